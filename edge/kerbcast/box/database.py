@@ -1,0 +1,64 @@
+"""Opening the state database, and setting it aside when it is damaged."""
+
+import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
+
+from kerbcast.errors import KerbcastError
+
+FILE_NAME = "state.sqlite3"
+VERSION = 1
+_WAL_MARKS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE snapshots (series TEXT PRIMARY KEY, content BLOB NOT NULL);
+CREATE TABLE journal (id INTEGER PRIMARY KEY, series TEXT NOT NULL, seq INTEGER NOT NULL, event TEXT NOT NULL);
+CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload TEXT NOT NULL);
+CREATE TABLE counters (name TEXT PRIMARY KEY, count INTEGER NOT NULL);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+def is_damage(error: Exception) -> bool:
+    """As opposed to a disk that is full, read-only or failing, where the data may be sound."""
+    if not isinstance(error, sqlite3.Error):
+        return not isinstance(error, OSError)
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+def connect(folder: Path) -> sqlite3.Connection:
+    folder.mkdir(parents=True, exist_ok=True)
+    log = folder / f"{FILE_NAME}-wal"
+    if log.exists():
+        with log.open("rb") as file:
+            if file.read(4) not in (b"", *_WAL_MARKS):  # SQLite would silently take it for empty
+                raise sqlite3.DatabaseError("its write-ahead log is unreadable")
+    connection = sqlite3.connect(folder / FILE_NAME, isolation_level=None, timeout=2)
+    try:
+        # An exclusive lock needs no shared-memory file, which a full disk could not make. Small pages and a short
+        # log keep the bytes written low; FULL keeps the last commit through a power cut.
+        pragmas = "locking_mode=EXCLUSIVE page_size=1024 auto_vacuum=INCREMENTAL journal_mode=WAL synchronous=FULL"
+        for pragma in (*pragmas.split(), "journal_size_limit=2000000", "cache_size=-1000", "temp_store=MEMORY"):
+            connection.execute(f"PRAGMA {pragma}")
+        version = connection.execute("PRAGMA user_version").fetchone()[0]
+        if version > VERSION:
+            raise KerbcastError(
+                f"{folder / FILE_NAME} has format version {version}, and this release reads up to {VERSION}; upgrade kerbcast"
+            )
+        if not version:
+            connection.executescript(_SCHEMA)
+        if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(" ".join(verdict.split())[:120])
+    except BaseException:
+        with closing(connection):
+            raise
+    return connection
+
+
+def set_aside(folder: Path) -> None:
+    """Only the latest damaged copy is kept, so that they cannot fill the disk."""
+    for suffix in ("", "-wal", "-journal"):
+        with suppress(OSError):
+            (folder / f"{FILE_NAME}{suffix}").replace(folder / f"{FILE_NAME}.damaged{suffix}")

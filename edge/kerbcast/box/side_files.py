@@ -1,0 +1,58 @@
+"""Small JSON files kept beside the database, which must outlive damage to it."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from kerbcast.box.faults import Faults
+from kerbcast.errors import KerbcastError
+from kerbcast.files import write_atomically
+
+VERSION = 1
+RESERVE = 1000
+_MARGIN = 400
+
+
+def read_side_file(path: Path, sound: Callable[[Any], bool], faults: Faults) -> dict[str, Any]:
+    """Its entries by series; none if it is absent or damaged."""
+    try:
+        found = json.loads(path.read_bytes())
+        if found["version"] > VERSION:
+            raise KerbcastError(f"{path} has format version {found['version']}; upgrade kerbcast")
+        if not all(map(sound, found["series"].values())):
+            raise ValueError
+        return dict(found["series"])
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        with suppress(OSError):
+            path.replace(path.with_suffix(".damaged"))
+        faults.report(path.name, f"{path} was damaged and was set aside")
+        return {}
+
+
+def write_side_file(path: Path, entries: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps({"version": VERSION, "series": entries}).encode())
+
+
+class SeqMarks:
+    """A number above every ``seq`` given out. If state is lost, ``seq`` skips to it and so never repeats."""
+
+    def __init__(self, folder: Path, faults: Faults) -> None:
+        self._path = folder / "seq.json"
+        self._marks: dict[str, int] = read_side_file(self._path, lambda mark: isinstance(mark, int), faults)
+
+    def after_loss(self, series: str, seq: int, damaged: bool) -> int | None:
+        """The ``seq`` to go on from, if the saved one is behind what was given out."""
+        mark = self._marks.get(series)
+        return mark if mark is not None and seq < mark and (damaged or seq < mark - RESERVE) else None
+
+    def cover(self, seqs: dict[str, int]) -> None:
+        """Call once ``seqs`` are committed. The file is rewritten every few hundred messages."""
+        if any(seq and seq + _MARGIN > self._marks.get(series, 0) for series, seq in seqs.items()):
+            marks = self._marks | {series: seq + RESERVE for series, seq in seqs.items() if seq}
+            with suppress(OSError):  # the store reports a disk in trouble
+                write_side_file(self._path, marks)
+                self._marks = marks

@@ -1,0 +1,85 @@
+"""The bundle file: one series' history and models. See docs/formats.md."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kerbcast.bundle import archive
+from kerbcast.bundle.part import Parts
+from kerbcast.clock import INTERVALS_S, MAX_HORIZON_S, MAX_HORIZONS, Calendar, load_zone
+from kerbcast.errors import BundleError, UsageError
+from kerbcast.series import MAX_NAME_BYTES, VARIABLES, SeriesId, encode_name
+
+FORMAT = "kerbcast bundle"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is forecast, and on which calendar."""
+
+    series: SeriesId
+    unit: str
+    calendar: Calendar
+    horizons_s: tuple[int, ...]
+    level: float
+
+    @classmethod
+    def read(cls, parts: Parts) -> "Task":
+        part = parts["task"]
+        series = SeriesId(part.text("station"), part.text("variable", VARIABLES))
+        if not 0 < len(encode_name(series.station)) <= MAX_NAME_BYTES:
+            raise part.fault("station", "is empty or too long")
+        interval_s = part.integer("interval_s", 60, 3600)
+        horizons = part.array("horizons_s", np.int64, (range(1, MAX_HORIZONS + 1),), interval_s, MAX_HORIZON_S)
+        if interval_s not in INTERVALS_S or (horizons % interval_s).any() or (np.diff(horizons) <= 0).any():
+            raise part.fault("interval_s", "must divide an hour and each of the rising horizons")
+        try:
+            load_zone(part.text("timezone"))
+        except UsageError as error:
+            raise part.fault("timezone", str(error)) from None
+        holidays = frozenset(part.array("holidays", np.int64, (range(5000),)).tolist())
+        calendar = Calendar(part.text("timezone"), interval_s, part.integer("phase_s", 0, interval_s - 1), holidays)
+        return cls(series, part.text("unit"), calendar, tuple(horizons.tolist()), part.number("level", 0.5, 0.999))
+
+    @property
+    def steps(self) -> list[int]:
+        return [horizon // self.calendar.interval_s for horizon in self.horizons_s]
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A bundle whose checksums hold. A ``Forecaster`` checks the rest as it starts."""
+
+    id: str
+    name: str  # where it came from, for messages
+    size: int
+    task: Task
+    parts: Parts
+
+
+def read_bundle(content: bytes, name: str) -> Bundle:
+    try:
+        parts, digest = archive.unpack(FORMAT, VERSION, content)
+        return Bundle(digest[:8], name, len(content), Task.read(parts), parts)
+    except BundleError as error:
+        raise BundleError(f"{name}: {error}") from None
+
+
+def bundle_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(archive.MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise BundleError(f"{path}: {error.strerror}") from None
+
+
+def load_bundle(path: str | os.PathLike[str]) -> Bundle:
+    """Read a ``.kcb`` file. Raises ``BundleError``, naming the file, if it is damaged or too new."""
+    return read_bundle(bundle_bytes(Path(path)), str(path))
+
+
+def write_bundle(parts: Parts) -> bytes:
+    return archive.pack(FORMAT, VERSION, parts)

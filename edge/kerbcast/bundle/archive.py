@@ -1,0 +1,113 @@
+"""The container of bundles and saved states: a zip of a JSON manifest and little-endian arrays."""
+
+import hashlib
+import io
+import json
+import math
+import re
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kerbcast.bundle.part import Part, Parts
+from kerbcast.errors import BundleError, brief
+
+MANIFEST = "manifest.json"
+MAX_FILE_BYTES = 8_000_000
+MAX_UNPACKED_BYTES = 32_000_000
+MAX_MANIFEST_BYTES = 1_000_000
+MAX_MEMBERS = 512
+_DTYPES = ("|u1", "<u2", "<i2", "<i4", "<i8", "<f4", "<f8")
+_MEMBER_NAME = re.compile(r"[a-z0-9_.-]{1,60}/[a-z0-9_]{1,40}\.(bin|onnx)")
+
+
+def _member_name(part: str, key: str) -> str:
+    return f"{part}/{key}.{'onnx' if key == 'graph' else 'bin'}"
+
+
+def pack(kind: str, version: int, parts: Parts, level: int = 9) -> bytes:
+    """The same parts give the same bytes: members are sorted and carry no dates."""
+    members: dict[str, bytes] = {}
+    listing: dict[str, Any] = {}
+    for name, part in parts.items():
+        arrays = {}
+        for key, array in part.arrays.items():
+            little = array.astype(array.dtype.newbyteorder("<"), copy=False)
+            members[_member_name(name, key)] = content = little.tobytes()
+            digest = hashlib.sha256(content).hexdigest()
+            arrays[key] = {"dtype": little.dtype.str, "shape": array.shape, "sha256": digest}
+        listing[name] = {"settings": part.settings, "arrays": arrays}
+    manifest = json.dumps({"format": kind, "version": version, "parts": listing}, sort_keys=True, allow_nan=False)
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in [(MANIFEST, manifest.encode()), *sorted(members.items())]:
+            entry = zipfile.ZipInfo(name)
+            entry.create_system, entry.external_attr = 3, 0o644 << 16
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED, level)
+    return buffer.getvalue()
+
+
+def unpack(kind: str, newest_version: int, content: bytes) -> tuple[Parts, str]:
+    """The parts, and the manifest's SHA-256, which covers every member."""
+    if len(content) > MAX_FILE_BYTES:
+        raise BundleError(f"is larger than the limit of {MAX_FILE_BYTES:,} bytes")
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            _check_listing(archive.infolist())
+            text = _read(archive, MANIFEST)
+            manifest = json.loads(text, parse_constant=_refuse_constant)
+            if manifest["format"] != kind:
+                raise BundleError(f"is not a {kind}")
+            if manifest["version"] not in range(1, newest_version + 1):
+                raise BundleError(
+                    f"has format version {brief(manifest['version'])}, and this release reads up to "
+                    f"{newest_version}; upgrade kerbcast"
+                )
+            parts = Parts()
+            for name, listed in manifest["parts"].items():
+                arrays = {key: _array(archive, name, key, facts) for key, facts in listed["arrays"].items()}
+                parts[name] = Part(dict(listed["settings"]), arrays, name)
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+        raise BundleError(f"is damaged or is not a {kind} ({brief(str(error), 90)})") from None
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise BundleError(f"has a damaged manifest ({brief(str(error), 90)})") from None
+    return parts, hashlib.sha256(text).hexdigest()
+
+
+def _refuse_constant(name: str) -> None:
+    raise ValueError(f"{name} is not JSON")
+
+
+def _check_listing(entries: list[zipfile.ZipInfo]) -> None:
+    if len(entries) > MAX_MEMBERS or sum(entry.file_size for entry in entries) > MAX_UNPACKED_BYTES:
+        raise BundleError(f"unpacks past the limit of {MAX_MEMBERS} members and {MAX_UNPACKED_BYTES:,} bytes")
+    if len({entry.filename for entry in entries}) < len(entries):
+        raise BundleError("holds two members of one name")
+    for entry in entries:
+        if entry.filename == MANIFEST:
+            if entry.file_size > MAX_MANIFEST_BYTES:
+                raise BundleError(f"has a manifest past the limit of {MAX_MANIFEST_BYTES:,} bytes")
+        elif not _MEMBER_NAME.fullmatch(entry.filename) or entry.filename.startswith("."):
+            raise BundleError(f"has a member with the forbidden name {brief(entry.filename)}")
+        if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise BundleError(f"member {entry.filename} is neither stored nor deflated")
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> bytes:
+    # Asking for a size keeps zlib from inflating more than the listing admitted to.
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size + 1)
+
+
+def _array(archive: zipfile.ZipFile, part: str, key: str, facts: dict[str, Any]) -> NDArray[Any]:
+    name = _member_name(part, key)
+    content = _read(archive, name)
+    if hashlib.sha256(content).hexdigest() != facts["sha256"]:
+        raise BundleError(f"member {name} fails its checksum")
+    shape = [int(size) for size in facts["shape"][:8]]
+    if facts["dtype"] not in _DTYPES or math.prod(shape) * np.dtype(facts["dtype"]).itemsize != len(content):
+        raise BundleError(f"member {name} is not the array that the manifest describes")
+    return np.frombuffer(content, facts["dtype"]).reshape(shape)

@@ -1,0 +1,79 @@
+"""The ``kerbcast`` command. Exit 0 is done, 1 failed, 2 wrong usage; no traceback reaches the user."""
+
+import argparse
+import logging
+import os
+import sys
+from importlib import import_module
+from types import ModuleType
+
+from kerbcast.errors import KerbcastError, UsageError
+from kerbcast.series import printable
+from kerbcast.version import __version__
+
+_DEVICE_COMMANDS = ("run", "replay", "inspect", "status", "compile")
+
+
+def _commands(wanted: str) -> dict[str, ModuleType]:
+    """Each is a module with a docstring, ``add_arguments`` and ``run``, and imports what is heavy inside ``run``."""
+    homes = {name: f"kerbcast.commands.{name}" for name in _DEVICE_COMMANDS}
+    if wanted not in homes:
+        from importlib.metadata import entry_points
+
+        homes = {point.name: point.value for point in entry_points(group="kerbcast.commands")} | homes
+    return {name: import_module(home) for name, home in homes.items() if name == wanted or wanted not in homes}
+
+
+def _parser(commands: dict[str, ModuleType]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="kerbcast", description="A traffic forecaster that runs at the roadside.")
+    parser.add_argument("--version", action="version", version=f"kerbcast {__version__}")
+    choices = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in commands.items():
+        text = module.__doc__ or ""
+        module.add_arguments(
+            choices.add_parser(name, help=text.partition("\n")[0], description=text, allow_abbrev=False)
+        )
+    return parser
+
+
+def _fail(message: str, code: int = 1) -> int:
+    print(f"kerbcast: {printable(message)}", file=sys.stderr)
+    return code
+
+
+def main(argv: list[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would only cost memory and start-up time
+    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    logging.getLogger("kerbcast").setLevel(logging.INFO)
+    try:
+        commands = _commands(argv[0] if argv else "")
+        arguments = _parser(commands).parse_args(argv)
+        code: int = commands[arguments.command].run(arguments)
+        sys.stdout.flush()
+    except KerbcastError as error:
+        return _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("KERBCAST_DEBUG"):
+            raise
+        return _fail(_explain(error, argv[0]))
+    return code
+
+
+def _explain(error: Exception, command: str) -> str:
+    if isinstance(error, ModuleNotFoundError) and command not in _DEVICE_COMMANDS:
+        extra = "cluster" if error.name == "distributed" else "tools"
+        return (
+            f"`{command}` needs {error.name}, which comes with the extra kerbcast[{extra}]; "
+            f"install it with: pip install '.[{extra}]' in the source folder"
+        )
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    return f"internal error ({type(error).__name__}: {error}); set KERBCAST_DEBUG=1 to see where"

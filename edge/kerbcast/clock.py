@@ -1,0 +1,130 @@
+"""Times, durations, and a station's local calendar. A time is whole Unix seconds."""
+
+import math
+import re
+import time as _time
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from functools import cache, lru_cache
+from importlib import resources
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from kerbcast.errors import ReadingError, UsageError, brief
+
+HOUR_S = 3600
+DAY_S = 86_400
+LAST_TIME = 7_258_118_400  # the year 2200
+HOLIDAY = 7  # the kind of day after Monday (0) to Sunday (6)
+MAX_HORIZON_S = 6 * HOUR_S
+MAX_HORIZONS = 24
+INTERVALS_S = tuple(seconds for seconds in range(60, HOUR_S + 1, 60) if HOUR_S % seconds == 0)
+
+
+@lru_cache(maxsize=256)
+def format_time(time: int) -> str:
+    return _time.strftime("%Y-%m-%dT%H:%M:%SZ", _time.gmtime(time))
+
+
+def parse_time(stamp: object) -> int:
+    """Read RFC 3339 text with any offset, or Unix seconds."""
+    if isinstance(stamp, str) and re.fullmatch(r"\d{9,13}(\.\d{1,9})?", stamp):
+        seconds = float(stamp)
+    elif isinstance(stamp, str):
+        try:
+            moment = datetime.fromisoformat(stamp.strip().upper())
+        except ValueError:
+            raise ReadingError(f"time {brief(stamp)} is neither RFC 3339 nor Unix seconds") from None
+        if moment.tzinfo is None:
+            raise ReadingError(f"time {brief(stamp)} has no UTC offset; end it with Z or one like +01:00")
+        seconds = moment.timestamp()
+    elif isinstance(stamp, int | float) and not isinstance(stamp, bool):
+        seconds = stamp
+    else:
+        raise ReadingError(f"time must be RFC 3339 text or Unix seconds, not {brief(stamp)}")
+    if not 0 <= seconds < LAST_TIME:
+        raise ReadingError(f"time {brief(stamp)} is outside the years 1970 to 2199", "time")
+    return math.floor(seconds + 0.5)
+
+
+def parse_duration(text: str) -> int:
+    """Read ``30s``, ``15m``, ``1h``, ``7d`` or ``4w`` as seconds."""
+    found = re.fullmatch(r"(\d{1,7}) ?(s|m|min|h|d|w)", text.strip().lower())
+    if not found or not int(found[1]):
+        raise UsageError(f"{brief(text)} is not a duration; write it like 30s, 15m, 1h or 7d")
+    return int(found[1]) * {"s": 1, "m": 60, "h": HOUR_S, "d": DAY_S, "w": 7 * DAY_S}[found[2][0]]
+
+
+def format_duration(seconds: int) -> str:
+    size, unit = next(pair for pair in ((DAY_S, "d"), (HOUR_S, "h"), (60, "m"), (1, "s")) if seconds % pair[0] == 0)
+    return f"{seconds // size}{unit}"
+
+
+def default_horizons(interval_s: int) -> tuple[int, ...]:
+    return tuple(sorted({interval_s, *(h for h in (900, 1800, 2700, 3600) if h % interval_s == 0)}))
+
+
+@cache
+def load_zone(name: str) -> ZoneInfo:
+    """Take the rules from the tzdata package, since a box's system copy may be years old."""
+    try:
+        if not re.fullmatch(r"[\w+-]{1,40}(/[\w+-]{1,40}){0,2}", name, re.ASCII):
+            raise ValueError(name)
+        with resources.files("tzdata").joinpath("zoneinfo", *name.split("/")).open("rb") as file:
+            return ZoneInfo.from_file(file, key=name)
+    except (OSError, ValueError):
+        raise UsageError(f"{brief(name)} is not a time zone; use an IANA name such as Europe/London") from None
+
+
+class Day(NamedTuple):
+    """One local day on the UTC grid."""
+
+    date: int  # proleptic Gregorian ordinal
+    time: int  # start of its first interval
+    length: int  # in intervals
+    change: int  # the first interval after the clocks change
+    shift: int  # intervals gained by the change; negative in spring
+    kind: int  # weekday, or HOLIDAY
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A station's intervals, which lie on a fixed UTC grid, and its local days."""
+
+    timezone: str
+    interval_s: int
+    phase_s: int = 0  # where the grid sits, for zones whose offset is not a whole number of intervals
+    holidays: frozenset[int] = field(default_factory=frozenset)
+
+    @classmethod
+    def around(cls, time: int, timezone: str, interval_s: int, holidays: frozenset[int] = frozenset()) -> "Calendar":
+        """The calendar whose grid is aligned to the local clock at ``time``."""
+        return cls(timezone, interval_s, -cls(timezone, interval_s).offset(time) % interval_s, holidays)
+
+    @property
+    def slots(self) -> int:
+        return DAY_S // self.interval_s
+
+    def offset(self, time: int) -> int:
+        offset = datetime.fromtimestamp(time, load_zone(self.timezone)).utcoffset()
+        return int(offset.total_seconds()) if offset else 0
+
+    def floor(self, time: int) -> int:
+        return time - (time - self.phase_s) % self.interval_s
+
+    def date(self, time: int) -> int:
+        return datetime.fromtimestamp(time, load_zone(self.timezone)).toordinal()
+
+    def midnight(self, ordinal: int) -> int:
+        local = datetime.fromordinal(ordinal).replace(tzinfo=load_zone(self.timezone))
+        return self.floor(int(local.timestamp()) + self.interval_s - 1)
+
+    def day(self, ordinal: int) -> Day:
+        start = self.midnight(ordinal)
+        length = (self.midnight(ordinal + 1) - start) // self.interval_s
+        change = 0
+        if length != self.slots:
+            before = self.offset(start - 1)
+            change = sum(self.offset(start + i * self.interval_s) == before for i in range(length))
+        kind = HOLIDAY if ordinal in self.holidays else date.fromordinal(ordinal).weekday()
+        return Day(ordinal, start, length, change, length - self.slots, kind)

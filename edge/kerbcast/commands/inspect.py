@@ -1,0 +1,79 @@
+"""Check a bundle as a box would, and describe it."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kerbcast.clock import format_duration
+from kerbcast.series import printable
+
+if TYPE_CHECKING:
+    from kerbcast.bundle import Bundle
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("bundle", type=Path, metavar="BUNDLE", help="a .kcb file")
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead")
+
+
+def _facts(bundle: "Bundle") -> dict[str, Any]:
+    from kerbcast.bundle import VERSION
+
+    task, parts = bundle.task, bundle.parts
+    members = list(parts.under("member.").values())
+    hourly = next((part.arrays["hourly"].tolist() for part in members if "hourly" in part.arrays), None)
+    return {
+        **parts["about"].settings,
+        **task.series._asdict(),
+        "bundle": bundle.id,
+        "format": VERSION,
+        "bytes": bundle.size,
+        "unit": task.unit,
+        "timezone": task.calendar.timezone,
+        "interval_s": task.calendar.interval_s,
+        "horizons_s": task.horizons_s,
+        "level": task.level,
+        "members": [part.settings["kind"] for part in members],
+        "trees": parts["trees"].settings.get("counts", {}) if "trees" in parts else {},
+        "hourly_l_k_r": hourly,
+    }
+
+
+def _lines(facts: dict[str, Any]) -> dict[str, str]:
+    validation = facts["validation"]
+    lines = {
+        "series": f"{facts['station']} {facts['variable']}" + (f" ({facts['unit']})" if facts["unit"] else ""),
+        "bundle": f"{facts['bundle']}, format {facts['format']}, {facts['bytes'] / 1000:.0f} kB, built by {facts['builder']}",
+        "calendar": f"{format_duration(facts['interval_s'])} intervals, {facts['timezone']}, holidays {facts['holidays'] or 'none'}",
+        "horizons": f"{', '.join(map(format_duration, facts['horizons_s']))}, with {facts['level']:.1%} intervals",
+        "history": f"{facts['first']} to {facts['last']}, {facts['days']:g} days, {facts['missing_share']:.1%} missing",
+        "kept out": ", ".join(f"{count} {cause}" for cause, count in facts["kept_out"].items() if count) or "nothing",
+        "model": f"{facts['model']}: {', '.join(dict.fromkeys(facts['members']))}, {sum(facts['trees'].values())} trees",
+        "validation": f"MAE {validation['mae']} against naive {validation['naive_mae']}, from {validation['from']}",
+    }
+    if validation["member_mae"]:
+        lines["members"] = ", ".join(
+            f"{name} {'sits out' if mae is None else mae}" for name, mae in validation["member_mae"].items()
+        )
+    for i, name in enumerate("LKR" if facts["hourly_l_k_r"] else ""):
+        lines[f"hourly {name}"] = " ".join(f"{hour[i]:2}" for hour in facts["hourly_l_k_r"])
+    return lines | {"checks": "checksums, ranges and test vectors pass"}
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kerbcast.bundle import load_bundle
+    from kerbcast.errors import BundleError
+    from kerbcast.forecaster import SeriesMachine
+
+    bundle = load_bundle(arguments.bundle)
+    SeriesMachine(bundle)
+    try:
+        facts = _facts(bundle)
+        lines = _lines(facts)
+    except (KeyError, TypeError, ValueError, AttributeError, BundleError) as error:
+        raise BundleError(f"{bundle.name}: its description is malformed ({error})") from None
+    print(
+        json.dumps(facts, indent=1) if arguments.json else "\n".join(f"{k:11} {printable(v)}" for k, v in lines.items())
+    )
+    return 0

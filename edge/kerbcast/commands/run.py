@@ -1,0 +1,44 @@
+"""Serve forecasts over MQTT until stopped.
+
+SIGTERM stops it cleanly; SIGHUP loads the bundles in the folder again.
+"""
+
+import argparse
+import signal
+import sys
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, metavar="FILE", help="the box's TOML file; flags override it")
+    parser.add_argument("--bundles", type=Path, metavar="DIR", help="folder of .kcb files")
+    parser.add_argument("--state", type=Path, metavar="DIR", help="folder for learned state and the outbox")
+    parser.add_argument("--broker", metavar="URL", help="where readings arrive: mqtt://HOST:PORT or mqtts://HOST:PORT")
+    parser.add_argument("--uplink", metavar="URL", help="where messages go (default: the same broker)")
+    parser.add_argument("--box", metavar="ID", help="this box's name in topics (default: the host name)")
+    parser.add_argument("--prefix", help="first levels of every topic (default: kerbcast/v1)")
+    parser.add_argument("--check", action="store_true", help="validate the configuration and bundles, then exit")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    signals = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+    early: list[int] = []
+    for number in () if arguments.check else signals:
+        signal.signal(number, lambda number, _: early.append(number))
+
+    from kerbcast.box.config import read_config
+    from kerbcast.box.roster import load_machines
+    from kerbcast.box.service import Service
+
+    config = read_config(arguments.config, vars(arguments))
+    if arguments.check:
+        machines, problems = load_machines(config.bundles)
+        print(f"{len(machines)} series and {len(config.inputs)} mapped inputs are in order", file=sys.stderr)
+        return 1 if problems else 0
+    service = Service(config)
+    for number in signals:
+        signal.signal(number, lambda number, _: service.inbox.signal(number))
+    for received in early:
+        service.inbox.signal(received)
+    service.run()
+    return 0

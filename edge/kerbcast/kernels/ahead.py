@@ -1,0 +1,57 @@
+"""Compiling the same kernels into an extension module, with ``numba.pycc``."""
+
+import pkgutil
+import tempfile
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from kerbcast.errors import KerbcastError
+from kerbcast.files import write_atomically
+from kerbcast.kernels import binding, jit
+
+
+def all_kernels() -> list[binding.Kernel[..., Any]]:
+    for module in pkgutil.iter_modules([str(binding.FOLDER)]):
+        if not module.name.startswith("_"):
+            import_module(f"kerbcast.kernels.{module.name}")
+    return binding.KERNELS
+
+
+def _entry(kernel: binding.Kernel[..., Any]) -> Callable[..., Any]:
+    """pycc takes no options, so it exports a function that calls the kernel as the JIT compiles it."""
+    names = ", ".join(list(kernel.function.__annotations__)[:-1])
+    scope = {"compiled": jit.dispatcher(kernel), "__name__": __name__}
+    exec(f"def {kernel.name}({names}): return compiled({names})", scope)
+    entry: Callable[..., Any] = scope[kernel.name]
+    return entry
+
+
+def compile_ahead(portable: bool) -> Path:
+    target = binding.compiled_path()
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        raise KerbcastError(f"{target.parent}: {error.strerror}; name a writable folder in KERBCAST_COMPILED") from None
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pycc is pending deprecation, with no successor yet
+        try:
+            compiler = import_module("numba.pycc").CC(binding.COMPILED_NAME, source_module=__name__)
+        except (ImportError, RuntimeError) as error:
+            raise KerbcastError(f"compiling needs a C compiler, Python's headers and setuptools ({error})") from None
+        compiler.output_dir, compiler.output_file = folder, target.name
+        compiler.target_cpu = "" if portable else "host"
+        for kernel in all_kernels():
+            compiler.export(kernel.name, jit.signature(kernel))(_entry(kernel))
+        try:
+            compiler.compile()
+        except Exception as error:  # setuptools' own error types move between its versions
+            raise KerbcastError(f"the C compiler failed; are Python's headers installed? ({error})") from None
+        write_atomically(target, (Path(folder) / target.name).read_bytes())
+    write_atomically(
+        target.with_suffix(".seal"), binding.seal_of(target, "" if portable else binding.processor()).encode()
+    )
+    return target

@@ -1,0 +1,72 @@
+"""The little linear algebra that kernels need; numba's own calls SciPy, which the device lacks."""
+
+import math
+
+from kerbcast.arrays import Doubles, Doubles2
+from kerbcast.kernels.binding import inner
+
+
+@inner
+def dot(left: Doubles, right: Doubles, count: int) -> float:
+    """Four running sums, in a fixed order: fast without fastmath, and the same on every processor."""
+    a = b = c = d = 0.0
+    for block in range(count // 4):
+        i = 4 * block
+        a += left[i] * right[i]
+        b += left[i + 1] * right[i + 1]
+        c += left[i + 2] * right[i + 2]
+        d += left[i + 3] * right[i + 3]
+    for i in range(count - count % 4, count):
+        a += left[i] * right[i]
+    return (a + b) + (c + d)
+
+
+@inner
+def centre(row: Doubles, count: int) -> float:
+    """Subtract the mean, and return it."""
+    total = 0.0
+    for i in range(count):
+        total += row[i]
+    mean = total / count
+    for i in range(count):
+        row[i] -= mean
+    return mean
+
+
+@inner
+def gram(rows: Doubles2, size: int, count: int, out: Doubles2) -> None:
+    """The lower triangle of the products of the first ``size`` rows."""
+    for i in range(size):
+        for j in range(i + 1):
+            out[i, j] = dot(rows[i], rows[j], count)
+
+
+@inner
+def cholesky(matrix: Doubles2, size: int, ridge: float, factor: Doubles2) -> None:
+    """Factor ``matrix + ridge I`` from its lower triangle. A direction with no variance is left out."""
+    for i in range(size):
+        for j in range(i):
+            factor[i, j] = (matrix[i, j] - dot(factor[i], factor[j], j)) / factor[j, j]
+        rest = matrix[i, i] + ridge - dot(factor[i], factor[i], i)
+        factor[i, i] = math.sqrt(rest) if rest > 1e-10 * matrix[i, i] + 1e-18 else 1e30
+
+
+@inner
+def solve(factor: Doubles2, size: int, vector: Doubles) -> None:
+    """Solve in place, given the Cholesky factor."""
+    for i in range(size):
+        vector[i] = (vector[i] - dot(factor[i], vector, i)) / factor[i, i]
+    for i in range(size - 1, -1, -1):
+        vector[i] /= factor[i, i]
+        for j in range(i):
+            vector[j] -= factor[i, j] * vector[i]
+
+
+@inner
+def decay(x: float) -> float:
+    """exp(-x) for x >= 0, to 1e-9, from arithmetic alone: it vectorises, and no maths library can change it."""
+    u = min(x, 40.0) * (-1.0 / 128.0)
+    y = 1.0 + u * (1.0 + u * (1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u * (1 / 720))))))
+    for _ in range(7):
+        y *= y
+    return y

@@ -1,0 +1,83 @@
+"""How the bank lies in memory.
+
+A *position* is an index into the bank's tracks, one for each interval of the UTC grid. A *slot* is an interval of
+the local wall clock. The day table ties the two together across clock changes.
+"""
+
+import math
+from typing import NamedTuple
+
+from kerbcast.arrays import Floats2, Ints, Ints2
+from kerbcast.kernels.binding import inner
+
+# Tracks. VALUE is the reading, NaN where missing. The others are never NaN, and are in working units.
+VALUE, FILLED, EXPECTED, SPREAD, RESIDUAL, FAST, MEDIUM, SLOW, DAILY, NOISE, SLOT_MEAN = range(11)
+
+# Columns of the day table: the fields of clock.Day, then the day's first position.
+DATE, TIME, LENGTH, CHANGE, SHIFT, KIND, START = range(7)
+
+# Working units: counts are forecast on their square root, travel times on their logarithm.
+PLAIN, ROOT, LOG = range(3)
+
+
+class View(NamedTuple):
+    """The bank, as kernels see it."""
+
+    tracks: Floats2
+    days: Ints2
+    steps: Ints  # the horizons, in intervals, rising
+    slots: int
+    warm: int  # positions before this have too young a profile to learn from
+
+
+@inner
+def to_working(value: float, units: int) -> float:
+    if units == ROOT:
+        return math.sqrt(value + 1.0)
+    return math.log(value + 1.0) if units == LOG else value
+
+
+@inner
+def from_working(value: float, units: int) -> float:
+    if units == ROOT:
+        value = max(value, 1.0) * max(value, 1.0) - 1.0
+    elif units == LOG:
+        value = math.exp(min(value, 30.0)) - 1.0
+    return max(value, 0.0)
+
+
+@inner
+def day_of(days: Ints2, position: int) -> int:
+    low, high = 0, len(days) - 1
+    while low < high:
+        middle = (low + high + 1) // 2
+        if days[middle, START] <= position:
+            low = middle
+        else:
+            high = middle - 1
+    return low
+
+
+@inner
+def slot_of(view: View, day: int, position: int) -> int:
+    index: int = position - view.days[day, START]
+    if index >= view.days[day, CHANGE]:
+        index -= view.days[day, SHIFT]
+    return min(max(index, 0), view.slots - 1)
+
+
+@inner
+def position_of(days: Ints2, day: int, slot: int) -> int:
+    """Where a wall-clock slot lies on a day. One that a clock change skips borrows from the hour before."""
+    index = slot + days[day, SHIFT] if slot >= days[day, CHANGE] else slot
+    position: int = days[day, START] + min(max(index, 0), days[day, LENGTH] - 1)
+    return position
+
+
+@inner
+def is_example(view: View, position: int, known: int) -> bool:
+    """Whether a position was observed, and its furthest target too, by the time ``known``."""
+    reach = view.steps[len(view.steps) - 1]
+    if position < view.warm or position + reach > known:
+        return False
+    return not math.isnan(view.tracks[VALUE, position] + view.tracks[VALUE, position + reach])

@@ -1,0 +1,280 @@
+"""Local online kernel ridge regression (Haworth et al., 2014), in a low-rank form that quantises.
+
+The paper keeps an inverse kernel matrix for each slot. Here a pivoted Cholesky factor K ~ G'G picks a few landmark
+rows, the ridge problem is solved in that basis, and the solution is restated as weights on the landmarks. At full
+rank this is equation 7. Horizons with the same inputs share the factor.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2
+from kerbcast.kernels.algebra import centre, cholesky, decay, dot, gram, solve
+from kerbcast.kernels.binding import inner, kernel
+from kerbcast.kernels.layout import EXPECTED, FILLED, RESIDUAL, View, day_of, is_example, position_of, slot_of
+from kerbcast.kernels.ordering import key_distance, make_key, select
+
+MAX_WINDOW = 3
+MIN_ROWS = 12
+UNSOLVED = -1
+_TOLERANCE = 1e-4  # a landmark that adds less would only bring large weights that cancel, and quantise badly
+_PAIRS = 4  # each row is paired with this many others, to estimate quantiles of the distances
+
+
+class Design(NamedTuple):
+    taps: Ints2
+    steps: Ints  # the horizons that these kernels serve
+    residual: bool  # whether the target is the residual from the profile
+    days: int  # length of the sliding window
+    levels: float  # the largest whole number that a weight may become; 0 leaves weights as floats
+    choices: Floats2  # for each slot: w, the quantile that gives sigma, then each horizon's lambda / lambda 0
+
+
+class Kernels(NamedTuple):
+    solved: Ints  # for each slot, the newest position known when it was solved
+    landmarks: Ints2  # positions, 0 where unused
+    scales: Floats2  # for each slot and input: 1 / (deviation * sigma * sqrt 2)
+    weights: Floats3  # slot, horizon, landmark
+    levels: Floats3  # slot, horizon: intercept, and what a weight of 1 stands for
+
+
+class Work(NamedTuple):
+    positions: Ints
+    keys: Ints  # _PAIRS for each row
+    pivots: Ints
+    inputs: Doubles2  # a row for each input
+    targets: Doubles2  # a row for each horizon, and one for the diagonal left to explain
+    factor: Doubles2  # a row for each landmark
+    products: Doubles2  # square, as large as the landmarks or inputs
+    triangle: Doubles2  # the same
+    small: Doubles2  # rows as below
+
+
+_SCALE, _MEAN, _BASE_RIDGE, _VECTOR = range(4)
+SMALL_ROWS = 4
+KEYS_A_ROW = _PAIRS
+
+
+@inner
+def _load(view: View, design: Design, day: int, slot: int, window: int, known: int, work: Work) -> int:
+    """The standardised rows of equations 15 and 16, and each horizon's lambda 0 (section 2.6.1)."""
+    count, used, size = 0, 0, len(design.taps)
+    for other in range(day - 1, -1, -1):
+        middle, before = position_of(view.days, other, slot), count
+        for position in range(middle - window, middle + window + 1):
+            if is_example(view, position, known):
+                work.positions[count] = position
+                count += 1
+        used += count > before
+        if used == design.days:
+            break
+    if count < MIN_ROWS:
+        return 0
+    for i in range(size):
+        row, track = work.inputs[i], view.tracks[design.taps[i, 0]]
+        for k in range(count):
+            row[k] = track[work.positions[k] + design.taps[i, 1]]
+        mean = centre(row, count)
+        deviation = math.sqrt(dot(row, row, count) / count)
+        scale = work.small[_SCALE, i] = 1 / deviation if deviation > 1e-6 * (abs(mean) + 1e-3) else 0.0
+        for k in range(count):
+            row[k] *= scale
+    gram(work.inputs, size, count, work.products)
+    cholesky(work.products, size, 1e-9 * count, work.triangle)
+    vector, moments = work.small[_VECTOR], work.products[0]
+    for h in range(len(design.steps)):
+        target, track = work.targets[h], view.tracks[RESIDUAL if design.residual else FILLED]
+        for k in range(count):
+            target[k] = track[work.positions[k] + design.steps[h]]
+        work.small[_MEAN, h] = centre(target, count)
+        for i in range(size):
+            vector[i] = moments[i] = dot(work.inputs[i], target, count)
+        solve(work.triangle, size, vector)
+        explained = min(max(dot(vector, moments, size) / (dot(target, target, count) + 1e-18), 0.01), 0.999)
+        work.small[_BASE_RIDGE, h] = (1 - explained) / explained
+    return count
+
+
+@inner
+def _bandwidth(size: int, count: int, quantile: float, work: Work) -> float:
+    """Sigma squared: a quantile of the squared distances between rows (section 2.6.2), from a fixed sample."""
+    pairs = _PAIRS * count
+    for turn in range(_PAIRS):
+        apart = (turn + 1) * count // (2 * _PAIRS + 1)
+        for k in range(count):
+            other = k + apart if k + apart < count else k + apart - count
+            total = 0.0
+            for i in range(size):
+                gap = work.inputs[i, k] - work.inputs[i, other]
+                total += gap * gap
+            work.keys[turn * count + k] = make_key(total, turn * count + k)
+    wanted = max(int(quantile * pairs), 1)
+    select(work.keys, pairs, wanted)
+    largest = work.keys[0]
+    for k in range(wanted):
+        largest = max(largest, work.keys[k])
+    return max(key_distance(largest), 0.01)
+
+
+@inner
+def _factorise(size: int, count: int, gamma: float, work: Work) -> int:
+    """Pivoted Cholesky of the kernel matrix of equation 8. Returns the rank, and leaves GG' in ``products``."""
+    left = work.targets[len(work.targets) - 1]
+    for k in range(count):
+        left[k] = 1.0
+    rank = 0
+    while rank < len(work.pivots):
+        pivot, most = 0, left[0]
+        for k in range(count):
+            if left[k] > most:
+                pivot, most = k, left[k]
+        if most < _TOLERANCE:
+            break
+        row = work.factor[rank]
+        for k in range(count):
+            row[k] = 0.0
+        for i in range(size):
+            values, at = work.inputs[i], work.inputs[i, pivot]
+            for k in range(count):
+                row[k] += (values[k] - at) * (values[k] - at)
+        for k in range(count):
+            row[k] = decay(gamma * row[k])
+        for j in range(rank):
+            earlier, share = work.factor[j], work.factor[j, pivot]
+            for k in range(count):
+                row[k] -= share * earlier[k]
+        scale = 1 / math.sqrt(most)
+        for k in range(count):
+            row[k] *= scale
+            left[k] -= row[k] * row[k]
+        work.pivots[rank] = pivot
+        rank += 1
+    gram(work.factor, rank, count, work.products)
+    return rank
+
+
+@inner
+def _fit(rank: int, count: int, h: int, multiple: float, work: Work) -> None:
+    """Leave one horizon's weights on the landmarks in the _VECTOR row."""
+    vector = work.small[_VECTOR]
+    for j in range(rank):
+        vector[j] = dot(work.factor[j], work.targets[h], count)
+    cholesky(work.products, rank, multiple * work.small[_BASE_RIDGE, h], work.triangle)
+    solve(work.triangle, rank, vector)
+    for j in range(rank - 1, -1, -1):
+        for later in range(j + 1, rank):
+            vector[j] -= work.factor[j, work.pivots[later]] * vector[later]
+        vector[j] /= work.factor[j, work.pivots[j]]
+
+
+@inner
+def _keep(design: Design, kernels: Kernels, slot: int, rank: int, count: int, gamma: float, work: Work) -> None:
+    for j in range(kernels.landmarks.shape[1]):
+        kernels.landmarks[slot, j] = work.positions[work.pivots[j]] if j < rank else 0
+    for i in range(len(design.taps)):
+        kernels.scales[slot, i] = work.small[_SCALE, i] * math.sqrt(gamma) if rank else 0.0
+    for h in range(len(design.steps)):
+        _fit(rank, count, h, design.choices[slot, 2 + h], work)
+        vector, unit = work.small[_VECTOR], 1.0
+        if design.levels:
+            largest = 1e-20
+            for j in range(rank):
+                largest = max(largest, abs(vector[j]))
+            unit = float(np.float32(largest / design.levels))
+        for j in range(kernels.landmarks.shape[1]):
+            weight = vector[j] / unit if j < rank else 0.0
+            kernels.weights[slot, h, j] = np.rint(weight) if design.levels else weight
+        kernels.levels[slot, h, 0] = work.small[_MEAN, h] if rank else 0.0
+        kernels.levels[slot, h, 1] = unit
+
+
+@inner
+def _solve(view: View, design: Design, kernels: Kernels, day: int, slot: int, known: int, work: Work) -> None:
+    count = _load(view, design, day, slot, int(design.choices[slot, 0]), known, work)
+    rank, gamma = 0, 0.0
+    if count:
+        gamma = 0.5 / _bandwidth(len(design.taps), count, 1.0 * design.choices[slot, 1], work)
+        rank = _factorise(len(design.taps), count, gamma, work)
+    _keep(design, kernels, slot, rank, count, gamma, work)
+    kernels.solved[slot] = known
+
+
+@inner
+def _evaluate(view: View, design: Design, kernels: Kernels, slot: int, origin: int, out: Doubles) -> None:
+    for h in range(len(design.steps)):
+        out[h] = 0.0 if kernels.landmarks[slot, 0] else math.nan
+    for j in range(kernels.landmarks.shape[1]):
+        landmark = kernels.landmarks[slot, j]
+        if not landmark:
+            break
+        total = 0.0
+        for i in range(len(design.taps)):
+            track, offset = design.taps[i, 0], design.taps[i, 1]
+            gap = np.float64(view.tracks[track, origin + offset]) - view.tracks[track, landmark + offset]
+            total += (gap * kernels.scales[slot, i]) * (gap * kernels.scales[slot, i])
+        similarity = decay(total)
+        for h in range(len(design.steps)):
+            out[h] += similarity * kernels.weights[slot, h, j]
+    for h in range(len(design.steps)):
+        out[h] = kernels.levels[slot, h, 0] + kernels.levels[slot, h, 1] * out[h]
+        if design.residual:
+            out[h] += view.tracks[EXPECTED, origin + design.steps[h]]
+
+
+@kernel
+def refresh(view: View, day: int, slot: int, known: int, design: Design, kernels: Kernels, work: Work) -> None:
+    """Slide a slot's window: solve its kernel from the days before ``day``, as far as they are known."""
+    _solve(view, design, kernels, day, slot, known, work)
+
+
+@kernel
+def forecast(
+    view: View, origins: Ints, max_age: int, design: Design, kernels: Kernels, work: Work, out: Columns
+) -> None:
+    """Forecast from each origin, first solving a kernel that is missing or older than ``max_age`` intervals."""
+    for n in range(len(origins)):
+        origin = origins[n]
+        day = day_of(view.days, origin)
+        slot = slot_of(view, day, origin)
+        if kernels.solved[slot] == UNSOLVED or origin - kernels.solved[slot] > max_age:
+            _solve(view, design, kernels, day, slot, origin, work)
+        _evaluate(view, design, kernels, slot, origin, work.small[_VECTOR])
+        for h in range(len(design.steps)):
+            out[n, h, 0] = work.small[_VECTOR, h]
+
+
+class Trial(NamedTuple):
+    slot: int
+    first_day: int  # kernels are solved as of this day,
+    last_day: int  # and tried on the days up to this one
+    known: int
+    power: float  # 1 sums absolute errors, 2 squared ones
+    quantiles: Doubles
+    multiples: Doubles
+
+
+@kernel
+def try_grid(
+    view: View, trial: Trial, window: int, design: Design, kernels: Kernels, work: Work, errors: Doubles3
+) -> None:
+    """Add to ``errors`` by quantile, multiple of lambda 0 and horizon. Overwrites the slot's kernel and choices."""
+    slot, size = trial.slot, len(design.taps)
+    as_of = min(position_of(view.days, trial.first_day, slot), trial.known)
+    count = _load(view, design, trial.first_day, slot, window, as_of, work)
+    for a in range(len(trial.quantiles) if count else 0):
+        gamma = 0.5 / _bandwidth(size, count, trial.quantiles[a], work)
+        rank = _factorise(size, count, gamma, work)
+        for b in range(len(trial.multiples)):
+            for h in range(len(design.steps)):
+                design.choices[slot, 2 + h] = trial.multiples[b]
+            _keep(design, kernels, slot, rank, count, gamma, work)
+            for day in range(trial.first_day, trial.last_day + 1):
+                middle = position_of(view.days, day, slot)
+                for origin in range(middle - 1, middle + 2):
+                    if is_example(view, origin, trial.known):
+                        _evaluate(view, design, kernels, slot, origin, work.small[_VECTOR])
+                        for h in range(len(design.steps)):
+                            miss = abs(work.small[_VECTOR, h] - view.tracks[FILLED, origin + design.steps[h]])
+                            errors[a, b, h] += miss if trial.power == 1 else miss * miss

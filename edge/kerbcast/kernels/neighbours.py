@@ -1,0 +1,174 @@
+"""The seasonal neighbour search, and the forecasts made from its results."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kerbcast.arrays import Columns, Doubles2, Doubles4, Floats2, Ints, Ints2
+from kerbcast.kernels.binding import inner, kernel
+from kerbcast.kernels.distances import WEIGHTED, Metric, distance
+from kerbcast.kernels.layout import EXPECTED, FILLED, VALUE, View, day_of, is_example, position_of, slot_of
+from kerbcast.kernels.local_regression import Regression, regress
+from kerbcast.kernels.ordering import key_position, make_key, rank_values, sample_quantile, select, sort_keys
+from kerbcast.kernels.voting import Ballot, vote, weigh
+
+VOTE, LOW, HIGH = 0, 1, 2
+COLUMNS = 5
+MAX_LAGS = 48
+MAX_COUNT = 400
+ANY_TIME = -1  # as a radius: no seasonal filter
+
+
+class Search(NamedTuple):
+    hourly: Ints2  # L, K and R for each hour of the day
+    metric: Metric
+    smoother: Doubles2  # loess as a matrix from recent values to the L lags; empty for none
+    profile_weight: float  # weight, in the distance, of the profile at the furthest target
+    tail: float  # LOW and HIGH are this quantile of the continuations, and its mirror
+
+
+class Work(NamedTuple):
+    keys: Ints  # one for each candidate
+    order: Ints2  # 2 by MAX_COUNT
+    values: Floats2  # 2 by MAX_COUNT
+    rows: Doubles2  # 5 by MAX_COUNT
+
+
+@inner
+def _trajectory(view: View, position: int, lags: int, smoother: Doubles2, work: Work, row: int) -> None:
+    span = smoother.shape[1]
+    for i in range(lags):
+        at = position - lags + 1 + i
+        if span == 0:
+            work.rows[row, i] = view.tracks[FILLED, at]
+        elif math.isnan(view.tracks[VALUE, at]):
+            work.rows[row, i] = math.nan
+        else:
+            total = 0.0
+            for j in range(span):
+                total += smoother[i, j] * view.tracks[FILLED, position - span + 1 + j]
+            work.rows[row, i] = total
+
+
+@inner
+def _gather(view: View, origin: int, lags: int, radius: int, search: Search, work: Work) -> int:
+    """Key every past position within ``radius`` slots of this time of day whose continuation is known by now."""
+    today = day_of(view.days, origin)
+    slot = slot_of(view, today, origin)
+    filled, expected, reach = view.tracks[FILLED], view.tracks[EXPECTED], view.steps[len(view.steps) - 1]
+    query = work.rows[0]
+    _trajectory(view, origin, lags, search.smoother, work, 0)
+    plain = search.metric.kind == WEIGHTED and search.smoother.shape[1] == 0
+    share, ahead = 2.0 / (lags * (lags + 1)), expected[origin + reach]
+    count, last = 0, view.warm - 1
+    for day in range(today + 1):
+        middle = position_of(view.days, day, slot)
+        first = max(middle - radius, last + 1) if radius >= 0 else last + 1
+        last = max(min(middle + radius, origin) if radius >= 0 else origin, last)
+        for position in range(first, last + 1):
+            if not is_example(view, position, origin):
+                continue
+            if plain:
+                past = filled[position - lags + 1 : position + 1]
+                total, weight = 0.0, 0.0
+                for i in range(lags):
+                    weight += share
+                    total += weight * (query[i] - past[i]) * (query[i] - past[i])
+                gap = expected[position + reach] - ahead
+                found = math.sqrt(total + search.profile_weight * gap * gap)
+            else:
+                _trajectory(view, position, lags, search.smoother, work, 1)
+                found = distance(query, work.rows[1], lags, search.metric, work.rows[2:4])
+            if found < math.inf:
+                work.keys[count] = make_key(found, position)
+                count += 1
+    return count
+
+
+@inner
+def _nearest_first(keys: Ints, count: int, wanted: int, work: Work) -> int:
+    wanted = min(wanted, count)
+    select(keys, count, wanted)
+    sort_keys(keys, wanted, work.order[0])
+    return wanted
+
+
+@inner
+def _poll(view: View, keys: Ints, count: int, h: int, ballot: Ballot, work: Work) -> float:
+    """Leaves the continuations in ``work.values[1]``, in rising order."""
+    for k in range(count):
+        work.values[0, k] = view.tracks[FILLED, key_position(keys[k]) + view.steps[h]]
+    rank_values(work.values[0], count, work.order[1], work.values[1])
+    return vote(ballot, h, work.values[0], work.order[1], work.values[1], work.rows[4], count)
+
+
+@kernel
+def forecast(
+    view: View, origins: Ints, search: Search, ballot: Ballot, fit: Regression, work: Work, out: Columns
+) -> int:
+    """Returns how many neighbours the last origin had; their keys lead ``work.keys``, nearest first."""
+    count = 0
+    for n in range(len(origins)):
+        origin = origins[n]
+        hour = slot_of(view, day_of(view.days, origin), origin) * 24 // view.slots
+        count = _gather(view, origin, search.hourly[hour, 0], search.hourly[hour, 2], search, work)
+        wanted = min(search.hourly[hour, 1], max(count // 2, 1))
+        for h in range(len(view.steps)):
+            for column in range(COLUMNS):
+                out[n, h, column] = np.nan
+        if fit.count and count >= 3 * len(fit.taps):
+            fitted = min(count, fit.count)
+            select(work.keys, count, fitted)
+            regress(view, origin, work.keys, fitted, fit, out, n)
+            count = fitted if wanted <= fitted else count
+        count = _nearest_first(work.keys, count, wanted, work)
+        weigh(ballot, work.keys, count, work.rows[4])
+        for h in range(len(view.steps) if count else 0):
+            out[n, h, VOTE] = _poll(view, work.keys, count, h, ballot, work)
+            out[n, h, LOW] = sample_quantile(work.values[1], count, search.tail)
+            out[n, h, HIGH] = sample_quantile(work.values[1], count, 1 - search.tail)
+    return count
+
+
+class Grid(NamedTuple):
+    lags: Ints
+    counts: Ints  # rising
+    radii: Ints  # rising; or ANY_TIME alone
+
+
+@kernel
+def try_grid(
+    view: View, origins: Ints, search: Search, ballot: Ballot, grid: Grid, work: Work, errors: Doubles4
+) -> None:
+    """The absolute error of each origin, L, K and R, summed over horizons. One set of distances serves all K and R."""
+    widest = grid.radii[len(grid.radii) - 1]
+    for n in range(len(origins)):
+        origin = origins[n]
+        slot = slot_of(view, day_of(view.days, origin), origin)
+        for a in range(len(grid.lags)):
+            count = _gather(view, origin, grid.lags[a], widest, search, work)
+            for c in range(len(grid.radii) - 1, -1, -1):
+                if grid.radii[c] < widest:
+                    count = _narrow(view, work.keys, count, slot, grid.radii[c])
+                most = min(grid.counts[len(grid.counts) - 1], max(count // 2, 1))
+                most = _nearest_first(work.keys, count, most, work)
+                for b in range(len(grid.counts)):
+                    used = min(grid.counts[b], most)
+                    weigh(ballot, work.keys, used, work.rows[4])
+                    total = 0.0 if used else math.nan
+                    for h in range(len(view.steps) if used else 0):
+                        guess = _poll(view, work.keys, used, h, ballot, work)
+                        total += abs(guess - view.tracks[FILLED, origin + view.steps[h]])
+                    errors[n, a, b, c] = total
+
+
+@inner
+def _narrow(view: View, keys: Ints, count: int, slot: int, radius: int) -> int:
+    kept = 0
+    for k in range(count):
+        position = key_position(keys[k])
+        apart = abs(slot_of(view, day_of(view.days, position), position) - slot)
+        keys[kept] = keys[k]
+        kept += min(apart, view.slots - apart) <= radius
+    return kept

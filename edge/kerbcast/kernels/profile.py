@@ -1,0 +1,165 @@
+"""The weekly profile: what each interval of a day is expected to read, from earlier days alone.
+
+Each slot's estimate is a weighted trimmed mean over the most alike recent days. Broad features come from the days
+most alike; detail finer than the smoothing window, which needs more days to show through noise, comes from the same
+days under flatter weights.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kerbcast.arrays import Doubles2, Floats, Floats2, Ints
+from kerbcast.kernels.binding import inner, kernel
+from kerbcast.kernels.layout import (
+    EXPECTED,
+    KIND,
+    LENGTH,
+    SLOT_MEAN,
+    SPREAD,
+    START,
+    VALUE,
+    View,
+    position_of,
+    slot_of,
+    to_working,
+)
+
+PEERS = 36
+MEAN_DAYS = 80
+WORK_ROWS = 3 * PEERS + 10
+
+
+class Shape(NamedTuple):
+    affinity: Doubles2  # how much a day of one kind (column) says about a day of another (row)
+    memory: float  # what is left of a day's weight a day later
+    trim: float  # share of the weight cut from each end: 0 gives a mean, nearly 0.5 a median
+    smoothing: int  # half-width, in slots
+    detail: float  # how much of the fine detail is put back
+    typical: float  # stands in until any day has been seen
+    floor: float  # the least spread
+    units: int
+
+
+@inner
+def _has_readings(view: View, day: int) -> bool:
+    start = view.days[day, START]
+    for position in range(start, start + view.days[day, LENGTH]):
+        if not math.isnan(view.tracks[VALUE, position]):
+            return True
+    return False
+
+
+@inner
+def _choose_peers(view: View, day: int, shape: Shape, peers: Ints, weights: Floats) -> int:
+    count, recency = 0, 1.0
+    for other in range(day - 1, -1, -1):
+        weight = max(recency * shape.affinity[view.days[day, KIND], view.days[other, KIND]], 1e-12)
+        recency *= shape.memory
+        if (count == PEERS and weight <= weights[count - 1]) or not _has_readings(view, other):
+            continue
+        count = min(count + 1, PEERS)
+        place = count - 1
+        while place and weights[place - 1] < weight:
+            peers[place], weights[place] = peers[place - 1], weights[place - 1]
+            place -= 1
+        peers[place], weights[place] = other, weight
+    return count
+
+
+@inner
+def _trimmed_mean(values: Floats2, weights: Floats2, count: int, trim: float, work: Floats2, out: Floats) -> None:
+    """For every slot at once. ``weights`` come back summing to one, and ``out`` is NaN where there were none."""
+    slots = len(out)
+    total, below = work[0], work[1]
+    for s in range(slots):
+        total[s] = out[s] = 0
+    for i in range(count):
+        for s in range(slots):
+            total[s] += weights[i, s]
+    for i in range(count):
+        for s in range(slots):
+            weights[i, s] /= max(total[s], np.float32(1e-30))
+    low, high, zero = np.float32(trim), np.float32(1 - trim), np.float32(0)
+    for i in range(count):
+        own = values[i]
+        for s in range(slots):
+            below[s] = 0
+        for j in range(count):
+            other, weight, tie = values[j], weights[j], j < i
+            for s in range(slots):
+                below[s] += weight[s] * np.float32((other[s] < own[s]) | (tie & (other[s] == own[s])))
+        for s in range(slots):
+            out[s] += own[s] * max(min(below[s] + weights[i, s], high) - max(below[s], low), zero)
+    for s in range(slots):
+        out[s] = out[s] / (high - low) if total[s] > 0 else np.nan
+
+
+@inner
+def _fill(row: Floats, fallback: float) -> None:
+    """Carry the nearest earlier estimate over slots that have none."""
+    last = fallback
+    for s in range(len(row) - 1, -1, -1):
+        if not math.isnan(row[s]):
+            last = row[s]
+    for s in range(len(row)):
+        if math.isnan(row[s]):
+            row[s] = last
+        last = row[s]
+
+
+@inner
+def _smooth(row: Floats, slot: int, half_width: int) -> float:
+    total = weights = 0.0
+    for s in range(max(slot - half_width, 0), min(slot + half_width + 1, len(row))):
+        weight = half_width + 1 - abs(s - slot)
+        total += weight * row[s]
+        weights += weight
+    return total / weights
+
+
+@inner
+def _slot_mean(view: View, day: int, slot: int, fallback: float) -> float:
+    """Haworth et al., equation 21."""
+    total, count = 0.0, 0
+    for other in range(max(day - MEAN_DAYS, 0), day):
+        value = view.tracks[VALUE, position_of(view.days, other, slot)]
+        if not math.isnan(value):
+            total += value
+            count += 1
+    return total / count if count else fallback
+
+
+@kernel
+def expect(view: View, first_day: int, last_day: int, shape: Shape, peers: Ints, work: Floats2) -> None:
+    """Write EXPECTED and SPREAD, and SLOT_MEAN if the bank has it. ``work`` is WORK_ROWS by max(slots, PEERS)."""
+    slots = view.slots
+    values, sharp, flat, rest = work[:PEERS], work[PEERS : 2 * PEERS], work[2 * PEERS : 3 * PEERS], work[3 * PEERS :]
+    broad, fine, spread, weights = rest[2, :slots], rest[3, :slots], rest[4, :slots], rest[5]
+    for day in range(first_day, last_day + 1):
+        count = _choose_peers(view, day, shape, peers, weights)
+        for i in range(count):
+            weight, root = weights[i], math.sqrt(weights[i])
+            for s in range(slots):
+                value = view.tracks[VALUE, position_of(view.days, peers[i], s)]
+                seen = not math.isnan(value)
+                values[i, s] = to_working(value, shape.units) if seen else 0.0
+                sharp[i, s], flat[i, s] = weight * seen, root * seen
+        _trimmed_mean(values, sharp, count, shape.trim, rest, broad)
+        _trimmed_mean(values, flat, count, min(shape.trim, 0.3), rest, fine)
+        _fill(broad, shape.typical)
+        _fill(fine, shape.typical)
+        for s in range(slots):
+            spread[s] = 0
+        for i in range(count):
+            for s in range(slots):
+                spread[s] += (sharp[i, s] + flat[i, s]) * abs(values[i, s] - broad[s])
+        start = view.days[day, START]
+        for position in range(start, start + view.days[day, LENGTH]):
+            s = slot_of(view, day, position)
+            detail = shape.detail * (fine[s] - _smooth(fine, s, shape.smoothing))
+            view.tracks[EXPECTED, position] = _smooth(broad, s, shape.smoothing) + detail
+            view.tracks[SPREAD, position] = 0.5 * _smooth(spread, s, max(slots // 48, 1)) + shape.floor
+            if len(view.tracks) > SLOT_MEAN:
+                view.tracks[SLOT_MEAN, position] = _slot_mean(view, day, s, shape.typical)

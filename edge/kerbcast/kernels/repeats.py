@@ -1,0 +1,34 @@
+"""How unusual it is, at this station and time of day, for a reading to be zero or to repeat the one before."""
+
+import math
+
+from kerbcast.kernels.binding import kernel
+from kerbcast.kernels.layout import KIND, VALUE, View, day_of, position_of, slot_of
+
+_DAYS = 56
+_FEWEST = 6
+_FIRST_REST_DAY = 5
+_DISCOUNT = 1.0  # quiet spells cluster, so what happens a third of the time is no evidence at all
+_MOST = 4.0
+
+
+@kernel
+def surprise(view: View, position: int, zero: bool) -> float:
+    """In nats, from the same time on recent days; working days and days of rest are judged apart."""
+    today = day_of(view.days, position)
+    slot, resting = slot_of(view, today, position), view.days[today, KIND] >= _FIRST_REST_DAY
+    values, alike, seen, used = view.tracks[VALUE], 0, 0, 0
+    for day in range(today - 1, -1, -1):
+        if (view.days[day, KIND] >= _FIRST_REST_DAY) != resting:
+            continue
+        middle, before = position_of(view.days, day, slot), seen
+        for at in range(middle - 1, middle + 2):
+            if at < position and not math.isnan(values[at] + values[at - 1]):
+                seen += 1
+                alike += values[at] == (0.0 if zero else values[at - 1])
+        used += seen > before
+        if used == _DAYS:
+            break
+    if seen < _FEWEST:
+        return 0.0
+    return min(max(math.log((seen + 0.5) / (alike + 0.25)) - _DISCOUNT, 0.0), _MOST)

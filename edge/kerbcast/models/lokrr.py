@@ -1,0 +1,90 @@
+"""Quantised LOKRR: one small kernel for each slot of the day (Haworth et al., 2014)."""
+
+import numpy as np
+
+from kerbcast.arrays import Columns, Ints
+from kerbcast.bank import Bank
+from kerbcast.bundle.part import Part
+from kerbcast.kernels import lokrr
+from kerbcast.models.member import Member, read_taps
+
+INT16_LEVELS = 32_767
+MAX_AGE_DAYS = 7  # a kernel that a gap kept from sliding is still used for this long
+
+
+class Lokrr(Member):
+    """The kernels of a run of horizons that share their inputs. The other horizons sit out."""
+
+    width = 1
+
+    def __init__(self, part: Part, bank: Bank) -> None:
+        self._bank = bank
+        first = part.integer("first_horizon", 0, len(bank.steps) - 1)
+        self._horizons = slice(first, first + part.integer("horizons", 1, len(bank.steps) - first))
+        steps, taps = bank.steps[self._horizons].copy(), read_taps(part, bank)
+        choices = part.array("choices", np.float32, (bank.slots, 2 + len(steps)), 0, 1e6)
+        if choices[:, 0].max() > lokrr.MAX_WINDOW or choices[:, 1].max() > 1 or taps[:, 2].any():
+            raise part.fault("choices", "has a window, quantile or tap out of range")
+        levels = float(INT16_LEVELS * part.flag("quantised"))
+        days, self._rank = part.integer("days", 1, bank.max_days), part.integer("rank", 1, 256)
+        self.design = lokrr.Design(taps, steps, part.flag("residual"), days, levels, choices)
+        rows, side = days * (2 * lokrr.MAX_WINDOW + 1), max(self._rank, len(taps), len(steps))
+        self.work = lokrr.Work(
+            np.zeros(rows, np.int64),
+            np.zeros(rows * lokrr.KEYS_A_ROW, np.int64),
+            np.zeros(self._rank, np.int64),
+            np.zeros((len(taps), rows)),
+            np.zeros((len(steps) + 1, rows)),
+            np.zeros((self._rank, rows)),
+            np.zeros((side, side)),
+            np.zeros((side, side)),
+            np.zeros((lokrr.SMALL_ROWS, side)),
+        )
+        self.kernels = lokrr.Kernels(
+            np.full(bank.slots, lokrr.UNSOLVED),
+            np.zeros((bank.slots, self._rank), np.int64),
+            np.zeros((bank.slots, len(taps)), np.float32),
+            np.zeros((bank.slots, len(steps), self._rank), np.float32),
+            np.zeros((bank.slots, len(steps), 2), np.float32),
+        )
+        if "solved" in part.arrays:
+            self.load(part)
+
+    def write(self, origins: Ints, out: Columns) -> None:
+        if len(self.design.steps) < len(self._bank.steps):
+            out[:] = np.nan
+            out = out[:, self._horizons]
+        max_age = MAX_AGE_DAYS * self._bank.slots
+        lokrr.forecast(self._bank.view, origins, max_age, self.design, self.kernels, self.work, out)
+
+    def prepare(self) -> None:
+        """Slide the coming slot's window."""
+        bank = self._bank
+        day, slot = bank.day_of(bank.head + 1), bank.slot_of(bank.head + 1)
+        lokrr.refresh(bank.view, day, slot, bank.head, self.design, self.kernels, self.work)
+
+    def solve_all(self) -> None:
+        """Solve every slot for its next turn, as a bundle ships them."""
+        bank = self._bank
+        today, now = bank.day_of(bank.head), bank.slot_of(bank.head)
+        for slot in range(bank.slots):
+            lokrr.refresh(bank.view, today + (slot <= now), slot, bank.head, self.design, self.kernels, self.work)
+
+    def forget(self, position: int) -> None:
+        self.kernels.solved[self.kernels.solved >= position] = lokrr.UNSOLVED
+
+    def save(self) -> Part:
+        arrays = {name: array.copy() for name, array in self.kernels._asdict().items()}
+        arrays["landmarks"][arrays["solved"] == lokrr.UNSOLVED] = 0
+        arrays["landmarks"] = arrays["landmarks"].astype(np.int32)
+        if self.design.levels:
+            arrays["weights"] = arrays["weights"].astype(np.int16)
+        return Part({}, arrays)
+
+    def load(self, part: Part) -> None:
+        bank = self._bank
+        limits = {"solved": (lokrr.UNSOLVED, bank.head), "landmarks": (0, bank.head - bank.reach)}
+        for name, array in self.kernels._asdict().items():
+            array[:] = part.array(name, array.dtype, array.shape, *limits.get(name, ()))
+        if ((self.kernels.landmarks > 0) & (self.kernels.landmarks < bank.margin)).any():
+            raise part.fault("landmarks", "has an index out of range")

@@ -1,0 +1,34 @@
+"""Covariates from the left matrix profile: the nearest earlier windows' continuations and distances."""
+
+import numpy as np
+
+from kerbcast.arrays import Columns, Ints
+from kerbcast.bank import Bank
+from kerbcast.bundle.part import Part
+from kerbcast.kernels import matrix_profile
+from kerbcast.models.member import Member
+
+
+class MatrixProfile(Member):
+    def __init__(self, part: Part, bank: Bank) -> None:
+        self._bank = bank
+        count = part.integer("count", 1, 16)
+        self.width = 2 * count
+        self.windows = matrix_profile.Windows(
+            part.integer("length", 3, bank.slots),
+            count,
+            part.integer("exclusion", 0, bank.slots),
+            part.number("step", 1e-6, 1e4),
+            np.full(2, -1),
+            np.zeros((matrix_profile.ROWS, bank.tracks.shape[1])),
+            np.zeros((2, count)),
+        )
+
+    def write(self, origins: Ints, out: Columns) -> None:
+        matrix_profile.covariates(self._bank.view, origins, self.windows, out)
+
+    def forget(self, position: int) -> None:
+        self.windows.done[:] = min(self.windows.done[0], position - 1), -1
+
+    def load(self, part: Part) -> None:
+        self.forget(0)

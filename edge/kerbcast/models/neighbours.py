@@ -1,0 +1,74 @@
+"""Seasonal neighbours, and local regression on them (Arslan et al., 2023; Habtemichael and Cetin, 2016)."""
+
+import numpy as np
+
+from kerbcast.arrays import Columns, Ints
+from kerbcast.bank import Bank
+from kerbcast.bundle.part import Part
+from kerbcast.kernels import neighbours
+from kerbcast.kernels.distances import DISTANCES, Metric
+from kerbcast.kernels.local_regression import Regression
+from kerbcast.kernels.neighbours import ANY_TIME, MAX_COUNT, MAX_LAGS
+from kerbcast.kernels.ordering import key_position
+from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS, Ballot
+from kerbcast.models.member import Member, read_taps
+
+
+class Neighbours(Member):
+    width = neighbours.COLUMNS
+
+    def __init__(self, part: Part, bank: Bank) -> None:
+        self._bank = bank
+        self.search = _read_search(part, bank)
+        self.ballot = Ballot(
+            OUTLIER_RULES.index(part.text("outliers", OUTLIER_RULES)),
+            part.number("z_limit", 0, 100),
+            part.number("low_cut", 0, MAX_COUNT),
+            part.number("high_cut", 0, MAX_COUNT),
+            WEIGHTINGS.index(part.text("weights", WEIGHTINGS)),
+            part.number("exponent", 0, 20),
+            part.array("by_rank", np.float64, (len(bank.steps), range(MAX_COUNT + 2))),
+        )
+        taps, count = read_taps(part, bank), part.integer("fitted", 0, 2000)
+        if taps[:-1, 2].any():
+            raise part.fault("taps", "may have only its last row move with the horizon")
+        rows, square = np.zeros((len(taps) + 1, count)), np.zeros((2 * len(taps) + 2, len(taps)))
+        self._regression = Regression(count, taps, part.number("penalty", 0, 1000), rows, square)
+        radii, positions = self.search.hourly[:, 2], bank.tracks.shape[1]
+        candidates = positions if radii.min() == ANY_TIME else bank.max_days * (2 * radii.max() + 1)
+        self.work = neighbours.Work(
+            np.zeros(candidates, np.int64),
+            np.zeros((2, MAX_COUNT), np.int64),
+            np.zeros((2, MAX_COUNT), np.float32),
+            np.zeros((5, MAX_COUNT)),
+        )
+        self._found = 0
+
+    def write(self, origins: Ints, out: Columns) -> None:
+        view = self._bank.view
+        self._found = neighbours.forecast(view, origins, self.search, self.ballot, self._regression, self.work, out)
+
+    def nearest(self) -> list[int]:
+        """The positions that the last forecast drew on, nearest first."""
+        return [key_position(key) for key in self.work.keys[: self._found].tolist()]
+
+
+def _read_search(part: Part, bank: Bank) -> neighbours.Search:
+    hourly = part.array("hourly", np.int64, (24, 3), ANY_TIME, MAX_COUNT)
+    lags, counts, radii = hourly.T
+    if min(lags.min(), counts.min()) < 1 or lags.max() > MAX_LAGS or radii.max() > bank.slots // 4:
+        raise part.fault("hourly", "has an L, K or R out of range")
+    smoother = part.array("smoother", np.float64, (range(MAX_LAGS + 1), range(bank.slots + 1)))
+    if smoother.shape[1] and (lags != len(smoother)).any():
+        raise part.fault("smoother", "must have a row for each lag")
+    metric = Metric(
+        DISTANCES.index(part.text("distance", DISTANCES)),
+        part.number("p", 1, 20),
+        part.integer("head", 0, MAX_LAGS),
+        part.integer("tail", 0, MAX_LAGS),
+        part.number("epsilon", 0),
+        part.integer("delta", 0, MAX_LAGS),
+    )
+    return neighbours.Search(
+        hourly, metric, smoother, part.number("profile_weight", 0, 100), part.number("quantile", 0, 0.5)
+    )

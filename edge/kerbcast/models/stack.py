@@ -1,0 +1,145 @@
+"""The short-term model: members, their blend, the trees that correct it, and the band around it.
+
+Every ``--model`` is one of these, with different parts.
+"""
+
+import numpy as np
+
+from kerbcast.arrays import Doubles2, Floats2
+from kerbcast.bank import Bank
+from kerbcast.bundle.part import Part, Parts
+from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
+from kerbcast.kernels import stack
+from kerbcast.kernels.stack import LOWER, POINT, UPPER
+from kerbcast.models.past_errors import PastErrors
+from kerbcast.models.registry import make_member
+from kerbcast.models.trees import RuntimeUnavailableError, Trees
+
+_SCORE_HALF_LIFE_S = 7 * DAY_S
+
+
+class Stack:
+    def __init__(self, parts: Parts, bank: Bank, level: float) -> None:
+        self._bank = bank
+        part, horizons, tail = parts["stack"], len(bank.steps), (1 - level) / 2
+        count = part.integer("members", 1, MAX_HORIZONS + 8)
+        self.members = [make_member(parts[f"member.{i}"], bank) for i in range(count)]
+        edges = np.cumsum([0] + [member.width for member in self.members]).tolist()
+        columns = edges[-1]
+        self._table = np.zeros((1, horizons, columns + 2), np.float32)
+        self._rows = self._table[0]
+        self._columns = [(m, self._table[:, :, edges[i] : edges[i + 1]]) for i, m in enumerate(self.members)]
+        self._blend = stack.Blend(
+            part.array("roles", np.int64, (columns,), stack.AS_IS, stack.SIZE),
+            part.array("votes", np.float64, (horizons, columns), 0, 1e3),
+            part.array("spreads", np.float64, (horizons, columns), 0, 1e6),
+            part.number("floor", 1e-9),
+        )
+        self._plain = part.array("offsets", np.float32, (horizons, 3))
+        self._band_column = part.integer("band_column", -1, columns - 2)  # ST: bounds come straight from neighbours
+        self._past = PastErrors(parts["errors"], bank, tail) if "errors" in parts else None
+        self._trees: Trees | None = None
+        self.fault: str | None = None
+        """Why the trees are not running, if they should be."""
+        if "trees" in parts:
+            self._start_trees(parts["trees"], columns + 2)
+        interval_s = bank.calendar.interval_s
+        self._ledger = stack.Ledger(
+            np.full((bank.reach + 1, horizons), -1),
+            np.zeros((bank.reach + 1, horizons, 3)),
+            np.ones((horizons, 2)),
+            np.zeros((horizons, 3)),
+            tail,
+            part.number("rate", 0, 0.5),
+            0.5 ** (interval_s / _SCORE_HALF_LIFE_S),
+            bank.units,
+        )
+        self._watched = max(int(np.searchsorted(bank.steps * interval_s, HOUR_S, side="right")) - 1, 0)
+        self._origin = np.zeros(1, np.int64)
+        self._out = np.zeros((horizons, 3))
+
+    def _start_trees(self, part: Part, columns: int) -> None:
+        horizons = len(self._bank.steps)
+        self._direct = part.flag("direct")  # a set of trees for each horizon gives the forecast itself
+        self._added = part.array("offsets", np.float32, (horizons, 3))
+        graph = part.array("graph", np.uint8, (range(2**31),), 0, 255).tobytes()
+        try:
+            self._trees = Trees(graph, columns, horizons if self._direct else 3)
+        except RuntimeUnavailableError as error:
+            self.fault = str(error)
+
+    def forecast(self, origin: int, widening: float = 1.0) -> Doubles2:
+        """Value, lower and upper for each horizon. The array is reused by the next call."""
+        bank = self._bank
+        self._catch_up()
+        self._origin[0] = origin
+        for member, columns in self._columns:
+            member.write(self._origin, columns)
+        stack.blend(bank.view, self._origin, self._blend, self._table)
+        stack.issue(
+            self._table, self._offsets(origin), bank.steps, origin + bank.dropped, self._ledger, widening, self._out
+        )
+        return self._out
+
+    def _offsets(self, origin: int) -> Floats2:
+        rows = self._rows
+        if self._trees is None:
+            offsets = self._plain.copy()
+        elif self._direct:
+            offsets = self._added.copy()
+            offsets[:, POINT] = (self._trees(rows).diagonal() - rows[:, -2]) / rows[:, -1]
+        else:
+            offsets = self._trees(rows) + self._added
+        if self._band_column >= 0 and not np.isnan(rows[0, self._band_column]):
+            offsets[:, LOWER] = offsets[:, POINT] - rows[:, self._band_column]
+            offsets[:, UPPER] = rows[:, self._band_column + 1] - offsets[:, POINT]
+        if self._past:
+            self._past.half_widths(origin, rows[:, -1], offsets)
+        return offsets
+
+    def observe(self, position: int, value: float) -> float:
+        """Score past forecasts of the newest reading. Returns how far it lies outside the band of an hour ago."""
+        bank, ledger = self._bank, self._ledger
+        target = position + bank.dropped
+        if self._past:
+            row = target % len(ledger.due)
+            errors = bank.to_working(np.array([value])) - bank.to_working(ledger.issued[row, :, POINT])
+            self._past.record(position, np.where(ledger.due[row] == target, errors, np.nan))
+        return stack.settle(ledger, target, value, self._watched)
+
+    def prepare(self) -> None:
+        self._catch_up()
+        for member in self.members:
+            member.prepare()
+
+    def _catch_up(self) -> None:
+        if self._bank.rewritten is not None:
+            for member in self.members:
+                member.forget(self._bank.rewritten)
+            self._bank.rewritten = None
+
+    def clear_ledger(self) -> None:
+        """Withdraw the forecasts that await their readings."""
+        self._ledger.due[:] = -1
+        self._ledger.issued[:] = 0
+
+    def scores(self) -> list[tuple[float, float] | None]:
+        """Each horizon's mean absolute error and coverage, with a half-life of a week."""
+        return [(error / n, hits / n) if n else None for n, error, hits in self._ledger.score.tolist()]
+
+    def save(self) -> Parts:
+        self._catch_up()
+        parts = Parts({f"member.{i}": member.save() for i, member in enumerate(self.members)})
+        parts["ledger"] = Part({}, {name: getattr(self._ledger, name).copy() for name in self._ledger._fields[:4]})
+        if self._past:
+            parts["errors"] = self._past.save()
+        return parts
+
+    def load(self, parts: Parts) -> None:
+        for i, member in enumerate(self.members):
+            member.load(parts[f"member.{i}"])
+        for name in self._ledger._fields[:4]:
+            array = getattr(self._ledger, name)
+            array[:] = parts["ledger"].array(name, array.dtype, array.shape)
+        if self._past:
+            self._past.load(parts["errors"])

@@ -1,0 +1,103 @@
+"""Readings as they arrive: the native JSON form, and the samples that every form is turned into."""
+
+import json
+import math
+from typing import Any, NamedTuple
+
+from kerbcast.clock import HOUR_S, parse_time
+from kerbcast.errors import ReadingError, brief
+from kerbcast.series import VARIABLES, SeriesId
+
+MAX_PAYLOAD_BYTES = 65_536
+MAX_LANES = 32
+COUNT, RATE, TOTAL = MEASURES = ("count", "rate", "total")
+
+
+class Sample(NamedTuple):
+    """One value of one series, for all or part of an interval."""
+
+    time: int
+    value: float | None  # None where the detector says it has no value
+    span_s: int = 0  # 0 means the bundle's own interval
+    lane: str = ""
+    lanes: int = 1
+    weight: float | None = None  # the flow behind a speed
+    measure: str = COUNT
+    ends: bool = False  # whether ``time`` is the end of the span
+    unit: str = ""
+
+
+def parse_json(payload: bytes | str) -> Any:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise ReadingError(f"the message is past the limit of {MAX_PAYLOAD_BYTES:,} bytes", "size")
+    try:
+        return json.loads(payload)
+    except json.JSONDecodeError as error:
+        raise ReadingError(f"not JSON ({error.msg.lower()} at character {error.pos + 1})") from None
+    except (ValueError, RecursionError):
+        raise ReadingError("not JSON text") from None
+
+
+def parse_value(name: str, value: object) -> float | None:
+    """A number, or text that is plainly one."""
+    if value is None or value == "":
+        return None
+    try:
+        number = float(value) if isinstance(value, int | float | str) and not isinstance(value, bool) else math.nan
+    except (ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ReadingError(f"{name} must be a number, not {brief(value)}", "value")
+    return number
+
+
+def parse_name(what: str, value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int) or not 0 < len(str(value).strip()) <= 200:
+        raise ReadingError(f"{what} must be short text or a whole number, not {brief(value)}")
+    return str(value).strip()
+
+
+def _whole(fields: dict[str, Any], key: str, default: int, most: int) -> int:
+    value = parse_value(key, fields.get(key))
+    if value is not None and not (value.is_integer() and 1 <= value <= most):
+        raise ReadingError(f"{key} must be a whole number from 1 to {most}, not {brief(fields[key])}")
+    return default if value is None else int(value)
+
+
+def to_samples(station: str, values: dict[str, float | None], common: Sample) -> list[tuple[SeriesId, Sample]]:
+    """One sample a variable. A speed of 0 beside a flow is no speed: vehicles passed, or there were none to time."""
+    flow = values.get("flow")
+    samples = []
+    for variable, value in values.items():
+        if variable == "flow":
+            sample = common._replace(value=value)
+        elif variable == "speed" and flow is not None and flow >= 0 and common.measure != TOTAL:
+            sample = common._replace(value=value or None, weight=flow, measure=COUNT)
+        else:
+            sample = common._replace(value=value, measure=COUNT)
+        samples.append((SeriesId(station, variable), sample))
+    return samples
+
+
+def parse_reading(payload: bytes | str, station: str | None = None) -> list[tuple[SeriesId, Sample]]:
+    """The native reading. ``station`` is the one that the topic names, if any."""
+    found = parse_json(payload)
+    if not isinstance(found, dict):
+        raise ReadingError("a reading must be a JSON object")
+    fields = {key.strip().lower(): value for key, value in found.items()}
+    if fields.get("station") is not None:
+        named = parse_name("station", fields["station"])
+        if station not in (None, named):
+            raise ReadingError(f"station {brief(named)} is not the topic's {brief(station)}")
+        station = named
+    if station is None or "time" not in fields:
+        raise ReadingError(f"the reading has no {'station' if station is None else 'time'}")
+    values = {variable: parse_value(variable, fields[variable]) for variable in VARIABLES if variable in fields}
+    if not values:
+        raise ReadingError(f"the reading has none of {', '.join(VARIABLES)}")
+    common = Sample(parse_time(fields["time"]), None, _whole(fields, "interval_s", 0, HOUR_S))
+    if fields.get("lane") is not None:
+        if not (lanes := _whole(fields, "lanes", 0, MAX_LANES)):
+            raise ReadingError("a reading of one lane must also say how many lanes there are, in lanes")
+        common = common._replace(lane=parse_name("lane", fields["lane"]), lanes=lanes)
+    return to_samples(station, values, common)

@@ -1,0 +1,111 @@
+"""A trial's figures, as the JSON that the table and the report are also made from."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kerbcast.clock import format_time
+from kerbcast_tools.backtest.baselines import look_up
+from kerbcast_tools.backtest.metrics import diebold_mariano, score
+from kerbcast_tools.backtest.trial import Run, Trial
+from kerbcast_tools.terminal import figure
+from kerbcast_tools.train.day_curve import LEVEL as DAY_LEVEL
+
+LEVELS = ("low", "medium", "high")
+HEADINGS = ("MAE", "RMSE", "MAPE", "WAPE", "MASE", "NRMSE", "coverage", "Winkler")
+_FORMS = (".2f", ".2f", ".1%", ".1%", ".3f", ".3f", ".1%", ".1f")
+
+
+def cells(scores: dict[str, Any]) -> list[str]:
+    """The figures under HEADINGS."""
+    if not scores["count"]:
+        return ["no data"] + [""] * (len(HEADINGS) - 1)
+    return [figure(scores[heading.lower()], form) for heading, form in zip(HEADINGS, _FORMS, strict=True)]
+
+
+def verdict(test: dict[str, float] | None) -> str:
+    """Of a model against the first."""
+    if test is None:
+        return "-"
+    word = "no clear gap" if test["p_value"] >= 0.05 else "worse" if test["statistic"] > 0 else "better"
+    return f"{word} (p {'< 0.001' if test['p_value'] < 0.001 else format(test['p_value'], '.3f')})"
+
+
+def summarise(trial: Trial) -> dict[str, Any]:
+    task, past, test = trial.task, trial.past, trial.test
+    summary: dict[str, Any] = {
+        **task.series._asdict(),
+        "unit": task.unit,
+        "interval_s": past.interval_s,
+        "level": task.level,
+    }
+    seen = ~np.isnan(trial.actual)
+    if not seen.any():
+        return summary | {"status": "no data", "models": {}}
+    changes = np.abs(np.diff(past.values))[np.diff(past.times) == past.interval_s]
+    naive_scale, edges = float(changes.mean()) if len(changes) else 0.0, np.quantile(past.values, [1 / 3, 2 / 3])
+    levels, first = np.searchsorted(edges, trial.actual), next(iter(trial.runs.values()))
+
+    def describe(run: Run) -> dict[str, Any]:
+        def over(mask: NDArray[np.bool_]) -> dict[str, Any]:
+            return score(trial.actual[seen & mask], run.forecasts[seen & mask], task.level, naive_scale)
+
+        gaps = np.abs(trial.actual - run.forecasts[:, :, 0]) - np.abs(trial.actual - first.forecasts[:, :, 0])
+        by_horizon = [
+            {
+                "horizon_s": horizon,
+                **over(np.arange(seen.shape[1]) == h),
+                "diebold_mariano": diebold_mariano(gaps[seen[:, h], h], task.steps[h]),
+            }
+            for h, horizon in enumerate(task.horizons_s)
+        ]
+        return {
+            "bundle_bytes": run.size,
+            "overall": over(seen)
+            | {"diebold_mariano": diebold_mariano(np.nanmean(gaps[seen.any(axis=1)], axis=1), task.steps[-1])},
+            "by_horizon": by_horizon,
+            "by_hour": [{"hour": hour, **over(trial.hours == hour)} for hour in range(24)],
+            "by_level": [{"level": name, **over(levels == i)} for i, name in enumerate(LEVELS)],
+            "day_ahead": _day_ahead(trial, run, naive_scale),
+        }
+
+    window = {"test_from": format_time(int(test.times[0])), "test_to": format_time(int(test.times[-1]))}
+    models = {name: describe(run) for name, run in trial.runs.items()}
+    return (
+        summary
+        | window
+        | {"status": "ok", "level_edges": edges.tolist(), "reference": next(iter(models)), "models": models}
+    )
+
+
+def _day_ahead(trial: Trial, run: Run, naive_scale: float) -> dict[str, Any] | None:
+    if not run.days:
+        return None
+    times = np.concatenate([start + trial.test.interval_s * np.arange(len(curve)) for start, curve in run.days.items()])
+    actual = look_up(trial.test.times, trial.test.values, times)
+    return score(
+        actual[~np.isnan(actual)], np.vstack(list(run.days.values()))[~np.isnan(actual)], DAY_LEVEL, naive_scale
+    )
+
+
+def overall_rows(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    rows = [
+        [
+            name,
+            *cells(model["overall"]),
+            figure(model["bundle_bytes"] and model["bundle_bytes"] / 1000, ".0f"),
+            verdict(model["overall"]["diebold_mariano"]),
+        ]
+        for name, model in summary["models"].items()
+    ]
+    return ["model", *HEADINGS, "kB", f"against {summary['reference']}"], rows
+
+
+def footnote(summary: dict[str, Any]) -> str:
+    overall = summary["models"][summary["reference"]]["overall"]
+    return (
+        f"{overall['count']:,} forecasts from {summary['test_from']} to {summary['test_to']}, with {summary['level']:.0%} intervals. "
+        f"MAPE leaves out readings of zero ({overall['mape_zeros_left_out']:,} here). "
+        "The last column is a Diebold-Mariano test on absolute errors."
+    )

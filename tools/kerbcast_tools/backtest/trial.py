@@ -1,0 +1,113 @@
+"""One series' backtest: build each model on the past, then feed it the test window as a box would be fed."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from kerbcast.arrays import Doubles, Doubles2, Doubles3, Ints
+from kerbcast.bundle import Task, read_bundle
+from kerbcast.clock import HOUR_S, parse_time
+from kerbcast.errors import ReadingError
+from kerbcast.forecaster import SeriesMachine
+from kerbcast.models.neighbours import Neighbours
+from kerbcast.reading import Sample
+from kerbcast_tools.backtest.baselines import baselines, look_up, wall_clock
+from kerbcast_tools.history import History
+from kerbcast_tools.recipe import Recipe
+from kerbcast_tools.train.assemble import make_task, train_bundle
+
+_SHOWN_NEIGHBOURS = 8
+_CONTEXT_S = 3 * HOUR_S
+
+
+class Job(NamedTuple):
+    history: History
+    recipes: list[Recipe]
+    cut: int
+    stop: int
+
+
+class Precedents(NamedTuple):
+    """The past stretches that one forecast drew on."""
+
+    row: int
+    offsets_s: Ints
+    times: list[int]
+    paths: Doubles2
+
+
+@dataclass
+class Run:
+    forecasts: Doubles3  # origin, horizon, then value, lower and upper
+    size: int | None = None
+    days: dict[int, Doubles2] = field(default_factory=dict)  # day-ahead curves by start: interval, then the three
+    precedents: Precedents | None = None
+
+
+@dataclass
+class Trial:
+    task: Task
+    past: History
+    test: History
+    actual: Doubles2  # by origin and horizon
+    hours: Ints  # of each target, on the local clock
+    runs: dict[str, Run]
+
+
+def run_trial(job: Job) -> Trial:
+    past, test = job.history.between(0, job.cut), job.history.between(job.cut, job.stop)
+    task = make_task(past, job.recipes[0])
+    horizons = np.array(task.horizons_s)
+    targets = test.times[:, None] + horizons
+    if not len(test.times):
+        return Trial(task, past, test, np.zeros(targets.shape), targets, {})
+    runs = {recipe.model.spec: _run(train_bundle(past, recipe), test) for recipe in job.recipes}
+    for name, values in baselines(job.history, task.calendar, job.cut, test.times, horizons).items():
+        runs[name] = Run(np.stack([values, *[np.full(values.shape, np.nan)] * 2], axis=2))
+    actual = look_up(test.times, test.values, targets)
+    for run in runs.values():  # every model is scored on the same origins
+        actual[np.isnan(run.forecasts[:, :, 0])] = np.nan
+    return Trial(task, past, test, actual, wall_clock(targets, task.calendar) // HOUR_S % 24, runs)
+
+
+def _run(content: bytes, test: History) -> Run:
+    machine = SeriesMachine(read_bundle(content, test.series.file_name))
+    calendar = machine.task.calendar
+    run = Run(np.full((len(test.times), len(machine.task.horizons_s), 3), np.nan), len(content))
+    shown = _liveliest(test.values)
+    for row, (time, value) in enumerate(zip(test.times.tolist(), test.values.tolist(), strict=True)):
+        try:
+            messages = machine.take(Sample(time, value))
+        except ReadingError:
+            continue
+        for message in messages:
+            if message["kind"] == "forecast":
+                run.forecasts[row] = [(f["value"], f["lower"], f["upper"]) for f in message["forecasts"]]
+            elif message["kind"] == "day" and calendar.date(start := parse_time(message["start"])) > calendar.date(
+                time
+            ):
+                run.days[start] = np.array([message["values"], message["lower"], message["upper"]]).T
+        if row == shown:
+            run.precedents = _precedents(machine, row)
+    return run
+
+
+def _liveliest(values: Doubles) -> int:
+    """An origin about to see a large change, though not a freak one."""
+    if len(values) < 12:
+        return 0
+    changes = np.abs(values[8:] - values[4:-4])
+    return 4 + int(np.argsort(changes, kind="stable")[int(0.95 * len(changes))])
+
+
+def _precedents(machine: SeriesMachine, row: int) -> Precedents | None:
+    bank = machine.learner.bank
+    member = next(
+        (member for member in reversed(machine.learner.stack.members) if isinstance(member, Neighbours)), None
+    )
+    if member is None or not (nearest := member.nearest()[:_SHOWN_NEIGHBOURS]):
+        return None
+    offsets = np.arange(-_CONTEXT_S // machine.interval_s, bank.reach + 1)
+    paths = bank.values[np.array(nearest)[:, None] + offsets].astype(np.float64)
+    return Precedents(row, offsets * machine.interval_s, [bank.time_of(position) for position in nearest], paths)

@@ -1,0 +1,1 @@
+"""The office commands, which join the command line through entry points."""

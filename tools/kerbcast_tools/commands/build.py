@@ -1,0 +1,65 @@
+"""Build one bundle for each series in history files.
+
+A series whose input and settings are unchanged is skipped, so an interrupted build resumes.
+"""
+
+import argparse
+from pathlib import Path
+
+from kerbcast_tools.commands import flags
+
+_TABLE_ROWS = 60
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("history", nargs="+", metavar="HISTORY", help="files, folders or globs")
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR", required=True, help="folder for the bundles")
+    parser.add_argument("--model", default="auto", metavar="NAME", help=flags.MODEL_HELP)
+    parser.add_argument("--force", action="store_true", help="build unchanged series too")
+    flags.add_recipe_flags(parser)
+    flags.add_worker_flags(parser)
+    flags.add_reading_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kerbcast_tools import fleet, terminal
+    from kerbcast_tools.ingest.library import Library
+
+    hints, recipe, folder = flags.read_hints(arguments), flags.read_recipe(arguments, arguments.model), arguments.output
+    outcomes = []
+    with (
+        Library(arguments.history, hints, flags.say, skip=folder / fleet.INDEX) as library,
+        terminal.progress_bar() as bar,
+    ):
+        if not library.series:
+            return 1
+        task, cores = bar.add_task("building", total=len(library.series)), min(arguments.jobs, len(library.series))
+        for outcome in fleet.build_fleet(
+            library.histories(), recipe, folder, cores, arguments.scheduler, arguments.force
+        ):
+            outcomes.append(outcome)
+            if outcome.row is None:
+                flags.say(f"error: {outcome.series}: {outcome.note}")
+            bar.update(task, completed=len(outcomes) + len(library.failed_series))
+    outcomes += [fleet.Outcome(series, None, cause) for series, cause in library.failed_series.items()]
+    fleet.write_index(folder, outcomes)
+    outcomes.sort(key=lambda outcome: (outcome.row is not None, outcome.series))
+    rows = [
+        [
+            str(series),
+            f"{row['days']:.0f}",
+            f"{row['missing_share']:.1%}",
+            terminal.figure(row["validation_mae"]),
+            terminal.figure(row["naive_mae"]),
+            f"{row['bytes'] / 1000:.0f} kB",
+            note,
+        ]
+        if row
+        else [str(series), *[""] * 5, "FAILED"]
+        for series, row, note in outcomes[:_TABLE_ROWS]
+    ]
+    headings = ("series", "days", "missing", "validation MAE", "naive MAE", "size", "")
+    terminal.console(True).print("", terminal.table(headings, rows, left=(0, 6)))
+    built = sum(outcome.row is not None for outcome in outcomes)
+    flags.say(f"{built:,} of {len(outcomes):,} series are in {folder}; {folder / fleet.INDEX} lists them")
+    return 1 if library.failures or built < len(outcomes) else 0

@@ -1,0 +1,41 @@
+"""Run the whole system on this machine, on synthetic stations or the last days of your own history."""
+
+import argparse
+from itertools import islice
+
+from kerbcast.errors import KerbcastError, UsageError
+from kerbcast_tools.commands import flags
+
+_MOST_SERIES = 4
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "history", nargs="*", metavar="FILE", help=f"your history; its first {_MOST_SERIES} series are shown"
+    )
+    parser.add_argument(
+        "--days", type=flags.positive, default=3, metavar="N", help="days held back and fed live (default: 3)"
+    )
+    parser.add_argument(
+        "--seconds", type=flags.positive, default=20, metavar="N", help="how long to feed them over (default: 20)"
+    )
+    flags.add_recipe_flags(parser)
+    flags.add_reading_flags(parser, zone_required=False)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kerbcast_tools import demo, synthetic
+    from kerbcast_tools.ingest.library import Library
+
+    if arguments.history:
+        if not arguments.timezone:
+            raise UsageError("say where the stations are, such as --timezone Europe/London")
+        with Library(arguments.history, flags.read_hints(arguments), flags.say) as library:
+            histories, title = list(islice(library.histories(), _MOST_SERIES)), "Kerbcast demo"
+        if not histories:
+            raise KerbcastError("no series could be read")
+    else:
+        arguments.timezone = synthetic.TIMEZONE
+        histories, title = demo.synthetic_stations(arguments.days), "Kerbcast demo, on synthetic data"
+    demo.run_demo(histories, flags.read_recipe(arguments, "auto"), title, arguments.days, arguments.seconds, flags.say)
+    return 0

@@ -1,0 +1,144 @@
+"""Flags that several office commands share."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from kerbcast.box.endpoint import KEYS, Endpoint, read_endpoint
+from kerbcast.box.section import Section
+from kerbcast.box.topics import DEFAULT_PREFIX
+from kerbcast.clock import INTERVALS_S, MAX_HORIZON_S, MAX_HORIZONS, format_duration, load_zone, parse_duration
+from kerbcast.errors import UsageError, brief
+from kerbcast.series import UNITS, VARIABLES, printable
+from kerbcast_tools.ingest.hints import Hints
+from kerbcast_tools.recipe import MODELS, Recipe, parse_model
+
+MODEL_HELP = f"{', '.join(MODELS)}; options follow a colon, as in trajectories:distance=cosine,weights=g1"
+
+
+def say(line: str) -> None:
+    print(printable(line), file=sys.stderr)
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 100_000:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 99999")
+    return int(text)
+
+
+def add_reading_flags(parser: argparse.ArgumentParser, zone_required: bool = True) -> None:
+    add = parser.add_argument_group("reading the files").add_argument
+    add("--timezone", metavar="ZONE", required=zone_required, help="the stations' zone, such as Europe/London")
+    add("--interval", metavar="LENGTH", help="aggregate to this, such as 15m (default: the files' own)")
+    add(
+        "--variable",
+        action="append",
+        default=[],
+        type=str.lower,
+        choices=VARIABLES,
+        help="read only this, or say what unnamed values are",
+    )
+    add("--column", action="append", default=[], metavar="VARIABLE=HEADER", help="the column that holds a variable")
+    add("--unit", action="append", default=[], metavar="VARIABLE=UNIT", help="a unit that the file does not state")
+    add(
+        "--station-column",
+        action="append",
+        default=[],
+        metavar="HEADER",
+        help="a column that names the station (repeatable)",
+    )
+    add("--station", metavar="NAME", help="the station of files that have no station column (default: the file's name)")
+    add("--time-column", metavar="HEADER", help="the column that holds the time")
+    add("--stamp", choices=("start", "end"), help="which end of its interval a time marks (default: start)")
+    order = parser.add_mutually_exclusive_group().add_argument
+    order("--day-first", dest="day_first", action="store_true", default=None, help="01/02 is 1 February")
+    order("--month-first", dest="day_first", action="store_false", default=None, help="01/02 is January 2")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark, where 1.234 could go either way")
+    add("--encoding", help="the text encoding, if it is detected wrongly")
+    add("--wide", action="store_true", help="each column is a station, whatever it is called")
+
+
+def _pairs(flag: str, items: list[str]) -> dict[str, str]:
+    pairs = {variable.strip().lower(): value for variable, _, value in (item.partition("=") for item in items)}
+    if not pairs.keys() <= set(VARIABLES) or not all(pairs.values()):
+        raise UsageError(f"{flag} takes VARIABLE=..., where VARIABLE is one of {', '.join(VARIABLES)}")
+    return pairs
+
+
+def read_hints(arguments: argparse.Namespace) -> Hints:
+    load_zone(arguments.timezone)
+    interval_s = parse_duration(arguments.interval) if arguments.interval else None
+    if interval_s is not None and interval_s not in INTERVALS_S:
+        raise UsageError(f"--interval must be one of {', '.join(map(format_duration, INTERVALS_S))}")
+    units = _pairs("--unit", arguments.unit)
+    for variable, unit in units.items():
+        if unit not in (known := [*UNITS[variable], *["veh/h"] * (variable == "flow")]):
+            raise UsageError(f"--unit {variable} must be one of {', '.join(known)}, not {brief(unit)}")
+    return Hints(
+        arguments.timezone,
+        interval_s,
+        tuple(dict.fromkeys(arguments.variable)),
+        _pairs("--column", arguments.column),
+        units,
+        tuple(arguments.station_column),
+        arguments.station,
+        arguments.time_column,
+        arguments.stamp,
+        arguments.day_first,
+        {"point": ".", "comma": ",", None: None}[arguments.decimal],
+        arguments.encoding,
+        arguments.wide,
+    )
+
+
+def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--holidays", default="", metavar="PLACE", help="whose public holidays apply, such as US-CA or GB-ENG"
+    )
+    parser.add_argument(
+        "--horizons", metavar="LIST", help="such as 15m,1h (default: the next interval, 15m, 30m, 45m, 1h)"
+    )
+    parser.add_argument("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+
+
+def read_recipe(arguments: argparse.Namespace, model: str) -> Recipe:
+    from kerbcast_tools.holiday_dates import holiday_ordinals
+
+    horizons = (
+        tuple(sorted({parse_duration(text) for text in arguments.horizons.split(",")})) if arguments.horizons else ()
+    )
+    if len(horizons) > MAX_HORIZONS or max(horizons, default=0) > MAX_HORIZON_S:
+        raise UsageError(
+            f"--horizons takes up to {MAX_HORIZONS}, of at most {format_duration(MAX_HORIZON_S)}; the day message looks further"
+        )
+    if not 0.5 <= arguments.level <= 0.999:
+        raise UsageError("--level must be from 0.5 to 0.999")
+    holiday_ordinals(arguments.holidays, 2020, 2010)
+    return Recipe(arguments.timezone, parse_model(model), arguments.holidays.upper(), horizons, arguments.level)
+
+
+def add_worker_flags(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group().add_argument
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    where("--jobs", type=positive, default=cores, metavar="N", help="series at once (default: one a core)")
+    where("--scheduler", metavar="URL", help="an existing Dask cluster, such as tcp://HOST:8786")
+
+
+def add_broker_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reaching the broker").add_argument
+    add("--broker", required=True, metavar="URL", help="mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
+    add("--prefix", default=DEFAULT_PREFIX, help="first levels of every topic (default: %(default)s)")
+    add("--username", metavar="NAME")
+    for name, text in (
+        ("password", "holds the password"),
+        ("ca", "certifies the broker"),
+        ("cert", "is the client certificate"),
+        ("key", "is that certificate's key"),
+    ):
+        add(f"--{name}-file", type=Path, metavar="FILE", help=f"the file that {text}")
+
+
+def read_broker(arguments: argparse.Namespace) -> Endpoint:
+    given = {key: str(value) for key in KEYS if (value := getattr(arguments, key, None))}
+    return read_endpoint(Section(given | {"url": arguments.broker}, "broker", None, KEYS))

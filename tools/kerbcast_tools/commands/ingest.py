@@ -1,0 +1,45 @@
+"""Print what `build` would read from history files, as time,station,variable,value."""
+
+import argparse
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from kerbcast_tools.commands import flags
+from kerbcast_tools.spreadsheet import as_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="files, folders or globs")
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="write here instead of to standard output")
+    flags.add_reading_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import polars as pl
+
+    from kerbcast.errors import UsageError
+    from kerbcast_tools.ingest.library import Library
+    from kerbcast_tools.ingest.sources import find_files
+
+    hints, target = flags.read_hints(arguments), arguments.output
+    if target and target.exists() and any(target.samefile(path) for path in find_files(arguments.files)):
+        raise UsageError(f"-o {target} is one of the files to be read")
+    with Library(arguments.files, hints, flags.say) as library, ExitStack() as stack:
+        out = None
+        for history in library.histories():
+            if out is None:
+                out = stack.enter_context(target.open("wb")) if target else sys.stdout.buffer
+                out.write(b"time,station,variable,value\n")
+            rows = pl.DataFrame({"time": history.times * 1000, "value": history.values}).select(
+                pl.col("time").cast(pl.Datetime("ms")),
+                pl.lit(as_text(history.series.station)).alias("station"),
+                pl.lit(history.series.variable).alias("variable"),
+                pl.col("value").round(6),
+            )
+            for part in rows.iter_slices(500_000):
+                text = part.write_csv(
+                    include_header=False, datetime_format="%Y-%m-%dT%H:%M:%SZ", float_scientific=False
+                )
+                out.write(text.encode())
+        return 1 if library.failures else 0

@@ -1,0 +1,35 @@
+"""Make a key for signing bundles, and print the public half for the boxes' configuration."""
+
+import argparse
+import os
+from pathlib import Path
+
+from kerbcast.errors import KerbcastError
+from kerbcast_tools.commands.flags import say
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path("kerbcast.key"), metavar="FILE", help="default: %(default)s"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+    from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+
+    from kerbcast.box.envelope import format_public_key
+
+    key, path = Ed25519PrivateKey.generate(), arguments.output
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except FileExistsError:
+        raise KerbcastError(f"{path} exists, and boxes may trust it; name another file with -o") from None
+    public = format_public_key(key.public_key().public_bytes_raw())
+    with os.fdopen(descriptor, "wb") as file:
+        file.write(
+            f"Public key: {public}\n".encode() + key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+        )
+    say(f"Keep {path} in the office. Put this line in trusted_keys, under [updates], on each box:")
+    print(public)
+    return 0

@@ -1,0 +1,46 @@
+"""Watch forecasts on any broker, against what then happened. Ctrl-C ends it with a score."""
+
+import argparse
+import time
+from contextlib import suppress
+
+from kerbcast_tools.commands import flags
+
+_REFRESH_S = 0.2
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--station", action="append", metavar="NAME", help="only this station (repeatable)")
+    parser.add_argument("--seconds", type=flags.positive, metavar="N", help="stop after this long")
+    flags.add_broker_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kerbcast.box.topics import Topics
+    from kerbcast.series import VARIABLES, SeriesId
+    from kerbcast_tools import terminal
+    from kerbcast_tools.board import Board
+    from kerbcast_tools.session import Session
+
+    endpoint, topics, console = flags.read_broker(arguments), Topics(arguments.prefix), terminal.console(False)
+    chosen = [SeriesId(station, variable) for station in arguments.station or () for variable in VARIABLES]
+    filters = [topics.output(series, kind) for series in chosen or [None] for kind in ("forecast", "detector")]  # type: ignore[list-item]
+    board, deadline, drawn_at = Board(f"Kerbcast on {endpoint}"), time.monotonic() + (arguments.seconds or 1e12), 0.0
+    with (
+        Session(endpoint, [*filters, topics.status(None)]) as session,
+        board.shown(console) as live,
+        suppress(KeyboardInterrupt),
+    ):
+        while (now := time.monotonic()) < deadline:
+            found = session.receive(_REFRESH_S)
+            line = board.take(found[1]) if found else None
+            if session.trouble != board.footer and (session.trouble and not live):
+                flags.say(session.trouble)
+            board.footer = session.trouble
+            if live and now - drawn_at >= _REFRESH_S:
+                drawn_at = now
+                live.refresh()
+            elif line and not live:
+                print(line, flush=True)
+    console.print(board.scores())
+    return 0

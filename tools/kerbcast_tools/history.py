@@ -1,0 +1,32 @@
+"""One series' history, as it passes from ingest to training."""
+
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kerbcast.arrays import Doubles, Ints
+from kerbcast.series import SeriesId
+
+
+@dataclass(frozen=True)
+class History:
+    series: SeriesId
+    unit: str
+    interval_s: int
+    times: Ints  # interval starts, rising; a missing interval has no entry
+    values: Doubles
+
+    @property
+    def missing_share(self) -> float:
+        return 1 - len(self.times) / (int(self.times[-1] - self.times[0]) // self.interval_s + 1)
+
+    def digest(self) -> str:
+        digest = hashlib.sha256(repr((tuple(self.series), self.unit, self.interval_s)).encode())
+        digest.update(self.times.astype("<i8").tobytes())
+        digest.update(self.values.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def between(self, start: int, stop: int) -> "History":
+        chosen = slice(*np.searchsorted(self.times, [start, stop]))
+        return replace(self, times=self.times[chosen], values=self.values[chosen])

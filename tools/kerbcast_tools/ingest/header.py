@@ -1,0 +1,83 @@
+"""Finding the header among title rows, and reading what a header's words mean."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from kerbcast_tools.ingest.stamps import has_date, is_clock
+
+SAMPLE_ROWS = 300
+TIME_WORDS = frozenset(
+    "time date datetime timestamp stamp ts day period interval start end begin epoch unix utc minutes hour "  # noqa: SIM905
+    "datum zeit uhrzeit zeitstempel heure fecha hora when at".split()
+)
+Row = list[str]
+
+
+def clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).replace("\ufeff", "").strip().strip("\"'").strip()
+
+
+def words(header: str) -> list[str]:
+    """Lower-case words, split at capitals too, without what is in brackets."""
+    plain = re.sub(r"[(\[].*?[)\]]", " ", header)
+    return re.findall(r"[^\W\d_]+|\d+|%", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", plain).casefold())
+
+
+def key(header: str) -> str:
+    """For comparing headers whatever their case, spacing and punctuation."""
+    return "".join(words(header))
+
+
+class Header(NamedTuple):
+    names: Row
+    first_data: int  # index of the first row after it
+    rows: int  # how many rows of data follow in the sample
+
+
+def _is_data(row: Row) -> bool:
+    return sum(map(bool, row)) >= 1 and any(has_date(cell) for cell in row[:24] if cell)
+
+
+def _names_time(row: Row) -> bool:
+    return any(TIME_WORDS & set(words(cell)) for cell in row[:24])
+
+
+def find_header(rows: list[Row]) -> Header | None:
+    """The row of names above the longest run of dated rows. Title rows may hold dates too, but not many."""
+    filled = [i for i, row in enumerate(rows) if (any(row) and not row[0].startswith("#")) or sum(map(bool, row)) > 1]
+    dated = {i for i in filled if _is_data(rows[i])}
+    best: tuple[tuple[int, bool, int], Header] | None = None
+    for place, i in enumerate(filled):
+        names, width = rows[i], sum(map(bool, rows[i]))
+        named = _names_time(names)
+        numbers = sum(bool(re.fullmatch(r"[-+\d.,]+", cell)) for cell in names)
+        if width < (1 if len(names) > 1 else 2) or (
+            i in dated and not (named and numbers > 1 and not has_date(names[0]))
+        ):
+            continue
+        if numbers and not named and names[0] and not any(map(is_clock, names)):
+            continue  # a row of data with a bad stamp
+        after = [j for j in filled[place + 1 :] if j in dated and len(names) * 2 >= _width(rows[j]) >= 1]
+        if not after or filled.index(after[0]) > place + 3:
+            continue
+        first = i + 1
+        between = filled[place + 1] if filled[place + 1] < after[0] else None
+        if between is not None and _is_units(rows[between], names):
+            units = [*rows[between], *[""] * len(names)]
+            names, first = (
+                [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=False)],
+                between + 1,
+            )
+        rank = (len(after), named and width * 2 > _width(rows[after[0]]), i)
+        if best is None or rank > best[0]:
+            best = rank, Header(names[: _width(names)], first, len(after))
+    return best[1] if best else None
+
+
+def _width(row: Row) -> int:
+    return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
+
+
+def _is_units(row: Row, names: Row) -> bool:
+    return _width(row) <= len(names) and not any(re.fullmatch(r"[-+\d.,]+", cell) for cell in row)

@@ -1,0 +1,155 @@
+"""Reading dates and times in their many spellings. Only a column's distinct values are parsed."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from kerbcast.arrays import Ints
+from kerbcast.clock import DAY_S
+
+UNREADABLE = np.iinfo(np.int64).min
+_MONTHS = {"jan": 1, "feb": 2, "mar": 3, "apr": 4, "may": 5, "jun": 6, "jul": 7, "aug": 8, "sep": 9, "oct": 10}
+_MONTHS |= {"nov": 11, "dec": 12, "mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+_WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+"
+_DATE = (
+    rf"(?P<y1>\d{{4}})[-/. ](?P<m1>\d{{1,2}}|{_MONTH})[-/. ](?P<d1>\d{{1,2}})"
+    r"|(?P<a>\d{1,2})(?P<mark>[-/.]) ?(?P<b>\d{1,2})[-/.] ?(?P<y2>\d{4}|\d{2})"
+    rf"|(?P<d3>\d{{1,2}})(?:st|nd|rd|th|\.)?[-/ ]?(?P<m3>{_MONTH}),?[-/ ]?(?P<y3>\d{{4}}|\d{{2}})"
+    rf"|(?P<m4>{_MONTH})[- ](?P<d4>\d{{1,2}})(?:st|nd|rd|th)?,?[- ](?P<y4>\d{{4}})"
+    r"|(?P<y5>(?:19|2\d)\d\d)(?P<m5>0[1-9]|1[0-2])(?P<d5>[0-3]\d)"
+)
+_CLOCK = (
+    r"(?:(?P<word>midnight|noon)|(?P<h>\d{1,2})(?:[:.h]?(?P<min>\d\d)(?:[:.]?(?P<s>\d\d(?:[.,]\d+)?))?)?)"
+    r" ?(?:(?P<half>[ap])\.? ?m\.?|uhr)?"
+)
+_ZONE = r"(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<oh>[01]?\d)(?::?(?P<om>\d\d))?)?"
+_STAMP = rf"^(?:{_DATE})(?:(?P<gap>t|,? at |[ ,_]*|-){_CLOCK} ?{_ZONE})?$"
+_UNIX = r"^(?:\d{9,10}(?:[.,]\d+)?|\d{13}|\d{16}|\d{19})$"
+_SERIAL = r"^[3-6]\d{4}(?:[.,]\d+)?$"  # a spreadsheet's days since 1899-12-30
+_SERIAL_EPOCH = 25_569
+_DATED, _CLOCKED = (
+    re.compile(_STAMP),
+    re.compile(r"^(?:midnight|noon|\d{1,2}(?::\d\d){1,2}(?:[.,]\d+)? ?(?:[ap]\.?m\.?)?|\d{1,2} ?[ap]\.?m\.?)"),
+)
+_SPREADSHEET_DAY = r"^1899-12-3[01][ t]"  # what a cell that holds only a time reads as
+
+
+def _tidy(cell: str) -> str:
+    return re.sub(_WEEKDAY, "", re.sub(r"\s+", " ", re.sub("[年月]", "-", cell.lower().replace("日", " "))).strip())
+
+
+def is_written_date(cell: str) -> bool:
+    found = _DATED.match(_tidy(cell))
+    return bool(found and not re.match(_SPREADSHEET_DAY, cell.lower()) and (found["gap"] != "" or found["min"]))
+
+
+def is_number_date(cell: str) -> bool:
+    return bool(re.match(_UNIX, cell) or re.match(_SERIAL, cell))
+
+
+def has_date(cell: str) -> bool:
+    return is_written_date(cell) or is_number_date(cell)
+
+
+def is_clock(cell: str) -> bool:
+    found = _CLOCKED.match(text := re.sub(_SPREADSHEET_DAY, "", _tidy(cell)))
+    return bool(found and re.fullmatch(r"| ?- ?\d.*|z| ?[-+]\d\d:?\d\d| uhr", text[found.end() :]))
+
+
+def tidy(cells: pl.Expr) -> pl.Expr:
+    text = cells.cast(pl.String).str.to_lowercase().str.replace_all("[年月]", "-").str.replace_all(r"[\s日]+", " ")
+    return text.str.strip_chars(" '\"").str.replace(_WEEKDAY, "")
+
+
+def join_date_and_clock(dates: pl.Expr, clocks: pl.Expr) -> pl.Expr:
+    """The date loses any dummy time, and a span such as 08:00-08:15 gives its start."""
+    day = tidy(dates).str.replace(r"[ t]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)?z?$", "")
+    clock = tidy(clocks).str.replace(r"^1900-01-01[ t]00", "24").str.replace(_SPREADSHEET_DAY, "")
+    return day + " " + clock.str.replace(r"^(\d{1,2}:\d\d) ?- ?\d{1,2}:\d\d$", "$1")
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """Seconds since 1970, by the clock that each stamp is written in, under both orders of day and month."""
+
+    day_first: Ints
+    month_first: Ints
+    zoned: np.typing.NDArray[np.bool_]  # the stamp gave its offset, so the seconds are UTC
+    midnight: np.typing.NDArray[np.bool_]  # the word, which may begin its date or end it
+    dotted: bool = False
+
+
+def _days(year: Ints, month: Ints, day: Ints) -> Ints:
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    first, following = (start.astype("datetime64[D]").astype(np.int64) for start in (months, months + 1))
+    valid = (month >= 1) & (month <= 12) & (day >= 1) & (first + day <= following)
+    return np.where(valid, first + day - 1, UNREADABLE)
+
+
+def parse_stamps(cells: pl.Series) -> Parsed:
+    if quick := _parse_iso(cells):
+        return quick
+    text = pl.select(tidy(pl.lit(cells))).to_series()
+    found = text.str.extract_groups(_STAMP).struct.unnest()
+
+    def number(*names: str) -> Ints:
+        return found.select(pl.coalesce(names).cast(pl.Int64, strict=False).fill_null(0)).to_series().to_numpy()
+
+    def equals(name: str, value: str) -> np.typing.NDArray[np.bool_]:
+        return (found[name] == value).fill_null(False).to_numpy()
+
+    month_text = found.select(pl.coalesce("m1", "m3", "m4", "m5")).to_series()
+    month = month_text.cast(pl.Int64, strict=False)
+    month = month.fill_null(month_text.str.slice(0, 3).replace_strict(_MONTHS, default=0, return_dtype=pl.Int64))
+    year, day, a, b = number("y1", "y2", "y3", "y4", "y5"), number("d1", "d3", "d4", "d5"), number("a"), number("b")
+    year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
+    hour, minute = number("h") + 12 * equals("word", "noon"), number("min")
+    second = found["s"].str.replace(",", ".").cast(pl.Float64).fill_null(0).round().cast(pl.Int64).to_numpy()
+    morning, evening = equals("half", "a"), equals("half", "p")
+    bad = (minute > 59) | (second > 60) | (hour > np.where(morning | evening, 12, 24))
+    bad |= equals("gap", "") & found["min"].is_null().to_numpy()  # ten digits: Unix time
+    hour = np.where(morning | evening, hour % 12 + 12 * evening, hour)
+    offset = (number("oh") * 3600 + number("om") * 60) * np.where(equals("sign", "-"), -1, 1)
+    clock = hour * 3600 + minute * 60 + second - offset
+    zoned = (found["utc"].is_not_null() | found["sign"].is_not_null()).to_numpy()
+
+    plain = text.str.replace(",", ".").cast(pl.Float64, strict=False).fill_null(0).to_numpy()
+    unix, serial = (text.str.contains(pattern).fill_null(False).to_numpy() for pattern in (_UNIX, _SERIAL))
+    if unix.any() and (equals("gap", "") & (hour < 24))[unix].all():  # all fit YYYYMMDDHH, which Unix times would not
+        bad, unix = bad & ~unix, np.zeros_like(unix)
+    plain = np.where(unix | serial, plain, 0)
+    counted = np.where(
+        unix, plain / 1000 ** np.maximum(np.log10(plain + 1) // 3 - 3, 0), (plain - _SERIAL_EPOCH) * DAY_S
+    )
+    orders = []
+    for days, months in ((a, b), (b, a)):
+        dates = _days(year, month.fill_null(0).to_numpy() + months, day + days)
+        seconds = np.where((dates == UNREADABLE) | bad, UNREADABLE, dates * DAY_S + clock)
+        orders.append(np.where(unix | serial, np.rint(counted).astype(np.int64), seconds))
+    return Parsed(orders[0], orders[1], zoned | unix, equals("word", "midnight"), bool(equals("mark", ".").any()))
+
+
+def _parse_iso(cells: pl.Series) -> Parsed | None:
+    """Typed columns, and text that is all in one ISO form, need no patterns."""
+    if cells.dtype == pl.String:
+        found = re.fullmatch(
+            r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?(Z|[-+]\d\d:\d\d)?", cells.drop_nulls().first() or ""
+        )  # type: ignore[arg-type]
+        if not found:
+            return None
+        zone = {None: "", "Z": "Z"}.get(found[3], "%:z")
+        typed = cells.str.to_datetime(
+            f"%Y-%m-%d{found[1]}%H:%M{':%S' if found[2] else ''}{zone}", time_unit="ms", strict=False, cache=False
+        )
+        if typed.null_count() > cells.null_count():
+            return None
+        zoned = bool(zone)
+    elif isinstance(cells.dtype, pl.Datetime):
+        typed, zoned = cells, cells.dtype.time_zone is not None
+    else:
+        return None
+    seconds = ((typed.dt.epoch("ms") + 500) // 1000).fill_null(UNREADABLE).to_numpy()
+    return Parsed(seconds, seconds, np.full(len(cells), zoned), np.zeros(len(cells), bool))

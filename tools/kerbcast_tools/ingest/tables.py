@@ -1,0 +1,281 @@
+"""Each file format as a header and blocks of rows: delimited text, workbooks, Parquet and JSON Lines."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import polars as pl
+
+from kerbcast.errors import brief
+from kerbcast_tools.ingest.header import SAMPLE_ROWS, Header, Row, clean, find_header
+from kerbcast_tools.ingest.hints import FileError, Hints
+from kerbcast_tools.ingest.layouts import headerless_names
+from kerbcast_tools.ingest.sources import Source, check_ratio
+from kerbcast_tools.ingest.text import Decoder
+
+LINE, SURPLUS = "line", "surplus"
+MAX_CELLS = 20_000_000  # of a worksheet, which is read whole
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_PARQUET_CELLS = 4_000_000
+_NO_HEADER = "no header row above rows with dates was found; the plain form is time,station,flow"
+
+
+@dataclass
+class Table:
+    """Blocks have a column for each index asked for, named by it, then LINE and perhaps SURPLUS."""
+
+    name: str
+    stem: str
+    header: Row
+    sample: list[Row]
+    blocks: Callable[[list[int]], Iterator[pl.DataFrame]]
+    describe: Callable[[], str]
+    titles: list[Row] = field(default_factory=list)
+    separator: str = ","
+
+
+def _padded(rows: list[Row], width: int) -> list[Row]:
+    return [(row + [""] * width)[:width] for row in rows if any(row)]
+
+
+def _numbered(frame: pl.DataFrame, first: int) -> pl.DataFrame:
+    return frame.with_row_index(LINE, first)
+
+
+def open_tables(source: Source, hints: Hints) -> list[Table]:
+    head = source.head()
+    if not head.strip(b" \t\r\n\xef\xbb\xbf"):
+        raise FileError("is empty")
+    if head.startswith(b"PK"):
+        return _workbook(source)
+    if head.startswith(b"PAR1"):
+        return [_parquet(source)]
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise FileError("is an old or encrypted Excel workbook; save it as xlsx or CSV")
+    decoder = Decoder(hints.encoding)
+
+    def blocks() -> Iterator[bytes]:
+        with source.open() as stream:
+            yield from decoder.blocks(stream)
+
+    with source.open() as stream:
+        start = stream.read(1 << 18)
+        while (
+            start.count(b"\n") + start.count(b"\r") < SAMPLE_ROWS
+            and len(start) < 1 << 23
+            and (more := stream.read(len(start)))
+        ):
+            start += more
+    lines = b"".join(Decoder(hints.encoding).blocks(io.BytesIO(start))).decode(errors="replace").split("\n")
+    lines = [line + "\n" for line in lines[:SAMPLE_ROWS]]
+    if "".join(lines).lstrip().startswith("{"):
+        return [_json_lines(source, blocks)]
+    return [_delimited(source, lines, blocks, decoder)]
+
+
+def _split(lines: list[str], separator: str) -> tuple[list[Row], list[int]]:
+    """The rows, and how many lines come before each."""
+    reader, rows, before = csv.reader(lines, delimiter=separator, skipinitialspace=True), [], [0]
+    try:
+        for row in reader:
+            rows.append([clean(cell) for cell in row])
+            before.append(reader.line_num)
+    except csv.Error:
+        pass  # a huge cell: this separator is judged on the rows before it
+    return rows, before
+
+
+def _delimited(source: Source, lines: list[str], blocks: Callable[[], Iterator[bytes]], decoder: Decoder) -> Table:
+    found = []
+    for mark in _SEPARATORS:
+        if any(mark in line for line in lines):
+            rows, before = _split(lines, mark)
+            names = headerless_names(next((row for row in rows if any(row)), []))
+            if header := Header(names, 0, len(rows)) if names else find_header(rows):
+                found.append(((header.rows, len(header.names)), mark, header, rows, before[header.first_data]))
+    if not found:
+        raise FileError(_NO_HEADER if sum(map(bool, map(str.strip, lines))) > 1 else "has no rows of data")
+    _, separator, header, rows, skipped = max(found, key=lambda option: option[0])
+    columns = [*map(str, range(len(header.names))), SURPLUS]
+    heading = (separator.join(columns) + "\n").encode()
+
+    def read(wanted: list[int]) -> Iterator[pl.DataFrame]:
+        line, keep = 1, [*map(str, sorted(wanted)), SURPLUS]
+        for block in blocks():
+            while line <= skipped and block:
+                block, line = block.partition(b"\n")[2], line + 1
+            if (
+                not block.endswith(b"\n")
+                and block.strip()
+                and len(_split([block.decode()], separator)[0][0]) < len(header.names)
+            ):
+                if separator.encode() not in block and not block.strip()[:1].isdigit():
+                    return  # a footer
+                raise FileError(
+                    f"line {line}: the file ends in the middle of a row, so it was cut short; fetch it again, or delete that line"
+                )
+            frame = _numbered(_read_csv(heading, block, separator, keep, line), line)
+            line += len(frame)
+            yield frame
+
+    def describe() -> str:
+        return f"text with {_SEPARATORS[separator]}, {decoder.encoding or 'ascii'}"
+
+    sample = _padded(rows[header.first_data :], len(header.names))
+    return Table(source.name, source.stem, header.names, sample, read, describe, rows[: header.first_data], separator)
+
+
+def _read_csv(heading: bytes, block: bytes, separator: str, keep: list[str], line: int) -> pl.DataFrame:
+    if f'{separator} "'.encode() in block:
+        block = block.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
+    try:
+        return pl.read_csv(
+            heading + block, separator=separator, columns=keep, infer_schema=False, truncate_ragged_lines=True
+        )
+    except pl.exceptions.PolarsError:
+        pass
+    # Slower, but it takes a stray quote inside a cell, as in 12" loop, and can say which line is at fault.
+    names, rows = heading.decode().strip().split(separator), []
+    reader = csv.reader(io.StringIO(block.decode(errors="replace")), delimiter=separator)
+    try:
+        for row in reader:
+            if reader.line_num > len(rows) + 10:
+                raise csv.Error("a quote is not closed")
+            rows.append([cell or None for cell in (row + [""] * len(names))[: len(names)]])
+    except csv.Error:
+        raise FileError(f"line {line + len(rows)}: a quote is not closed") from None
+    return pl.DataFrame(rows, schema=dict.fromkeys(names, pl.String), orient="row").select(keep)
+
+
+def _as_text(frame: pl.DataFrame) -> list[Row]:
+    cells = frame.head(SAMPLE_ROWS).select(
+        pl.col(name).cast(pl.String) if not kind.is_nested() and kind != pl.Binary else pl.lit(None).alias(name)
+        for name, kind in frame.schema.items()
+    )
+    return [[clean(cell or "") for cell in row] for row in cells.rows()]
+
+
+def _pick(frame: pl.DataFrame, wanted: list[int]) -> pl.DataFrame:
+    return frame.select(pl.nth(index).alias(str(index)) for index in sorted(wanted))
+
+
+def _check_sheet_sizes(source: Source) -> None:
+    """One cell in a far corner would have the reader lay out billions."""
+    with source.archive() as archive:
+        for name in (name for name in archive.namelist() if name.startswith("xl/") and name.endswith(".xml")):
+            rows = columns = 0
+            with archive.open(name) as member:
+                tail = b""
+                while chunk := member.read(1 << 22):
+                    for letters, number in dict(
+                        re.findall(rb"""\br=["']([A-Za-z]{1,3})(\d{1,7})["']""", tail + chunk)
+                    ).items():
+                        rows = max(rows, int(number))
+                        columns = max(columns, sum((letter % 32) * 26**i for i, letter in enumerate(letters[::-1])))
+                    tail = chunk[-20:]
+            if rows * columns > MAX_CELLS or archive.getinfo(name).file_size > 50 * MAX_CELLS:
+                raise FileError(f"has a sheet of more than {MAX_CELLS:,} cells, which is the limit; save it as CSV")
+
+
+def _workbook(source: Source) -> list[Table]:
+    import fastexcel
+
+    _check_sheet_sizes(source)
+    try:
+        book = fastexcel.read_excel(source.seekable())
+        sheets = {
+            name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
+            for name in book.sheet_names
+        }
+    except fastexcel.FastExcelError as error:
+        raise FileError(f"is a damaged workbook ({brief(str(error))})") from None
+    rows = {name: _as_text(frame) for name, frame in sheets.items()}
+    headers = {name: header for name in sheets if (header := find_header(rows[name]))}
+    longest = max((header.rows for header in headers.values()), default=0)
+    headers = {name: header for name, header in headers.items() if header.rows >= min(longest, 10)}
+    if not headers:
+        raise FileError(_NO_HEADER)
+    notes = [row for name in sheets if name not in headers for row in rows[name]]
+
+    def table(name: str, header: Header) -> Table:
+        first, several = header.first_data, len(headers) > 1
+        return Table(
+            f"{source.name} [{name}]" if several else source.name,
+            f"{source.stem} {name}" if several else source.stem,
+            header.names,
+            _padded(rows[name][first:], len(header.names)),
+            lambda wanted: iter([_numbered(_pick(sheets[name].slice(first), wanted), first + 1)]),
+            lambda: f"worksheet {brief(name)}",
+            rows[name][:first] + notes,
+        )
+
+    return [table(name, header) for name, header in headers.items()]
+
+
+def _parquet(source: Source) -> Table:
+    content = source.seekable()
+    scan = pl.scan_parquet(content, glob=False)
+    names, count = scan.collect_schema().names(), scan.select(pl.len()).collect().item()
+    check_ratio(count * len(names), content.stat().st_size if isinstance(content, Path) else len(content))
+
+    def read(wanted: list[int]) -> Iterator[pl.DataFrame]:
+        size = max(_PARQUET_CELLS // len(wanted), 1000)
+        chosen = scan.select(pl.nth(index).alias(str(index)) for index in sorted(wanted))
+        for first in range(0, count, size):
+            yield _numbered(chosen.slice(first, size).collect(), first + 1)
+
+    return Table(
+        source.name,
+        source.stem,
+        list(map(clean, names)),
+        _as_text(scan.head(SAMPLE_ROWS).collect()),
+        read,
+        lambda: "Parquet",
+    )
+
+
+def _json_lines(source: Source, blocks: Callable[[], Iterator[bytes]]) -> Table:
+    def objects(block: bytes, line: int) -> Iterator[dict[str, object]]:
+        for number, text in enumerate(block.split(b"\n"), line):
+            try:
+                found = json.loads(text) if text.strip() else {}
+                if not isinstance(found, dict):
+                    raise ValueError
+            except (ValueError, RecursionError):
+                raise FileError(f"line {number}: not a JSON object; the file must hold one on each line") from None
+            yield found
+
+    # A key may first appear late, as when a station that measures speed follows one that does not.
+    names: dict[str, None] = {}
+    line = 1
+    for block in blocks():
+        try:
+            names |= dict.fromkeys(pl.scan_ndjson(block, infer_schema_length=None).collect_schema())
+        except pl.exceptions.PolarsError:
+            names |= {name: None for found in objects(block, line) for name in found}
+        line += block.count(b"\n")
+
+    def read(wanted: list[int]) -> Iterator[pl.DataFrame]:
+        line, schema = 1, dict.fromkeys(names, pl.String)
+        for block in blocks():
+            try:
+                frame = pl.read_ndjson(block, schema=schema)
+            except pl.exceptions.PolarsError:
+                frame = pl.DataFrame()
+            if len(frame) != block.count(b"\n"):  # blank lines, or a bad one
+                cells = [
+                    [None if found.get(name) is None else str(found[name]) for name in names]
+                    for found in objects(block, line)
+                ]
+                frame = pl.DataFrame(cells, schema=schema, orient="row")
+            yield _numbered(_pick(frame, wanted), line)
+            line += block.count(b"\n")
+
+    if not names:
+        raise FileError("has no rows of data")
+    sample = _padded(_as_text(next(read(list(range(len(names))))).drop(LINE)), len(names))
+    return Table(source.name, source.stem, list(map(clean, names)), sample, read, lambda: "JSON Lines")

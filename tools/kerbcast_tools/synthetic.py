@@ -1,0 +1,85 @@
+"""Synthetic traffic, for the demo, the tests and the benchmark. None of it was measured on a road."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.signal import lfilter
+
+from kerbcast.arrays import Doubles, Ints
+from kerbcast.clock import DAY_S, HOUR_S, Calendar
+from kerbcast.series import SeriesId
+from kerbcast_tools.history import History
+
+TIMEZONE = "Europe/London"
+START = 1_767_571_200  # Monday 2026-01-05, midnight in London
+
+
+def _wander(random: np.random.Generator, count: int, half_life: float, size: float) -> Doubles:
+    keep = 0.5 ** (1 / half_life)
+    return np.asarray(lfilter([size * np.sqrt(1 - keep**2)], [1, -keep], random.normal(size=count)))
+
+
+def _demand(times: Ints, timezone: str, interval_s: int, random: np.random.Generator) -> Doubles:
+    """About 1 at a weekday's peak: two rush hours whose timing and size vary, a weekend hump, and slow drift."""
+    offset = Calendar(timezone, interval_s).offset
+    hours, index = np.unique(times // HOUR_S, return_inverse=True)
+    walls = times + np.array([offset(int(hour) * HOUR_S) for hour in hours])[index]
+    day = walls // DAY_S - walls[0] // DAY_S
+    hour, weekday = walls % DAY_S / HOUR_S, (walls // DAY_S + 3) % 7
+    shift, morning, evening = (
+        random.normal(mean, spread, day[-1] + 1)[day] for mean, spread in ((0, 0.12), (1, 0.07), (1, 0.07))
+    )
+
+    def peak(centre: float | Doubles, width: float) -> Doubles:
+        return np.asarray(np.exp(-0.5 * ((hour - centre) / width) ** 2))
+
+    daytime = 1 / (1 + np.exp(1.6 * (6.2 - hour))) / (1 + np.exp(0.8 * (hour - 20.5)))
+    working = (
+        0.42 * daytime
+        + 0.55 * morning * peak(8 + shift, 0.9)
+        + 0.5 * evening * peak(17.3 - 0.8 * (weekday == 4) + shift, 1.3)
+    )
+    resting = (0.18 * daytime + 0.45 * morning * peak(13.5 + 3 * shift, 3.2)) * np.where(weekday == 6, 0.85, 1)
+    drift = _wander(random, len(times), 2 * HOUR_S / interval_s, 0.05) + _wander(
+        random, len(times), 3 * DAY_S / interval_s, 0.05
+    )
+    return np.asarray((0.035 + np.where(weekday < 5, working, resting)) * np.exp(drift))
+
+
+def station(
+    name: str,
+    variable: str = "flow",
+    days: int = 56,
+    interval_s: int = 900,
+    peak_per_hour: float = 3600,
+    seed: int = 0,
+    start: int = START,
+    timezone: str = TIMEZONE,
+) -> History:
+    """Flow is a Poisson count. Speed sits at free flow and collapses when demand passes capacity."""
+    random = np.random.default_rng(seed)
+    times = start + interval_s * np.arange(days * DAY_S // interval_s)
+    demand = _demand(times, timezone, interval_s, random)
+    if variable == "flow":
+        values, unit = random.poisson(demand * peak_per_hour * interval_s / HOUR_S).astype(np.float64), "veh"
+    else:
+        keep = 0.5 ** (interval_s / 1200)
+        queue = lfilter([1 - keep], [1, -keep], 1 / (1 + np.exp(25 * (0.88 - demand))))
+        speed = np.maximum((108 - 9 * demand) * (1 - 0.7 * queue) + random.normal(0, 1.5, len(times)), 5)
+        values, unit = {
+            "speed": (speed, "km/h"),
+            "travel_time": (18_000 / speed, "s"),
+            "occupancy": (1100 * demand / speed, "%"),
+        }[variable]
+    return History(SeriesId(name, variable), unit, interval_s, times, np.round(values, 1))
+
+
+def with_incident(history: History, start: int, length_s: int, factor: float) -> History:
+    during = (history.times >= start) & (history.times < start + length_s)
+    digits = 0 if history.series.variable == "flow" else 1
+    return replace(history, values=np.where(during, np.round(history.values * factor, digits), history.values))
+
+
+def with_dropout(history: History, start: int, length_s: int) -> History:
+    kept = (history.times < start) | (history.times >= start + length_s)
+    return replace(history, times=history.times[kept], values=history.values[kept])

@@ -1,0 +1,81 @@
+"""Fitting the blend of the members, and the scale of its error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import nnls
+
+from kerbcast.arrays import Doubles2, Floats3
+from kerbcast.kernels import stack
+from kerbcast_tools.train.course import Course, Trained
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The training table after blending, by origin and horizon."""
+
+    mix: stack.Blend
+    table: Floats3
+    targets: Doubles2
+    usable: NDArray[np.bool_]
+    early: NDArray[np.bool_]  # usable, with the target before the split
+    held: NDArray[np.bool_]  # usable, with the origin in the holdout
+
+    @property
+    def base(self) -> Doubles2:
+        return self.table[:, :, -2].astype(np.float64)
+
+    @property
+    def scale(self) -> Doubles2:
+        return self.table[:, :, -1].astype(np.float64)
+
+    @property
+    def errors(self) -> Doubles2:
+        """Of the blend, in scales."""
+        return (self.targets - self.base) / self.scale
+
+
+def first_columns(members: list[Trained]) -> list[int]:
+    return [sum(len(member.roles) for member in members[:i]) for i in range(len(members))]
+
+
+def fit_blend(course: Course, members: list[Trained]) -> Rows:
+    bank, origins = course.bank, course.origins
+    raw = np.concatenate([member.columns for member in members], axis=2)
+    starts = first_columns(members)
+    voters = [start + column for start, member in zip(starts, members, strict=True) for column in member.voters]
+    sizes = [start + column for start, member in zip(starts, members, strict=True) for column in member.spreads]
+    targets = course.targets(origins)
+    usable = ~np.isnan(targets)
+    voted = usable & ~np.isnan(raw[:, :, voters]).all(axis=2)
+    if voted.sum(axis=0).min() >= bank.slots:
+        usable = voted
+    early = usable & (origins[:, None] + bank.steps < course.split)
+    roles = np.array([role for member in members for role in member.roles])
+    mix = stack.Blend(roles, np.zeros(raw.shape[1:]), np.zeros(raw.shape[1:]), bank.shape.floor)
+
+    def blended() -> Floats3:
+        table = np.concatenate([raw, np.zeros((*raw.shape[:2], 2), np.float32)], axis=2)
+        stack.blend(bank.view, origins, mix, table)
+        return table
+
+    mix.votes[:, voters] = 1.0  # fitted weights did no better than equal ones
+    misses = np.abs(targets - blended()[:, :, -2])
+    for h in range(len(bank.steps)):
+        mix.spreads[h, sizes] = _spreads(np.abs(raw[early[:, h], h][:, sizes]), misses[early[:, h], h], mix.floor)
+    return Rows(mix, blended(), targets, usable, early, usable & (origins[:, None] >= course.split))
+
+
+def _spreads(sizes: NDArray[np.floating], misses: NDArray[np.float64], floor: float) -> NDArray[np.float64]:
+    """Non-negative weights whose sum tracks the absolute error, fitted in relative terms."""
+    whole = ~np.isnan(sizes).any(axis=1)
+    weights = np.zeros(sizes.shape[1])
+    weights[:2] = 0.5
+    if whole.sum() < 200:
+        return weights
+    x, y, prior = sizes[whole].astype(np.float64), misses[whole], weights
+    for _ in range(3):
+        scale = x @ weights + floor
+        weights = 0.9 * nnls(x / scale[:, None], np.minimum(y / scale, 10))[0] + 0.1 * prior
+    return weights

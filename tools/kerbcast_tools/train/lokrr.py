@@ -1,0 +1,82 @@
+"""Training LOKRR: w, sigma and lambda for each slot and horizon (Haworth et al., section 2.6)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kerbcast.arrays import Doubles, Floats2
+from kerbcast.bundle.part import Part
+from kerbcast.kernels import lokrr
+from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, MEDIUM, RESIDUAL, SLOT_MEAN
+from kerbcast.kernels.stack import LEVEL
+from kerbcast.models.lokrr import Lokrr
+from kerbcast_tools.train.course import Course, Trained
+
+WINDOWS = (1, 2, 3)
+QUANTILES = np.array([0.25, 0.5, 0.75])
+PAPER_MULTIPLES = np.array([1 / 8, 1 / 4, 1 / 2, 1, 2])
+WIDE_MULTIPLES = np.array([1 / 32, 1 / 8, 1 / 2, 2, 8])
+_FOLD_DAYS = 14
+
+
+def _part(course: Course, taps: list[tuple[int, int, int]], horizons: range, **settings: Any) -> Part:
+    choices = np.tile(np.array([3, 0.5] + [1.0] * len(horizons), np.float32), (course.bank.slots, 1))
+    fixed = {"kind": "lokrr", "first_horizon": horizons.start, "horizons": len(horizons)}
+    return Part(fixed | {"quantised": bool(course.bank.step)} | settings, {"taps": np.array(taps), "choices": choices})
+
+
+def _choose(course: Course, part: Part, multiples: Doubles, power: float, pooling: int) -> Floats2:
+    """Kernels are solved as of one day and tried on the next fortnight, twice. A slot pools its neighbours' errors."""
+    bank, member = course.bank, Lokrr(part, course.bank)
+    choices: Floats2 = part.arrays["choices"].copy()
+    if not len(course.tuning):
+        return choices
+    stride = max(min(bank.slots // 48, pooling), 1)
+    tried = np.arange(0, bank.slots, stride)
+    errors = np.zeros((len(tried), len(WINDOWS), len(QUANTILES), len(multiples), choices.shape[1] - 2))
+    last_day = bank.day_of(int(course.tuning[-1]))
+    length = max(min(_FOLD_DAYS, (last_day - bank.day_of(int(course.tuning[0]))) // 2), 1)
+    for first_day in range(last_day + 1 - length, max(last_day - 2 * length, 0), -length):
+        for row, slot in zip(errors, tried.tolist(), strict=True):
+            trial = lokrr.Trial(slot, first_day, first_day + length - 1, course.split - 1, power, QUANTILES, multiples)
+            found = np.zeros_like(row)
+            for out, window in zip(found, WINDOWS, strict=True):
+                lokrr.try_grid(bank.view, trial, window, member.design, member.kernels, member.work, out)
+            if found.all():  # else some window had too few rows, and would win by default
+                row += found
+    errors /= np.maximum(errors.mean(axis=(1, 2, 3), keepdims=True), 1e-12)
+    for slot in range(bank.slots):
+        apart = np.minimum((tried - slot) % bank.slots, (slot - tried) % bank.slots)
+        pooled = np.tensordot(np.maximum(1 - apart / (pooling + 1), 0) + 0.1 * (pooling > 0), errors, 1)
+        if pooled.any():
+            w, q = np.unravel_index(pooled.min(axis=2).sum(axis=2).argmin(), pooled.shape[:2])
+            choices[slot] = [WINDOWS[w], QUANTILES[q], *multiples[pooled[w, q].argmin(axis=0)]]
+    return choices
+
+
+def _finish(course: Course, part: Part, multiples: Doubles, power: float, pooling: int) -> Trained:
+    bank = course.bank
+    part = replace(part, arrays=part.arrays | {"choices": _choose(course, part, multiples, power, pooling)})
+    columns = course.run(part, course.origins)
+    member = Lokrr(part, bank)
+    member.solve_all()
+    return Trained(replace(part, arrays=part.arrays | member.save().arrays), columns, (LEVEL,), {0: "lokrr"})
+
+
+def train_for_stack(course: Course) -> Trained:
+    """On the residual from the profile, with one set of inputs, and so one factor, for all horizons."""
+    bank = course.bank
+    taps = [(RESIDUAL, 0, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, bank.reach, 0)]
+    part = _part(course, taps, range(len(bank.steps)), residual=True, days=80, rank=32)
+    return _finish(course, part, WIDE_MULTIPLES, 1.0, bank.slots // 12)
+
+
+def train_published(course: Course, options: dict[str, Any]) -> list[Trained]:
+    """Equation 23: for each horizon, lags a horizon apart and the slot's mean, on the raw values."""
+    trained = []
+    for h, step in enumerate(course.bank.steps.tolist()):
+        taps = [(FILLED, -lag * step, 0) for lag in range(options["embedding"])] + [(SLOT_MEAN, 0, 0)]
+        part = _part(course, taps, range(h, h + 1), residual=False, days=options["days"], rank=options["rank"])
+        trained.append(_finish(course, part, PAPER_MULTIPLES, 2.0, 0))
+    return trained

@@ -1,0 +1,199 @@
+"""Training the neighbour methods: L, K and R for each hour of the day, loess, and fitted rank weights."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kerbcast.arrays import Doubles2, Doubles4, Ints, Ints2
+from kerbcast.bundle.part import Part
+from kerbcast.kernels import neighbours
+from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, MEDIUM
+from kerbcast.kernels.local_regression import ERROR, POINT
+from kerbcast.kernels.neighbours import ANY_TIME, VOTE, Grid
+from kerbcast.kernels.stack import LEVEL, SIZE
+from kerbcast.models.neighbours import Neighbours
+from kerbcast_tools.train.course import Course, Trained, spread_out
+
+ROLES = (LEVEL, LEVEL, LEVEL, LEVEL, SIZE)
+_TUNING_ORIGINS = 1500
+_PRIOR_ORIGINS = 150  # an hour's own evidence is weighed against the all-day evidence as if that were this many
+_PUBLISHED_ORIGINS = 8000
+
+
+def plain_part(course: Course, hourly: tuple[int, int, int], **settings: Any) -> Part:
+    """Weighted Euclidean distance and a plain mean, unless ``settings`` say otherwise."""
+    defaults = {
+        "kind": "neighbours",
+        "distance": "weighted",
+        "p": 2,
+        "head": 1,
+        "tail": 2,
+        "epsilon": 0.0,
+        "delta": 2,
+        "profile_weight": 0.0,
+        "quantile": (1 - course.task.level) / 2,
+        "outliers": "none",
+        "z_limit": 2.0,
+        "low_cut": 0.1,
+        "high_cut": 0.1,
+        "weights": "f1",
+        "exponent": 2.0,
+        "fitted": 0,
+        "penalty": 0.0,
+    }
+    arrays = {
+        "hourly": np.tile(np.array(hourly, np.int16), (24, 1)),
+        "smoother": np.zeros((0, 0)),
+        "by_rank": np.zeros((len(course.bank.steps), 0)),
+        "taps": lag_taps(1),
+    }
+    return Part(defaults | settings, arrays)
+
+
+def lag_taps(lags: int) -> Ints2:
+    return np.array([(FILLED, -lag, 0) for lag in range(lags)], np.int64)
+
+
+def _with(part: Part, **arrays: Any) -> Part:
+    return replace(part, arrays=part.arrays | arrays)
+
+
+def _radii(course: Course, wanted: tuple[int, ...]) -> Ints:
+    return np.unique(np.minimum(wanted, course.bank.slots // 12))
+
+
+def choose_hourly(errors: Doubles4, hours: Ints) -> Ints2:
+    """For each hour, the indices of the best L, K and R, shrunk to the all-day choice where evidence is thin."""
+    flat = errors.reshape(len(errors), -1)
+    usable = ~np.isnan(flat).any(axis=1)
+    flat, hours = flat[usable], hours[usable]
+    if not len(flat):
+        return np.tile(np.array(errors.shape[1:]) // 2, (24, 1))
+    overall = flat.mean(axis=0) / max(flat.mean(), 1e-12)
+    chosen = []
+    for hour in range(24):
+        apart = np.minimum((hours - hour) % 24, (hour - hours) % 24)
+        weights = np.maximum(1 - apart / 2, 0)
+        own = weights @ flat
+        chosen.append(np.argmin(weights.sum() * own / max(own.mean(), 1e-12) + _PRIOR_ORIGINS * overall))
+    return np.column_stack(np.unravel_index(chosen, errors.shape[1:]))
+
+
+def _tune_hourly(course: Course, part: Part, grid: Grid, all_day: bool = False) -> Part:
+    origins = spread_out(course.tuning, _TUNING_ORIGINS // (4 if grid.radii[0] == ANY_TIME else 1))
+    widest = np.tile([values[-1] for values in grid], (24, 1))
+    member = Neighbours(_with(part, hourly=widest), course.bank)
+    errors = np.zeros((len(origins), *map(len, grid)))
+    neighbours.try_grid(course.bank.view, origins, member.search, member.ballot, grid, member.work, errors)
+    hours = course.bank.slots_of(origins) * 24 // course.bank.slots
+    chosen = choose_hourly(errors, hours)
+    if all_day:
+        chosen[:] = choose_hourly(errors, np.zeros_like(hours))[0]
+    return _with(part, hourly=np.column_stack([values[chosen[:, i]] for i, values in enumerate(grid)]).astype(np.int16))
+
+
+def train_for_stack(course: Course, vote: bool, regression: bool) -> Trained:
+    """A trimmed mean of the neighbours, and a ridge regression on the nearest 200, both aware of the profile."""
+    part = plain_part(course, (1, 1, 1), profile_weight=0.3, outliers="tail", low_cut=0.3, high_cut=0.3, quantile=0.1)
+    scale = max(900 // course.task.calendar.interval_s, 1)
+    grid = Grid(np.array([2, 4, 8]), np.array([12, 24, 40]), _radii(course, (scale, 3 * scale, 5 * scale)))
+    part = _tune_hourly(course, part, grid)
+    taps = [(FILLED, 0, 0), (FILLED, -1, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, 0, 1)]
+    part.settings |= {"fitted": 150 * regression, "penalty": 0.03}
+    part.arrays["taps"] = np.array(taps, np.int64)
+    columns = course.run(part, course.origins)
+    if not vote:
+        columns[:, :, :POINT] = np.nan
+    voters = {VOTE: "neighbours"} if vote else {}
+    if regression:
+        return Trained(part, columns, ROLES, voters | {POINT: "local-regression"}, (ERROR,))
+    return Trained(part, columns, ROLES, voters)
+
+
+def loess_matrix(lags: int, span: int) -> Doubles2:
+    """Local quadratics with tricube weights on the ``span`` nearest past points, evaluated at the last ``lags``."""
+    places = np.arange(lags + span, dtype=np.float64)
+    matrix = np.zeros((lags, len(places)))
+    for row, place in zip(matrix, places[-lags:], strict=True):
+        apart = np.abs(places - place)
+        root = np.sqrt(np.maximum(1 - (apart / np.sort(apart)[span - 1]) ** 3, 0) ** 3)
+        row[:] = np.linalg.pinv(np.vander(places - place, 3) * root[:, None])[-1] * root
+    return matrix.round(12)
+
+
+def train_knn(course: Course, options: dict[str, Any]) -> list[Trained]:
+    """Habtemichael and Cetin: an hour of lags, ten candidates, from the same time on earlier days."""
+    slots = course.bank.slots
+    lags = min(options["lags"] or max(slots // 24, 2), neighbours.MAX_LAGS, slots // 2)
+    part = plain_part(course, (lags, options["k"], 0), outliers="winsorise", weights="rank-exponent")
+    part.settings["exponent"] = options["exponent"]
+    part.arrays["smoother"] = loess_matrix(lags, max(math.ceil(options["span"] * slots), 4))
+    return [Trained(part, course.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {VOTE: "knn"})]
+
+
+def train_trajectories(course: Course, options: dict[str, Any]) -> list[Trained]:
+    """Arslan et al., with the hourly models of section 5.3.2."""
+    bank = course.bank
+    settings = {key: value for key, value in options.items() if key not in ("seasonal", "intervals", "quantise")}
+    settings["epsilon"] = options["epsilon"] or 0.1 * float(np.std(bank.values[course.observed[: 7 * bank.slots]]))
+    by_rank = options["weights"] == "regression"
+    part = plain_part(course, (1, 1, 1), **settings | ({"weights": "f1"} if by_rank else {}))
+    radii = _radii(course, (0, 1, 3, 6)) if options["seasonal"] else np.array([ANY_TIME])
+    grid = Grid(np.array([2, 4, 8, 14, 20]), np.array([10, 20, 40, 80]), radii)
+    part = _tune_hourly(course, part, grid, all_day=by_rank)
+    if by_rank:
+        part = _with(part, by_rank=_rank_weights(course, part))
+        part.settings["weights"] = "regression"
+    return [Trained(part, course.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {VOTE: "trajectories"})]
+
+
+def _rank_weights(course: Course, part: Part) -> Doubles2:
+    """Model 3 of section 5.1: least squares of the target on the continuations, nearest first."""
+    bank, count = course.bank, int(part.arrays["hourly"][0, 1])
+    member, out = Neighbours(part, bank), np.zeros((1, len(bank.steps), neighbours.COLUMNS), np.float32)
+    found = {}
+    for origin in spread_out(course.tuning, 3000).tolist():
+        member.write(np.array([origin]), out)
+        if len(nearest := member.nearest()) == count:
+            found[origin] = nearest
+    if len(found) < 10 * count:
+        return np.zeros((len(bank.steps), 0))  # too little history: the plain mean stands in
+    origins, positions, filled = np.array(list(found)), np.array(list(found.values())), bank.tracks[FILLED]
+    designs = [np.column_stack([filled[positions + step], np.ones(len(found))]) for step in bank.steps]
+    return np.array(
+        [np.linalg.lstsq(x, filled[origins + step])[0] for x, step in zip(designs, bank.steps, strict=True)]
+    )
+
+
+def train_local_regression(course: Course, options: dict[str, Any]) -> list[Trained]:
+    """Arslan et al., section 5.2: least squares on the nearest trajectories, with L, K and R chosen for the day."""
+    origins = spread_out(course.tuning, 600 if options["seasonal"] else 300)
+    targets = course.targets(origins)
+    radii = _radii(course, (2, 6)).tolist() if options["seasonal"] else [ANY_TIME]
+    parts = [
+        _with(plain_part(course, (lags, 10, radius), fitted=count, penalty=1e-9), taps=lag_taps(lags))
+        for lags in (2, 4, 8)
+        for count in (100, 200, 400)
+        for radius in radii
+    ]
+    errors = np.array([np.abs(course.run(part, origins)[:, :, POINT] - targets).ravel() for part in parts])
+    part = parts[int(np.argmin(errors[:, ~np.isnan(errors).any(axis=0)].sum(axis=1)))]
+    return [Trained(part, course.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {POINT: "local-regression"})]
+
+
+def train_band_neighbours(course: Course, seasonal: bool) -> Trained:
+    """ST and ST-S of section 6.2: K is chosen by the Winkler score of the candidates' quantiles."""
+    origins = spread_out(course.tuning, 600 if seasonal else 300)
+    targets, penalty = course.targets(origins), 2 / (1 - course.task.level)
+    radius = int(_radii(course, (4,))[0]) if seasonal else ANY_TIME
+    parts = [plain_part(course, (lags, count, radius)) for lags in (4, 8) for count in (40, 80, 160)]
+
+    def winkler(part: Part) -> float:
+        out = course.run(part, origins)
+        low, high = out[:, :, neighbours.LOW], out[:, :, neighbours.HIGH]
+        return float(np.nansum(high - low + penalty * np.maximum(np.maximum(low - targets, targets - high), 0)))
+
+    part = min(parts, key=winkler)
+    return Trained(part, course.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {}, for_trees=False)

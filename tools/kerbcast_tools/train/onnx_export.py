@@ -1,0 +1,101 @@
+"""LightGBM's trees as one ONNX TreeEnsemble, checked against LightGBM on the device's own runner."""
+
+from collections import defaultdict
+from typing import Any
+
+import lightgbm
+import numpy as np
+from onnx import TensorProto, helper, numpy_helper
+
+from kerbcast.arrays import Floats2
+from kerbcast.errors import KerbcastError
+from kerbcast.models.trees import Trees
+
+_IR_VERSION = 10  # pinned, as the newest is refused by older runtimes
+_BRANCH_LEQ = 0
+
+
+def _at_most(threshold: float) -> np.float32:
+    """The largest float32 not above a float64 threshold, so that every float32 input takes the same branch."""
+    near = np.float32(np.clip(threshold, -3e38, 3e38))
+    return near if float(near) <= threshold else np.nextafter(near, np.float32(-np.inf))
+
+
+class _Ensemble:
+    def __init__(self) -> None:
+        self.lists: dict[str, list[Any]] = defaultdict(list)
+
+    def add_tree(self, root: dict[str, Any], output: int) -> None:
+        if "leaf_value" in root:  # the operator has no tree without a split
+            split = {"split_feature": 0, "threshold": 0.0, "missing_type": "None"}
+            root = split | {"left_child": root, "right_child": root}
+        self.lists["tree_roots"].append(self._add(root, output))
+
+    def _add(self, node: dict[str, Any], output: int) -> int:
+        lists = self.lists
+        if "leaf_value" in node:
+            lists["leaf_targetids"].append(output)
+            lists["leaf_weights"].append(node["leaf_value"])
+            return len(lists["leaf_weights"]) - 1
+        index = len(lists["nodes_splits"])
+        lists["nodes_splits"].append(_at_most(node["threshold"]))
+        lists["nodes_featureids"].append(node["split_feature"])
+        # LightGBM reads NaN as zero in a column that had none in training.
+        left = node["default_left"] if node["missing_type"] == "NaN" else node["threshold"] >= 0
+        lists["nodes_missing_value_tracks_true"].append(int(left))
+        for side, child in (("true", node["left_child"]), ("false", node["right_child"])):
+            lists[f"nodes_{side}leafs"].append(int("leaf_value" in child))
+            lists[f"nodes_{side}nodeids"].append(0)
+        for side, child in (("true", node["left_child"]), ("false", node["right_child"])):
+            lists[f"nodes_{side}nodeids"][index] = self._add(child, output)
+        return index
+
+
+def export(boosters: dict[int, lightgbm.Booster], outputs: int, sample: Floats2) -> bytes:
+    """``boosters`` by the output that each adds to. Raises if onnxruntime and LightGBM disagree."""
+    ensemble = _Ensemble()
+    for output, booster in boosters.items():
+        for tree in booster.dump_model()["tree_info"]:
+            ensemble.add_tree(tree["tree_structure"], output)
+    attributes: dict[str, Any] = dict(ensemble.lists)
+    splits = np.array(attributes["nodes_splits"], np.float32)
+    attributes |= {
+        "nodes_splits": numpy_helper.from_array(splits),
+        "nodes_modes": numpy_helper.from_array(np.full(len(splits), _BRANCH_LEQ, np.uint8)),
+        "leaf_weights": numpy_helper.from_array(np.array(attributes["leaf_weights"], np.float32)),
+    }
+    node = helper.make_node(
+        "TreeEnsemble", ["table"], ["offsets"], domain="ai.onnx.ml", n_targets=outputs, **attributes
+    )
+    ports = [
+        [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width])]
+        for name, width in (("table", sample.shape[1]), ("offsets", outputs))
+    ]
+    opsets = [helper.make_opsetid("", 21), helper.make_opsetid("ai.onnx.ml", 5)]
+    model = helper.make_model(helper.make_graph([node], "trees", *ports), ir_version=_IR_VERSION, opset_imports=opsets)
+    graph: bytes = model.SerializeToString(deterministic=True)
+    _check_parity(graph, boosters, outputs, _awkward(sample, np.array(attributes["nodes_featureids"]), splits))
+    return graph
+
+
+def _awkward(sample: Floats2, columns: Any, splits: Any) -> Floats2:
+    """Real rows; the same with values exactly on thresholds, and just past them; and with gaps."""
+    random = np.random.default_rng(0)
+    rows = sample[random.integers(len(sample), size=500)]
+    on, past = rows.copy(), rows.copy()
+    # LightGBM rounds inputs within 1e-35 of zero to zero, which no real column comes near.
+    usable = np.flatnonzero((np.abs(splits) > 1e-30) & (np.abs(splits) < 1e30))
+    for _ in range(8 if len(usable) else 0):
+        picked = random.choice(usable, len(rows))
+        on[np.arange(len(rows)), columns[picked]] = splits[picked]
+        past[np.arange(len(rows)), columns[picked]] = np.nextafter(splits[picked], np.float32(np.inf))
+    return np.vstack([rows, on, past, np.where(random.random(rows.shape) < 0.2, np.float32(np.nan), rows)])
+
+
+def _check_parity(graph: bytes, boosters: dict[int, lightgbm.Booster], outputs: int, rows: Floats2) -> None:
+    ours = Trees(graph, rows.shape[1], outputs)(rows)
+    for output, booster in boosters.items():
+        theirs = np.asarray(booster.predict(rows, num_threads=1))
+        gap = float(np.abs(ours[:, output] - theirs).max())
+        if not gap <= 1e-4 * (1 + np.abs(theirs).max()):
+            raise KerbcastError(f"the trees differ by {gap:g} between LightGBM and onnxruntime; upgrade both")

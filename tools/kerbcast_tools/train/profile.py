@@ -1,0 +1,106 @@
+"""Starting the bank, and choosing how its profile weighs past days."""
+
+from typing import Any
+
+import numpy as np
+
+from kerbcast.arrays import Doubles2
+from kerbcast.bank import Bank
+from kerbcast.bundle import Task, quantise
+from kerbcast.bundle.part import Part
+from kerbcast.clock import HOLIDAY
+from kerbcast.detector import OUT_OF_RANGE
+from kerbcast.errors import KerbcastError
+from kerbcast.kernels import layout
+from kerbcast_tools.history import History
+from kerbcast_tools.train.course import Course
+from kerbcast_tools.train.screening import ceiling_of, screen
+
+FRIDAY, SATURDAY, SUNDAY = 4, 5, 6
+_STRANGER = 1e-4
+_TUNING_DAYS = 120
+_FEWEST_DAYS = 42  # with less, tuning favours whatever suits a profile that is still warming up
+_START = {"half_life": 28, "working": 0.2, "weekend": 0.05, "holiday": 1.0, "trim": 0.3, "minutes": 30, "detail": 0.7}
+_GRID: dict[str, tuple[float, ...]] = {
+    "working": (0.03, 0.08, 0.2, 0.5, 1.0),
+    "half_life": (10, 17, 28, 50, 100),
+    "trim": (0.15, 0.3, 0.42),
+    "minutes": (0, 15, 30, 60),
+    "detail": (0.0, 0.4, 0.7, 1.0),
+    "weekend": (0.005, 0.05, 0.3),
+}
+
+
+def _affinity(working: float, weekend: float, holiday: float) -> Doubles2:
+    table = np.full((HOLIDAY + 1, HOLIDAY + 1), _STRANGER)
+    table[:SATURDAY, :SATURDAY] = working
+    table[FRIDAY, :FRIDAY] = table[:FRIDAY, FRIDAY] = working * min(2 * working, 1) ** 0.5
+    table[SATURDAY, SUNDAY] = table[SUNDAY, SATURDAY] = weekend
+    table[SUNDAY, HOLIDAY] = 0.1
+    table[HOLIDAY, SATURDAY], table[HOLIDAY, SUNDAY] = 0.15 * holiday, 0.4 * holiday
+    np.fill_diagonal(table, 1.0)
+    table[HOLIDAY, HOLIDAY] = 3.0  # rare, so they must outlast the decay
+    return table
+
+
+def _with_choice(fixed: dict[str, Any], choice: dict[str, float], interval_s: int) -> Part:
+    settings = {
+        "memory": 0.5 ** (1 / choice["half_life"]),
+        "trim": choice["trim"],
+        "smoothing": round(choice["minutes"] * 60 / interval_s),
+        "detail": choice["detail"],
+    }
+    return Part(fixed | settings, {"affinity": _affinity(choice["working"], choice["weekend"], choice["holiday"])})
+
+
+def start_bank(
+    task: Task, history: History, units: int, slot_mean: bool, quantised: bool
+) -> tuple[Part, Course, dict[str, int]]:
+    """The bank's part, a course on that bank, and how many faulty readings were kept out of it."""
+    calendar, variable = task.calendar, task.series.variable
+    ceiling = ceiling_of(variable, calendar.interval_s, history.values)
+    in_range = history.values <= ceiling
+    values = history.values[in_range]
+    step = quantise.choose_step(values, variable == "flow", ceiling)
+    typical, one_step, zero = (
+        layout.to_working(x, units) for x in (float(np.median(values[: calendar.slots])), step, 0)
+    )
+    fixed = {
+        "step": step if quantised else 0,
+        "ceiling": ceiling,
+        "units": units,
+        "slot_mean": False,
+        "warm_days": int(np.clip(len(values) // calendar.slots // 6, 1, 7)),
+        "typical": typical,
+        "floor": max(0.002 * typical, 0.1 * (one_step - zero)),
+    }
+    bank = Bank(task, _with_choice(fixed, _START, calendar.interval_s))
+    bank.put_many(history.times, np.where(in_range, history.values, np.nan))
+    kept_out = screen(bank) | {OUT_OF_RANGE: int((~in_range).sum())}
+    if len(Course(task, bank).observed) < bank.slots // 4:
+        raise KerbcastError("too short: hardly any sound readings after the first day")
+    part = _with_choice(fixed | {"slot_mean": slot_mean}, _tune(Course(task, bank), fixed), calendar.interval_s)
+    saved = bank.save()
+    part = Part(part.settings | saved.settings | {"dropped": 0}, part.arrays | saved.arrays)
+    bank = Bank(task, part)
+    bank.load(part)
+    return part, Course(task, bank), kept_out
+
+
+def _tune(course: Course, fixed: dict[str, Any]) -> dict[str, float]:
+    """One setting at a time, on the profile's own error before the split."""
+    bank, choice = course.bank, _START
+    if len(course.observed) < _FEWEST_DAYS * bank.slots:
+        return choice
+    judged = course.observed[course.observed < course.split][-_TUNING_DAYS * bank.slots :]
+
+    def error(trial: dict[str, float]) -> float:
+        bank.reshape(_with_choice(fixed, trial, bank.calendar.interval_s), int(judged[0]))
+        return float(np.abs(bank.from_working(bank.tracks[layout.EXPECTED, judged]) - bank.values[judged]).mean())
+
+    best = error(choice)
+    for name in [*_GRID, "working", "half_life"]:
+        for trial in [choice | {name: value} for value in _GRID[name] if value != choice[name]]:
+            if (found := error(trial)) < best * 0.997:
+                best, choice = found, trial
+    return choice

@@ -1,0 +1,131 @@
+"""Training the trees that correct the blend and size its band, and the trees of the gbrt models."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import lightgbm
+import numpy as np
+from numpy.typing import NDArray
+
+from kerbcast.arrays import Doubles, Doubles2, Floats2
+from kerbcast.kernels import layout
+from kerbcast.kernels.stack import LOWER, NARROWEST, POINT, UPPER
+from kerbcast_tools.train.blend import Rows
+from kerbcast_tools.train.course import Course, spread_out
+
+Mask = NDArray[np.bool_]
+_FEWEST_ROWS = 1000
+_COMMON = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbose": -1, "max_bin": 63, "seed": 0}
+
+
+@dataclass
+class Forest:
+    """Trees by the output they add to, and what is added to their sums."""
+
+    offsets: Doubles2
+    corrections: Doubles2  # of the blend, in scales; on the holdout, by trees that never saw it
+    boosters: dict[int, lightgbm.Booster] = field(default_factory=dict)
+
+
+def plain_offsets(rows: Rows, corrections: Doubles2 | float, tail: float) -> Doubles2:
+    """For each horizon, no correction, and the half-widths that the scaled errors need."""
+    offsets = np.tile([0.0, 3.0, 3.0], (rows.usable.shape[1], 1))
+    errors = rows.errors - corrections
+    for h, row in enumerate(offsets):
+        chosen = rows.held[:, h] if rows.held[:, h].sum() >= 20 / tail else rows.usable[:, h]
+        if chosen.sum() >= 10:
+            low, high = np.quantile(errors[chosen, h], [tail, 1 - tail], method="weibull")
+            row[1:] = np.maximum([-low, high], NARROWEST)
+    return offsets
+
+
+def no_trees(rows: Rows, tail: float) -> Forest:
+    return Forest(plain_offsets(rows, 0.0, tail), np.zeros(rows.usable.shape))
+
+
+def _thin(mask: Mask, most: int) -> Mask:
+    thinned = np.zeros(mask.size, bool)
+    thinned[spread_out(np.flatnonzero(mask), most)] = True
+    return thinned.reshape(mask.shape)
+
+
+def _boost(x: Floats2, y: Doubles, weights: Doubles | None, rounds: int, **settings: Any) -> lightgbm.Booster:
+    settings = _COMMON | settings
+    return lightgbm.train(settings, lightgbm.Dataset(x, y, weight=weights, params=settings), rounds)
+
+
+def _predict(booster: lightgbm.Booster, x: Floats2, rounds: int | None = None) -> Doubles:
+    return np.asarray(booster.predict(x, num_iteration=rounds, num_threads=1))
+
+
+def _importance(course: Course, rows: Rows) -> Doubles2:
+    """What an error of one scale costs in the reading's own units."""
+    slope = {layout.PLAIN: 1.0, layout.ROOT: np.maximum(rows.base, 1), layout.LOG: np.exp(np.minimum(rows.base, 30))}
+    cost: Doubles2 = rows.scale * slope[course.bank.units]
+    age = (course.bank.head - course.origins[:, None]) / course.bank.slots
+    return cost / cost[rows.usable].mean() * 0.5 ** (age / 120)
+
+
+def train_stack_trees(course: Course, rows: Rows, features: Mask, point: bool, band: bool) -> Forest:
+    """One set of trees serves all horizons. Each kind is kept only if it helps on the holdout."""
+    tail = (1 - course.task.level) / 2
+    forest = no_trees(rows, tail)
+    if rows.early.sum() < _FEWEST_ROWS or rows.held.sum() < 100:
+        return forest
+    x = np.where(features, rows.table, np.float32(0))
+    cost, errors = _importance(course, rows), rows.errors
+    if point:
+        settings = {
+            "objective": "l1",
+            "learning_rate": 0.08,
+            "num_leaves": 15,
+            "min_data_in_leaf": 100,
+            "feature_fraction": 0.5,
+        }
+        rounds = 100
+        early = _thin(rows.early, 60_000)
+        trial = _boost(x[early], errors[early], cost[early], rounds, **settings)
+        tried = {n: _predict(trial, x[rows.held], n) for n in (rounds // 4, rounds // 2, rounds)}
+        loss = {n: float(np.abs(errors[rows.held] - guess) @ cost[rows.held]) for n, guess in tried.items()}
+        best = min(loss, key=lambda n: loss[n] * (1 - 0.002 * n / rounds))
+        if loss[best] < np.abs(errors[rows.held]) @ cost[rows.held]:
+            every = _thin(rows.usable, 60_000)
+            forest.boosters[POINT] = _boost(x[every], errors[every], cost[every], best, **settings)
+            forest.corrections[rows.held] = tried[best]
+            forest.corrections[rows.early] = _predict(trial, x[rows.early], best)
+            forest.offsets = plain_offsets(rows, forest.corrections, tail)
+    if band:
+        _add_band_trees(forest, rows, x, cost, tail)
+    return forest
+
+
+def _add_band_trees(forest: Forest, rows: Rows, x: NDArray[np.float32], cost: Doubles2, tail: float) -> None:
+    errors = rows.errors - forest.corrections
+    settings = {
+        "objective": "quantile",
+        "alpha": 1 - tail,
+        "learning_rate": 0.08,
+        "num_leaves": 8,
+        "min_data_in_leaf": 400,
+        "feature_fraction": 0.5,
+    }
+    every = _thin(rows.usable, 50_000)
+    for side, sign in ((LOWER, -1), (UPPER, 1)):
+        forest.boosters[side] = _boost(x[every], sign * errors[every], cost[every], 50, **settings)
+        forest.offsets[:, side] = 0.0
+
+
+def train_direct_trees(course: Course, rows: Rows, features: Mask, rounds: int) -> Forest:
+    """A set of least-squares trees for each horizon, on the raw window, as in the matrix-profile paper."""
+    tail = (1 - course.task.level) / 2
+    forest = no_trees(rows, tail)
+    if rows.early.sum(axis=0).min() < 200:
+        return forest
+    settings = {"objective": "l2", "learning_rate": 0.08, "num_leaves": 15, "max_bin": 255}
+    for h in range(rows.usable.shape[1]):
+        x, y = np.where(features, rows.table[:, h], np.float32(0)), rows.targets[:, h]
+        trial = _boost(x[rows.early[:, h]], y[rows.early[:, h]], None, rounds, **settings)
+        forest.corrections[:, h] = (_predict(trial, x) - rows.base[:, h]) / rows.scale[:, h]
+        forest.boosters[h] = _boost(x[rows.usable[:, h]], y[rows.usable[:, h]], None, rounds, **settings)
+    forest.offsets = plain_offsets(rows, forest.corrections, tail)
+    return forest

@@ -1,0 +1,101 @@
+"""Running one function over many series: here, on local cores, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+from kerbcast import __version__
+from kerbcast.errors import KerbcastError, brief
+
+_Job = TypeVar("_Job")
+_Result = TypeVar("_Result")
+
+
+def _attempt(function: Callable[[_Job], _Result], job: _Job, version: str) -> _Result | KerbcastError:
+    """A failure is a result, so that it stops no other series."""
+    if version != __version__:
+        return KerbcastError(f"a worker has kerbcast {__version__}, not {version}")
+    try:
+        return function(job)
+    except KerbcastError as error:
+        return KerbcastError(str(error))
+    except Exception as error:
+        if os.environ.get("KERBCAST_DEBUG"):
+            raise
+        return KerbcastError(f"internal error ({type(error).__name__}: {error}); set KERBCAST_DEBUG=1 to see where")
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    def die_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent is not None
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=die_with_parent, daemon=True).start()
+
+
+def _pool(size: int) -> Executor:
+    return ProcessPoolExecutor(size, multiprocessing.get_context("spawn"), _start_worker)
+
+
+def _cluster(address: str, stack: ExitStack) -> tuple[Executor, Callable[[], int]]:
+    from distributed import Client
+
+    try:
+        client = stack.enter_context(Client(address, timeout=15, set_as_default=False))
+    except (OSError, ValueError) as error:
+        raise KerbcastError(f"the Dask scheduler at {address} cannot be reached ({error})") from None
+    try:
+        client.wait_for_workers(1, timeout=120)
+    except TimeoutError:
+        raise KerbcastError(f"the Dask scheduler at {address} has had no worker for two minutes") from None
+    return client.get_executor(pure=False), lambda: max(sum(client.nthreads().values()), 1)
+
+
+def run_jobs(
+    function: Callable[[_Job], _Result], jobs: Iterable[_Job], cores: int, scheduler: str | None = None
+) -> Iterator[tuple[_Job, _Result | KerbcastError]]:
+    """Results as they finish. Only about two jobs for each worker are drawn from ``jobs`` ahead of time."""
+    if cores <= 1 and not scheduler:
+        yield from ((job, _attempt(function, job, __version__)) for job in jobs)
+        return
+    waiting, running = iter(jobs), dict[Future[Any], _Job]()
+    with ExitStack() as stack:
+        executor, size = _cluster(scheduler, stack) if scheduler else (_pool(cores), lambda: cores)
+        if not scheduler:
+            stack.callback(lambda: executor.shutdown(wait=not running, cancel_futures=True))
+        while True:
+            room = 2 * size()
+            while len(running) < room and (job := next(waiting, None)) is not None:
+                try:
+                    running[executor.submit(_attempt, function, job, __version__)] = job
+                except BrokenExecutor:
+                    executor = _pool(cores)
+                    running[executor.submit(_attempt, function, job, __version__)] = job
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                job = running.pop(future)
+                yield job, _outcome(future, function, job)
+
+
+def _outcome(future: Future[Any], function: Callable[[_Job], _Result], job: _Job) -> Any:
+    try:
+        try:
+            return future.result()
+        except BrokenExecutor:
+            # One dead process breaks the whole pool. Alone, each job shows whether it was the cause.
+            with _pool(1) as alone:
+                return alone.submit(_attempt, function, job, __version__).result()
+    except Exception as error:
+        if os.environ.get("KERBCAST_DEBUG") and not isinstance(error, BrokenExecutor):
+            raise
+        return KerbcastError(f"its worker was lost, perhaps for lack of memory ({brief(str(error), 160)})")
