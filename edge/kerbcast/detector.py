@@ -8,14 +8,8 @@ from kerbcast.clock import HOUR_S, LAST_TIME
 from kerbcast.kernels.layout import RESIDUAL, SPREAD
 from kerbcast.kernels.repeats import surprise
 
-OK, SILENT, STUCK, ZEROS, OUT_OF_RANGE, INCIDENT = STATES = (
-    "ok",
-    "silent",
-    "stuck",
-    "zeros",
-    "out_of_range",
-    "incident",
-)
+STATES = ("ok", "silent", "stuck", "zeros", "out_of_range", "incident")
+OK, SILENT, STUCK, ZEROS, OUT_OF_RANGE, INCIDENT = STATES
 FAULTS = (SILENT, STUCK, ZEROS, OUT_OF_RANGE)
 RUN_S = HOUR_S  # a run of one value is a fault once it has lasted this long,
 RUN_EVIDENCE = 18.0  # and is this improbable, in nats

@@ -61,7 +61,18 @@ class Track:
     def summary(self) -> str:
         value, lower, upper, observed = self.coming[self.origin + self.horizon_s]
         now = "-" if math.isnan(observed) else f"{observed:g}"
-        return f"{format_time(self.origin)} read {now}, in {format_duration(self.horizon_s)} {value:.1f} ({lower:.1f} to {upper:.1f})"
+        ahead = f"in {format_duration(self.horizon_s)} {value:.1f} ({lower:.1f} to {upper:.1f})"
+        return f"{format_time(self.origin)} read {now}, {ahead}"
+
+    def figures(self) -> list[str]:
+        """MAE, the naive forecast's, and the share in band."""
+        if not self.count:
+            return ["no data", "", ""]
+        return [
+            f"{self.error / self.count:.2f}",
+            f"{self.naive_error / self.count:.2f}",
+            f"{self.hits / self.count:.0%}",
+        ]
 
 
 class Board:
@@ -109,18 +120,7 @@ class Board:
         yield _line(printable(self.footer), style="dim")
 
     def scores(self) -> Any:
-        rows = [
-            [
-                str(series),
-                str(t.count),
-                f"{t.error / t.count:.2f}",
-                f"{t.naive_error / t.count:.2f}",
-                f"{t.hits / t.count:.0%}",
-            ]
-            if t.count
-            else [str(series), "0", "no data", "", ""]
-            for series, t in sorted(self.tracks.items())
-        ]
+        rows = [[str(series), str(track.count), *track.figures()] for series, track in sorted(self.tracks.items())]
         return terminal.table(
             ("series", "forecasts", "MAE", "naive MAE", "in band"), rows, title="Score at the nearest horizon"
         )
@@ -151,11 +151,7 @@ def _panel(series: SeriesId, track: Track, width: int) -> Group:
     def bar(value: float) -> str:
         return " " if math.isnan(value) else _BARS[min(max(int(value / top * len(_BARS)), 0), len(_BARS) - 1)]
 
-    score = (
-        f"MAE {track.error / track.count:.1f}, naive {track.naive_error / track.count:.1f}, {track.hits / track.count:.0%} in band"
-        if track.count
-        else ""
-    )
+    score = "MAE {}, naive {}, {} in band".format(*track.figures()) if track.count else ""
     return Group(
         _line((str(series), "bold"), f"  {score}  ", _flags(track)),
         _line("  read     ", *((bar(observed), "green" if inside else "red") for observed, _, inside in trail)),

@@ -6,14 +6,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from itertools import groupby
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from kerbcast.box.endpoint import Endpoint
 from kerbcast.box.topics import Topics
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
 from kerbcast.errors import KerbcastError
+from kerbcast.series import SeriesId
 from kerbcast_tools import synthetic, terminal
 from kerbcast_tools.board import Board
 from kerbcast_tools.embedded_broker import embedded_broker, free_port
@@ -23,6 +24,7 @@ from kerbcast_tools.recipe import Recipe
 from kerbcast_tools.session import Session
 
 _HISTORY_DAYS = 60
+_FRAMES_A_SECOND = 15
 _PATIENCE_S = 300  # the first start compiles kernels
 
 
@@ -76,78 +78,71 @@ def _build(
     with terminal.progress_bar() as bar:
         outcomes = build_fleet((h.between(0, cuts[h.series]) for h in histories), recipe, folder, 1)
         for series, row, note in bar.track(outcomes, len(histories), description="building"):
-            say(
-                f"  {series}: "
-                + (
-                    f"{row['days']:.0f} days in {row['bytes'] / 1000:.0f} kB"
-                    if row
-                    else f"without its last {live_days} days it is {note}"
-                )
-            )
-            built |= {series} if row else set()
+            if row:
+                say(f"  {series}: {row['days']:.0f} days in {row['bytes'] / 1000:.0f} kB")
+                built.add(series)
+            else:
+                say(f"  {series}: without its last {live_days} days it is {note}")
     if not built:
         raise KerbcastError("no series could be built")
     return [h.between(cuts[h.series], LAST_TIME) for h in histories if h.series in built]
 
 
+@dataclass
+class _Audience:
+    """Takes the runtime's messages onto the board, and prints some of them where there is no live view."""
+
+    session: Session
+    board: Board
+    check_runtime: Callable[[], None]
+    printing: bool
+
+    def listen(self, until: float, origins: dict[SeriesId, int]) -> None:
+        """Until a moment, and then until the box is up and has forecast from each of ``origins``."""
+        tracks = self.board.tracks
+        while (now := time.monotonic()) < until or not (
+            self.board.boxes and all(series in tracks and tracks[series].origin >= at for series, at in origins.items())
+        ):
+            self.check_runtime()
+            if now > until + _PATIENCE_S:
+                raise KerbcastError("the runtime stopped answering")
+            found = self.session.receive(0.01)
+            if found and (line := self.board.take(found[1])) and self.printing and _is_notable(found[1]):
+                print(line, flush=True)
+
+
+def _rounds(histories: list[History]) -> list[tuple[int, dict[SeriesId, float]]]:
+    rounds: dict[int, dict[SeriesId, float]] = {}
+    for history in histories:
+        for at, value in zip(history.times.tolist(), history.values.tolist(), strict=True):
+            rounds.setdefault(at, {})[history.series] = value
+    return sorted(rounds.items())
+
+
 def run_demo(
     histories: list[History], recipe: Recipe, title: str, days: int, seconds: float, say: Callable[[str], None]
 ) -> None:
-    endpoint, topics, console, board = (
-        Endpoint("127.0.0.1", free_port(), protocol="3.1.1"),
-        Topics(),
-        terminal.console(False),
-        Board(title),
-    )
+    endpoint, topics = Endpoint("127.0.0.1", free_port(), protocol="3.1.1"), Topics()
+    console, board = terminal.console(False), Board(title)
+    board.footer = f"to see the messages: mosquitto_sub -p {endpoint.port} -t 'kerbcast/#'"
     filters = [topics.output(None, "forecast"), topics.output(None, "detector"), topics.status(None)]
-    with tempfile.TemporaryDirectory(prefix="kerbcast-demo-") as name:
-        live_parts = _build(histories, recipe, days, Path(name) / "bundles", say)
-        readings = sorted(
-            (at, h.series, value)
-            for h in live_parts
-            for at, value in zip(h.times.tolist(), h.values.tolist(), strict=True)
-        )
-        rounds = [list(group) for _, group in groupby(readings, key=lambda reading: reading[0])]
-        board.footer = f"to see the messages: mosquitto_sub -p {endpoint.port} -t 'kerbcast/#'"
+    with tempfile.TemporaryDirectory(prefix="kerbcast-demo-") as name, ExitStack() as stack:
+        rounds = _rounds(_build(histories, recipe, days, Path(name) / "bundles", say))
         say(f"Starting a broker on {endpoint} and `kerbcast run`, then feeding it {days} days of readings.")
-        with (
-            embedded_broker(endpoint.port),
-            Session(endpoint, filters) as session,
-            _runtime(Path(name), endpoint) as check,
-        ):
-
-            def listen_until(done: Callable[[], bool]) -> None:
-                deadline = time.monotonic() + _PATIENCE_S
-                while not done():
-                    check()
-                    if time.monotonic() > deadline:
-                        raise KerbcastError("the runtime stopped answering")
-                    if (
-                        (found := session.receive(0.01))
-                        and (line := board.take(found[1]))
-                        and not console.is_terminal
-                        and _is_notable(found[1])
-                    ):
-                        print(line, flush=True)
-
-            listen_until(lambda: bool(board.boxes))
-            with board.shown(console) as live:
-                started = time.monotonic()
-                for number, group in enumerate(rounds, 1):
-                    for at, series, value in group:
-                        session.publish(
-                            topics.reading(series.station),
-                            json.dumps({"time": format_time(at), series.variable: value}),
-                        )
-                    due = started + seconds * number / len(rounds)
-                    listen_until(
-                        lambda: (
-                            time.monotonic() >= due
-                            and all(s in board.tracks and board.tracks[s].origin >= at for at, s, _ in group)
-                        )
-                    )
-                    if live and number % max(int(len(rounds) / seconds / 15), 1) == 0:
-                        live.refresh()
+        stack.enter_context(embedded_broker(endpoint.port))
+        session = stack.enter_context(Session(endpoint, filters))
+        audience = _Audience(
+            session, board, stack.enter_context(_runtime(Path(name), endpoint)), not console.is_terminal
+        )
+        audience.listen(time.monotonic(), {})
+        live, started = stack.enter_context(board.shown(console)), time.monotonic()
+        for number, (at, values) in enumerate(rounds, 1):
+            for series, value in values.items():
+                reading = {"time": format_time(at), series.variable: value}
+                session.publish(topics.reading(series.station), json.dumps(reading))
+            audience.listen(started + seconds * number / len(rounds), dict.fromkeys(values, at))
+            if live and number % max(int(len(rounds) / seconds / _FRAMES_A_SECOND), 1) == 0:
+                live.refresh()
     console.print(board.scores())
 
 

@@ -6,10 +6,9 @@ import io
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import holidays
 
 from kerbcast import __version__
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
@@ -23,20 +22,8 @@ from kerbcast_tools.workers import run_jobs
 
 INDEX = "index.csv"
 _COLUMNS = (
-    "station",
-    "variable",
-    "file",
-    "bundle",
-    "model",
-    "interval_s",
-    "first",
-    "last",
-    "days",
-    "missing_share",
-    "validation_mae",
-    "naive_mae",
-    "bytes",
-    "error",
+    *("station", "variable", "file", "bundle", "model", "interval_s", "first", "last", "days", "missing_share"),
+    *("validation_mae", "naive_mae", "bytes", "error"),
 )
 _ABANDONED_S = 60
 
@@ -87,12 +74,11 @@ def build_fleet(
             if time.time() - draft.stat().st_mtime > _ABANDONED_S:
                 draft.unlink()
     unchanged: list[Outcome] = []
+    settings = f"{recipe} {__version__} {version('holidays')}"
 
     def jobs() -> Iterator[Job]:
         for history in histories:
-            stamp = hashlib.sha256(
-                f"{history.digest()} {recipe} {__version__} {holidays.__version__}".encode()
-            ).hexdigest()
+            stamp = hashlib.sha256(f"{history.digest()} {settings}".encode()).hexdigest()
             row = None if force else _existing(folder / history.series.file_name)
             if row and row.get("stamp") == stamp:
                 unchanged.append(Outcome(history.series, row, "unchanged"))

@@ -45,7 +45,8 @@ def connect(folder: Path) -> sqlite3.Connection:
         version = connection.execute("PRAGMA user_version").fetchone()[0]
         if version > VERSION:
             raise KerbcastError(
-                f"{folder / FILE_NAME} has format version {version}, and this release reads up to {VERSION}; upgrade kerbcast"
+                f"{folder / FILE_NAME} has format version {version}, and this release reads up to {VERSION}; "
+                "upgrade kerbcast"
             )
         if not version:
             connection.executescript(_SCHEMA)

@@ -9,15 +9,8 @@ from urllib.parse import urlsplit
 from kerbcast.box.section import Section
 
 KEYS = (
-    "url",
-    "username",
-    "password_file",
-    "password_credential",
-    "ca_file",
-    "cert_file",
-    "key_file",
-    "protocol",
-    "keepalive_s",
+    *("url", "protocol", "keepalive_s"),
+    *("username", "password_file", "password_credential", "ca_file", "cert_file", "key_file"),
 )
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 

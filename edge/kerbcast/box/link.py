@@ -191,7 +191,8 @@ class _Attempt:
         self._link._ended.set()
 
     def _on_message(self, client: paho.Client, _: Any, message: paho.MQTTMessage) -> None:
-        self._link._deliver(Received(self._link, client, message.topic, message.payload, message.mid, message.qos))
+        link = self._link
+        link._deliver(Received(link, client, message.topic, bytes(message.payload), message.mid, message.qos))
 
     def _on_publish(self, client: paho.Client, _: Any, mid: int, reason: Any, __: Any) -> None:
         self._link._deliver(Answered(client, mid, str(reason) if reason.is_failure else ""))

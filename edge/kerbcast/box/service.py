@@ -111,16 +111,7 @@ class Service:
     def _work(self) -> None:
         keeper, courier, next_tick = self._keeper, self._courier, 0.0
         while not self._stopping:
-            wait_s = (
-                0
-                if keeper.has_chores and courier.idle
-                else 0.002
-                if keeper.has_chores
-                else 0.02
-                if courier.paced
-                else _TICK_S
-            )
-            events = self.inbox.take(wait_s, _BATCH)
+            events = self.inbox.take(self._patience_s(), _BATCH)
             for event in events:
                 self._handle(event)
             now = time.monotonic()
@@ -138,6 +129,12 @@ class Service:
                 keeper.snapshot_overdue()
             if keeper.has_chores and not events:
                 keeper.do_chore()
+
+    def _patience_s(self) -> float:
+        """Chores give way, briefly, to the broker's answers, so that they do not hold up messages on their way out."""
+        if self._keeper.has_chores:
+            return 0 if self._courier.idle else 0.002
+        return 0.02 if self._courier.paced else _TICK_S
 
     def _handle(self, event: Event | int) -> None:
         if isinstance(event, Received):

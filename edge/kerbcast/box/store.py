@@ -19,6 +19,7 @@ from kerbcast.box.faults import Faults
 MEMORY_MESSAGES = 20_000
 _RETRY_S = 5.0
 _DELIVERED_BATCH = 500
+_BACKLOG = 50  # this many delivered at once were a backlog, and are worth a write of their own
 
 
 class Letter(NamedTuple):
@@ -144,13 +145,7 @@ class Store:
         return not self.failing or time.monotonic() >= self._retry_at
 
     def commit(self, everything: bool = False) -> None:
-        due = (
-            everything
-            or self.failing
-            or len(self._delivered) >= _DELIVERED_BATCH
-            or (not self.depth
-            and len(self._delivered) > 50)
-        )
+        due = everything or self.failing or len(self._delivered) >= (_DELIVERED_BATCH if self.depth else _BACKLOG)
         if not self.may_write or not (due or self._events or self._snapshots or self._unsaved):
             return
         if self._connection is None:
@@ -179,7 +174,7 @@ class Store:
             connection.execute("INSERT OR REPLACE INTO counters VALUES ('dropped', ?)", (self.dropped + excess,))
         connection.execute("COMMIT")
         self._on_disk, self.dropped = self.depth - excess, self.dropped + excess
-        if len(self._delivered) > 50 and connection.execute("PRAGMA freelist_count").fetchone()[0] > 10_000:
+        if len(self._delivered) >= _BACKLOG and connection.execute("PRAGMA freelist_count").fetchone()[0] > 10_000:
             connection.executescript("PRAGMA incremental_vacuum(5000)")  # give back the room of a drained backlog
         for pending in (self._delivered, self._snapshots, self._events, self._unsaved):
             pending.clear()

@@ -41,15 +41,17 @@ def _facts(bundle: "Bundle") -> dict[str, Any]:
 
 
 def _lines(facts: dict[str, Any]) -> dict[str, str]:
-    validation = facts["validation"]
+    validation, interval = facts["validation"], format_duration(facts["interval_s"])
+    members, trees = ", ".join(dict.fromkeys(facts["members"])), sum(facts["trees"].values())
     lines = {
         "series": f"{facts['station']} {facts['variable']}" + (f" ({facts['unit']})" if facts["unit"] else ""),
-        "bundle": f"{facts['bundle']}, format {facts['format']}, {facts['bytes'] / 1000:.0f} kB, built by {facts['builder']}",
-        "calendar": f"{format_duration(facts['interval_s'])} intervals, {facts['timezone']}, holidays {facts['holidays'] or 'none'}",
+        "bundle": f"{facts['bundle']}, format {facts['format']}, {facts['bytes'] / 1000:.0f} kB",
+        "built by": facts["builder"],
+        "calendar": f"{interval} intervals, {facts['timezone']}, holidays {facts['holidays'] or 'none'}",
         "horizons": f"{', '.join(map(format_duration, facts['horizons_s']))}, with {facts['level']:.1%} intervals",
         "history": f"{facts['first']} to {facts['last']}, {facts['days']:g} days, {facts['missing_share']:.1%} missing",
         "kept out": ", ".join(f"{count} {cause}" for cause, count in facts["kept_out"].items() if count) or "nothing",
-        "model": f"{facts['model']}: {', '.join(dict.fromkeys(facts['members']))}, {sum(facts['trees'].values())} trees",
+        "model": f"{facts['model']}: {members}, {trees} trees",
         "validation": f"MAE {validation['mae']} against naive {validation['naive_mae']}, from {validation['from']}",
     }
     if validation["member_mae"]:

@@ -30,7 +30,7 @@ def _lines(name: str) -> Iterator[str]:
         stream = sys.stdin.buffer if name == "-" else stack.enter_context(Path(name).open("rb"))
         assert isinstance(stream, io.BufferedReader)
         if stream.peek(2).startswith(b"\x1f\x8b"):
-            stream = io.BufferedReader(gzip.GzipFile(fileobj=stream))  # type: ignore[type-var]
+            stream = io.BufferedReader(gzip.GzipFile(fileobj=stream))
         try:
             head = stream.peek(2)[:2]
             encoding = {

@@ -25,11 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _lines(status: dict[str, Any]) -> list[str]:
-    outbox = status["outbox"]
+    outbox, link = status["outbox"], "connected" if status["connected"] else "not connected"
     lines = [
         f"box {status['box']}: {'ok' if status['ok'] else 'NOT OK'}",
-        f"  kerbcast {status['version']}, {status['kernels']} kernels, up {status['uptime_s']:,} s, boot {status['boot_id']}",
-        f"  {'connected' if status['connected'] else 'not connected'}; last error: {status['last_connection_error'] or 'none'}",
+        f"  kerbcast {status['version']}, {status['kernels']} kernels, up {status['uptime_s']:,} s",
+        f"  {link}; last error: {status['last_connection_error'] or 'none'}",
         f"  outbox: {outbox['depth']:,} waiting, {outbox['dropped']:,} dropped",
         "  refused: " + (", ".join(f"{count:,} {cause}" for cause, count in status["refused"].items()) or "nothing"),
         *([f"  last refusal: {status['last_refusal']}"] if status["last_refusal"] else []),

@@ -13,10 +13,10 @@ POINT, ERROR = 3, 4  # its columns in the neighbours' output
 
 
 class Regression(NamedTuple):
-    count: int  # neighbours fitted; 0 for no regression
+    neighbours: int  # how many are fitted; 0 for no regression
     taps: Ints2  # only the last may move with the horizon
     penalty: float  # as a share of the inputs' mean variance
-    rows: Doubles2  # work: taps + 1 rows of count
+    rows: Doubles2  # work: taps + 1 rows of that many
     square: Doubles2  # work: 2 taps + 2 rows of taps
 
 

@@ -21,7 +21,7 @@ _UNFIT = -8.0
 
 class Windows(NamedTuple):
     length: int
-    count: int  # neighbours kept
+    kept: int  # neighbours
     exclusion: int  # windows this close to the query are trivial matches
     step: float
     done: Ints  # the newest position that ``rows`` describe, and the origin that their products belong to
@@ -88,14 +88,14 @@ def _search(windows: Windows, origin: int, last: int, products: Doubles) -> int:
             above += score >= bar
         for i in range(len(dots) if above else 0):
             if scores[i] >= bar:
-                found = min(found + 1, windows.count)
+                found = min(found + 1, windows.kept)
                 place = found - 1
                 while place and windows.best[1, place - 1] <= scores[i]:
                     windows.best[0, place] = windows.best[0, place - 1]
                     windows.best[1, place] = windows.best[1, place - 1]
                     place -= 1
                 windows.best[0, place], windows.best[1, place] = first + i, scores[i]
-                bar = windows.best[1, found - 1] if found == windows.count else bar
+                bar = windows.best[1, found - 1] if found == windows.kept else bar
     for k in range(found):
         windows.best[1, k] = math.sqrt(max(2 * size * (1 - windows.best[1, k]), 0.0))
     return found
@@ -118,13 +118,13 @@ def covariates(view: View, origins: Ints, windows: Windows, out: Columns) -> int
         found = _search(windows, origin, last, products)
         sums, inverses = windows.rows[_SUM], windows.rows[_INVERSE]
         own = inverses[origin] if inverses[origin] >= 0 else -1.0 - inverses[origin]
-        for k in range(windows.count):
+        for k in range(windows.kept):
             position = int(windows.best[0, k]) if k < found else origin
             stretch = inverses[position] / own if own > 0 and inverses[position] > 0 else 1.0
             for h in range(len(view.steps)):
-                out[n, h, k] = out[n, h, windows.count + k] = np.nan
+                out[n, h, k] = out[n, h, windows.kept + k] = np.nan
                 if k < found:
                     rise = windows.rows[_WHOLE, position + view.steps[h]] - sums[position] / size
                     out[n, h, k] = windows.step * (sums[origin] / size + stretch * rise)
-                    out[n, h, windows.count + k] = windows.best[1, k]
+                    out[n, h, windows.kept + k] = windows.best[1, k]
     return found

@@ -117,8 +117,8 @@ def forecast(
         for h in range(len(view.steps)):
             for column in range(COLUMNS):
                 out[n, h, column] = np.nan
-        if fit.count and count >= 3 * len(fit.taps):
-            fitted = min(count, fit.count)
+        if fit.neighbours and count >= 3 * len(fit.taps):
+            fitted = min(count, fit.neighbours)
             select(work.keys, count, fitted)
             regress(view, origin, work.keys, fitted, fit, out, n)
             count = fitted if wanted <= fitted else count

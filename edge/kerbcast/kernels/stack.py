@@ -38,10 +38,8 @@ def blend(view: View, origins: Ints, mix: Blend, table: Floats3) -> None:
                     weight += mix.votes[h, c]
                 if mix.spreads[h, c]:
                     scale += mix.spreads[h, c] * (view.tracks[SPREAD, target] if absent else abs(row[c]))
-            if weight > 0:
-                base = total / weight
-            else:  # every member sits out
-                base = view.tracks[EXPECTED, target] + view.tracks[FAST, origins[n]]
+            stand_in = view.tracks[EXPECTED, target] + view.tracks[FAST, origins[n]]  # if every member sits out
+            base = total / weight if weight > 0 else stand_in
             for c in range(columns):
                 if mix.roles[c] != AS_IS:
                     row[c] = (row[c] - (base if mix.roles[c] == LEVEL else 0.0)) / scale

@@ -74,7 +74,7 @@ def vote(
     average = total / weight if weight > 0 else float(ordered[count // 2])
     if ballot.weighting != REGRESSION or count != ballot.by_rank.shape[1] - 1:
         return average
-    total = ballot.by_rank[horizon, count]
+    total = float(ballot.by_rank[horizon, count])
     for k in range(count):  # a fitted weight belongs to its rank, so an outlier is replaced rather than removed
         kept = lowest <= ranks[k] <= highest and abs(values[k] - mean) <= allowed
         total += ballot.by_rank[horizon, k] * (min(max(values[k], floor), ceiling) if kept else average)

@@ -21,7 +21,7 @@ _TRACKING_RATE = 0.6
 def day_rows(bank: Bank, days: Ints, residual: bool) -> Doubles2:
     """Whole days by wall-clock slot, as the components see them."""
     positions = bank.wall_positions(days, np.arange(bank.slots))
-    rows = bank.tracks[FILLED][positions].astype(np.float64)
+    rows: Doubles2 = bank.tracks[FILLED][positions].astype(np.float64)
     if residual:
         rows = np.clip((rows - bank.tracks[EXPECTED][positions]) / bank.tracks[SPREAD][positions], -CLIP, CLIP)
     return rows

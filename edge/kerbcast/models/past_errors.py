@@ -16,6 +16,9 @@ _FEWEST = 10
 
 
 class PastErrors:
+    _errors: Floats2
+    _newest: int
+
     def __init__(self, part: Part, bank: Bank, tail: float) -> None:
         self._bank, self._tail = bank, tail
         self._similar, self._seasonal = part.flag("similar"), part.flag("seasonal")

@@ -30,7 +30,7 @@ def score(actual: Doubles, forecasts: Doubles2, level: float, naive_scale: float
         "wape": _ratio(misses.sum(), actual.sum()),
         "mase": None if mae is None else _ratio(mae, naive_scale),
         "nrmse": None if rmse is None else _ratio(rmse * count, actual.sum()),
-        "coverage": _ratio(np.count_nonzero(outside == 0), banded),
+        "coverage": _ratio(int(np.count_nonzero(outside == 0)), banded),
         "winkler": _ratio((upper - lower + 2 / (1 - level) * outside).sum(), banded),
     }
 

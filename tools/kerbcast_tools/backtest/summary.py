@@ -105,7 +105,8 @@ def overall_rows(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
 def footnote(summary: dict[str, Any]) -> str:
     overall = summary["models"][summary["reference"]]["overall"]
     return (
-        f"{overall['count']:,} forecasts from {summary['test_from']} to {summary['test_to']}, with {summary['level']:.0%} intervals. "
+        f"{overall['count']:,} forecasts from {summary['test_from']} to {summary['test_to']}, "
+        f"with {summary['level']:.0%} intervals. "
         f"MAPE leaves out readings of zero ({overall['mape_zeros_left_out']:,} here). "
         "The last column is a Diebold-Mariano test on absolute errors."
     )

@@ -110,7 +110,8 @@ def read_recipe(arguments: argparse.Namespace, model: str) -> Recipe:
     )
     if len(horizons) > MAX_HORIZONS or max(horizons, default=0) > MAX_HORIZON_S:
         raise UsageError(
-            f"--horizons takes up to {MAX_HORIZONS}, of at most {format_duration(MAX_HORIZON_S)}; the day message looks further"
+            f"--horizons takes up to {MAX_HORIZONS}, of at most {format_duration(MAX_HORIZON_S)}; "
+            "the day message looks further"
         )
     if not 0.5 <= arguments.level <= 0.999:
         raise UsageError("--level must be from 0.5 to 0.999")

@@ -1,6 +1,7 @@
 """Deciding which column is what. Where two could be, it asks for a flag rather than pick one."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from kerbcast.clock import DAY_S
@@ -14,6 +15,7 @@ from kerbcast_tools.ingest.stamps import is_clock, is_number_date, is_written_da
 from kerbcast_tools.ingest.tables import Table
 
 _STARTS, _ENDS = {"start", "begin", "beginning", "starting", "from"}, {"end", "ending", "to", "until", "stop"}
+_BARE_VALUES = ("value", "values", "y", "total", "wert")
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,7 @@ def _named(table: Table, name: str, flag: str) -> int:
     raise FileError(f"{flag} {brief(name)} is not a column; there are {_listed(table, range(len(table.header)))}")
 
 
-def _mostly(table: Table, index: int, test: object) -> bool:
-    assert callable(test)
+def _mostly(table: Table, index: int, test: Callable[[str], bool]) -> bool:
     cells = [row[index] for row in table.sample[:40] if row[index]]
     return bool(cells) and sum(map(test, cells)) * 2 > len(cells)
 
@@ -222,22 +223,15 @@ def choose_columns(table: Table, hints: Hints) -> Columns:
 
 
 def _unnamed_values(table: Table, hints: Hints, plan: Columns, free: list[int]) -> None:
-    variable = _only_variable(table, hints, free)
-    free = [
-        i
-        for i in free
-        if any(row[i] for row in table.sample) is False
-        or any(re.search(r"\d", row[i]) for row in table.sample)
-        or not plan.stations
-    ]
+    """No header names a variable: either one column holds the values, or each column is a station."""
+    variable, header = _only_variable(table, hints, free), table.header
+    if plan.stations:
+        free = [i for i in free if not _mostly(table, i, lambda cell: not re.search(r"\d", cell))]
     if not free or (plan.stations and len(free) > 1):
-        raise FileError(
-            f"name the {variable} column with --column {variable}=HEADER (there are {_listed(table, range(len(table.header)))})"
-        )
-    if plan.stations or (
-        len(free) == 1 and not hints.wide and key(table.header[free[0]]) in ("value", "values", "y", "total", "wert")
-    ):
+        there = _listed(table, range(len(header)))
+        raise FileError(f"name the {variable} column with --column {variable}=HEADER (there are {there})")
+    if plan.stations or (len(free) == 1 and not hints.wide and key(header[free[0]]) in _BARE_VALUES):
         plan.cells = [Cell(free[0], variable, _unit(table, hints, plan.layout, variable, free[0]))]
-        return
-    plan.shape = "one column a station"
-    plan.cells = [Cell(i, variable, hints.units.get(variable, ""), table.header[i]) for i in free]
+    else:
+        plan.shape = "one column a station"
+        plan.cells = [Cell(i, variable, hints.units.get(variable, ""), header[i]) for i in free]

@@ -21,7 +21,10 @@ class Layout:
 
 _VDS = (r"\bVDS (\d+)",)
 _SITE = (r"\bSite (\d+/\d+)", r"(?m)^(?:\w+,)?(\d{8}),")
-CLEARINGHOUSE = ["Timestamp", "Station", "District", "Freeway", "Direction", "Lane Type", "Length", "Samples", "% Observed", "Total Flow", "Avg Occupancy", "Avg Speed"]
+CLEARINGHOUSE = [
+    *("Timestamp", "Station", "District", "Freeway", "Direction", "Lane Type", "Length", "Samples", "% Observed"),
+    *("Total Flow", "Avg Occupancy", "Avg Speed"),
+]
 
 LAYOUTS = (
     Layout(

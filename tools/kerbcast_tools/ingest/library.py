@@ -90,10 +90,8 @@ class Library:
             try:
                 history = regrid(series, self._spool.pieces(series), self._hints, tally)
                 span = f"{format_time(int(history.times[0]))} to {format_time(int(history.times[-1]))}"
-                unit = history.unit or "unit not stated"
-                self._say(
-                    f"  {series}: {format_duration(history.interval_s)}, {unit}, {span}, {history.missing_share:.1%} missing"
-                )
+                interval, unit = format_duration(history.interval_s), history.unit or "unit not stated"
+                self._say(f"  {series}: {interval}, {unit}, {span}, {history.missing_share:.1%} missing")
             except KerbcastError as error:
                 self.failed_series[series] = str(error)
                 self._fail(f"{series}: {error}")

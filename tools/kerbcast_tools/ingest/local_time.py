@@ -43,9 +43,8 @@ def to_utc(walls: Ints, values: Doubles, timezone: str) -> tuple[Ints, Ints]:
             continue
         if np.count_nonzero(np.diff(walls) < 0) * 2 > len(walls):  # newest first
             rows = rows[::-1]
-        second = _second_pass(
-            walls[rows], values[rows], len(np.unique(walls[zones == zone - 1])) < np.count_nonzero(zones == zone - 1)
-        )
+        earlier = walls[zones == zone - 1]
+        second = _second_pass(walls[rows], values[rows], len(np.unique(earlier)) < len(earlier))
         times[rows[second]] += before - after
         if not second.any():
             single.append(rows)
@@ -55,9 +54,9 @@ def to_utc(walls: Ints, values: Doubles, timezone: str) -> tuple[Ints, Ints]:
 def _second_pass(walls: Ints, values: Doubles, has_repeats: bool) -> np.typing.NDArray[np.bool_]:
     back = np.flatnonzero(np.diff(walls) < 0)
     if len(back) == 1 and walls[back[0] + 1 :].min() <= walls[: back[0] + 1].min():
-        return np.arange(len(walls)) > back[0]
+        return np.arange(len(walls)) > int(back[0])
     # Sorted by the clock, so each time's second row is the second pass, unless it is a repeat in a file of repeats.
-    second, seen = np.zeros(len(walls), bool), {}
+    second, seen = np.zeros(len(walls), bool), dict[int, float]()
     for i, (wall, value) in enumerate(zip(walls.tolist(), values.tolist(), strict=True)):
         second[i] = wall in seen and not (has_repeats and seen[wall] == value)
         seen.setdefault(wall, value)

@@ -149,8 +149,8 @@ def _sift(rows: _Rows, variable: str, step: int, unit: str) -> None:
     differs = values != values[np.maximum.accumulate(np.where(again, 0, np.arange(len(times))))]
     if differs.sum() > max(0.25 * (~again).sum(), 3):
         raise KerbcastError(
-            f"{rows.origin.name} line {rows.piece.lines[differs].min()}: many rows give another value for the same time; "
-            "if they are other stations, lanes or directions, name those columns with --station-column"
+            f"{rows.origin.name} line {rows.piece.lines[differs].min()}: many rows give another value for the same "
+            "time; if they are other stations, lanes or directions, name those columns with --station-column"
         )
     rows.note(differs, "dropped: conflicts with an earlier row, which stands")
     rows.note(again & ~differs, "dropped: repeats an earlier row")
@@ -165,7 +165,7 @@ def _merge(sources: list[_Rows]) -> _Rows:
         rows.piece.weights if rows.piece.weights is not None else np.full(len(rows.piece.times), np.nan)
         for rows in sources
     ]
-    times, values, lines = (np.concatenate([rows.piece[i] for rows in sources]) for i in range(3))  # type: ignore[misc]
+    times, values, lines = (np.concatenate([rows.piece[i] for rows in sources]) for i in range(3))
     owners = np.repeat(np.arange(len(sources)), [len(rows.piece.times) for rows in sources])
     _, first, inverse = np.unique(times, return_index=True, return_inverse=True)
     again, differs = first[inverse] != np.arange(len(times)), ~np.isclose(values, values[first][inverse])

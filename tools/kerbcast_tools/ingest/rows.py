@@ -120,7 +120,8 @@ class TableReader:
                 self._midnight_ends = bool(np.median(times[rows - 1] - times[rows]) > DAY_S / 2)
                 if self._midnight_ends and not self.plan.ends:
                     raise FileError(
-                        f"line {frame[LINE][int(rows[0])]}: Midnight ends its date here, as stamps at the end of an interval do; add --stamp end (or --stamp start)"
+                        f"line {frame[LINE][int(rows[0])]}: Midnight ends its date here, as stamps at the end of "
+                        "an interval do; add --stamp end (or --stamp start)"
                     )
             times = times + parsed.midnight[codes] * readable[codes] * DAY_S * self._midnight_ends
         return times
@@ -135,7 +136,7 @@ class TableReader:
             self.tally.add(reason, int(mask.sum()), self._cell(frame, mask, column))
 
     def _sound_rows(self, frame: pl.DataFrame, times: Ints) -> NDArray[np.bool_]:
-        sound = times != UNREADABLE
+        sound: NDArray[np.bool_] = times != UNREADABLE
         if not sound.all():
             written = frame.select(
                 pl.any_horizontal(pl.exclude(LINE).cast(pl.String).str.strip_chars() != "").fill_null(False)

@@ -30,6 +30,7 @@ _STAMP = rf"^(?:{_DATE})(?:(?P<gap>t|,? at |[ ,_]*|-){_CLOCK} ?{_ZONE})?$"
 _UNIX = r"^(?:\d{9,10}(?:[.,]\d+)?|\d{13}|\d{16}|\d{19})$"
 _SERIAL = r"^[3-6]\d{4}(?:[.,]\d+)?$"  # a spreadsheet's days since 1899-12-30
 _SERIAL_EPOCH = 25_569
+_ISO = r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?(Z|[-+]\d\d:\d\d)?"
 _DATED, _CLOCKED = (
     re.compile(_STAMP),
     re.compile(r"^(?:midnight|noon|\d{1,2}(?::\d\d){1,2}(?:[.,]\d+)? ?(?:[ap]\.?m\.?)?|\d{1,2} ?[ap]\.?m\.?)"),
@@ -135,9 +136,7 @@ def parse_stamps(cells: pl.Series) -> Parsed:
 def _parse_iso(cells: pl.Series) -> Parsed | None:
     """Typed columns, and text that is all in one ISO form, need no patterns."""
     if cells.dtype == pl.String:
-        found = re.fullmatch(
-            r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?(Z|[-+]\d\d:\d\d)?", cells.drop_nulls().first() or ""
-        )  # type: ignore[arg-type]
+        found = re.fullmatch(_ISO, str(cells.drop_nulls().first()))
         if not found:
             return None
         zone = {None: "", "Z": "Z"}.get(found[3], "%:z")

@@ -116,7 +116,8 @@ def _delimited(source: Source, lines: list[str], blocks: Callable[[], Iterator[b
                 if separator.encode() not in block and not block.strip()[:1].isdigit():
                     return  # a footer
                 raise FileError(
-                    f"line {line}: the file ends in the middle of a row, so it was cut short; fetch it again, or delete that line"
+                    f"line {line}: the file ends in the middle of a row, so it was cut short; "
+                    "fetch it again, or delete that line"
                 )
             frame = _numbered(_read_csv(heading, block, separator, keep, line), line)
             line += len(frame)
@@ -139,7 +140,7 @@ def _read_csv(heading: bytes, block: bytes, separator: str, keep: list[str], lin
     except pl.exceptions.PolarsError:
         pass
     # Slower, but it takes a stray quote inside a cell, as in 12" loop, and can say which line is at fault.
-    names, rows = heading.decode().strip().split(separator), []
+    names, rows = heading.decode().strip().split(separator), list[list[str | None]]()
     reader = csv.reader(io.StringIO(block.decode(errors="replace")), delimiter=separator)
     try:
         for row in reader:

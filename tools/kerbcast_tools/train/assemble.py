@@ -63,7 +63,7 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "") -> bytes:
     parts = Parts(task=_task_part(task), bank=bank_part)
     scores = _add_models(parts, course, recipe)
     parts["vectors"] = _vectors(parts, course)
-    about = {"model": model.spec, "holidays": recipe.holidays, "builder": f"kerbcast {__version__}"}
+    about: dict[str, Any] = {"model": model.spec, "holidays": recipe.holidays, "builder": f"kerbcast {__version__}"}
     about |= {"input_sha256": history.digest(), "stamp": stamp, "kept_out": screened, "validation": scores}
     about |= {"first": format_time(int(kept.times[0])), "last": format_time(int(kept.times[-1]))}
     about |= {"days": round(len(kept.times) / course.bank.slots, 1), "missing_share": round(kept.missing_share, 4)}

@@ -43,7 +43,7 @@ def plain_part(course: Course, hourly: tuple[int, int, int], **settings: Any) ->
         "fitted": 0,
         "penalty": 0.0,
     }
-    arrays = {
+    arrays: dict[str, Any] = {
         "hourly": np.tile(np.array(hourly, np.int16), (24, 1)),
         "smoother": np.zeros((0, 0)),
         "by_rank": np.zeros((len(course.bank.steps), 0)),

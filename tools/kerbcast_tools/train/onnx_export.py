@@ -67,12 +67,14 @@ def export(boosters: dict[int, lightgbm.Booster], outputs: int, sample: Floats2)
     node = helper.make_node(
         "TreeEnsemble", ["table"], ["offsets"], domain="ai.onnx.ml", n_targets=outputs, **attributes
     )
-    ports = [
+    inputs, results = [
         [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width])]
         for name, width in (("table", sample.shape[1]), ("offsets", outputs))
     ]
     opsets = [helper.make_opsetid("", 21), helper.make_opsetid("ai.onnx.ml", 5)]
-    model = helper.make_model(helper.make_graph([node], "trees", *ports), ir_version=_IR_VERSION, opset_imports=opsets)
+    model = helper.make_model(
+        helper.make_graph([node], "trees", inputs, results), ir_version=_IR_VERSION, opset_imports=opsets
+    )
     graph: bytes = model.SerializeToString(deterministic=True)
     _check_parity(graph, boosters, outputs, _awkward(sample, np.array(attributes["nodes_featureids"]), splits))
     return graph

@@ -7,7 +7,7 @@ import lightgbm
 import numpy as np
 from numpy.typing import NDArray
 
-from kerbcast.arrays import Doubles, Doubles2, Floats2
+from kerbcast.arrays import Doubles, Doubles2, Floats2, Floats3
 from kerbcast.kernels import layout
 from kerbcast.kernels.stack import LOWER, NARROWEST, POINT, UPPER
 from kerbcast_tools.train.blend import Rows
@@ -15,6 +15,10 @@ from kerbcast_tools.train.course import Course, spread_out
 
 Mask = NDArray[np.bool_]
 _FEWEST_ROWS = 1000
+_HALF_LIFE_DAYS = 120
+_POINT_ROWS, _POINT_ROUNDS = 60_000, 100
+_BAND_ROWS, _BAND_ROUNDS = 50_000, 50
+_STACK = {"learning_rate": 0.08, "feature_fraction": 0.5}
 _COMMON = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbose": -1, "max_bin": 63, "seed": 0}
 
 
@@ -59,59 +63,49 @@ def _predict(booster: lightgbm.Booster, x: Floats2, rounds: int | None = None) -
 
 
 def _importance(course: Course, rows: Rows) -> Doubles2:
-    """What an error of one scale costs in the reading's own units."""
-    slope = {layout.PLAIN: 1.0, layout.ROOT: np.maximum(rows.base, 1), layout.LOG: np.exp(np.minimum(rows.base, 30))}
-    cost: Doubles2 = rows.scale * slope[course.bank.units]
+    """What an error of one scale costs in the reading's own units, with older rows counting for less."""
+    cost = rows.scale
+    if course.bank.units != layout.PLAIN:
+        cost *= np.maximum(rows.base, 1) if course.bank.units == layout.ROOT else np.exp(np.minimum(rows.base, 30))
     age = (course.bank.head - course.origins[:, None]) / course.bank.slots
-    return cost / cost[rows.usable].mean() * 0.5 ** (age / 120)
+    return np.asarray(cost / cost[rows.usable].mean() * 0.5 ** (age / _HALF_LIFE_DAYS))
 
 
 def train_stack_trees(course: Course, rows: Rows, features: Mask, point: bool, band: bool) -> Forest:
-    """One set of trees serves all horizons. Each kind is kept only if it helps on the holdout."""
+    """One set of trees serves all horizons."""
     tail = (1 - course.task.level) / 2
     forest = no_trees(rows, tail)
     if rows.early.sum() < _FEWEST_ROWS or rows.held.sum() < 100:
         return forest
     x = np.where(features, rows.table, np.float32(0))
-    cost, errors = _importance(course, rows), rows.errors
+    cost = _importance(course, rows)
     if point:
-        settings = {
-            "objective": "l1",
-            "learning_rate": 0.08,
-            "num_leaves": 15,
-            "min_data_in_leaf": 100,
-            "feature_fraction": 0.5,
-        }
-        rounds = 100
-        early = _thin(rows.early, 60_000)
-        trial = _boost(x[early], errors[early], cost[early], rounds, **settings)
-        tried = {n: _predict(trial, x[rows.held], n) for n in (rounds // 4, rounds // 2, rounds)}
-        loss = {n: float(np.abs(errors[rows.held] - guess) @ cost[rows.held]) for n, guess in tried.items()}
-        best = min(loss, key=lambda n: loss[n] * (1 - 0.002 * n / rounds))
-        if loss[best] < np.abs(errors[rows.held]) @ cost[rows.held]:
-            every = _thin(rows.usable, 60_000)
-            forest.boosters[POINT] = _boost(x[every], errors[every], cost[every], best, **settings)
-            forest.corrections[rows.held] = tried[best]
-            forest.corrections[rows.early] = _predict(trial, x[rows.early], best)
-            forest.offsets = plain_offsets(rows, forest.corrections, tail)
+        _add_point_trees(forest, rows, x, cost)
+        forest.offsets = plain_offsets(rows, forest.corrections, tail)
     if band:
         _add_band_trees(forest, rows, x, cost, tail)
     return forest
 
 
-def _add_band_trees(forest: Forest, rows: Rows, x: NDArray[np.float32], cost: Doubles2, tail: float) -> None:
-    errors = rows.errors - forest.corrections
-    settings = {
-        "objective": "quantile",
-        "alpha": 1 - tail,
-        "learning_rate": 0.08,
-        "num_leaves": 8,
-        "min_data_in_leaf": 400,
-        "feature_fraction": 0.5,
-    }
-    every = _thin(rows.usable, 50_000)
+def _add_point_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2) -> None:
+    """Tried on the holdout; then, if they help there, grown again with it."""
+    settings = _STACK | {"objective": "l1", "num_leaves": 15, "min_data_in_leaf": 100}
+    errors, early, every = rows.errors, _thin(rows.early, _POINT_ROWS), _thin(rows.usable, _POINT_ROWS)
+    trial = _boost(x[early], errors[early], cost[early], _POINT_ROUNDS, **settings)
+    tried = {n: _predict(trial, x[rows.held], n) for n in (_POINT_ROUNDS // 4, _POINT_ROUNDS // 2, _POINT_ROUNDS)}
+    loss = {n: float(np.abs(errors[rows.held] - guess) @ cost[rows.held]) for n, guess in tried.items()}
+    best = min(loss, key=lambda n: loss[n] * (1 - 0.002 * n / _POINT_ROUNDS))  # more rows will support more trees
+    if loss[best] < np.abs(errors[rows.held]) @ cost[rows.held]:
+        forest.boosters[POINT] = _boost(x[every], errors[every], cost[every], best, **settings)
+        forest.corrections[rows.held] = tried[best]
+        forest.corrections[rows.early] = _predict(trial, x[rows.early], best)
+
+
+def _add_band_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2, tail: float) -> None:
+    settings = _STACK | {"objective": "quantile", "alpha": 1 - tail, "num_leaves": 8, "min_data_in_leaf": 400}
+    errors, every = rows.errors - forest.corrections, _thin(rows.usable, _BAND_ROWS)
     for side, sign in ((LOWER, -1), (UPPER, 1)):
-        forest.boosters[side] = _boost(x[every], sign * errors[every], cost[every], 50, **settings)
+        forest.boosters[side] = _boost(x[every], sign * errors[every], cost[every], _BAND_ROUNDS, **settings)
         forest.offsets[:, side] = 0.0
 
 

@@ -1,0 +1,1 @@
+"""Speed and memory beside the peers. Not installed; run with `make bench`."""

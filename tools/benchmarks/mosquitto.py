@@ -1,0 +1,53 @@
+"""A private Mosquitto on a free loopback port, for benchmarks and tests."""
+
+import getpass
+import os
+import shutil
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+from kerbcast_tools.embedded_broker import free_port
+
+PROGRAM = shutil.which("mosquitto", path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"]))
+
+
+class Mosquitto:
+    def __init__(self, folder: Path, settings: str = "allow_anonymous true") -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.port = folder, free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self._process: subprocess.Popen[bytes] | None = None
+        self.configure(settings)
+
+    def configure(self, settings: str) -> None:
+        """Takes effect at the next start."""
+        lines = [f"user {getpass.getuser()}", "persistence true", f"persistence_location {self.folder}/"]
+        lines += ["set_tcp_nodelay true", "max_queued_messages 100000", f"listener {self.port} 127.0.0.1", settings, ""]
+        (self.folder / "mosquitto.conf").write_text("\n".join(lines))
+
+    def start(self) -> None:
+        assert PROGRAM, "Mosquitto is not installed"
+        log = self.folder / "mosquitto.log"
+        with log.open("a") as out:
+            self._process = subprocess.Popen([PROGRAM, "-c", self.folder / "mosquitto.conf"], stderr=out)
+        deadline = time.monotonic() + 20
+        while self._process.poll() is None and time.monotonic() < deadline:
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", self.port)) == 0:
+                    return
+            time.sleep(0.01)
+        raise RuntimeError(f"Mosquitto did not start: {log.read_text()}")
+
+    def stop(self) -> None:
+        if self._process:
+            self._process.terminate()
+            self._process.wait(20)
+
+    def __enter__(self) -> "Mosquitto":
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
