@@ -84,7 +84,8 @@ class Intake:
         if sample.measure == TOTAL and value >= 0:
             return self._difference(sample.lane, time, value, span)
         value *= span / HOUR_S if sample.measure == RATE else unit_factor(variable, sample.unit, self._task.unit)
-        if not 0 <= value <= (limit := physical_limit(variable, span)):
+        limit = physical_limit(variable, span)
+        if not 0 <= value <= limit:
             raise ReadingError(f"{variable} {value:g} is not from 0 to {limit:g}", "value")
         return value
 

@@ -7,6 +7,7 @@ and certificate errors, and retry in step with every other box.
 import random
 import socket
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from kerbcast.box.envelope import MAX_UPDATE_BYTES
 MAX_WINDOW = 20
 _SESSION_S = 30 * 86_400
 _RETRY_S = (0.25, 30.0)
+_ANSWER_S = (2.0, 60.0)
 _UNSUPPORTED_PROTOCOL = 132
 
 
@@ -86,19 +88,21 @@ class Link:
             self._thread.join(2)
 
     def _keep_up(self) -> None:
-        delay, unanswered = _RETRY_S[0], 0
+        delay, unanswered, patience_s = _RETRY_S[0], 0, _ANSWER_S[0]
         modern = self.endpoint.protocol != "3.1.1"
         while not self._stopping.is_set():
             attempt = _Attempt(self, modern)
-            error = attempt.run()
+            error = attempt.run(patience_s)
             if self._stopping.is_set():
                 return
             unanswered = unanswered + 1 if attempt.opened and not attempt.answered else 0
             if self.endpoint.protocol == "auto":
-                # Some 3.1.1 brokers just hang up on version 5. Always try 5 again: only it reports a denied publish.
+                # Some 3.1.1 brokers hang up on version 5, or say nothing. Always try 5 again: only it reports a
+                # denied publish. For that reason too, 3.1.1 is given no longer to answer than 5 was.
                 modern = not (modern and (attempt.unsupported or unanswered >= 2))
                 if not modern:
                     continue
+            patience_s = min(patience_s * 2, _ANSWER_S[1]) if unanswered else _ANSWER_S[0]
             self._deliver(Down(self, f"{self.endpoint}: {error}"))
             delay = _RETRY_S[0] if attempt.connected else min(delay * 2, _RETRY_S[1])
             self._stopping.wait(delay * random.uniform(0.5, 1))
@@ -132,7 +136,7 @@ class _Attempt:
         if link._will:
             client.will_set(*link._will, qos=1, retain=True)
 
-    def run(self) -> str:
+    def run(self, patience_s: float) -> str:
         """Returns why the connection ended."""
         link, client, options = self._link, self._client, dict[str, Any]()
         if self._modern:
@@ -153,9 +157,11 @@ class _Attempt:
         self.opened = True
         client.loop_start()
         # paho's thread dies silently on any exception, so it is watched rather than trusted to call back.
-        network = client._thread
+        network, deadline = client._thread, time.monotonic() + patience_s
         while network and network.is_alive() and not link._stopping.is_set() and not link._ended.wait(1):
-            pass
+            if not self.answered and time.monotonic() >= deadline:
+                self._error = "the broker does not answer"
+                break
         client.disconnect()
         if network:
             network.join(1)

@@ -138,7 +138,11 @@ class Service:
 
     def _handle(self, event: Event | int) -> None:
         if isinstance(event, Received):
-            self._receive(event)
+            try:
+                self._receive(event)
+            except Exception as error:  # left unacknowledged, the message would stop the box again at every start
+                self._refusals.add(event.topic, ReadingError(f"internal error: {error!r}", "internal"))
+                self._faults.report("internal", f"a message caused an internal error ({type(error).__name__})")
         elif isinstance(event, Answered):
             self._courier.answered(event, time.monotonic())
         elif isinstance(event, Up | Down):

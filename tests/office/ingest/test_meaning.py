@@ -1,0 +1,98 @@
+"""Local time, missing values, aggregation, and the cases that must be asked about."""
+
+import pytest
+
+HALF_HOURS = [f"{hour:02}:{minute}" for hour in range(5) for minute in ("00", "30")]
+
+
+def table(stamps, values=None, header="time,flow"):
+    return [header, *(f"{stamp},{value}" for stamp, value in zip(stamps, values or range(1, 999), strict=False))]
+
+
+def on(date, clocks=HALF_HOURS):
+    return [f"{date} {clock}" for clock in clocks]
+
+
+def test_the_repeated_autumn_hour_is_resolved_by_order(ingest):
+    rows, _ = ingest(table(on("2025-10-26", HALF_HOURS[:6] + HALF_HOURS[4:])), zone="Europe/Berlin")
+    assert [(time[11:], value) for time, _, _, value in rows[4:9]] == [
+        ("00:00", 5),
+        ("00:30", 6),
+        ("01:00", 7),
+        ("01:30", 8),
+        ("02:00", 9),
+    ]
+
+
+def test_rows_in_the_missing_spring_hour_are_dropped_and_counted(ingest):
+    rows, said = ingest(table(on("2025-03-30")), zone="Europe/Berlin")
+    assert [row[3] for row in rows] == [1, 2, 3, 4, 7, 8, 9, 10]
+    assert "2 dropped: in the hour that the clocks skip" in said and "line 6" in said
+
+
+def test_missing_is_never_zero(ingest):
+    rows, said = ingest(table(on("2025-01-20"), ["0", "NULL", "-1", "", "n/a", "oops", "7", "8", "9", "10"]))
+    assert [row[3] for row in rows] == [0, 7, 8, 9, 10] and "1 dropped: not a number" in said
+
+
+def test_midnight_can_end_its_date(ingest):
+    clocks = ["9:00 PM", "10:00 PM", "11:00 PM", "Midnight"]
+    lines = table(on("01/20/2025", clocks) + on("01/21/2025", ["1:00 AM", "2:00 AM"]))
+    assert "add --stamp end" in ingest(lines, code=1)[1]
+    assert ingest(lines, "--stamp", "end")[0][3] == ("2025-01-20T23:00", "site", "flow", 4)
+
+
+def test_the_first_of_conflicting_duplicates_stands(ingest):
+    rows, said = ingest([*table(on("2025-01-20")), "2025-01-20 01:00,99"])
+    assert rows[2][3] == 3 and "1 dropped: conflicts with an earlier row" in said and "line 12" in said
+
+
+def test_a_coarser_interval_adds_whole_counts_and_weights_speeds(ingest):
+    lines = table(on("2025-01-20"), ["30,100", "10,60", "5,50", ",70", *["1,1"] * 6], "time,flow,speed")
+    rows = {(row[0][11:], row[2]): row[3] for row in ingest(lines, "--interval", "1h")[0]}
+    assert (rows["00:00", "flow"], rows["00:00", "speed"], rows["01:00", "speed"]) == (40, 90, 60)
+    assert ("01:00", "flow") not in rows
+
+
+def test_irregular_samples_are_averaged_once_told_over_what(ingest):
+    lines = table(on("2025-01-20", [f"08:{m:02}" for m in (1, 9, 13, 22, 33, 40, 46, 59)]), None, "time,travel time")
+    assert "--interval" in ingest(lines, code=1)[1]
+    assert [row[3] for row in ingest(lines, "--interval", "30m")[0]] == [2.5, 6.5]
+
+
+@pytest.mark.parametrize(
+    ("lines", "asked", "flags", "first"),
+    [
+        (table(on("01/02/2025")), "line 2: '01/02/2025 00:00' could be", ["--day-first"], ("2025-02-01", 1)),
+        (table(on("01/02/2025")), "--month-first", ["--month-first"], ("2025-01-02", 1)),
+        (
+            table(on("2025-01-20"), ["1,2"] * 10, "time,count,volume"),
+            "--column flow=HEADER",
+            ["--column", "flow=volume"],
+            ("2025-01-20", 2),
+        ),
+        (table(on("2025-01-20"), ["1.234"] * 10), "--decimal", ["--decimal", "comma"], ("2025-01-20", 1234)),
+        (table(on("2025-01-20"), None, "time,value"), "--variable", ["--variable", "speed"], ("2025-01-20", 1)),
+        (
+            table(on("2025-01-20") * 2, ["N,1"] * 10 + ["S,2"] * 10, "time,way,flow"),
+            "--station-column",
+            ["--station-column", "way"],
+            ("2025-01-20", 1),
+        ),
+    ],
+)
+def test_what_could_go_two_ways_is_asked_about(ingest, lines, asked, flags, first):
+    rows, said = ingest(lines, code=1)
+    assert not rows and asked in said and "site" in said
+    row = ingest(lines, *flags)[0][0]
+    assert (row[0][:10], row[3]) == first
+
+
+def test_one_late_date_settles_the_order_for_the_whole_file(ingest):
+    assert ingest(table(on("01/02/2025") + on("13/02/2025")))[0][0][0] == "2025-02-01T00:00"
+
+
+@pytest.mark.parametrize("year", [1900, 2015, 2999])
+def test_a_stray_stamp_is_dropped_and_named(ingest, year):
+    rows, said = ingest([*table(on("2025-01-20")), f"{year}-01-20 00:00,5"])
+    assert len(rows) == 10 and "1 dropped: stamped" in said and "line 12" in said
