@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export ORT_DISABLE_TELEMETRY := 1
 
-.PHONY: demo install dev test lint bench
+.PHONY: demo install dev test lint bench wheelhouse
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-tools
@@ -25,7 +25,20 @@ lint: dev
 bench: .venv/has-bench
 	PYTHONPATH=tools $(BIN)/python -m benchmarks $(ARGS)
 
-.venv/has-%: pyproject.toml
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+# Everything that firmware_config/install.sh needs, for a box with this processor, Python and glibc 2.x.
+BOX_ARCH ?= aarch64
+BOX_PYTHON ?= 3.11
+BOX_GLIBC ?= 36
+wheelhouse: | $(BIN)/pip
+	rm -rf wheelhouse
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir wheelhouse .
+	$(BIN)/pip download --quiet --only-binary :all: --dest wheelhouse --python-version $(BOX_PYTHON) \
+		--platform manylinux2014_$(BOX_ARCH) $$(seq -f '--platform manylinux_2_%g_$(BOX_ARCH)' 17 $(BOX_GLIBC)) \
+		"$$(echo wheelhouse/kerbcast-*.whl)[compile]"
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
 	touch $@

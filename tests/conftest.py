@@ -20,7 +20,7 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 _WARM = "from kerbcast.kernels.ahead import all_kernels; [kernel.bind() for kernel in all_kernels()]"
-_IS_COMPILED = "from kerbcast.kernels.binding import backend; assert backend() == 'compiled'"
+_COMPILE = [sys.executable, "-m", "kerbcast", "compile"]
 
 
 @pytest.hookimpl(wrapper=True)
@@ -40,8 +40,8 @@ def ahead(tmp_path_factory):
     with locked(series.shelf / "kernels") as mark:
         if not mark.exists():
             with subprocess.Popen([sys.executable, "-c", _WARM]):
-                if subprocess.run([sys.executable, "-c", _IS_COMPILED], env=environment, capture_output=True).returncode:
-                    subprocess.run([sys.executable, "-m", "kerbcast", "compile"], env=environment)
+                if subprocess.run([*_COMPILE, "--check"], env=environment, capture_output=True).returncode:
+                    subprocess.run(_COMPILE, env=environment)
             mark.touch()
     return environment
 

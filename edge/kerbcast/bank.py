@@ -156,16 +156,24 @@ class Bank:
                 first += 7 * max((date - first - LATE_DAYS - 1) // 7, 0)
             last = self.calendar.date(time + self.reach * self.calendar.interval_s)
             days += [[*day, 0] for day in map(self.calendar.day, range(first, last + 1)) if day.length]
-        table = np.array(days, np.int64)
+        self._lay_out(np.array(days, np.int64), len(days) > _MAX_DAYS)
+
+    def _lay_out(self, days: Ints2, evict: bool) -> None:
         kept = self.values[self.margin : self._end].copy()
-        if len(table) > _MAX_DAYS:
-            gone = int(table[:-KEEP_DAYS, LENGTH].sum())
-            table, kept = table[-KEEP_DAYS:].copy(), kept[gone:]
+        if evict:
+            gone = int(days[:-KEEP_DAYS, LENGTH].sum())
+            days, kept = days[-KEEP_DAYS:].copy(), kept[gone:]
             self.head = max(self.head - gone, self.margin - 1)
             self.dropped += gone
-        self._set_days(table)
+        self._set_days(days)
         self.values[self.margin : self._end] = np.nan
         self.values[self.margin : self.margin + len(kept)] = kept
+
+    def make_room(self) -> None:
+        """Evict the oldest days before a reading has to. It derives the whole year again, so no message should wait."""
+        if len(self.days) == _MAX_DAYS:
+            self._lay_out(self.days, True)
+            self._derive(self.margin, self.head)
 
     def _derive(self, first: int, head: int) -> None:
         if first <= self.head:

@@ -1,6 +1,7 @@
 """The ``kerbcast`` command. Exit 0 is done, 1 failed, 2 wrong usage; no traceback reaches the user."""
 
 import argparse
+import ctypes
 import logging
 import os
 import sys
@@ -12,6 +13,7 @@ from kerbcast.series import printable
 from kerbcast.version import __version__
 
 _DEVICE_COMMANDS = ("run", "replay", "inspect", "status", "compile")
+_M_ARENA_MAX = -8
 
 
 def _commands(wanted: str) -> dict[str, ModuleType]:
@@ -41,9 +43,16 @@ def _fail(message: str, code: int = 1) -> int:
     return code
 
 
+def _spare_memory() -> None:
+    """OpenBLAS would start idle threads, and glibc would reserve 64 MB for each thread that allocates."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        set_option(_M_ARENA_MAX, 1)
+
+
 def main(argv: list[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would only cost memory and start-up time
+    _spare_memory()
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     logging.getLogger("kerbcast").setLevel(logging.INFO)
     try:

@@ -15,6 +15,7 @@ RUN_S = HOUR_S  # a run of one value is a fault once it has lasted this long,
 RUN_EVIDENCE = 18.0  # and is this improbable, in nats
 _INCIDENT_S = 1800
 _INCIDENT_EXCESS = 0.5  # past the band, in widths of that side
+_LEAST_FLOORS = 30  # from the profile: a few vehicles on an empty road are outside a band of no width
 _CALM_SPREADS = 3.0
 
 
@@ -49,7 +50,8 @@ class Detector:
     def watch(self, bank: Bank, position: int, excess: float) -> None:
         """An incident begins outside the band. Bands follow it, so it ends only back near the profile."""
         needed = max(_INCIDENT_S // bank.calendar.interval_s, 2)
-        side = (excess > _INCIDENT_EXCESS) - (excess < -_INCIDENT_EXCESS)
+        side = int(excess > _INCIDENT_EXCESS) - int(excess < -_INCIDENT_EXCESS)
+        side *= bool(abs(bank.tracks[RESIDUAL, position]) > _LEAST_FLOORS * bank.shape.floor)
         self.outside = self.outside + side if side * self.outside > 0 else side
         if abs(self.outside) >= needed:
             self.incident, self.calm = side, 0

@@ -71,6 +71,7 @@ class SeriesMachine:
         """Do the learning that a forecast need not wait for. If not called, the next input does it first."""
         if self._unprepared:
             self._unprepared = False
+            self.learner.bank.make_room()
             self.learner.stack.prepare()
 
     def _check_time(self, time: int) -> None:

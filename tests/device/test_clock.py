@@ -56,7 +56,11 @@ def _settings():
 
 
 def test_default_horizons_are_whole_intervals():
-    assert [default_horizons(size) for size in (360, 900, 3600)] == [(360, 1800, 3600), (900, 1800, 2700, 3600), (3600,)]
+    assert [default_horizons(size) for size in (360, 900, 3600)] == [
+        (360, 1800, 3600),
+        (900, 1800, 2700, 3600),
+        (3600,),
+    ]
 
 
 @pytest.mark.parametrize("name", ["Mars/Olympus", "../../etc/passwd", "Europe", ""])

@@ -54,6 +54,10 @@ def test_history_is_screened_by_the_same_rules():
     past = synthetic.with_incident(series.history().between(0, CUT), CUT - 10 * DAY_S, 2 * DAY_S, 0)
     past.values[1000:1040], past.values[1500] = 255, 14_000
     content = series.train(past)
-    assert read_bundle(content, "").parts["about"].settings["kept_out"] == {"zeros": 192, "stuck": 40, "out_of_range": 1}
+    assert read_bundle(content, "").parts["about"].settings["kept_out"] == {
+        "zeros": 192,
+        "stuck": 40,
+        "out_of_range": 1,
+    }
     bank = machine(content).learner.bank
     assert np.isnan(bank.values[bank.margin : bank.head + 1]).sum() == 233

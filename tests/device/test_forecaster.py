@@ -131,7 +131,10 @@ def test_without_onnxruntime_the_members_carry_on_degraded(monkeypatch):
 
 def test_past_a_year_the_oldest_days_go_and_a_restart_is_still_exact():
     history = synthetic.station("S1", days=410, interval_s=HOUR_S)
-    content, readings = series.train(history.between(0, synthetic.START + 370 * DAY_S)), series.pairs(history)[370 * 24 :]
+    content, readings = (
+        series.train(history.between(0, synthetic.START + 370 * DAY_S)),
+        series.pairs(history)[370 * 24 :],
+    )
     subject, resumed = machine(content), machine(content)
     size = len(subject.snapshot())
     messages = feed(subject, readings[:500])

@@ -18,7 +18,13 @@ SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_
 VALUES = st.recursive(SCALARS, lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=3), inner))
 READINGS = st.fixed_dictionaries(
     {"time": VALUES | st.integers(-50, 200).map(lambda i: CUT + 300 * i), "flow": VALUES | st.integers(0, 900)},
-    optional={"speed": VALUES, "station": VALUES, "lane": SCALARS, "lanes": SCALARS, "interval_s": st.just(300) | SCALARS},
+    optional={
+        "speed": VALUES,
+        "station": VALUES,
+        "lane": SCALARS,
+        "lanes": SCALARS,
+        "interval_s": st.just(300) | SCALARS,
+    },
 )
 
 
@@ -30,7 +36,10 @@ def subject():
 def test_a_reading_gives_a_sample_for_each_variable():
     text = '{"station": "S61", "time": "2026-03-02T08:00:00Z", "flow": 412, "speed": 0}'
     series.schema("reading").validate(json.loads(text))
-    assert [(str(name), sample.value) for name, sample in parse_reading(text)] == [("S61 flow", 412), ("S61 speed", None)]
+    assert [(str(name), sample.value) for name, sample in parse_reading(text)] == [
+        ("S61 flow", 412),
+        ("S61 speed", None),
+    ]
     with pytest.raises(ReadingError, match="is not the topic's"):
         parse_reading(text, "S62")
 

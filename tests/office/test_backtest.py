@@ -33,7 +33,9 @@ def test_diebold_mariano_keeps_its_size_on_overlapping_errors_and_sees_a_real_ga
 def test_the_baselines_do_not_look_ahead():
     history, origins = series.history(days=37), CUT + 900 * np.arange(20)
     changed = series.with_values(history, np.where(history.times > origins[-1], 0, history.values))
-    ours, theirs = (baselines(h, Calendar("Europe/London", 900), CUT, origins, np.array([3600])) for h in (history, changed))
+    ours, theirs = (
+        baselines(h, Calendar("Europe/London", 900), CUT, origins, np.array([3600])) for h in (history, changed)
+    )
     np.testing.assert_equal(ours, theirs)
     assert ours["last-week"][0, 0] == dict(series.pairs(history))[CUT + 3600 - 7 * DAY_S]
 
@@ -44,7 +46,9 @@ def test_it_scores_what_the_device_would_publish(tmp_path):
     models, readings = json.loads(done.out)["series"][0]["models"], series.live(3 * 96)
     assert list(models) == ["auto", "knn", "naive", "last-week", "average+regression"]
     published = series.of_kind(series.feed(series.machine(), readings), "forecast")
-    misses = [abs(f["value"] - dict(readings).get(parse_time(f["time"]), np.nan)) for m in published for f in m["forecasts"]]
+    misses = [
+        abs(f["value"] - dict(readings).get(parse_time(f["time"]), np.nan)) for m in published for f in m["forecasts"]
+    ]
     assert models["auto"]["overall"]["mae"] == pytest.approx(np.nanmean(misses))
     assert models["naive"]["overall"]["diebold_mariano"]["p_value"] < 0.01
     for group in ("by_horizon", "by_hour", "by_level"):

@@ -31,7 +31,9 @@ def test_a_short_series_fails_alone_and_the_index_lists_all(tmp_path):
     odd = synthetic.station("=A/../b", "speed", days=3, interval_s=300)
     history = series.write_csv(tmp_path / "h.csv", *stations(1), odd, synthetic.station("new", days=1))
     done = kerbcast("build", history, "-o", tmp_path / "out", *ZONE, "--jobs", 1, "--horizons", "15m,2h")
-    assert (done.code, done.out) == (1, "") and "error: new flow: too short" in done.err and "validation MAE" in done.err
+    assert (
+        (done.code, done.out) == (1, "") and "error: new flow: too short" in done.err and "validation MAE" in done.err
+    )
     task = load_bundle(tmp_path / "out" / "%3DA%2F%2E%2E%2Fb.speed.kcb").task
     assert (task.series.station, task.calendar.interval_s, task.horizons_s) == ("=A/../b", 300, (900, 7200))
     with (tmp_path / "out" / "index.csv").open() as file:
@@ -78,7 +80,14 @@ def test_wrong_usage_exits_2_and_says_what_is_allowed(tmp_path, flags, cause):
 def fleet(tmp_path):
     history = series.write_csv(tmp_path / "h.csv", *stations(8, days=8))
     assert kerbcast("build", history, "-o", tmp_path / "serial", *ZONE, "--jobs", 1).code == 0
-    return [sys.executable, Path(__file__).parents[2] / "tools" / "build_bundle", history, "-o", tmp_path / "out", *ZONE]
+    return [
+        sys.executable,
+        Path(__file__).parents[2] / "tools" / "build_bundle",
+        history,
+        "-o",
+        tmp_path / "out",
+        *ZONE,
+    ]
 
 
 def test_a_killed_parallel_build_resumes_to_the_same_bytes(fleet, tmp_path, ahead):

@@ -41,7 +41,9 @@ def test_onnxruntime_gives_lightgbm_s_answers(booster):
 
 
 def test_the_parity_check_catches_a_threshold_rounded_the_wrong_way(booster, monkeypatch):
-    monkeypatch.setattr(onnx_export, "_at_most", lambda value: np.nextafter(np.float32(min(value, 3e38)), np.inf, dtype="f"))
+    monkeypatch.setattr(
+        onnx_export, "_at_most", lambda value: np.nextafter(np.float32(min(value, 3e38)), np.inf, dtype="f")
+    )
     with pytest.raises(KerbcastError, match="differ"):
         onnx_export.export({0: booster[0]}, 1, booster[1])
 
@@ -58,10 +60,17 @@ def test_trees_are_kept_only_if_what_they_learn_holds_in_validation(lasting):
 
 def test_a_bundle_holds_every_member_and_its_hourly_choices():
     parts = read_bundle(series.bundle(), "").parts
-    assert parts["about"].settings["validation"]["member_mae"].keys() == {"neighbours", "local-regression", "lokrr", "ridge"}
+    assert parts["about"].settings["validation"]["member_mae"].keys() == {
+        "neighbours",
+        "local-regression",
+        "lokrr",
+        "ridge",
+    }
     assert parts["member.1"].arrays["hourly"].shape == (24, 3)
     kernels = parts["member.2"].arrays
-    assert (kernels["weights"].shape, kernels["weights"].dtype) == ((96, 4, 32), np.int16) and kernels["landmarks"][:, 0].all()
+    assert (kernels["weights"].shape, kernels["weights"].dtype) == ((96, 4, 32), np.int16) and kernels["landmarks"][
+        :, 0
+    ].all()
 
 
 def test_components_are_as_few_as_explain_the_variance():

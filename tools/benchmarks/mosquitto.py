@@ -19,13 +19,13 @@ class Mosquitto:
         self.folder, self.port = folder, free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._process: subprocess.Popen[bytes] | None = None
-        self.configure(settings)
+        lines = ["persistence true", "set_tcp_nodelay true", "max_queued_messages 100000"]
+        self.configure("\n".join([*lines, f"listener {self.port} 127.0.0.1", settings]))
 
-    def configure(self, settings: str) -> None:
-        """Takes effect at the next start."""
-        lines = [f"user {getpass.getuser()}", "persistence true", f"persistence_location {self.folder}/"]
-        lines += ["set_tcp_nodelay true", "max_queued_messages 100000", f"listener {self.port} 127.0.0.1", settings, ""]
-        (self.folder / "mosquitto.conf").write_text("\n".join(lines))
+    def configure(self, text: str) -> None:
+        """Replace all settings but the user and the place of its files, from the next start."""
+        own = f"user {getpass.getuser()}\npersistence_location {self.folder}/"
+        (self.folder / "mosquitto.conf").write_text(f"{own}\n{text}\n")
 
     def start(self) -> None:
         assert PROGRAM, "Mosquitto is not installed"

@@ -6,14 +6,25 @@ Needs a C compiler, Python's headers and setuptools. Run it again after each upg
 import argparse
 import sys
 
+from kerbcast.errors import KerbcastError
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--portable", action="store_true", help="run on any processor of this architecture, more slowly"
     )
+    parser.add_argument("--check", action="store_true", help="compile nothing; exit 0 if the module is current, else 1")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from kerbcast.kernels import binding
+
+    if arguments.check:
+        if binding.compiled_module() is None:
+            raise KerbcastError(binding.faults[0] if binding.faults else f"{binding.compiled_path()} does not exist")
+        print(binding.compiled_path())
+        return 0
+
     from kerbcast.kernels.ahead import compile_ahead
 
     print("compiling the kernels, which takes a minute or more", file=sys.stderr)

@@ -46,7 +46,10 @@ def run(course, part, origin):
 
 @pytest.mark.parametrize("name", DISTANCES)
 def test_each_distance_finds_the_neighbours_of_a_plain_search(course, name):
-    part, measure = plain_part(course, (LAGS, COUNT, RADIUS), distance=name, **METRIC), reference.distances(**METRIC)[name]
+    part, measure = (
+        plain_part(course, (LAGS, COUNT, RADIUS), distance=name, **METRIC),
+        reference.distances(**METRIC)[name],
+    )
     for origin in course.bank.head - np.array([1, 30, 64, 95]):
         assert run(course, part, origin)[0] == search(course.bank, origin, measure)[0].tolist()
 
@@ -66,7 +69,9 @@ def test_each_weighting_and_outlier_rule_votes_as_the_papers_say(course, outlier
         out = run(course, plain_part(course, (LAGS, COUNT, RADIUS), **settings), origin)[1]
         for row, step in zip(out, bank.steps, strict=True):
             values = bank.tracks[FILLED, positions + step].astype(float)
-            assert row[VOTE] == pytest.approx(reference.combine(values, reference.weights(name, apart), outliers, 1.2, 2))
+            assert row[VOTE] == pytest.approx(
+                reference.combine(values, reference.weights(name, apart), outliers, 1.2, 2)
+            )
             assert row[[LOW, HIGH]] == pytest.approx(np.quantile(values, [0.2, 0.8], method="weibull"))
 
 

@@ -19,7 +19,9 @@ def test_the_blend_leaves_out_a_member_that_sits_out():
 
 @pytest.mark.parametrize("half_width", [1.0, 4.0])
 def test_the_tracker_brings_each_tail_of_a_wrong_band_to_its_share(half_width):
-    ledger = stack.Ledger(np.full((2, 1), -1), np.zeros((2, 1, 3)), np.ones((1, 2)), np.zeros((1, 3)), 0.025, 0.04, 1.0, 0)
+    ledger = stack.Ledger(
+        np.full((2, 1), -1), np.zeros((2, 1, 3)), np.ones((1, 2)), np.zeros((1, 3)), 0.025, 0.04, 1.0, 0
+    )
     table, out = np.array([[[100, 1]]], np.float32), np.zeros((1, 3))
     offsets, misses = np.array([[0, half_width, half_width]], np.float32), []
     for origin, value in enumerate(100 + np.random.default_rng(0).normal(size=8000)):

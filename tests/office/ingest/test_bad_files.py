@@ -10,7 +10,9 @@ import xlsxwriter
 
 from tests.rig.command import kerbcast
 
-TEXT = "time,station,flow\n" + "".join(f"2025-01-{1 + i // 24:02} {i % 24:02}:00,S1,{i * 37 % 91}\n" for i in range(600))
+TEXT = "time,station,flow\n" + "".join(
+    f"2025-01-{1 + i // 24:02} {i % 24:02}:00,S1,{i * 37 % 91}\n" for i in range(600)
+)
 
 
 def workbook(far_corner=False):
@@ -67,4 +69,6 @@ def test_bombs_are_refused_within_a_gigabyte(tmp_path, limit):
     capped = f"import resource as r, runpy; r.setrlimit(r.{limit}, (10**9,) * 2); runpy.run_module('kerbcast', None, '__main__')"
     command = [sys.executable, "-c", capped, "ingest", tmp_path, "--timezone", "UTC"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert (done.returncode, done.stderr.count("which is the limit"), done.stdout.count(",S1,")) == (1, 3, 600), done.stderr
+    assert (done.returncode, done.stderr.count("which is the limit"), done.stdout.count(",S1,")) == (1, 3, 600), (
+        done.stderr
+    )

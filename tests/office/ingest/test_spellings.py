@@ -15,7 +15,11 @@ from tests.rig.command import kerbcast
 
 ZONE = "Europe/Berlin"
 TIMES = [datetime(2026, 1, 12, 22) + timedelta(minutes=15 * i) for i in range(60)]
-ROWS = [(time, name, 990 + 7 * i + k, 80.5 + i % 7) for i, time in enumerate(TIMES) for k, name in enumerate(("Nord", "Süd"))]
+ROWS = [
+    (time, name, 990 + 7 * i + k, 80.5 + i % 7)
+    for i, time in enumerate(TIMES)
+    for k, name in enumerate(("Nord", "Süd"))
+]
 
 
 def utc(time):
@@ -123,9 +127,14 @@ def test_it_reads_like_the_clean_file(tmp_path, kind):
     assert read(tmp_path / "data") == EXPECTED
 
 
-@pytest.mark.parametrize(("sep", "encoding", "number"), [(",", "utf-8", str), (";", "cp1252", german), ("\t", "utf-16", str)])
+@pytest.mark.parametrize(
+    ("sep", "encoding", "number"), [(",", "utf-8", str), (";", "cp1252", german), ("\t", "utf-16", str)]
+)
 def test_one_column_a_station(tmp_path, sep, encoding, number):
-    lines = [sep.join([f"{a[0]:%d.%m.%Y %H:%M}", number(a[3]), number(b[3])]) for a, b in zip(ROWS[::2], ROWS[1::2], strict=True)]
+    lines = [
+        sep.join([f"{a[0]:%d.%m.%Y %H:%M}", number(a[3]), number(b[3])])
+        for a, b in zip(ROWS[::2], ROWS[1::2], strict=True)
+    ]
     (tmp_path / "wide.csv").write_text("\n".join(["Speeds", "", sep.join(["Zeit", "Nord", "Süd"]), *lines]), encoding)
     assert read(tmp_path / "wide.csv", "--variable", "speed") == {k: v for k, v in EXPECTED.items() if k[2] == "speed"}
 

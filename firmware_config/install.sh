@@ -1,0 +1,83 @@
+#!/bin/sh
+# Installs or upgrades Kerbcast on a box, with no network. Safe to run again: it keeps settings, bundles and state.
+#
+#   sudo firmware_config/install.sh WHEELHOUSE
+#
+# PYTHON names the interpreter. DESTDIR stages the files under a folder instead, as for an image, and leaves users
+# and systemd alone.
+set -eu
+
+fail() {
+    echo "install.sh: $1" >&2
+    exit "${2:-1}"
+}
+
+[ $# -eq 1 ] || fail "usage: install.sh WHEELHOUSE" 2
+here=$(cd "$(dirname "$0")" && pwd)
+wheelhouse=$1
+root=${DESTDIR:-}
+python=${PYTHON:-python3}
+home=$root/opt/kerbcast
+umask 022
+
+set -- "$wheelhouse"/kerbcast-*.whl
+[ $# -eq 1 ] && [ -f "$1" ] || fail "$wheelhouse must hold one kerbcast wheel; \`make wheelhouse\` makes it"
+wheel=$1
+[ -n "$root" ] || [ "$(id -u)" -eq 0 ] || fail "run it as root"
+"$python" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11) or sys.maxsize < 2**32)' 2>/dev/null ||
+    fail "it needs a 64-bit Python 3.11 or later, with venv (on Debian: apt install python3-venv)"
+
+# Each wheelhouse gets its own environment, and one rename switches to it, so an interrupted upgrade breaks nothing.
+name=$({ "$python" -V && cat "$wheelhouse"/*.whl; } | sha256sum | cut -c1-12)
+release=$home/releases/$name
+if [ ! -e "$release/installed" ]; then
+    "$python" -m venv --clear "$release"
+    "$release/bin/python" -m pip install --quiet --disable-pip-version-check --no-index --find-links "$wheelhouse" \
+        "$wheel[compile]" || fail "$wheelhouse lacks a wheel for this machine and $("$python" -V)"
+    touch "$release/installed"
+fi
+if ! "$release/bin/python" -m kerbcast compile --check 2>/dev/null; then
+    "$release/bin/python" -m kerbcast compile ${root:+--portable} >/dev/null ||
+        echo "install.sh: the service will use the JIT, which takes more memory and starts more slowly" >&2
+fi
+sync
+ln -sfn "releases/$name" "$home/next"
+mv -T "$home/next" "$home/current"
+
+mkdir -p "$root/usr/local/bin" "$root/etc/kerbcast/bundles" "$root/var/lib/kerbcast" "$root/etc/systemd/system"
+printf '#!/bin/sh\nexec /opt/kerbcast/current/bin/python -m kerbcast "$@"\n' >"$root/usr/local/bin/kerbcast"
+chmod 755 "$root/usr/local/bin/kerbcast"
+install -m 644 "$here/kerbcast.service" "$root/etc/systemd/system/"
+
+place_once() {
+    [ -e "$root$2" ] || install -D -m 644 "$here/$1" "$root$2"
+}
+place_once kerbcast.toml /etc/kerbcast/kerbcast.toml
+new_broker=
+if [ -d "$root/etc/mosquitto" ] && [ ! -e "$root/etc/mosquitto/conf.d/kerbcast.conf" ]; then
+    place_once mosquitto-box.acl /etc/mosquitto/kerbcast.acl
+    place_once mosquitto-box.conf /etc/mosquitto/conf.d/kerbcast.conf
+    new_broker=yes
+fi
+
+if [ -n "$root" ]; then
+    echo "Staged in $root. The image still needs the user kerbcast, and the unit enabled."
+    exit 0
+fi
+
+id kerbcast >/dev/null 2>&1 || useradd --system --user-group --home-dir /var/lib/kerbcast --shell /usr/sbin/nologin kerbcast
+chown kerbcast:kerbcast /var/lib/kerbcast
+if [ ! -d /run/systemd/system ]; then
+    echo "Installed. systemd is not running, so the service was neither enabled nor started."
+    exit 0
+fi
+systemctl daemon-reload
+systemctl enable --quiet kerbcast
+[ -z "$new_broker" ] || systemctl try-restart mosquitto
+if ls /etc/kerbcast/bundles/*.kcb >/dev/null 2>&1; then
+    systemctl restart kerbcast || fail "the service did not start; see: journalctl -u kerbcast"
+    find "$home/releases" -mindepth 1 -maxdepth 1 ! -name "$name" -exec rm -r {} +
+    echo "Installed and running. See: kerbcast status"
+else
+    echo "Installed. Copy bundles to /etc/kerbcast/bundles, edit /etc/kerbcast/kerbcast.toml, then: systemctl start kerbcast"
+fi

@@ -1,0 +1,82 @@
+"""Installs made outside the checkout. These fetch wheels from the package index."""
+
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from kerbcast.kernels.binding import fingerprint
+from tests.rig import series
+
+ROOT = Path(__file__).parents[2]
+DEVICE = {"kerbcast", "numpy", "numba", "llvmlite", "onnxruntime", "paho_mqtt", "tzdata", "cryptography"}
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def source(tmp_path):
+    shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "__pycache__", "wheelhouse", "*.so"))
+    return tmp_path / "source"
+
+
+def wheelhouse(source, architecture):
+    version = "{}.{}".format(*sys.version_info)
+    run(
+        "make",
+        "wheelhouse",
+        f"BIN={Path(sys.executable).parent}",
+        f"BOX_ARCH={architecture}",
+        f"BOX_PYTHON={version}",
+        cwd=source,
+    )
+    return source / "wheelhouse"
+
+
+def test_the_device_s_dependencies_resolve_to_aarch64_wheels(source):
+    names = [path.name for path in wheelhouse(source, "aarch64").iterdir()]
+    assert all(name.endswith(("aarch64.whl", "none-any.whl")) for name in names)
+    packages = {name.partition("-")[0] for name in names}
+    assert packages >= DEVICE and not packages & {"scipy", "pandas", "polars", "lightgbm"}
+
+
+def test_the_install_script_works_offline_and_twice_and_the_box_runs(
+    source, tmp_path, ahead, broker, new_box, new_client
+):
+    wheels, root = wheelhouse(source, platform.machine()), tmp_path / "root"
+    (root / "etc" / "mosquitto").mkdir(parents=True)
+    # The kernels are the same, so the module that the other tests use spares this one a minute of compiling.
+    environment = {key: value for key, value in ahead.items() if key != "PYTHONPATH"}
+    environment |= {"DESTDIR": str(root), "PYTHON": sys.executable}
+    run(source / "firmware_config" / "install.sh", wheels, env=environment)
+    settings = root / "etc" / "kerbcast" / "kerbcast.toml"
+    settings.write_text("# edited")
+    run(source / "firmware_config" / "install.sh", wheels, env=environment)
+    assert settings.read_text() == "# edited" and len(os.listdir(root / "opt" / "kerbcast" / "releases")) == 1
+    assert (root / "etc" / "mosquitto" / "conf.d" / "kerbcast.conf").exists()
+
+    python, box = root / "opt" / "kerbcast" / "current" / "bin" / "python", new_box(broker.url)
+    probe = "import kerbcast.kernels.binding as b, importlib.util as u; print(b.FOLDER, b.fingerprint(), u.find_spec('scipy'))"
+    folder, *facts = run(python, "-c", probe, env=environment, cwd=tmp_path).split()
+    assert folder.startswith(str(root)) and facts == [fingerprint(), "None"]
+    expected, client = series.feed(series.machine(), series.live(8)), new_client(broker)
+    lines = "\n".join(series.payload(*reading, station="S1") for reading in series.live(8))
+    printed = run(python, "-m", "kerbcast", "replay", "--bundles", box.bundles, "-", input=lines, env=environment)
+    assert list(map(json.loads, printed.splitlines())) == expected
+    box.command[0], box.environment = str(python), environment
+    box.start()
+    client.feed(series.live(8))
+    assert client.expect(len(expected)) == expected
+
+    build = [python, "-m", "kerbcast", "build", "h.csv", "-o", "out", "--timezone", "UTC"]
+    refused = subprocess.run(build, capture_output=True, text=True, env=environment, cwd=tmp_path)
+    assert refused.returncode == 1 and "kerbcast[tools]" in refused.stderr
