@@ -1,7 +1,6 @@
 """Installs made outside the checkout. These fetch wheels from the package index."""
 
 import json
-import os
 import platform
 import shutil
 import subprocess
@@ -61,11 +60,12 @@ def test_the_install_script_works_offline_and_twice_and_the_box_runs(
     settings = root / "etc" / "kerbcast" / "kerbcast.toml"
     settings.write_text("# edited")
     run(source / "firmware_config" / "install.sh", wheels, env=environment)
-    assert settings.read_text() == "# edited" and len(os.listdir(root / "opt" / "kerbcast" / "releases")) == 1
+    assert settings.read_text() == "# edited" and len(list(root.glob("opt/kerbcast/releases/*"))) == 1
     assert (root / "etc" / "mosquitto" / "conf.d" / "kerbcast.conf").exists()
 
     python, box = root / "opt" / "kerbcast" / "current" / "bin" / "python", new_box(broker.url)
-    probe = "import kerbcast.kernels.binding as b, importlib.util as u; print(b.FOLDER, b.fingerprint(), u.find_spec('scipy'))"
+    probe = "import kerbcast.kernels.binding as b, importlib.util as u\n"
+    probe += "print(b.FOLDER, b.fingerprint(), u.find_spec('scipy'))"
     folder, *facts = run(python, "-c", probe, env=environment, cwd=tmp_path).split()
     assert folder.startswith(str(root)) and facts == [fingerprint(), "None"]
     expected, client = series.feed(series.machine(), series.live(8)), new_client(broker)

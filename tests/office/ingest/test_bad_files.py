@@ -66,7 +66,7 @@ def test_bombs_are_refused_within_a_gigabyte(tmp_path, limit):
     for name, content in (("a.csv.gz", gzip_bomb()), ("b.zip", zip_bomb()), ("c.xlsx", workbook(True))):
         (tmp_path / name).write_bytes(content)
     (tmp_path / "d.csv").write_text(TEXT + "1900-01-01 00:00,S1,1\n2999-01-01 00:00,S1,1\n")
-    capped = f"import resource as r, runpy; r.setrlimit(r.{limit}, (10**9,) * 2); runpy.run_module('kerbcast', None, '__main__')"
+    capped = f"import resource as r; r.setrlimit(r.{limit}, (10**9,) * 2); from kerbcast.cli import main; exit(main())"
     command = [sys.executable, "-c", capped, "ingest", tmp_path, "--timezone", "UTC"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stderr.count("which is the limit"), done.stdout.count(",S1,")) == (1, 3, 600), (

@@ -86,6 +86,7 @@ FILES = {
     "semicolons and decimal commas": text(number=german, sep=";"),
     "quoted thousands": text(number='"{:,}"'.format),
     "spaced thousands": text(number=lambda value: f"{value:,}".replace(",", "\xa0")),
+    "full-width digits": text().translate({ord("0") + i: 0xFF10 + i for i in range(10)}),
     "bars": text(sep="|"),
     "spaces after commas": text(sep=", "),
     "capitals": text(header="TIME,STATION,FLOW,SPEED"),
@@ -135,7 +136,9 @@ def test_one_column_a_station(tmp_path, sep, encoding, number):
         sep.join([f"{a[0]:%d.%m.%Y %H:%M}", number(a[3]), number(b[3])])
         for a, b in zip(ROWS[::2], ROWS[1::2], strict=True)
     ]
-    (tmp_path / "wide.csv").write_text("\n".join(["Speeds", "", sep.join(["Zeit", "Nord", "Süd"]), *lines]), encoding)
+    (tmp_path / "wide.csv").write_text(
+        "\n".join(["Speeds", "", sep.join(["Tidspunkt", "Nord", "Süd"]), *lines]), encoding
+    )
     assert read(tmp_path / "wide.csv", "--variable", "speed") == {k: v for k, v in EXPECTED.items() if k[2] == "speed"}
 
 

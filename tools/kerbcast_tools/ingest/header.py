@@ -56,7 +56,7 @@ def find_header(rows: list[Row]) -> Header | None:
             i in dated and not (named and numbers > 1 and not has_date(names[0]))
         ):
             continue
-        if numbers and not named and names[0] and not any(map(is_clock, names)):
+        if numbers and not named and re.match(r"\W*\d", names[0]) and not any(map(is_clock, names)):
             continue  # a row of data with a bad stamp
         after = [j for j in filled[place + 1 :] if j in dated and len(names) * 2 >= _width(rows[j]) >= 1]
         if not after or filled.index(after[0]) > place + 3:

@@ -13,10 +13,11 @@ from kerbcast_tools.history import History
 from kerbcast_tools.ingest.header import key
 from kerbcast_tools.ingest.hints import FileError, Hints, Tally
 from kerbcast_tools.ingest.regrid import regrid
-from kerbcast_tools.ingest.rows import TableReader, UnsettledOrderError
+from kerbcast_tools.ingest.rows import TableReader
 from kerbcast_tools.ingest.sources import DAMAGE, file_source, find_files, unwrap
 from kerbcast_tools.ingest.spool import Spool
 from kerbcast_tools.ingest.tables import Table, open_tables
+from kerbcast_tools.ingest.time_column import UnsettledOrderError
 
 
 class Library:
@@ -77,8 +78,8 @@ class Library:
             if patient and isinstance(error, UnsettledOrderError):
                 return False
             raise
-        if reader.day_first is not None:
-            proven.add(reader.day_first)
+        if reader.times.day_first is not None:
+            proven.add(reader.times.day_first)
         self._say(f"{table.name}: {reader.rows:,} rows; {reader.describe()}")
         for line in reader.tally.lines():
             self._say(f"    {line}")

@@ -32,9 +32,11 @@ def to_utc(walls: Ints, values: Doubles, timezone: str) -> tuple[Ints, Ints]:
     changes = [change for era in eras for change in _changes(timezone, era) if first <= change[0] <= last]
     offsets = np.array([Calendar(timezone, 60).offset(first), *(after for _, _, after in changes)])
     edges = np.array([at + shift for at, *both in changes for shift in sorted(both)], np.int64)
-    zones = np.searchsorted(edges, walls, side="right")  # odd within a change
-    times: Ints = walls - offsets[zones >> 1]
-    changing = np.flatnonzero(zones & 1)
+    zones = np.zeros(len(walls), np.int16)  # how many edges lie before: odd within a change
+    for edge in edges:
+        zones += walls >= edge
+    times: Ints = walls - offsets.take(zones >> 1)
+    changing = np.flatnonzero((zones & 1).astype(bool))
     single = [changing[:0]]
     for zone in np.unique(zones[changing]).tolist():
         rows, (_, before, after) = changing[zones[changing] == zone], changes[zone >> 1]

@@ -36,8 +36,9 @@ def _proof(mark: str, other: str) -> str:
 
 def _tidy(cells: pl.Series) -> pl.Series:
     """Spaces and apostrophes group thousands, but only in threes."""
-    text = cells.str.strip_chars().str.strip_chars("\"'").str.to_lowercase().str.replace("−", "-").str.strip_suffix("%")  # noqa: RUF001
-    return text.str.strip_chars().str.replace_all(r"[\s'’_](\d{3})\b", "$1")  # noqa: RUF001
+    text = cells.str.normalize("NFKC").str.strip_chars().str.strip_chars("\"'").str.to_lowercase()
+    text = text.str.replace("\u2212", "-").str.strip_suffix("%").str.strip_chars()
+    return text.str.replace_all("[\\s'\u2019_](\\d{3})\\b", "$1")
 
 
 class Numbers:
@@ -46,16 +47,14 @@ class Numbers:
     def __init__(self, decimal: str | None, separator: str) -> None:
         self.decimal, self._separator = decimal, separator
 
-    def survey(self, columns: list[tuple[str, pl.Series]]) -> None:
-        """Look for proof in all of a block's columns, by variable, before any is read."""
-        for variable, cells in columns:
-            if (
-                self.decimal is None
-                and cells.dtype == pl.String
-                and cells.cast(pl.Int64, strict=False).null_count() > cells.null_count()
-            ):
-                for sample in (cells.head(2000), cells):
-                    self.decimal = self.decimal or self._proven(variable, _tidy(sample.unique()))
+    def survey(self, variable: str, cells: pl.Series) -> pl.Series:
+        """Look for proof, in each of a block's columns before any is read. Whole numbers come back as numbers."""
+        if self.decimal is None and cells.dtype == pl.String:
+            if (whole := cells.cast(pl.Int64, strict=False)).null_count() == cells.null_count():
+                return whole
+            for sample in (cells.head(2000), cells):
+                self.decimal = self.decimal or self._proven(variable, _tidy(sample.unique()))
+        return cells
 
     @staticmethod
     def _proven(variable: str, text: pl.Series) -> str | None:

@@ -30,12 +30,14 @@ class Rhythm(NamedTuple):
 def find_rhythm(times: Ints) -> Rhythm | None:
     """None with too few rows to tell."""
     middle = len(times) // 2
-    sample = np.unique(times[max(middle - _SAMPLE, 0) : middle + _SAMPLE])
-    if len(times) > 2 * _SAMPLE and (np.diff(times[middle : middle + 100]) < 0).any():
-        sample = np.unique(times)
+    in_order = (np.diff(times[middle : middle + 100]) >= 0).all()
+    sample = np.sort(times[max(middle - _SAMPLE, 0) : middle + _SAMPLE] if in_order else times)
+    sample = sample[np.append(True, sample[1:] != sample[:-1])]
     gaps = np.diff(sample)
     if not len(gaps):
         return None
+    if gaps[0] in _STEPS_S and (gaps == gaps[0]).all():
+        return Rhythm(int(gaps[0]), int(sample[0] % gaps[0]))
     gaps = (
         np.where(gaps >= 50, (gaps + 30) // 60 * 60, (gaps + 2) // 5 * 5)
         if np.median(gaps) >= 50
@@ -88,6 +90,8 @@ def _drop_strays(sources: list[_Rows]) -> None:
         times = rows.piece.times
         if times.min() < FIRST_TIME or times.max() >= LAST_TIME:
             rows.drop((times < FIRST_TIME) | (times >= LAST_TIME), "dropped: stamped before 1980 or after 2098")
+    if len(sources) == 1 and np.abs(np.diff(sources[0].piece.times)).max(initial=0) < _STRAY_GAP_S // 2:
+        return
     months = np.zeros(LAST_TIME >> 21, np.int64)  # of 24 days
     for rows in sources:
         months += np.bincount(rows.piece.times >> 21, minlength=len(months))[: len(months)]
@@ -105,7 +109,6 @@ def _place(rows: _Rows, rhythm: Rhythm, timezone: str) -> None:
     if step:
         grid = Calendar.around(int(times[0]), timezone, step).phase_s if origin.zoned else 0
         phase = (rhythm.phase_s - grid) % step
-        off = (times - grid - phase) % step
         if phase >= step - max(60, _tolerance(step)) and phase * 2 > step:  # last-minute stamps, some cut short
             times = times - (times - grid) % step
         elif phase > _tolerance(step):
@@ -113,8 +116,8 @@ def _place(rows: _Rows, rhythm: Rhythm, timezone: str) -> None:
                 f"{origin.name}: its {format_duration(step)} intervals begin {format_duration(phase)} past the clock's"
             )
         else:
-            if off.any():
-                off = (off + step // 2) % step - step // 2
+            if (times // step * step != times - (grid + phase) % step).any():  # numpy divides faster than it takes %
+                off = (times - grid - phase + step // 2) % step - step // 2
                 rows.piece = rows.piece._replace(times=times - off)
                 rows.drop(np.abs(off) > _tolerance(step), f"dropped: between the {format_duration(step)} steps")
             times = rows.piece.times - (phase + step * origin.ends) if phase or origin.ends else rows.piece.times

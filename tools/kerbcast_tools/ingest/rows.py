@@ -1,7 +1,7 @@
 """From one table's cells to rows of (time, value), sorted into series."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
@@ -13,34 +13,25 @@ from kerbcast.errors import brief
 from kerbcast.series import VARIABLES, SeriesId
 from kerbcast_tools.ingest import vocabulary
 from kerbcast_tools.ingest.columns import Columns, choose_columns
+from kerbcast_tools.ingest.distinct import Distinct
 from kerbcast_tools.ingest.header import clean, words
 from kerbcast_tools.ingest.hints import FileError, Hints, Tally
 from kerbcast_tools.ingest.numbers import Numbers
 from kerbcast_tools.ingest.spool import IMPUTED, NOT_A_NUMBER, Origin, Piece, Spool
-from kerbcast_tools.ingest.stamps import UNREADABLE, Parsed, join_date_and_clock, parse_stamps
-from kerbcast_tools.ingest.tables import LINE, SURPLUS, Table
+from kerbcast_tools.ingest.stamps import UNREADABLE
+from kerbcast_tools.ingest.tables import LINE, SURPLUS, Table, quote_cell
+from kerbcast_tools.ingest.time_column import TimeColumn
 
 _TRUE = ["1", "1.0", "true", "t", "yes", "y"]
 
 
-class UnsettledOrderError(FileError):
-    """No date in the table shows whether the day or the month comes first."""
-
-
-def _distinct(cells: pl.Series) -> tuple[pl.Series, NDArray[np.integer]]:
-    """A column's distinct values, and each row's index into them. The last value is a null, for empty cells."""
-    runs = cells.rle().struct.unnest() if cells.head(1000).rle_id().max() < 250 else None  # type: ignore[operator]
-    firsts = cells if runs is None else runs["value"]
-    values = firsts.drop_nulls().unique(maintain_order=True)
-    codes = firsts.cast(pl.Enum(values)).to_physical().cast(pl.UInt32).fill_null(len(values)).to_numpy()
-    return values.extend_constant(None, 1), codes if runs is None else np.repeat(codes, runs["len"].to_numpy())
-
-
-@dataclass(frozen=True)
-class _Stamps:
-    cells: pl.Series
-    parsed: Parsed
-    codes: NDArray[np.integer] | slice
+def _read_ahead(blocks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Each block is parsed while the one before is being sorted into series."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, blocks, None)
+        while (frame := coming.result()) is not None:
+            coming = pool.submit(next, blocks, None)
+            yield frame
 
 
 class TableReader:
@@ -49,91 +40,15 @@ class TableReader:
         self.plan: Columns = choose_columns(table, hints)
         self.tally = Tally()
         self.numbers = Numbers(hints.decimal, table.separator)
-        self.day_first = hints.day_first
-        self.zoned: bool | None = None
-        self._midnight_ends = None if hints.stamp is None else hints.stamp == "end"
+        self.times = TimeColumn(table, self.plan, hints)
         self.rows = 0
-
-    def _stamps(self, frame: pl.DataFrame) -> _Stamps:
-        cells = frame[str(self.plan.date)]
-        if self.plan.clock is not None:
-            pairs = frame.select(pl.concat_str(str(self.plan.date), str(self.plan.clock), separator="\n")).to_series()
-            cells, codes = _distinct(pairs)
-            halves = pl.lit(cells).str.split_exact("\n", 1).struct
-            cells = pl.select(join_date_and_clock(halves[0], halves[1])).to_series()
-        elif cells.dtype == pl.String and cells.head(1000).n_unique() < 500:
-            cells, codes = _distinct(cells)
-        else:
-            return _Stamps(cells, parse_stamps(cells), slice(None))
-        return _Stamps(cells, parse_stamps(cells), codes)
-
-    def _settle_order(self, fallback: bool | None) -> bool:
-        """From the whole table if need be. An agency's habit counts only if it also leaves fewer gaps."""
-        example, dotted = "", False
-        spans: tuple[list[int], list[int]] = [], []
-        for frame in self.table.blocks(self.plan.indices):
-            stamps = self._stamps(frame)
-            both = stamps.parsed.day_first, stamps.parsed.month_first
-            counts = [np.count_nonzero(seconds != UNREADABLE) for seconds in both]
-            if counts[0] != counts[1]:
-                return bool(counts[0] > counts[1])
-            dotted |= stamps.parsed.dotted
-            for span, seconds in zip(spans, both, strict=True):
-                span += [seconds[seconds != UNREADABLE].min(), seconds.max()] if counts[0] else []
-            if not example and len(rows := np.flatnonzero((both[0] != both[1])[stamps.codes])):
-                example = f"line {frame[LINE][int(rows[0])]}: {brief(frame[str(self.plan.date)][int(rows[0])])}"
-        habit = True if dotted else self.plan.layout.day_first
-        if fallback is not None:
-            return fallback
-        if habit is not None and np.ptp(spans[not habit]) <= np.ptp(spans[habit]):
-            return habit
-        raise UnsettledOrderError(
-            f"{example} could be day-first or month-first, and no row settles it; add --day-first or --month-first"
-        )
-
-    def _times(self, frame: pl.DataFrame, fallback: bool | None) -> Ints:
-        stamps = self._stamps(frame)
-        parsed, codes = stamps.parsed, stamps.codes
-        if (
-            self.day_first is None
-            and parsed.day_first is not parsed.month_first
-            and (parsed.day_first != parsed.month_first).any()
-        ):
-            self.day_first = self._settle_order(fallback)
-        seconds, other = (parsed.day_first, parsed.month_first)[:: -1 if self.day_first is False else 1]
-        readable = seconds != UNREADABLE
-        if (wrong := ~readable & (other != UNREADABLE)).any():
-            order = "day-first" if self.day_first else "month-first"
-            raise FileError(
-                f"{self._cell(frame, wrong[codes], self.plan.date)} is not a {order} date, as the rest are taken to be"
-            )
-        if self.zoned is None and readable.any():
-            self.zoned = bool(parsed.zoned[codes][readable[codes].argmax()])
-        if (mixed := readable & (parsed.zoned != self.zoned)).any():
-            raise FileError(
-                f"{self._cell(frame, mixed[codes], self.plan.date)}: some stamps have a UTC offset and some do not"
-            )
-        times: Ints = seconds[codes]
-        if parsed.midnight.any():
-            rows = np.flatnonzero(parsed.midnight[codes] & readable[codes])
-            if self._midnight_ends is None:  # it ends its date if it follows that date's evening
-                self._midnight_ends = bool(np.median(times[rows - 1] - times[rows]) > DAY_S / 2)
-                if self._midnight_ends and not self.plan.ends:
-                    raise FileError(
-                        f"line {frame[LINE][int(rows[0])]}: Midnight ends its date here, as stamps at the end of "
-                        "an interval do; add --stamp end (or --stamp start)"
-                    )
-            times = times + parsed.midnight[codes] * readable[codes] * DAY_S * self._midnight_ends
-        return times
-
-    @staticmethod
-    def _cell(frame: pl.DataFrame, mask: NDArray[np.bool_], column: int | str) -> str:
-        row = int(mask.argmax())
-        return f"line {frame[LINE][row]}: {brief(frame[str(column)][row])}"
+        self._distinct = Distinct()
+        self._labels: dict[tuple[str, str], int] = {}  # each station and variable, numbered
+        self._label_of = np.zeros(0, np.uint32)  # by distinct spelling
 
     def _set_aside(self, frame: pl.DataFrame, mask: NDArray[np.bool_], reason: str, column: int | str) -> None:
         if mask.any():
-            self.tally.add(reason, int(mask.sum()), self._cell(frame, mask, column))
+            self.tally.add(reason, int(mask.sum()), quote_cell(frame, mask, column))
 
     def _sound_rows(self, frame: pl.DataFrame, times: Ints) -> NDArray[np.bool_]:
         sound: NDArray[np.bool_] = times != UNREADABLE
@@ -173,17 +88,13 @@ class TableReader:
         columns = [*plan.stations, *([] if plan.variable is None else [plan.variable])]
         if not columns:
             return slice(None) if sound.all() else np.flatnonzero(sound), [(plan.station, "", int(sound.sum()))]
-        cells = frame[str(columns[0])].cast(pl.String)
-        if len(columns) > 1:
-            cells = frame.select(
-                pl.concat_str([pl.col(str(i)).cast(pl.String).fill_null("") for i in columns], separator="\x1f")
-            ).to_series()
-        names, codes = _distinct(cells)
-        labels: dict[tuple[str, str], int] = {}
-        known = [labels.setdefault(self._label(name or ""), len(labels)) for name in names]
+        codes, new = self._distinct.number(frame.select(map(str, columns)))
+        labels, spellings = self._labels, new.cast(pl.String).fill_null("").rows()
+        added = [labels.setdefault(self._label(cells), len(labels)) for cells in spellings]
+        self._label_of = np.append(self._label_of, np.array(added, np.uint32))
         unnamed = np.array([not station for station, _ in labels])
         unknown = np.array([plan.variable is not None and variable not in VARIABLES for _, variable in labels])
-        groups = np.array(known, np.uint16 if len(labels) < 65_535 else np.uint32)[codes]
+        groups = self._label_of.astype(np.min_scalar_type(len(labels))).take(codes)  # narrow, so the sort is by radix
         sizes = np.bincount(groups, minlength=len(labels))
         for bad, reason, column in ((unnamed, "no station", columns[0]), (unknown, "unknown variable", columns[-1])):
             if sizes[bad].any():
@@ -197,8 +108,8 @@ class TableReader:
             order = np.argsort(groups, kind="stable")
         return order, [(*label, int(size)) for label, size in zip(labels, sizes, strict=True) if size]
 
-    def _label(self, joined: str) -> tuple[str, str]:
-        parts = [" ".join(clean(part).split()) if "\n" in part else clean(part) for part in joined.split("\x1f")]
+    def _label(self, cells: tuple[str, ...]) -> tuple[str, str]:
+        parts = [" ".join(clean(part).split()) if "\n" in part else clean(part) for part in cells]
         variable = "" if self.plan.variable is None else "_".join(words(parts.pop()))
         return "-".join(filter(None, parts)) if self.plan.stations else self.plan.station, variable
 
@@ -208,15 +119,15 @@ class TableReader:
         columns = {cell.column: cell.variable for cell in plan.cells} | (
             {} if plan.weight is None else {plan.weight: "flow"}
         )
-        self.numbers.survey([(variable, frame[str(index)]) for index, variable in columns.items()])
-        values: dict[int, Doubles] = {}
+        surveyed = {index: self.numbers.survey(variable, frame[str(index)]) for index, variable in columns.items()}
+        values, numbered = dict[int, Doubles](), frame[LINE]
         for index, variable in columns.items():
-            numbers, bad = self.numbers.read(variable, frame[str(index)], frame[LINE])
+            numbers, bad = self.numbers.read(variable, surveyed[index], numbered)
             if len(bad) or imputed is not None:
                 numbers = numbers.copy() if imputed is None else np.where(imputed, IMPUTED, numbers)
                 numbers[bad] = NOT_A_NUMBER
             values[index] = numbers[order]
-        times, lines, first = times[order], frame[LINE].to_numpy()[order], 0
+        times, lines, first = times[order], numbered.to_numpy()[order], 0
         for station, named, size in groups:
             run, first = slice(first, first + size), first + size
             self.rows += size
@@ -241,11 +152,11 @@ class TableReader:
 
     def read(self, spool: Spool, fallback: bool | None) -> None:
         """``fallback`` is the order of day and month that other files with this header have proved."""
-        for frame in self.table.blocks(self.plan.indices):
+        for frame in _read_ahead(self.table.blocks(self.plan.indices)):
             if len(frame):
-                times = self._times(frame, fallback)
+                times = self.times.read(frame, fallback)
                 for series, unit, piece in self._pieces(frame, times):
-                    spool.add(series, Origin(self.table.name, bool(self.zoned), self.plan.ends, unit), piece)
+                    spool.add(series, Origin(self.table.name, bool(self.times.zoned), self.plan.ends, unit), piece)
         if self.rows <= sum(count for count, _ in self.tally.reasons.values()):
             raise FileError(
                 "; ".join(
@@ -258,9 +169,9 @@ class TableReader:
         time = " + ".join(brief(header[i]) for i in (plan.date, plan.clock) if i is not None)
         notes = [
             "interval ends" if plan.ends else "",
-            "with offsets" if self.zoned else f"local to {self._hints.timezone}",
+            "with offsets" if self.times.zoned else f"local to {self._hints.timezone}",
         ]
-        notes.append({True: "day first", False: "month first", None: ""}[self.day_first])
+        notes.append({True: "day first", False: "month first", None: ""}[self.times.day_first])
         facts = [
             f"{plan.layout.name}, {plan.shape}",
             self.table.describe(),

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import numpy as np
 import polars as pl
@@ -39,7 +40,7 @@ _SPREADSHEET_DAY = r"^1899-12-3[01][ t]"  # what a cell that holds only a time r
 
 
 def _tidy(cell: str) -> str:
-    return re.sub(_WEEKDAY, "", re.sub(r"\s+", " ", re.sub("[年月]", "-", cell.lower().replace("日", " "))).strip())
+    return re.sub(_WEEKDAY, "", re.sub(r"[\s日]+", " ", re.sub("[年月]", "-", normalize("NFKC", cell).lower())).strip())
 
 
 def is_written_date(cell: str) -> bool:
@@ -61,7 +62,13 @@ def is_clock(cell: str) -> bool:
 
 
 def tidy(cells: pl.Expr) -> pl.Expr:
-    text = cells.cast(pl.String).str.to_lowercase().str.replace_all("[年月]", "-").str.replace_all(r"[\s日]+", " ")
+    text = (
+        cells.cast(pl.String)
+        .str.normalize("NFKC")
+        .str.to_lowercase()
+        .str.replace_all("[年月]", "-")
+        .str.replace_all(r"[\s日]+", " ")
+    )
     return text.str.strip_chars(" '\"").str.replace(_WEEKDAY, "")
 
 
@@ -81,6 +88,13 @@ class Parsed:
     zoned: np.typing.NDArray[np.bool_]  # the stamp gave its offset, so the seconds are UTC
     midnight: np.typing.NDArray[np.bool_]  # the word, which may begin its date or end it
     dotted: bool = False
+
+    def joined(self, other: "Parsed") -> "Parsed":
+        day_first = np.append(self.day_first, other.day_first)
+        one_order = self.day_first is self.month_first and other.day_first is other.month_first
+        month_first = day_first if one_order else np.append(self.month_first, other.month_first)
+        zoned, midnight = np.append(self.zoned, other.zoned), np.append(self.midnight, other.midnight)
+        return Parsed(day_first, month_first, zoned, midnight, self.dotted or other.dotted)
 
 
 def _days(year: Ints, month: Ints, day: Ints) -> Ints:

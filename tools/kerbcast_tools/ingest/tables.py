@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from kerbcast.errors import brief
 from kerbcast_tools.ingest.header import SAMPLE_ROWS, Header, Row, clean, find_header
@@ -36,6 +38,13 @@ class Table:
     describe: Callable[[], str]
     titles: list[Row] = field(default_factory=list)
     separator: str = ","
+
+
+def quote_cell(frame: pl.DataFrame, mask: NDArray[np.bool_], column: int | str) -> str:
+    """The first marked row's line and cell, for a message."""
+    row = int(mask.argmax())
+    cell = frame[str(column)][row]
+    return f"line {frame[LINE][row]}: {'an empty cell' if cell is None else brief(cell)}"
 
 
 def _padded(rows: list[Row], width: int) -> list[Row]:
@@ -131,7 +140,7 @@ def _delimited(source: Source, lines: list[str], blocks: Callable[[], Iterator[b
 
 
 def _read_csv(heading: bytes, block: bytes, separator: str, keep: list[str], line: int) -> pl.DataFrame:
-    if f'{separator} "'.encode() in block:
+    if b'"' in block:
         block = block.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
     try:
         return pl.read_csv(
