@@ -113,6 +113,13 @@ def test_one_stamp_from_next_year_is_undone_by_the_next_true_one():
     assert (found["origin"], found["forecasts"]) == (expected["origin"], expected["forecasts"])
 
 
+def test_a_collapse_unlike_any_in_the_history_is_followed():
+    readings = live(50, "speed")
+    jam = [*readings[:46], *((time, 30.0) for time, _ in readings[46:49])]
+    nearest = of_kind(feed(machine(series.bundle("speed")), jam), "forecast")[-1]["forecasts"][0]
+    assert nearest["lower"] < 30 < nearest["value"] < 50 and readings[49][1] > 95
+
+
 def test_bands_widen_while_a_detector_is_silent():
     subject, unbroken = machine(), machine()
     feed(subject, live(40))

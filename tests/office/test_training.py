@@ -51,7 +51,7 @@ def test_the_parity_check_catches_a_threshold_rounded_the_wrong_way(booster, mon
 @pytest.mark.parametrize("lasting", [True, False])
 def test_trees_are_kept_only_if_what_they_learn_holds_in_validation(lasting):
     course = course_of()
-    rows = fit_blend(course, [features.train_stack_window(course), features.train_ridge(course)])
+    rows = fit_blend(course, [features.train_stack_window(course), features.train_ridge(course)], False)
     signal = np.sign(rows.table[:, :, 3])
     rows.targets[:] = rows.base + rows.scale * np.where(rows.held & (not lasting), -signal, signal)
     forest = trees.train_stack_trees(course, rows, np.ones(rows.table.shape[2], bool), True, False)

@@ -5,21 +5,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerbcast.arrays import Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2
-from kerbcast.kernels.binding import kernel
-from kerbcast.kernels.layout import EXPECTED, FAST, SPREAD, View, from_working, to_working
+from kerbcast.arrays import Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2
+from kerbcast.kernels.binding import inner, kernel
+from kerbcast.kernels.layout import EXPECTED, FAST, RESIDUAL, SPREAD, View, from_working, to_working
 
 # How a column is restated for the trees: as it is, relative to the blend in scales, or in scales.
 AS_IS, LEVEL, SIZE = range(3)
 POINT, LOWER, UPPER = range(3)
 NARROWEST = 0.02  # half-width, in scales
+_UNHEARD_OF = 12.0  # spreads from the profile
 
 
 class Blend(NamedTuple):
     roles: Ints
     votes: Doubles2  # for each horizon, each column's weight in the blend
     spreads: Doubles2  # and in the scale of its error
+    carry: Doubles  # for each horizon, how much of an unheard-of residual lasts; 0 leaves it to the members
     floor: float
+
+
+@inner
+def _novelty(view: View, origin: int) -> float:
+    """Near 1 after two readings far to one side of the profile. Members drawn from past days cannot follow there."""
+    now, before = view.tracks[RESIDUAL, origin], view.tracks[RESIDUAL, origin - 1]
+    away = max(min(now, before), min(-now, -before), 0.0) / (_UNHEARD_OF * view.tracks[SPREAD, origin])
+    return float(1 - 1 / (1 + away * away * away * away))
 
 
 @kernel
@@ -40,6 +50,9 @@ def blend(view: View, origins: Ints, mix: Blend, table: Floats3) -> None:
                     scale += mix.spreads[h, c] * (view.tracks[SPREAD, target] if absent else abs(row[c]))
             stand_in = view.tracks[EXPECTED, target] + view.tracks[FAST, origins[n]]  # if every member sits out
             base = total / weight if weight > 0 else stand_in
+            if mix.carry[h]:
+                lasting = view.tracks[EXPECTED, target] + mix.carry[h] * view.tracks[RESIDUAL, origins[n]]
+                base += _novelty(view, origins[n]) * (lasting - base)
             for c in range(columns):
                 if mix.roles[c] != AS_IS:
                     row[c] = (row[c] - (base if mix.roles[c] == LEVEL else 0.0)) / scale

@@ -33,6 +33,7 @@ class Stack:
             part.array("roles", np.int64, (columns,), stack.AS_IS, stack.SIZE),
             part.array("votes", np.float64, (horizons, columns), 0, 1e3),
             part.array("spreads", np.float64, (horizons, columns), 0, 1e6),
+            part.array("carry", np.float64, (horizons,), 0, 1),
             part.number("floor", 1e-9),
         )
         self._plain = part.array("offsets", np.float32, (horizons, 3))
@@ -47,7 +48,7 @@ class Stack:
         self._ledger = stack.Ledger(
             np.full((bank.reach + 1, horizons), -1),
             np.zeros((bank.reach + 1, horizons, 3)),
-            np.ones((horizons, 2)),
+            np.full((horizons, 2), part.number("stretch", 0.5, 2)),
             np.zeros((horizons, 3)),
             tail,
             part.number("rate", 0, 0.5),

@@ -8,13 +8,14 @@ from kerbcast_tools.ingest import distinct, text
 
 
 def test_numbers_stand_for_their_values_however_often_slots_collide(monkeypatch):
-    monkeypatch.setattr(distinct, "_SLOTS", 16)
+    monkeypatch.setattr(distinct, "_SLOTS", 64)
     numbering, known = distinct.Distinct(), []
     for seed in range(5):
         cells = [str(value) if value else None for value in np.random.default_rng(seed).integers(40, size=300)]
         numbers, new = numbering.number(pl.DataFrame({"cell": cells}))
         known += new["cell"].to_list()
         assert [known[number] for number in numbers] == cells
+    assert len(known) == 40
 
 
 @pytest.mark.parametrize("block_bytes", [97, 1000])

@@ -1,5 +1,5 @@
 """Reading history as agencies export it. Every format passes through one pipeline:
 
-sources (files to tables) -> layouts (which column is what) -> stamps and numbers (cells to values)
+sources and formats (files to tables) -> layouts and columns (which column is what) -> rows (cells to values)
 -> spool (rows by series, on disk) -> regrid (one series onto its UTC grid).
 """

@@ -12,7 +12,7 @@ from kerbcast_tools.ingest.header import TIME_WORDS, key, words
 from kerbcast_tools.ingest.hints import FileError, Hints
 from kerbcast_tools.ingest.layouts import Layout, recognise
 from kerbcast_tools.ingest.stamps import is_clock, is_number_date, is_written_date
-from kerbcast_tools.ingest.tables import Table
+from kerbcast_tools.ingest.table import Table
 
 _STARTS, _ENDS = {"start", "begin", "beginning", "starting", "from"}, {"end", "ending", "to", "until", "stop"}
 _BARE_VALUES = ("value", "values", "y", "total", "wert")

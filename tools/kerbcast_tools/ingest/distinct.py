@@ -4,36 +4,45 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-_SLOTS = 1 << 20
+MAX_VALUES = 1_000_000  # before a block; with the block's own, the table is still well short of full
+_SLOTS = 1 << 22
 
 
 class Distinct:
-    """Values are told apart by a 64-bit hash: among a million, two are confused once in 30 million files.
-
-    A value whose slot another has taken is given a new number, which costs only a little time.
-    """
+    """An open-addressed table of 64-bit hashes. Among a million values, two are confused once in 30 million files."""
 
     def __init__(self) -> None:
-        self._numbers = np.zeros(_SLOTS, np.int32)
-        self._hashes = np.zeros(0, np.uint64)
+        self._numbers = np.zeros(_SLOTS, np.int32)  # from 1; 0 is a free slot
+        self._hashes = np.zeros(1, np.int64)
 
     @property
     def is_full(self) -> bool:
-        return len(self._hashes) > _SLOTS // 2
+        return len(self._hashes) > MAX_VALUES
 
     def number(self, cells: pl.DataFrame) -> tuple[NDArray[np.intp], pl.DataFrame]:
         """Each row's number, and the rows that the new numbers stand for, in order."""
-        hashes = (cells.to_series().hash() if cells.width == 1 else cells.hash_rows()).to_numpy()
-        slots = hashes.view(np.int64) & (_SLOTS - 1)
+        hashes = (cells.to_series().hash() if cells.width == 1 else cells.hash_rows()).to_numpy().view(np.int64)
+        changes = np.append(True, hashes[1:] != hashes[:-1])
+        if np.count_nonzero(changes) * 4 > len(hashes):
+            numbers, firsts = self._look_up(hashes)
+            return numbers, cells[firsts]
+        runs = np.flatnonzero(changes)
+        numbers, firsts = self._look_up(hashes[runs])
+        return np.repeat(numbers, np.diff(runs, append=len(hashes))), cells[runs[firsts]]
+
+    def _look_up(self, hashes: NDArray[np.int64]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        slots = hashes & (_SLOTS - 1)
         numbers = self._numbers.take(slots).astype(np.intp)
-        unknown = np.flatnonzero(self._hashes.take(numbers) != hashes) if len(self._hashes) else np.arange(len(slots))
-        firsts = [unknown[:0]]
-        while len(unknown):
-            wanted = slots[unknown]
-            self._numbers[wanted[::-1]] = unknown[::-1]
-            firsts.append(unknown[self._numbers[wanted] == unknown])
+        pending = np.flatnonzero((self._hashes.take(numbers) != hashes) | (numbers == 0))
+        firsts = [pending[:0]]
+        while len(pending):
+            free = pending[self._numbers[slots[pending]] == 0]
+            self._numbers[slots[free[::-1]]] = free[::-1]  # of the rows that want a slot, one is left in it
+            firsts.append(free[self._numbers[slots[free]] == free])
             self._numbers[slots[firsts[-1]]] = len(self._hashes) + np.arange(len(firsts[-1]))
             self._hashes = np.append(self._hashes, hashes[firsts[-1]])
-            numbers[unknown] = found = self._numbers[wanted]
-            unknown = unknown[self._hashes[found] != hashes[unknown]]
-        return numbers, cells[np.concatenate(firsts)]
+            numbers[pending] = found = self._numbers[slots[pending]]
+            pending = pending[self._hashes[found] != hashes[pending]]
+            slots[pending] = (slots[pending] + (hashes[pending] >> 32 | 1)) & (_SLOTS - 1)
+        numbers -= 1
+        return numbers, np.concatenate(firsts)

@@ -10,13 +10,14 @@ from kerbcast.clock import format_duration, format_time, load_zone
 from kerbcast.errors import KerbcastError, brief
 from kerbcast.series import SeriesId
 from kerbcast_tools.history import History
+from kerbcast_tools.ingest.formats import open_tables
 from kerbcast_tools.ingest.header import key
 from kerbcast_tools.ingest.hints import FileError, Hints, Tally
 from kerbcast_tools.ingest.regrid import regrid
 from kerbcast_tools.ingest.rows import TableReader
 from kerbcast_tools.ingest.sources import DAMAGE, file_source, find_files, unwrap
 from kerbcast_tools.ingest.spool import Spool
-from kerbcast_tools.ingest.tables import Table, open_tables
+from kerbcast_tools.ingest.table import Table
 from kerbcast_tools.ingest.time_column import UnsettledOrderError
 
 

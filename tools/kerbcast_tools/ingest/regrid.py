@@ -36,8 +36,9 @@ def find_rhythm(times: Ints) -> Rhythm | None:
     gaps = np.diff(sample)
     if not len(gaps):
         return None
-    if gaps[0] in _STEPS_S and (gaps == gaps[0]).all():
-        return Rhythm(int(gaps[0]), int(sample[0] % gaps[0]))
+    least = int(gaps.min())
+    if least in _STEPS_S and 2 * np.count_nonzero(gaps == least) > len(gaps) and (gaps // least * least == gaps).all():
+        return Rhythm(least, int(sample[0] % least))
     gaps = (
         np.where(gaps >= 50, (gaps + 30) // 60 * 60, (gaps + 2) // 5 * 5)
         if np.median(gaps) >= 50

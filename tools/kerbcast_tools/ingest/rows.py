@@ -13,13 +13,13 @@ from kerbcast.errors import brief
 from kerbcast.series import VARIABLES, SeriesId
 from kerbcast_tools.ingest import vocabulary
 from kerbcast_tools.ingest.columns import Columns, choose_columns
-from kerbcast_tools.ingest.distinct import Distinct
+from kerbcast_tools.ingest.distinct import MAX_VALUES, Distinct
 from kerbcast_tools.ingest.header import clean, words
 from kerbcast_tools.ingest.hints import FileError, Hints, Tally
 from kerbcast_tools.ingest.numbers import Numbers
 from kerbcast_tools.ingest.spool import IMPUTED, NOT_A_NUMBER, Origin, Piece, Spool
 from kerbcast_tools.ingest.stamps import UNREADABLE
-from kerbcast_tools.ingest.tables import LINE, SURPLUS, Table, quote_cell
+from kerbcast_tools.ingest.table import LINE, SURPLUS, Table, quote_cell
 from kerbcast_tools.ingest.time_column import TimeColumn
 
 _TRUE = ["1", "1.0", "true", "t", "yes", "y"]
@@ -38,6 +38,7 @@ class TableReader:
     def __init__(self, table: Table, hints: Hints) -> None:
         self.table, self._hints = table, hints
         self.plan: Columns = choose_columns(table, hints)
+        table.counts.update(cell.column for cell in self.plan.cells)
         self.tally = Tally()
         self.numbers = Numbers(hints.decimal, table.separator)
         self.times = TimeColumn(table, self.plan, hints)
@@ -89,6 +90,8 @@ class TableReader:
         if not columns:
             return slice(None) if sound.all() else np.flatnonzero(sound), [(plan.station, "", int(sound.sum()))]
         codes, new = self._distinct.number(frame.select(map(str, columns)))
+        if self._distinct.is_full:
+            raise FileError(f"names more than {MAX_VALUES:,} stations, which is the limit; check --station-column")
         labels, spellings = self._labels, new.cast(pl.String).fill_null("").rows()
         added = [labels.setdefault(self._label(cells), len(labels)) for cells in spellings]
         self._label_of = np.append(self._label_of, np.array(added, np.uint32))

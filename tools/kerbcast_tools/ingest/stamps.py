@@ -31,7 +31,10 @@ _STAMP = rf"^(?:{_DATE})(?:(?P<gap>t|,? at |[ ,_]*|-){_CLOCK} ?{_ZONE})?$"
 _UNIX = r"^(?:\d{9,10}(?:[.,]\d+)?|\d{13}|\d{16}|\d{19})$"
 _SERIAL = r"^[3-6]\d{4}(?:[.,]\d+)?$"  # a spreadsheet's days since 1899-12-30
 _SERIAL_EPOCH = 25_569
-_ISO = r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?(Z|[-+]\d\d:\d\d)?"
+_UNIFORM = (
+    r"(?:\d{4}-\d\d-\d\d|\d\d(?P<mark>[/.])\d\d[/.]\d{4})"
+    r"(?P<gap>[T ])\d\d:\d\d(?P<seconds>:\d\d)?(?P<zone>Z|[-+]\d\d:\d\d)?"
+)
 _DATED, _CLOCKED = (
     re.compile(_STAMP),
     re.compile(r"^(?:midnight|noon|\d{1,2}(?::\d\d){1,2}(?:[.,]\d+)? ?(?:[ap]\.?m\.?)?|\d{1,2} ?[ap]\.?m\.?)"),
@@ -105,7 +108,7 @@ def _days(year: Ints, month: Ints, day: Ints) -> Ints:
 
 
 def parse_stamps(cells: pl.Series) -> Parsed:
-    if quick := _parse_iso(cells):
+    if quick := _parse_uniform(cells):
         return quick
     text = pl.select(tidy(pl.lit(cells))).to_series()
     found = text.str.extract_groups(_STAMP).struct.unnest()
@@ -147,22 +150,23 @@ def parse_stamps(cells: pl.Series) -> Parsed:
     return Parsed(orders[0], orders[1], zoned | unix, equals("word", "midnight"), bool(equals("mark", ".").any()))
 
 
-def _parse_iso(cells: pl.Series) -> Parsed | None:
-    """Typed columns, and text that is all in one ISO form, need no patterns."""
-    if cells.dtype == pl.String:
-        found = re.fullmatch(_ISO, str(cells.drop_nulls().first()))
-        if not found:
+def _seconds(typed: pl.Series) -> Ints:
+    return ((typed.dt.epoch("ms") + 500) // 1000).fill_null(UNREADABLE).to_numpy()
+
+
+def _parse_uniform(cells: pl.Series) -> Parsed | None:
+    """Typed columns, and text that is all in one common form, need no patterns."""
+    zoned, dotted = False, False
+    if isinstance(cells.dtype, pl.Datetime):
+        orders, zoned = [_seconds(cells)], cells.dtype.time_zone is not None
+    elif cells.dtype == pl.String and (found := re.fullmatch(_UNIFORM, str(cells.drop_nulls().first()))):
+        mark, zone = found["mark"], {None: "", "Z": "Z"}.get(found["zone"], "%:z")
+        dates = [f"%d{mark}%m{mark}%Y", f"%m{mark}%d{mark}%Y"] if mark else ["%Y-%m-%d"]
+        clock = f"{found['gap']}%H:%M{':%S' if found['seconds'] else ''}{zone}"
+        orders = [_seconds(cells.str.to_datetime(d + clock, time_unit="ms", strict=False, cache=False)) for d in dates]
+        if np.count_nonzero(np.maximum(orders[0], orders[-1]) < 0) > cells.null_count():
             return None
-        zone = {None: "", "Z": "Z"}.get(found[3], "%:z")
-        typed = cells.str.to_datetime(
-            f"%Y-%m-%d{found[1]}%H:%M{':%S' if found[2] else ''}{zone}", time_unit="ms", strict=False, cache=False
-        )
-        if typed.null_count() > cells.null_count():
-            return None
-        zoned = bool(zone)
-    elif isinstance(cells.dtype, pl.Datetime):
-        typed, zoned = cells, cells.dtype.time_zone is not None
+        zoned, dotted = bool(zone), mark == "."
     else:
         return None
-    seconds = ((typed.dt.epoch("ms") + 500) // 1000).fill_null(UNREADABLE).to_numpy()
-    return Parsed(seconds, seconds, np.full(len(cells), zoned), np.zeros(len(cells), bool))
+    return Parsed(orders[0], orders[-1], np.full(len(cells), zoned), np.zeros(len(cells), bool), dotted)

@@ -59,7 +59,11 @@ class Decoder:
         """Each ends at the end of a row. Only the last may lack its newline."""
         rest = b""
         for chunk in self._chunks(stream):
-            block = rest + chunk if rest else chunk
+            if (end := chunk.rfind(b"\n") + 1) and not any(mark in rest or mark in chunk for mark in b'\r"\0'):
+                yield rest + memoryview(chunk)[:end]  # the usual case, with one copy rather than two
+                rest = chunk[end:]
+                continue
+            block = rest + chunk
             if b"\r" in block:
                 held = block.endswith(b"\r")  # its \n may open the next chunk
                 block = (

@@ -1,5 +1,7 @@
 """One table's times: the order of day and month, whether they are local, and what Midnight means."""
 
+from itertools import chain
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -11,7 +13,7 @@ from kerbcast_tools.ingest.columns import Columns
 from kerbcast_tools.ingest.distinct import Distinct
 from kerbcast_tools.ingest.hints import FileError, Hints
 from kerbcast_tools.ingest.stamps import UNREADABLE, Parsed, join_date_and_clock, parse_stamps
-from kerbcast_tools.ingest.tables import LINE, Table, quote_cell
+from kerbcast_tools.ingest.table import LINE, Table, quote_cell
 
 
 class UnsettledOrderError(FileError):
@@ -40,11 +42,11 @@ class TimeColumn:
         assert self._parsed
         return self._parsed, codes
 
-    def _settle_order(self, fallback: bool | None) -> bool:
+    def _settle_order(self, first: pl.DataFrame, fallback: bool | None) -> bool:
         """From the whole table if need be. An agency's habit counts only if it also leaves fewer gaps."""
         example, dotted = "", False
         spans: tuple[list[int], list[int]] = [], []
-        for frame in self._table.blocks(self._plan.indices):
+        for frame in chain([first], self._table.blocks(self._plan.indices)):
             parsed, codes = self._parse(frame)
             both = parsed.day_first, parsed.month_first
             counts = [np.count_nonzero(seconds != UNREADABLE) for seconds in both]
@@ -72,7 +74,7 @@ class TimeColumn:
             and parsed.day_first is not parsed.month_first
             and (parsed.day_first != parsed.month_first).any()
         ):
-            self.day_first = self._settle_order(fallback)
+            self.day_first = self._settle_order(frame, fallback)
         seconds, other = (parsed.day_first, parsed.month_first)[:: -1 if self.day_first is False else 1]
         readable = seconds != UNREADABLE
         if (wrong := ~readable & (other != UNREADABLE)).any():

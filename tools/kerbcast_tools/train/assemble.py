@@ -29,7 +29,6 @@ from kerbcast_tools.train.past_errors import train_past_errors
 from kerbcast_tools.train.profile import start_bank
 
 _WORKING_UNITS = {"flow": layout.ROOT, "travel_time": layout.LOG}
-_TRACKING_RATE = 0.04  # for 15-minute intervals
 
 
 def make_task(history: History, recipe: Recipe) -> Task:
@@ -88,12 +87,12 @@ def _add_models(parts: Parts, course: Course, recipe: Recipe) -> dict[str, Any]:
     if intervals.startswith("st"):
         members.insert(1, train_band_neighbours(course, intervals == "st-s"))
         band_column = first_columns(members)[1] + LOW
-    rows = fit_blend(course, members)
+    rows = fit_blend(course, members, plan.follows)
     used = np.array([member.for_trees for member in members for _ in member.roles] + [True, True])
     forest = plan.grow(rows, used) if plan.grow else trees.no_trees(rows, tail)
-    rate = _TRACKING_RATE * (course.task.calendar.interval_s / 900) ** 0.5 if intervals == "calibrated" else 0
-    settings = {"members": len(members), "floor": rows.mix.floor, "band_column": band_column, "rate": rate}
-    arrays = {"roles": rows.mix.roles, "votes": rows.mix.votes, "spreads": rows.mix.spreads}
+    settings: dict[str, Any] = {"members": len(members), "floor": rows.mix.floor, "band_column": band_column}
+    settings |= {"stretch": forest.stretch, "rate": _tracking_rate(course) if intervals == "calibrated" else 0}
+    arrays = {"roles": rows.mix.roles, "votes": rows.mix.votes, "spreads": rows.mix.spreads, "carry": rows.mix.carry}
     parts["stack"] = Part(settings, arrays | {"offsets": trees.no_trees(rows, tail).offsets})
     parts |= {f"member.{i}": member.part for i, member in enumerate(members)}
     if forest.boosters:
@@ -107,6 +106,13 @@ def _add_models(parts: Parts, course: Course, recipe: Recipe) -> dict[str, Any]:
         parts["errors"] = train_past_errors(course, errors, intervals)
     parts["day"] = plan.day or train_residual_curve(course)
     return _scores(course, members, rows, forest)
+
+
+def _tracking_rate(course: Course) -> float:
+    """What a miss adds to its side of the band. It is the same by the hour at any interval, and more if history is
+    short, as the band is then more likely to be wrong."""
+    days = len(course.observed) / course.bank.slots
+    return min(1.44 / course.bank.slots * (1 + 42 / days), 0.1)
 
 
 def _scores(course: Course, members: list[Trained], rows: Rows, forest: trees.Forest) -> dict[str, Any]:

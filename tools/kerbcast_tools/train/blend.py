@@ -10,6 +10,8 @@ from kerbcast.arrays import Doubles2, Floats3
 from kerbcast.kernels import stack
 from kerbcast_tools.train.course import Course, Trained
 
+_CARRY_HALF_LIFE_S = 5400
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -40,7 +42,8 @@ def first_columns(members: list[Trained]) -> list[int]:
     return [sum(len(member.roles) for member in members[:i]) for i in range(len(members))]
 
 
-def fit_blend(course: Course, members: list[Trained]) -> Rows:
+def fit_blend(course: Course, members: list[Trained], follows: bool) -> Rows:
+    """If it ``follows``, a residual beyond all the members' experience is carried forward."""
     bank, origins = course.bank, course.origins
     raw = np.concatenate([member.columns for member in members], axis=2)
     starts = first_columns(members)
@@ -53,7 +56,8 @@ def fit_blend(course: Course, members: list[Trained]) -> Rows:
         usable = voted
     early = usable & (origins[:, None] + bank.steps < course.split)
     roles = np.array([role for member in members for role in member.roles])
-    mix = stack.Blend(roles, np.zeros(raw.shape[1:]), np.zeros(raw.shape[1:]), bank.shape.floor)
+    carry = follows * 0.5 ** (np.array(course.task.horizons_s) / _CARRY_HALF_LIFE_S)
+    mix = stack.Blend(roles, np.zeros(raw.shape[1:]), np.zeros(raw.shape[1:]), carry, bank.shape.floor)
 
     def blended() -> Floats3:
         table = np.concatenate([raw, np.zeros((*raw.shape[:2], 2), np.float32)], axis=2)

@@ -30,6 +30,8 @@ def train_scale_window(course: Course) -> Trained:
 def train_stack_window(course: Course) -> Trained:
     sizes = [(SPREAD, 0, 1), (NOISE, 0, 0), (SPREAD, 0, 0), (RESIDUAL, 0, 0), (RESIDUAL, -1, 0)]
     sizes += [(track, 0, 0) for track in (FAST, MEDIUM, SLOW, DAILY)]
+    slots = course.bank.slots
+    sizes += [(FAST, max(slots // 96, 1) - days * slots, 1) for days in (1, 2)]  # at the target's time on recent days
     levels = [(FILLED, 0, 0), (FILLED, -1, 0), (FILLED, -2, 0), (EXPECTED, 0, 1), (EXPECTED, 0, 0)]
     plain = [(FILLED, 0, 0)]
     roles = [SIZE] * len(sizes) + [LEVEL] * len(levels) + [AS_IS] * len(plain)

@@ -22,6 +22,7 @@ class Plan:
     members: list[Trained]  # the first is a window that starts with the profile's spread and the recent error
     grow: Callable[[Rows, trees.Mask], trees.Forest] | None = None
     direct: bool = False
+    follows: bool = False
     day: Part | None = None
 
 
@@ -38,7 +39,7 @@ def _auto(course: Course, model: Model) -> Plan:
     if model.options["matrix_profile"]:
         members.append(features.train_matrix_profile(course, course.bank.slots // 8, 3, True))
     point, band = "trees" not in without, "band-trees" not in without and model.options["intervals"] == "calibrated"
-    return Plan(members, lambda rows, used: trees.train_stack_trees(course, rows, used, point, band))
+    return Plan(members, lambda rows, used: trees.train_stack_trees(course, rows, used, point, band), follows=True)
 
 
 def _gbrt(course: Course, model: Model) -> Plan:

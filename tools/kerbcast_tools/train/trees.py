@@ -17,7 +17,7 @@ Mask = NDArray[np.bool_]
 _FEWEST_ROWS = 1000
 _HALF_LIFE_DAYS = 120
 _POINT_ROWS, _POINT_ROUNDS = 60_000, 100
-_BAND_ROWS, _BAND_ROUNDS = 50_000, 50
+_BAND_ROWS, _BAND_ROUNDS = 100_000, 50
 _STACK = {"learning_rate": 0.08, "feature_fraction": 0.5}
 _COMMON = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbose": -1, "max_bin": 63, "seed": 0}
 
@@ -29,6 +29,7 @@ class Forest:
     offsets: Doubles2
     corrections: Doubles2  # of the blend, in scales; on the holdout, by trees that never saw it
     boosters: dict[int, lightgbm.Booster] = field(default_factory=dict)
+    stretch: float = 1.0  # what the half-widths are multiplied by, until the tracker knows better
 
 
 def plain_offsets(rows: Rows, corrections: Doubles2 | float, tail: float) -> Doubles2:
@@ -102,10 +103,11 @@ def _add_point_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2) -> 
 
 
 def _add_band_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2, tail: float) -> None:
-    settings = _STACK | {"objective": "quantile", "alpha": 1 - tail, "num_leaves": 8, "min_data_in_leaf": 400}
+    settings = _STACK | {"objective": "quantile", "alpha": 1 - tail, "num_leaves": 8, "min_data_in_leaf": 800}
     errors, every = rows.errors - forest.corrections, _thin(rows.usable, _BAND_ROWS)
+    forest.stretch = 1 + 7 / float(rows.usable[:, 0].sum()) ** 0.5  # fitted tails fall short, more so on few rows
     for side, sign in ((LOWER, -1), (UPPER, 1)):
-        forest.boosters[side] = _boost(x[every], sign * errors[every], cost[every], _BAND_ROUNDS, **settings)
+        forest.boosters[side] = _boost(x[every], sign * errors[every], np.sqrt(cost[every]), _BAND_ROUNDS, **settings)
         forest.offsets[:, side] = 0.0
 
 

@@ -1,58 +1,23 @@
-"""Each file format as a header and blocks of rows: delimited text, workbooks, Parquet and JSON Lines."""
+"""Telling a file's format, and opening the typed ones: workbooks, Parquet and JSON Lines."""
 
-import csv
 import io
 import json
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from kerbcast.errors import brief
+from kerbcast_tools.ingest.delimited import delimited
 from kerbcast_tools.ingest.header import SAMPLE_ROWS, Header, Row, clean, find_header
 from kerbcast_tools.ingest.hints import FileError, Hints
-from kerbcast_tools.ingest.layouts import headerless_names
 from kerbcast_tools.ingest.sources import Source, check_ratio
+from kerbcast_tools.ingest.table import LINE, NO_HEADER, Table, numbered, padded
 from kerbcast_tools.ingest.text import Decoder
 
-LINE, SURPLUS = "line", "surplus"
 MAX_CELLS = 20_000_000  # of a worksheet, which is read whole
-_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _PARQUET_CELLS = 4_000_000
-_NO_HEADER = "no header row above rows with dates was found; the plain form is time,station,flow"
-
-
-@dataclass
-class Table:
-    """Blocks have a column for each index asked for, named by it, then LINE and perhaps SURPLUS."""
-
-    name: str
-    stem: str
-    header: Row
-    sample: list[Row]
-    blocks: Callable[[list[int]], Iterator[pl.DataFrame]]
-    describe: Callable[[], str]
-    titles: list[Row] = field(default_factory=list)
-    separator: str = ","
-
-
-def quote_cell(frame: pl.DataFrame, mask: NDArray[np.bool_], column: int | str) -> str:
-    """The first marked row's line and cell, for a message."""
-    row = int(mask.argmax())
-    cell = frame[str(column)][row]
-    return f"line {frame[LINE][row]}: {'an empty cell' if cell is None else brief(cell)}"
-
-
-def _padded(rows: list[Row], width: int) -> list[Row]:
-    return [(row + [""] * width)[:width] for row in rows if any(row)]
-
-
-def _numbered(frame: pl.DataFrame, first: int) -> pl.DataFrame:
-    return frame.with_row_index(LINE, first)
 
 
 def open_tables(source: Source, hints: Hints) -> list[Table]:
@@ -83,82 +48,7 @@ def open_tables(source: Source, hints: Hints) -> list[Table]:
     lines = [line + "\n" for line in lines[:SAMPLE_ROWS]]
     if "".join(lines).lstrip().startswith("{"):
         return [_json_lines(source, blocks)]
-    return [_delimited(source, lines, blocks, decoder)]
-
-
-def _split(lines: list[str], separator: str) -> tuple[list[Row], list[int]]:
-    """The rows, and how many lines come before each."""
-    reader, rows, before = csv.reader(lines, delimiter=separator, skipinitialspace=True), [], [0]
-    try:
-        for row in reader:
-            rows.append([clean(cell) for cell in row])
-            before.append(reader.line_num)
-    except csv.Error:
-        pass  # a huge cell: this separator is judged on the rows before it
-    return rows, before
-
-
-def _delimited(source: Source, lines: list[str], blocks: Callable[[], Iterator[bytes]], decoder: Decoder) -> Table:
-    found = []
-    for mark in _SEPARATORS:
-        if any(mark in line for line in lines):
-            rows, before = _split(lines, mark)
-            names = headerless_names(next((row for row in rows if any(row)), []))
-            if header := Header(names, 0, len(rows)) if names else find_header(rows):
-                found.append(((header.rows, len(header.names)), mark, header, rows, before[header.first_data]))
-    if not found:
-        raise FileError(_NO_HEADER if sum(map(bool, map(str.strip, lines))) > 1 else "has no rows of data")
-    _, separator, header, rows, skipped = max(found, key=lambda option: option[0])
-    columns = [*map(str, range(len(header.names))), SURPLUS]
-    heading = (separator.join(columns) + "\n").encode()
-
-    def read(wanted: list[int]) -> Iterator[pl.DataFrame]:
-        line, keep = 1, [*map(str, sorted(wanted)), SURPLUS]
-        for block in blocks():
-            while line <= skipped and block:
-                block, line = block.partition(b"\n")[2], line + 1
-            if (
-                not block.endswith(b"\n")
-                and block.strip()
-                and len(_split([block.decode()], separator)[0][0]) < len(header.names)
-            ):
-                if separator.encode() not in block and not block.strip()[:1].isdigit():
-                    return  # a footer
-                raise FileError(
-                    f"line {line}: the file ends in the middle of a row, so it was cut short; "
-                    "fetch it again, or delete that line"
-                )
-            frame = _numbered(_read_csv(heading, block, separator, keep, line), line)
-            line += len(frame)
-            yield frame
-
-    def describe() -> str:
-        return f"text with {_SEPARATORS[separator]}, {decoder.encoding or 'ascii'}"
-
-    sample = _padded(rows[header.first_data :], len(header.names))
-    return Table(source.name, source.stem, header.names, sample, read, describe, rows[: header.first_data], separator)
-
-
-def _read_csv(heading: bytes, block: bytes, separator: str, keep: list[str], line: int) -> pl.DataFrame:
-    if b'"' in block:
-        block = block.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
-    try:
-        return pl.read_csv(
-            heading + block, separator=separator, columns=keep, infer_schema=False, truncate_ragged_lines=True
-        )
-    except pl.exceptions.PolarsError:
-        pass
-    # Slower, but it takes a stray quote inside a cell, as in 12" loop, and can say which line is at fault.
-    names, rows = heading.decode().strip().split(separator), list[list[str | None]]()
-    reader = csv.reader(io.StringIO(block.decode(errors="replace")), delimiter=separator)
-    try:
-        for row in reader:
-            if reader.line_num > len(rows) + 10:
-                raise csv.Error("a quote is not closed")
-            rows.append([cell or None for cell in (row + [""] * len(names))[: len(names)]])
-    except csv.Error:
-        raise FileError(f"line {line + len(rows)}: a quote is not closed") from None
-    return pl.DataFrame(rows, schema=dict.fromkeys(names, pl.String), orient="row").select(keep)
+    return [delimited(source, lines, blocks, decoder)]
 
 
 def _as_text(frame: pl.DataFrame) -> list[Row]:
@@ -208,7 +98,7 @@ def _workbook(source: Source) -> list[Table]:
     longest = max((header.rows for header in headers.values()), default=0)
     headers = {name: header for name, header in headers.items() if header.rows >= min(longest, 10)}
     if not headers:
-        raise FileError(_NO_HEADER)
+        raise FileError(NO_HEADER)
     notes = [row for name in sheets if name not in headers for row in rows[name]]
 
     def table(name: str, header: Header) -> Table:
@@ -217,8 +107,8 @@ def _workbook(source: Source) -> list[Table]:
             f"{source.name} [{name}]" if several else source.name,
             f"{source.stem} {name}" if several else source.stem,
             header.names,
-            _padded(rows[name][first:], len(header.names)),
-            lambda wanted: iter([_numbered(_pick(sheets[name].slice(first), wanted), first + 1)]),
+            padded(rows[name][first:], len(header.names)),
+            lambda wanted: iter([numbered(_pick(sheets[name].slice(first), wanted), first + 1)]),
             lambda: f"worksheet {brief(name)}",
             rows[name][:first] + notes,
         )
@@ -236,7 +126,7 @@ def _parquet(source: Source) -> Table:
         size = max(_PARQUET_CELLS // len(wanted), 1000)
         chosen = scan.select(pl.nth(index).alias(str(index)) for index in sorted(wanted))
         for first in range(0, count, size):
-            yield _numbered(chosen.slice(first, size).collect(), first + 1)
+            yield numbered(chosen.slice(first, size).collect(), first + 1)
 
     return Table(
         source.name,
@@ -282,10 +172,10 @@ def _json_lines(source: Source, blocks: Callable[[], Iterator[bytes]]) -> Table:
                     for found in objects(block, line)
                 ]
                 frame = pl.DataFrame(cells, schema=schema, orient="row")
-            yield _numbered(_pick(frame, wanted), line)
+            yield numbered(_pick(frame, wanted), line)
             line += block.count(b"\n")
 
     if not names:
         raise FileError("has no rows of data")
-    sample = _padded(_as_text(next(read(list(range(len(names))))).drop(LINE)), len(names))
+    sample = padded(_as_text(next(read(list(range(len(names))))).drop(LINE)), len(names))
     return Table(source.name, source.stem, list(map(clean, names)), sample, read, lambda: "JSON Lines")
