@@ -4,6 +4,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -33,26 +34,26 @@ def _ingest(path: Path, rows: int) -> None:
         assert sum(len(history.times) for history in library.histories()) == rows
 
 
-def _median_s(work: Callable[[], object]) -> float:
-    spans = []
-    for _ in range(5):
+def _medians_s(*works: Callable[[], object]) -> list[float]:
+    """Taken in turns, so that a slow spell of the machine falls on each alike."""
+    spans = np.zeros((9, len(works)))
+    for turn, which in np.ndindex(spans.shape):
         started = time.perf_counter()
-        work()
-        spans.append(time.perf_counter() - started)
-    return float(np.median(spans))
+        works[which]()
+        spans[turn, which] = time.perf_counter() - started
+    return list(np.median(spans, axis=0))
 
 
 def main() -> None:
     lines = []
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "history.csv"
-        for stamps, order in ((stamps, order) for stamps in _STAMPS for order in ("station", "time")):
-            spans = []
-            for rows in (1_000_000, 10_000_000):
+        sizes = {Path(folder) / f"{rows}.csv": rows for rows in (1_000_000, 10_000_000)}
+        for stamps, order in product(_STAMPS, ("station", "time")):
+            for path, rows in sizes.items():
                 _write(path, rows, stamps, order)
-                spans.append(_median_s(partial(_ingest, path, rows)))
-            bare = _median_s(partial(pl.read_csv, path))
-            figures = (spans[1], bare, spans[1] / bare, spans[1] / spans[0])
+            ours = (partial(_ingest, path, rows) for path, rows in sizes.items())
+            small, large, bare = _medians_s(*ours, partial(pl.read_csv, path))
+            figures = (large, bare, large / bare, large / small)
             lines.append([f"{stamps}, sorted by {order}", *(f"{figure:.2f}" for figure in figures)])
     headings = ("10 million rows", "kerbcast s", "polars s", "ratio", "against 1 million")
     terminal.console(False).print(terminal.table(headings, lines))
