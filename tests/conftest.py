@@ -19,7 +19,7 @@ from tests.rig.once import locked  # noqa: E402
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
-_WARM = "from kerbcast.kernels.ahead import all_kernels; [kernel.bind() for kernel in all_kernels()]"
+_WARM = "from kerbcast.kernels.binding import all_kernels; [kernel.bind() for kernel in all_kernels()]"
 _COMPILE = [sys.executable, "-m", "kerbcast", "compile"]
 
 

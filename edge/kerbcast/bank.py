@@ -66,11 +66,15 @@ class Bank:
         self.days = days
         self._starts: list[int] = days[:, START].tolist()
         self._times: list[int] = days[:, TIME].tolist()
-        self._end = self.margin + int(days[:, LENGTH].sum())
+        self._ends: list[int] = (days[:, START] + days[:, LENGTH]).tolist()
+        self._end = self._ends[-1] if len(days) else self.margin
         self.view = View(self.tracks, days, self.steps, self.slots, self.warm)
 
     def day_of(self, position: int) -> int:
         return bisect_right(self._starts, position) - 1
+
+    def last_of(self, day: int) -> int:
+        return self._ends[day] - 1
 
     def slot_of(self, position: int) -> int:
         return int(layout.slot_of(self.view, self.day_of(position), position))
@@ -83,8 +87,8 @@ class Bank:
         day = bisect_right(self._times, time) - 1
         if day < 0:
             return None
-        index = (time - self._times[day]) // self.calendar.interval_s
-        return self._starts[day] + index if index < self.days[day, LENGTH] else None
+        position = self._starts[day] + (time - self._times[day]) // self.calendar.interval_s
+        return position if position < self._ends[day] else None
 
     def wall_positions(self, days: Ints, slots: Ints) -> Ints2:
         """The positions of wall-clock slots (columns) on days (rows); ``layout.position_of`` for many at once."""

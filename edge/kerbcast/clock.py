@@ -28,7 +28,7 @@ def format_time(time: int) -> str:
 
 def parse_time(stamp: object) -> int:
     """Read RFC 3339 text with any offset, or Unix seconds."""
-    if isinstance(stamp, str) and re.fullmatch(r"\d{9,13}(\.\d{1,9})?", stamp):
+    if isinstance(stamp, str) and "-" not in stamp and re.fullmatch(r"\d{9,13}(\.\d{1,9})?", stamp):
         seconds = float(stamp)
     elif isinstance(stamp, str):
         try:

@@ -51,7 +51,8 @@ class Detector:
         """An incident begins outside the band. Bands follow it, so it ends only back near the profile."""
         needed = max(_INCIDENT_S // bank.calendar.interval_s, 2)
         side = int(excess > _INCIDENT_EXCESS) - int(excess < -_INCIDENT_EXCESS)
-        side *= bool(abs(bank.tracks[RESIDUAL, position]) > _LEAST_FLOORS * bank.shape.floor)
+        if side and abs(bank.tracks[RESIDUAL, position]) < _LEAST_FLOORS * bank.shape.floor:
+            side = 0
         self.outside = self.outside + side if side * self.outside > 0 else side
         if abs(self.outside) >= needed:
             self.incident, self.calm = side, 0

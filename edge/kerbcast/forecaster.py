@@ -147,8 +147,8 @@ class SeriesMachine:
         self._changes += 1
         self._unprepared = True
         messages = [self._forecast(observed, reason)]
-        if (hour := self._hour_after(self.learner.bank.head)) != self._hour:
-            self._hour = hour
+        if not 0 <= self.learner.time + self.interval_s - self._hour < HOUR_S:
+            self._hour = self._hour_after(self.learner.bank.head)
             messages.append(self._day())
         return messages + self._announce(state)
 
@@ -274,3 +274,7 @@ class Forecaster:
         stamp = time.isoformat() if isinstance(time, datetime) else time if isinstance(time, str) else float(time)
         number = None if value is None or value != value else parse_value("the value", float(value))
         return self._machine.take(Sample(parse_time(stamp), number))
+
+    def prepare(self) -> None:
+        """Do now the learning that the next ``feed`` would otherwise do first. It changes no message."""
+        self._machine.prepare()

@@ -10,7 +10,6 @@ from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.detector import OUT_OF_RANGE, Detector
 from kerbcast.errors import BundleError
-from kerbcast.kernels.layout import LENGTH, START
 from kerbcast.models.day_curve import DayCurve
 from kerbcast.models.stack import Stack
 
@@ -47,7 +46,7 @@ class Learner:
         """Learn from an interval after the newest. Returns the detector's fault, if the value was kept out."""
         bank, fault = self.bank, None
         day = bank.day_of(bank.head)
-        ended = int(bank.days[day, START] + bank.days[day, LENGTH]) - 1
+        ended = bank.last_of(day)
         was_open, dropped = bank.head < ended, bank.dropped
         if value > self.ceiling:
             fault, value = OUT_OF_RANGE, math.nan

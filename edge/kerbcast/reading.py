@@ -43,7 +43,7 @@ def parse_value(name: str, value: object) -> float | None:
     if value is None or value == "":
         return None
     try:
-        number = float(value) if isinstance(value, int | float | str) and not isinstance(value, bool) else math.nan
+        number = float(value) if isinstance(value, (int, float, str)) and not isinstance(value, bool) else math.nan
     except (ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
@@ -58,7 +58,7 @@ def parse_name(what: str, value: object) -> str:
 
 
 def _whole(fields: dict[str, Any], key: str, default: int, most: int) -> int:
-    value = parse_value(key, fields.get(key))
+    value = parse_value(key, fields[key]) if key in fields else None
     if value is not None and not (value.is_integer() and 1 <= value <= most):
         raise ReadingError(f"{key} must be a whole number from 1 to {most}, not {brief(fields[key])}")
     return default if value is None else int(value)
@@ -66,15 +66,13 @@ def _whole(fields: dict[str, Any], key: str, default: int, most: int) -> int:
 
 def to_samples(station: str, values: dict[str, float | None], common: Sample) -> list[tuple[SeriesId, Sample]]:
     """One sample a variable. A speed of 0 beside a flow is no speed: vehicles passed, or there were none to time."""
-    flow = values.get("flow")
-    samples = []
+    flow, samples = values.get("flow"), []
+    time, _, span_s, lane, lanes, _, measure, ends, unit = common
     for variable, value in values.items():
-        if variable == "flow":
-            sample = common._replace(value=value)
-        elif variable == "speed" and flow is not None and flow >= 0 and common.measure != TOTAL:
-            sample = common._replace(value=value or None, weight=flow, measure=COUNT)
-        else:
-            sample = common._replace(value=value, measure=COUNT)
+        weight = None
+        if variable == "speed" and flow is not None and flow >= 0 and measure != TOTAL:
+            value, weight = value or None, flow
+        sample = Sample(time, value, span_s, lane, lanes, weight, measure if variable == "flow" else COUNT, ends, unit)
         samples.append((SeriesId(station, variable), sample))
     return samples
 

@@ -36,7 +36,7 @@ def booster():
 def test_onnxruntime_gives_lightgbm_s_answers(booster):
     model, x = booster
     rows = np.vstack([x, np.full((1, 3), np.nan, np.float32)])
-    found = Trees(onnx_export.export({1: model}, 2, x), 3, 2)(rows)
+    found = Trees(onnx_export.export({1: model}, 2, x), rows, 2).run()
     assert found[:, 1] == pytest.approx(model.predict(rows), abs=1e-4) and not found[:, 0].any()
 
 

@@ -6,13 +6,16 @@ import platform
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import in_process, mosquitto, over_mqtt, peers
+from kerbcast.arrays import Doubles2
 from kerbcast.clock import DAY_S, LAST_TIME, default_horizons
 from kerbcast.errors import KerbcastError
+from kerbcast.kernels import binding
 from kerbcast_tools import synthetic, terminal
 from kerbcast_tools.backtest.baselines import look_up
 from kerbcast_tools.commands import flags
@@ -20,6 +23,7 @@ from kerbcast_tools.history import History
 from kerbcast_tools.ingest.library import Library
 
 _LIVE_DAYS = 14
+_NAMES = ("kerbcast", "mlforecast + LightGBM", "River SNARIMAX")
 _Row = tuple[str, str, str, str]
 
 
@@ -40,34 +44,35 @@ def _versus(name: str, ours: float, theirs: float, unit: str) -> _Row:
     return name, f"{ours:.3g} {unit}", f"{theirs:.3g} {unit}", ratio
 
 
-def _cost_table(results: dict[str, peers.Result], live: History, steps: list[int]) -> object:
-    actual = look_up(live.times, live.values, live.times[:, None] + live.interval_s * np.array(steps))
-    rows = [
-        [
-            name,
-            f"{np.nanmean(np.abs(result.forecasts - actual)):.2f}",
-            *(f"{1000 * seconds:.3f}" for seconds in (*np.quantile(result.latencies_s, [0.5, 0.99]), result.cpu_s)),
-            f"{result.fit_s:.1f}",
-            f"{result.size / 1000:,.0f}",
-        ]
-        for name, result in results.items()
+def _unbroken(history: History) -> History:
+    """Neither peer takes gaps, so for all three the last reading is carried over them."""
+    times = np.arange(history.times[0], history.times[-1] + 1, history.interval_s)
+    return replace(history, times=times, values=history.values[np.searchsorted(history.times, times, "right") - 1])
+
+
+def _cost_row(name: str, contender: in_process.Contender, result: in_process.Result, actual: Doubles2) -> list[str]:
+    spans = (*np.quantile(result.latencies_s, [0.5, 0.99]), result.cpu_s)
+    mae = np.nanmean(np.abs(contender.forecasts() - actual))
+    return [
+        name,
+        f"{mae:.2f}",
+        *(f"{1000 * s:.3f}" for s in spans),
+        f"{result.fit_s:.1f}",
+        f"{result.size / 1000:,.0f}",
     ]
-    return terminal.table(("in process", "MAE", "median ms", "99th ms", "CPU ms a reading", "fit s", "model kB"), rows)
 
 
 def _service_rows(folder: Path, content: bytes, past: History, live: History, peer_s: float, many: int) -> list[_Row]:
     compiled, (import_s, import_mb) = folder / "compiled", peers.import_cost()
-    command = [sys.executable, "-m", "kerbcast", "compile"]
-    subprocess.run(
-        command, env=os.environ | {"KERBCAST_COMPILED": str(compiled)}, check=True, stdout=subprocess.DEVNULL
-    )
     flags.say("measuring the service over Mosquitto")
     with over_mqtt.box(folder / "start", content, compiled) as box:
         start_s = over_mqtt.start_to_first_forecast(box, live)
     with over_mqtt.box(folder / "one", content, compiled) as box:
         spans, one_mb = over_mqtt.serve(box, live, 500)
-    with over_mqtt.box(folder / "jit", content, folder / "nothing") as box:
-        jit_mb = over_mqtt.serve(box, live, 500)[1]
+    jit_mb = []
+    for name in ("cold", "warm"):
+        with over_mqtt.box(folder / name, content, folder / "nothing") as box:
+            jit_mb.append(over_mqtt.serve(box, live, 500)[1])
     with over_mqtt.box(folder / "many", content, compiled, many) as box:
         rounds, many_mb = over_mqtt.serve(box, live, DAY_S // live.interval_s + 4, 1.0 * many / 200)
     with over_mqtt.box(folder / "writes", content, compiled) as box:
@@ -79,7 +84,8 @@ def _service_rows(folder: Path, content: bytes, past: History, live: History, pe
         ("published to received, 99th percentile", f"{1000 * np.quantile(spans, 0.99):.3g} ms", "", ""),
         _versus("start to first forecast (peer: import alone)", start_s, import_s, "s"),
         _versus("memory, compiled ahead (peer: import alone)", one_mb, import_mb, "MB"),
-        _versus("memory, JIT (peer: import alone)", jit_mb, import_mb, "MB"),
+        _versus("memory, JIT on its first start", jit_mb[0], import_mb, "MB"),
+        _versus("memory, JIT from its cache", jit_mb[1], import_mb, "MB"),
         (f"each further series, at {many}", f"{(many_mb - one_mb) / max(many - 1, 1):.2f} MB", "", ""),
         (f"all {many} served: median, worst", f"{np.median(rounds):.2f} s, {rounds.max():.2f} s", "", ""),
         ("written a day, one series", f"{written / 1e6:.2f} MB", "", ""),
@@ -98,31 +104,42 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="leave out the service over MQTT")
     flags.add_recipe_flags(parser)
     flags.add_reading_flags(parser, zone_required=False)
-    arguments, console = parser.parse_args(), terminal.console(False)
+    arguments = parser.parse_args()
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # inherited by the service, the broker and the peers
-    history = _history(arguments)
+    with tempfile.TemporaryDirectory() as name:
+        os.environ |= {"KERBCAST_COMPILED": f"{name}/compiled", "KERBCAST_CACHE": f"{name}/cache"}
+        _measure(_history(arguments), arguments, Path(name))
+
+
+def _measure(history: History, arguments: argparse.Namespace, folder: Path) -> None:
     recipe, cut = flags.read_recipe(arguments, "auto"), int(history.times[-1]) + history.interval_s - _LIVE_DAYS * DAY_S
-    past, live = history.between(0, cut), history.between(cut, LAST_TIME)
+    if history.times[0] > cut - _LIVE_DAYS * DAY_S:
+        raise KerbcastError(f"{history.series} is too short: the benchmark needs {2 * _LIVE_DAYS} days")
+    subprocess.run([sys.executable, "-m", "kerbcast", "compile"], stdout=subprocess.DEVNULL, check=False)
+    past, live = _unbroken(history).between(0, cut), _unbroken(history).between(cut, LAST_TIME)
     steps = [horizon // history.interval_s for horizon in recipe.horizons_s or default_horizons(history.interval_s)]
-    flags.say(
-        f"{history.series}: {len(past.times):,} readings of history, {len(live.times):,} live; {platform.machine()}"
+    flags.say(f"{history.series}: {len(past.times):,} readings of history, {len(live.times):,} live")
+    flags.say(f"{platform.machine()}, Python {platform.python_version()}, {binding.backend()} kernels")
+    kerbcast = in_process.Kerbcast(past, live, recipe)
+    contenders = [kerbcast, peers.Mlforecast(past, live, steps), peers.Snarimax(past, live, steps)]
+    ours, peer, _ = results = in_process.race(contenders, len(live.times))
+    actual = look_up(history.times, history.values, live.times[:, None] + live.interval_s * np.array(steps))
+    costs = [_cost_row(*entry, actual) for entry in zip(_NAMES, contenders, results, strict=True)]
+    console, headings = (
+        terminal.console(False),
+        ("MAE", "median ms", "99th ms", "CPU ms a reading", "fit s", "model kB"),
     )
-    ours, content = in_process.kerbcast(past, live, recipe)
-    peer = peers.mlforecast(past, live, steps)
-    results = {"kerbcast": ours, "mlforecast + LightGBM": peer, "River SNARIMAX": peers.snarimax(past, live, steps)}
-    console.print(_cost_table(results, live, steps), "")
-    peer_s = float(np.median(peer.latencies_s))
+    console.print(terminal.table(("in process", *headings), costs), "")
     rows = [
-        _versus("reading in to message ready, median", 1000 * float(np.median(ours.latencies_s)), 1000 * peer_s, "ms"),
+        _versus("reading in to message ready, median", 1000 * ours.latency_s, 1000 * peer.latency_s, "ms"),
         _versus("all CPU a reading", 1000 * ours.cpu_s, 1000 * peer.cpu_s, "ms"),
         _versus("building one series", ours.fit_s, peer.fit_s, "s"),
     ]
-    if not mosquitto.PROGRAM:
-        flags.say("Mosquitto is not installed, so the service is not measured")
+    if not mosquitto.PROGRAM or binding.backend() != "compiled":
+        flags.say("the service is measured only where there are Mosquitto and a C compiler")
     elif not arguments.quick:
-        with tempfile.TemporaryDirectory() as folder:
-            rows += _service_rows(Path(folder), content, past, live, peer_s, arguments.series)
-    console.print(terminal.table(("", "kerbcast", "mlforecast + LightGBM", "ratio"), rows))
+        rows += _service_rows(folder, kerbcast.content, past, live, peer.latency_s, arguments.series)
+    console.print(terminal.table(("", *_NAMES[:2], "ratio"), rows))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
-"""Kerbcast's cost with no network or disk: building, and each reading from its JSON text to its messages' text."""
+"""Cost with no network or disk. The contenders take turns, so that a slow spell of the machine falls on each."""
 
 import json
 import time
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from benchmarks.peers import Result
+from kerbcast.arrays import Doubles2
 from kerbcast.box.keeper import SNAPSHOT_EVERY
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, format_time
@@ -15,28 +17,85 @@ from kerbcast_tools.history import History
 from kerbcast_tools.recipe import Recipe
 from kerbcast_tools.train.assemble import train_bundle
 
+_FITS = 3
+_TURN = 48  # readings
+
+
+class Contender(Protocol):
+    def fit(self) -> int:
+        """Returns the model's size in bytes."""
+
+    def serve(self, number: int) -> None:
+        """From one live reading to its forecast."""
+
+    def settle(self, number: int) -> None:
+        """Whatever may wait until the forecast has gone out."""
+        return
+
+    def forecasts(self) -> Doubles2:
+        """By live reading and horizon."""
+
+
+@dataclass
+class Result:
+    size: int = 0
+    fits_s: list[float] = field(default_factory=list)
+    latencies_s: list[float] = field(default_factory=list)
+    cpu_s: float = 0.0  # for each reading
+
+    @property
+    def fit_s(self) -> float:
+        return float(np.median(self.fits_s))
+
+    @property
+    def latency_s(self) -> float:
+        return float(np.median(self.latencies_s))
+
+
+def race(contenders: list[Contender], readings: int) -> list[Result]:
+    pairs = [(contender, Result()) for contender in contenders]
+    for contender, result in pairs * _FITS:
+        started = time.process_time()
+        result.size = contender.fit()
+        result.fits_s.append(time.process_time() - started)
+    for first in range(0, readings, _TURN):
+        for contender, result in pairs:
+            cpu_s = time.process_time()
+            for number in range(first, min(first + _TURN, readings)):
+                started = time.perf_counter()
+                contender.serve(number)
+                result.latencies_s.append(time.perf_counter() - started)
+                contender.settle(number)
+            result.cpu_s += (time.process_time() - cpu_s) / readings
+    return [result for _, result in pairs]
+
 
 def payloads(history: History) -> list[str]:
     pairs = zip(history.times.tolist(), history.values.tolist(), strict=True)
     return [json.dumps({"time": format_time(at), history.series.variable: value}) for at, value in pairs]
 
 
-def kerbcast(past: History, live: History, recipe: Recipe) -> tuple[Result, bytes]:
-    train_bundle(past.between(0, int(past.times[0]) + 21 * DAY_S), recipe)  # so that loading kernels is not timed
-    started = time.process_time()
-    content = train_bundle(past, recipe)
-    fit_s = time.process_time() - started
-    machine, texts = SeriesMachine(read_bundle(content, "benchmark")), payloads(live)
-    spans, rows, cpu = [], [], time.process_time()
-    for count, text in enumerate(texts, 1):
-        started = time.perf_counter()
-        messages = machine.take(parse_reading(text, past.series.station)[0][1])
+class Kerbcast(Contender):
+    """Each reading goes from its JSON text to its messages' text."""
+
+    def __init__(self, past: History, live: History, recipe: Recipe) -> None:
+        self._past, self._recipe, self._texts, self._published = past, recipe, payloads(live), list[str]()
+        train_bundle(past.between(0, int(past.times[0]) + 21 * DAY_S), recipe)  # so that loading kernels is not timed
+
+    def fit(self) -> int:
+        self.content = train_bundle(self._past, self._recipe)
+        self._machine = SeriesMachine(read_bundle(self.content, "benchmark"))
+        return len(self.content)
+
+    def serve(self, number: int) -> None:
+        messages = self._machine.take(parse_reading(self._texts[number], self._past.series.station)[0][1])
         ready = [encode(message) for message in messages]
-        spans.append(time.perf_counter() - started)
-        rows.append(ready[0])
-        machine.prepare()
-        if count % SNAPSHOT_EVERY == 0:
-            machine.snapshot()
-    cpu_s = (time.process_time() - cpu) / len(texts)
-    forecasts = np.array([[entry["value"] for entry in json.loads(row)["forecasts"]] for row in rows])
-    return Result(fit_s, len(content), np.array(spans), cpu_s, forecasts), content
+        self._published.append(ready[0])
+
+    def settle(self, number: int) -> None:
+        self._machine.prepare()
+        if (number + 1) % SNAPSHOT_EVERY == 0:
+            self._machine.snapshot()
+
+    def forecasts(self) -> Doubles2:
+        return np.array([[entry["value"] for entry in json.loads(text)["forecasts"]] for text in self._published])

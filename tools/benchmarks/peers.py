@@ -4,13 +4,16 @@ import pickle
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
 
+import lightgbm
 import numpy as np
+import pandas as pd
+from mlforecast import MLForecast
+from river import linear_model, optim, preprocessing, time_series
 
-from kerbcast.arrays import Doubles, Doubles2, Ints
+from benchmarks.in_process import Contender
+from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.clock import DAY_S
-from kerbcast_tools.backtest.baselines import look_up
 from kerbcast_tools.history import History
 
 _TREES = 400
@@ -18,76 +21,56 @@ _SNARIMAX_DAYS = 56
 _IMPORT = "import mlforecast, lightgbm; print(open('/proc/self/status').read().split('VmRSS:')[1].split()[0])"
 
 
-@dataclass
-class Result:
-    fit_s: float
-    size: int
-    latencies_s: Doubles
-    cpu_s: float  # for each reading
-    forecasts: Doubles2  # by live reading and horizon
+class Mlforecast(Contender):
+    """A direct model for each horizon, on recent, daily and weekly lags and the calendar. It takes no gaps."""
+
+    def __init__(self, past: History, live: History, steps: list[int]) -> None:
+        times, values = np.append(past.times, live.times), np.append(past.values, live.values)
+        frame = pd.DataFrame({"unique_id": "series", "ds": pd.to_datetime(times, unit="s"), "y": values})
+        self._past, self._steps, self._interval_s = frame.iloc[: len(past.times)], steps, past.interval_s
+        self._live = [frame.iloc[i : i + 1] for i in range(len(past.times), len(frame))]
+        self._predicted: list[pd.DataFrame] = []
+
+    def fit(self) -> int:
+        day = DAY_S // self._interval_s
+        self._model = MLForecast(
+            {"forecast": lightgbm.LGBMRegressor(n_estimators=_TREES, learning_rate=0.05, n_jobs=1, verbose=-1)},
+            freq=f"{self._interval_s}s",
+            lags=[*range(1, 13), day, 7 * day],
+            date_features=["hour", "minute", "dayofweek"],
+        )
+        self._model.fit(self._past, horizons=self._steps)
+        return len(pickle.dumps(self._model.models_))
+
+    def serve(self, number: int) -> None:
+        self._model.update(self._live[number])
+        self._predicted.append(self._model.predict(self._steps[-1]))
+
+    def forecasts(self) -> Doubles2:
+        return np.array([frame["forecast"].to_numpy() for frame in self._predicted])
 
 
-def _unbroken(past: History, live: History) -> tuple[Ints, Doubles, int]:
-    """Neither peer takes gaps, so the last reading is carried over them."""
-    times, values = np.concatenate([past.times, live.times]), np.concatenate([past.values, live.values])
-    grid = np.arange(times[0], times[-1] + 1, past.interval_s)
-    return grid, values[np.searchsorted(times, grid, side="right") - 1], int(np.searchsorted(grid, live.times[0]))
-
-
-def _result(
-    fit_s: float, size: int, spans: list[float], cpu_s: float, rows: list[Doubles], grid: Ints, live: History
-) -> Result:
-    forecasts = np.column_stack([look_up(grid, column, live.times) for column in np.array(rows).T])
-    return Result(fit_s, size, np.array(spans), cpu_s / len(spans), forecasts)
-
-
-def mlforecast(past: History, live: History, steps: list[int]) -> Result:
-    """A direct model for each horizon, on recent, daily and weekly lags and the calendar."""
-    import lightgbm
-    import pandas as pd
-    from mlforecast import MLForecast
-
-    grid, values, cut = _unbroken(past, live)
-    frame = pd.DataFrame({"unique_id": "series", "ds": pd.to_datetime(grid, unit="s"), "y": values})
-    day = DAY_S // past.interval_s
-    model = MLForecast(
-        {"forecast": lightgbm.LGBMRegressor(n_estimators=_TREES, learning_rate=0.05, n_jobs=1, verbose=-1)},
-        freq=f"{past.interval_s}s",
-        lags=[*range(1, 13), day, 7 * day],
-        date_features=["hour", "minute", "dayofweek"],
-    )
-    started = time.process_time()
-    model.fit(frame.iloc[:cut], horizons=steps)
-    fit_s, size = time.process_time() - started, len(pickle.dumps(model.models_))
-    spans, rows, cpu = [], [], time.process_time()
-    for reading in (frame.iloc[i : i + 1] for i in range(cut, len(frame))):
-        started = time.perf_counter()
-        model.update(reading)
-        predicted = model.predict(steps[-1])
-        spans.append(time.perf_counter() - started)
-        rows.append(predicted["forecast"].to_numpy())
-    return _result(fit_s, size, spans, time.process_time() - cpu, rows, grid[cut:], live)
-
-
-def snarimax(past: History, live: History, steps: list[int]) -> Result:
+class Snarimax(Contender):
     """Differenced by a day. It learns online, so its fit is a pass over the last weeks."""
-    from river import linear_model, optim, preprocessing, time_series
 
-    grid, values, cut = _unbroken(past, live)
-    day = DAY_S // past.interval_s
-    regressor = preprocessing.StandardScaler() | linear_model.LinearRegression(optim.SGD(0.002), intercept_lr=0.001)
-    model = time_series.SNARIMAX(p=4, d=0, q=1, m=day, sd=1, sq=1, regressor=regressor)
-    started = time.process_time()
-    for value in values[:cut][-_SNARIMAX_DAYS * day :].tolist():
-        model.learn_one(value)
-    fit_s, spans, rows, cpu = time.process_time() - started, [], [], time.process_time()
-    for value in values[cut:].tolist():
-        started = time.perf_counter()
-        model.learn_one(value)
-        predicted = model.forecast(steps[-1])
-        spans.append(time.perf_counter() - started)
-        rows.append(np.array(predicted)[np.array(steps) - 1])
-    return _result(fit_s, len(pickle.dumps(model)), spans, time.process_time() - cpu, rows, grid[cut:], live)
+    def __init__(self, past: History, live: History, steps: list[int]) -> None:
+        self._day, self._steps, self._live = DAY_S // past.interval_s, steps, live.values.tolist()
+        self._past: Doubles = past.values[-_SNARIMAX_DAYS * self._day :]
+        self._predicted: list[list[float]] = []
+
+    def fit(self) -> int:
+        regressor = preprocessing.StandardScaler() | linear_model.LinearRegression(optim.SGD(0.002), intercept_lr=0.001)
+        self._model = time_series.SNARIMAX(p=4, d=0, q=1, m=self._day, sd=1, sq=1, regressor=regressor)
+        for value in self._past.tolist():
+            self._model.learn_one(value)
+        return len(pickle.dumps(self._model))
+
+    def serve(self, number: int) -> None:
+        self._model.learn_one(self._live[number])
+        self._predicted.append(self._model.forecast(self._steps[-1]))
+
+    def forecasts(self) -> Doubles2:
+        return np.array(self._predicted)[:, np.array(self._steps) - 1]
 
 
 def import_cost() -> tuple[float, float]:

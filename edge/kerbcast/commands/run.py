@@ -29,12 +29,24 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.config import read_config
     from kerbcast.box.roster import load_machines
     from kerbcast.box.service import Service
+    from kerbcast.kernels import binding
 
     config = read_config(arguments.config, vars(arguments))
     if arguments.check:
         machines, problems = load_machines(config.bundles)
         print(f"{len(machines)} series and {len(config.inputs)} mapped inputs are in order", file=sys.stderr)
         return 1 if problems else 0
+    if binding.backend() == "jit":
+        # Where SciPy happens to be installed, numba would load it for nothing.
+        sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
+        from kerbcast.kernels.jit import fill_cache_apart
+
+        def stopped() -> bool:
+            return bool(set(early) - {signal.SIGHUP})
+
+        fill_cache_apart(lambda: not stopped())
+        if stopped():
+            return 0
     service = Service(config)
     for number in signals:
         signal.signal(number, lambda number, _: service.inbox.signal(number))

@@ -1,6 +1,5 @@
 """Compiling the same kernels into an extension module, with ``numba.pycc``."""
 
-import pkgutil
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -11,13 +10,6 @@ from typing import Any
 from kerbcast.errors import KerbcastError
 from kerbcast.files import write_atomically
 from kerbcast.kernels import binding, jit
-
-
-def all_kernels() -> list[binding.Kernel[..., Any]]:
-    for module in pkgutil.iter_modules([str(binding.FOLDER)]):
-        if not module.name.startswith("_"):
-            import_module(f"kerbcast.kernels.{module.name}")
-    return binding.KERNELS
 
 
 def _entry(kernel: binding.Kernel[..., Any]) -> Callable[..., Any]:
@@ -44,7 +36,7 @@ def compile_ahead(portable: bool) -> Path:
             raise KerbcastError(f"compiling needs a C compiler, Python's headers and setuptools ({error})") from None
         compiler.output_dir, compiler.output_file = folder, target.name
         compiler.target_cpu = "" if portable else "host"
-        for kernel in all_kernels():
+        for kernel in binding.all_kernels():
             compiler.export(kernel.name, jit.signature(kernel))(_entry(kernel))
         try:
             compiler.compile()

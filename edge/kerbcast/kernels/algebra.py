@@ -5,29 +5,38 @@ import math
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.kernels.binding import inner
 
+LANES = 16
+
+
+def lane_dot(left: Doubles, right: Doubles, blocks: int) -> float:
+    """The product of the first ``blocks * LANES`` values, as LANES running sums that are then added by halves.
+
+    Compiled code uses the twin in lanes.py. The order is fixed, so every processor gives the same bits.
+    """
+    sums = [0.0] * LANES
+    for i in range(blocks * LANES):
+        sums[i % LANES] += left[i] * right[i]
+    while half := len(sums) // 2:
+        sums = [sums[i] + sums[half + i] for i in range(half)]
+    return sums[0]
+
 
 @inner
 def dot(left: Doubles, right: Doubles, count: int) -> float:
-    """Four running sums, in a fixed order: fast without fastmath, and the same on every processor."""
-    a = b = c = d = 0.0
-    for block in range(count // 4):
-        i = 4 * block
-        a += left[i] * right[i]
-        b += left[i + 1] * right[i + 1]
-        c += left[i + 2] * right[i + 2]
-        d += left[i + 3] * right[i + 3]
-    for i in range(count - count % 4, count):
-        a += left[i] * right[i]
-    return (a + b) + (c + d)
+    total = lane_dot(left, right, count // LANES) if count >= LANES else 0.0
+    for i in range(max(count - count % LANES, 0), count):
+        total += left[i] * right[i]
+    return total
 
 
 @inner
 def centre(row: Doubles, count: int) -> float:
     """Subtract the mean, and return it."""
-    total = 0.0
-    for i in range(count):
-        total += row[i]
-    mean = total / count
+    even = odd = 0.0
+    for pair in range(count // 2):
+        even += row[2 * pair]
+        odd += row[2 * pair + 1]
+    mean = float(even + odd + row[count - 1] * (count % 2)) / count
     for i in range(count):
         row[i] -= mean
     return mean

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import pkgutil
 import sys
 import threading
 from collections.abc import Callable
@@ -48,6 +49,13 @@ class Kernel(Generic[_P, _R]):
                     self._bound = getattr(module, self.name)
             assert self._bound is not None
             return self._bound
+
+
+def all_kernels() -> list[Kernel[..., Any]]:
+    for module in pkgutil.iter_modules([str(FOLDER)]):
+        if not module.name.startswith("_"):
+            import_module(f"kerbcast.kernels.{module.name}")
+    return KERNELS
 
 
 def kernel(function: Callable[_P, _R]) -> Kernel[_P, _R]:

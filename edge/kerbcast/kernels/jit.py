@@ -3,21 +3,26 @@
 import hashlib
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
+import time
 import typing
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.extending import register_jitable
 
-from kerbcast.kernels import binding
+from kerbcast.kernels import binding, lanes
 
 # Without numba's reference-counting runtime, a kernel that tries to allocate does not compile.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SEAL = "seal"
 _registered: set[Callable[..., Any]] = set()
+lanes.register()
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -92,16 +97,41 @@ def _report(fault: str) -> None:
         binding.faults.append(fault)
 
 
-def compile_cached(kernel: binding.Kernel[..., Any]) -> Any:
-    if numba.config.DISABLE_JIT:
-        return kernel.function
+def _cache_folder(kernel: binding.Kernel[..., Any]) -> Path:
     source = Path(kernel.function.__code__.co_filename)
     # All that numba itself keys on is in the name, so it never has cause to write to a sealed folder.
     key = f"{source} {source.stat().st_mtime} {numba.__version__} {binding.processor()}"
-    name = f"{kernel.name}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
+    return cache_root() / binding.fingerprint() / f"{kernel.name}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
+
+
+def compile_cached(kernel: binding.Kernel[..., Any]) -> Any:
+    if numba.config.DISABLE_JIT:
+        return kernel.function
     try:
-        return _load_or_fill(cache_root() / binding.fingerprint() / name, kernel)
+        return _load_or_fill(_cache_folder(kernel), kernel)
     except (OSError, RuntimeError) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         _report(f"the numba cache cannot be written ({cause}), so every start compiles; set KERBCAST_CACHE")
         return dispatcher(kernel)
+
+
+def _served() -> list[binding.Kernel[..., Any]]:
+    return [kernel for kernel in binding.all_kernels() if not kernel.name.endswith("try_grid")]
+
+
+def _fill_cache() -> None:
+    for kernel in _served():
+        if not _cache_folder(kernel).exists():
+            _load_or_fill(_cache_folder(kernel), kernel)
+
+
+def fill_cache_apart(keep_waiting: Callable[[], bool]) -> None:
+    """Have another process compile what the service needs: compiling takes 80 MB that is never given back."""
+    with suppress(OSError, RuntimeError):  # then each kernel is compiled here, and the cause reported
+        if all(_cache_folder(kernel).exists() for kernel in _served()):
+            return
+        command = [sys.executable, "-Pc", f"import {__name__} as jit; jit._fill_cache()"]
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as child:
+            while child.poll() is None and keep_waiting():
+                time.sleep(0.1)
+            child.kill()

@@ -119,6 +119,21 @@ def _bandwidth(size: int, count: int, quantile: float, work: Work) -> float:
 
 
 @inner
+def _subtract_earlier(factor: Doubles2, rank: int, pivot: int, count: int) -> None:
+    """Take from a new row what the earlier ones explain: four at a time, which spares loads and stores."""
+    row = factor[rank]
+    for j in range(0, rank - 3, 4):
+        a, b, c, d = factor[j], factor[j + 1], factor[j + 2], factor[j + 3]
+        of_a, of_b, of_c, of_d = a[pivot], b[pivot], c[pivot], d[pivot]
+        for k in range(count):
+            row[k] -= (of_a * a[k] + of_b * b[k]) + (of_c * c[k] + of_d * d[k])
+    for j in range(rank - rank % 4, rank):
+        a, of_a = factor[j], factor[j, pivot]
+        for k in range(count):
+            row[k] -= of_a * a[k]
+
+
+@inner
 def _factorise(size: int, count: int, gamma: float, work: Work) -> int:
     """Pivoted Cholesky of the kernel matrix of equation 8. Returns the rank, and leaves GG' in ``products``."""
     left = work.targets[len(work.targets) - 1]
@@ -141,10 +156,7 @@ def _factorise(size: int, count: int, gamma: float, work: Work) -> int:
                 row[k] += (values[k] - at) * (values[k] - at)
         for k in range(count):
             row[k] = decay(gamma * row[k])
-        for j in range(rank):
-            earlier, share = work.factor[j], work.factor[j, pivot]
-            for k in range(count):
-                row[k] -= share * earlier[k]
+        _subtract_earlier(work.factor, rank, pivot, count)
         scale = 1 / math.sqrt(most)
         for k in range(count):
             row[k] *= scale

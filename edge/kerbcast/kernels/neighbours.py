@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerbcast.arrays import Columns, Doubles2, Doubles4, Floats2, Ints, Ints2
+from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles4, Floats2, Ints, Ints2
 from kerbcast.kernels.binding import inner, kernel
 from kerbcast.kernels.distances import WEIGHTED, Metric, distance
-from kerbcast.kernels.layout import EXPECTED, FILLED, VALUE, View, day_of, is_example, position_of, slot_of
+from kerbcast.kernels.layout import EXPECTED, FILLED, VALUE, View, day_of, position_of, slot_of
 from kerbcast.kernels.local_regression import Regression, regress
 from kerbcast.kernels.ordering import key_position, make_key, rank_values, sample_quantile, select, sort_keys
 from kerbcast.kernels.voting import Ballot, vote, weigh
@@ -18,6 +18,7 @@ COLUMNS = 5
 MAX_LAGS = 48
 MAX_COUNT = 400
 ANY_TIME = -1  # as a radius: no seasonal filter
+_INDEX = 0xFFFFFFFF  # masking an index shows that it is not negative, which spares a test in each step of a loop
 
 
 class Search(NamedTuple):
@@ -30,6 +31,7 @@ class Search(NamedTuple):
 
 class Work(NamedTuple):
     keys: Ints  # one for each candidate
+    totals: Doubles  # the same
     order: Ints2  # 2 by MAX_COUNT
     values: Floats2  # 2 by MAX_COUNT
     rows: Doubles2  # 5 by MAX_COUNT
@@ -52,38 +54,53 @@ def _trajectory(view: View, position: int, lags: int, smoother: Doubles2, work: 
 
 
 @inner
-def _gather(view: View, origin: int, lags: int, radius: int, search: Search, work: Work) -> int:
-    """Key every past position within ``radius`` slots of this time of day whose continuation is known by now."""
+def _candidates(view: View, origin: int, radius: int, out: Ints) -> int:
+    """Every past position within ``radius`` slots of this time of day whose continuation is known by now."""
     today = day_of(view.days, origin)
-    slot = slot_of(view, today, origin)
-    filled, expected, reach = view.tracks[FILLED], view.tracks[EXPECTED], view.steps[len(view.steps) - 1]
-    query = work.rows[0]
-    _trajectory(view, origin, lags, search.smoother, work, 0)
-    plain = search.metric.kind == WEIGHTED and search.smoother.shape[1] == 0
-    share, ahead = 2.0 / (lags * (lags + 1)), expected[origin + reach]
-    count, last = 0, view.warm - 1
+    slot, values, reach = slot_of(view, today, origin), view.tracks[VALUE], view.steps[len(view.steps) - 1]
+    count, last, newest = 0, view.warm - 1, origin - reach
     for day in range(today + 1):
         middle = position_of(view.days, day, slot)
-        first = max(middle - radius, last + 1) if radius >= 0 else last + 1
-        last = max(min(middle + radius, origin) if radius >= 0 else origin, last)
+        first = max(middle - radius, last + 1, 0) if radius >= 0 else max(last + 1, 0)
+        last = max(min(middle + radius, newest) if radius >= 0 else newest, last)
         for position in range(first, last + 1):
-            if not is_example(view, position, origin):
-                continue
-            if plain:
-                past = filled[position - lags + 1 : position + 1]
-                total, weight = 0.0, 0.0
-                for i in range(lags):
-                    weight += share
-                    total += weight * (query[i] - past[i]) * (query[i] - past[i])
-                gap = expected[position + reach] - ahead
-                found = math.sqrt(total + search.profile_weight * gap * gap)
-            else:
-                _trajectory(view, position, lags, search.smoother, work, 1)
-                found = distance(query, work.rows[1], lags, search.metric, work.rows[2:4])
-            if found < math.inf:
-                work.keys[count] = make_key(found, position)
-                count += 1
+            out[count & _INDEX] = position
+            count += not math.isnan(values[position] + values[(position + reach) & _INDEX])
     return count
+
+
+@inner
+def _weighted_keys(view: View, origin: int, lags: int, count: int, profile_weight: float, work: Work) -> None:
+    """The usual distance, one lag at a time across all candidates, so that no sum waits for the one before."""
+    keys, totals, share = work.keys, work.totals, 2.0 / (lags * (lags + 1))
+    for k in range(count):
+        totals[k] = 0.0
+    for i in range(lags + 1):
+        track = view.tracks[FILLED if i < lags else EXPECTED]
+        offset = i + 1 - lags if i < lags else view.steps[len(view.steps) - 1]
+        own, weight = np.float64(track[origin + offset]), (i + 1) * share if i < lags else profile_weight
+        for k in range(count):
+            gap = own - track[(keys[k] + offset) & _INDEX]
+            totals[k] += weight * gap * gap
+    for k in range(count):
+        keys[k] = make_key(math.sqrt(totals[k]), keys[k])
+
+
+@inner
+def _gather(view: View, origin: int, lags: int, radius: int, search: Search, work: Work) -> int:
+    """Key the candidates by their distance, and count them."""
+    count, kept = _candidates(view, origin, radius, work.keys), 0
+    if search.metric.kind == WEIGHTED and search.smoother.shape[1] == 0:
+        _weighted_keys(view, origin, lags, count, search.profile_weight, work)
+        return count
+    _trajectory(view, origin, lags, search.smoother, work, 0)
+    for k in range(count):
+        _trajectory(view, work.keys[k], lags, search.smoother, work, 1)
+        found = distance(work.rows[0], work.rows[1], lags, search.metric, work.rows[2:4])
+        if found < math.inf:
+            work.keys[kept] = make_key(found, work.keys[k])
+            kept += 1
+    return kept
 
 
 @inner

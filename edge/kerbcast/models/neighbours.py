@@ -38,6 +38,7 @@ class Neighbours(Member):
         candidates = positions if radii.min() == ANY_TIME else bank.max_days * (2 * radii.max() + 1)
         self.work = neighbours.Work(
             np.zeros(candidates, np.int64),
+            np.zeros(candidates),
             np.zeros((2, MAX_COUNT), np.int64),
             np.zeros((2, MAX_COUNT), np.float32),
             np.zeros((5, MAX_COUNT)),

@@ -43,7 +43,7 @@ class Stack:
         self.fault: str | None = None
         """Why the trees are not running, if they should be."""
         if "trees" in parts:
-            self._start_trees(parts["trees"], columns + 2)
+            self._start_trees(parts["trees"])
         interval_s = bank.calendar.interval_s
         self._ledger = stack.Ledger(
             np.full((bank.reach + 1, horizons), -1),
@@ -59,13 +59,13 @@ class Stack:
         self._origin = np.zeros(1, np.int64)
         self._out = np.zeros((horizons, 3))
 
-    def _start_trees(self, part: Part, columns: int) -> None:
+    def _start_trees(self, part: Part) -> None:
         horizons = len(self._bank.steps)
         self._direct = part.flag("direct")  # a set of trees for each horizon gives the forecast itself
         self._added = part.array("offsets", np.float32, (horizons, 3))
         graph = part.array("graph", np.uint8, (range(2**31),), 0, 255).tobytes()
         try:
-            self._trees = Trees(graph, columns, horizons if self._direct else 3)
+            self._trees = Trees(graph, self._rows, horizons if self._direct else 3)
         except RuntimeUnavailableError as error:
             self.fault = str(error)
 
@@ -88,9 +88,9 @@ class Stack:
             offsets = self._plain.copy()
         elif self._direct:
             offsets = self._added.copy()
-            offsets[:, POINT] = (self._trees(rows).diagonal() - rows[:, -2]) / rows[:, -1]
+            offsets[:, POINT] = (self._trees.run().diagonal() - rows[:, -2]) / rows[:, -1]
         else:
-            offsets = self._trees(rows) + self._added
+            offsets = self._trees.run() + self._added
         if self._band_column >= 0 and not np.isnan(rows[0, self._band_column]):
             offsets[:, LOWER] = offsets[:, POINT] - rows[:, self._band_column]
             offsets[:, UPPER] = rows[:, self._band_column + 1] - offsets[:, POINT]

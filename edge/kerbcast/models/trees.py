@@ -2,6 +2,8 @@
 
 from importlib import import_module
 
+import numpy as np
+
 from kerbcast.arrays import Floats2
 from kerbcast.bundle.onnx_guard import check_trees
 from kerbcast.errors import BundleError, brief
@@ -12,7 +14,9 @@ class RuntimeUnavailableError(Exception):
 
 
 class Trees:
-    def __init__(self, graph: bytes, columns: int, outputs: int) -> None:
+    def __init__(self, graph: bytes, rows: Floats2, outputs: int) -> None:
+        """onnxruntime reads ``rows`` in place, so they must be contiguous."""
+        columns = rows.shape[1]
         check_trees(graph, columns, outputs)
         try:
             runtime = import_module("onnxruntime")
@@ -32,7 +36,12 @@ class Trees:
             raise BundleError(f"onnxruntime refuses the trees: {brief(str(error), 160)}") from None
         if shapes != [("table", "tensor(float)", [columns]), ("offsets", "tensor(float)", [outputs])]:
             raise BundleError("the ONNX graph has the wrong inputs or outputs")
+        self._rows, self._out = rows, np.zeros((len(rows), outputs), np.float32)
+        self._binding = binding = self._session.io_binding()
+        binding.bind_input("table", "cpu", 0, np.float32, rows.shape, rows.ctypes.data)
+        binding.bind_output("offsets", "cpu", 0, np.float32, self._out.shape, self._out.ctypes.data)
 
-    def __call__(self, rows: Floats2) -> Floats2:
-        offsets: Floats2 = self._session.run(["offsets"], {"table": rows})[0]
-        return offsets
+    def run(self) -> Floats2:
+        """The trees' sums for what the rows hold now. The array is reused by the next call."""
+        self._session.run_with_iobinding(self._binding)
+        return self._out

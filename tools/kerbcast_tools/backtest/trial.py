@@ -62,7 +62,7 @@ def run_trial(job: Job) -> Trial:
     targets = test.times[:, None] + horizons
     if not len(test.times):
         return Trial(task, past, test, np.zeros(targets.shape), targets, {})
-    runs = {recipe.model.spec: _run(train_bundle(past, recipe), test) for recipe in job.recipes}
+    runs = {recipe.model.spec: run_bundle(train_bundle(past, recipe), test) for recipe in job.recipes}
     for name, values in baselines(job.history, task.calendar, job.cut, test.times, horizons).items():
         runs[name] = Run(np.stack([values, *[np.full(values.shape, np.nan)] * 2], axis=2))
     actual = look_up(test.times, test.values, targets)
@@ -71,7 +71,7 @@ def run_trial(job: Job) -> Trial:
     return Trial(task, past, test, actual, wall_clock(targets, task.calendar) // HOUR_S % 24, runs)
 
 
-def _run(content: bytes, test: History) -> Run:
+def run_bundle(content: bytes, test: History) -> Run:
     machine = SeriesMachine(read_bundle(content, test.series.file_name))
     calendar = machine.task.calendar
     run = Run(np.full((len(test.times), len(machine.task.horizons_s), 3), np.nan), len(content))

@@ -95,7 +95,7 @@ def _awkward(sample: Floats2, columns: Any, splits: Any) -> Floats2:
 
 
 def _check_parity(graph: bytes, boosters: dict[int, lightgbm.Booster], outputs: int, rows: Floats2) -> None:
-    ours = Trees(graph, rows.shape[1], outputs)(rows)
+    ours = Trees(graph, np.ascontiguousarray(rows, np.float32), outputs).run()
     for output, booster in boosters.items():
         theirs = np.asarray(booster.predict(rows, num_threads=1))
         gap = float(np.abs(ours[:, output] - theirs).max())

@@ -16,9 +16,9 @@ from kerbcast_tools.train.course import Course, spread_out
 Mask = NDArray[np.bool_]
 _FEWEST_ROWS = 1000
 _HALF_LIFE_DAYS = 120
-_POINT_ROWS, _POINT_ROUNDS = 60_000, 100
-_BAND_ROWS, _BAND_ROUNDS = 100_000, 50
-_STACK = {"learning_rate": 0.08, "feature_fraction": 0.5}
+_POINT_ROWS, _POINT_ROUNDS = 60_000, 64
+_BAND_ROWS, _BAND_ROUNDS = 100_000, 36
+_STACK = {"learning_rate": 0.1, "feature_fraction": 0.5}
 _COMMON = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbose": -1, "max_bin": 63, "seed": 0}
 
 

@@ -1,0 +1,36 @@
+"""A folder of real series with test windows and the peers' scores. docs/accuracy.md describes its files."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kerbcast.clock import LAST_TIME, parse_time
+from kerbcast_tools.history import History
+from kerbcast_tools.ingest.hints import Hints
+from kerbcast_tools.ingest.library import Library
+from kerbcast_tools.recipe import Recipe, parse_model
+from kerbcast_tools.train.assemble import train_bundle
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    past: History
+    test: History
+    timezone: str
+    holidays: str
+    peers: dict[str, Any]
+
+    def build(self, model: str) -> bytes:
+        return train_bundle(self.past, Recipe(self.timezone, parse_model(model), self.holidays))
+
+
+def read_suite(folder: Path) -> list[Case]:
+    cases, peers = [], json.loads((folder / "peers.json").read_text())
+    for name, facts in json.loads((folder / "suite.json").read_text()).items():
+        with Library([str(folder / f"{name}.csv.gz")], Hints(facts["timezone"]), lambda _: None) as library:
+            (history,), cut = library.histories(), parse_time(facts["test_from"])
+        halves = history.between(0, cut), history.between(cut, LAST_TIME)
+        cases.append(Case(name, *halves, facts["timezone"], facts["holidays"], peers[name]))
+    return cases
