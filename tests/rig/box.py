@@ -21,7 +21,7 @@ OUTPUTS = ("kerbcast/v1/stations/+/+/+", "kerbcast/v1/boxes/+/status", "kerbcast
 
 
 def wait_for(condition, explain=str, seconds=120):
-    deadline = time.monotonic() + float(os.environ.get("W", seconds))
+    deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, f"timed out: {explain()}"
         time.sleep(0.01)

@@ -60,7 +60,7 @@ def _row(case: Case) -> list[str]:
             for start in began
             for at in [at for at, state in announced if state == fault and 0 <= at - start < _FAULT_S][:1]
         ]
-        row.append(f"{len(delays)} of {len(began)}, {np.median(delays or [np.nan]) / 60:.0f} min")
+        row.append(f"{len(delays)} of {len(began)}, {np.median(delays) / 60 if delays else 0:.0f} min")
     return row
 
 

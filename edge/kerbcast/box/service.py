@@ -32,7 +32,8 @@ from kerbcast.series import SeriesId, encode_name, printable
 from kerbcast.version import __version__
 
 _BATCH = 64
-_TICK_S = 0.25
+_TICK_S = 0.25  # between rounds of housekeeping
+_IDLE_S = 2.0  # the same, while nothing happens
 _FAREWELL_S = 3.0
 _ASK_STATUS = -1
 _MAX_WILL_BYTES = 65_535
@@ -109,12 +110,13 @@ class Service:
         keeper.commit()
 
     def _work(self) -> None:
-        keeper, courier, next_tick = self._keeper, self._courier, 0.0
+        keeper, courier, next_tick, last_event = self._keeper, self._courier, 0.0, time.monotonic()
         while not self._stopping:
-            events = self.inbox.take(self._patience_s(), _BATCH)
+            events = self.inbox.take(self._patience_s(time.monotonic() - last_event), _BATCH)
             for event in events:
                 self._handle(event)
             now = time.monotonic()
+            last_event = now if events else last_event
             if now >= next_tick:
                 self._check_silence()
             keeper.commit()
@@ -130,11 +132,11 @@ class Service:
             if keeper.has_chores and not events:
                 keeper.do_chore()
 
-    def _patience_s(self) -> float:
+    def _patience_s(self, quiet_s: float) -> float:
         """Chores give way, briefly, to the broker's answers, so that they do not hold up messages on their way out."""
         if self._keeper.has_chores:
             return 0 if self._courier.idle else 0.002
-        return 0.02 if self._courier.paced else _TICK_S
+        return 0.02 if self._courier.paced else _TICK_S if quiet_s < _IDLE_S else _IDLE_S
 
     def _handle(self, event: Event | int) -> None:
         if isinstance(event, Received):

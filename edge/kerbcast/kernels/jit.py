@@ -48,7 +48,7 @@ def dispatcher(kernel: binding.Kernel[..., Any], cache: bool = False) -> Any:
 
 
 def cache_root() -> Path:
-    named = os.environ.get("KERBCAST_CACHE") or os.environ.get("CACHE_DIRECTORY")  # the second is systemd's
+    named = os.environ.get("KERBCAST_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
     return Path(named or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "kerbcast")
 
 
