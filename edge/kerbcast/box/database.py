@@ -9,6 +9,13 @@ from kerbcast.errors import KerbcastError
 FILE_NAME = "state.sqlite3"
 VERSION = 1
 _WAL_MARKS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
+_PRAGMAS = (
+    "journal_mode=WAL",
+    "synchronous=FULL",
+    "journal_size_limit=2000000",
+    "cache_size=-1000",
+    "temp_store=MEMORY",
+)
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE snapshots (series TEXT PRIMARY KEY, content BLOB NOT NULL);
@@ -39,8 +46,10 @@ def connect(folder: Path) -> sqlite3.Connection:
     try:
         # An exclusive lock needs no shared-memory file, which a full disk could not make. Small pages and a short
         # log keep the bytes written low; FULL keeps the last commit through a power cut.
-        pragmas = "locking_mode=EXCLUSIVE page_size=1024 auto_vacuum=INCREMENTAL journal_mode=WAL synchronous=FULL"
-        for pragma in (*pragmas.split(), "journal_size_limit=2000000", "cache_size=-1000", "temp_store=MEMORY"):
+        connection.execute("PRAGMA locking_mode=EXCLUSIVE")
+        if not connection.execute("PRAGMA page_count").fetchone()[0]:  # opening an old database must write nothing
+            connection.executescript("PRAGMA page_size=1024; PRAGMA auto_vacuum=INCREMENTAL")
+        for pragma in _PRAGMAS:
             connection.execute(f"PRAGMA {pragma}")
         version = connection.execute("PRAGMA user_version").fetchone()[0]
         if version > VERSION:

@@ -94,7 +94,9 @@ class Keeper:
         store.commit(everything)
         if self._uncovered:
             self._uncovered = False
-            self._marks.cover({series.path: machine.seq for series, machine in self.machines.items()})
+            self._marks.cover(
+                {series.path: machine.seq for series, machine in self.machines.items()}, not store.failing
+            )
 
     @property
     def has_chores(self) -> bool:

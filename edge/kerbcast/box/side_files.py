@@ -1,6 +1,7 @@
 """Small JSON files kept beside the database, which must outlive damage to it."""
 
 import json
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -33,8 +34,12 @@ def read_side_file(path: Path, sound: Callable[[Any], bool], faults: Faults) -> 
         return {}
 
 
+def _text(entries: dict[str, Any]) -> bytes:
+    return json.dumps({"version": VERSION, "series": entries}).encode()
+
+
 def write_side_file(path: Path, entries: dict[str, Any]) -> None:
-    write_atomically(path, json.dumps({"version": VERSION, "series": entries}).encode())
+    write_atomically(path, _text(entries))
 
 
 class SeqMarks:
@@ -49,10 +54,17 @@ class SeqMarks:
         mark = self._marks.get(series)
         return mark if mark is not None and seq < mark and (damaged or seq < mark - RESERVE) else None
 
-    def cover(self, seqs: dict[str, int]) -> None:
-        """Call once ``seqs`` are committed. The file is rewritten every few hundred messages."""
-        if any(seq and seq + _MARGIN > self._marks.get(series, 0) for series, seq in seqs.items()):
-            marks = self._marks | {series: seq + RESERVE for series, seq in seqs.items() if seq}
-            with suppress(OSError):  # the store reports a disk in trouble
+    def cover(self, seqs: dict[str, int], saved: bool) -> None:
+        """Call before ``seqs`` go out. The file is rewritten every few hundred messages; but each time while they are
+        not ``saved``, so that a restart can tell that the database is behind."""
+        if saved and not any(seq and seq + _MARGIN > self._marks.get(series, 0) for series, seq in seqs.items()):
+            return
+        marks = self._marks | {series: seq + RESERVE for series, seq in seqs.items() if seq}
+        with suppress(OSError):  # the store reports a disk in trouble
+            try:
                 write_side_file(self._path, marks)
-                self._marks = marks
+            except OSError:
+                with self._path.open("r+b", buffering=0) as file:  # a full disk still lets its blocks be overwritten
+                    file.write(_text(marks).ljust(self._path.stat().st_size))
+                    os.fsync(file.fileno())
+            self._marks = marks

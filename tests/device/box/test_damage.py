@@ -123,6 +123,20 @@ def test_a_full_disk_stops_no_forecast_and_state_is_saved_once_it_clears(real_br
     assert client.expect(len(expected)) == expected
 
 
+def test_a_restart_on_a_full_disk_keeps_what_was_saved_and_repeats_no_seq(real_broker, new_box, new_client):
+    box, client, readings = new_box(real_broker.url).start(), new_client(real_broker), series.live(41)
+    client.feed(readings[:20])
+    client.expect(25)
+    resource.prlimit(box.process.pid, resource.RLIMIT_FSIZE, (4096, 4096))
+    client.feed(readings[20:40])
+    client.expect(50)
+    box.kill()
+    box.command = ["prlimit", "--fsize=4096", *box.command]
+    assert box.start().until_fault("seq skipped ahead")["series"][0]["origin"] >= "2026-02-09T04:45:00Z"
+    client.feed(readings[40:])
+    assert client.forecast_from(readings[40][0])["seq"] > 50 and len(client.messages()) > 50
+
+
 def test_a_state_folder_that_cannot_be_made_stops_no_forecast(broker, new_box, new_client):
     box, client = new_box(broker.url), new_client(broker)
     box.state.write_text("a file is in the way")
