@@ -38,6 +38,7 @@ def test_scats_has_one_row_a_day(ingest):
     rows, _ = ingest([header, *lines], zone="Australia/Melbourne")
     assert rows[:2] == [("2024-06-02T14:15", "100-1", "flow", 0), ("2024-06-02T14:30", "100-1", "flow", 1)]
     assert len(rows) == 4 * 95
+    assert ingest([",".join(line.split(",")[::-1]) for line in (header, *lines)], zone="Australia/Melbourne")[0] == rows
 
 
 def test_a_unit_in_the_file_reaches_the_messages(tmp_path):

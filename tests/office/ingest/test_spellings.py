@@ -103,6 +103,9 @@ FILES = {
     "unix seconds": text(lambda time: str(int(utc(time).timestamp()))),
     "unix milliseconds": text(lambda time: str(int(utc(time).timestamp() * 1000))),
     "date and time apart": text("{:%Y-%m-%d,%H:%M}".format, header="date,time,station,flow,speed"),
+    "serial dates": text(
+        lambda time: f"{(time - datetime(1899, 12, 30)).days},{time:%H:%M}", header="date,time,station,flow,speed"
+    ),
     "last-minute stamps": text(lambda time: f"{time + timedelta(minutes=14):%Y-%m-%d %H:%M}"),
     "end stamps and 24:00": text(
         lambda time: f"{time:%Y-%m-%d} {time + timedelta(minutes=15):%H:%M}".replace("00:00", "24:00"),
@@ -133,11 +136,11 @@ def test_it_reads_like_the_clean_file(tmp_path, kind):
 )
 def test_one_column_a_station(tmp_path, sep, encoding, number):
     lines = [
-        sep.join([f"{a[0]:%d.%m.%Y %H:%M}", number(a[3]), number(b[3])])
+        sep.join([f"{a[0]:%d.%m.%Y %H:%M}", number(a[3]), number(b[3]), "checked"])
         for a, b in zip(ROWS[::2], ROWS[1::2], strict=True)
     ]
     (tmp_path / "wide.csv").write_text(
-        "\n".join(["Speeds", "", sep.join(["Tidspunkt", "Nord", "Süd"]), *lines]), encoding
+        "\n".join(["Speeds", "", sep.join(["Tidspunkt", "Nord", "Süd", "Note"]), *lines]), encoding
     )
     assert read(tmp_path / "wide.csv", "--variable", "speed") == {k: v for k, v in EXPECTED.items() if k[2] == "speed"}
 

@@ -8,9 +8,10 @@ from kerbcast.clock import DAY_S
 from kerbcast.errors import brief
 from kerbcast.series import VARIABLES
 from kerbcast_tools.ingest import vocabulary
-from kerbcast_tools.ingest.header import TIME_WORDS, key, words
+from kerbcast_tools.ingest.header import TIME_WORDS, key, outer_columns, words
 from kerbcast_tools.ingest.hints import FileError, Hints
 from kerbcast_tools.ingest.layouts import Layout, recognise
+from kerbcast_tools.ingest.numbers import NO_VALUE
 from kerbcast_tools.ingest.stamps import is_clock, is_number_date, is_written_date
 from kerbcast_tools.ingest.table import Table
 
@@ -82,7 +83,7 @@ def _one_of(table: Table, found: list[int], what: str) -> int:
 
 
 def _time_columns(table: Table, hints: Hints, by_day: bool) -> tuple[int, int | None]:
-    every = range(min(len(table.header), 64))
+    every = outer_columns(table.header)
     timely = [
         i for i in every if TIME_WORDS & set(words(table.header[i])) and not vocabulary.variable_of(table.header[i])
     ]
@@ -182,7 +183,7 @@ def _unit(table: Table, hints: Hints, layout: Layout, variable: str, index: int)
 
 
 def _numeric(table: Table, index: int) -> bool:
-    cells = [row[index] for row in table.sample if re.search(r"\d", row[index])]
+    cells = [row[index] for row in table.sample if row[index].lower() not in NO_VALUE]
     return sum(bool(re.fullmatch(r"[-+\d.,'\seE]+", cell)) for cell in cells) * 2 >= len(cells)
 
 
@@ -226,7 +227,7 @@ def _unnamed_values(table: Table, hints: Hints, plan: Columns, free: list[int]) 
     """No header names a variable: either one column holds the values, or each column is a station."""
     variable, header = _only_variable(table, hints, free), table.header
     if plan.stations:
-        free = [i for i in free if not _mostly(table, i, lambda cell: not re.search(r"\d", cell))]
+        free = [i for i in free if any(row[i] for row in table.sample)]
     if not free or (plan.stations and len(free) > 1):
         there = _listed(table, range(len(header)))
         raise FileError(f"name the {variable} column with --column {variable}=HEADER (there are {there})")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from kerbcast_tools.ingest.stamps import has_date, is_clock
 
 SAMPLE_ROWS = 300
+_OUTER = 24
 TIME_WORDS = frozenset(
     "time date datetime timestamp stamp ts day period interval start end begin epoch unix utc minutes hour "  # noqa: SIM905
     "datum zeit uhrzeit zeitstempel heure fecha hora when at".split()
@@ -15,7 +16,7 @@ Row = list[str]
 
 
 def clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell).replace("\ufeff", "").strip().strip("\"'").strip()
+    return unicodedata.normalize("NFC", cell).replace("\ufeff", "").replace("\xa0", " ").strip().strip("\"'").strip()
 
 
 def words(header: str) -> list[str]:
@@ -35,12 +36,17 @@ class Header(NamedTuple):
     rows: int  # how many rows of data follow in the sample
 
 
+def outer_columns(row: Row) -> list[int]:
+    """Where the time may be: in a wide table, it is to one side of the values."""
+    return sorted({*range(len(row))[:_OUTER], *range(len(row))[-_OUTER:]})
+
+
 def _is_data(row: Row) -> bool:
-    return sum(map(bool, row)) >= 1 and any(has_date(cell) for cell in row[:24] if cell)
+    return any(has_date(row[i]) for i in outer_columns(row) if row[i])
 
 
 def _names_time(row: Row) -> bool:
-    return any(TIME_WORDS & set(words(cell)) for cell in row[:24])
+    return any(TIME_WORDS & set(words(row[i])) for i in outer_columns(row))
 
 
 def find_header(rows: list[Row]) -> Header | None:

@@ -78,6 +78,8 @@ def tidy(cells: pl.Expr) -> pl.Expr:
 def join_date_and_clock(dates: pl.Expr, clocks: pl.Expr) -> pl.Expr:
     """The date loses any dummy time, and a span such as 08:00-08:15 gives its start."""
     day = tidy(dates).str.replace(r"[ t]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)?z?$", "")
+    serial = pl.from_epoch(day.str.extract(r"^([3-6]\d{4})(?:[.,]0*)?$").cast(pl.Int32) - _SERIAL_EPOCH, "d")
+    day = serial.cast(pl.String).fill_null(day)
     clock = tidy(clocks).str.replace(r"^1900-01-01[ t]00", "24").str.replace(_SPREADSHEET_DAY, "")
     return day + " " + clock.str.replace(r"^(\d{1,2}:\d\d) ?- ?\d{1,2}:\d\d$", "$1")
 
