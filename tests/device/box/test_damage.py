@@ -80,11 +80,11 @@ def test_a_damaged_cache_and_compiled_module_are_reported(broker, new_box, new_c
     box, client = new_box(broker.url), new_client(broker)
     for name in ("KERBCAST_CACHE", "KERBCAST_COMPILED"):
         box.environment[name] = str(shutil.copytree(box.environment[name], box.folder / name))
-    damaged = [*box.folder.glob("KERBCAST_CACHE/*/taps_linear-*/*/*.nb?"), *box.folder.glob("KERBCAST_COMPILED/*.so")]
-    for path in damaged:
+    modules = list(box.folder.glob("KERBCAST_COMPILED/*.so"))  # none where there is no C compiler
+    for path in [*box.folder.glob("KERBCAST_CACHE/*/taps_linear-*/*/*.nb?"), *modules]:
         HARMS[harm](path)
-    box.start().until_fault("damaged numba cache")
-    assert box.until_fault("run `kerbcast compile` again")["kernels"] == "jit"
+    status = box.start().until_fault("damaged numba cache")
+    assert status["kernels"] == "jit" and ("run `kerbcast compile` again" in str(status["faults"])) == bool(modules)
     client.feed(series.live(1))
     assert client.expect(1) == series.feed(series.machine(), series.live(1))
 

@@ -98,5 +98,11 @@ def test_a_degenerate_series_gives_finite_ordered_forecasts(model, kind):
     assert kind == "hole" or not series.of_kind(messages, "detector")
 
 
+def test_knn_forecasts_six_steps():
+    content = series.train(series.history().between(0, CUT), "knn", horizons_s=tuple(range(STEP, 7 * STEP, STEP)))
+    (message,) = series.feed(series.machine(content), series.live(1))
+    assert [f["time"][11:16] for f in message["forecasts"]] == ["00:15", "00:30", "00:45", "01:00", "01:15", "01:30"]
+
+
 def test_a_full_build_gives_the_same_bytes_twice():
     assert train_bundle(series.history().between(0, CUT), Recipe(TIMEZONE, parse_model("auto"))) == series.bundle()

@@ -48,22 +48,21 @@ def summarise(trial: Trial) -> dict[str, Any]:
     levels, first = np.searchsorted(edges, trial.actual), next(iter(trial.runs.values()))
 
     def describe(run: Run) -> dict[str, Any]:
-        def over(mask: NDArray[np.bool_]) -> dict[str, Any]:
-            return score(trial.actual[seen & mask], run.forecasts[seen & mask], task.level, naive_scale)
-
         gaps = np.abs(trial.actual - run.forecasts[:, :, 0]) - np.abs(trial.actual - first.forecasts[:, :, 0])
+
+        def over(mask: NDArray[np.bool_], steps: int = task.steps[-1]) -> dict[str, Any]:
+            chosen = seen & mask
+            by_origin = np.nanmean(np.where(chosen, gaps, np.nan)[chosen.any(axis=1)], axis=1)
+            scores = score(trial.actual[chosen], run.forecasts[chosen], task.level, naive_scale)
+            return scores | {"diebold_mariano": diebold_mariano(by_origin, steps)}
+
         by_horizon = [
-            {
-                "horizon_s": horizon,
-                **over(np.arange(seen.shape[1]) == h),
-                "diebold_mariano": diebold_mariano(gaps[seen[:, h], h], task.steps[h]),
-            }
+            {"horizon_s": horizon, **over(np.arange(seen.shape[1]) == h, task.steps[h])}
             for h, horizon in enumerate(task.horizons_s)
         ]
         return {
             "bundle_bytes": run.size,
-            "overall": over(seen)
-            | {"diebold_mariano": diebold_mariano(np.nanmean(gaps[seen.any(axis=1)], axis=1), task.steps[-1])},
+            "overall": over(seen),
             "by_horizon": by_horizon,
             "by_hour": [{"hour": hour, **over(trial.hours == hour)} for hour in range(24)],
             "by_level": [{"level": name, **over(levels == i)} for i, name in enumerate(LEVELS)],

@@ -1,5 +1,6 @@
 """Filling the report's template."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jinja2
@@ -16,21 +17,19 @@ _Table = tuple[list[str], list[list[str]]]
 
 def _details(summary: dict[str, Any]) -> dict[str, _Table]:
     models, (low, high) = summary["models"].items(), summary["level_edges"]
-    horizons = [
-        [name, format_duration(entry["horizon_s"]), *cells(entry), verdict(entry["diebold_mariano"])]
-        for name, model in models
-        for entry in model["by_horizon"]
-    ]
 
-    def grouped(key: str) -> _Table:
-        return ["model", key, *HEADINGS], [
-            [name, str(entry[key]), *cells(entry)] for name, model in models for entry in model[f"by_{key}"]
+    def grouped(group: str, label: Callable[[dict[str, Any]], str]) -> _Table:
+        rows = [
+            [name, label(entry), *cells(entry), verdict(entry["diebold_mariano"])]
+            for name, model in models
+            for entry in model[f"by_{group}"]
         ]
+        return ["model", group, *HEADINGS, f"against {summary['reference']}"], rows
 
     return {
-        "By horizon": (["model", "horizon", *HEADINGS, f"against {summary['reference']}"], horizons),
-        f"By traffic level (low up to {low:g}, high above {high:g})": grouped("level"),
-        "By hour of the day": grouped("hour"),
+        "By horizon": grouped("horizon", lambda entry: format_duration(entry["horizon_s"])),
+        f"By traffic level (low up to {low:g}, high above {high:g})": grouped("level", lambda entry: entry["level"]),
+        "By hour of the day": grouped("hour", lambda entry: f"{entry['hour']:02}"),
         "A day ahead, with 90% bands": (
             ["model", *HEADINGS],
             [[name, *cells(model["day_ahead"])] for name, model in models if model["day_ahead"]],
