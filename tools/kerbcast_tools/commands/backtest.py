@@ -56,7 +56,10 @@ def _show(summary: dict[str, Any]) -> None:
         console.print(f"{title}: {summary['status']}\n")
         return
     headings, rows = overall_rows(summary)
-    console.print(terminal.table(headings, rows, (0, len(headings) - 1), title), footnote(summary), "")
+    half = headings.index("coverage")  # in two tables, to fit 80 columns
+    console.print(terminal.table(headings[:half], [row[:half] for row in rows], title=title), "\n", sep="")
+    rest = [[row[0], *row[half:]] for row in (headings, *rows)]
+    console.print(terminal.table(rest[0], rest[1:], (0, len(rest[0]) - 1)), footnote(summary), "\n", sep="")
     first = summary["models"][summary["reference"]]
     groups = [
         *(format_duration(entry["horizon_s"]) for entry in first["by_horizon"]),
@@ -72,7 +75,7 @@ def _show(summary: dict[str, Any]) -> None:
         ]
         for name, model in summary["models"].items()
     ]
-    console.print(terminal.table(["MAE by horizon and level", *groups, "day ahead"], rows), "")
+    console.print(terminal.table(["MAE", *groups, "day"], rows), "by horizon, by traffic level, and a day ahead\n")
     rows = [
         [f"{hour:02}", *(terminal.figure(model["by_hour"][hour]["mae"]) for model in summary["models"].values())]
         for hour in range(24)
