@@ -57,7 +57,7 @@ def _show(summary: dict[str, Any]) -> None:
         return
     headings, rows = overall_rows(summary)
     half = headings.index("coverage")  # in two tables, to fit 80 columns
-    console.print(terminal.table(headings[:half], [row[:half] for row in rows], title=title), "\n", sep="")
+    console.print(terminal.table(headings[:half], [row[:half] for row in rows], title=title), "")
     rest = [[row[0], *row[half:]] for row in (headings, *rows)]
     console.print(terminal.table(rest[0], rest[1:], (0, len(rest[0]) - 1)), footnote(summary), "\n", sep="")
     first = summary["models"][summary["reference"]]
