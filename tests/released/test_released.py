@@ -23,4 +23,5 @@ def test_a_released_bundle_and_state_open_whole(sample, broker, new_box, new_cli
     assert [message["seq"] for message in queued] == list(range(1, forecast["seq"]))
     assert (found["seq"], found["bundle"], found["quality"]) == (forecast["seq"], forecast["bundle"], "ok")
     for ours, theirs in zip(found["forecasts"], forecast["forecasts"], strict=True):
-        assert ours == pytest.approx(theirs, rel=1e-3)
+        assert ours["time"] == theirs.pop("time")
+        assert {key: ours[key] for key in theirs} == pytest.approx(theirs, rel=1e-3)
