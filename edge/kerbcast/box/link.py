@@ -103,7 +103,8 @@ class Link:
                 if not modern:
                     continue
             patience_s = min(patience_s * 2, _ANSWER_S[1]) if unanswered else _ANSWER_S[0]
-            self._deliver(Down(self, f"{self.endpoint}: {error}"))
+            if unanswered != 1 or self.endpoint.protocol != "auto":  # else 3.1.1 has yet to be tried
+                self._deliver(Down(self, f"{self.endpoint}: {error}"))
             delay = _RETRY_S[0] if attempt.connected else min(delay * 2, _RETRY_S[1])
             self._stopping.wait(delay * random.uniform(0.5, 1))
 
