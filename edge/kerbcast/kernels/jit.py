@@ -39,12 +39,28 @@ def signature(kernel: binding.Kernel[..., Any]) -> Any:
     return result(*arguments)
 
 
+def _spare_the_compiler(compiled: Any) -> None:
+    """Skip the step in which numba, before it reads its cache, loads all its registries and builds its runtime.
+
+    That is a fifth of the service's memory, and kernels link to none of it. A cache miss still loads what it needs, and
+    a numba without these private names is left as it is.
+    """
+    with suppress(AttributeError):
+        compiled._cache.load_overload = compiled._cache._load_overload
+
+
 def dispatcher(kernel: binding.Kernel[..., Any], cache: bool = False) -> Any:
     for function in binding.INNER:
         if function not in _registered:
             register_jitable(**_OPTIONS)(function)
             _registered.add(function)
-    return numba.njit(signature(kernel), cache=cache, **_OPTIONS)(kernel.function)
+    if numba.config.DISABLE_JIT:
+        return kernel.function
+    compiled = numba.njit(cache=cache, **_OPTIONS)(kernel.function)
+    _spare_the_compiler(compiled)
+    compiled.compile(signature(kernel))
+    compiled.disable_compile()
+    return compiled
 
 
 def cache_root() -> Path:

@@ -14,13 +14,14 @@ import json, sys
 from kerbcast.cli import main
 from kerbcast.kernels import binding
 main(["replay", "--bundles", "bundles", "live.jsonl"])
-print(json.dumps([binding.backend(), "numba" in sys.modules, binding.faults]))
+print(json.dumps([binding.backend(), sys.argv[1] in sys.modules, binding.faults]))
 """
 MODELS = ("auto", "knn", "trajectories", "lokrr", "gbrt-nn-s")
 
 
-def replay(folder, environment):
-    done = subprocess.run([sys.executable, "-c", REPLAY], cwd=folder, env=environment, capture_output=True, check=True)
+def replay(folder, environment, watched="numba"):
+    command = [sys.executable, "-c", REPLAY, watched]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
     return [json.loads(line) for line in done.stdout.splitlines()]
 
 
@@ -48,3 +49,11 @@ def test_a_module_compiled_from_other_source_gives_way_to_the_jit(folder, ahead)
     *messages, (backend, _, faults) = replay(folder, ahead | {"KERBCAST_COMPILED": str(folder / "stale")})
     assert backend == "jit" and "stale" in faults[0]
     assert messages == series.feed(series.machine(), series.live(120))
+
+
+def test_a_warm_cache_serves_without_loading_numba_s_compiler(folder):
+    (folder / "bundles" / "a.kcb").write_bytes(series.bundle())
+    expected = series.feed(series.machine(), series.live(120))
+    *messages, facts = replay(folder, None, watched="numba.np.linalg")
+    assert facts == ["jit", False, []]
+    assert messages == expected
