@@ -142,7 +142,7 @@ def _fill_cache() -> None:
 
 
 def fill_cache_apart(keep_waiting: Callable[[], bool]) -> None:
-    """Have another process compile what the service needs: compiling takes 80 MB that is never given back."""
+    """Have another process compile what the service needs: the memory that compiling takes is never given back."""
     with suppress(OSError, RuntimeError):  # then each kernel is compiled here, and the cause reported
         if all(_cache_folder(kernel).exists() for kernel in _served()):
             return
