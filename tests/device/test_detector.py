@@ -45,9 +45,9 @@ def test_an_incident_is_reported_and_kept():
 def test_a_quiet_path_s_empty_nights_are_no_fault_but_an_empty_day_is():
     history = series.history(days=64, peak_per_hour=30)
     subject = machine(series.train(history.between(0, CUT)))
-    readings = series.pairs(history.between(CUT, CUT + 28 * DAY_S))
+    readings = history.between(CUT, CUT + 28 * DAY_S).readings()
     assert not {"zeros", "stuck"} & set(states(feed(subject, readings)))
-    assert "zeros" in states(feed(subject, [(time, 0) for time, _ in series.pairs(history)[-96:]]))
+    assert "zeros" in states(feed(subject, [(time, 0) for time, _ in history.readings()[-96:]]))
 
 
 def test_history_is_screened_by_the_same_rules():

@@ -67,7 +67,7 @@ def test_the_rest_of_the_day_follows_the_part_seen():
 def test_it_follows_the_wall_clock_through_a_clock_change(change, length):
     cut = parse_time(f"{change}T00:00:00Z") - 2 * DAY_S
     history = synthetic.station("S1", days=34, start=cut - 28 * DAY_S)
-    readings = series.pairs(history.between(cut, cut + 5 * DAY_S))
+    readings = history.between(cut, cut + 5 * DAY_S).readings()
     messages = feed(machine(series.train(history.between(0, cut))), readings)
     series.check_contract(messages)
     days = [day for day in of_kind(messages, "day") if len(day["values"]) >= 92 and day["start"][11:13] != "01"]
@@ -140,7 +140,7 @@ def test_past_a_year_the_oldest_days_go_and_a_restart_is_still_exact():
     history = synthetic.station("S1", days=410, interval_s=HOUR_S)
     content, readings = (
         series.train(history.between(0, synthetic.START + 370 * DAY_S)),
-        series.pairs(history)[370 * 24 :],
+        history.readings()[370 * 24 :],
     )
     subject, resumed = machine(content), machine(content)
     size = len(subject.snapshot())

@@ -37,7 +37,7 @@ def test_the_baselines_do_not_look_ahead():
         baselines(h, Calendar("Europe/London", 900), CUT, origins, np.array([3600])) for h in (history, changed)
     )
     np.testing.assert_equal(ours, theirs)
-    assert ours["last-week"][0, 0] == dict(series.pairs(history))[CUT + 3600 - 7 * DAY_S]
+    assert ours["last-week"][0, 0] == dict(history.readings())[CUT + 3600 - 7 * DAY_S]
 
 
 def test_it_scores_what_the_device_would_publish(tmp_path):

@@ -12,6 +12,7 @@ import paho.mqtt.client as paho
 
 from kerbcast.box.status import fetch_status
 from kerbcast.bundle import read_bundle
+from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
 from kerbcast_tools.embedded_broker import embedded_broker, free_port
 from tests.rig import series
@@ -41,14 +42,12 @@ class EmbeddedBroker:
 class Client:
     """Its session outlives a restart of the broker."""
 
-    def __init__(self, broker, topics=OUTPUTS, user=None, tls=None):
+    def __init__(self, broker, topics=OUTPUTS, tls=None):
         self.received, self._subscribed = [], []
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2, os.urandom(6).hex(), clean_session=False)
         client.reconnect_delay_set(0.1, 0.2)
         client.on_message = lambda _, __, message: self.received.append((message.topic, json.loads(message.payload)))
         client.on_subscribe = lambda *_: self._subscribed.append(True)
-        if user:
-            client.username_pw_set(*user)
         if tls:
             client.tls_set(*tls)
         client.connect("127.0.0.1", broker.port)
@@ -92,7 +91,7 @@ class Client:
         return self.messages(*name)
 
     def forecast_from(self, time):
-        origin = json.loads(series.payload(time, 0))["time"]
+        origin = format_time(time)
         return wait_for(lambda: [m for m in self.of_kind("forecast") if m["origin"] == origin])[-1]
 
     def stop(self):

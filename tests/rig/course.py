@@ -12,10 +12,10 @@ from kerbcast_tools.train.profile import start_bank
 from tests.rig import series
 
 
-def course_of(history=None, missing=0.0, quantised=True):
+def course_of(history=None, missing=0.0):
     """In the readings' own units, and with the slot means that the published LOKRR takes."""
     history = history or series.history().between(0, series.CUT)
     kept = np.random.default_rng(0).random(len(history.times)) >= missing
     history = replace(history, times=history.times[kept], values=history.values[kept])
     task = make_task(history, Recipe(TIMEZONE, parse_model("auto")))
-    return start_bank(task, history, layout.PLAIN, True, quantised)[1]
+    return start_bank(task, history, layout.PLAIN, True, True)[1]

@@ -55,12 +55,8 @@ def machine(content=None):
     return SeriesMachine(read_bundle(content or bundle(), "test.kcb"))
 
 
-def pairs(source):
-    return list(zip(source.times.tolist(), source.values.tolist(), strict=True))
-
-
 def live(count, variable="flow", start=CUT):
-    return pairs(history(variable).between(start, LAST_TIME))[:count]
+    return history(variable).between(start, LAST_TIME).readings()[:count]
 
 
 def with_values(source, values):
@@ -83,7 +79,7 @@ def write_csv(path, *histories):
     rows = [
         f"{format_time(time)},{source.series.station},{source.series.variable},{value:g}\n"
         for source in histories
-        for time, value in pairs(source)
+        for time, value in source.readings()
     ]
     path.write_text("time,station,variable,value\n" + "".join(rows))
     return path

@@ -74,7 +74,7 @@ def _service_rows(folder: Path, content: bytes, past: History, live: History, pe
         with over_mqtt.box(folder / name, content, folder / "nothing") as box:
             jit_mb.append(over_mqtt.serve(box, live, 500)[1])
     with over_mqtt.box(folder / "many", content, compiled, many) as box:
-        rounds, many_mb = over_mqtt.serve(box, live, DAY_S // live.interval_s + 4, 1.0 * many / 200)
+        rounds, many_mb = over_mqtt.serve(box, live, DAY_S // live.interval_s + 4, many / 200)
     with over_mqtt.box(folder / "writes", content, compiled) as box:
         written = over_mqtt.bytes_a_day(box, live)
     with over_mqtt.box(folder / "year", content, compiled) as box:
@@ -116,7 +116,8 @@ def _measure(history: History, arguments: argparse.Namespace, folder: Path) -> N
     if history.times[0] > cut - _LIVE_DAYS * DAY_S:
         raise KerbcastError(f"{history.series} is too short: the benchmark needs {2 * _LIVE_DAYS} days")
     subprocess.run([sys.executable, "-m", "kerbcast", "compile"], stdout=subprocess.DEVNULL, check=False)
-    past, live = _unbroken(history).between(0, cut), _unbroken(history).between(cut, LAST_TIME)
+    unbroken = _unbroken(history)
+    past, live = unbroken.between(0, cut), unbroken.between(cut, LAST_TIME)
     steps = [horizon // history.interval_s for horizon in recipe.horizons_s or default_horizons(history.interval_s)]
     flags.say(f"{history.series}: {len(past.times):,} readings of history, {len(live.times):,} live")
     flags.say(f"{platform.machine()}, Python {platform.python_version()}, {binding.backend()} kernels")

@@ -71,8 +71,7 @@ def race(contenders: list[Contender], readings: int) -> list[Result]:
 
 
 def payloads(history: History) -> list[str]:
-    pairs = zip(history.times.tolist(), history.values.tolist(), strict=True)
-    return [json.dumps({"time": format_time(at), history.series.variable: value}) for at, value in pairs]
+    return [json.dumps({"time": format_time(at), history.series.variable: value}) for at, value in history.readings()]
 
 
 class Kerbcast(Contender):

@@ -37,7 +37,7 @@ def _states(content: bytes, test: History, fault: str = "") -> tuple[list[tuple[
     """When each state was announced, and when each injected fault began."""
     machine, announced, began = SeriesMachine(read_bundle(content, "")), [], dict[int, int]()
     midnight, held = machine.task.calendar.midnight(machine.task.calendar.date(int(test.times[0]))), 1.0
-    for time, value in zip(test.times.tolist(), test.values.tolist(), strict=True):
+    for time, value in test.readings():
         turn, within = divmod(time - midnight - _FAULT_FROM_S, 3 * DAY_S)
         if fault and within < _FAULT_S:
             began.setdefault(turn, time)

@@ -114,7 +114,7 @@ class _Audience:
 def _rounds(histories: list[History]) -> list[tuple[int, dict[SeriesId, float]]]:
     rounds: dict[int, dict[SeriesId, float]] = {}
     for history in histories:
-        for at, value in zip(history.times.tolist(), history.values.tolist(), strict=True):
+        for at, value in history.readings():
             rounds.setdefault(at, {})[history.series] = value
     return sorted(rounds.items())
 

@@ -21,6 +21,9 @@ class History:
     def missing_share(self) -> float:
         return 1 - len(self.times) / (int(self.times[-1] - self.times[0]) // self.interval_s + 1)
 
+    def readings(self) -> list[tuple[int, float]]:
+        return list(zip(self.times.tolist(), self.values.tolist(), strict=True))
+
     def digest(self) -> str:
         digest = hashlib.sha256(repr((tuple(self.series), self.unit, self.interval_s)).encode())
         digest.update(self.times.astype("<i8").tobytes())

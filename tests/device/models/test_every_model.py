@@ -91,7 +91,7 @@ def degenerate(kind):
 def test_a_degenerate_series_gives_finite_ordered_forecasts(model, kind):
     history = degenerate(kind)
     cut = int(history.times[-1]) + STEP - DAY_S
-    messages = series.feed(series.machine(series.train(history.between(0, cut), model)), series.pairs(history)[-96:])
+    messages = series.feed(series.machine(series.train(history.between(0, cut), model)), history.readings()[-96:])
     series.check_contract(messages)
     values = [f["value"] for message in series.of_kind(messages, "forecast") for f in message["forecasts"]]
     assert np.mean(values) == pytest.approx(history.values[-96:].mean(), rel=0.5 if kind == "hole" else 0.01, abs=0.1)

@@ -42,7 +42,7 @@ def test_scats_has_one_row_a_day(ingest):
 
 
 def test_a_unit_in_the_file_reaches_the_messages(tmp_path):
-    rows = [f"{format_time(time)},{value}" for time, value in series.pairs(series.history("speed", 3))]
+    rows = [f"{format_time(time)},{value}" for time, value in series.history("speed", 3).readings()]
     (tmp_path / "S1.csv").write_text("\n".join(["time,Speed (mph)", *rows]))
     assert kerbcast("build", tmp_path / "S1.csv", "-o", tmp_path, "--timezone", "UTC").code == 0
     assert load_bundle(tmp_path / "S1.speed.kcb").task.unit == "mph"

@@ -76,7 +76,7 @@ def run_bundle(content: bytes, test: History) -> Run:
     calendar = machine.task.calendar
     run = Run(np.full((len(test.times), len(machine.task.horizons_s), 3), np.nan), len(content))
     shown = _liveliest(test.values)
-    for row, (time, value) in enumerate(zip(test.times.tolist(), test.values.tolist(), strict=True)):
+    for row, (time, value) in enumerate(test.readings()):
         try:
             messages = machine.take(Sample(time, value))
         except ReadingError:

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Ints
 from kerbcast.clock import DAY_S
-from kerbcast.errors import brief
 from kerbcast_tools.ingest.columns import Columns
 from kerbcast_tools.ingest.distinct import Distinct
 from kerbcast_tools.ingest.hints import FileError, Hints
@@ -55,8 +54,8 @@ class TimeColumn:
             dotted |= parsed.dotted
             for span, seconds in zip(spans, both, strict=True):
                 span += [seconds[seconds != UNREADABLE].min(), seconds.max()] if counts[0] else []
-            if not example and len(rows := np.flatnonzero((both[0] != both[1])[codes])):
-                example = f"line {frame[LINE][int(rows[0])]}: {brief(frame[str(self._plan.date)][int(rows[0])])}"
+            if not example and (either := (both[0] != both[1])[codes]).any():
+                example = quote_cell(frame, either, self._plan.date)
         habit = True if dotted else self._plan.layout.day_first
         if fallback is not None:
             return fallback
