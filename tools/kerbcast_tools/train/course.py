@@ -50,8 +50,8 @@ class Course:
     @cached_property
     def tuning(self) -> Ints:
         """The latest origins whose targets all lie before the split."""
-        before: Ints = self.observed[self.observed + self.bank.reach < self.split]
-        before = before[~np.isnan(self.bank.values[before + self.bank.reach])]
+        early = self.observed[self.observed + self.bank.reach < self.split]
+        before: Ints = early[~np.isnan(self.bank.values[early + self.bank.reach])]
         return before[-min(TUNING_DAYS * self.bank.slots, len(before) * 2 // 3 + 1) :]
 
     def targets(self, origins: Ints) -> Doubles2:
