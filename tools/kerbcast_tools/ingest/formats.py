@@ -30,7 +30,7 @@ def open_tables(source: Source, hints: Hints) -> list[Table]:
         return [_parquet(source)]
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError("is an old or encrypted Excel workbook; save it as xlsx or CSV")
-    decoder = Decoder(hints.encoding)
+    decoder = Decoder(hints)
 
     def blocks() -> Iterator[bytes]:
         with source.open() as stream:
@@ -44,7 +44,7 @@ def open_tables(source: Source, hints: Hints) -> list[Table]:
             and (more := stream.read(len(start)))
         ):
             start += more
-    lines = b"".join(Decoder(hints.encoding).blocks(io.BytesIO(start))).decode(errors="replace").split("\n")
+    lines = b"".join(Decoder(hints).blocks(io.BytesIO(start))).decode(errors="replace").split("\n")
     lines = [line + "\n" for line in lines[:SAMPLE_ROWS]]
     if "".join(lines).lstrip().startswith("{"):
         return [_json_lines(source, blocks)]

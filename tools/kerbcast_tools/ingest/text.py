@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import IO
 
 from kerbcast.errors import UsageError, brief
-from kerbcast_tools.ingest.hints import FileError
+from kerbcast_tools.ingest.code_pages import code_page
+from kerbcast_tools.ingest.hints import FileError, Hints
 
 BLOCK_BYTES = 1 << 24
 MAX_LINE_BYTES = 1 << 22
@@ -17,7 +18,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROLS = bytes(set(range(32)) - set(b"\t\n\r\x0c\x1a"))
-_WESTERN_SIGNS = "°µ²³–—‘’“”€£§·×\xa0"  # noqa: RUF001
 
 
 def _marked_encoding(head: bytes) -> str | None:
@@ -30,25 +30,11 @@ def _marked_encoding(head: bytes) -> str | None:
     return "utf-16-be" if len(odd) > 3 and even.count(0) > 0.7 * len(even) and not odd.count(0) else None
 
 
-def _code_page(block: bytes) -> str:
-    """Names give a detector little to go on, so Western European text is recognised first, by its look."""
-    sample = b"\n".join(list({line: 0 for line in block.split(b"\n") if not line.isascii()})[:200])
-    western = sample.decode("cp1252", "replace")
-    odd = "".join("x" if not c.isascii() and c.isalpha() else " " for c in western)
-    if "xxx" not in odd and all(c.isascii() or c.isalpha() or c in _WESTERN_SIGNS for c in western):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(sample).best()
-    if best is None:
-        raise FileError("its encoding cannot be told; name it with --encoding")
-    return best.encoding
-
-
 class Decoder:
     """``encoding`` is known once the blocks have been read."""
 
-    def __init__(self, encoding: str | None) -> None:
+    def __init__(self, hints: Hints) -> None:
+        encoding, self._zone = hints.encoding, hints.timezone
         try:
             self.encoding = encoding and codecs.lookup(encoding).name
             b"a".decode(self.encoding or "ascii", "replace")
@@ -100,7 +86,7 @@ class Decoder:
                         raise FileError(
                             f"is not all {self.encoding} ({cause}); name its encoding with --encoding"
                         ) from None
-                    self.encoding = _code_page(chunk)
+                    self.encoding = code_page(chunk, self._zone)
                     decoder = codecs.getincrementaldecoder(self.encoding)()
                     continue
                 self.encoding = self.encoding or "utf-8"
