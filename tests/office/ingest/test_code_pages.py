@@ -6,15 +6,12 @@ from kerbcast_tools.ingest.code_pages import code_page
 from tests.rig.command import kerbcast
 
 
-def ingest(folder, names, page, zone, *flags):
-    rows = [f"2026-01-13 0{hour}:00,{name},{100 + hour}\n" for name in names for hour in range(6)]
-    (folder / "counts.csv").write_text("".join(["time,station,flow\n", *rows]), page)
-    return kerbcast("ingest", folder / "counts.csv", "--timezone", zone, *flags)
+def table(names):
+    return ["time,station,flow", *(f"2026-01-13 0{hour}:00,{name},{100 + hour}" for name in names for hour in range(6))]
 
 
-def stations(done):
-    assert done.code == 0, done.err
-    return {line.split(",")[1] for line in done.out.splitlines()[1:]}
+def stations(rows):
+    return {station for _, station, _, _ in rows}
 
 
 @pytest.mark.parametrize(
@@ -35,28 +32,28 @@ def stations(done):
         ("cp1251", "UTC", {"Ленинский проспект", "Садовое кольцо"}),
     ],
 )
-def test_names_are_read_as_written(tmp_path, page, zone, names):
-    assert stations(ingest(tmp_path, names, page, zone)) == names
+def test_names_are_read_as_written(ingest, page, zone, names):
+    assert stations(ingest(table(names), zone=zone, encoding=page)[0]) == names
 
 
-def test_names_that_several_pages_could_spell_get_a_question_with_its_answer(tmp_path):
-    asked = ingest(tmp_path, {"Мост"}, "cp1251", "UTC")
-    assert asked.code == 1 and "counts.csv" in asked.err and "--encoding" in asked.err
-    assert "cp1251 reads 'Мост'" in asked.err
-    assert stations(ingest(tmp_path, {"Мост"}, "cp1251", "UTC", "--encoding", "cp1251")) == {"Мост"}
+def test_names_that_several_pages_could_spell_get_a_question_with_its_answer(ingest):
+    _, said = ingest(table({"Мост"}), encoding="cp1251", code=1)
+    assert "site.csv" in said and "--encoding" in said
+    assert "cp1251 reads 'Мост'" in said
+    assert stations(ingest(table({"Мост"}), "--encoding", "cp1251", encoding="cp1251")[0]) == {"Мост"}
 
 
 def test_a_block_may_end_inside_a_character():
     assert code_page("1,環状七号線\n2,環状七号線".encode("cp932")[:-1], "Asia/Tokyo") == "cp932"
 
 
-def test_a_polish_name_does_not_pass_for_western_signs(tmp_path):
-    assert "£" not in ingest(tmp_path, {"Łódź północ"}, "cp1250", "UTC").out
+def test_a_polish_name_does_not_pass_for_western_signs(ingest):
+    assert stations(ingest(table({"Łódź północ"}), encoding="cp1250")[0]) == {"Łódź północ"}
 
 
-def test_utf_8_with_a_row_in_another_encoding_is_not_taken_for_a_code_page(tmp_path):
-    assert stations(ingest(tmp_path, {"Süd"}, "utf-8", "Asia/Shanghai")) == {"Süd"}
-    with (tmp_path / "counts.csv").open("a", encoding="cp1252") as file:
+def test_utf_8_with_a_row_in_another_encoding_is_not_taken_for_a_code_page(ingest, tmp_path):
+    assert stations(ingest(table({"Süd"}), zone="Asia/Shanghai")[0]) == {"Süd"}
+    with (tmp_path / "site.csv").open("a", encoding="cp1252") as file:
         file.write("2026-01-13 06:00,Süd,106\n")
-    done = kerbcast("ingest", tmp_path / "counts.csv", "--timezone", "Asia/Shanghai")
+    done = kerbcast("ingest", tmp_path / "site.csv", "--timezone", "Asia/Shanghai")
     assert done.code == 1 and "mostly UTF-8" in done.err

@@ -7,6 +7,7 @@ country is tried first, then the Western one, and the detector is believed only 
 import codecs
 import re
 import unicodedata
+from functools import cache
 from importlib import resources
 from itertools import pairwise
 
@@ -46,10 +47,10 @@ def code_page(block: bytes, zone: str) -> str:
     if 2 * sum(line.decode(errors="ignore").encode() == line for line in lines) > len(lines):
         raise FileError("is mostly UTF-8, but some of it is damaged or in another encoding; save it again as UTF-8")
     sample = b"\n".join(lines)[:_SAMPLE_BYTES]
-    readings = {page: text for page in _PAGES if (text := _as_words(sample, page)) and not text.isascii()}
     for page in (_local_page(zone), _WESTERN):
-        if page in readings:
+        if _as_words(sample, page):
             return page
+    readings = {page: text for page in _PAGES if (text := _as_words(sample, page))}
     if len(set(readings.values())) == 1:
         return next(iter(readings))
     if readings and (detected := _detected(sample, list(readings))):
@@ -57,6 +58,7 @@ def code_page(block: bytes, zone: str) -> str:
     raise FileError(f"its encoding cannot be told; name it with --encoding{_choices(readings)}")
 
 
+@cache
 def _local_page(zone: str) -> str:
     table = resources.files("tzdata").joinpath("zoneinfo", "zone.tab").read_text("utf-8")
     country = next((row[:2] for row in table.splitlines() if row.split("\t")[2:3] == [zone]), None)
@@ -69,7 +71,7 @@ def _as_words(sample: bytes, page: str) -> str | None:
         text = codecs.getincrementaldecoder(page)().decode(sample)  # the block may end inside a character
     except UnicodeError:
         return None
-    if _SIGN_FOR_LETTER.search(text):
+    if text.isascii() or _SIGN_FOR_LETTER.search(text):
         return None
     words = " ".join(set(_SIGNS.sub(" ", text).split()))
     if any(not c.isascii() and unicodedata.category(c)[0] not in "LM" for c in set(words)):
