@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import hypothesis
@@ -12,14 +13,17 @@ os.environ["KERBCAST_COMPILED"] = str(KERNELS / "none")  # the tests' own proces
 os.environ.pop("KERBCAST_DEBUG", None)
 
 from benchmarks import mosquitto  # noqa: E402
-from tests.rig import series  # noqa: E402
-from tests.rig.box import Box, Client, EmbeddedBroker  # noqa: E402
-from tests.rig.once import locked  # noqa: E402
+from tests.support import series  # noqa: E402
+from tests.support.box import Box, Client, EmbeddedBroker  # noqa: E402
+from tests.support.once import locked  # noqa: E402
+
+# tests/released is never edited, and knows the support package by its first name.
+sys.modules |= {f"tests.rig{name}": import_module(f"tests.support{name}") for name in ("", ".box", ".command")}
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
-_WARM = "from kerbcast.kernels.binding import all_kernels; [kernel.bind() for kernel in all_kernels()]"
+_WARM = "from kerbcast.kernels.catalogue import fill_cache; fill_cache()"
 _COMPILE = [sys.executable, "-m", "kerbcast", "compile"]
 
 

@@ -12,11 +12,11 @@ os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 if TYPE_CHECKING:
     from kerbcast.bundle import load_bundle
-    from kerbcast.forecaster import Forecaster
+    from kerbcast.forecaster.interface import Forecaster
 
 __all__ = ["BundleError", "Forecaster", "KerbcastError", "ReadingError", "__version__", "load_bundle"]
 
-_HOMES = {"Forecaster": "kerbcast.forecaster", "load_bundle": "kerbcast.bundle"}
+_HOMES = {"Forecaster": "kerbcast.forecaster.interface", "load_bundle": "kerbcast.bundle"}
 
 
 def __getattr__(name: str) -> Any:

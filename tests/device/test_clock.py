@@ -8,12 +8,12 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from kerbcast.bank import Bank
 from kerbcast.bundle import Task, read_bundle
 from kerbcast.clock import DAY_S, Calendar, default_horizons, format_time, load_zone, parse_time
 from kerbcast.errors import ReadingError, UsageError
+from kerbcast.models.bank import Bank
 from kerbcast.series import SeriesId, encode_name
-from tests.rig import series
+from tests.support import series
 
 TIMES = st.integers(1_300_000_000, 2_000_000_000)
 ZONES = st.sampled_from(

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from kerbcast.box.config import OUTBOX_MESSAGES, read_config
-from tests.rig import series
-from tests.rig.certificates import certify
-from tests.rig.command import kerbcast
+from kerbcast.box.config.settings import OUTBOX_MESSAGES, read_config
+from tests.support import series
+from tests.support.certificates import certify
+from tests.support.command import kerbcast
 
 FIRMWARE = Path(__file__).parents[2] / "firmware_config"
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from kerbcast.kernels.binding import fingerprint
-from tests.rig import series
+from kerbcast.compiler.fingerprint import fingerprint
+from tests.support import series
 
 ROOT = Path(__file__).parents[2]
 DEVICE = {"kerbcast", "numpy", "numba", "llvmlite", "onnxruntime", "paho_mqtt", "tzdata", "cryptography"}
@@ -64,8 +64,8 @@ def test_the_install_script_works_offline_and_twice_and_the_box_runs(
     assert (root / "etc" / "mosquitto" / "conf.d" / "kerbcast.conf").exists()
 
     python, box = root / "opt" / "kerbcast" / "current" / "bin" / "python", new_box(broker.url)
-    probe = "import kerbcast.kernels.binding as b, importlib.util as u\n"
-    probe += "print(b.FOLDER, b.fingerprint(), u.find_spec('scipy'))"
+    probe = "import kerbcast.compiler.fingerprint as b, importlib.util as u\n"
+    probe += "print(b.PACKAGE, b.fingerprint(), u.find_spec('scipy'))"
     folder, *facts = run(python, "-c", probe, env=environment, cwd=tmp_path).split()
     assert folder.startswith(str(root)) and facts == [fingerprint(), "None"]
     expected, client = series.feed(series.machine(), series.live(8)), new_client(broker)

@@ -16,12 +16,12 @@ def triangle(row, half_width):
     return np.convolve(row, window, "same") / np.convolve(np.ones(len(row)), window, "same")
 
 
-def expected(days, kinds, kind, shape):
+def expected(days, kinds, kind, settings):
     """``days`` are the earlier days' readings by slot, oldest first."""
-    weights = shape.affinity[kind, kinds] * shape.memory ** np.arange(len(days))[::-1]
-    broad = np.array([trimmed_mean(column, weights, shape.trim) for column in days.T])
-    fine = np.array([trimmed_mean(column, np.sqrt(weights), min(shape.trim, 0.3)) for column in days.T])
-    return triangle(broad, shape.smoothing) + shape.detail * (fine - triangle(fine, shape.smoothing))
+    weights = settings.affinity[kind, kinds] * settings.memory ** np.arange(len(days))[::-1]
+    broad = np.array([trimmed_mean(column, weights, settings.trim) for column in days.T])
+    fine = np.array([trimmed_mean(column, np.sqrt(weights), min(settings.trim, 0.3)) for column in days.T])
+    return triangle(broad, settings.smoothing) + settings.detail * (fine - triangle(fine, settings.smoothing))
 
 
 def decaying_mean(residuals, half_life):

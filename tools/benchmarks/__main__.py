@@ -14,13 +14,14 @@ import numpy as np
 from benchmarks import in_process, mosquitto, over_mqtt, peers
 from kerbcast.arrays import Doubles2
 from kerbcast.clock import DAY_S, LAST_TIME, default_horizons
+from kerbcast.compiler import extension
 from kerbcast.errors import KerbcastError
-from kerbcast.kernels import binding
-from kerbcast_tools import synthetic, terminal
+from kerbcast_tools import terminal
 from kerbcast_tools.backtest.baselines import look_up
 from kerbcast_tools.commands import flags
+from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History
-from kerbcast_tools.ingest.library import Library
+from kerbcast_tools.ingest.reader import HistoryReader
 
 _LIVE_DAYS = 14
 _NAMES = ("kerbcast", "mlforecast + LightGBM", "River SNARIMAX")
@@ -33,8 +34,8 @@ def _history(arguments: argparse.Namespace) -> History:
         return synthetic.station("synthetic", days=364 + _LIVE_DAYS)
     if not arguments.timezone:
         raise KerbcastError("a history file needs --timezone")
-    with Library(arguments.history, flags.read_hints(arguments), flags.say) as library:
-        for history in library.histories():
+    with HistoryReader(arguments.history, flags.read_hints(arguments), flags.say) as reader:
+        for history in reader.histories():
             return history
     raise KerbcastError("no series could be read")
 
@@ -120,7 +121,7 @@ def _measure(history: History, arguments: argparse.Namespace, folder: Path) -> N
     past, live = unbroken.between(0, cut), unbroken.between(cut, LAST_TIME)
     steps = [horizon // history.interval_s for horizon in recipe.horizons_s or default_horizons(history.interval_s)]
     flags.say(f"{history.series}: {len(past.times):,} readings of history, {len(live.times):,} live")
-    flags.say(f"{platform.machine()}, Python {platform.python_version()}, {binding.backend()} kernels")
+    flags.say(f"{platform.machine()}, Python {platform.python_version()}, {extension.backend()} kernels")
     kerbcast = in_process.Kerbcast(past, live, recipe)
     contenders = [kerbcast, peers.Mlforecast(past, live, steps), peers.Snarimax(past, live, steps)]
     ours, peer, _ = results = in_process.race(contenders, len(live.times))
@@ -136,7 +137,7 @@ def _measure(history: History, arguments: argparse.Namespace, folder: Path) -> N
         _versus("all CPU a reading", 1000 * ours.cpu_s, 1000 * peer.cpu_s, "ms"),
         _versus("building one series", ours.fit_s, peer.fit_s, "s"),
     ]
-    if not mosquitto.PROGRAM or binding.backend() != "compiled":
+    if not mosquitto.PROGRAM or extension.backend() != "compiled":
         flags.say("the service is measured only where there are Mosquitto and a C compiler")
     elif not arguments.quick:
         rows += _service_rows(folder, kerbcast.content, past, live, peer.latency_s, arguments.series)

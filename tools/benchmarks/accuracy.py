@@ -15,7 +15,7 @@ from kerbcast_tools.backtest.baselines import look_up
 from kerbcast_tools.backtest.metrics import score
 from kerbcast_tools.backtest.trial import run_bundle
 from kerbcast_tools.commands import flags
-from kerbcast_tools.workers import run_jobs
+from kerbcast_tools.train.workers import run_jobs
 
 _HEADINGS = ("MAE", "of naive", "Winkler", "coverage", "day MAE", "day coverage", "kB")
 

@@ -8,20 +8,22 @@ from typing import Protocol
 import numpy as np
 
 from kerbcast.arrays import Doubles2
-from kerbcast.box.keeper import SNAPSHOT_EVERY
+from kerbcast.box.state.journal import SNAPSHOT_EVERY
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, format_time
-from kerbcast.forecaster import SeriesMachine, encode
-from kerbcast.reading import parse_reading
+from kerbcast.forecaster.reading import parse_reading
+from kerbcast.forecaster.series_forecaster import SeriesForecaster, encode
 from kerbcast_tools.history import History
-from kerbcast_tools.recipe import Recipe
 from kerbcast_tools.train.assemble import train_bundle
+from kerbcast_tools.train.recipe import Recipe
 
 _FITS = 3
 _TURN = 48  # readings
 
 
 class Contender(Protocol):
+    """A forecaster to be timed, behind one interface."""
+
     def fit(self) -> int:
         """Returns the model's size in bytes."""
 
@@ -38,6 +40,8 @@ class Contender(Protocol):
 
 @dataclass
 class Result:
+    """One contender's timings and error."""
+
     size: int = 0
     fits_s: list[float] = field(default_factory=list)
     latencies_s: list[float] = field(default_factory=list)
@@ -83,18 +87,18 @@ class Kerbcast(Contender):
 
     def fit(self) -> int:
         self.content = train_bundle(self._past, self._recipe)
-        self._machine = SeriesMachine(read_bundle(self.content, "benchmark"))
+        self._forecaster = SeriesForecaster(read_bundle(self.content, "benchmark"))
         return len(self.content)
 
     def serve(self, number: int) -> None:
-        messages = self._machine.take(parse_reading(self._texts[number], self._past.series.station)[0][1])
+        messages = self._forecaster.take(parse_reading(self._texts[number], self._past.series.station)[0][1])
         ready = [encode(message) for message in messages]
         self._published.append(ready[0])
 
     def settle(self, number: int) -> None:
-        self._machine.prepare()
+        self._forecaster.prepare()
         if (number + 1) % SNAPSHOT_EVERY == 0:
-            self._machine.snapshot()
+            self._forecaster.snapshot()
 
     def forecasts(self) -> Doubles2:
         return np.array([[entry["value"] for entry in json.loads(text)["forecasts"]] for text in self._published])

@@ -9,16 +9,16 @@ import numpy as np
 from benchmarks.suite import Case, read_suite
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, HOUR_S, default_horizons
-from kerbcast.detector import FAULTS, INCIDENT, SILENT, STUCK, ZEROS
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster import SeriesMachine
-from kerbcast.reading import Sample
+from kerbcast.forecaster.health import FAULTS, INCIDENT, SILENT, STUCK, ZEROS
+from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast_tools import terminal
 from kerbcast_tools.backtest.baselines import look_up
 from kerbcast_tools.backtest.trial import run_bundle
 from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
-from kerbcast_tools.workers import run_jobs
+from kerbcast_tools.train.workers import run_jobs
 
 _LOST_SHARE = 0.15
 _FAULT_FROM_S, _FAULT_S = 9 * HOUR_S, 8 * HOUR_S  # on every third day
@@ -35,15 +35,17 @@ def _rise_with_losses(content: bytes, test: History) -> float:
 
 def _states(content: bytes, test: History, fault: str = "") -> tuple[list[tuple[int, str]], list[int]]:
     """When each state was announced, and when each injected fault began."""
-    machine, announced, began = SeriesMachine(read_bundle(content, "")), [], dict[int, int]()
-    midnight, held = machine.task.calendar.midnight(machine.task.calendar.date(int(test.times[0]))), 1.0
+    forecaster, announced, began = SeriesForecaster(read_bundle(content, "")), [], dict[int, int]()
+    midnight, held = forecaster.task.calendar.midnight(forecaster.task.calendar.date(int(test.times[0]))), 1.0
     for time, value in test.readings():
         turn, within = divmod(time - midnight - _FAULT_FROM_S, 3 * DAY_S)
         if fault and within < _FAULT_S:
             began.setdefault(turn, time)
-            messages = machine.silence(1) if fault == SILENT else machine.take(Sample(time, held * (fault == STUCK)))
+            messages = (
+                forecaster.silence(1) if fault == SILENT else forecaster.take(Sample(time, held * (fault == STUCK)))
+            )
         else:
-            held, messages = value or held, machine.take(Sample(time, value))
+            held, messages = value or held, forecaster.take(Sample(time, value))
         announced += [(time, message["state"]) for message in messages if message["kind"] == "detector"]
     return announced, list(began.values())
 

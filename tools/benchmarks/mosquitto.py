@@ -8,12 +8,14 @@ import subprocess
 import time
 from pathlib import Path
 
-from kerbcast_tools.embedded_broker import free_port
+from kerbcast_tools.demo.embedded_broker import free_port
 
 PROGRAM = shutil.which("mosquitto", path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"]))
 
 
 class Mosquitto:
+    """A broker process with its own folder. It can be stopped and started again on the same port."""
+
     def __init__(self, folder: Path, settings: str = "allow_anonymous true") -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.port = folder, free_port()

@@ -14,13 +14,13 @@ import numpy as np
 from benchmarks.in_process import payloads
 from benchmarks.mosquitto import Mosquitto
 from kerbcast.arrays import Doubles
-from kerbcast.box.endpoint import Endpoint
-from kerbcast.box.topics import Topics
+from kerbcast.box.mqtt.endpoint import Endpoint
+from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle import read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S
 from kerbcast_tools.history import History
-from kerbcast_tools.session import Session
+from kerbcast_tools.remote.session import Session
 
 TOPICS = Topics()
 _PAUSE_S = 0.01  # between readings, as a box is idle between them

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from kerbcast_tools import synthetic, terminal
+from kerbcast_tools import terminal
+from kerbcast_tools.demo import synthetic
 from kerbcast_tools.ingest.hints import Hints
-from kerbcast_tools.ingest.library import Library
+from kerbcast_tools.ingest.reader import HistoryReader
 
 _INTERVALS = 50_000
 _STAMPS = {"UTC": "%Y-%m-%dT%H:%M:%SZ", "local, month first": "%m/%d/%Y %H:%M"}
@@ -30,8 +31,8 @@ def _write(path: Path, rows: int, stamps: str, order: str) -> None:
 
 
 def _ingest(path: Path, rows: int) -> None:
-    with Library([str(path)], Hints(synthetic.TIMEZONE), lambda _: None) as library:
-        assert sum(len(history.times) for history in library.histories()) == rows
+    with HistoryReader([str(path)], Hints(synthetic.TIMEZONE), lambda _: None) as reader:
+        assert sum(len(history.times) for history in reader.histories()) == rows
 
 
 def _medians_s(*works: Callable[[], object]) -> list[float]:

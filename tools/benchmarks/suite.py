@@ -8,13 +8,15 @@ from typing import Any
 from kerbcast.clock import LAST_TIME, parse_time
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.hints import Hints
-from kerbcast_tools.ingest.library import Library
-from kerbcast_tools.recipe import Recipe, parse_model
+from kerbcast_tools.ingest.reader import HistoryReader
 from kerbcast_tools.train.assemble import train_bundle
+from kerbcast_tools.train.recipe import Recipe, parse_model
 
 
 @dataclass(frozen=True)
 class Case:
+    """One real series, cut into the history to build on and the test window."""
+
     name: str
     past: History
     test: History
@@ -29,8 +31,8 @@ class Case:
 def read_suite(folder: Path) -> list[Case]:
     cases, peers = [], json.loads((folder / "peers.json").read_text())
     for name, facts in json.loads((folder / "suite.json").read_text()).items():
-        with Library([str(folder / f"{name}.csv.gz")], Hints(facts["timezone"]), lambda _: None) as library:
-            (history,), cut = library.histories(), parse_time(facts["test_from"])
+        with HistoryReader([str(folder / f"{name}.csv.gz")], Hints(facts["timezone"]), lambda _: None) as reader:
+            (history,), cut = reader.histories(), parse_time(facts["test_from"])
         halves = history.between(0, cut), history.between(cut, LAST_TIME)
         cases.append(Case(name, *halves, facts["timezone"], facts["holidays"], peers[name]))
     return cases

@@ -11,6 +11,8 @@ from kerbcast.series import SeriesId
 
 @dataclass(frozen=True)
 class History:
+    """One series' readings on a regular UTC grid."""
+
     series: SeriesId
     unit: str
     interval_s: int

@@ -1,4 +1,4 @@
-"""The work loop. One thread owns every machine and the store: it takes events, commits, acknowledges, publishes."""
+"""The work loop. One thread owns the forecasters and the store: it takes events, commits, acknowledges, publishes."""
 
 import os
 import queue
@@ -11,23 +11,23 @@ from typing import Any
 from paho.mqtt.client import topic_matches_sub
 
 from kerbcast.box import systemd
-from kerbcast.box.config import Config
-from kerbcast.box.courier import Courier
-from kerbcast.box.envelope import request_id, unseal
+from kerbcast.box.config.settings import Config
 from kerbcast.box.faults import Faults, Refusals, log
-from kerbcast.box.inbox import Inbox
-from kerbcast.box.keeper import Keeper
-from kerbcast.box.link import Answered, Down, Event, Link, Received, Up
-from kerbcast.box.releases import Releases
-from kerbcast.box.roster import serve
-from kerbcast.box.side_files import SeqMarks
+from kerbcast.box.mqtt.connection import Answered, Connection, Down, Event, Received, Up
+from kerbcast.box.mqtt.inbox import Inbox
+from kerbcast.box.mqtt.sender import OutboxSender
+from kerbcast.box.routing import serve
+from kerbcast.box.state.journal import Journal
+from kerbcast.box.state.seq_marks import SeqMarks
+from kerbcast.box.state.store import Store
 from kerbcast.box.status import Schedule, StatusServer, describe_series
-from kerbcast.box.store import Store
-from kerbcast.detector import FAULTS
+from kerbcast.box.updates.installed import InstalledBundles
+from kerbcast.box.updates.orders import request_id, unseal
+from kerbcast.compiler import extension, registry
 from kerbcast.errors import BundleError, KerbcastError, ReadingError
-from kerbcast.forecaster import MESSAGE_VERSION, encode
-from kerbcast.kernels import binding
-from kerbcast.reading import parse_reading
+from kerbcast.forecaster.health import FAULTS
+from kerbcast.forecaster.reading import parse_reading
+from kerbcast.forecaster.series_forecaster import MESSAGE_VERSION, encode
 from kerbcast.series import SeriesId, encode_name, printable
 from kerbcast.version import __version__
 
@@ -40,6 +40,8 @@ _MAX_WILL_BYTES = 65_535
 
 
 class Service:
+    """``kerbcast run``: serves every bundle of a configuration until it is signalled to stop."""
+
     def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
         """``clock`` only measures how long a detector has been silent; no date is ever taken from the box."""
         self._config, self._clock = config, clock
@@ -49,7 +51,7 @@ class Service:
         self._started_at = time.monotonic()
         self._schedule = Schedule(config.status_every_s)
         self._replies: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._connected: dict[Link, bool] = {}
+        self._connected: dict[Connection, bool] = {}
         self._last_error: str | None = None
         self._silent_at: dict[SeriesId, float] = {}
         self._stopping = False
@@ -60,57 +62,61 @@ class Service:
             stack.callback(StatusServer(config.state, self._ask_status).close)
             self._store = Store(config.state, config.max_messages, self._faults)
             stack.callback(self._store.close)
-            self._keeper = Keeper(self._store, SeqMarks(config.state, self._faults), config.topics, self._faults)
-            self._courier = Courier(self._store, config.messages_per_s, self._faults)
-            self._releases = Releases(config.bundles, config.state, self._faults)
+            self._journal = Journal(
+                self._store, SeqMarks(config.state, self._faults), config.topics.output, self._faults
+            )
+            self._sender = OutboxSender(self._store, config.messages_per_s, self._faults)
+            self._installed = InstalledBundles(config.bundles, config.state, self._faults)
             self._load_bundles()
-            if not self._keeper.machines:
+            if not self._journal.forecasters:
                 raise KerbcastError(f"{config.bundles} holds no usable bundle (*.kcb)")
-            for link in self._make_links():
+            for link in self._make_connections():
                 self._connected[link] = False
                 link.start()
                 stack.callback(link.stop)
-            log.info("serving %d series with %s kernels", len(self._keeper.machines), binding.backend())
+            log.info("serving %d series with %s kernels", len(self._journal.forecasters), extension.backend())
             systemd.notify("READY=1")
             self._work()
             self._say_farewell()
 
-    def _make_links(self) -> list[Link]:
+    def _make_connections(self) -> list[Connection]:
         config, topics = self._config, self._config.topics
         inputs = list(dict.fromkeys([topics.reading(None), *(source.topic for source in config.inputs)]))
         updates = [topics.update(config.box, None)]
         # The will replaces the retained status, so it lists the series: `deploy` finds an offline box by them.
-        listed = [series._asdict() for series in self._keeper.machines]
+        listed = [series._asdict() for series in self._journal.forecasters]
         farewell = self._heading | {"online": False, "ok": False}
         if len(text := encode(farewell | {"series": listed})) > _MAX_WILL_BYTES:
             text = encode(farewell)
         will = topics.status(config.box), text
         session = f"kerbcast-{encode_name(config.box)}"
         if config.uplink is None:
-            self._uplink = Link(config.broker, inputs + updates, self.inbox.put, session, will)
+            self._uplink = Connection(config.broker, inputs + updates, self.inbox.put, session, will)
             return [self._uplink]
-        self._uplink = Link(config.uplink, updates, self.inbox.put, f"{session}-uplink", will)
-        return [Link(config.broker, inputs, self.inbox.put, session), self._uplink]
+        self._uplink = Connection(config.uplink, updates, self.inbox.put, f"{session}-uplink", will)
+        return [Connection(config.broker, inputs, self.inbox.put, session), self._uplink]
 
     def _load_bundles(self) -> None:
-        keeper = self._keeper
-        chosen = self._releases.survey(keeper.machines)
-        for series in keeper.machines.keys() - chosen.keys():
-            keeper.retire(series)
-        for series, machine in chosen.items():
-            if (running := keeper.machines.get(series)) is None:
-                if not keeper.adopt(machine):
-                    keeper.adopt_afresh(self._releases.survey({k: m for k, m in chosen.items() if k != series})[series])
+        journal = self._journal
+        chosen = self._installed.survey(journal.forecasters)
+        for series in journal.forecasters.keys() - chosen.keys():
+            journal.retire(series)
+        for series, forecaster in chosen.items():
+            if (running := journal.forecasters.get(series)) is None:
+                if not journal.adopt(forecaster):
+                    journal.adopt_afresh(
+                        self._installed.survey({k: m for k, m in chosen.items() if k != series})[series]
+                    )
                 self._heard_from(series)
-            elif running is not machine:
-                machine.restore(running.snapshot())
-                keeper.replace(machine)
-                log.info("%s now runs bundle %s", series, machine.bundle_id)
+            elif running is not forecaster:
+                forecaster.restore(running.snapshot())
+                journal.replace(forecaster)
+                log.info("%s now runs bundle %s", series, forecaster.bundle_id)
             systemd.notify("WATCHDOG=1\nEXTEND_TIMEOUT_USEC=60000000")
-        keeper.commit()
+        journal.commit()
 
     def _work(self) -> None:
-        keeper, courier, next_tick, last_event = self._keeper, self._courier, 0.0, time.monotonic()
+        journal, sender, next_tick, last_event = self._journal, self._sender, 0.0, time.monotonic()
         while not self._stopping:
             events = self.inbox.take(self._patience_s(time.monotonic() - last_event), _BATCH)
             for event in events:
@@ -119,24 +125,24 @@ class Service:
             last_event = now if events else last_event
             if now >= next_tick:
                 self._check_silence()
-            keeper.commit()
+            journal.commit()
             for event in events:
                 if isinstance(event, Received):
                     event.acknowledge()
-            courier.send(now)
+            sender.send(now)
             if now >= next_tick:
                 next_tick = now + _TICK_S
                 self._publish_status(now)
                 systemd.notify("WATCHDOG=1")
-                keeper.snapshot_overdue()
-            if keeper.has_chores and not events:
-                keeper.do_chore()
+                journal.snapshot_overdue()
+            if journal.has_deferred_work and not events:
+                journal.do_deferred_work()
 
     def _patience_s(self, quiet_s: float) -> float:
-        """Chores give way, briefly, to the broker's answers, so that they do not hold up messages on their way out."""
-        if self._keeper.has_chores:
-            return 0 if self._courier.idle else 0.002
-        return 0.02 if self._courier.paced else _TICK_S if quiet_s < _IDLE_S else _IDLE_S
+        """How long to wait for an event. Deferred learning is delayed while publishes await their acknowledgement."""
+        if self._journal.has_deferred_work:
+            return 0 if self._sender.idle else 0.002
+        return 0.02 if self._sender.paced else _TICK_S if quiet_s < _IDLE_S else _IDLE_S
 
     def _handle(self, event: Event | int) -> None:
         if isinstance(event, Received):
@@ -146,9 +152,9 @@ class Service:
                 self._refusals.add(event.topic, ReadingError(f"internal error: {error!r}", "internal"))
                 self._faults.report("internal", f"a message caused an internal error ({type(error).__name__})")
         elif isinstance(event, Answered):
-            self._courier.answered(event, time.monotonic())
+            self._sender.answered(event, time.monotonic())
         elif isinstance(event, Up | Down):
-            self._link_changed(event)
+            self._connection_changed(event)
         elif event == _ASK_STATUS:
             self._replies.put(encode(self.status()))
         elif event == signal.SIGHUP:
@@ -159,7 +165,7 @@ class Service:
         else:
             self._stopping = True
 
-    def _link_changed(self, event: Up | Down) -> None:
+    def _connection_changed(self, event: Up | Down) -> None:
         link, up = event.link, event if isinstance(event, Up) else None
         self._connected[link] = up is not None
         subject = "uplink" if link is self._uplink else "broker"
@@ -170,7 +176,7 @@ class Service:
             self._faults.clear(subject)
             log.info("connected to %s", link.endpoint)
         if link is self._uplink:
-            self._courier.connected(up)
+            self._sender.connected(up)
         if up:
             self._schedule.reset()
             self._publish_status(time.monotonic())
@@ -192,26 +198,28 @@ class Service:
         except ReadingError as error:
             self._refusals.add(topic, error)
             return
-        for machine, sample, messages in serve(self._keeper.machines, samples, topic, self._refusals):
-            self._keeper.note(machine, sample, messages)
-            if not machine.silent_intervals:
-                self._heard_from(machine.series)
+        for forecaster, sample, messages in serve(self._journal.forecasters, samples, topic, self._refusals):
+            self._journal.note(forecaster, sample, messages)
+            if not forecaster.silent_intervals:
+                self._heard_from(forecaster.series)
 
     def _heard_from(self, series: SeriesId) -> None:
-        self._silent_at[series] = self._clock() + self._keeper.machines[series].interval_s + self._config.grace_s
+        self._silent_at[series] = self._clock() + self._journal.forecasters[series].interval_s + self._config.grace_s
 
     def _check_silence(self) -> None:
         """One forecast for a silent series, however many intervals a stall let pass."""
         now = self._clock()
-        for series, machine in self._keeper.machines.items():
+        for series, forecaster in self._journal.forecasters.items():
             if now >= self._silent_at[series]:
-                intervals = 1 + int((now - self._silent_at[series]) // machine.interval_s)
-                self._silent_at[series] += intervals * machine.interval_s
-                self._keeper.note(machine, intervals, machine.silence(intervals))
+                intervals = 1 + int((now - self._silent_at[series]) // forecaster.interval_s)
+                self._silent_at[series] += intervals * forecaster.interval_s
+                self._journal.note(forecaster, intervals, forecaster.silence(intervals))
 
     def _update(self, event: Received) -> None:
         config, path = self._config, "/".join(event.topic.split("/")[-2:])
-        running = next((machine for series, machine in self._keeper.machines.items() if series.path == path), None)
+        running = next(
+            (forecaster for series, forecaster in self._journal.forecasters.items() if series.path == path), None
+        )
         answer: dict[str, Any] = {
             "kind": "answer",
             "schema": MESSAGE_VERSION,
@@ -226,9 +234,9 @@ class Service:
                 raise BundleError("the order was signed for another box or series")
             if running is None:
                 raise BundleError(f"this box does not serve {order.series}")
-            if not self._releases.is_done(order):
-                running = self._releases.obey(order, running)
-                self._keeper.replace(running)
+            if not self._installed.is_done(order):
+                running = self._installed.obey(order, running)
+                self._journal.replace(running)
                 log.info("%s now runs bundle %s", order.series, running.bundle_id)
             answer["accepted"] = True
         except KerbcastError as error:
@@ -238,20 +246,20 @@ class Service:
         self._store.post(config.topics.answer(config.box, None).removesuffix("+/+") + path, encode(answer))
 
     def _fault_list(self) -> list[str]:
-        trees = {machine.learner.stack.fault for machine in self._keeper.machines.values()}
-        return [printable(text) for text in (*self._faults.current.values(), *binding.faults, *filter(None, trees))]
+        trees = {forecaster.learned.stack.fault for forecaster in self._journal.forecasters.values()}
+        return [printable(text) for text in (*self._faults.current.values(), *registry.faults, *filter(None, trees))]
 
     def _refused(self) -> dict[str, int]:
         return dict(self._refusals.counts) | ({"rate": self.inbox.overflowed} if self.inbox.overflowed else {})
 
     def status(self) -> dict[str, Any]:
-        machines, faults = self._keeper.machines.values(), self._fault_list()
+        forecasters, faults = self._journal.forecasters.values(), self._fault_list()
         connected = all(self._connected.values())
         return self._heading | {
             "online": not self._stopping,
-            "ok": connected and not faults and not any(machine.state in FAULTS for machine in machines),
+            "ok": connected and not faults and not any(forecaster.state in FAULTS for forecaster in forecasters),
             "version": __version__,
-            "kernels": binding.backend(),
+            "kernels": extension.backend(),
             "uptime_s": int(time.monotonic() - self._started_at),
             "connected": connected,
             "last_connection_error": self._last_error,
@@ -259,7 +267,7 @@ class Service:
             "outbox": {"depth": self._store.depth, "dropped": self._store.dropped, "limit": self._config.max_messages},
             "refused": self._refused(),
             "last_refusal": self._refusals.last or None,
-            "series": [describe_series(machine) for machine in machines],
+            "series": [describe_series(forecaster) for forecaster in forecasters],
         }
 
     def _ask_status(self) -> str | None:
@@ -273,10 +281,10 @@ class Service:
             return None
 
     def _publish_status(self, now: float) -> None:
-        series = [(machine.bundle_id, machine.state) for machine in self._keeper.machines.values()]
+        series = [(forecaster.bundle_id, forecaster.state) for forecaster in self._journal.forecasters.values()]
         news = (series, self._fault_list(), self._refused(), self._store.dropped, list(self._connected.values()))
-        if self._courier.client and self._schedule.is_due(news, now):
-            self._courier.client.publish(
+        if self._sender.client and self._schedule.is_due(news, now):
+            self._sender.client.publish(
                 self._config.topics.status(self._config.box), encode(self.status()), qos=1, retain=True
             )
 
@@ -284,13 +292,13 @@ class Service:
         """Finish what is on its way, briefly. Readings that come now are left unacknowledged, with the broker."""
         systemd.notify("STOPPING=1")
         deadline = time.monotonic() + _FAREWELL_S
-        while not self._courier.idle and (now := time.monotonic()) < deadline:
+        while not self._sender.idle and (now := time.monotonic()) < deadline:
             for event in self.inbox.take(0.02, _BATCH):
                 if isinstance(event, Answered | Down):
                     self._handle(event)
-            self._courier.send(now)
-        self._keeper.commit(everything=True)
-        if client := self._courier.client:
+            self._sender.send(now)
+        self._journal.commit(everything=True)
+        if client := self._sender.client:
             sent = client.publish(
                 self._config.topics.status(self._config.box), encode(self.status() | {"ok": False}), qos=1, retain=True
             )

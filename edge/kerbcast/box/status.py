@@ -19,19 +19,22 @@ from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
 
 if TYPE_CHECKING:
-    from kerbcast.forecaster import SeriesMachine
+    from kerbcast.forecaster.series_forecaster import SeriesForecaster
+
+if TYPE_CHECKING:
+    pass
 
 _LONGEST_GAP_S = 60.0
 
 
-def describe_series(machine: "SeriesMachine") -> dict[str, Any]:
+def describe_series(forecaster: "SeriesForecaster") -> dict[str, Any]:
     scores = [
         {"horizon_s": horizon, "mae": round(score[0], 3), "coverage": round(score[1], 3)}
-        for horizon, score in zip(machine.task.horizons_s, machine.learner.stack.scores(), strict=True)
+        for horizon, score in zip(forecaster.task.horizons_s, forecaster.learned.stack.scores(), strict=True)
         if score
     ]
-    facts = {"bundle": machine.bundle_id, "seq": machine.seq, "origin": format_time(machine.time)}
-    return {**machine.series._asdict(), **facts, "detector": machine.state, "scores": scores}
+    facts = {"bundle": forecaster.bundle_id, "seq": forecaster.seq, "origin": format_time(forecaster.time)}
+    return {**forecaster.series._asdict(), **facts, "detector": forecaster.state, "scores": scores}
 
 
 class Schedule:
@@ -59,6 +62,8 @@ def _address(state: Path) -> str:
 
 
 class StatusServer:
+    """Answers each connection to a local socket with what ``ask`` returns, on a thread of its own."""
+
     def __init__(self, state: Path, ask: Callable[[], str | None]) -> None:
         self._socket, self._ask = socket.socket(socket.AF_UNIX), ask
         try:

@@ -14,6 +14,8 @@ LARGE = 1e12
 
 @dataclass
 class Part:
+    """Named settings and arrays. ``name`` is only for error messages."""
+
     settings: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
     name: str = "part"

@@ -17,16 +17,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast.kernels import binding
+    from kerbcast.compiler import extension, registry
 
     if arguments.check:
-        if binding.compiled_module() is None:
-            raise KerbcastError(binding.faults[0] if binding.faults else f"{binding.compiled_path()} does not exist")
-        print(binding.compiled_path())
+        if extension.compiled_module() is None:
+            raise KerbcastError(
+                registry.faults[0] if registry.faults else f"{extension.compiled_path()} does not exist"
+            )
+        print(extension.compiled_path())
         return 0
 
-    from kerbcast.kernels.ahead import compile_ahead
+    from kerbcast.compiler.ahead import compile_ahead
+    from kerbcast.kernels.catalogue import all_kernels
 
     print("compiling the kernels, which takes a minute or more", file=sys.stderr)
-    print(compile_ahead(arguments.portable))
+    print(compile_ahead(all_kernels(), arguments.portable))
     return 0

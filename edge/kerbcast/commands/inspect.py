@@ -66,10 +66,10 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.bundle import load_bundle
     from kerbcast.errors import BundleError
-    from kerbcast.forecaster import SeriesMachine
+    from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
     bundle = load_bundle(arguments.bundle)
-    SeriesMachine(bundle)
+    SeriesForecaster(bundle)
     try:
         facts = _facts(bundle)
         lines = _lines(facts)

@@ -14,7 +14,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from kerbcast.errors import KerbcastError, ReadingError
-from kerbcast.reading import MAX_PAYLOAD_BYTES, parse_reading
+from kerbcast.forecaster.reading import MAX_PAYLOAD_BYTES, parse_reading
 
 _LOGGED_REFUSALS = 200
 
@@ -49,12 +49,13 @@ def _lines(name: str) -> Iterator[str]:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.faults import Refusals, log
-    from kerbcast.box.roster import load_machines, serve
-    from kerbcast.forecaster import encode
+    from kerbcast.box.routing import serve
+    from kerbcast.forecaster.series_forecaster import encode
 
-    machines, problems = load_machines(arguments.bundles)
-    for fault in {machine.learner.stack.fault for machine in machines.values()} - {None}:
+    forecasters, problems = load_forecasters(arguments.bundles)
+    for fault in {forecaster.learned.stack.fault for forecaster in forecasters.values()} - {None}:
         log.warning("%s", fault)
     refusals, live = Refusals(_LOGGED_REFUSALS), arguments.readings == "-"
     name, readings, printed = "standard input" if live else arguments.readings, 0, 0
@@ -67,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
         except ReadingError as error:
             refusals.add(f"{name} line {number}", error)
             continue
-        for _, _, messages in serve(machines, samples, f"{name} line {number}", refusals):
+        for _, _, messages in serve(forecasters, samples, f"{name} line {number}", refusals):
             sys.stdout.writelines(encode(message) + "\n" for message in messages)
             printed += len(messages)
         if live:

@@ -26,20 +26,20 @@ def run(arguments: argparse.Namespace) -> int:
     for number in () if arguments.check else signals:
         signal.signal(number, lambda number, _: early.append(number))
 
-    from kerbcast.box.config import read_config
-    from kerbcast.box.roster import load_machines
+    from kerbcast.box.bundle_folder import load_forecasters
+    from kerbcast.box.config.settings import read_config
     from kerbcast.box.service import Service
-    from kerbcast.kernels import binding
+    from kerbcast.compiler import extension
 
     config = read_config(arguments.config, vars(arguments))
     if arguments.check:
-        machines, problems = load_machines(config.bundles)
-        print(f"{len(machines)} series and {len(config.inputs)} mapped inputs are in order", file=sys.stderr)
+        forecasters, problems = load_forecasters(config.bundles)
+        print(f"{len(forecasters)} series and {len(config.inputs)} mapped inputs are in order", file=sys.stderr)
         return 1 if problems else 0
-    if binding.backend() == "jit":
+    if extension.backend() == "jit":
         # Where SciPy happens to be installed, numba would load it for nothing.
         sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
-        from kerbcast.kernels.jit import fill_cache_apart
+        from kerbcast.kernels.catalogue import fill_cache_apart
 
         def stopped() -> bool:
             return bool(set(early) - {signal.SIGHUP})

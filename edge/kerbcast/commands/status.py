@@ -48,7 +48,7 @@ def _lines(status: dict[str, Any]) -> list[str]:
 def run(arguments: argparse.Namespace) -> int:
     state = arguments.state
     if state is None and arguments.config:
-        from kerbcast.box.config import read_file
+        from kerbcast.box.config.settings import read_file
 
         state = read_file(arguments.config).path("state")
     state = state or DEFAULT_STATE

@@ -3,28 +3,14 @@
 import math
 
 from kerbcast.arrays import Doubles, Doubles2
-from kerbcast.kernels.binding import inner
-
-LANES = 16
-
-
-def lane_dot(left: Doubles, right: Doubles, blocks: int) -> float:
-    """The product of the first ``blocks * LANES`` values, as LANES running sums that are then added by halves.
-
-    Compiled code uses the twin in lanes.py. The order is fixed, so every processor gives the same bits.
-    """
-    sums = [0.0] * LANES
-    for i in range(blocks * LANES):
-        sums[i % LANES] += left[i] * right[i]
-    while half := len(sums) // 2:
-        sums = [sums[i] + sums[half + i] for i in range(half)]
-    return sums[0]
+from kerbcast.compiler.binding import inner
+from kerbcast.compiler.simd import VECTOR_WIDTH, vector_dot
 
 
 @inner
 def dot(left: Doubles, right: Doubles, count: int) -> float:
-    total = lane_dot(left, right, count // LANES) if count >= LANES else 0.0
-    for i in range(max(count - count % LANES, 0), count):
+    total = vector_dot(left, right, count // VECTOR_WIDTH) if count >= VECTOR_WIDTH else 0.0
+    for i in range(max(count - count % VECTOR_WIDTH, 0), count):
         total += left[i] * right[i]
     return total
 

@@ -4,13 +4,15 @@ import math
 from typing import NamedTuple
 
 from kerbcast.arrays import Doubles, Doubles2
-from kerbcast.kernels.binding import inner
+from kerbcast.compiler.binding import inner
 
 DISTANCES = ("weighted", "lp", "sup", "head-tail", "cosine", "pearson", "spearman", "canberra", "subsequence")
 WEIGHTED, LP, SUP, HEAD_TAIL, COSINE, PEARSON, SPEARMAN, CANBERRA, SUBSEQUENCE = range(len(DISTANCES))
 
 
 class Metric(NamedTuple):
+    """Which distance to use, as an index into DISTANCES, and its parameters."""
+
     kind: int
     power: float  # p of the Lp distance
     head: int  # values compared at the old end by head-tail

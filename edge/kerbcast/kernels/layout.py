@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from kerbcast.arrays import Floats2, Ints, Ints2
-from kerbcast.kernels.binding import inner
+from kerbcast.compiler.binding import inner
 
 # Tracks. VALUE is the reading, NaN where missing. The others are never NaN, and are in working units.
 VALUE, FILLED, EXPECTED, SPREAD, RESIDUAL, FAST, MEDIUM, SLOW, DAILY, NOISE, SLOT_MEAN = range(11)

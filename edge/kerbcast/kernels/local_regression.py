@@ -3,36 +3,38 @@
 from typing import NamedTuple
 
 from kerbcast.arrays import Columns, Doubles2, Ints, Ints2
+from kerbcast.compiler.binding import inner
 from kerbcast.kernels.algebra import centre, cholesky, dot, gram, solve
-from kerbcast.kernels.binding import inner
+from kerbcast.kernels.features import FROM_TARGET, OFFSET, TRACK, feature_value
 from kerbcast.kernels.layout import FILLED, View
 from kerbcast.kernels.ordering import key_position
-from kerbcast.kernels.taps import tap
 
 POINT, ERROR = 3, 4  # its columns in the neighbours' output
 
 
 class Regression(NamedTuple):
+    """The regression's settings, and its scratch space."""
+
     neighbours: int  # how many are fitted; 0 for no regression
-    taps: Ints2  # only the last may move with the horizon
+    features: Ints2  # only the last may move with the horizon
     penalty: float  # as a share of the inputs' mean variance
-    rows: Doubles2  # work: taps + 1 rows of that many
-    square: Doubles2  # work: 2 taps + 2 rows of taps
+    rows: Doubles2  # work: features + 1 rows of that many
+    square: Doubles2  # work: 2 features + 2 rows of features
 
 
 @inner
 def regress(view: View, origin: int, keys: Ints, count: int, fit: Regression, out: Columns, n: int) -> None:
     """Write each horizon's forecast, and the mean absolute residual of its fit."""
-    taps, rows, size = fit.taps, fit.rows, len(fit.taps)
+    features, rows, size = fit.features, fit.rows, len(fit.features)
     products, factor = fit.square[:size], fit.square[size : 2 * size]
     query, weights, target = fit.square[2 * size], fit.square[2 * size + 1], rows[size]
     for h in range(len(view.steps)):
         step = view.steps[h]
         for i in range(size - 1 if h else 0, size):  # all horizons share the products of the other inputs
-            track, shift = view.tracks[taps[i, 0]], taps[i, 1] + taps[i, 2] * step
+            track, shift = view.tracks[features[i, TRACK]], features[i, OFFSET] + features[i, FROM_TARGET] * step
             for k in range(count):
                 rows[i, k] = track[key_position(keys[k]) + shift]
-            query[i] = tap(view, taps, i, origin, step) - centre(rows[i], count)
+            query[i] = feature_value(view, features, i, origin, step) - centre(rows[i], count)
         if h:
             for i in range(size):
                 products[size - 1, i] = dot(rows[size - 1], rows[i], count)

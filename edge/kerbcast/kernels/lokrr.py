@@ -11,11 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2
+from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.algebra import centre, cholesky, decay, dot, gram, solve
-from kerbcast.kernels.binding import inner, kernel
+from kerbcast.kernels.features import OFFSET, TRACK
 from kerbcast.kernels.layout import EXPECTED, FILLED, RESIDUAL, View, day_of, is_example, position_of, slot_of
 from kerbcast.kernels.ordering import key_distance, make_key, select
 
+WINDOW, QUANTILE, FIRST_MULTIPLE = range(3)  # columns of Design.choices
+INTERCEPT, WEIGHT_UNIT = range(2)  # columns of Kernels.outputs
 MAX_WINDOW = 3
 MIN_ROWS = 12
 UNSOLVED = -1
@@ -24,23 +27,29 @@ _PAIRS = 4  # each row is paired with this many others, to estimate quantiles of
 
 
 class Design(NamedTuple):
-    taps: Ints2
+    """What is fixed when a bundle is built: inputs, window length and each slot's hyperparameters."""
+
+    features: Ints2
     steps: Ints  # the horizons that these kernels serve
     residual: bool  # whether the target is the residual from the profile
     days: int  # length of the sliding window
-    levels: float  # the largest whole number that a weight may become; 0 leaves weights as floats
+    max_weight: float  # the largest whole number that a weight may become; 0 leaves weights as floats
     choices: Floats2  # for each slot: w, the quantile that gives sigma, then each horizon's lambda / lambda 0
 
 
 class Kernels(NamedTuple):
+    """What is learned: one solved kernel for each slot of the day."""
+
     solved: Ints  # for each slot, the newest position known when it was solved
     landmarks: Ints2  # positions, 0 where unused
     scales: Floats2  # for each slot and input: 1 / (deviation * sigma * sqrt 2)
     weights: Floats3  # slot, horizon, landmark
-    levels: Floats3  # slot, horizon: intercept, and what a weight of 1 stands for
+    outputs: Floats3  # slot, horizon: INTERCEPT, and the WEIGHT_UNIT that a weight of 1 stands for
 
 
 class Work(NamedTuple):
+    """Scratch space, since kernels allocate nothing."""
+
     positions: Ints
     keys: Ints  # _PAIRS for each row
     pivots: Ints
@@ -60,7 +69,7 @@ KEYS_A_ROW = _PAIRS
 @inner
 def _load(view: View, design: Design, day: int, slot: int, window: int, known: int, work: Work) -> int:
     """The standardised rows of equations 15 and 16, and each horizon's lambda 0 (section 2.6.1)."""
-    count, used, size = 0, 0, len(design.taps)
+    count, used, size = 0, 0, len(design.features)
     for other in range(day - 1, -1, -1):
         middle, before = position_of(view.days, other, slot), count
         for position in range(middle - window, middle + window + 1):
@@ -73,9 +82,9 @@ def _load(view: View, design: Design, day: int, slot: int, window: int, known: i
     if count < MIN_ROWS:
         return 0
     for i in range(size):
-        row, track = work.inputs[i], view.tracks[design.taps[i, 0]]
+        row, track = work.inputs[i], view.tracks[design.features[i, TRACK]]
         for k in range(count):
-            row[k] = track[work.positions[k] + design.taps[i, 1]]
+            row[k] = track[work.positions[k] + design.features[i, OFFSET]]
         mean = centre(row, count)
         deviation = math.sqrt(dot(row, row, count) / count)
         scale = work.small[_SCALE, i] = 1 / deviation if deviation > 1e-6 * (abs(mean) + 1e-3) else 0.0
@@ -185,30 +194,30 @@ def _fit(rank: int, count: int, h: int, multiple: float, work: Work) -> None:
 def _keep(design: Design, kernels: Kernels, slot: int, rank: int, count: int, gamma: float, work: Work) -> None:
     for j in range(kernels.landmarks.shape[1]):
         kernels.landmarks[slot, j] = work.positions[work.pivots[j]] if j < rank else 0
-    for i in range(len(design.taps)):
+    for i in range(len(design.features)):
         kernels.scales[slot, i] = work.small[_SCALE, i] * math.sqrt(gamma) if rank else 0.0
     for h in range(len(design.steps)):
-        _fit(rank, count, h, design.choices[slot, 2 + h], work)
+        _fit(rank, count, h, design.choices[slot, FIRST_MULTIPLE + h], work)
         vector, unit = work.small[_VECTOR], 1.0
-        if design.levels:
+        if design.max_weight:
             largest = 1e-20
             for j in range(rank):
                 largest = max(largest, abs(vector[j]))
-            unit = float(np.float32(largest / design.levels))
+            unit = float(np.float32(largest / design.max_weight))
         for j in range(kernels.landmarks.shape[1]):
             weight = vector[j] / unit if j < rank else 0.0
-            kernels.weights[slot, h, j] = np.rint(weight) if design.levels else weight
-        kernels.levels[slot, h, 0] = work.small[_MEAN, h] if rank else 0.0
-        kernels.levels[slot, h, 1] = unit
+            kernels.weights[slot, h, j] = np.rint(weight) if design.max_weight else weight
+        kernels.outputs[slot, h, INTERCEPT] = work.small[_MEAN, h] if rank else 0.0
+        kernels.outputs[slot, h, WEIGHT_UNIT] = unit
 
 
 @inner
 def _solve(view: View, design: Design, kernels: Kernels, day: int, slot: int, known: int, work: Work) -> None:
-    count = _load(view, design, day, slot, int(design.choices[slot, 0]), known, work)
+    count = _load(view, design, day, slot, int(design.choices[slot, WINDOW]), known, work)
     rank, gamma = 0, 0.0
     if count:
-        gamma = 0.5 / _bandwidth(len(design.taps), count, 1.0 * design.choices[slot, 1], work)
-        rank = _factorise(len(design.taps), count, gamma, work)
+        gamma = 0.5 / _bandwidth(len(design.features), count, 1.0 * design.choices[slot, QUANTILE], work)
+        rank = _factorise(len(design.features), count, gamma, work)
     _keep(design, kernels, slot, rank, count, gamma, work)
     kernels.solved[slot] = known
 
@@ -222,15 +231,15 @@ def _evaluate(view: View, design: Design, kernels: Kernels, slot: int, origin: i
         if not landmark:
             break
         total = 0.0
-        for i in range(len(design.taps)):
-            track, offset = design.taps[i, 0], design.taps[i, 1]
+        for i in range(len(design.features)):
+            track, offset = design.features[i, TRACK], design.features[i, OFFSET]
             gap = np.float64(view.tracks[track, origin + offset]) - view.tracks[track, landmark + offset]
             total += (gap * kernels.scales[slot, i]) * (gap * kernels.scales[slot, i])
         similarity = decay(total)
         for h in range(len(design.steps)):
             out[h] += similarity * kernels.weights[slot, h, j]
     for h in range(len(design.steps)):
-        out[h] = kernels.levels[slot, h, 0] + kernels.levels[slot, h, 1] * out[h]
+        out[h] = kernels.outputs[slot, h, INTERCEPT] + kernels.outputs[slot, h, WEIGHT_UNIT] * out[h]
         if design.residual:
             out[h] += view.tracks[EXPECTED, origin + design.steps[h]]
 
@@ -258,6 +267,8 @@ def forecast(
 
 
 class Trial(NamedTuple):
+    """One slot's hyperparameter search: which days it is judged on, and the values to try."""
+
     slot: int
     first_day: int  # kernels are solved as of this day,
     last_day: int  # and tried on the days up to this one
@@ -272,7 +283,7 @@ def try_grid(
     view: View, trial: Trial, window: int, design: Design, kernels: Kernels, work: Work, errors: Doubles3
 ) -> None:
     """Add to ``errors`` by quantile, multiple of lambda 0 and horizon. Overwrites the slot's kernel and choices."""
-    slot, size = trial.slot, len(design.taps)
+    slot, size = trial.slot, len(design.features)
     as_of = min(position_of(view.days, trial.first_day, slot), trial.known)
     count = _load(view, design, trial.first_day, slot, window, as_of, work)
     for a in range(len(trial.quantiles) if count else 0):
@@ -280,7 +291,7 @@ def try_grid(
         rank = _factorise(size, count, gamma, work)
         for b in range(len(trial.multiples)):
             for h in range(len(design.steps)):
-                design.choices[slot, 2 + h] = trial.multiples[b]
+                design.choices[slot, FIRST_MULTIPLE + h] = trial.multiples[b]
             _keep(design, kernels, slot, rank, count, gamma, work)
             for day in range(trial.first_day, trial.last_day + 1):
                 middle = position_of(view.days, day, slot)

@@ -10,16 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Ints
-from kerbcast.kernels.binding import inner, kernel
+from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.layout import FILLED, VALUE, View
 
 _WHOLE, _SUM, _INVERSE, _PRODUCT, _SCORE = range(5)
+DESCRIBED, _MULTIPLIED = range(2)  # entries of Windows.done
+_POSITION, _DISTANCE = range(2)  # rows of Windows.best
 ROWS = 5
 _BLOCK = 256
 _UNFIT = -8.0
 
 
 class Windows(NamedTuple):
+    """The search's settings, and the running sums that it carries from one origin to the next."""
+
     length: int
     kept: int  # neighbours
     exclusion: int  # windows this close to the query are trivial matches
@@ -33,7 +37,7 @@ class Windows(NamedTuple):
 def _describe(view: View, windows: Windows, last: int) -> None:
     """_INVERSE is 1 / (length * deviation); 0 for a flat window; negative for one with a gap."""
     size, whole = windows.length, windows.rows[_WHOLE]
-    for position in range(windows.done[0] + 1, last + 1):
+    for position in range(windows.done[DESCRIBED] + 1, last + 1):
         whole[position] = np.rint(view.tracks[FILLED, position] / windows.step)
         total = squares = 0.0
         gap = position < size - 1
@@ -45,14 +49,14 @@ def _describe(view: View, windows: Windows, last: int) -> None:
         inverse = 1 / math.sqrt(variance) if variance > 0 else 0.0
         windows.rows[_SUM, position] = total
         windows.rows[_INVERSE, position] = -1.0 - inverse if gap else inverse
-    windows.done[0] = max(windows.done[0], last)
+    windows.done[DESCRIBED] = max(windows.done[DESCRIBED], last)
 
 
 @inner
 def _multiply(windows: Windows, origin: int, products: Doubles) -> None:
     """The query's dot product with the window that ends at each position."""
     size, whole = windows.length, windows.rows[_WHOLE]
-    previous = windows.done[1]
+    previous = windows.done[_MULTIPLIED]
     if not 0 <= origin - previous <= size // 2:
         previous = -1
     for position in range(origin - previous):
@@ -67,7 +71,7 @@ def _multiply(windows: Windows, origin: int, products: Doubles) -> None:
             target, source, factor = products[gone : origin + 1], whole[: origin + 1 - gone], whole[origin - gone]
             for i in range(len(source)):
                 target[i] -= factor * source[i]
-    windows.done[1] = origin
+    windows.done[_MULTIPLIED] = origin
 
 
 @inner
@@ -90,14 +94,14 @@ def _search(windows: Windows, origin: int, last: int, products: Doubles) -> int:
             if scores[i] >= bar:
                 found = min(found + 1, windows.kept)
                 place = found - 1
-                while place and windows.best[1, place - 1] <= scores[i]:
-                    windows.best[0, place] = windows.best[0, place - 1]
-                    windows.best[1, place] = windows.best[1, place - 1]
+                while place and windows.best[_DISTANCE, place - 1] <= scores[i]:
+                    windows.best[_POSITION, place] = windows.best[_POSITION, place - 1]
+                    windows.best[_DISTANCE, place] = windows.best[_DISTANCE, place - 1]
                     place -= 1
-                windows.best[0, place], windows.best[1, place] = first + i, scores[i]
-                bar = windows.best[1, found - 1] if found == windows.kept else bar
+                windows.best[_POSITION, place], windows.best[_DISTANCE, place] = first + i, scores[i]
+                bar = windows.best[_DISTANCE, found - 1] if found == windows.kept else bar
     for k in range(found):
-        windows.best[1, k] = math.sqrt(max(2 * size * (1 - windows.best[1, k]), 0.0))
+        windows.best[_DISTANCE, k] = math.sqrt(max(2 * size * (1 - windows.best[_DISTANCE, k]), 0.0))
     return found
 
 
@@ -119,12 +123,12 @@ def covariates(view: View, origins: Ints, windows: Windows, out: Columns) -> int
         sums, inverses = windows.rows[_SUM], windows.rows[_INVERSE]
         own = inverses[origin] if inverses[origin] >= 0 else -1.0 - inverses[origin]
         for k in range(windows.kept):
-            position = int(windows.best[0, k]) if k < found else origin
+            position = int(windows.best[_POSITION, k]) if k < found else origin
             stretch = inverses[position] / own if own > 0 and inverses[position] > 0 else 1.0
             for h in range(len(view.steps)):
                 out[n, h, k] = out[n, h, windows.kept + k] = np.nan
                 if k < found:
                     rise = windows.rows[_WHOLE, position + view.steps[h]] - sums[position] / size
                     out[n, h, k] = windows.step * (sums[origin] / size + stretch * rise)
-                    out[n, h, windows.kept + k] = windows.best[1, k]
+                    out[n, h, windows.kept + k] = windows.best[_DISTANCE, k]
     return found

@@ -6,14 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles4, Floats2, Ints, Ints2
-from kerbcast.kernels.binding import inner, kernel
+from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.distances import WEIGHTED, Metric, distance
 from kerbcast.kernels.layout import EXPECTED, FILLED, VALUE, View, day_of, position_of, slot_of
 from kerbcast.kernels.local_regression import Regression, regress
 from kerbcast.kernels.ordering import key_position, make_key, rank_values, sample_quantile, select, sort_keys
-from kerbcast.kernels.voting import Ballot, vote, weigh
+from kerbcast.kernels.voting import VoteSettings, vote, weigh
 
-VOTE, LOW, HIGH = 0, 1, 2
+LAGS, COUNT, RADIUS = range(3)  # columns of Search.hourly: the papers' L, K and R
+VOTE, LOW, HIGH = range(3)  # columns of the output; local regression writes the other two
+_QUERY, _CANDIDATE, _SPARE, _WEIGHTS = 0, 1, 2, 4  # rows of Work.rows; _SPARE has two
+_BY_DISTANCE, _BY_SIZE = range(2)  # rows of Work.values and Work.order
 COLUMNS = 5
 MAX_LAGS = 48
 MAX_COUNT = 400
@@ -22,6 +25,8 @@ _INDEX = 0xFFFFFFFF  # masking an index shows that it is not negative, which spa
 
 
 class Search(NamedTuple):
+    """How neighbours are found: L lags are compared, within R slots of this time of day, and the K nearest kept."""
+
     hourly: Ints2  # L, K and R for each hour of the day
     metric: Metric
     smoother: Doubles2  # loess as a matrix from recent values to the L lags; empty for none
@@ -30,6 +35,8 @@ class Search(NamedTuple):
 
 
 class Work(NamedTuple):
+    """Scratch space, since kernels allocate nothing."""
+
     keys: Ints  # one for each candidate
     totals: Doubles  # the same
     order: Ints2  # 2 by MAX_COUNT
@@ -93,10 +100,10 @@ def _gather(view: View, origin: int, lags: int, radius: int, search: Search, wor
     if search.metric.kind == WEIGHTED and search.smoother.shape[1] == 0:
         _weighted_keys(view, origin, lags, count, search.profile_weight, work)
         return count
-    _trajectory(view, origin, lags, search.smoother, work, 0)
+    _trajectory(view, origin, lags, search.smoother, work, _QUERY)
     for k in range(count):
-        _trajectory(view, work.keys[k], lags, search.smoother, work, 1)
-        found = distance(work.rows[0], work.rows[1], lags, search.metric, work.rows[2:4])
+        _trajectory(view, work.keys[k], lags, search.smoother, work, _CANDIDATE)
+        found = distance(work.rows[_QUERY], work.rows[_CANDIDATE], lags, search.metric, work.rows[_SPARE:_WEIGHTS])
         if found < math.inf:
             work.keys[kept] = make_key(found, work.keys[k])
             kept += 1
@@ -107,48 +114,52 @@ def _gather(view: View, origin: int, lags: int, radius: int, search: Search, wor
 def _nearest_first(keys: Ints, count: int, wanted: int, work: Work) -> int:
     wanted = min(wanted, count)
     select(keys, count, wanted)
-    sort_keys(keys, wanted, work.order[0])
+    sort_keys(keys, wanted, work.order[_BY_DISTANCE])
     return wanted
 
 
 @inner
-def _poll(view: View, keys: Ints, count: int, h: int, ballot: Ballot, work: Work) -> float:
-    """Leaves the continuations in ``work.values[1]``, in rising order."""
+def _vote_on_horizon(view: View, keys: Ints, count: int, h: int, voting: VoteSettings, work: Work) -> float:
+    """Leaves the continuations in ``work.values[_BY_SIZE]``, in rising order."""
     for k in range(count):
-        work.values[0, k] = view.tracks[FILLED, key_position(keys[k]) + view.steps[h]]
-    rank_values(work.values[0], count, work.order[1], work.values[1])
-    return vote(ballot, h, work.values[0], work.order[1], work.values[1], work.rows[4], count)
+        work.values[_BY_DISTANCE, k] = view.tracks[FILLED, key_position(keys[k]) + view.steps[h]]
+    rank_values(work.values[_BY_DISTANCE], count, work.order[_BY_SIZE], work.values[_BY_SIZE])
+    return vote(
+        voting, h, work.values[_BY_DISTANCE], work.order[_BY_SIZE], work.values[_BY_SIZE], work.rows[_WEIGHTS], count
+    )
 
 
 @kernel
 def forecast(
-    view: View, origins: Ints, search: Search, ballot: Ballot, fit: Regression, work: Work, out: Columns
+    view: View, origins: Ints, search: Search, voting: VoteSettings, fit: Regression, work: Work, out: Columns
 ) -> int:
     """Returns how many neighbours the last origin had; their keys lead ``work.keys``, nearest first."""
     count = 0
     for n in range(len(origins)):
         origin = origins[n]
         hour = slot_of(view, day_of(view.days, origin), origin) * 24 // view.slots
-        count = _gather(view, origin, search.hourly[hour, 0], search.hourly[hour, 2], search, work)
-        wanted = min(search.hourly[hour, 1], max(count // 2, 1))
+        count = _gather(view, origin, search.hourly[hour, LAGS], search.hourly[hour, RADIUS], search, work)
+        wanted = min(search.hourly[hour, COUNT], max(count // 2, 1))
         for h in range(len(view.steps)):
             for column in range(COLUMNS):
                 out[n, h, column] = np.nan
-        if fit.neighbours and count >= 3 * len(fit.taps):
+        if fit.neighbours and count >= 3 * len(fit.features):
             fitted = min(count, fit.neighbours)
             select(work.keys, count, fitted)
             regress(view, origin, work.keys, fitted, fit, out, n)
             count = fitted if wanted <= fitted else count
         count = _nearest_first(work.keys, count, wanted, work)
-        weigh(ballot, work.keys, count, work.rows[4])
+        weigh(voting, work.keys, count, work.rows[_WEIGHTS])
         for h in range(len(view.steps) if count else 0):
-            out[n, h, VOTE] = _poll(view, work.keys, count, h, ballot, work)
-            out[n, h, LOW] = sample_quantile(work.values[1], count, search.tail)
-            out[n, h, HIGH] = sample_quantile(work.values[1], count, 1 - search.tail)
+            out[n, h, VOTE] = _vote_on_horizon(view, work.keys, count, h, voting, work)
+            out[n, h, LOW] = sample_quantile(work.values[_BY_SIZE], count, search.tail)
+            out[n, h, HIGH] = sample_quantile(work.values[_BY_SIZE], count, 1 - search.tail)
     return count
 
 
 class Grid(NamedTuple):
+    """The values of L, K and R that training tries."""
+
     lags: Ints
     counts: Ints  # rising
     radii: Ints  # rising; or ANY_TIME alone
@@ -156,7 +167,7 @@ class Grid(NamedTuple):
 
 @kernel
 def try_grid(
-    view: View, origins: Ints, search: Search, ballot: Ballot, grid: Grid, work: Work, errors: Doubles4
+    view: View, origins: Ints, search: Search, voting: VoteSettings, grid: Grid, work: Work, errors: Doubles4
 ) -> None:
     """The absolute error of each origin, L, K and R, summed over horizons. One set of distances serves all K and R."""
     widest = grid.radii[len(grid.radii) - 1]
@@ -172,10 +183,10 @@ def try_grid(
                 most = _nearest_first(work.keys, count, most, work)
                 for b in range(len(grid.counts)):
                     used = min(grid.counts[b], most)
-                    weigh(ballot, work.keys, used, work.rows[4])
+                    weigh(voting, work.keys, used, work.rows[_WEIGHTS])
                     total = 0.0 if used else math.nan
                     for h in range(len(view.steps) if used else 0):
-                        guess = _poll(view, work.keys, used, h, ballot, work)
+                        guess = _vote_on_horizon(view, work.keys, used, h, voting, work)
                         total += abs(guess - view.tracks[FILLED, origin + view.steps[h]])
                     errors[n, a, b, c] = total
 

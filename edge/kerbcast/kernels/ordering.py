@@ -3,7 +3,7 @@
 import numpy as np
 
 from kerbcast.arrays import Floats, Ints
-from kerbcast.kernels.binding import inner
+from kerbcast.compiler.binding import inner
 
 _LOW_BITS = 0xFFFFFFFF
 

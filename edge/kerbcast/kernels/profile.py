@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles2, Floats, Floats2, Ints
-from kerbcast.kernels.binding import inner, kernel
+from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.layout import (
     EXPECTED,
     KIND,
@@ -31,7 +31,9 @@ MEAN_DAYS = 80
 WORK_ROWS = 3 * PEERS + 10
 
 
-class Shape(NamedTuple):
+class ProfileSettings(NamedTuple):
+    """How past days are weighed and smoothed into the profile."""
+
     affinity: Doubles2  # how much a day of one kind (column) says about a day of another (row)
     memory: float  # what is left of a day's weight a day later
     trim: float  # share of the weight cut from each end: 0 gives a mean, nearly 0.5 a median
@@ -52,11 +54,11 @@ def _has_readings(view: View, day: int) -> bool:
 
 
 @inner
-def _choose_peers(view: View, day: int, shape: Shape, peers: Ints, weights: Floats) -> int:
+def _choose_peers(view: View, day: int, settings: ProfileSettings, peers: Ints, weights: Floats) -> int:
     count, recency = 0, 1.0
     for other in range(day - 1, -1, -1):
-        weight = max(recency * shape.affinity[view.days[day, KIND], view.days[other, KIND]], 1e-12)
-        recency *= shape.memory
+        weight = max(recency * settings.affinity[view.days[day, KIND], view.days[other, KIND]], 1e-12)
+        recency *= settings.memory
         if (count == PEERS and weight <= weights[count - 1]) or not _has_readings(view, other):
             continue
         count = min(count + 1, PEERS)
@@ -132,24 +134,24 @@ def _slot_mean(view: View, day: int, slot: int, fallback: float) -> float:
 
 
 @kernel
-def expect(view: View, first_day: int, last_day: int, shape: Shape, peers: Ints, work: Floats2) -> None:
+def expect(view: View, first_day: int, last_day: int, settings: ProfileSettings, peers: Ints, work: Floats2) -> None:
     """Write EXPECTED and SPREAD, and SLOT_MEAN if the bank has it. ``work`` is WORK_ROWS by max(slots, PEERS)."""
     slots = view.slots
     values, sharp, flat, rest = work[:PEERS], work[PEERS : 2 * PEERS], work[2 * PEERS : 3 * PEERS], work[3 * PEERS :]
     broad, fine, spread, weights = rest[2, :slots], rest[3, :slots], rest[4, :slots], rest[5]
     for day in range(first_day, last_day + 1):
-        count = _choose_peers(view, day, shape, peers, weights)
+        count = _choose_peers(view, day, settings, peers, weights)
         for i in range(count):
             weight, root = weights[i], math.sqrt(weights[i])
             for s in range(slots):
                 value = view.tracks[VALUE, position_of(view.days, peers[i], s)]
                 seen = not math.isnan(value)
-                values[i, s] = to_working(value, shape.units) if seen else 0.0
+                values[i, s] = to_working(value, settings.units) if seen else 0.0
                 sharp[i, s], flat[i, s] = weight * seen, root * seen
-        _trimmed_mean(values, sharp, count, shape.trim, rest, broad)
-        _trimmed_mean(values, flat, count, min(shape.trim, 0.3), rest, fine)
-        _fill(broad, shape.typical)
-        _fill(fine, shape.typical)
+        _trimmed_mean(values, sharp, count, settings.trim, rest, broad)
+        _trimmed_mean(values, flat, count, min(settings.trim, 0.3), rest, fine)
+        _fill(broad, settings.typical)
+        _fill(fine, settings.typical)
         for s in range(slots):
             spread[s] = 0
         for i in range(count):
@@ -158,8 +160,8 @@ def expect(view: View, first_day: int, last_day: int, shape: Shape, peers: Ints,
         start = view.days[day, START]
         for position in range(start, start + view.days[day, LENGTH]):
             s = slot_of(view, day, position)
-            detail = shape.detail * (fine[s] - _smooth(fine, s, shape.smoothing))
-            view.tracks[EXPECTED, position] = _smooth(broad, s, shape.smoothing) + detail
-            view.tracks[SPREAD, position] = 0.5 * _smooth(spread, s, max(slots // 48, 1)) + shape.floor
+            detail = settings.detail * (fine[s] - _smooth(fine, s, settings.smoothing))
+            view.tracks[EXPECTED, position] = _smooth(broad, s, settings.smoothing) + detail
+            view.tracks[SPREAD, position] = 0.5 * _smooth(spread, s, max(slots // 48, 1)) + settings.floor
             if len(view.tracks) > SLOT_MEAN:
-                view.tracks[SLOT_MEAN, position] = _slot_mean(view, day, s, shape.typical)
+                view.tracks[SLOT_MEAN, position] = _slot_mean(view, day, s, settings.typical)

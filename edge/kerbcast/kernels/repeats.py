@@ -2,7 +2,7 @@
 
 import math
 
-from kerbcast.kernels.binding import kernel
+from kerbcast.compiler.binding import kernel
 from kerbcast.kernels.layout import KIND, VALUE, View, day_of, position_of, slot_of
 
 _DAYS = 56

@@ -1,32 +1,50 @@
 """The tracks that follow the readings: gaps filled, the residual from the profile, and its decaying means."""
 
 import math
+from typing import NamedTuple
 
-from kerbcast.arrays import Doubles, Floats2
-from kerbcast.kernels.binding import kernel
+from kerbcast.arrays import Floats2
+from kerbcast.compiler.binding import kernel
 from kerbcast.kernels.layout import DAILY, EXPECTED, FAST, FILLED, MEDIUM, NOISE, RESIDUAL, VALUE, to_working
 
-HALF_LIVES_S = (900, 5400, 21_600, 86_400, 2700, 10_800)
-"""Of FAST, MEDIUM, SLOW, DAILY and NOISE, and of the residual while readings are missing."""
+
+class Decay(NamedTuple):
+    """What one interval leaves of each running mean. The first four are in the order of their tracks."""
+
+    fast: float
+    medium: float
+    slow: float
+    daily: float
+    noise: float
+    while_missing: float  # of the residual that stands in for a missing reading
+
+
+_HALF_LIVES_S = Decay(fast=900, medium=5400, slow=21_600, daily=86_400, noise=2700, while_missing=10_800)
+
+
+def decay_for(interval_s: int) -> Decay:
+    return Decay(*(0.5 ** (interval_s / half_life) for half_life in _HALF_LIVES_S))
 
 
 @kernel
-def follow(tracks: Floats2, first: int, last: int, keep: Doubles, units: int) -> None:
-    """``keep`` is what one interval leaves of each of HALF_LIVES_S."""
+def follow(tracks: Floats2, first: int, last: int, decay: Decay, units: int) -> None:
+    """Derive these tracks at positions ``first`` to ``last``, each from the position before."""
     for position in range(first, last + 1):
         before = position - 1
         expected = tracks[EXPECTED, position]
-        guess = keep[5] * (0.4 * tracks[RESIDUAL, before] + 0.3 * (tracks[FAST, before] + tracks[MEDIUM, before]))
+        guess = decay.while_missing * (
+            0.4 * tracks[RESIDUAL, before] + 0.3 * (tracks[FAST, before] + tracks[MEDIUM, before])
+        )
         noise = tracks[NOISE, before]
         if math.isnan(tracks[VALUE, position]):
             filled = max(expected + guess, to_working(0.0, units))
         else:
             filled = to_working(tracks[VALUE, position], units)
-            noise = keep[4] * noise + (1 - keep[4]) * abs(filled - expected - guess)
+            noise = decay.noise * noise + (1 - decay.noise) * abs(filled - expected - guess)
         residual = filled - expected
         tracks[FILLED, position] = filled
         tracks[RESIDUAL, position] = residual
         tracks[NOISE, position] = noise if noise > 1e-20 else 0.0
         for track in range(FAST, DAILY + 1):
-            mean = keep[track - FAST] * tracks[track, before] + (1 - keep[track - FAST]) * residual
+            mean = decay[track - FAST] * tracks[track, before] + (1 - decay[track - FAST]) * residual
             tracks[track, position] = mean if abs(mean) > 1e-20 else 0.0  # denormals are slow

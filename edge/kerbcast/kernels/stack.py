@@ -6,29 +6,34 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2
-from kerbcast.kernels.binding import inner, kernel
+from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.layout import EXPECTED, FAST, RESIDUAL, SPREAD, View, from_working, to_working
 
 # How a column is restated for the trees: as it is, relative to the blend in scales, or in scales.
-AS_IS, LEVEL, SIZE = range(3)
+AS_IS, RELATIVE, SIZE = range(3)
+BASE, SCALE = -2, -1  # the table's last two columns: the blend, and the likely size of its error
+COUNT, ERROR, HITS = range(3)  # columns of Ledger.score
 POINT, LOWER, UPPER = range(3)
+_BELOW, _ABOVE = range(2)  # columns of Ledger.stretch
 NARROWEST = 0.02  # half-width, in scales
-_UNHEARD_OF = 12.0  # spreads from the profile
+_EXTREME = 12.0  # a residual of this many spreads is beyond what past days can explain
 
 
 class Blend(NamedTuple):
+    """How the members' columns combine into one forecast and the likely size of its error."""
+
     roles: Ints
     votes: Doubles2  # for each horizon, each column's weight in the blend
     spreads: Doubles2  # and in the scale of its error
-    carry: Doubles  # for each horizon, how much of an unheard-of residual lasts; 0 leaves it to the members
+    carry: Doubles  # for each horizon, the share of an extreme residual that is carried forward; 0 for none
     floor: float
 
 
 @inner
-def _novelty(view: View, origin: int) -> float:
+def _extremeness(view: View, origin: int) -> float:
     """Near 1 after two readings far to one side of the profile. Members drawn from past days cannot follow there."""
     now, before = view.tracks[RESIDUAL, origin], view.tracks[RESIDUAL, origin - 1]
-    away = max(min(now, before), min(-now, -before), 0.0) / (_UNHEARD_OF * view.tracks[SPREAD, origin])
+    away = max(min(now, before), min(-now, -before), 0.0) / (_EXTREME * view.tracks[SPREAD, origin])
     return float(1 - 1 / (1 + away * away * away * away))
 
 
@@ -52,21 +57,23 @@ def blend(view: View, origins: Ints, mix: Blend, table: Floats3) -> None:
             base = total / weight if weight > 0 else stand_in
             if mix.carry[h]:
                 lasting = view.tracks[EXPECTED, target] + mix.carry[h] * view.tracks[RESIDUAL, origins[n]]
-                base += _novelty(view, origins[n]) * (lasting - base)
+                base += _extremeness(view, origins[n]) * (lasting - base)
             for c in range(columns):
                 if mix.roles[c] != AS_IS:
-                    row[c] = (row[c] - (base if mix.roles[c] == LEVEL else 0.0)) / scale
+                    row[c] = (row[c] - (base if mix.roles[c] == RELATIVE else 0.0)) / scale
             row[columns], row[columns + 1] = base, scale
 
 
 class Ledger(NamedTuple):
+    """The forecasts that await their readings, and what their errors have taught the band so far."""
+
     due: Ints2  # by target modulo the reach, and horizon: the target, counted from the bundle's first interval
     issued: Doubles3  # the same: POINT, LOWER, UPPER, as published
     stretch: Doubles2  # for each horizon, the factors on the lower and the upper half-width
     score: Doubles2  # for each horizon, decaying sums of the count, absolute error and hits
-    tail: float
-    rate: float
-    memory: float
+    tail: float  # the share of readings that should fall beyond each side of the band
+    rate: float  # how far one miss moves a stretch
+    memory: float  # what one interval leaves of the scores
     units: int
 
 
@@ -77,10 +84,10 @@ def issue(
     """``offsets`` are the blend's correction and both half-widths, in scales. ``out`` is in the reading's units."""
     columns = table.shape[2]
     for h in range(len(steps)):
-        base, scale = 1.0 * table[0, h, columns - 2], 1.0 * table[0, h, columns - 1]
+        base, scale = 1.0 * table[0, h, columns + BASE], 1.0 * table[0, h, columns + SCALE]
         point = base + scale * offsets[h, POINT]
-        below = max(offsets[h, LOWER], NARROWEST) * ledger.stretch[h, 0]
-        above = max(offsets[h, UPPER], NARROWEST) * ledger.stretch[h, 1]
+        below = max(offsets[h, LOWER], NARROWEST) * ledger.stretch[h, _BELOW]
+        above = max(offsets[h, UPPER], NARROWEST) * ledger.stretch[h, _ABOVE]
         row = (origin + steps[h]) % len(ledger.due)
         ledger.due[row, h] = origin + steps[h]
         for c in range(3):
@@ -104,9 +111,9 @@ def settle(ledger: Ledger, target: int, value: float, watched: int) -> float:
             missed = value > upper if side else value < lower
             moved = ledger.stretch[h, side] * (1 + ledger.rate * (missed - ledger.tail))
             ledger.stretch[h, side] = min(max(moved, 0.4), 4.0)
-        ledger.score[h, 0] = ledger.memory * ledger.score[h, 0] + 1
-        ledger.score[h, 1] = ledger.memory * ledger.score[h, 1] + abs(value - point)
-        ledger.score[h, 2] = ledger.memory * ledger.score[h, 2] + (lower <= value <= upper)
+        ledger.score[h, COUNT] = ledger.memory * ledger.score[h, COUNT] + 1
+        ledger.score[h, ERROR] = ledger.memory * ledger.score[h, ERROR] + abs(value - point)
+        ledger.score[h, HITS] = ledger.memory * ledger.score[h, HITS] + (lower <= value <= upper)
         if h == watched and not lower <= value <= upper:
             bound = to_working(upper if value > upper else lower, ledger.units)
             width = abs(bound - to_working(point, ledger.units))

@@ -8,9 +8,9 @@ is rebuilt from them. During the day the scores are revised by Gaussian conditio
 import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Ints
-from kerbcast.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import DATE, EXPECTED, FILLED, LENGTH, SPREAD, START
+from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member
 
 MAX_COMPONENTS = 32
@@ -28,6 +28,12 @@ def day_rows(bank: Bank, days: Ints, residual: bool) -> Doubles2:
 
 
 class DayCurve:
+    """Forecasts the rest of a local day as ``mean + sum over k of score[k] * component[k]``, with a 90 % band.
+
+    Each score is forecast from its own values on past days (Wagner-Muns, chapter 4). The band's two sides are stretched
+    as days end.
+    """
+
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank, slots = bank, bank.slots
         self.level = part.number("level", 0.5, 0.999)

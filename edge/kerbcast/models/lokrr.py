@@ -3,12 +3,14 @@
 import numpy as np
 
 from kerbcast.arrays import Columns, Ints
-from kerbcast.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import lokrr
-from kerbcast.models.member import Member, read_taps
+from kerbcast.kernels.features import FROM_TARGET
+from kerbcast.models.bank import Bank
+from kerbcast.models.member import Member, read_features
 
-INT16_LEVELS = 32_767
+INT16_MAX = 32_767
+_SAVED_NAMES = ("solved", "landmarks", "scales", "weights", "levels")  # of the fields of Kernels, in a bundle
 MAX_AGE_DAYS = 7  # a kernel that a gap kept from sliding is still used for this long
 
 
@@ -21,19 +23,23 @@ class Lokrr(Member):
         self._bank = bank
         first = part.integer("first_horizon", 0, len(bank.steps) - 1)
         self._horizons = slice(first, first + part.integer("horizons", 1, len(bank.steps) - first))
-        steps, taps = bank.steps[self._horizons].copy(), read_taps(part, bank)
-        choices = part.array("choices", np.float32, (bank.slots, 2 + len(steps)), 0, 1e6)
-        if choices[:, 0].max() > lokrr.MAX_WINDOW or choices[:, 1].max() > 1 or taps[:, 2].any():
-            raise part.fault("choices", "has a window, quantile or tap out of range")
-        levels = float(INT16_LEVELS * part.flag("quantised"))
+        steps, features = bank.steps[self._horizons].copy(), read_features(part, bank)
+        choices = part.array("choices", np.float32, (bank.slots, lokrr.FIRST_MULTIPLE + len(steps)), 0, 1e6)
+        if (
+            choices[:, lokrr.WINDOW].max() > lokrr.MAX_WINDOW
+            or choices[:, lokrr.QUANTILE].max() > 1
+            or features[:, FROM_TARGET].any()
+        ):
+            raise part.fault("choices", "has a window, quantile or feature out of range")
+        max_weight = float(INT16_MAX * part.flag("quantised"))
         days, self._rank = part.integer("days", 1, bank.max_days), part.integer("rank", 1, 256)
-        self.design = lokrr.Design(taps, steps, part.flag("residual"), days, levels, choices)
-        rows, side = days * (2 * lokrr.MAX_WINDOW + 1), max(self._rank, len(taps), len(steps))
+        self.design = lokrr.Design(features, steps, part.flag("residual"), days, max_weight, choices)
+        rows, side = days * (2 * lokrr.MAX_WINDOW + 1), max(self._rank, len(features), len(steps))
         self.work = lokrr.Work(
             np.zeros(rows, np.int64),
             np.zeros(rows * lokrr.KEYS_A_ROW, np.int64),
             np.zeros(self._rank, np.int64),
-            np.zeros((len(taps), rows)),
+            np.zeros((len(features), rows)),
             np.zeros((len(steps) + 1, rows)),
             np.zeros((self._rank, rows)),
             np.zeros((side, side)),
@@ -43,7 +49,7 @@ class Lokrr(Member):
         self.kernels = lokrr.Kernels(
             np.full(bank.slots, lokrr.UNSOLVED),
             np.zeros((bank.slots, self._rank), np.int64),
-            np.zeros((bank.slots, len(taps)), np.float32),
+            np.zeros((bank.slots, len(features)), np.float32),
             np.zeros((bank.slots, len(steps), self._rank), np.float32),
             np.zeros((bank.slots, len(steps), 2), np.float32),
         )
@@ -74,17 +80,17 @@ class Lokrr(Member):
         self.kernels.solved[self.kernels.solved >= position] = lokrr.UNSOLVED
 
     def save(self) -> Part:
-        arrays = {name: array.copy() for name, array in self.kernels._asdict().items()}
+        arrays = {name: array.copy() for name, array in zip(_SAVED_NAMES, self.kernels._asdict().values(), strict=True)}
         arrays["landmarks"][arrays["solved"] == lokrr.UNSOLVED] = 0
         arrays["landmarks"] = arrays["landmarks"].astype(np.int32)
-        if self.design.levels:
+        if self.design.max_weight:
             arrays["weights"] = arrays["weights"].astype(np.int16)
         return Part({}, arrays)
 
     def load(self, part: Part) -> None:
         bank = self._bank
         limits = {"solved": (lokrr.UNSOLVED, bank.head), "landmarks": (0, bank.head - bank.reach)}
-        for name, array in self.kernels._asdict().items():
+        for name, array in zip(_SAVED_NAMES, self.kernels._asdict().values(), strict=True):
             array[:] = part.array(name, array.dtype, array.shape, *limits.get(name, ()))
         if ((self.kernels.landmarks > 0) & (self.kernels.landmarks < bank.margin)).any():
             raise part.fault("landmarks", "has an index out of range")

@@ -3,13 +3,15 @@
 import numpy as np
 
 from kerbcast.arrays import Columns, Ints
-from kerbcast.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import matrix_profile
+from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member
 
 
 class MatrixProfile(Member):
+    """For each of the nearest earlier windows by z-normalised distance: what followed it, and how far it is."""
+
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
         count = part.integer("count", 1, 16)
@@ -28,7 +30,7 @@ class MatrixProfile(Member):
         matrix_profile.covariates(self._bank.view, origins, self.windows, out)
 
     def forget(self, position: int) -> None:
-        self.windows.done[:] = min(self.windows.done[0], position - 1), -1
+        self.windows.done[:] = min(self.windows.done[matrix_profile.DESCRIBED], position - 1), -1
 
     def load(self, part: Part) -> None:
         self.forget(0)

@@ -5,11 +5,11 @@ from typing import Protocol
 import numpy as np
 
 from kerbcast.arrays import Columns, Ints, Ints2
-from kerbcast.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import EXPECTED, FILLED, SLOT_MEAN, SPREAD
+from kerbcast.models.bank import Bank
 
-MAX_TAPS = 64
+MAX_FEATURES = 64
 
 
 class Member(Protocol):
@@ -36,13 +36,13 @@ class Member(Protocol):
         return
 
 
-def read_taps(part: Part, bank: Bank, key: str = "taps") -> Ints2:
+def read_features(part: Part, bank: Bank, key: str = "taps") -> Ints2:
     """Only the profile is known ahead of the origin, and only as far as the furthest horizon."""
-    taps: Ints2 = part.array(key, np.int64, (range(1, MAX_TAPS + 1), 3), -bank.margin, bank.margin)
-    track, offset, ahead = taps.T
+    features: Ints2 = part.array(key, np.int64, (range(1, MAX_FEATURES + 1), 3), -bank.margin, bank.margin)
+    track, offset, ahead = features.T
     limit = np.where(np.isin(track, (EXPECTED, SPREAD, SLOT_MEAN)), bank.reach, 0)
     if ((track < FILLED) | (track >= len(bank.tracks)) | (ahead < 0) | (ahead > 1)).any():
         raise part.fault(key, "names a track that does not exist")
     if (offset + ahead * bank.reach > limit).any():
         raise part.fault(key, "reads the future")
-    return taps
+    return features

@@ -3,24 +3,31 @@
 import numpy as np
 
 from kerbcast.arrays import Columns, Ints
-from kerbcast.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import neighbours
 from kerbcast.kernels.distances import DISTANCES, Metric
+from kerbcast.kernels.features import FROM_TARGET
 from kerbcast.kernels.local_regression import Regression
 from kerbcast.kernels.neighbours import ANY_TIME, MAX_COUNT, MAX_LAGS
 from kerbcast.kernels.ordering import key_position
-from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS, Ballot
-from kerbcast.models.member import Member, read_taps
+from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS, VoteSettings
+from kerbcast.models.bank import Bank
+from kerbcast.models.member import Member, read_features
 
 
 class Neighbours(Member):
+    """Finds the K past moments, near this time of day, whose last L readings were most like the present ones.
+
+    Its columns are a weighted mean of what followed them (Arslan et al., section 5.1), two quantiles of that (section
+    6.2), and a ridge regression fitted to them, with its error (section 5.2).
+    """
+
     width = neighbours.COLUMNS
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
         self.search = _read_search(part, bank)
-        self.ballot = Ballot(
+        self.voting = VoteSettings(
             OUTLIER_RULES.index(part.text("outliers", OUTLIER_RULES)),
             part.number("z_limit", 0, 100),
             part.number("low_cut", 0, MAX_COUNT),
@@ -29,12 +36,12 @@ class Neighbours(Member):
             part.number("exponent", 0, 20),
             part.array("by_rank", np.float64, (len(bank.steps), range(MAX_COUNT + 2))),
         )
-        taps, count = read_taps(part, bank), part.integer("fitted", 0, 2000)
-        if taps[:-1, 2].any():
+        features, count = read_features(part, bank), part.integer("fitted", 0, 2000)
+        if features[:-1, FROM_TARGET].any():
             raise part.fault("taps", "may have only its last row move with the horizon")
-        rows, square = np.zeros((len(taps) + 1, count)), np.zeros((2 * len(taps) + 2, len(taps)))
-        self._regression = Regression(count, taps, part.number("penalty", 0, 1000), rows, square)
-        radii, positions = self.search.hourly[:, 2], bank.tracks.shape[1]
+        rows, square = np.zeros((len(features) + 1, count)), np.zeros((2 * len(features) + 2, len(features)))
+        self._regression = Regression(count, features, part.number("penalty", 0, 1000), rows, square)
+        radii, positions = self.search.hourly[:, neighbours.RADIUS], bank.tracks.shape[1]
         candidates = positions if radii.min() == ANY_TIME else bank.max_days * (2 * radii.max() + 1)
         self.work = neighbours.Work(
             np.zeros(candidates, np.int64),
@@ -47,7 +54,7 @@ class Neighbours(Member):
 
     def write(self, origins: Ints, out: Columns) -> None:
         view = self._bank.view
-        self._found = neighbours.forecast(view, origins, self.search, self.ballot, self._regression, self.work, out)
+        self._found = neighbours.forecast(view, origins, self.search, self.voting, self._regression, self.work, out)
 
     def nearest(self) -> list[int]:
         """The positions that the last forecast drew on, nearest first."""

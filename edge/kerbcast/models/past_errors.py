@@ -8,14 +8,17 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from kerbcast.arrays import Doubles, Floats, Floats2
-from kerbcast.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.ordering import sample_quantile
+from kerbcast.kernels.stack import LOWER, UPPER
+from kerbcast.models.bank import Bank
 
 _FEWEST = 10
 
 
 class PastErrors:
+    """Takes each band from the quantiles of earlier errors: the latest ones (HS), or those after like errors (MDST)."""
+
     _errors: Floats2
     _newest: int
 
@@ -41,8 +44,8 @@ class PastErrors:
         for h, step in enumerate(self._bank.steps.tolist()):
             sample = np.sort(self._sample(self._errors[h], origin + step, step))
             if len(sample) >= _FEWEST:
-                offsets[h, 1] = -sample_quantile(sample, len(sample), self._tail) / scales[h]
-                offsets[h, 2] = sample_quantile(sample, len(sample), 1 - self._tail) / scales[h]
+                offsets[h, LOWER] = -sample_quantile(sample, len(sample), self._tail) / scales[h]
+                offsets[h, UPPER] = sample_quantile(sample, len(sample), 1 - self._tail) / scales[h]
 
     def _sample(self, errors: Floats, target: int, step: int) -> Floats:
         bank = self._bank

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from kerbcast.bank import Bank
 from kerbcast.bundle.part import Part
+from kerbcast.models.bank import Bank
 from kerbcast.models.day_curve import CurveReader
 from kerbcast.models.lokrr import Lokrr
 from kerbcast.models.matrix_profile import MatrixProfile

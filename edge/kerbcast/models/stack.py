@@ -6,19 +6,27 @@ Every ``--model`` is one of these, with different parts.
 import numpy as np
 
 from kerbcast.arrays import Doubles2, Floats2
-from kerbcast.bank import Bank
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
 from kerbcast.kernels import stack
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
+from kerbcast.models.bank import Bank
 from kerbcast.models.past_errors import PastErrors
 from kerbcast.models.registry import make_member
 from kerbcast.models.trees import RuntimeUnavailableError, Trees
 
+_SAVED_OF_LEDGER = ("due", "issued", "stretch", "score")
 _SCORE_HALF_LIFE_S = 7 * DAY_S
 
 
 class Stack:
+    """Runs the members, blends their forecasts, and lets the trees correct the blend and size the band.
+
+    For each horizon ``forecast = base + scale * offset``, where ``base`` is the members' mean, ``scale`` the likely
+    size of its error, and ``offset`` the trees' output. Each side of the band is stretched after a miss, and narrowed
+    after a hit, until it is missed as often as the band's level says.
+    """
+
     def __init__(self, parts: Parts, bank: Bank, level: float) -> None:
         self._bank = bank
         part, horizons, tail = parts["stack"], len(bank.steps), (1 - level) / 2
@@ -88,14 +96,14 @@ class Stack:
             offsets = self._plain.copy()
         elif self._direct:
             offsets = self._added.copy()
-            offsets[:, POINT] = (self._trees.run().diagonal() - rows[:, -2]) / rows[:, -1]
+            offsets[:, POINT] = (self._trees.run().diagonal() - rows[:, stack.BASE]) / rows[:, stack.SCALE]
         else:
             offsets = self._trees.run() + self._added
         if self._band_column >= 0 and not np.isnan(rows[0, self._band_column]):
             offsets[:, LOWER] = offsets[:, POINT] - rows[:, self._band_column]
             offsets[:, UPPER] = rows[:, self._band_column + 1] - offsets[:, POINT]
         if self._past:
-            self._past.half_widths(origin, rows[:, -1], offsets)
+            self._past.half_widths(origin, rows[:, stack.SCALE], offsets)
         return offsets
 
     def observe(self, position: int, value: float) -> float:
@@ -131,7 +139,7 @@ class Stack:
     def save(self) -> Parts:
         self._catch_up()
         parts = Parts({f"member.{i}": member.save() for i, member in enumerate(self.members)})
-        parts["ledger"] = Part({}, {name: getattr(self._ledger, name).copy() for name in self._ledger._fields[:4]})
+        parts["ledger"] = Part({}, {name: getattr(self._ledger, name).copy() for name in _SAVED_OF_LEDGER})
         if self._past:
             parts["errors"] = self._past.save()
         return parts
@@ -139,7 +147,7 @@ class Stack:
     def load(self, parts: Parts) -> None:
         for i, member in enumerate(self.members):
             member.load(parts[f"member.{i}"])
-        for name in self._ledger._fields[:4]:
+        for name in _SAVED_OF_LEDGER:
             array = getattr(self._ledger, name)
             array[:] = parts["ledger"].array(name, array.dtype, array.shape)
         if self._past:

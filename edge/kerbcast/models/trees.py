@@ -14,6 +14,8 @@ class RuntimeUnavailableError(Exception):
 
 
 class Trees:
+    """One checked ONNX tree ensemble, bound to the table of rows that it reads."""
+
     def __init__(self, graph: bytes, rows: Floats2, outputs: int) -> None:
         """onnxruntime reads ``rows`` in place, so they must be contiguous."""
         columns = rows.shape[1]

@@ -1,17 +1,19 @@
 """Window features for the trees: recent values of the bank's tracks, and the calendar."""
 
 from kerbcast.arrays import Columns, Ints
-from kerbcast.bank import Bank
 from kerbcast.bundle.part import Part
-from kerbcast.kernels import taps
-from kerbcast.models.member import Member, read_taps
+from kerbcast.kernels import features as kernels
+from kerbcast.models.bank import Bank
+from kerbcast.models.member import Member, read_features
 
 
 class Window(Member):
+    """Forecasts nothing itself: it copies features into the table, followed by the hour, kind of day and horizon."""
+
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
-        self._taps = read_taps(part, bank)
-        self.width = len(self._taps) + taps.CALENDAR_COLUMNS
+        self._features = read_features(part, bank)
+        self.width = len(self._features) + kernels.CALENDAR_COLUMNS
 
     def write(self, origins: Ints, out: Columns) -> None:
-        taps.window(self._bank.view, origins, self._taps, out)
+        kernels.window(self._bank.view, origins, self._features, out)

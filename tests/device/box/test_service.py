@@ -5,14 +5,14 @@ import threading
 
 import pytest
 
-from kerbcast.box.config import read_config
+from kerbcast.box.config.settings import read_config
 from kerbcast.box.service import Service
 from kerbcast.bundle import read_bundle
-from kerbcast.reading import MAX_PAYLOAD_BYTES
-from tests.rig import series
-from tests.rig.box import READING, EmbeddedBroker, wait_for
-from tests.rig.command import kerbcast
-from tests.rig.series import CUT, STEP
+from kerbcast.forecaster.reading import MAX_PAYLOAD_BYTES
+from tests.support import series
+from tests.support.box import READING, EmbeddedBroker, wait_for
+from tests.support.command import kerbcast
+from tests.support.series import CUT, STEP
 
 
 @pytest.mark.parametrize("protocol", ["auto", "3.1.1"])

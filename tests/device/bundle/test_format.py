@@ -8,8 +8,8 @@ from hypothesis.extra import numpy as arrays
 
 from kerbcast.bundle import archive, quantise, read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
-from tests.rig import series
-from tests.rig.command import kerbcast
+from tests.support import series
+from tests.support.command import kerbcast
 
 NAMES = st.from_regex(r"[a-z][a-z0-9_]{0,8}", fullmatch=True)
 ARRAYS = arrays.arrays(st.sampled_from(["u1", "<u2", ">i4", "<i8", "<f4", ">f8"]), arrays.array_shapes(min_side=0))

@@ -11,7 +11,7 @@ import pytest
 
 from kerbcast.bundle import FORMAT, archive, read_bundle
 from kerbcast.errors import BundleError
-from tests.rig import series
+from tests.support import series
 
 
 def rezipped(**changes):
@@ -94,7 +94,7 @@ def test_fuzzed_values_never_take_a_kernel_out_of_bounds(tmp_path):
         (tmp_path / f"{model[:3]}.small").write_bytes(series.train(past, model))
         (tmp_path / f"{model[:3]}.large").write_bytes(series.bundle(model=model))
     for suffix, cases, environment in (("small", 60, {"NUMBA_DISABLE_JIT": "1"}), ("large", 200, {})):
-        command = [sys.executable, "-m", "tests.rig.fuzz", str(cases), *map(str, tmp_path.glob(f"*.{suffix}"))]
+        command = [sys.executable, "-m", "tests.support.fuzz", str(cases), *map(str, tmp_path.glob(f"*.{suffix}"))]
         done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr[-3000:]
         assert 0.2 < int(done.stdout) / (3 * cases) < 0.95

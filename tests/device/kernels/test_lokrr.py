@@ -6,21 +6,23 @@ from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import FILLED, SLOT_MEAN
 from kerbcast.models.lokrr import Lokrr
 from tests.reference.lokrr import ExactKernel, base_ridge, rbf
-from tests.rig.course import course_of
+from tests.support.training_set import training_set_of
 
 DAYS, WINDOW, STEP, MULTIPLE = 20, 2, 4, 0.5
 
 
 @pytest.fixture(scope="module")
 def bank():
-    return course_of().bank
+    return training_set_of().bank
 
 
 def forecast(bank, origin, rank, quantised=False):
     settings = {"first_horizon": 3, "horizons": 1, "residual": False, "days": DAYS}
-    taps = np.array([(FILLED, 0, 0), (FILLED, -STEP, 0), (SLOT_MEAN, 0, 0)])
+    features = np.array([(FILLED, 0, 0), (FILLED, -STEP, 0), (SLOT_MEAN, 0, 0)])
     choices = np.tile([WINDOW, 0.5, MULTIPLE], (96, 1))
-    member = Lokrr(Part(settings | {"rank": rank, "quantised": quantised}, {"taps": taps, "choices": choices}), bank)
+    member = Lokrr(
+        Part(settings | {"rank": rank, "quantised": quantised}, {"taps": features, "choices": choices}), bank
+    )
     out = np.zeros((1, 4, 1), np.float32)
     member.write(np.array([origin]), out)
     assert np.isnan(out[0, :3]).all()

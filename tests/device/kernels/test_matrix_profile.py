@@ -4,25 +4,27 @@ import stumpy
 
 from kerbcast.bundle.part import Part
 from kerbcast.models.matrix_profile import MatrixProfile
-from tests.rig import series
-from tests.rig.course import course_of
+from tests.support import series
+from tests.support.training_set import training_set_of
 
 LENGTH, COUNT, EXCLUSION = 8, 3, 5
 PART = Part({"kind": "matrix-profile", "length": LENGTH, "count": COUNT, "exclusion": EXCLUSION, "step": 1.0})
 
 
 @pytest.fixture(scope="module")
-def course():
+def training():
     """With gaps, and with a flat stretch each night."""
     history = series.history(days=10)
-    return course_of(series.with_values(history, np.where(history.times % 86_400 < 10_000, 7, history.values)), 0.02)
+    return training_set_of(
+        series.with_values(history, np.where(history.times % 86_400 < 10_000, 7, history.values)), 0.02
+    )
 
 
-def test_distances_and_continuations_match_stumpy(course):
-    values = course.bank.values[: course.bank.head + 1].astype(float)
+def test_distances_and_continuations_match_stumpy(training):
+    values = training.bank.values[: training.bank.head + 1].astype(float)
     whole = [at for at in range(len(values) - 200, len(values)) if not np.isnan(values[at - LENGTH + 1 : at + 1]).any()]
     flat = 0
-    for origin, found in zip(whole, course.run(PART, np.array(whole)), strict=True):
+    for origin, found in zip(whole, training.run(PART, np.array(whole)), strict=True):
         query = values[origin - LENGTH + 1 : origin + 1]
         profile = stumpy.mass(query, values[: origin - EXCLUSION])
         assert found[0, COUNT:] == pytest.approx(np.sort(profile)[:COUNT], abs=2e-3)
@@ -35,14 +37,14 @@ def test_distances_and_continuations_match_stumpy(course):
     assert flat > 2
 
 
-def test_carrying_on_gives_the_same_bits_as_starting_afresh(course):
-    origins = course.bank.head - np.array([90, 89, 88, 85, 60, 59, 0])
-    afresh = np.concatenate([course.run(PART, origins[i : i + 1]) for i in range(len(origins))])
-    assert np.array_equal(course.run(PART, origins), afresh)
+def test_carrying_on_gives_the_same_bits_as_starting_afresh(training):
+    origins = training.bank.head - np.array([90, 89, 88, 85, 60, 59, 0])
+    afresh = np.concatenate([training.run(PART, origins[i : i + 1]) for i in range(len(origins))])
+    assert np.array_equal(training.run(PART, origins), afresh)
 
 
-def test_a_neighbour_is_never_closer_than_the_furthest_horizon(course):
-    member = MatrixProfile(Part(PART.settings | {"exclusion": 0}), course.bank)
-    for origin in range(course.bank.head - 96, course.bank.head):
+def test_a_neighbour_is_never_closer_than_the_furthest_horizon(training):
+    member = MatrixProfile(Part(PART.settings | {"exclusion": 0}), training.bank)
+    for origin in range(training.bank.head - 96, training.bank.head):
         member.write(np.array([origin]), np.zeros((1, 4, 2 * COUNT), np.float32))
         assert member.windows.best[0].max() <= origin - 4

@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 
 from kerbcast.kernels import layout, stack
-from tests.rig.course import course_of
+from tests.support.training_set import training_set_of
 
 
 def test_the_blend_leaves_out_a_member_that_sits_out():
-    bank = course_of().bank
-    mix = stack.Blend(np.array([stack.LEVEL] * 3 + [stack.SIZE]), np.zeros((4, 4)), np.zeros((4, 4)), np.zeros(4), 1.0)
+    bank = training_set_of().bank
+    mix = stack.Blend(
+        np.array([stack.RELATIVE] * 3 + [stack.SIZE]), np.zeros((4, 4)), np.zeros((4, 4)), np.zeros(4), 1.0
+    )
     mix.votes[:, :3], mix.spreads[:, 3] = 1.0, 0.5
     table = np.tile(np.array([10, np.nan, 20, -8, 0, 0], np.float32), (1, 4, 1))
     table[0, 3, :3] = np.nan

@@ -7,11 +7,11 @@ import pytest
 
 from kerbcast.clock import DAY_S, parse_time
 from kerbcast.models.registry import MEMBERS
-from kerbcast_tools.recipe import INTERVALS, MODELS, Recipe, parse_model
-from kerbcast_tools.synthetic import START, TIMEZONE, with_dropout
+from kerbcast_tools.demo.synthetic import START, TIMEZONE, with_dropout
 from kerbcast_tools.train.assemble import train_bundle
-from tests.rig import series
-from tests.rig.series import CUT, STEP
+from kerbcast_tools.train.recipe import INTERVALS, MODELS, Recipe, parse_model
+from tests.support import series
+from tests.support.series import CUT, STEP
 
 SPECS = [
     *MODELS,
@@ -23,7 +23,7 @@ SPECS = [
 
 
 def test_the_checks_reach_every_kind_of_member():
-    stacks = [series.machine(series.bundle(model=spec)).learner.stack for spec in MODELS]
+    stacks = [series.machine(series.bundle(model=spec)).learned.stack for spec in MODELS]
     assert {type(member) for stack in stacks for member in stack.members} == set(MEMBERS.values())
 
 
@@ -59,11 +59,11 @@ def test_what_is_forecast_in_training_ignores_the_bank_s_future(spec):
     readings = series.live(140)
     origin, tables = readings[60][0], []
     for future in (readings[61:], [(time, 3 * value + 5) for time, value in readings[61:]]):
-        learner = series.machine(content).learner
-        learner.bank.put_many(*map(np.array, zip(*readings[:61], *future, strict=True)))
-        for member in learner.stack.members:
+        learned = series.machine(content).learned
+        learned.bank.put_many(*map(np.array, zip(*readings[:61], *future, strict=True)))
+        for member in learned.stack.members:
             member.forget(0)
-        tables.append(learner.stack.forecast(learner.bank.position_at(origin)).tolist())
+        tables.append(learned.stack.forecast(learned.bank.position_at(origin)).tolist())
     assert tables[0] == tables[1]
 
 

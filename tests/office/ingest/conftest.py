@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from tests.rig.command import kerbcast
+from tests.support.command import kerbcast
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import zipfile
 import pytest
 import xlsxwriter
 
-from tests.rig.command import kerbcast
+from tests.support.command import kerbcast
 
 TEXT = "time,station,flow\n" + "".join(
     f"2025-01-{1 + i // 24:02} {i % 24:02}:00,S1,{i * 37 % 91}\n" for i in range(600)

@@ -3,7 +3,7 @@
 import pytest
 
 from kerbcast_tools.ingest.code_pages import code_page
-from tests.rig.command import kerbcast
+from tests.support.command import kerbcast
 
 
 def table(names):

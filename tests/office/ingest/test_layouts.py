@@ -2,8 +2,8 @@
 
 from kerbcast.bundle import load_bundle
 from kerbcast.clock import format_time
-from tests.rig import series
-from tests.rig.command import kerbcast
+from tests.support import series
+from tests.support.command import kerbcast
 
 MINUTES = range(0, 60, 5)
 

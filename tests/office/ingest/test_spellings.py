@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from tests.rig.command import kerbcast
+from tests.support.command import kerbcast
 
 ZONE = "Europe/Berlin"
 TIMES = [datetime(2026, 1, 12, 22) + timedelta(minutes=15 * i) for i in range(60)]

@@ -12,7 +12,7 @@ from kerbcast_tools.backtest.trial import Run, Trial
 from kerbcast_tools.terminal import figure
 from kerbcast_tools.train.day_curve import LEVEL as DAY_LEVEL
 
-LEVELS = ("low", "medium", "high")
+TRAFFIC_CLASSES = ("low", "medium", "high")
 HEADINGS = ("MAE", "RMSE", "MAPE", "WAPE", "MASE", "NRMSE", "coverage", "Winkler")
 _FORMS = (".2f", ".2f", ".1%", ".1%", ".3f", ".3f", ".1%", ".1f")
 
@@ -45,7 +45,7 @@ def summarise(trial: Trial) -> dict[str, Any]:
         return summary | {"status": "no data", "models": {}}
     changes = np.abs(np.diff(past.values))[np.diff(past.times) == past.interval_s]
     naive_scale, edges = float(changes.mean()) if len(changes) else 0.0, np.quantile(past.values, [1 / 3, 2 / 3])
-    levels, first = np.searchsorted(edges, trial.actual), next(iter(trial.runs.values()))
+    classes, first = np.searchsorted(edges, trial.actual), next(iter(trial.runs.values()))
 
     def describe(run: Run) -> dict[str, Any]:
         gaps = np.abs(trial.actual - run.forecasts[:, :, 0]) - np.abs(trial.actual - first.forecasts[:, :, 0])
@@ -65,7 +65,7 @@ def summarise(trial: Trial) -> dict[str, Any]:
             "overall": over(seen),
             "by_horizon": by_horizon,
             "by_hour": [{"hour": hour, **over(trial.hours == hour)} for hour in range(24)],
-            "by_level": [{"level": name, **over(levels == i)} for i, name in enumerate(LEVELS)],
+            "by_level": [{"level": name, **over(classes == i)} for i, name in enumerate(TRAFFIC_CLASSES)],
             "day_ahead": _day_ahead(trial, run, naive_scale),
         }
 

@@ -9,19 +9,21 @@ from kerbcast.arrays import Doubles, Doubles2, Doubles3, Ints
 from kerbcast.bundle import Task, read_bundle
 from kerbcast.clock import HOUR_S, parse_time
 from kerbcast.errors import ReadingError
-from kerbcast.forecaster import SeriesMachine
+from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.models.neighbours import Neighbours
-from kerbcast.reading import Sample
 from kerbcast_tools.backtest.baselines import baselines, look_up, wall_clock
 from kerbcast_tools.history import History
-from kerbcast_tools.recipe import Recipe
 from kerbcast_tools.train.assemble import make_task, train_bundle
+from kerbcast_tools.train.recipe import Recipe
 
 _SHOWN_NEIGHBOURS = 8
 _CONTEXT_S = 3 * HOUR_S
 
 
 class Job(NamedTuple):
+    """One series to test: models are built on what lies before ``cut``, and run from there until ``stop``."""
+
     history: History
     recipes: list[Recipe]
     cut: int
@@ -39,6 +41,8 @@ class Precedents(NamedTuple):
 
 @dataclass
 class Run:
+    """What one model or baseline forecast over the test window."""
+
     forecasts: Doubles3  # origin, horizon, then value, lower and upper
     size: int | None = None
     days: dict[int, Doubles2] = field(default_factory=dict)  # day-ahead curves by start: interval, then the three
@@ -47,6 +51,8 @@ class Run:
 
 @dataclass
 class Trial:
+    """A finished backtest of one series: what happened, and each model's run by name."""
+
     task: Task
     past: History
     test: History
@@ -72,13 +78,13 @@ def run_trial(job: Job) -> Trial:
 
 
 def run_bundle(content: bytes, test: History) -> Run:
-    machine = SeriesMachine(read_bundle(content, test.series.file_name))
-    calendar = machine.task.calendar
-    run = Run(np.full((len(test.times), len(machine.task.horizons_s), 3), np.nan), len(content))
+    forecaster = SeriesForecaster(read_bundle(content, test.series.file_name))
+    calendar = forecaster.task.calendar
+    run = Run(np.full((len(test.times), len(forecaster.task.horizons_s), 3), np.nan), len(content))
     shown = _liveliest(test.values)
     for row, (time, value) in enumerate(test.readings()):
         try:
-            messages = machine.take(Sample(time, value))
+            messages = forecaster.take(Sample(time, value))
         except ReadingError:
             continue
         for message in messages:
@@ -89,7 +95,7 @@ def run_bundle(content: bytes, test: History) -> Run:
             ):
                 run.days[start] = np.array([message["values"], message["lower"], message["upper"]]).T
         if row == shown:
-            run.precedents = _precedents(machine, row)
+            run.precedents = _precedents(forecaster, row)
     return run
 
 
@@ -101,13 +107,13 @@ def _liveliest(values: Doubles) -> int:
     return 4 + int(np.argsort(changes, kind="stable")[int(0.95 * len(changes))])
 
 
-def _precedents(machine: SeriesMachine, row: int) -> Precedents | None:
-    bank = machine.learner.bank
+def _precedents(forecaster: SeriesForecaster, row: int) -> Precedents | None:
+    bank = forecaster.learned.bank
     member = next(
-        (member for member in reversed(machine.learner.stack.members) if isinstance(member, Neighbours)), None
+        (member for member in reversed(forecaster.learned.stack.members) if isinstance(member, Neighbours)), None
     )
     if member is None or not (nearest := member.nearest()[:_SHOWN_NEIGHBOURS]):
         return None
-    offsets = np.arange(-_CONTEXT_S // machine.interval_s, bank.reach + 1)
+    offsets = np.arange(-_CONTEXT_S // forecaster.interval_s, bank.reach + 1)
     paths = bank.values[np.array(nearest)[:, None] + offsets].astype(np.float64)
-    return Precedents(row, offsets * machine.interval_s, [bank.time_of(position) for position in nearest], paths)
+    return Precedents(row, offsets * forecaster.interval_s, [bank.time_of(position) for position in nearest], paths)

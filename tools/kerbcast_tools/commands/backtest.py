@@ -86,28 +86,28 @@ def _show(summary: dict[str, Any]) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.files import write_atomically
     from kerbcast_tools import terminal
+    from kerbcast_tools.backtest.report.page import MAX_CHARTED, render
     from kerbcast_tools.backtest.summary import summarise
     from kerbcast_tools.backtest.trial import Job, Trial, run_trial
-    from kerbcast_tools.ingest.library import Library
-    from kerbcast_tools.report.page import MAX_CHARTED, render
-    from kerbcast_tools.workers import run_jobs
+    from kerbcast_tools.ingest.reader import HistoryReader
+    from kerbcast_tools.train.workers import run_jobs
 
     hints = flags.read_hints(arguments)
     recipes = [flags.read_recipe(arguments, model) for model in dict.fromkeys(arguments.model or ["auto"])]
     if arguments.report and not arguments.report.parent.is_dir():
         raise KerbcastError(f"{arguments.report.parent}: no such folder for the report")
     summaries, trials = dict[SeriesId, dict[str, Any]](), dict[SeriesId, Trial]()
-    with Library(arguments.history, hints, flags.say) as library, terminal.progress_bar() as bar:
-        jobs = (Job(history, recipes, *_window(history, arguments)) for history in library.histories())
-        results = run_jobs(run_trial, jobs, min(arguments.jobs, len(library.series)), arguments.scheduler)
-        for job, result in bar.track(results, len(library.series), description="backtesting"):
+    with HistoryReader(arguments.history, hints, flags.say) as reader, terminal.progress_bar() as bar:
+        jobs = (Job(history, recipes, *_window(history, arguments)) for history in reader.histories())
+        results = run_jobs(run_trial, jobs, min(arguments.jobs, len(reader.series)), arguments.scheduler)
+        for job, result in bar.track(results, len(reader.series), description="backtesting"):
             series = job.history.series
             if isinstance(result, KerbcastError):
                 flags.say(f"error: {series}: before the test window: {result}")
                 summaries[series] = {**series._asdict(), "status": f"failed: {result}", "models": {}}
                 continue
             summaries[series] = summarise(result)
-            if series in library.series[:MAX_CHARTED]:
+            if series in reader.series[:MAX_CHARTED]:
                 trials[series] = result
     ordered = [summary for _, summary in sorted(summaries.items())]
     if arguments.json:
@@ -117,4 +117,4 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.report and ordered:
         write_atomically(arguments.report, render(ordered, trials).encode())
         flags.say(f"wrote {arguments.report}")
-    return 1 if library.failures or any(summary["status"] != "ok" for summary in ordered) else 0
+    return 1 if reader.failures or any(summary["status"] != "ok" for summary in ordered) else 0

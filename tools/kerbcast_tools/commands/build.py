@@ -22,26 +22,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast_tools import fleet, terminal
-    from kerbcast_tools.ingest.library import Library
+    from kerbcast_tools import terminal
+    from kerbcast_tools.ingest.reader import HistoryReader
+    from kerbcast_tools.train import fleet
 
     hints, recipe, folder = flags.read_hints(arguments), flags.read_recipe(arguments, arguments.model), arguments.output
     outcomes = []
     with (
-        Library(arguments.history, hints, flags.say, skip=folder / fleet.INDEX) as library,
+        HistoryReader(arguments.history, hints, flags.say, skip=folder / fleet.INDEX) as reader,
         terminal.progress_bar() as bar,
     ):
-        if not library.series:
+        if not reader.series:
             return 1
-        task, cores = bar.add_task("building", total=len(library.series)), min(arguments.jobs, len(library.series))
+        task, cores = bar.add_task("building", total=len(reader.series)), min(arguments.jobs, len(reader.series))
         for outcome in fleet.build_fleet(
-            library.histories(), recipe, folder, cores, arguments.scheduler, arguments.force
+            reader.histories(), recipe, folder, cores, arguments.scheduler, arguments.force
         ):
             outcomes.append(outcome)
             if outcome.row is None:
                 flags.say(f"error: {outcome.series}: {outcome.note}")
-            bar.update(task, completed=len(outcomes) + len(library.failed_series))
-    outcomes += [fleet.Outcome(series, None, cause) for series, cause in library.failed_series.items()]
+            bar.update(task, completed=len(outcomes) + len(reader.failed_series))
+    outcomes += [fleet.Outcome(series, None, cause) for series, cause in reader.failed_series.items()]
     fleet.write_index(folder, outcomes)
     outcomes.sort(key=lambda outcome: (outcome.row is not None, outcome.series))
     rows = [
@@ -62,4 +63,4 @@ def run(arguments: argparse.Namespace) -> int:
     terminal.console(True).print("", terminal.table(headings, rows, left=(0, 6)))
     built = sum(outcome.row is not None for outcome in outcomes)
     flags.say(f"{built:,} of {len(outcomes):,} series are in {folder}; {folder / fleet.INDEX} lists them")
-    return 1 if library.failures or built < len(outcomes) else 0
+    return 1 if reader.failures or built < len(outcomes) else 0

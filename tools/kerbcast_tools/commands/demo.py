@@ -24,18 +24,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast_tools import demo, synthetic
-    from kerbcast_tools.ingest.library import Library
+    from kerbcast_tools.demo import synthetic
+    from kerbcast_tools.demo.run import run_demo, synthetic_stations
+    from kerbcast_tools.ingest.reader import HistoryReader
 
     if arguments.history:
         if not arguments.timezone:
             raise UsageError("say where the stations are, such as --timezone Europe/London")
-        with Library(arguments.history, flags.read_hints(arguments), flags.say) as library:
-            histories, title = list(islice(library.histories(), _MOST_SERIES)), "Kerbcast demo"
+        with HistoryReader(arguments.history, flags.read_hints(arguments), flags.say) as reader:
+            histories, title = list(islice(reader.histories(), _MOST_SERIES)), "Kerbcast demo"
         if not histories:
             raise KerbcastError("no series could be read")
     else:
         arguments.timezone = synthetic.TIMEZONE
-        histories, title = demo.synthetic_stations(arguments.days), "Kerbcast demo, on synthetic data"
-    demo.run_demo(histories, flags.read_recipe(arguments, "auto"), title, arguments.days, arguments.seconds, flags.say)
+        histories, title = synthetic_stations(arguments.days), "Kerbcast demo, on synthetic data"
+    run_demo(histories, flags.read_recipe(arguments, "auto"), title, arguments.days, arguments.seconds, flags.say)
     return 0

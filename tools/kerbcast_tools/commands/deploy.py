@@ -24,11 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast.box.roster import scan_bundles
-    from kerbcast.box.topics import Topics
+    from kerbcast.box.bundle_folder import scan_bundles
+    from kerbcast.box.mqtt.topics import Topics
     from kerbcast.errors import KerbcastError
-    from kerbcast_tools import deploy
-    from kerbcast_tools.session import Session
+    from kerbcast_tools.remote import deploy
+    from kerbcast_tools.remote.session import Session
 
     endpoint, topics, sign = flags.read_broker(arguments), Topics(arguments.prefix), deploy.load_signer(arguments.key)
     problems: list[str] = []

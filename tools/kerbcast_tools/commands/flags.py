@@ -5,14 +5,15 @@ import os
 import sys
 from pathlib import Path
 
-from kerbcast.box.endpoint import KEYS, Endpoint, read_endpoint
-from kerbcast.box.section import Section
-from kerbcast.box.topics import DEFAULT_PREFIX
+from kerbcast.box.config.brokers import KEYS, read_endpoint
+from kerbcast.box.config.section import Section
+from kerbcast.box.mqtt.endpoint import Endpoint
+from kerbcast.box.mqtt.topics import DEFAULT_PREFIX
 from kerbcast.clock import INTERVALS_S, MAX_HORIZON_S, MAX_HORIZONS, format_duration, load_zone, parse_duration
 from kerbcast.errors import UsageError, brief
 from kerbcast.series import UNITS, VARIABLES, printable
 from kerbcast_tools.ingest.hints import Hints
-from kerbcast_tools.recipe import MODELS, Recipe, parse_model
+from kerbcast_tools.train.recipe import MODELS, Recipe, parse_model
 
 MODEL_HELP = f"{', '.join(MODELS)}; options follow a colon, as in trajectories:distance=cosine,weights=g1"
 
@@ -103,7 +104,7 @@ def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def read_recipe(arguments: argparse.Namespace, model: str) -> Recipe:
-    from kerbcast_tools.holiday_dates import holiday_ordinals
+    from kerbcast_tools.train.holiday_dates import holiday_ordinals
 
     horizons = (
         tuple(sorted({parse_duration(text) for text in arguments.horizons.split(",")})) if arguments.horizons else ()

@@ -19,15 +19,15 @@ def run(arguments: argparse.Namespace) -> int:
     import polars as pl
 
     from kerbcast.errors import UsageError
-    from kerbcast_tools.ingest.library import Library
+    from kerbcast_tools.ingest.reader import HistoryReader
     from kerbcast_tools.ingest.sources import find_files
 
     hints, target = flags.read_hints(arguments), arguments.output
     if target and target.exists() and any(target.samefile(path) for path in find_files(arguments.files)):
         raise UsageError(f"-o {target} is one of the files to be read")
-    with Library(arguments.files, hints, flags.say) as library, ExitStack() as stack:
+    with HistoryReader(arguments.files, hints, flags.say) as reader, ExitStack() as stack:
         out = None
-        for history in library.histories():
+        for history in reader.histories():
             if out is None:
                 out = stack.enter_context(target.open("wb")) if target else sys.stdout.buffer
                 out.write(b"time,station,variable,value\n")
@@ -42,4 +42,4 @@ def run(arguments: argparse.Namespace) -> int:
                     include_header=False, datetime_format="%Y-%m-%dT%H:%M:%SZ", float_scientific=False
                 )
                 out.write(text.encode())
-        return 1 if library.failures else 0
+        return 1 if reader.failures else 0

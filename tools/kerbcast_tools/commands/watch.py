@@ -16,31 +16,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast.box.topics import Topics
+    from kerbcast.box.mqtt.topics import Topics
     from kerbcast.series import VARIABLES, SeriesId
     from kerbcast_tools import terminal
-    from kerbcast_tools.board import Board
-    from kerbcast_tools.session import Session
+    from kerbcast_tools.remote.session import Session
+    from kerbcast_tools.remote.terminal_view import TerminalView
 
     endpoint, topics, console = flags.read_broker(arguments), Topics(arguments.prefix), terminal.console(False)
     chosen = [SeriesId(station, variable) for station in arguments.station or () for variable in VARIABLES]
     filters = [topics.output(series, kind) for series in chosen or [None] for kind in ("forecast", "detector")]  # type: ignore[list-item]
-    board, deadline, drawn_at = Board(f"Kerbcast on {endpoint}"), time.monotonic() + (arguments.seconds or 1e12), 0.0
+    view, deadline, drawn_at = (
+        TerminalView(f"Kerbcast on {endpoint}"),
+        time.monotonic() + (arguments.seconds or 1e12),
+        0.0,
+    )
     with (
         Session(endpoint, [*filters, topics.status(None)]) as session,
-        board.shown(console) as live,
+        view.shown(console) as live,
         suppress(KeyboardInterrupt),
     ):
         while (now := time.monotonic()) < deadline:
             found = session.receive(_REFRESH_S)
-            line = board.take(found[1]) if found else None
-            if session.trouble != board.footer and (session.trouble and not live):
+            line = view.take(found[1]) if found else None
+            if session.trouble != view.footer and (session.trouble and not live):
                 flags.say(session.trouble)
-            board.footer = session.trouble
+            view.footer = session.trouble
             if live and now - drawn_at >= _REFRESH_S:
                 drawn_at = now
                 live.refresh()
             elif line and not live:
                 print(line, flush=True)
-    console.print(board.scores())
+    console.print(view.scores())
     return 0

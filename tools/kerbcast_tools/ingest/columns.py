@@ -32,6 +32,8 @@ class Cell:
 
 @dataclass
 class Columns:
+    """Which of a table's columns, by index, give the time, the station and the values."""
+
     layout: Layout
     date: int
     clock: int | None = None

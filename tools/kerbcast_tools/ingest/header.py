@@ -31,6 +31,8 @@ def key(header: str) -> str:
 
 
 class Header(NamedTuple):
+    """A table's column names, and where its data begins."""
+
     names: Row
     first_data: int  # index of the first row after it
     rows: int  # how many rows of data follow in the sample

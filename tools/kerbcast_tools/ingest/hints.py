@@ -11,6 +11,8 @@ class FileError(KerbcastError):
 
 @dataclass(frozen=True)
 class Hints:
+    """The reading flags of a command. None or empty means that the reader works it out."""
+
     timezone: str
     interval_s: int | None = None
     variables: tuple[str, ...] = ()

@@ -23,6 +23,8 @@ _SAMPLE = 4000
 
 
 class Rhythm(NamedTuple):
+    """How far apart a file's rows are, and where in each step they are stamped."""
+
     step_s: int  # 0 where samples are irregular
     phase_s: int = 0  # 840 where a quarter-hour is stamped with its last minute
 

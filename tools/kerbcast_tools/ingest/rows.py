@@ -35,6 +35,8 @@ def _read_ahead(blocks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 
 class TableReader:
+    """Reads one table block by block into the spool, and tallies the rows that it sets aside."""
+
     def __init__(self, table: Table, hints: Hints) -> None:
         self.table, self._hints = table, hints
         self.plan: Columns = choose_columns(table, hints)

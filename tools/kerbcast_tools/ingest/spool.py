@@ -26,6 +26,8 @@ class Origin(NamedTuple):
 
 
 class Piece(NamedTuple):
+    """Some rows of one series: stamps, values, line numbers, and the flows that weigh a speed."""
+
     times: Ints
     values: Doubles
     lines: NDArray[np.uint32]
@@ -33,6 +35,8 @@ class Piece(NamedTuple):
 
 
 class Spool:
+    """Takes pieces of any series in any order, and gives back one series at a time."""
+
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
         self._end = 0

@@ -20,6 +20,8 @@ class UnsettledOrderError(FileError):
 
 
 class TimeColumn:
+    """Turns a table's time cells into seconds, settling what is ambiguous once for the whole table."""
+
     def __init__(self, table: Table, plan: Columns, hints: Hints) -> None:
         self._table, self._plan = table, plan
         self.day_first = hints.day_first

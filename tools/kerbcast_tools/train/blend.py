@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from kerbcast.arrays import Doubles2, Floats3
 from kerbcast.kernels import stack
-from kerbcast_tools.train.course import Course, Trained
+from kerbcast_tools.train.training_set import Trained, TrainingSet
 
 _CARRY_HALF_LIFE_S = 5400
 
@@ -26,11 +26,11 @@ class Rows:
 
     @property
     def base(self) -> Doubles2:
-        return self.table[:, :, -2].astype(np.float64)
+        return self.table[:, :, stack.BASE].astype(np.float64)
 
     @property
     def scale(self) -> Doubles2:
-        return self.table[:, :, -1].astype(np.float64)
+        return self.table[:, :, stack.SCALE].astype(np.float64)
 
     @property
     def errors(self) -> Doubles2:
@@ -42,22 +42,22 @@ def first_columns(members: list[Trained]) -> list[int]:
     return [sum(len(member.roles) for member in members[:i]) for i in range(len(members))]
 
 
-def fit_blend(course: Course, members: list[Trained], follows: bool) -> Rows:
+def fit_blend(training: TrainingSet, members: list[Trained], follows: bool) -> Rows:
     """If it ``follows``, a residual beyond all the members' experience is carried forward."""
-    bank, origins = course.bank, course.origins
+    bank, origins = training.bank, training.origins
     raw = np.concatenate([member.columns for member in members], axis=2)
     starts = first_columns(members)
     voters = [start + column for start, member in zip(starts, members, strict=True) for column in member.voters]
     sizes = [start + column for start, member in zip(starts, members, strict=True) for column in member.spreads]
-    targets = course.targets(origins)
+    targets = training.targets(origins)
     usable = ~np.isnan(targets)
     voted = usable & ~np.isnan(raw[:, :, voters]).all(axis=2)
     if voted.sum(axis=0).min() >= bank.slots:
         usable = voted
-    early = usable & (origins[:, None] + bank.steps < course.split)
+    early = usable & (origins[:, None] + bank.steps < training.split)
     roles = np.array([role for member in members for role in member.roles])
-    carry = follows * 0.5 ** (np.array(course.task.horizons_s) / _CARRY_HALF_LIFE_S)
-    mix = stack.Blend(roles, np.zeros(raw.shape[1:]), np.zeros(raw.shape[1:]), carry, bank.shape.floor)
+    carry = follows * 0.5 ** (np.array(training.task.horizons_s) / _CARRY_HALF_LIFE_S)
+    mix = stack.Blend(roles, np.zeros(raw.shape[1:]), np.zeros(raw.shape[1:]), carry, bank.profile.floor)
 
     def blended() -> Floats3:
         table = np.concatenate([raw, np.zeros((*raw.shape[:2], 2), np.float32)], axis=2)
@@ -65,10 +65,10 @@ def fit_blend(course: Course, members: list[Trained], follows: bool) -> Rows:
         return table
 
     mix.votes[:, voters] = 1.0  # fitted weights did no better than equal ones
-    misses = np.abs(targets - blended()[:, :, -2])
+    misses = np.abs(targets - blended()[:, :, stack.BASE])
     for h in range(len(bank.steps)):
         mix.spreads[h, sizes] = _spreads(np.abs(raw[early[:, h], h][:, sizes]), misses[early[:, h], h], mix.floor)
-    return Rows(mix, blended(), targets, usable, early, usable & (origins[:, None] >= course.split))
+    return Rows(mix, blended(), targets, usable, early, usable & (origins[:, None] >= training.split))
 
 
 def _spreads(sizes: NDArray[np.floating], misses: NDArray[np.float64], floor: float) -> NDArray[np.float64]:

@@ -10,8 +10,8 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import FILLED, LENGTH, START
 from kerbcast.models.day_curve import DayCurve, day_rows
-from kerbcast_tools.train.course import Course
 from kerbcast_tools.train.fitting import fit_absolute
+from kerbcast_tools.train.training_set import TrainingSet
 
 LEVEL = 0.9
 SPLINES = 32
@@ -63,17 +63,17 @@ def bootstrap_band(errors: Doubles2, pooling: int) -> Doubles2:
     return np.maximum(band * [[-1], [1]], 0)
 
 
-def _whole_days(course: Course) -> Ints:
+def _whole_days(training: TrainingSet) -> Ints:
     """Days past the warm-up that have ended, and were mostly observed."""
-    bank = course.bank
+    bank = training.bank
     ends = bank.days[:, START] + bank.days[:, LENGTH]
-    counts = np.diff(np.searchsorted(course.observed, np.append(bank.days[0, START], ends)))
+    counts = np.diff(np.searchsorted(training.observed, np.append(bank.days[0, START], ends)))
     ended = ends <= bank.head + 1
     return np.flatnonzero(ended & (counts >= max(counts.max() / 2, 1)))
 
 
-def _blank(course: Course, residual: bool) -> Part:
-    slots = course.bank.slots
+def _blank(training: TrainingSet, residual: bool) -> Part:
+    slots = training.bank.slots
     arrays = {
         "mean": np.zeros(slots),
         "components": np.full((1, slots), slots**-0.5),
@@ -90,9 +90,9 @@ def _with(part: Part, **arrays: Any) -> Part:
     return replace(part, arrays=part.arrays | {key: np.asarray(array, np.float32) for key, array in arrays.items()})
 
 
-def _errors(course: Course, part: Part, days: Ints, slot: int) -> tuple[Doubles2, float]:
+def _errors(training: TrainingSet, part: Part, days: Ints, slot: int) -> tuple[Doubles2, float]:
     """Forecasting each day from a slot on: the errors by slot in units of their size, and the total absolute error."""
-    bank, curve = course.bank, DayCurve(part, course.bank)
+    bank, curve = training.bank, DayCurve(part, training.bank)
     errors, total = np.full((len(days), bank.slots), np.nan), 0.0
     for row, first in zip(errors, bank.wall_positions(days, np.array([slot]))[:, 0].tolist(), strict=True):
         values, sizes, slots = curve.parts(first)
@@ -104,16 +104,16 @@ def _errors(course: Course, part: Part, days: Ints, slot: int) -> tuple[Doubles2
     return errors, total
 
 
-def _finish(course: Course, part: Part, days: Ints, stiffness: Doubles, pooling: int) -> Part:
+def _finish(training: TrainingSet, part: Part, days: Ints, stiffness: Doubles, pooling: int) -> Part:
     """Choose how far a revision trusts the hours seen, and size the bands."""
-    slots, recent = course.bank.slots, days[-_BAND_DAYS:]
+    slots, recent = training.bank.slots, days[-_BAND_DAYS:]
     starts = [slots * hour // 24 for hour in (6, 9, 13, 17)]
     options = [_with(part, stiffness=np.maximum(stiffness * factor, 1e-5)) for factor in (1, 4, 16, 64, 1000)]
-    part = min(options, key=lambda option: sum(_errors(course, option, recent[-42:], s)[1] for s in starts))
-    ahead = _errors(course, part, recent, 0)[0]
+    part = min(options, key=lambda option: sum(_errors(training, option, recent[-42:], s)[1] for s in starts))
+    ahead = _errors(training, part, recent, 0)[0]
     if np.isnan(ahead).all():
         return part
-    revised = [(start, _errors(course, part, recent, start)[0]) for start in starts]
+    revised = [(start, _errors(training, part, recent, start)[0]) for start in starts]
     narrowing = np.ones(slots)
     for hour in range(12):
         leads = slice(hour * slots // 24, (hour + 1) * slots // 24)
@@ -131,9 +131,9 @@ def _stiffness(rows: Doubles2, components: Doubles2, misses: Doubles2) -> Double
     return np.asarray((noise + 1e-9) / (np.mean(misses**2, axis=0) + 1e-9))
 
 
-def train_residual_curve(course: Course) -> Part:
+def train_residual_curve(training: TrainingSet) -> Part:
     """For ``auto``: components of the residual from the profile, with autoregressive scores."""
-    bank, days, part = course.bank, _whole_days(course), _blank(course, True)
+    bank, days, part = training.bank, _whole_days(training), _blank(training, True)
     lead_hours = (np.arange(bank.slots) + 1) * 24 / bank.slots
     part = _with(part, carry=0.6 * 0.5 ** (lead_hours / _CARRY_HALF_LIFE_HOURS))
     if len(days) < 3:
@@ -155,18 +155,18 @@ def train_residual_curve(course: Course) -> Part:
     )
     part = _with(part, components=components, stiffness=np.ones(len(lags)))
     options = [_with(part, lags=lags * share) for share in (0.0, 0.5, 1.0)]
-    part = min(options, key=lambda option: _errors(course, option, days[-2 * _BAND_DAYS :], 0)[1])
+    part = min(options, key=lambda option: _errors(training, option, days[-2 * _BAND_DAYS :], 0)[1])
     misses = scores[days - first] - (lagged * part.arrays["lags"]).sum(axis=2)
-    return _finish(course, part, days, _stiffness(rows, components, misses), max(bank.slots // 24, 1))
+    return _finish(training, part, days, _stiffness(rows, components, misses), max(bank.slots // 24, 1))
 
 
-def train_published_curve(course: Course, options: dict[str, Any]) -> Part:
+def train_published_curve(training: TrainingSet, options: dict[str, Any]) -> Part:
     """As in the thesis: components of the readings, and a weekly seasonal ARIMA for each one's scores."""
     from kerbcast_tools.train.sarima import forecast_weights  # statsmodels takes a second to import
 
-    bank, days = course.bank, _whole_days(course)
+    bank, days = training.bank, _whole_days(training)
     if len(days) < 3:
-        return train_residual_curve(course)
+        return train_residual_curve(training)
     basis = spline_basis(bank.slots, options["splines"])
     rows = day_rows(bank, days, False)
     mean = rows.mean(axis=0) @ basis @ basis.T
@@ -174,8 +174,8 @@ def train_published_curve(course: Course, options: dict[str, Any]) -> Part:
     first = bank.day_of(bank.warm)
     scores = (day_rows(bank, np.arange(first, days[-1] + 1), False) - mean) @ components.T
     lags = np.array([forecast_weights(column) for column in scores.T])
-    part = _with(_blank(course, False), mean=mean, components=components, lags=lags)
+    part = _with(_blank(training, False), mean=mean, components=components, lags=lags)
     misses = scores[7:] - scores[:-7] if len(scores) > 9 else scores
     late = days[days >= first + 7]
     stiffness = _stiffness(rows - mean, components, misses)
-    return _finish(course, _with(part, stiffness=np.ones(len(lags))), late if len(late) >= 3 else days, stiffness, 0)
+    return _finish(training, _with(part, stiffness=np.ones(len(lags))), late if len(late) >= 3 else days, stiffness, 0)

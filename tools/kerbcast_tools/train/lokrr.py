@@ -9,9 +9,9 @@ from kerbcast.arrays import Doubles, Floats2
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import lokrr
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, MEDIUM, RESIDUAL, SLOT_MEAN
-from kerbcast.kernels.stack import LEVEL
+from kerbcast.kernels.stack import RELATIVE
 from kerbcast.models.lokrr import Lokrr
-from kerbcast_tools.train.course import Course, Trained
+from kerbcast_tools.train.training_set import Trained, TrainingSet
 
 WINDOWS = (1, 2, 3)
 QUANTILES = np.array([0.25, 0.5, 0.75])
@@ -20,26 +20,30 @@ WIDE_MULTIPLES = np.array([1 / 32, 1 / 8, 1 / 2, 2, 8])
 _FOLD_DAYS = 14
 
 
-def _part(course: Course, taps: list[tuple[int, int, int]], horizons: range, **settings: Any) -> Part:
-    choices = np.tile(np.array([3, 0.5] + [1.0] * len(horizons), np.float32), (course.bank.slots, 1))
+def _part(training: TrainingSet, features: list[tuple[int, int, int]], horizons: range, **settings: Any) -> Part:
+    choices = np.tile(np.array([3, 0.5] + [1.0] * len(horizons), np.float32), (training.bank.slots, 1))
     fixed = {"kind": "lokrr", "first_horizon": horizons.start, "horizons": len(horizons)}
-    return Part(fixed | {"quantised": bool(course.bank.step)} | settings, {"taps": np.array(taps), "choices": choices})
+    return Part(
+        fixed | {"quantised": bool(training.bank.step)} | settings, {"taps": np.array(features), "choices": choices}
+    )
 
 
-def _choose(course: Course, part: Part, multiples: Doubles, power: float, pooling: int) -> Floats2:
+def _choose(training: TrainingSet, part: Part, multiples: Doubles, power: float, pooling: int) -> Floats2:
     """Kernels are solved as of one day and tried on the next fortnight, twice. A slot pools its neighbours' errors."""
-    bank, member = course.bank, Lokrr(part, course.bank)
+    bank, member = training.bank, Lokrr(part, training.bank)
     choices: Floats2 = part.arrays["choices"].copy()
-    if not len(course.tuning):
+    if not len(training.tuning):
         return choices
     stride = max(min(bank.slots // 48, pooling), 1)
     tried = np.arange(0, bank.slots, stride)
     errors = np.zeros((len(tried), len(WINDOWS), len(QUANTILES), len(multiples), choices.shape[1] - 2))
-    last_day = bank.day_of(int(course.tuning[-1]))
-    length = max(min(_FOLD_DAYS, (last_day - bank.day_of(int(course.tuning[0]))) // 2), 1)
+    last_day = bank.day_of(int(training.tuning[-1]))
+    length = max(min(_FOLD_DAYS, (last_day - bank.day_of(int(training.tuning[0]))) // 2), 1)
     for first_day in range(last_day + 1 - length, max(last_day - 2 * length, 0), -length):
         for row, slot in zip(errors, tried.tolist(), strict=True):
-            trial = lokrr.Trial(slot, first_day, first_day + length - 1, course.split - 1, power, QUANTILES, multiples)
+            trial = lokrr.Trial(
+                slot, first_day, first_day + length - 1, training.split - 1, power, QUANTILES, multiples
+            )
             found = np.zeros_like(row)
             for out, window in zip(found, WINDOWS, strict=True):
                 lokrr.try_grid(bank.view, trial, window, member.design, member.kernels, member.work, out)
@@ -55,28 +59,28 @@ def _choose(course: Course, part: Part, multiples: Doubles, power: float, poolin
     return choices
 
 
-def _finish(course: Course, part: Part, multiples: Doubles, power: float, pooling: int) -> Trained:
-    bank = course.bank
-    part = replace(part, arrays=part.arrays | {"choices": _choose(course, part, multiples, power, pooling)})
-    columns = course.run(part, course.origins)
+def _finish(training: TrainingSet, part: Part, multiples: Doubles, power: float, pooling: int) -> Trained:
+    bank = training.bank
+    part = replace(part, arrays=part.arrays | {"choices": _choose(training, part, multiples, power, pooling)})
+    columns = training.run(part, training.origins)
     member = Lokrr(part, bank)
     member.solve_all()
-    return Trained(replace(part, arrays=part.arrays | member.save().arrays), columns, (LEVEL,), {0: "lokrr"})
+    return Trained(replace(part, arrays=part.arrays | member.save().arrays), columns, (RELATIVE,), {0: "lokrr"})
 
 
-def train_for_stack(course: Course) -> Trained:
+def train_for_stack(training: TrainingSet) -> Trained:
     """On the residual from the profile, with one set of inputs, and so one factor, for all horizons."""
-    bank = course.bank
-    taps = [(RESIDUAL, 0, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, bank.reach, 0)]
-    part = _part(course, taps, range(len(bank.steps)), residual=True, days=80, rank=32)
-    return _finish(course, part, WIDE_MULTIPLES, 1.0, bank.slots // 12)
+    bank = training.bank
+    features = [(RESIDUAL, 0, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, bank.reach, 0)]
+    part = _part(training, features, range(len(bank.steps)), residual=True, days=80, rank=32)
+    return _finish(training, part, WIDE_MULTIPLES, 1.0, bank.slots // 12)
 
 
-def train_published(course: Course, options: dict[str, Any]) -> list[Trained]:
+def train_published(training: TrainingSet, options: dict[str, Any]) -> list[Trained]:
     """Equation 23: for each horizon, lags a horizon apart and the slot's mean, on the raw values."""
     trained = []
-    for h, step in enumerate(course.bank.steps.tolist()):
-        taps = [(FILLED, -lag * step, 0) for lag in range(options["embedding"])] + [(SLOT_MEAN, 0, 0)]
-        part = _part(course, taps, range(h, h + 1), residual=False, days=options["days"], rank=options["rank"])
-        trained.append(_finish(course, part, PAPER_MULTIPLES, 2.0, 0))
+    for h, step in enumerate(training.bank.steps.tolist()):
+        features = [(FILLED, -lag * step, 0) for lag in range(options["embedding"])] + [(SLOT_MEAN, 0, 0)]
+        part = _part(training, features, range(h, h + 1), residual=False, days=options["days"], rank=options["rank"])
+        trained.append(_finish(training, part, PAPER_MULTIPLES, 2.0, 0))
     return trained

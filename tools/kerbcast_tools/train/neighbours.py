@@ -12,17 +12,17 @@ from kerbcast.kernels import neighbours
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, MEDIUM
 from kerbcast.kernels.local_regression import ERROR, POINT
 from kerbcast.kernels.neighbours import ANY_TIME, VOTE, Grid
-from kerbcast.kernels.stack import LEVEL, SIZE
+from kerbcast.kernels.stack import RELATIVE, SIZE
 from kerbcast.models.neighbours import Neighbours
-from kerbcast_tools.train.course import Course, Trained, spread_out
+from kerbcast_tools.train.training_set import Trained, TrainingSet, spread_out
 
-ROLES = (LEVEL, LEVEL, LEVEL, LEVEL, SIZE)
+ROLES = (RELATIVE, RELATIVE, RELATIVE, RELATIVE, SIZE)
 _TUNING_ORIGINS = 1500
 _PRIOR_ORIGINS = 150  # an hour's own evidence is weighed against the all-day evidence as if that were this many
 _PUBLISHED_ORIGINS = 8000
 
 
-def plain_part(course: Course, hourly: tuple[int, int, int], **settings: Any) -> Part:
+def plain_part(training: TrainingSet, hourly: tuple[int, int, int], **settings: Any) -> Part:
     """Weighted Euclidean distance and a plain mean, unless ``settings`` say otherwise."""
     defaults = {
         "kind": "neighbours",
@@ -33,7 +33,7 @@ def plain_part(course: Course, hourly: tuple[int, int, int], **settings: Any) ->
         "epsilon": 0.0,
         "delta": 2,
         "profile_weight": 0.0,
-        "quantile": (1 - course.task.level) / 2,
+        "quantile": (1 - training.task.level) / 2,
         "outliers": "none",
         "z_limit": 2.0,
         "low_cut": 0.1,
@@ -46,13 +46,13 @@ def plain_part(course: Course, hourly: tuple[int, int, int], **settings: Any) ->
     arrays: dict[str, Any] = {
         "hourly": np.tile(np.array(hourly, np.int16), (24, 1)),
         "smoother": np.zeros((0, 0)),
-        "by_rank": np.zeros((len(course.bank.steps), 0)),
-        "taps": lag_taps(1),
+        "by_rank": np.zeros((len(training.bank.steps), 0)),
+        "taps": lag_features(1),
     }
     return Part(defaults | settings, arrays)
 
 
-def lag_taps(lags: int) -> Ints2:
+def lag_features(lags: int) -> Ints2:
     return np.array([(FILLED, -lag, 0) for lag in range(lags)], np.int64)
 
 
@@ -60,8 +60,8 @@ def _with(part: Part, **arrays: Any) -> Part:
     return replace(part, arrays=part.arrays | arrays)
 
 
-def _radii(course: Course, wanted: tuple[int, ...]) -> Ints:
-    return np.unique(np.minimum(wanted, course.bank.slots // 12))
+def _radii(training: TrainingSet, wanted: tuple[int, ...]) -> Ints:
+    return np.unique(np.minimum(wanted, training.bank.slots // 12))
 
 
 def choose_hourly(errors: Doubles4, hours: Ints) -> Ints2:
@@ -81,29 +81,29 @@ def choose_hourly(errors: Doubles4, hours: Ints) -> Ints2:
     return np.column_stack(np.unravel_index(chosen, errors.shape[1:]))
 
 
-def _tune_hourly(course: Course, part: Part, grid: Grid, all_day: bool = False) -> Part:
-    origins = spread_out(course.tuning, _TUNING_ORIGINS // (4 if grid.radii[0] == ANY_TIME else 1))
+def _tune_hourly(training: TrainingSet, part: Part, grid: Grid, all_day: bool = False) -> Part:
+    origins = spread_out(training.tuning, _TUNING_ORIGINS // (4 if grid.radii[0] == ANY_TIME else 1))
     widest = np.tile([values[-1] for values in grid], (24, 1))
-    member = Neighbours(_with(part, hourly=widest), course.bank)
+    member = Neighbours(_with(part, hourly=widest), training.bank)
     errors = np.zeros((len(origins), *map(len, grid)))
-    neighbours.try_grid(course.bank.view, origins, member.search, member.ballot, grid, member.work, errors)
-    hours = course.bank.slots_of(origins) * 24 // course.bank.slots
+    neighbours.try_grid(training.bank.view, origins, member.search, member.voting, grid, member.work, errors)
+    hours = training.bank.slots_of(origins) * 24 // training.bank.slots
     chosen = choose_hourly(errors, hours)
     if all_day:
         chosen[:] = choose_hourly(errors, np.zeros_like(hours))[0]
     return _with(part, hourly=np.column_stack([values[chosen[:, i]] for i, values in enumerate(grid)]).astype(np.int16))
 
 
-def train_for_stack(course: Course, vote: bool, regression: bool) -> Trained:
+def train_for_stack(training: TrainingSet, vote: bool, regression: bool) -> Trained:
     """A trimmed mean of the neighbours, and a ridge regression on the nearest 200, both aware of the profile."""
-    part = plain_part(course, (1, 1, 1), profile_weight=0.3, outliers="tail", low_cut=0.3, high_cut=0.3, quantile=0.1)
-    scale = max(900 // course.task.calendar.interval_s, 1)
-    grid = Grid(np.array([2, 4, 8]), np.array([12, 24, 40]), _radii(course, (scale, 3 * scale, 5 * scale)))
-    part = _tune_hourly(course, part, grid)
-    taps = [(FILLED, 0, 0), (FILLED, -1, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, 0, 1)]
+    part = plain_part(training, (1, 1, 1), profile_weight=0.3, outliers="tail", low_cut=0.3, high_cut=0.3, quantile=0.1)
+    scale = max(900 // training.task.calendar.interval_s, 1)
+    grid = Grid(np.array([2, 4, 8]), np.array([12, 24, 40]), _radii(training, (scale, 3 * scale, 5 * scale)))
+    part = _tune_hourly(training, part, grid)
+    features = [(FILLED, 0, 0), (FILLED, -1, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, 0, 1)]
     part.settings |= {"fitted": 150 * regression, "penalty": 0.03}
-    part.arrays["taps"] = np.array(taps, np.int64)
-    columns = course.run(part, course.origins)
+    part.arrays["taps"] = np.array(features, np.int64)
+    columns = training.run(part, training.origins)
     if not vote:
         columns[:, :, :POINT] = np.nan
     voters = {VOTE: "neighbours"} if vote else {}
@@ -123,38 +123,38 @@ def loess_matrix(lags: int, span: int) -> Doubles2:
     return matrix.round(12)
 
 
-def train_knn(course: Course, options: dict[str, Any]) -> list[Trained]:
+def train_knn(training: TrainingSet, options: dict[str, Any]) -> list[Trained]:
     """Habtemichael and Cetin: an hour of lags, ten candidates, from the same time on earlier days."""
-    slots = course.bank.slots
+    slots = training.bank.slots
     lags = min(options["lags"] or max(slots // 24, 2), neighbours.MAX_LAGS, slots // 2)
-    part = plain_part(course, (lags, options["k"], 0), outliers="winsorise", weights="rank-exponent")
+    part = plain_part(training, (lags, options["k"], 0), outliers="winsorise", weights="rank-exponent")
     part.settings["exponent"] = options["exponent"]
     part.arrays["smoother"] = loess_matrix(lags, max(math.ceil(options["span"] * slots), 4))
-    return [Trained(part, course.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {VOTE: "knn"})]
+    return [Trained(part, training.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {VOTE: "knn"})]
 
 
-def train_trajectories(course: Course, options: dict[str, Any]) -> list[Trained]:
+def train_trajectories(training: TrainingSet, options: dict[str, Any]) -> list[Trained]:
     """Arslan et al., with the hourly models of section 5.3.2."""
-    bank = course.bank
+    bank = training.bank
     settings = {key: value for key, value in options.items() if key not in ("seasonal", "intervals", "quantise")}
-    settings["epsilon"] = options["epsilon"] or 0.1 * float(np.std(bank.values[course.observed[: 7 * bank.slots]]))
+    settings["epsilon"] = options["epsilon"] or 0.1 * float(np.std(bank.values[training.observed[: 7 * bank.slots]]))
     by_rank = options["weights"] == "regression"
-    part = plain_part(course, (1, 1, 1), **settings | ({"weights": "f1"} if by_rank else {}))
-    radii = _radii(course, (0, 1, 3, 6)) if options["seasonal"] else np.array([ANY_TIME])
+    part = plain_part(training, (1, 1, 1), **settings | ({"weights": "f1"} if by_rank else {}))
+    radii = _radii(training, (0, 1, 3, 6)) if options["seasonal"] else np.array([ANY_TIME])
     grid = Grid(np.array([2, 4, 8, 14, 20]), np.array([10, 20, 40, 80]), radii)
-    part = _tune_hourly(course, part, grid, all_day=by_rank)
+    part = _tune_hourly(training, part, grid, all_day=by_rank)
     if by_rank:
-        part = _with(part, by_rank=_rank_weights(course, part))
+        part = _with(part, by_rank=_rank_weights(training, part))
         part.settings["weights"] = "regression"
-    return [Trained(part, course.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {VOTE: "trajectories"})]
+    return [Trained(part, training.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {VOTE: "trajectories"})]
 
 
-def _rank_weights(course: Course, part: Part) -> Doubles2:
+def _rank_weights(training: TrainingSet, part: Part) -> Doubles2:
     """Model 3 of section 5.1: least squares of the target on the continuations, nearest first."""
-    bank, count = course.bank, int(part.arrays["hourly"][0, 1])
+    bank, count = training.bank, int(part.arrays["hourly"][0, 1])
     member, out = Neighbours(part, bank), np.zeros((1, len(bank.steps), neighbours.COLUMNS), np.float32)
     found = {}
-    for origin in spread_out(course.tuning, 3000).tolist():
+    for origin in spread_out(training.tuning, 3000).tolist():
         member.write(np.array([origin]), out)
         if len(nearest := member.nearest()) == count:
             found[origin] = nearest
@@ -167,33 +167,33 @@ def _rank_weights(course: Course, part: Part) -> Doubles2:
     )
 
 
-def train_local_regression(course: Course, options: dict[str, Any]) -> list[Trained]:
+def train_local_regression(training: TrainingSet, options: dict[str, Any]) -> list[Trained]:
     """Arslan et al., section 5.2: least squares on the nearest trajectories, with L, K and R chosen for the day."""
-    origins = spread_out(course.tuning, 600 if options["seasonal"] else 300)
-    targets = course.targets(origins)
-    radii = _radii(course, (2, 6)).tolist() if options["seasonal"] else [ANY_TIME]
+    origins = spread_out(training.tuning, 600 if options["seasonal"] else 300)
+    targets = training.targets(origins)
+    radii = _radii(training, (2, 6)).tolist() if options["seasonal"] else [ANY_TIME]
     parts = [
-        _with(plain_part(course, (lags, 10, radius), fitted=count, penalty=1e-9), taps=lag_taps(lags))
+        _with(plain_part(training, (lags, 10, radius), fitted=count, penalty=1e-9), features=lag_features(lags))
         for lags in (2, 4, 8)
         for count in (100, 200, 400)
         for radius in radii
     ]
-    errors = np.array([np.abs(course.run(part, origins)[:, :, POINT] - targets).ravel() for part in parts])
+    errors = np.array([np.abs(training.run(part, origins)[:, :, POINT] - targets).ravel() for part in parts])
     part = parts[int(np.argmin(errors[:, ~np.isnan(errors).any(axis=0)].sum(axis=1)))]
-    return [Trained(part, course.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {POINT: "local-regression"})]
+    return [Trained(part, training.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {POINT: "local-regression"})]
 
 
-def train_band_neighbours(course: Course, seasonal: bool) -> Trained:
+def train_band_neighbours(training: TrainingSet, seasonal: bool) -> Trained:
     """ST and ST-S of section 6.2: K is chosen by the Winkler score of the candidates' quantiles."""
-    origins = spread_out(course.tuning, 600 if seasonal else 300)
-    targets, penalty = course.targets(origins), 2 / (1 - course.task.level)
-    radius = int(_radii(course, (4,))[0]) if seasonal else ANY_TIME
-    parts = [plain_part(course, (lags, count, radius)) for lags in (4, 8) for count in (40, 80, 160)]
+    origins = spread_out(training.tuning, 600 if seasonal else 300)
+    targets, penalty = training.targets(origins), 2 / (1 - training.task.level)
+    radius = int(_radii(training, (4,))[0]) if seasonal else ANY_TIME
+    parts = [plain_part(training, (lags, count, radius)) for lags in (4, 8) for count in (40, 80, 160)]
 
     def winkler(part: Part) -> float:
-        out = course.run(part, origins)
+        out = training.run(part, origins)
         low, high = out[:, :, neighbours.LOW], out[:, :, neighbours.HIGH]
         return float(np.nansum(high - low + penalty * np.maximum(np.maximum(low - targets, targets - high), 0)))
 
     part = min(parts, key=winkler)
-    return Trained(part, course.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {}, for_trees=False)
+    return Trained(part, training.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {}, for_trees=False)

@@ -4,20 +4,21 @@ import numpy as np
 
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle.part import Part
+from kerbcast.kernels.stack import LOWER, UPPER
 from kerbcast.models.past_errors import PastErrors
-from kerbcast_tools.train.course import Course, spread_out
+from kerbcast_tools.train.training_set import TrainingSet, spread_out
 
 _DAYS = 56
 _TRIALS = 150
 
 
-def train_past_errors(course: Course, errors: Doubles2, method: str) -> Part:
-    """``errors`` are by ``course.origins`` and horizon, in working units. The count is chosen by Winkler score."""
-    bank, tail = course.bank, (1 - course.task.level) / 2
+def train_past_errors(training: TrainingSet, errors: Doubles2, method: str) -> Part:
+    """``errors`` are by ``training.origins`` and horizon, in working units. The count is chosen by Winkler score."""
+    bank, tail = training.bank, (1 - training.task.level) / 2
     similar, seasonal = method.startswith("mdst"), method.endswith("-s")
     size = _DAYS * bank.slots
     by_target = np.full((len(bank.steps), size + bank.head + bank.reach + 1), np.nan, np.float32)
-    by_target[np.arange(len(bank.steps)), size + course.origins[:, None] + bank.steps] = errors
+    by_target[np.arange(len(bank.steps)), size + training.origins[:, None] + bank.steps] = errors
 
     def part(count: int, newest: int) -> Part:
         settings = {"similar": similar, "seasonal": seasonal, "count": count, "lags": 4, "newest": newest}
@@ -26,12 +27,12 @@ def train_past_errors(course: Course, errors: Doubles2, method: str) -> Part:
 
     def winkler(count: int) -> float:
         total = 0.0
-        for origin in spread_out(course.tuning, _TRIALS).tolist():
+        for origin in spread_out(training.tuning, _TRIALS).tolist():
             widths = np.full((len(bank.steps), 3), np.nan, np.float32)
             PastErrors(part(count, origin), bank, tail).half_widths(origin, np.ones(len(widths), np.float32), widths)
             found = by_target[np.arange(len(widths)), size + origin + bank.steps]
-            outside = np.maximum(np.maximum(-widths[:, 1] - found, found - widths[:, 2]), 0)
-            total += float(np.nansum(widths[:, 1] + widths[:, 2] + outside / tail))
+            outside = np.maximum(np.maximum(-widths[:, LOWER] - found, found - widths[:, UPPER]), 0)
+            total += float(np.nansum(widths[:, LOWER] + widths[:, UPPER] + outside / tail))
         return total
 
     counts = (60, 120, 240) if similar else (_DAYS,) if seasonal else tuple(days * bank.slots for days in (2, 7, 28))

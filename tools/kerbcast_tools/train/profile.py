@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from kerbcast.arrays import Doubles2
-from kerbcast.bank import Bank
 from kerbcast.bundle import Task, quantise
 from kerbcast.bundle.part import Part
 from kerbcast.clock import HOLIDAY
-from kerbcast.detector import OUT_OF_RANGE
 from kerbcast.errors import KerbcastError
+from kerbcast.forecaster.health import OUT_OF_RANGE
 from kerbcast.kernels import layout
+from kerbcast.models.bank import Bank
 from kerbcast_tools.history import History
-from kerbcast_tools.train.course import Course
 from kerbcast_tools.train.screening import ceiling_of, screen
+from kerbcast_tools.train.training_set import TrainingSet
 
 FRIDAY, SATURDAY, SUNDAY = 4, 5, 6
 _STRANGER = 1e-4
@@ -55,8 +55,8 @@ def _with_choice(fixed: dict[str, Any], choice: dict[str, float], interval_s: in
 
 def start_bank(
     task: Task, history: History, units: int, slot_mean: bool, quantised: bool
-) -> tuple[Part, Course, dict[str, int]]:
-    """The bank's part, a course on that bank, and how many faulty readings were kept out of it."""
+) -> tuple[Part, TrainingSet, dict[str, int]]:
+    """The bank's part, a training set on that bank, and how many faulty readings were kept out of it."""
     calendar, variable = task.calendar, task.series.variable
     ceiling = ceiling_of(variable, calendar.interval_s, history.values)
     in_range = history.values <= ceiling
@@ -77,25 +77,25 @@ def start_bank(
     bank = Bank(task, _with_choice(fixed, _START, calendar.interval_s))
     bank.put_many(history.times, np.where(in_range, history.values, np.nan))
     kept_out = screen(bank) | {OUT_OF_RANGE: int((~in_range).sum())}
-    if len(Course(task, bank).observed) < bank.slots // 4:
+    if len(TrainingSet(task, bank).observed) < bank.slots // 4:
         raise KerbcastError("too short: hardly any sound readings after the first day")
-    part = _with_choice(fixed | {"slot_mean": slot_mean}, _tune(Course(task, bank), fixed), calendar.interval_s)
+    part = _with_choice(fixed | {"slot_mean": slot_mean}, _tune(TrainingSet(task, bank), fixed), calendar.interval_s)
     saved = bank.save()
     part = Part(part.settings | saved.settings | {"dropped": 0}, part.arrays | saved.arrays)
     bank = Bank(task, part)
     bank.load(part)
-    return part, Course(task, bank), kept_out
+    return part, TrainingSet(task, bank), kept_out
 
 
-def _tune(course: Course, fixed: dict[str, Any]) -> dict[str, float]:
+def _tune(training: TrainingSet, fixed: dict[str, Any]) -> dict[str, float]:
     """One setting at a time, on the profile's own error before the split."""
-    bank, choice = course.bank, _START
-    if len(course.observed) < _FEWEST_DAYS * bank.slots:
+    bank, choice = training.bank, _START
+    if len(training.observed) < _FEWEST_DAYS * bank.slots:
         return choice
-    judged = course.observed[course.observed < course.split][-_TUNING_DAYS * bank.slots :]
+    judged = training.observed[training.observed < training.split][-_TUNING_DAYS * bank.slots :]
 
     def error(trial: dict[str, float]) -> float:
-        bank.reshape(_with_choice(fixed, trial, bank.calendar.interval_s), int(judged[0]))
+        bank.try_profile(_with_choice(fixed, trial, bank.calendar.interval_s), int(judged[0]))
         return float(np.abs(bank.from_working(bank.tracks[layout.EXPECTED, judged]) - bank.values[judged]).mean())
 
     best = error(choice)

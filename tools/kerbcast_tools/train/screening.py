@@ -3,8 +3,8 @@
 import numpy as np
 
 from kerbcast.arrays import Doubles
-from kerbcast.bank import Bank
-from kerbcast.detector import RUN_S, STUCK, ZEROS, Detector
+from kerbcast.forecaster.health import RUN_S, STUCK, ZEROS, DetectorHealth
+from kerbcast.models.bank import Bank
 from kerbcast.series import physical_limit
 
 # The ceiling is a multiple of the 99.9th percentile, plus a margin for quiet stations.
@@ -26,7 +26,7 @@ def screen(bank: Bank) -> dict[str, int]:
     long_enough = np.flatnonzero(np.diff(edges) >= max(RUN_S // bank.calendar.interval_s, 2))
     counts = {STUCK: 0, ZEROS: 0}
     for first, stop in zip(edges[long_enough].tolist(), edges[long_enough + 1].tolist(), strict=True):
-        detector, run = Detector(), positions[first:stop]
+        detector, run = DetectorHealth(), positions[first:stop]
         faults = (detector.fault(bank, position, 0, float(values[first])) for position in run.tolist())
         if fault := next(filter(None, faults), None):
             bank.values[run] = np.nan

@@ -11,7 +11,7 @@ from kerbcast.arrays import Doubles, Doubles2, Floats2, Floats3
 from kerbcast.kernels import layout
 from kerbcast.kernels.stack import LOWER, NARROWEST, POINT, UPPER
 from kerbcast_tools.train.blend import Rows
-from kerbcast_tools.train.course import Course, spread_out
+from kerbcast_tools.train.training_set import TrainingSet, spread_out
 
 Mask = NDArray[np.bool_]
 _FEWEST_ROWS = 1000
@@ -63,23 +63,23 @@ def _predict(booster: lightgbm.Booster, x: Floats2, rounds: int | None = None) -
     return np.asarray(booster.predict(x, num_iteration=rounds, num_threads=1))
 
 
-def _importance(course: Course, rows: Rows) -> Doubles2:
+def _importance(training: TrainingSet, rows: Rows) -> Doubles2:
     """What an error of one scale costs in the reading's own units, with older rows counting for less."""
     cost = rows.scale
-    if course.bank.units != layout.PLAIN:
-        cost *= np.maximum(rows.base, 1) if course.bank.units == layout.ROOT else np.exp(np.minimum(rows.base, 30))
-    age = (course.bank.head - course.origins[:, None]) / course.bank.slots
+    if training.bank.units != layout.PLAIN:
+        cost *= np.maximum(rows.base, 1) if training.bank.units == layout.ROOT else np.exp(np.minimum(rows.base, 30))
+    age = (training.bank.head - training.origins[:, None]) / training.bank.slots
     return np.asarray(cost / cost[rows.usable].mean() * 0.5 ** (age / _HALF_LIFE_DAYS))
 
 
-def train_stack_trees(course: Course, rows: Rows, features: Mask, point: bool, band: bool) -> Forest:
+def train_stack_trees(training: TrainingSet, rows: Rows, features: Mask, point: bool, band: bool) -> Forest:
     """One set of trees serves all horizons."""
-    tail = (1 - course.task.level) / 2
+    tail = (1 - training.task.level) / 2
     forest = no_trees(rows, tail)
     if rows.early.sum() < _FEWEST_ROWS or rows.held.sum() < 100:
         return forest
     x = np.where(features, rows.table, np.float32(0))
-    cost = _importance(course, rows)
+    cost = _importance(training, rows)
     if point:
         _add_point_trees(forest, rows, x, cost)
         forest.offsets = plain_offsets(rows, forest.corrections, tail)
@@ -111,9 +111,9 @@ def _add_band_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2, tail
         forest.offsets[:, side] = 0.0
 
 
-def train_direct_trees(course: Course, rows: Rows, features: Mask, rounds: int) -> Forest:
+def train_direct_trees(training: TrainingSet, rows: Rows, features: Mask, rounds: int) -> Forest:
     """A set of least-squares trees for each horizon, on the raw window, as in the matrix-profile paper."""
-    tail = (1 - course.task.level) / 2
+    tail = (1 - training.task.level) / 2
     forest = no_trees(rows, tail)
     if rows.early.sum(axis=0).min() < 200:
         return forest

@@ -1,0 +1,1 @@
+"""The box's TOML file: brokers, limits, and how detectors' own messages map onto series."""

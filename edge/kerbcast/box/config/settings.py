@@ -1,0 +1,92 @@
+"""The box's configuration: a TOML file, with flags laid over it."""
+
+import socket
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kerbcast.box.config import brokers, inputs
+from kerbcast.box.config.section import Section
+from kerbcast.box.mqtt.endpoint import Endpoint
+from kerbcast.box.mqtt.topics import DEFAULT_PREFIX, Topics
+from kerbcast.box.updates.orders import parse_public_key
+from kerbcast.errors import UsageError
+
+OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
+_KEYS = ("box", "bundles", "state", "prefix", "broker", "uplink", "outbox", "updates", "health", "input")
+
+
+@dataclass(frozen=True)
+class Config:
+    """Everything that the service is told, checked. ``firmware_config/kerbcast.toml`` explains each key."""
+
+    box: str
+    bundles: Path
+    state: Path
+    topics: Topics
+    broker: Endpoint
+    uplink: Endpoint | None
+    inputs: list[inputs.Input]
+    trusted_keys: list[bytes]
+    max_messages: int
+    messages_per_s: int
+    grace_s: int
+    status_every_s: int
+
+
+def read_file(path: Path | None) -> Section:
+    """The top table of a TOML file; an empty one if there is no file."""
+    if path is None:
+        return Section({}, "", None, _KEYS)
+    try:
+        content = path.read_bytes()
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return Section(tomllib.loads(text), "", path, _KEYS)
+    except OSError as error:
+        raise UsageError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise UsageError(f"{path}: line {line} is not UTF-8, which TOML requires") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UsageError(f"{path}: {error}") from None
+
+
+def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
+    """``flags`` may hold box, prefix, bundles, state, broker and uplink; None is unset."""
+    top = read_file(path)
+    top.values |= {key: flags[key] for key in ("box", "prefix") if flags.get(key) is not None}
+    for key in ("broker", "uplink"):
+        if flags.get(key):
+            top.values[key] = top.section(key, brokers.KEYS).values | {"url": flags[key]}
+    bundles, state = (flags.get(key) or top.path(key) for key in ("bundles", "state"))
+    for key, value in (("bundles", bundles), ("state", state), ("broker", top.values.get("broker"))):
+        if not value:
+            raise top.error(key, f"is not set; give --{key}, or put it in the file given to --config")
+    assert bundles and state
+    box = top.text("box", socket.gethostname())
+    if not 0 < len(box) <= 64:
+        raise top.error("box", "must be 1 to 64 characters")
+    outbox, health = (
+        top.section("outbox", ("max_messages", "messages_per_s")),
+        top.section("health", ("grace_s", "status_every_s")),
+    )
+    updates = top.section("updates", ("trusted_keys",))
+    try:
+        keys = [parse_public_key(text) for text in updates.items("trusted_keys", str)]
+    except ValueError:
+        raise updates.error("trusted_keys", "must list public keys as `kerbcast keygen` prints them") from None
+    return Config(
+        box,
+        bundles,
+        state,
+        Topics(top.text("prefix", DEFAULT_PREFIX)),
+        brokers.read_endpoint(top.section("broker", brokers.KEYS)),
+        brokers.read_endpoint(top.section("uplink", brokers.KEYS)) if "uplink" in top.values else None,
+        [inputs.read_input(section) for section in top.sections("input", inputs.KEYS)],
+        keys,
+        outbox.number("max_messages", OUTBOX_MESSAGES, 10, 100_000_000),
+        outbox.number("messages_per_s", 500, 1, 100_000),
+        health.number("grace_s", 120, 0, 86_400),
+        health.number("status_every_s", 300, 1, 86_400),
+    )

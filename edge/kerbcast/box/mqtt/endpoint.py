@@ -1,0 +1,20 @@
+"""How to reach a broker: its address, credentials and TLS."""
+
+import ssl
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """A broker's address, with what is needed to log in. As text it is a URL, with no password."""
+
+    host: str
+    port: int
+    tls: ssl.SSLContext | None = None
+    username: str = ""
+    password: str = field(default="", repr=False)
+    protocol: str = "auto"
+    keepalive_s: int = 60
+
+    def __str__(self) -> str:
+        return f"{'mqtts' if self.tls else 'mqtt'}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"

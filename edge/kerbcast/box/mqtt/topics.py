@@ -1,0 +1,44 @@
+"""The MQTT topics. A name is percent-encoded, so it is always one level and never a wildcard."""
+
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+from kerbcast.errors import UsageError, brief
+from kerbcast.series import SeriesId, encode_name
+
+DEFAULT_PREFIX = "kerbcast/v1"
+
+
+@dataclass(frozen=True)
+class Topics:
+    """Builds every topic under one prefix. Passing None for a name gives the filter that matches all."""
+
+    prefix: str = DEFAULT_PREFIX
+
+    def __post_init__(self) -> None:
+        if not self.prefix.isprintable() or set("+#$") & set(self.prefix) or "" in self.prefix.split("/"):
+            raise UsageError(f"prefix {brief(self.prefix)} must be topic levels with no +, #, $ or outer slash")
+
+    def reading(self, station: str | None) -> str:
+        """With None, the filter for every station."""
+        return f"{self.prefix}/stations/{'+' if station is None else encode_name(station)}/reading"
+
+    def station_of(self, topic: str) -> str | None:
+        """The station, if this is a reading's topic."""
+        level, _, rest = topic.removeprefix(f"{self.prefix}/stations/").partition("/")
+        return unquote(level) if rest == "reading" and topic.startswith(f"{self.prefix}/stations/") else None
+
+    def output(self, series: SeriesId | None, kind: str) -> str:
+        return f"{self.prefix}/stations/{series.path if series else '+/+'}/{kind}"
+
+    def status(self, box: str | None) -> str:
+        return self._box(box, "status")
+
+    def update(self, box: str, series: SeriesId | None) -> str:
+        return self._box(box, f"update/{series.path if series else '+/+'}")
+
+    def answer(self, box: str | None, series: SeriesId | None) -> str:
+        return self._box(box, f"answer/{series.path if series else '+/+'}")
+
+    def _box(self, box: str | None, rest: str) -> str:
+        return f"{self.prefix}/boxes/{'+' if box is None else encode_name(box)}/{rest}"

@@ -1,0 +1,192 @@
+"""What must survive a power cut: each series' snapshot and the inputs since, and the outbox.
+
+Changes gather in memory and go to disk in one transaction. While the disk refuses them they stay in memory, and the
+outbox is served from there.
+"""
+
+import sqlite3
+import time
+from collections import deque
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from kerbcast.box.faults import Faults
+from kerbcast.box.state import database
+
+MEMORY_MESSAGES = 20_000
+_RETRY_S = 5.0
+_DELIVERED_BATCH = 500
+_BACKLOG = 50  # this many delivered at once were a backlog, and are worth a write of their own
+
+
+class OutboxMessage(NamedTuple):
+    """A message that the broker has yet to accept. Ids rise in the order of sending."""
+
+    id: int
+    topic: str
+    payload: str
+
+
+class Store:
+    """The database, with the changes that wait for the next ``commit``. It reports disk trouble and never raises it."""
+
+    def __init__(self, folder: Path, max_messages: int, faults: Faults) -> None:
+        self._folder, self._max_messages, self._faults = folder, max_messages, faults
+        self._connection: sqlite3.Connection | None = None
+        self._events: list[tuple[str, int, str]] = []
+        self._snapshots: dict[str, bytes] = {}
+        self._unsaved: deque[OutboxMessage] = deque()
+        self._delivered: set[int] = set()  # still on disk; they go with the next commit, to spare a write
+        self._on_disk = self._next_id = 0
+        self._retry_at = 0.0
+        self.dropped = 0
+        self.failing = False
+        self.incomplete = False
+        """Inputs were not journalled, so every series needs a new snapshot."""
+        self.openings = 0
+        self._open()
+
+    @property
+    def depth(self) -> int:
+        return self._on_disk - len(self._delivered) + len(self._unsaved)
+
+    def _open(self) -> None:
+        for _ in range(2):
+            try:
+                self._connection = connection = database.connect(self._folder)
+                self._on_disk, newest = connection.execute(
+                    "SELECT count(*), coalesce(max(id), 0) FROM outbox"
+                ).fetchone()
+                if self._next_id and self._on_disk:  # opened late: what it holds is older than what is in memory
+                    connection.execute("UPDATE outbox SET id = id - 2 * ?", (max(newest, 2**40),))
+                self._next_id = self._next_id or max(newest, 0) + 1
+                self.dropped = max(
+                    self.dropped, *connection.execute("SELECT coalesce(max(count), 0) FROM counters").fetchone()
+                )
+                self.openings += 1
+                return
+            except (sqlite3.Error, OSError, UnicodeError) as error:
+                self._trouble(error)
+                if not database.is_damage(error):
+                    break
+        self._next_id = self._next_id or 1
+
+    def _trouble(self, error: Exception) -> None:
+        self.incomplete = True
+        self._events.clear()
+        self._snapshots.clear()
+        if database.is_damage(error):
+            self.close()
+            database.set_aside(self._folder)
+            self._on_disk, self._delivered = 0, set()
+            self._faults.report(
+                "database", f"{self._folder / database.FILE_NAME} was damaged ({error}) and was set aside"
+            )
+        else:
+            self.failing, self._retry_at = True, time.monotonic() + _RETRY_S
+            cause = getattr(error, "strerror", None) or error
+            self._faults.report(
+                "disk", f"state cannot be saved in {self._folder} ({cause}); forecasts go on from memory"
+            )
+
+    def _rows(self, query: str, *parameters: object) -> list[tuple]:  # type: ignore[type-arg]
+        try:
+            return self._connection.execute(query, parameters).fetchall() if self._connection else []
+        except sqlite3.Error as error:
+            self._trouble(error)
+            return []
+
+    def saved_snapshot(self, series: str) -> bytes | None:
+        return next(
+            (bytes(row[0]) for row in self._rows("SELECT content FROM snapshots WHERE series = ?", series)), None
+        )
+
+    def saved_events(self, series: str) -> list[tuple[int, str]]:
+        """Each input since the snapshot, after the ``seq`` that it brought the series to."""
+        return self._rows("SELECT seq, event FROM journal WHERE series = ? ORDER BY id", series)
+
+    def record(self, series: str, seq: int, event: str) -> None:
+        if not self.failing:
+            self._events.append((series, seq, event))
+
+    def snapshot(self, series: str, content: bytes) -> None:
+        self._snapshots[series] = content
+        self._events = [event for event in self._events if event[0] != series]
+
+    def post(self, topic: str, payload: str) -> None:
+        self._unsaved.append(OutboxMessage(self._next_id, topic, payload))
+        self._next_id += 1
+        if self.failing and len(self._unsaved) > min(MEMORY_MESSAGES, self._max_messages):
+            self._unsaved.popleft()
+            self.dropped += 1
+
+    def waiting(self, after: int, held: Collection[str], most: int) -> list[OutboxMessage]:
+        """The next messages in order, but for topics that are held back."""
+        marks = ",".join("?" * len(held))
+        query = f"SELECT id, topic, payload FROM outbox WHERE id > ? AND topic NOT IN ({marks}) ORDER BY id LIMIT ?"
+
+        def batch(after: int) -> Iterator[OutboxMessage]:
+            while self._on_disk > len(self._delivered) and (rows := self._rows(query, after, *held, most)):
+                yield from (OutboxMessage(*row) for row in rows if row[0] not in self._delivered)
+                after = rows[-1][0]
+            if self.failing:  # otherwise nothing goes out before it is committed
+                yield from (queued for queued in self._unsaved if queued.id > after and queued.topic not in held)
+
+        return list(islice(batch(after), most))
+
+    def delivered(self, queued: OutboxMessage) -> None:
+        if self._unsaved and queued.id >= self._unsaved[0].id:
+            with suppress(ValueError):
+                self._unsaved.remove(queued)
+        elif self._rows("SELECT 1 FROM outbox WHERE id = ?", queued.id):  # the cap may have taken it meanwhile
+            self._delivered.add(queued.id)
+
+    @property
+    def may_write(self) -> bool:
+        return not self.failing or time.monotonic() >= self._retry_at
+
+    def commit(self, everything: bool = False) -> None:
+        due = everything or self.failing or len(self._delivered) >= (_DELIVERED_BATCH if self.depth else _BACKLOG)
+        if not self.may_write or not (due or self._events or self._snapshots or self._unsaved):
+            return
+        if self._connection is None:
+            self._open()
+        if self._connection is None:
+            return
+        try:
+            self._write(self._connection)
+        except sqlite3.Error as error:
+            with suppress(sqlite3.Error):
+                self._connection.rollback()
+            self._trouble(error)
+            self.failing = True
+
+    def _write(self, connection: sqlite3.Connection) -> None:
+        connection.execute("BEGIN")
+        connection.executemany("DELETE FROM outbox WHERE id = ?", [(number,) for number in self._delivered])
+        for series, content in self._snapshots.items():
+            connection.execute("DELETE FROM journal WHERE series = ?", (series,))
+            connection.execute("INSERT OR REPLACE INTO snapshots VALUES (?, ?)", (series, content))
+        connection.executemany("INSERT INTO journal (series, seq, event) VALUES (?, ?, ?)", self._events)
+        connection.executemany("INSERT INTO outbox VALUES (?, ?, ?)", self._unsaved)
+        excess = max(self.depth - self._max_messages, 0)
+        if excess:
+            connection.execute("DELETE FROM outbox WHERE id IN (SELECT id FROM outbox ORDER BY id LIMIT ?)", (excess,))
+            connection.execute("INSERT OR REPLACE INTO counters VALUES ('dropped', ?)", (self.dropped + excess,))
+        connection.execute("COMMIT")
+        self._on_disk, self.dropped = self.depth - excess, self.dropped + excess
+        if len(self._delivered) >= _BACKLOG and connection.execute("PRAGMA freelist_count").fetchone()[0] > 10_000:
+            connection.executescript("PRAGMA incremental_vacuum(5000)")  # give back the room of a drained backlog
+        for pending in (self._delivered, self._snapshots, self._events, self._unsaved):
+            pending.clear()
+        self.failing = False
+        self._faults.clear("disk")
+
+    def close(self) -> None:
+        if self._connection is not None:
+            with suppress(sqlite3.Error):
+                self._connection.close()
+            self._connection = None

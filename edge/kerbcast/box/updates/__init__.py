@@ -1,0 +1,1 @@
+"""Changing a box's bundles from the office, by signed orders."""

@@ -1,0 +1,1 @@
+"""How kernels become machine code: numba's JIT with a cache, or an extension module compiled ahead."""

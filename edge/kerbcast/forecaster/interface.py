@@ -1,0 +1,39 @@
+"""The public Python interface to one series' forecaster."""
+
+from datetime import datetime
+
+from kerbcast.bundle import Bundle
+from kerbcast.clock import parse_time
+from kerbcast.forecaster.reading import Sample, parse_value
+from kerbcast.forecaster.series_forecaster import Message, SeriesForecaster
+
+
+class Forecaster:
+    """Feed one series its readings, and take the messages that a box would publish.
+
+    >>> import kerbcast
+    >>> forecaster = kerbcast.Forecaster(kerbcast.load_bundle("bundles/S1.flow.kcb"))
+    >>> message = forecaster.feed("2026-02-09T08:00:00Z", 812)[0]
+    >>> message["kind"], message["origin"], message["observed"]
+    ('forecast', '2026-02-09T08:00:00Z', 812)
+    >>> [forecast["time"][11:16] for forecast in message["forecasts"]]
+    ['08:15', '08:30', '08:45', '09:00']
+    >>> forecaster.feed("2026-02-09T08:00:00Z", 812)  # a repeat changes nothing
+    []
+    """
+
+    def __init__(self, bundle: Bundle) -> None:
+        self._series = SeriesForecaster(bundle)
+
+    def feed(self, time: datetime | str | float, value: float | None) -> list[Message]:
+        """``time`` is the start of the interval; ``value`` is None or NaN where missing.
+
+        A repeated or late reading gives no messages. An impossible one raises ``ReadingError`` and changes nothing.
+        """
+        stamp = time.isoformat() if isinstance(time, datetime) else time if isinstance(time, str) else float(time)
+        number = None if value is None or value != value else parse_value("the value", float(value))
+        return self._series.take(Sample(parse_time(stamp), number))
+
+    def prepare(self) -> None:
+        """Do now the learning that the next ``feed`` would otherwise do first. It changes no message."""
+        self._series.prepare()

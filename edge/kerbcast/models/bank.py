@@ -1,0 +1,269 @@
+"""The bank: a year of one series' readings, and the tracks derived from them.
+
+Every track is a causal function of the readings alone. So only the readings are ever saved, a late one is learned
+by deriving again from its position, and training sees exactly what the device saw.
+"""
+
+from bisect import bisect_right
+
+import numpy as np
+
+from kerbcast.arrays import Doubles, Doubles2, Floats, Ints, Ints2
+from kerbcast.bundle import Task, quantise
+from kerbcast.bundle.part import Part
+from kerbcast.clock import HOLIDAY, LAST_TIME
+from kerbcast.kernels import layout, profile, residuals
+from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
+
+KEEP_DAYS = 371
+LATE_DAYS = 7
+_SLACK_DAYS = 7  # the oldest days go this many at a time
+_MAX_DAYS = KEEP_DAYS + _SLACK_DAYS
+_LONGEST_CHANGE_HOURS = 3
+
+
+class Bank:
+    """One series' past, as rows (*tracks*) of one array with a column (*position*) for each interval.
+
+    ``values`` is the track of readings, and ``head`` the newest position. ``kernels/layout.py`` names the other tracks
+    and explains the table of days. *Working units* are those that the models see: the square root of a count, or the
+    logarithm of a travel time.
+    """
+
+    def __init__(self, task: Task, part: Part) -> None:
+        """An empty bank, with the settings in ``part``."""
+        self.calendar = task.calendar
+        self.slots = slots = task.calendar.slots
+        self.max_days = _MAX_DAYS
+        self.steps = np.array(task.steps, np.int64)
+        self.reach = task.steps[-1]
+        self.margin = 2 * slots  # blank positions before the first day, so that no lag is out of bounds
+        self.step = part.number("step", 0, 1000)  # 0 keeps readings as floats, to measure what quantising costs
+        self.units = part.integer("units", layout.PLAIN, layout.LOG)
+        self.warm = self.margin + part.integer("warm_days", 0, 28) * slots
+        self.profile = self._read_profile_settings(part)
+        tracks = layout.SLOT_MEAN + part.flag("slot_mean")
+        self.tracks = np.zeros((tracks, self.margin + (_MAX_DAYS + 2) * slots), np.float32)
+        self.tracks[VALUE, : self.margin] = np.nan
+        self.tracks[[layout.FILLED, layout.EXPECTED], : self.margin] = self.profile.typical
+        self.values = self.tracks[VALUE]
+        self.head = self.margin - 1  # the newest position; its reading may be missing
+        self.dropped = 0  # positions evicted so far
+        self.revision = 0  # rises whenever the past changes
+        self.rewritten: int | None = None  # the earliest position whose past changed; the model resets this
+        self._decay = residuals.decay_for(task.calendar.interval_s)
+        self._peers = np.zeros(profile.PEERS, np.int64)
+        self._work = np.zeros((profile.WORK_ROWS, max(slots, profile.PEERS)), np.float32)
+        self._set_days(np.zeros((0, START + 1), np.int64))
+
+    def _read_profile_settings(self, part: Part) -> profile.ProfileSettings:
+        return profile.ProfileSettings(
+            part.array("affinity", np.float64, (HOLIDAY + 1, HOLIDAY + 1), 0, 100),
+            part.number("memory", 0.5, 1),
+            part.number("trim", 0, 0.49),
+            part.integer("smoothing", 0, self.slots // 12),
+            part.number("detail", 0, 1),
+            part.number("typical", 0, 1e7),
+            part.number("floor", 1e-9, 1e7),
+            self.units,
+        )
+
+    def _set_days(self, days: Ints2) -> None:
+        days[:, START] = self.margin + np.cumsum(days[:, LENGTH]) - days[:, LENGTH]
+        self.days = days
+        self._starts: list[int] = days[:, START].tolist()
+        self._times: list[int] = days[:, TIME].tolist()
+        self._ends: list[int] = (days[:, START] + days[:, LENGTH]).tolist()
+        self._end = self._ends[-1] if len(days) else self.margin
+        self.view = View(self.tracks, days, self.steps, self.slots, self.warm)
+
+    def day_of(self, position: int) -> int:
+        """The row of the day table that holds a position."""
+        return bisect_right(self._starts, position) - 1
+
+    def last_of(self, day: int) -> int:
+        return self._ends[day] - 1
+
+    def slot_of(self, position: int) -> int:
+        """A position's interval of the local wall clock, from 0 at midnight."""
+        return int(layout.slot_of(self.view, self.day_of(position), position))
+
+    def time_of(self, position: int) -> int:
+        day = self.day_of(position)
+        return self._times[day] + (position - self._starts[day]) * self.calendar.interval_s
+
+    def position_at(self, time: int) -> int | None:
+        """None if the time is outside the bank's days."""
+        day = bisect_right(self._times, time) - 1
+        if day < 0:
+            return None
+        position = self._starts[day] + (time - self._times[day]) // self.calendar.interval_s
+        return position if position < self._ends[day] else None
+
+    def wall_positions(self, days: Ints, slots: Ints) -> Ints2:
+        """The positions of wall-clock slots (columns) on days (rows); ``layout.position_of`` for many at once."""
+        rows = self.days[days][:, :, None]
+        index = slots + np.where(slots >= rows[:, layout.CHANGE], rows[:, layout.SHIFT], 0)
+        positions: Ints2 = rows[:, START] + np.minimum(np.maximum(index, 0), rows[:, LENGTH] - 1)
+        return positions
+
+    def slots_of(self, positions: Ints) -> Ints:
+        """``layout.slot_of`` for many at once."""
+        rows = self.days[np.searchsorted(self.days[:, START], positions, side="right") - 1]
+        index = positions - rows[:, START]
+        index -= np.where(index >= rows[:, layout.CHANGE], rows[:, layout.SHIFT], 0)
+        slots: Ints = np.minimum(np.maximum(index, 0), self.slots - 1)
+        return slots
+
+    def to_working(self, values: Doubles | Floats) -> Doubles:
+        plain = values.astype(np.float64)
+        return plain if self.units == layout.PLAIN else (np.sqrt if self.units == layout.ROOT else np.log)(plain + 1)
+
+    def from_working(self, values: Doubles | Floats) -> Doubles:
+        plain = values.astype(np.float64)
+        if self.units != layout.PLAIN:
+            plain = (np.maximum(plain, 1) ** 2 if self.units == layout.ROOT else np.exp(np.minimum(plain, 30))) - 1
+        return np.maximum(plain, 0)
+
+    def put(self, time: int, value: float) -> int:
+        """Store a reading, or NaN, at a time after the head or up to LATE_DAYS before it. Returns its position."""
+        position = self.position_at(time)
+        evicted = self.dropped
+        if position is None or position + self.reach >= self._end:
+            self._add_days_spanning([(time, time)])
+            position = self.position_at(time)
+            assert position is not None
+        self.values[position] = quantise.snap(value, self.step) if self.step and value == value else value
+        first = self.margin if self.dropped != evicted else min(position, self.head + 1)
+        self._derive(first, max(position, self.head))
+        return position
+
+    def put_many(self, times: Ints, values: Doubles) -> None:
+        """Store readings in rising order, all after the head."""
+        interval_s, day_s = self.calendar.interval_s, self.slots * self.calendar.interval_s
+        stored = quantise.decode(quantise.encode(values, self.step), self.step) if self.step else values
+        apart = np.flatnonzero(np.diff(times) > day_s)
+        firsts, lasts = times[np.append(0, apart + 1)], times[np.append(apart, -1)]
+        self._add_days_spanning(list(zip(firsts.tolist(), lasts.tolist(), strict=True)))
+        day = np.searchsorted(self.days[:, TIME], times, side="right") - 1
+        positions = (self.days[day, START] + (times - self.days[day, TIME]) // interval_s)[day >= 0]
+        self.values[positions] = stored[day >= 0]
+        self._derive(self.margin, int(positions[-1]))
+
+    def erase(self, first: int) -> None:
+        """Forget the readings from a position on."""
+        self.values[first : self.head + 1] = np.nan
+        self._derive(first, self.head)
+
+    def try_profile(self, part: Part, first: int) -> None:
+        """Try other profile settings, from the day of a position on."""
+        self.profile = self._read_profile_settings(part)
+        self._derive(self._starts[self.day_of(first)], self.head)
+
+    def _add_days_spanning(self, runs: list[tuple[int, int]]) -> None:
+        """Extend the day table over runs of readings, each a first and a last time, and over their targets."""
+        days = self.days.tolist()
+        for start, end in runs:
+            date = self.calendar.date(start)
+            first = days[-1][DATE] + 1 if days else date
+            # A long gap is cut short by whole weeks, so that an old bundle is not flushed out by blanks.
+            first += 7 * max((date - first - LATE_DAYS - 1) // 7, 0)
+            last = self.calendar.date(end + self.reach * self.calendar.interval_s)
+            days += [[*day, 0] for day in map(self.calendar.day, range(first, last + 1)) if day.length]
+        self._lay_out(np.array(days, np.int64), len(days) > _MAX_DAYS)
+
+    def _lay_out(self, days: Ints2, evict: bool) -> None:
+        kept = self.values[self.margin : self._end].copy()
+        if evict:
+            gone = int(days[:-KEEP_DAYS, LENGTH].sum())
+            days, kept = days[-KEEP_DAYS:].copy(), kept[gone:]
+            self.head = max(self.head - gone, self.margin - 1)
+            self.dropped += gone
+        self._set_days(days)
+        self.values[self.margin : self._end] = np.nan
+        self.values[self.margin : self.margin + len(kept)] = kept
+
+    def make_room(self) -> None:
+        """Evict the oldest days before a reading has to. It derives the whole year again, so no message should wait."""
+        if len(self.days) == _MAX_DAYS:
+            self._lay_out(self.days, True)
+            self._derive(self.margin, self.head)
+
+    def _derive(self, first: int, head: int) -> None:
+        if first <= self.head:
+            self.revision += 1
+            self.rewritten = first if self.rewritten is None else min(first, self.rewritten)
+        self.head = head
+        first_day, last_day = self.day_of(first - 1) + 1, self.day_of(head + self.reach)
+        if first_day <= last_day:
+            profile.expect(self.view, first_day, last_day, self.profile, self._peers, self._work)
+        residuals.follow(self.tracks, first, head, self._decay, self.units)
+
+    def save(self) -> Part:
+        """The readings and the day table, from which ``load`` derives the rest."""
+        values = self.values[self.margin : self.head + 1]
+        arrays = {"readings": quantise.encode(values, self.step) if self.step else values.copy()}
+        settings = {"dropped": self.dropped, "step": self.step, "interval_s": self.calendar.interval_s}
+        return Part(settings, {**arrays, "days": self.days[:, :START].copy()})
+
+    def load(self, part: Part) -> None:
+        """Replace the contents with a saved bank's, after checking that its days fit its readings."""
+        days, values = _read(part)
+        interval_s, leeway = self.calendar.interval_s, _LONGEST_CHANGE_HOURS * self.slots // 24
+        ends = days[:, TIME] + days[:, LENGTH] * interval_s
+        if (
+            (days[:, LENGTH] != self.slots + days[:, layout.SHIFT]).any()
+            or (abs(days[:, layout.SHIFT]) > leeway).any()
+            or ((days[:, layout.KIND] < 0) | (days[:, layout.KIND] > HOLIDAY)).any()
+            or (days[1:, TIME] < ends[:-1]).any()
+            or ((days[:, TIME] - self.calendar.phase_s) % interval_s).any()
+            or days[0, TIME] < 0
+            or days[-1, DATE] != self.calendar.date(int(ends[-1]) - self.slots // 2 * interval_s)
+            or not 0 <= days[:, LENGTH].sum() - len(values) - self.reach <= 2 * self.slots
+            or days[:, LENGTH].sum() > _MAX_DAYS * self.slots + leeway
+        ):
+            raise part.fault("days", "is not a table of local days that fits the readings")
+        first = self._first_difference(days, values)
+        self._set_days(np.column_stack([days, np.zeros(len(days), np.int64)]))
+        self.values[self.margin : self._end] = np.nan
+        self.values[self.margin : self.margin + len(values)] = values
+        self.dropped = part.integer("dropped", 0, 2**40)
+        self._derive(first, self.margin + len(values) - 1)
+        self.rewritten = None
+
+    def _first_difference(self, days: Ints2, values: Floats) -> int:
+        """A saved bank mostly repeats the one in memory, whose tracks need not be derived again."""
+        shared = min(len(days), len(self.days))
+        same_days = int(np.argmin(np.append((days[:shared] == self.days[:shared, :START]).all(axis=1), False)))
+        count = min(int(days[:same_days, LENGTH].sum()), len(values) - 1, self.head + 1 - self.margin)
+        ours, theirs = self.values[self.margin : self.margin + count], values[:count]
+        return self.margin + int(np.argmin(np.append((ours == theirs) | (np.isnan(ours) & np.isnan(theirs)), False)))
+
+    def weekly_profile(self) -> Doubles2:
+        """What the day after the head's would be expected to read, were it each weekday or a holiday."""
+        day = self.day_of(self.head) + 1
+        start = self.margin + int(self.days[:day, LENGTH].sum())
+        days = np.vstack([self.days[:day], [0, 0, self.slots, 0, 0, 0, start]])
+        before, rows = self.tracks[:, start : start + self.slots].copy(), []
+        for kind in range(HOLIDAY + 1):
+            days[day, layout.KIND] = kind
+            profile.expect(self.view._replace(days=days), day, day, self.profile, self._peers, self._work)
+            rows.append(self.from_working(self.tracks[layout.EXPECTED, start : start + self.slots]))
+        self.tracks[:, start : start + self.slots] = before
+        return np.array(rows)
+
+
+def _read(part: Part) -> tuple[Ints2, Floats]:
+    days = part.array("days", np.int64, (range(1, _MAX_DAYS + 1), START), -1440, LAST_TIME)
+    size, step = (range(1, _MAX_DAYS * 1440),), part.number("step", 0, 1000)
+    if step:
+        return days, quantise.decode(part.array("readings", np.uint16, size, 0, quantise.MISSING), step)
+    return days, part.array("readings", np.float32, size, 0, 1e7, gaps=True)
+
+
+def saved_readings(part: Part) -> tuple[Ints, Doubles]:
+    """The time and value of every interval in a saved bank, NaN where missing. Needs no bundle."""
+    days, values = _read(part)
+    interval_s = part.integer("interval_s", 60, 3600)
+    times = np.concatenate([time + interval_s * np.arange(length) for time, length in days[:, [TIME, LENGTH]]])
+    return times[: len(values)], values.astype(np.float64)

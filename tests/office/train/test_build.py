@@ -1,0 +1,129 @@
+import csv
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from kerbcast.bundle import load_bundle
+from kerbcast.errors import KerbcastError
+from kerbcast_tools.demo import synthetic
+from kerbcast_tools.demo.embedded_broker import free_port
+from kerbcast_tools.train.workers import run_jobs
+from tests.support import series
+from tests.support.box import wait_for
+from tests.support.command import kerbcast
+
+ZONE = ("--timezone", "Europe/London")
+
+
+def stations(count, days=5):
+    return [synthetic.station(f"S{i}", days=days, seed=i) for i in range(count)]
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("*.kcb")}
+
+
+def test_a_short_series_fails_alone_and_the_index_lists_all(tmp_path):
+    odd = synthetic.station("=A/../b", "speed", days=3, interval_s=300)
+    history = series.write_csv(tmp_path / "h.csv", *stations(1), odd, synthetic.station("new", days=1))
+    done = kerbcast("build", history, "-o", tmp_path / "out", *ZONE, "--jobs", 1, "--horizons", "15m,2h")
+    assert (
+        (done.code, done.out) == (1, "") and "error: new flow: too short" in done.err and "validation MAE" in done.err
+    )
+    task = load_bundle(tmp_path / "out" / "%3DA%2F%2E%2E%2Fb.speed.kcb").task
+    assert (task.series.station, task.calendar.interval_s, task.horizons_s) == ("=A/../b", 300, (900, 7200))
+    with (tmp_path / "out" / "index.csv").open() as file:
+        index = {row["station"]: row for row in csv.DictReader(file)}
+    assert index.keys() == {"'=A/../b", "S0", "new"} and "too short" in index["new"]["error"]
+    assert 0 < float(index["S0"]["validation_mae"]) < float(index["S0"]["naive_mae"])
+
+
+def test_a_rebuild_skips_only_what_is_unchanged(tmp_path):
+    def rebuilt(histories, *flags):
+        before = {path.name: path.stat().st_ino for path in tmp_path.glob("*.kcb")}
+        history = series.write_csv(tmp_path / "h.csv", *histories)
+        assert kerbcast("build", history, "-o", tmp_path, *ZONE, "--jobs", 1, *flags).code == 0
+        return sorted(path.name[:2] for path in tmp_path.glob("*.kcb") if path.stat().st_ino != before.get(path.name))
+
+    assert rebuilt(stations(2)) == ["S0", "S1"]
+    assert rebuilt(stations(2)) == []
+    longer = [stations(1)[0], stations(2, days=6)[1]]
+    assert rebuilt(longer) == ["S1"]
+    os.truncate(tmp_path / "S0.flow.kcb", 100)
+    rebuilt(longer)
+    assert load_bundle(tmp_path / "S0.flow.kcb").task.level == 0.95
+    assert rebuilt(longer, "--level", 0.9) == ["S0", "S1"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--timezone", "Narnia"], "not a time zone"),
+        ([*ZONE, "--holidays", "US-ZZ"], "has the regions"),
+        ([*ZONE, "--model", "magic"], "is not one of auto"),
+        ([*ZONE, "--model", "trajectories:distance=far"], "must be one of weighted"),
+        ([*ZONE, "--interval", "7m"], "--interval must be one of"),
+        ([*ZONE, "--level", "95"], "--level must be"),
+        ([], "--timezone"),
+    ],
+)
+def test_wrong_usage_exits_2_and_says_what_is_allowed(tmp_path, flags, cause):
+    done = kerbcast("build", tmp_path / "h.csv", "-o", tmp_path, *flags)
+    assert done.code == 2 and cause in done.err
+
+
+@pytest.fixture
+def fleet(tmp_path):
+    history = series.write_csv(tmp_path / "h.csv", *stations(8, days=8))
+    assert kerbcast("build", history, "-o", tmp_path / "serial", *ZONE, "--jobs", 1).code == 0
+    return [
+        sys.executable,
+        Path(__file__).parents[3] / "tools" / "build_bundle",
+        history,
+        "-o",
+        tmp_path / "out",
+        *ZONE,
+    ]
+
+
+def test_a_killed_parallel_build_resumes_to_the_same_bytes(fleet, tmp_path, ahead):
+    with subprocess.Popen([*fleet, "--jobs", "2"], env=ahead, start_new_session=True) as build:
+        wait_for(lambda: contents(tmp_path / "out"))
+        os.killpg(build.pid, signal.SIGKILL)
+    assert contents(tmp_path / "out").items() < contents(tmp_path / "serial").items()
+    done = subprocess.run([*fleet, "--jobs", "2"], env=ahead, capture_output=True, text=True, check=True)
+    assert "unchanged" in done.stderr and contents(tmp_path / "out") == contents(tmp_path / "serial")
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(fleet, tmp_path, ahead):
+    port, local = free_port(), ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
+    worker = [*dask, "worker", address, *local, "--nthreads", "1", "--no-nanny"]
+    commands = [[*dask, "scheduler", "--port", str(port), *local], worker, worker]
+    processes = [subprocess.Popen(command, env=ahead, cwd=tmp_path, stderr=subprocess.DEVNULL) for command in commands]
+    try:
+        with subprocess.Popen([*fleet, "--scheduler", address], env=ahead) as build:
+            wait_for(lambda: len(contents(tmp_path / "out")) >= 2)
+            processes[1].kill()
+            assert len(contents(tmp_path / "out")) < 8 and build.wait(120) == 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert contents(tmp_path / "out") == contents(tmp_path / "serial")
+
+
+def test_a_job_that_kills_its_worker_fails_alone():
+    results = dict(run_jobs(signal.raise_signal, [signal.SIGCONT, signal.SIGKILL, signal.SIGWINCH], 2))
+    assert isinstance(results.pop(signal.SIGKILL), KerbcastError) and list(results.values()) == [None, None]
+
+
+def test_jobs_are_drawn_only_a_little_ahead():
+    drawn = []
+    for done, _ in enumerate(run_jobs(abs, (drawn.append(i) or i for i in range(1, 40)), 2)):
+        assert len(drawn) - done <= 4
+    assert len(drawn) == 39

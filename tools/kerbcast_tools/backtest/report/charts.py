@@ -1,0 +1,173 @@
+"""The report's charts, as SVG."""
+
+import base64
+import io
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.clock import DAY_S, format_duration
+from kerbcast_tools.backtest.baselines import look_up, wall_clock
+from kerbcast_tools.backtest.trial import Trial
+
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b", "#b2b200")
+_GREYS = (("#888888", ":"), ("#888888", "--"), ("#555555", "-."))
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.color": "#ececec",
+    "axes.axisbelow": True,
+    "legend.frameon": False,
+    "svg.hashsalt": "kerbcast",
+    "text.parse_math": False,
+}
+_SHOWN_DAYS = 4
+
+
+class Chart(NamedTuple):
+    """One drawing for the report, with the text that goes with it."""
+
+    title: str
+    caption: str
+    image: str  # a data URI
+    wide: bool
+
+
+def _axes(label: str, wide: bool = False) -> Axes:
+    axes = Figure((11, 3.1) if wide else (5.4, 3.2), layout="constrained").subplots()
+    axes.set_ylabel(label)
+    return axes
+
+
+def _finish(axes: Axes, title: str, caption: str, wide: bool = False) -> Chart:
+    figure, buffer = axes.get_figure(root=True), io.BytesIO()
+    assert figure is not None
+    longest = max(map(len, axes.get_legend_handles_labels()[1]))
+    figure.legend(loc="outside upper left", ncols=max((150 if wide else 85) // (longest + 7), 1))
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return Chart(title, caption, "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), wide)
+
+
+def _local(trial: Trial, times: Ints) -> Any:
+    return wall_clock(times, trial.task.calendar).astype("datetime64[s]")
+
+
+def _curve(axes: Axes, places: Any, forecast: Doubles2, actual: Doubles, level: float) -> None:
+    axes.fill_between(
+        places, forecast[:, 1], forecast[:, 2], color=_COLOURS[0], alpha=0.18, linewidth=0, label=f"{level:.0%} band"
+    )
+    axes.plot(places, forecast[:, 0], color=_COLOURS[0], linewidth=1.3, label="forecast")
+    axes.plot(places, actual, color="#111111", linewidth=0.8, label="observed")
+    locator = dates.AutoDateLocator()  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))  # type: ignore[no-untyped-call]
+    axes.set_ylim(bottom=0)
+    axes.margins(x=0)
+
+
+def _forecast(trial: Trial, name: str, label: str) -> Chart:
+    test, horizon, axes = trial.test, trial.task.horizons_s[-1], _axes(label, True)
+    times = np.arange(max(test.times[-1] - _SHOWN_DAYS * DAY_S, test.times[0]), test.times[-1] + 1, test.interval_s)
+    made = np.column_stack(
+        [look_up(test.times + horizon, column, times) for column in trial.runs[name].forecasts[:, -1].T]
+    )
+    _curve(axes, _local(trial, times), made, look_up(test.times, test.values, times), trial.task.level)
+    return _finish(
+        axes,
+        f"Forecast {format_duration(horizon)} ahead",
+        f"{name}, over the last days of the test, in local time.",
+        True,
+    )
+
+
+def _by_hour(summary: dict[str, Any], metric: str, label: str) -> Axes:
+    axes, greys = _axes(label), iter(_GREYS)
+    for i, (name, model) in enumerate(summary["models"].items()):
+        colour, line = (_COLOURS[i % len(_COLOURS)], "-") if model["bundle_bytes"] else next(greys)
+        if model["overall"][metric] is not None:
+            values = [np.nan if entry[metric] is None else entry[metric] for entry in model["by_hour"]]
+            axes.plot(range(24), values, line, color=colour, linewidth=1.6 if line == "-" else 1.1, label=name)
+    axes.set_xticks(range(0, 24, 3))
+    axes.set_xlabel("hour of the target, local time")
+    return axes
+
+
+def _day(trial: Trial, name: str, label: str) -> Iterator[Chart]:
+    test, errors = trial.test, {}
+    for start, curve in trial.runs[name].days.items():
+        actual = look_up(test.times, test.values, start + test.interval_s * np.arange(len(curve)))
+        if np.isfinite(actual).mean() > 0.5:
+            errors[start] = float(np.nanmean(np.abs(actual - curve[:, 0]))), actual
+    if errors:
+        start = sorted(errors, key=lambda start: errors[start][0])[len(errors) // 2]
+        curve, axes = trial.runs[name].days[start], _axes(label)
+        places = _local(trial, start + test.interval_s * np.arange(len(curve)))
+        _curve(axes, places, curve, errors[start][1], 0.9)
+        yield _finish(
+            axes,
+            "A day ahead",
+            f"{places[0].item():%A %d %B}, as forecast the midnight before: the day of median error.",
+        )
+
+
+def _precedents(trial: Trial, label: str) -> Iterator[Chart]:
+    for name, run in trial.runs.items():
+        if found := run.precedents:
+            origin, hours, axes = int(trial.test.times[found.row]), found.offsets_s / 3600, _axes(label)
+            for i, path in enumerate(found.paths):
+                axes.plot(hours, path, color=_COLOURS[4], alpha=0.6, linewidth=0.9, label="" if i else "past days")
+            axes.plot(
+                hours,
+                look_up(trial.test.times, trial.test.values, origin + found.offsets_s),
+                color="#111111",
+                label="observed",
+            )
+            value, lower, upper = run.forecasts[found.row].T
+            axes.errorbar(
+                np.array(trial.task.horizons_s) / 3600,
+                value,
+                [value - lower, upper - value],
+                fmt="o",
+                color=_COLOURS[0],
+                markersize=4,
+                capsize=2,
+                label="forecast",
+            )
+            axes.axvline(0, color="#888888", linewidth=0.8)
+            axes.set_xlabel("hours from the origin")
+            when, *past = (moment.item() for moment in _local(trial, np.array([origin, *found.times])))
+            listed = ", ".join(f"{moment:%a %d %b %H:%M}" for moment in past)
+            yield _finish(
+                axes, "The past days behind one forecast", f"{name} on {when:%a %d %b at %H:%M} drew on: {listed}."
+            )
+            return
+
+
+def draw(trial: Trial, summary: dict[str, Any]) -> list[Chart]:
+    name, task = summary["reference"], trial.task
+    label = task.series.variable.replace("_", " ") + (f" ({task.unit})" if task.unit else "")
+    with matplotlib.rc_context(_STYLE):
+        errors, coverage = (
+            _by_hour(summary, "mae", "mean absolute error"),
+            _by_hour(summary, "coverage", "readings inside the band"),
+        )
+        errors.set_ylim(bottom=0)
+        coverage.axhline(task.level, color="#111111", linewidth=0.8, label="promised")
+        coverage.set_ylim(min(coverage.get_ylim()[0], task.level - 0.15), 1.005)
+        coverage.yaxis.set_major_formatter(PercentFormatter(1, 0))
+        return [
+            _forecast(trial, name, label),
+            _finish(errors, "Error by hour", "All horizons together. Lower is better."),
+            _finish(coverage, "Calibration", "An honest band holds its promised share at every hour."),
+            *_day(trial, name, label),
+            *_precedents(trial, label),
+        ]

@@ -1,0 +1,54 @@
+"""Filling the report's template."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jinja2
+
+from kerbcast import __version__
+from kerbcast.clock import format_duration
+from kerbcast.series import SeriesId
+from kerbcast_tools.backtest.summary import HEADINGS, cells, footnote, overall_rows, verdict
+from kerbcast_tools.backtest.trial import Trial
+
+MAX_CHARTED = 20
+_Table = tuple[list[str], list[list[str]]]
+
+
+def _details(summary: dict[str, Any]) -> dict[str, _Table]:
+    models, (low, high) = summary["models"].items(), summary["level_edges"]
+
+    def grouped(group: str, label: Callable[[dict[str, Any]], str]) -> _Table:
+        rows = [
+            [name, label(entry), *cells(entry), verdict(entry["diebold_mariano"])]
+            for name, model in models
+            for entry in model[f"by_{group}"]
+        ]
+        return ["model", group, *HEADINGS, f"against {summary['reference']}"], rows
+
+    return {
+        "By horizon": grouped("horizon", lambda entry: format_duration(entry["horizon_s"])),
+        f"By traffic level (low up to {low:g}, high above {high:g})": grouped("level", lambda entry: entry["level"]),
+        "By hour of the day": grouped("hour", lambda entry: f"{entry['hour']:02}"),
+        "A day ahead, with 90% bands": (
+            ["model", *HEADINGS],
+            [[name, *cells(model["day_ahead"])] for name, model in models if model["day_ahead"]],
+        ),
+    }
+
+
+def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> str:
+    from kerbcast_tools.backtest.report.charts import draw  # matplotlib is slow to import
+
+    sections = []
+    for summary in summaries:
+        series = SeriesId(summary["station"], summary["variable"])
+        section: dict[str, Any] = {"title": str(series), "status": summary["status"]}
+        if summary["status"] == "ok":
+            section |= {"overall": overall_rows(summary), "footnote": footnote(summary), "details": _details(summary)}
+            section["charts"] = draw(trials[series], summary) if series in trials else []
+        sections.append(section)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("kerbcast_tools.backtest.report", "."), autoescape=True, trim_blocks=True
+    )
+    return environment.get_template("page.html").render(sections=sections, version=__version__, charted=MAX_CHARTED)

@@ -1,0 +1,152 @@
+"""The demo: build bundles, start a broker and the real runtime, and feed it the days that were held back."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from kerbcast.box.mqtt.endpoint import Endpoint
+from kerbcast.box.mqtt.topics import Topics
+from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
+from kerbcast.errors import KerbcastError
+from kerbcast.series import SeriesId
+from kerbcast_tools import terminal
+from kerbcast_tools.demo import synthetic
+from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port
+from kerbcast_tools.history import History
+from kerbcast_tools.remote.session import Session
+from kerbcast_tools.remote.terminal_view import TerminalView
+from kerbcast_tools.train.fleet import build_fleet
+from kerbcast_tools.train.recipe import Recipe
+
+_HISTORY_DAYS = 60
+_FRAMES_A_SECOND = 15
+_PATIENCE_S = 300  # the first start compiles kernels
+
+
+def synthetic_stations(live_days: int) -> list[History]:
+    """The held-back days start on a Friday, and hold an incident and a dropout."""
+    days, live = _HISTORY_DAYS + live_days, synthetic.START + _HISTORY_DAYS * DAY_S
+    incident = (live + 11 * HOUR_S, 2 * HOUR_S)
+    return [
+        synthetic.with_incident(synthetic.station("synthetic-motorway", "flow", days, seed=1), *incident, 0.45),
+        synthetic.with_incident(synthetic.station("synthetic-motorway", "speed", days, seed=1), *incident, 0.35),
+        synthetic.with_dropout(
+            synthetic.station("synthetic-high-street", "flow", days, peak_per_hour=900, seed=2),
+            live + 14 * HOUR_S,
+            3 * HOUR_S,
+        ),
+        synthetic.station("synthetic-cycle-path", "flow", days, peak_per_hour=240, seed=3),
+    ]
+
+
+@contextmanager
+def _runtime(folder: Path, endpoint: Endpoint) -> Iterator[Callable[[], None]]:
+    """Gives a function that raises if the runtime has stopped."""
+    config, log = folder / "box.toml", folder / "runtime.log"
+    config.write_text(
+        f'box = "demo"\nbundles = "bundles"\nstate = "state"\n[broker]\nurl = "{endpoint}"\nprotocol = "3.1.1"\n'
+    )
+    with log.open("w") as errors:
+        process = subprocess.Popen([sys.executable, "-m", "kerbcast", "run", "--config", config], stderr=errors)
+
+    def check() -> None:
+        if process.poll() is not None:
+            raise KerbcastError(f"the runtime stopped: {log.read_text().strip()[-400:]}")
+
+    try:
+        yield check
+    finally:
+        process.terminate()
+        try:
+            process.wait(15)
+        except subprocess.TimeoutExpired:
+            process.kill()
+
+
+def _build(
+    histories: list[History], recipe: Recipe, live_days: int, folder: Path, say: Callable[[str], None]
+) -> list[History]:
+    """Returns the held-back part of each series that was built."""
+    cuts = {h.series: int(h.times[-1]) + h.interval_s - live_days * DAY_S for h in histories}
+    say(f"Building {len(histories)} bundles. The first run also compiles the numba kernels, for half a minute or so.")
+    built = set()
+    with terminal.progress_bar() as bar:
+        outcomes = build_fleet((h.between(0, cuts[h.series]) for h in histories), recipe, folder, 1)
+        for series, row, note in bar.track(outcomes, len(histories), description="building"):
+            if row:
+                say(f"  {series}: {row['days']:.0f} days in {row['bytes'] / 1000:.0f} kB")
+                built.add(series)
+            else:
+                say(f"  {series}: without its last {live_days} days it is {note}")
+    if not built:
+        raise KerbcastError("no series could be built")
+    return [h.between(cuts[h.series], LAST_TIME) for h in histories if h.series in built]
+
+
+@dataclass
+class _Subscriber:
+    """Takes the runtime's messages into the terminal view, and prints some of them where there is no live view."""
+
+    session: Session
+    view: TerminalView
+    check_runtime: Callable[[], None]
+    printing: bool
+
+    def listen(self, until: float, origins: dict[SeriesId, int]) -> None:
+        """Until a moment, and then until the box is up and has forecast from each of ``origins``."""
+        tracks = self.view.tracks
+        while (now := time.monotonic()) < until or not (
+            self.view.boxes and all(series in tracks and tracks[series].origin >= at for series, at in origins.items())
+        ):
+            self.check_runtime()
+            if now > until + _PATIENCE_S:
+                raise KerbcastError("the runtime stopped answering")
+            found = self.session.receive(0.01)
+            if found and (line := self.view.take(found[1])) and self.printing and _is_notable(found[1]):
+                print(line, flush=True)
+
+
+def _rounds(histories: list[History]) -> list[tuple[int, dict[SeriesId, float]]]:
+    rounds: dict[int, dict[SeriesId, float]] = {}
+    for history in histories:
+        for at, value in history.readings():
+            rounds.setdefault(at, {})[history.series] = value
+    return sorted(rounds.items())
+
+
+def run_demo(
+    histories: list[History], recipe: Recipe, title: str, days: int, seconds: float, say: Callable[[str], None]
+) -> None:
+    endpoint, topics = Endpoint("127.0.0.1", free_port(), protocol="3.1.1"), Topics()
+    console, view = terminal.console(False), TerminalView(title)
+    view.footer = f"to see the messages: mosquitto_sub -p {endpoint.port} -t 'kerbcast/#'"
+    filters = [topics.output(None, "forecast"), topics.output(None, "detector"), topics.status(None)]
+    with tempfile.TemporaryDirectory(prefix="kerbcast-demo-") as name, ExitStack() as stack:
+        rounds = _rounds(_build(histories, recipe, days, Path(name) / "bundles", say))
+        say(f"Starting a broker on {endpoint} and `kerbcast run`, then feeding it {days} days of readings.")
+        stack.enter_context(embedded_broker(endpoint.port))
+        session = stack.enter_context(Session(endpoint, filters))
+        subscriber = _Subscriber(
+            session, view, stack.enter_context(_runtime(Path(name), endpoint)), not console.is_terminal
+        )
+        subscriber.listen(time.monotonic(), {})
+        live, started = stack.enter_context(view.shown(console)), time.monotonic()
+        for number, (at, values) in enumerate(rounds, 1):
+            for series, value in values.items():
+                reading = {"time": format_time(at), series.variable: value}
+                session.publish(topics.reading(series.station), json.dumps(reading))
+            subscriber.listen(started + seconds * number / len(rounds), dict.fromkeys(values, at))
+            if live and number % max(int(len(rounds) / seconds / _FRAMES_A_SECOND), 1) == 0:
+                live.refresh()
+    console.print(view.scores())
+
+
+def _is_notable(message: dict[str, object]) -> bool:
+    """Where there is no live view, every sixth hour stands for the rest."""
+    return message["kind"] != "forecast" or str(message["origin"])[11:16] in ("02:00", "08:00", "14:00", "20:00")

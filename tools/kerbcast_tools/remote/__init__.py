@@ -1,0 +1,1 @@
+"""Talking to boxes through a broker, from the office."""

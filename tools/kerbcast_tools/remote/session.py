@@ -1,0 +1,74 @@
+"""A short-lived connection to a broker, for the office's commands."""
+
+import json
+import queue
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from kerbcast.box.mqtt.connection import Answered, Connection, Down, Event, Received, Up
+from kerbcast.box.mqtt.endpoint import Endpoint
+from kerbcast.errors import KerbcastError
+
+_CONNECT_S = 20
+
+
+class Session:
+    """A connection for a ``with`` block. Entering raises if the broker cannot be reached."""
+
+    def __init__(self, endpoint: Endpoint, subscriptions: Sequence[str]) -> None:
+        self._events: queue.Queue[Event] = queue.Queue(20_000)
+        self._link = Connection(endpoint, subscriptions, self._events.put)
+        self.trouble = ""
+        self.answers: dict[int, str] = {}
+        """By message id, the broker's refusal of a publish; empty if it was accepted."""
+
+    def __enter__(self) -> "Session":
+        self._link.start()
+        early: list[Event] = []
+        try:
+            while not isinstance(event := self._events.get(timeout=_CONNECT_S), Up | Down):
+                early.append(event)  # retained messages may overtake the answer to a subscription
+        except queue.Empty:
+            event = Down(self._link, f"{self._link.endpoint}: no answer")
+        if isinstance(event, Down) or event.problem:
+            self._link.stop()
+            raise KerbcastError(event.error if isinstance(event, Down) else event.problem)
+        self._client, self._early = event.client, early
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._link.stop()
+
+    def publish(self, topic: str, payload: bytes | str, retain: bool = False) -> int:
+        mid = self._client.publish(topic, payload, qos=1, retain=retain).mid
+        self.answers.pop(mid, None)
+        return mid
+
+    def receive(self, wait_s: float) -> tuple[str, dict[str, Any]] | None:
+        """The next JSON object and its topic; None if none came in time, or the broker answered a publish."""
+        deadline = time.monotonic() + wait_s
+        while True:
+            try:
+                event = (
+                    self._early.pop(0) if self._early else self._events.get(timeout=max(deadline - time.monotonic(), 0))
+                )
+            except queue.Empty:
+                return None
+            if isinstance(event, Answered):
+                self.answers[event.mid] = event.refusal
+                return None
+            if isinstance(event, Up):
+                self._client, self.trouble = event.client, ""
+            elif isinstance(event, Down):
+                self.trouble = event.error
+            elif isinstance(event, Received) and (message := _object(event.payload)):
+                return event.topic, message
+
+
+def _object(payload: bytes) -> dict[str, Any] | None:
+    try:
+        found = json.loads(payload)
+    except (ValueError, RecursionError):
+        return None
+    return found if isinstance(found, dict) else None

@@ -1,0 +1,162 @@
+"""The live view: each series' forecasts against what then happened, from the messages alone."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from rich.console import Console, ConsoleOptions, Group, RenderResult
+from rich.live import Live
+from rich.text import Text
+
+from kerbcast.clock import format_duration, format_time, parse_time
+from kerbcast.errors import ReadingError
+from kerbcast.series import SeriesId, printable
+from kerbcast_tools import terminal
+
+_BARS = "▁▂▃▄▅▆▇█"
+_TRAIL = 200
+MAX_SERIES = 5000
+_LINES_A_SERIES = 4
+
+
+@dataclass
+class SeriesView:
+    """The nearest horizon of one series."""
+
+    seq: int = 0
+    origin: int = 0
+    horizon_s: int = 0
+    note: str = ""
+    detector: str = "ok"
+    coming: dict[int, tuple[float, float, float, float]] = field(default_factory=dict)  # value, bounds, naive
+    trail: deque[tuple[float, float, bool]] = field(default_factory=lambda: deque(maxlen=_TRAIL))
+    count: int = 0
+    error: float = 0.0
+    naive_error: float = 0.0
+    hits: int = 0
+
+    def take(self, message: dict[str, Any]) -> None:
+        nearest, origin, seq = message["forecasts"][0], parse_time(message["origin"]), int(message["seq"])
+        observed = math.nan if message["observed"] is None else float(message["observed"])
+        made = (float(nearest["value"]), float(nearest["lower"]), float(nearest["upper"]), observed)
+        target, interval_s = parse_time(nearest["time"]), max(int(message["interval_s"]), 1)
+        if (seq <= self.seq and origin <= self.origin) or math.isinf(observed) or not math.isfinite(sum(made[:3])):
+            return
+        for _ in range(min((origin - self.origin) // interval_s - 1, _TRAIL) if self.origin else 0):
+            self.trail.append((math.nan, math.nan, True))
+        value, lower, upper, naive = self.coming.get(origin, (math.nan,) * 4)
+        self.trail.append((observed, value, not (observed < lower or observed > upper)))
+        if not math.isnan(observed + value + naive):
+            self.count += 1
+            self.error += abs(observed - value)
+            self.naive_error += abs(observed - naive)
+            self.hits += lower <= observed <= upper
+        self.coming = {time: entry for time, entry in self.coming.items() if origin < time < target} | {target: made}
+        self.seq, self.origin, self.horizon_s = seq, origin, target - origin
+        self.note = f"degraded: {message.get('reason')}" if message["quality"] != "ok" else ""
+
+    def summary(self) -> str:
+        value, lower, upper, observed = self.coming[self.origin + self.horizon_s]
+        now = "-" if math.isnan(observed) else f"{observed:g}"
+        ahead = f"in {format_duration(self.horizon_s)} {value:.1f} ({lower:.1f} to {upper:.1f})"
+        return f"{format_time(self.origin)} read {now}, {ahead}"
+
+    def figures(self) -> list[str]:
+        """MAE, the naive forecast's, and the share in band."""
+        if not self.count:
+            return ["no data", "", ""]
+        return [
+            f"{self.error / self.count:.2f}",
+            f"{self.naive_error / self.count:.2f}",
+            f"{self.hits / self.count:.0%}",
+        ]
+
+
+class TerminalView:
+    """Keeps the recent messages of every series, and draws them as a rich renderable."""
+
+    def __init__(self, title: str) -> None:
+        self.title, self.footer = title, ""
+        self.tracks: dict[SeriesId, SeriesView] = {}
+        self.boxes: dict[str, str] = {}
+
+    def take(self, message: dict[str, Any]) -> str | None:
+        """Returns a line about it, for output that is not a terminal. A foreign message is passed over."""
+        with suppress(KeyError, TypeError, ValueError, IndexError, OverflowError, ReadingError):
+            if message["kind"] == "status":
+                state = "offline" if not message["online"] else "ok" if message["ok"] else "has a fault"
+                self.boxes[str(message["box"])] = state
+                return printable(f"box {message['box']}: {state}")
+            series = SeriesId(str(message["station"]), printable(str(message["variable"])))
+            if series not in self.tracks and len(self.tracks) >= MAX_SERIES:
+                return None
+            track = self.tracks.setdefault(series, SeriesView())
+            if message["kind"] == "detector":
+                track.detector = printable(str(message["state"]))
+                return f"{series}: detector {track.detector}"
+            track.take(message)
+            return printable(f"{series}: {track.summary()} {track.note}".rstrip())
+        return None
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        tracks = sorted((series, track) for series, track in self.tracks.items() if track.origin)
+        height = console.height - 5
+        yield _line(
+            (printable(self.title), "bold"),
+            "   ",
+            printable(", ".join(f"{box}: {state}" for box, state in self.boxes.items())),
+        )
+        yield _line("red marks a reading outside its band" if tracks else "waiting for forecasts", style="dim")
+        roomy = len(tracks) * _LINES_A_SERIES <= height
+        for series, track in tracks[:height]:
+            yield (
+                _panel(series, track, options.max_width)
+                if roomy
+                else _line(f"{series}  {track.summary()}  ", _flags(track))
+            )
+        if len(tracks) > height:
+            yield _line(f"and {len(tracks) - height} more; choose with --station", style="dim")
+        yield _line(printable(self.footer), style="dim")
+
+    def scores(self) -> Any:
+        rows = [[str(series), str(track.count), *track.figures()] for series, track in sorted(self.tracks.items())]
+        return terminal.table(
+            ("series", "forecasts", "MAE", "naive MAE", "in band"), rows, title="Score at the nearest horizon"
+        )
+
+    @contextmanager
+    def shown(self, console: Console) -> Iterator[Live | None]:
+        if not console.is_terminal:
+            yield None
+            return
+        with Live(self, console=console, auto_refresh=False) as live:
+            yield live
+
+
+def _line(*pieces: str | Text | tuple[str, str], style: str = "") -> Text:
+    return Text.assemble(*pieces, style=style, no_wrap=True, overflow="ellipsis")
+
+
+def _flags(track: SeriesView) -> Text:
+    return Text(
+        printable(" ".join(filter(None, ("" if track.detector == "ok" else track.detector, track.note)))), "bold yellow"
+    )
+
+
+def _panel(series: SeriesId, track: SeriesView, width: int) -> Group:
+    trail = list(track.trail)[-max(width - 12, 1) :]
+    top = max((value for entry in trail for value in entry[:2] if not math.isnan(value)), default=0) or 1
+
+    def bar(value: float) -> str:
+        return " " if math.isnan(value) else _BARS[min(max(int(value / top * len(_BARS)), 0), len(_BARS) - 1)]
+
+    score = "MAE {}, naive {}, {} in band".format(*track.figures()) if track.count else ""
+    return Group(
+        _line((str(series), "bold"), f"  {score}  ", _flags(track)),
+        _line("  read     ", *((bar(observed), "green" if inside else "red") for observed, _, inside in trail)),
+        _line("  forecast ", *((bar(value), "cyan") for _, value, _ in trail)),
+        _line("           ", track.summary(), style="dim"),
+    )

@@ -1,0 +1,125 @@
+"""Building a folder of bundles: skipping what is unchanged, writing whole files only, and keeping the index."""
+
+import csv
+import hashlib
+import io
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kerbcast import __version__
+from kerbcast.bundle import Bundle, load_bundle, read_bundle
+from kerbcast.errors import BundleError, KerbcastError
+from kerbcast.files import write_atomically
+from kerbcast.series import SeriesId
+from kerbcast_tools.history import History
+from kerbcast_tools.spreadsheet import as_text
+from kerbcast_tools.train.recipe import Recipe
+from kerbcast_tools.train.workers import run_jobs
+
+INDEX = "index.csv"
+_COLUMNS = (
+    *("station", "variable", "file", "bundle", "model", "interval_s", "first", "last", "days", "missing_share"),
+    *("validation_mae", "naive_mae", "bytes", "error"),
+)
+_ABANDONED_S = 60
+
+
+class Job(NamedTuple):
+    """One series to build. ``stamp`` is a digest of its input and settings."""
+
+    history: History
+    recipe: Recipe
+    stamp: str
+
+
+class Outcome(NamedTuple):
+    """How one series' build ended."""
+
+    series: SeriesId
+    row: dict[str, Any] | None  # its line of the index
+    note: str  # what went wrong, or was kept out, or that nothing had changed
+
+
+def build_job(job: Job) -> bytes:
+    from kerbcast_tools.train.assemble import train_bundle  # only where the work is done: it takes a second
+
+    return train_bundle(*job)
+
+
+def _row(bundle: Bundle, file: str) -> dict[str, Any]:
+    about = bundle.parts["about"].settings
+    row = {**about, **bundle.task.series._asdict(), "file": file, "bundle": bundle.id, "bytes": bundle.size}
+    row |= {"interval_s": bundle.task.calendar.interval_s}
+    return row | {"validation_mae": about["validation"]["mae"], "naive_mae": about["validation"]["naive_mae"]}
+
+
+def _existing(path: Path) -> dict[str, Any] | None:
+    try:
+        return _row(load_bundle(path), path.name)
+    except (BundleError, KeyError, TypeError):
+        return None
+
+
+def build_fleet(
+    histories: Iterable[History],
+    recipe: Recipe,
+    folder: Path,
+    cores: int,
+    scheduler: str | None = None,
+    force: bool = False,
+) -> Iterator[Outcome]:
+    folder.mkdir(parents=True, exist_ok=True)
+    for draft in folder.glob(".*.part"):
+        with suppress(OSError):
+            if time.time() - draft.stat().st_mtime > _ABANDONED_S:
+                draft.unlink()
+    unchanged: list[Outcome] = []
+    settings = f"{recipe} {__version__} {version('holidays')}"
+
+    def jobs() -> Iterator[Job]:
+        for history in histories:
+            stamp = hashlib.sha256(f"{history.digest()} {settings}".encode()).hexdigest()
+            row = None if force else _existing(folder / history.series.file_name)
+            if row and row.get("stamp") == stamp:
+                unchanged.append(Outcome(history.series, row, "unchanged"))
+            else:
+                yield Job(history, recipe, stamp)
+
+    for job, result in run_jobs(build_job, jobs(), cores, scheduler):
+        yield from unchanged
+        unchanged.clear()
+        series = job.history.series
+        if isinstance(result, KerbcastError):
+            yield Outcome(series, None, str(result))
+            continue
+        try:
+            write_atomically(folder / series.file_name, result)
+        except OSError as error:
+            yield Outcome(series, None, f"{folder / series.file_name}: {error.strerror}")
+            continue
+        row = _row(read_bundle(result, series.file_name), series.file_name)
+        kept_out = ", ".join(
+            f"{count:,} {cause.replace('_', ' ')}" for cause, count in row["kept_out"].items() if count
+        )
+        yield Outcome(series, row, kept_out and f"kept out: {kept_out}")
+    yield from unchanged
+
+
+def write_index(folder: Path, outcomes: list[Outcome]) -> None:
+    """Every bundle in the folder, whichever build made it, and this build's failures."""
+    known = {outcome.row["file"]: outcome.row for outcome in outcomes if outcome.row}
+    found = (known.get(path.name) or _existing(path) for path in folder.glob("*.kcb"))
+    rows = {SeriesId(row["station"], row["variable"]): row for row in found if row}
+    for series, row, note in outcomes:
+        if row is None:
+            rows[series] = rows.get(series, series._asdict()) | {"error": note}
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(_COLUMNS)
+    for _, row in sorted(rows.items()):
+        writer.writerow(as_text(cell) if isinstance(cell := row.get(column), str) else cell for column in _COLUMNS)
+    write_atomically(folder / INDEX, text.getvalue().encode())

@@ -1,0 +1,82 @@
+"""Which members, trees and day curve make up each ``--model``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kerbcast.bundle.part import Part
+from kerbcast.kernels.stack import RELATIVE
+from kerbcast_tools.train import day_curve, features, lokrr, neighbours, trees
+from kerbcast_tools.train.blend import Rows
+from kerbcast_tools.train.recipe import Model
+from kerbcast_tools.train.training_set import Trained, TrainingSet
+
+Options = dict[str, Any]
+_CURVE_ORIGINS = 4000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A model's trained members, and how its trees are to be grown from their table."""
+
+    members: list[Trained]  # the first is a window that starts with the profile's spread and the recent error
+    grow: Callable[[Rows, trees.Mask], trees.Forest] | None = None
+    direct: bool = False
+    follows: bool = False
+    day: Part | None = None
+
+
+def _auto(training: TrainingSet, model: Model) -> Plan:
+    without = model.options["without"]
+    members = [features.train_stack_window(training)]
+    vote, regression = "neighbours" not in without, "local-regression" not in without
+    if vote or regression:
+        members.append(neighbours.train_for_stack(training, vote, regression))
+    if "lokrr" not in without:
+        members.append(lokrr.train_for_stack(training))
+    if "ridge" not in without:
+        members.append(features.train_ridge(training))
+    if model.options["matrix_profile"]:
+        members.append(features.train_matrix_profile(training, training.bank.slots // 8, 3, True))
+    point, band = "trees" not in without, "band-trees" not in without and model.options["intervals"] == "calibrated"
+    return Plan(members, lambda rows, used: trees.train_stack_trees(training, rows, used, point, band), follows=True)
+
+
+def _gbrt(training: TrainingSet, model: Model) -> Plan:
+    options = model.options
+    members = [features.train_scale_window(training), features.train_lag_window(training, options["window"])]
+    if model.name != "gbrt":
+        members.append(features.train_matrix_profile(training, options["window"], options["neighbours"], False))
+
+    def grow(rows: Rows, used: trees.Mask) -> trees.Forest:
+        hidden = 2 + (options["neighbours"] if model.name == "gbrt-nn" else 0)  # the blend, its scale, the distances
+        return trees.train_direct_trees(
+            training, rows, used & (np.arange(len(used)) < len(used) - hidden), options["trees"]
+        )
+
+    return Plan(members, grow, direct=True)
+
+
+def _fpca(training: TrainingSet, model: Model) -> Plan:
+    part = day_curve.train_published_curve(training, model.options)
+    reader = Trained(part, training.run_latest(part, _CURVE_ORIGINS), (RELATIVE,), {0: "fpca"})
+    return Plan([features.train_scale_window(training), reader], day=part)
+
+
+def _alone(train: Callable[[TrainingSet, Options], list[Trained]]) -> Callable[[TrainingSet, Model], Plan]:
+    return lambda training, model: Plan([features.train_scale_window(training), *train(training, model.options)])
+
+
+PLANS: dict[str, Callable[[TrainingSet, Model], Plan]] = {
+    "auto": _auto,
+    "knn": _alone(neighbours.train_knn),
+    "trajectories": _alone(neighbours.train_trajectories),
+    "local-regression": _alone(neighbours.train_local_regression),
+    "lokrr": _alone(lokrr.train_published),
+    "gbrt": _gbrt,
+    "gbrt-nn": _gbrt,
+    "gbrt-nn-s": _gbrt,
+    "fpca": _fpca,
+}
