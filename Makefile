@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export ORT_DISABLE_TELEMETRY := 1
 
-.PHONY: demo install dev test lint bench wheelhouse
+.PHONY: demo install dev test lint bench wheelhouse test-long rehearsal
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-tools
@@ -15,6 +15,13 @@ dev: .venv/has-dev
 
 test: dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+# The long forms: 10,000 sequences of faults, and 1,000 kills.
+test-long: dev
+	KERBCAST_SEQUENCES=10000 KERBCAST_KILLS=1000 $(BIN)/pytest -n auto -k 'simulation or kills_and_broker' $(ARGS)
+
+rehearsal: install
+	PYTHONPATH=tools $(BIN)/python -m rehearsal $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check

@@ -36,7 +36,15 @@ if [ ! -e "$release/installed" ]; then
         "$wheel[compile]" || fail "$wheelhouse lacks a wheel for this machine and $("$python" -V)"
     touch "$release/installed"
 fi
-if ! "$release/bin/python" -m kerbcast compile --check 2>/dev/null; then
+is_compiled() {
+    "$release/bin/python" -m kerbcast compile --check >/dev/null 2>&1
+}
+# Kernels that were compiled on a like machine may come with the wheels. The check refuses any that do not suit.
+if ! is_compiled && ls "$wheelhouse"/_kerbcast_compiled*.seal >/dev/null 2>&1; then
+    install -m 644 "$wheelhouse"/_kerbcast_compiled* "$release"/lib/python3*/site-packages/kerbcast/kernels/
+fi
+if ! is_compiled; then
+    rm -f "$release"/lib/python3*/site-packages/kerbcast/kernels/_kerbcast_compiled*
     "$release/bin/python" -m kerbcast compile ${root:+--portable} >/dev/null ||
         echo "install.sh: the service will use the JIT, which takes more memory and starts more slowly" >&2
 fi
@@ -49,16 +57,8 @@ printf '#!/bin/sh\nexec /opt/kerbcast/current/bin/python -m kerbcast "$@"\n' >"$
 chmod 755 "$root/usr/local/bin/kerbcast"
 install -m 644 "$here/kerbcast.service" "$root/etc/systemd/system/"
 
-place_once() {
-    [ -e "$root$2" ] || install -D -m 644 "$here/$1" "$root$2"
-}
-place_once kerbcast.toml /etc/kerbcast/kerbcast.toml
-new_broker=
-if [ -d "$root/etc/mosquitto" ] && [ ! -e "$root/etc/mosquitto/conf.d/kerbcast.conf" ]; then
-    place_once mosquitto-box.acl /etc/mosquitto/kerbcast.acl
-    place_once mosquitto-box.conf /etc/mosquitto/conf.d/kerbcast.conf
-    new_broker=yes
-fi
+[ -e "$root/etc/kerbcast/kerbcast.toml" ] || install -m 644 "$here/kerbcast.toml" "$root/etc/kerbcast/"
+new_broker=$("$here/configure-mosquitto.sh" "$root/etc/mosquitto")
 
 if [ -n "$root" ]; then
     echo "Staged in $root. The image still needs the user kerbcast, and the unit enabled."

@@ -4,7 +4,7 @@ import math
 import re
 import time as _time
 from dataclasses import dataclass, field
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from functools import cache, lru_cache
 from importlib import resources
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from kerbcast.errors import ReadingError, UsageError, brief
 HOUR_S = 3600
 DAY_S = 86_400
 LAST_TIME = 7_258_118_400  # the year 2200
+_FIRST_MILLISECONDS = 10**11  # 1973 in milliseconds, and the year 5138 in seconds
 HOLIDAY = 7  # the kind of day after Monday (0) to Sunday (6)
 MAX_HORIZON_S = 6 * HOUR_S
 MAX_HORIZONS = 24
@@ -26,25 +27,39 @@ def format_time(time: int) -> str:
     return _time.strftime("%Y-%m-%dT%H:%M:%SZ", _time.gmtime(time))
 
 
-def parse_time(stamp: object) -> int:
-    """Read RFC 3339 text with any offset, or Unix seconds."""
+def parse_stamp(stamp: object) -> tuple[int, bool]:
+    """Read RFC 3339 text, or Unix seconds or milliseconds. The flag is set for text with no UTC offset, whose time is
+    then given as if it were UTC."""
+    local = False
     if isinstance(stamp, str) and "-" not in stamp and re.fullmatch(r"\d{9,13}(\.\d{1,9})?", stamp):
         seconds = float(stamp)
     elif isinstance(stamp, str):
         try:
-            moment = datetime.fromisoformat(stamp.strip().upper())
+            moment = datetime.fromisoformat(text := stamp.strip().upper())
         except ValueError:
             raise ReadingError(f"time {brief(stamp)} is neither RFC 3339 nor Unix seconds") from None
-        if moment.tzinfo is None:
-            raise ReadingError(f"time {brief(stamp)} has no UTC offset; end it with Z or one like +01:00")
+        if local := moment.tzinfo is None:
+            if len(text) <= len("2026-03-02"):
+                raise ReadingError(f"time {brief(stamp)} is a date with no time of day")
+            moment = moment.replace(tzinfo=UTC)
         seconds = moment.timestamp()
     elif isinstance(stamp, int | float) and not isinstance(stamp, bool):
         seconds = stamp
     else:
         raise ReadingError(f"time must be RFC 3339 text or Unix seconds, not {brief(stamp)}")
+    if _FIRST_MILLISECONDS <= seconds < 1000 * LAST_TIME and not (isinstance(stamp, str) and "-" in stamp):
+        seconds /= 1000
     if not 0 <= seconds < LAST_TIME:
         raise ReadingError(f"time {brief(stamp)} is outside the years 1970 to 2199", "time")
-    return math.floor(seconds + 0.5)
+    return math.floor(seconds + 0.5), local
+
+
+def parse_time(stamp: object) -> int:
+    """As ``parse_stamp``, where there is no zone to fall back on."""
+    time, local = parse_stamp(stamp)
+    if local:
+        raise ReadingError(f"time {brief(stamp)} has no UTC offset; end it with Z or one like +01:00")
+    return time
 
 
 def parse_duration(text: str) -> int:
@@ -58,6 +73,14 @@ def parse_duration(text: str) -> int:
 def format_duration(seconds: int) -> str:
     size, unit = next(pair for pair in ((DAY_S, "d"), (HOUR_S, "h"), (60, "m"), (1, "s")) if seconds % pair[0] == 0)
     return f"{seconds // size}{unit}"
+
+
+def describe_duration(seconds: float) -> str:
+    """Roughly, for a sentence: ``7 s``, ``23 h``, ``365 days``."""
+    size, unit = next(
+        p for p in ((DAY_S, "days"), (HOUR_S, "h"), (60, "min"), (1, "s")) if seconds >= 2 * p[0] or p[0] == 1
+    )
+    return f"{round(seconds / size, 1):g} {unit}"
 
 
 def default_horizons(interval_s: int) -> tuple[int, ...]:
@@ -108,6 +131,12 @@ class Calendar:
     def offset(self, time: int) -> int:
         offset = datetime.fromtimestamp(time, load_zone(self.timezone)).utcoffset()
         return int(offset.total_seconds()) if offset else 0
+
+    def times_at_wall(self, wall: int) -> set[int]:
+        """The times at which the local clock reads ``wall``, given as if it were UTC: two, in the hour that repeats."""
+        local = datetime.fromtimestamp(wall, UTC).replace(tzinfo=load_zone(self.timezone))
+        first, second = (int(local.replace(fold=fold).timestamp()) for fold in (0, 1))
+        return {first, max(first, second)}
 
     def floor(self, time: int) -> int:
         return time - (time - self.phase_s) % self.interval_s

@@ -30,6 +30,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def as_spreadsheet_text(cell: str) -> str:
+    """Outside text for a CSV file, which a spreadsheet must not take for a formula. Reading strips the apostrophe."""
+    return "'" + cell if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
 class SeriesId(NamedTuple):
     """One variable at one station."""
 

@@ -1,17 +1,20 @@
+import json
 import re
 import shutil
+import socket
+import ssl
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from kerbcast.box.config.settings import OUTBOX_MESSAGES, read_config
 from tests.support import series
+from tests.support.box import wait_for
 from tests.support.certificates import certify
 from tests.support.command import kerbcast
-
-FIRMWARE = Path(__file__).parents[2] / "firmware_config"
+from tests.support.series import CUT
+from tests.support.shipped import FIRMWARE, Centre, shipped_broker
 
 
 def test_systemd_accepts_the_unit(tmp_path):
@@ -36,39 +39,110 @@ def test_the_device_file_is_valid_with_its_examples_on_and_states_the_true_defau
     assert OUTBOX_MESSAGES >= 7 * 100 * (1440 + 24)
 
 
-def shipped(new_mosquitto, folder, name):
-    """A broker on the shipped files, moved to loopback and to this folder."""
-    broker = new_mosquitto(name)
-    text = (FIRMWARE / f"mosquitto-{name}.conf").read_text().replace("/etc/mosquitto/certs", str(folder))
-    text = text.replace("/etc/mosquitto/kerbcast.acl", str(FIRMWARE / f"mosquitto-{name}.acl"))
-    broker.configure(re.sub(r"(?m)^listener .*", f"listener {broker.port} 127.0.0.1", text))
-    broker.start()
-    return broker
-
-
 def test_the_shipped_brokers_carry_forecasts_and_updates_and_hold_a_box_to_its_stations(
     new_mosquitto, new_box, new_client, tmp_path
 ):
-    authority = certify(tmp_path, "ca")
-    for name in ("centre", "kerb-0017", "office", "subscriber"):
-        certify(tmp_path, name, authority)
-
-    def files(name):
-        return [str(tmp_path / file) for file in ("ca.crt", f"{name}.crt", f"{name}.key")]
-
-    local, centre = (shipped(new_mosquitto, tmp_path, name) for name in ("box", "centre"))
-    url, key = centre.url.replace("mqtt:", "mqtts:"), kerbcast("keygen", "-o", tmp_path / "signing").out.strip()
-    uplink = '[uplink]\nurl = "{}"\nca_file = "{}"\ncert_file = "{}"\nkey_file = "{}"'.format(url, *files("kerb-0017"))
-    box = new_box(local.url, uplink, f'[updates]\ntrusted_keys = ["{key}"]', name="kerb-0017")
+    local, centre = shipped_broker(new_mosquitto, tmp_path, "box"), Centre(new_mosquitto, tmp_path)
+    key = kerbcast("keygen", "-o", tmp_path / "signing").out.strip()
+    box = new_box(local.url, centre.uplink("kerb-0017"), f'[updates]\ntrusted_keys = ["{key}"]', name="kerb-0017")
     box.install(series.renamed(series.bundle(), "S61"))
     box.start()
-    subscriber, detector = new_client(centre, tls=files("subscriber")), new_client(local, ())
+    subscriber, detector = new_client(centre.broker, tls=centre.files("subscriber")), new_client(local, ())
     for station in ("S1", "S61"):
         detector.feed(series.live(1), f"kerbcast/v1/stations/{station}/reading")
     assert subscriber.expect(1, "S61") and not subscriber.messages("S1")
     box.until_fault("denied publishing to kerbcast/v1/stations/S1/flow/forecast")
-    tls = [
-        part for pair in zip(("--ca-file", "--cert-file", "--key-file"), files("office"), strict=True) for part in pair
-    ]
-    done = kerbcast("deploy", box.bundles / "S61.flow.kcb", "--key", tmp_path / "signing", "--broker", url, *tls)
+    done = kerbcast("deploy", box.bundles / "S61.flow.kcb", "--key", tmp_path / "signing", *centre.flags())
     assert done.code == 0 and "kerb-0017: S61 flow: accepted" in done.out
+
+    box.stop()
+    shutil.rmtree(box.state)
+    box.start().until_fault("seq skipped ahead")
+    detector.feed(series.live(2)[1:], "kerbcast/v1/stations/S61/reading")
+    assert subscriber.expect(2, "S61")[1]["seq"] == 2
+
+
+def test_the_recipe_s_certificates_pass_the_strict_checks_of_python_3_13(new_mosquitto, tmp_path):
+    centre = Centre(new_mosquitto, tmp_path)
+    authority, *own = centre.files("kerb-0017")
+    context = ssl.create_default_context(cafile=authority)
+    context.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+    context.load_cert_chain(*own)
+    with context.wrap_socket(
+        socket.create_connection(("127.0.0.1", centre.broker.port)), server_hostname="127.0.0.1"
+    ) as tls:
+        assert tls.getpeercert()["subject"] == ((("commonName", "centre"),),)
+
+
+def test_a_box_name_with_a_dot_works_under_the_centre_s_acl_and_a_wrong_name_is_reported(
+    new_mosquitto, real_broker, new_box, tmp_path
+):
+    centre, key = Centre(new_mosquitto, tmp_path), kerbcast("keygen", "-o", tmp_path / "signing").out.strip()
+    box = new_box(
+        real_broker.url, centre.uplink("kerb.a40"), f'[updates]\ntrusted_keys = ["{key}"]', name="kerb.a40"
+    ).start()
+    deploy = ["deploy", box.bundles, "--key", tmp_path / "signing", "--wait", 5, *centre.flags()]
+    wait_for(lambda: "kerb.a40: S1 flow: accepted" in kerbcast(*deploy).out)
+    assert box.status()["ok"]
+    new_box(real_broker.url, centre.uplink("kerb.a40"), name="other").start().until_fault(
+        "the centre cannot see this box"
+    )
+
+
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+def test_the_box_s_broker_keeps_readings_through_its_own_restart(new_mosquitto, new_box, new_client, tmp_path, ending):
+    broker, readings = shipped_broker(new_mosquitto, tmp_path, "box"), series.live(8)
+    box = new_box(broker.url).start()
+    box.stop()
+    detector = new_client(broker, ())
+    detector.feed(readings[:4])
+    detector.reconnected()  # one more round trip, as Mosquitto saves just after it acknowledges
+    getattr(broker, ending)()
+    broker.start()
+    new_client(broker, ()).feed(readings[4:])
+    client, expected = new_client(broker), series.feed(series.machine(), readings)
+    box.start()
+    assert client.expect(len(expected)) == expected
+
+
+def test_a_mapped_topic_is_received_under_the_shipped_acl(new_mosquitto, new_box, new_client, tmp_path):
+    broker = shipped_broker(new_mosquitto, tmp_path, "box")
+    new_box(broker.url, '[[input]]\ntopic = "ngsi/traffic"\npreset = "fiware"').start()
+    client, entity = new_client(broker), {"id": "S1", "dateObserved": "2026-02-09T00:00:00Z", "intensity": 31}
+    client.publish("ngsi/traffic", json.dumps({"metadata": {}, "body": {"data": [entity]}}))
+    assert client.forecast_from(CUT)["observed"] == 31
+
+
+STOCK = "pid_file /run/mosquitto/mosquitto.pid\n\npersistence true\n# a comment\ninclude_dir /etc/mosquitto/conf.d\n"
+
+
+def configure(folder, files):
+    (folder / "conf.d").mkdir(exist_ok=True)
+    for name, text in ({"mosquitto.conf": STOCK} | files).items():
+        (folder / name).write_text(text)
+    before = {path: path.read_text() for path in folder.rglob("*.*") if path.is_file()}
+    done = subprocess.run([FIRMWARE / "configure-mosquitto.sh", folder], capture_output=True, text=True, check=True)
+    return done, before == {path: path.read_text() for path in folder.rglob("*.*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"conf.d/site.conf": "password_file /etc/mosquitto/users\nallow_anonymous false\n"},
+        {"conf.d/zz.conf": "  listener 1883"},
+        {"mosquitto.conf": STOCK + "acl_file /etc/mosquitto/site.acl\n"},
+        {"mosquitto.conf": STOCK + "include_dir /srv/mosquitto\n"},
+        {"conf.d/kerbcast.conf": "allow_anonymous false\n"},
+        {"kerbcast.acl": "user only-me\n"},
+    ],
+)
+def test_a_site_s_own_mosquitto_is_left_as_it_is(tmp_path, files):
+    done, untouched = configure(tmp_path, files)
+    assert untouched and not done.stdout and "left as they are" in done.stderr
+
+
+def test_a_stock_mosquitto_is_configured_once(tmp_path):
+    assert configure(tmp_path, {})[0].stdout == "changed\n"
+    assert (tmp_path / "kerbcast.acl").read_text() == (FIRMWARE / "mosquitto-box.acl").read_text()
+    done, untouched = configure(tmp_path, {})
+    assert untouched and not done.stdout + done.stderr

@@ -10,18 +10,19 @@ from contextlib import ExitStack, suppress
 
 import paho.mqtt.client as paho
 
-from kerbcast.box.status import fetch_status
+from kerbcast.box.local_socket import fetch_status
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
 from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port
 from tests.support import series
 
+PATIENCE_S = int(os.environ.get("KERBCAST_PATIENCE_S", 120))
 READING = "kerbcast/v1/stations/S1/reading"
 OUTPUTS = ("kerbcast/v1/stations/+/+/+", "kerbcast/v1/boxes/+/status", "kerbcast/v1/boxes/+/answer/#")
 
 
-def wait_for(condition, explain=str, seconds=120):
+def wait_for(condition, explain=str, seconds=PATIENCE_S):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, f"timed out: {explain()}"
@@ -46,7 +47,9 @@ class Client:
         self.received, self._subscribed = [], []
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2, os.urandom(6).hex(), clean_session=False)
         client.reconnect_delay_set(0.1, 0.2)
-        client.on_message = lambda _, __, message: self.received.append((message.topic, json.loads(message.payload)))
+        client.on_message = lambda _, __, message: (
+            message.payload and self.received.append((message.topic, json.loads(message.payload)))
+        )
         client.on_subscribe = lambda *_: self._subscribed.append(True)
         if tls:
             client.tls_set(*tls)

@@ -106,3 +106,7 @@ def check_contract(messages, every=25):
         for message in of_kind(messages, kind)[:: 1 if kind == "detector" else every]:
             schema(kind).validate(message)
             assert message.keys() <= schema(kind).schema["properties"].keys()
+
+
+def events(messages):
+    return [message for message in messages if "event" in message]

@@ -11,8 +11,10 @@ from kerbcast.arrays import Doubles2
 from kerbcast.box.state.journal import SNAPSHOT_EVERY
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, format_time
-from kerbcast.forecaster.reading import parse_reading
-from kerbcast.forecaster.series_forecaster import SeriesForecaster, encode
+from kerbcast.forecaster.messages import encode
+from kerbcast.forecaster.reading import Sample, parse_reading
+from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.forecaster.snapshot import take_snapshot
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe
@@ -91,14 +93,16 @@ class Kerbcast(Contender):
         return len(self.content)
 
     def serve(self, number: int) -> None:
-        messages = self._forecaster.take(parse_reading(self._texts[number], self._past.series.station)[0][1])
+        sample = parse_reading(self._texts[number], self._past.series.station)[0][1]
+        assert isinstance(sample, Sample)
+        messages = self._forecaster.take(sample)
         ready = [encode(message) for message in messages]
         self._published.append(ready[0])
 
     def settle(self, number: int) -> None:
         self._forecaster.prepare()
         if (number + 1) % SNAPSHOT_EVERY == 0:
-            self._forecaster.snapshot()
+            take_snapshot(self._forecaster)
 
     def forecasts(self) -> Doubles2:
         return np.array([[entry["value"] for entry in json.loads(text)["forecasts"]] for text in self._published])

@@ -47,6 +47,12 @@ class Mosquitto:
             self._process.terminate()
             self._process.wait(20)
 
+    def kill(self) -> None:
+        """With no chance to save."""
+        if self._process:
+            self._process.kill()
+            self._process.wait(20)
+
     def __enter__(self) -> "Mosquitto":
         self.start()
         return self

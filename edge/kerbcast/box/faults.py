@@ -25,6 +25,14 @@ class Faults:
     def clear(self, subject: str) -> None:
         self.current.pop(subject, None)
 
+    def replace_all(self, group: str, texts: list[str]) -> None:
+        """These are now all the faults of a group."""
+        subjects = {f"{group}: {text}": text for text in texts}
+        for subject in [each for each in self.current if each.startswith(f"{group}: ") and each not in subjects]:
+            self.clear(subject)
+        for subject, text in subjects.items():
+            self.report(subject, text)
+
 
 class Refusals:
     """Every refused reading is counted. A flood of them does not flood the log."""

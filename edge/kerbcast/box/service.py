@@ -6,137 +6,158 @@ import signal
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
-from paho.mqtt.client import topic_matches_sub
-
 from kerbcast.box import systemd
+from kerbcast.box.brokers import UPLINK, Brokers
 from kerbcast.box.config.settings import Config
 from kerbcast.box.faults import Faults, Refusals, log
-from kerbcast.box.mqtt.connection import Answered, Connection, Down, Event, Received, Up
-from kerbcast.box.mqtt.inbox import Inbox
+from kerbcast.box.local_socket import Json, LocalServer
+from kerbcast.box.mqtt.events import Answered, Down, Received, Up
+from kerbcast.box.mqtt.inbox import Inbox, Item
 from kerbcast.box.mqtt.sender import OutboxSender
-from kerbcast.box.routing import serve
-from kerbcast.box.state.journal import Journal
-from kerbcast.box.state.seq_marks import SeqMarks
-from kerbcast.box.state.store import Store
-from kerbcast.box.status import Schedule, StatusServer, describe_series
-from kerbcast.box.updates.installed import InstalledBundles
-from kerbcast.box.updates.orders import request_id, unseal
+from kerbcast.box.mqtt.seq_check import SeqCheck
+from kerbcast.box.readings import Readings
+from kerbcast.box.served import Served
+from kerbcast.box.state.identity import IdentityFile
+from kerbcast.box.status import Schedule, describe_series
+from kerbcast.box.updates import orders
+from kerbcast.box.updates.receiver import UpdateReceiver
 from kerbcast.compiler import extension, registry
-from kerbcast.errors import BundleError, KerbcastError, ReadingError
-from kerbcast.forecaster.health import FAULTS
-from kerbcast.forecaster.reading import parse_reading
-from kerbcast.forecaster.series_forecaster import MESSAGE_VERSION, encode
-from kerbcast.series import SeriesId, encode_name, printable
+from kerbcast.errors import KerbcastError, ReadingError
+from kerbcast.forecaster.messages import MESSAGE_VERSION
+from kerbcast.series import SeriesId, printable
 from kerbcast.version import __version__
 
 _BATCH = 64
 _TICK_S = 0.25  # between rounds of housekeeping
 _IDLE_S = 2.0  # the same, while nothing happens
 _FAREWELL_S = 3.0
-_ASK_STATUS = -1
-_MAX_WILL_BYTES = 65_535
+_SERIES_FAULTS = 20  # listed among the box's own; each series' entry has its own too
 
 
 class Service:
-    """``kerbcast run``: serves every bundle of a configuration until it is signalled to stop."""
+    """``kerbcast run``: serves every bundle of a configuration until it is signalled to stop.
 
-    def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
-        """``clock`` only measures how long a detector has been silent; no date is ever taken from the box."""
-        self._config, self._clock = config, clock
+    ``clock`` only measures how long a detector has been quiet. ``reread`` gives the configuration again, on SIGHUP.
+    """
+
+    def __init__(
+        self, config: Config, clock: Callable[[], float] = time.monotonic, reread: Callable[[], Config] | None = None
+    ) -> None:
+        self._config, self._clock, self._reread = config, clock, reread
         self.inbox = Inbox()
         self._faults, self._refusals = Faults(), Refusals()
-        self._heading = {"kind": "status", "schema": MESSAGE_VERSION, "box": config.box, "boot_id": os.urandom(8).hex()}
         self._started_at = time.monotonic()
         self._schedule = Schedule(config.status_every_s)
-        self._replies: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._connected: dict[Connection, bool] = {}
-        self._last_error: str | None = None
-        self._silent_at: dict[SeriesId, float] = {}
+        self._overflowed = (0, 0.0)  # how many, as of when the count last rose
         self._stopping = False
 
     def run(self) -> None:
         config = self._config
         with ExitStack() as stack:
-            stack.callback(StatusServer(config.state, self._ask_status).close)
-            self._store = Store(config.state, config.max_messages, self._faults)
+            stack.callback(LocalServer(config.state, lambda _: self._on_work_loop(self.status)).close)
+            self._served = Served(config.state, config.bundles, config.topics, config.max_messages, self._faults)
+            self._store, self._journal = self._served.store, self._served.journal
             stack.callback(self._store.close)
-            self._journal = Journal(
-                self._store, SeqMarks(config.state, self._faults), config.topics.output, self._faults
-            )
-            self._sender = OutboxSender(self._store, config.messages_per_s, self._faults)
-            self._installed = InstalledBundles(config.bundles, config.state, self._faults)
-            self._load_bundles()
-            if not self._journal.forecasters:
-                raise KerbcastError(f"{config.bundles} holds no usable bundle (*.kcb)")
-            for link in self._make_connections():
-                self._connected[link] = False
-                link.start()
-                stack.callback(link.stop)
+            self._open()
+            stack.callback(LocalServer(config.state, self._give_command, commands=True).close)
+            stack.callback(self._brokers.stop)
+            stack.callback(self.inbox.close)
+            self._brokers.start()
             log.info("serving %d series with %s kernels", len(self._journal.forecasters), extension.backend())
             systemd.notify("READY=1")
             self._work()
             self._say_farewell()
 
-    def _make_connections(self) -> list[Connection]:
-        config, topics = self._config, self._config.topics
-        inputs = list(dict.fromkeys([topics.reading(None), *(source.topic for source in config.inputs)]))
-        updates = [topics.update(config.box, None)]
-        # The will replaces the retained status, so it lists the series: `deploy` finds an offline box by them.
-        listed = [series._asdict() for series in self._journal.forecasters]
-        farewell = self._heading | {"online": False, "ok": False}
-        if len(text := encode(farewell | {"series": listed})) > _MAX_WILL_BYTES:
-            text = encode(farewell)
-        will = topics.status(config.box), text
-        session = f"kerbcast-{encode_name(config.box)}"
-        if config.uplink is None:
-            self._uplink = Connection(config.broker, inputs + updates, self.inbox.put, session, will)
-            return [self._uplink]
-        self._uplink = Connection(config.uplink, updates, self.inbox.put, f"{session}-uplink", will)
-        return [Connection(config.broker, inputs, self.inbox.put, session), self._uplink]
+    def _open(self) -> None:
+        config, journal, faults = self._config, self._journal, self._faults
+        legacy, new = self._store.version == 1, self._served.load()
+        if not new and not config.trusted_keys:  # with a key, a series can be added from the office
+            raise KerbcastError(f"{config.bundles} holds no usable bundle (*.kcb)")
+        self._remembered = IdentityFile(config.state, faults)
+        self._remembered.identity.bundles = str(config.bundles.resolve())
+        self._heading = {"kind": "status", "schema": MESSAGE_VERSION, "box": config.box, "boot_id": os.urandom(8).hex()}
+        self._heading |= {"state_id": self._remembered.identity.state_id, "update_format": orders.VERSION}
+        series = journal.forecasters.keys()
+        self._brokers = Brokers(config, self._remembered, self._heading, series, legacy, self.inbox.put, faults)
+        self._sender = OutboxSender(self._store, config.messages_per_s, faults)
+        self._seq_check = SeqCheck(config.topics, journal.continue_after)
+        self._readings = Readings(config, journal, self._refusals, self._clock)
+        folder, installed = config.state / "downloads", self._served.installed
+        self._updates = UpdateReceiver(
+            config.box, folder, journal, installed, self._refusals, self._store.post, self._load_bundles
+        )
+        self._updates.topics, self._updates.keys = self._brokers.topics, config.trusted_keys
+        self._series_changed(new)
+        self._updates.resume()
 
     def _load_bundles(self) -> None:
-        journal = self._journal
-        chosen = self._installed.survey(journal.forecasters)
-        for series in journal.forecasters.keys() - chosen.keys():
-            journal.retire(series)
-        for series, forecaster in chosen.items():
-            if (running := journal.forecasters.get(series)) is None:
-                if not journal.adopt(forecaster):
-                    journal.adopt_afresh(
-                        self._installed.survey({k: m for k, m in chosen.items() if k != series})[series]
-                    )
-                self._heard_from(series)
-            elif running is not forecaster:
-                forecaster.restore(running.snapshot())
-                journal.replace(forecaster)
-                log.info("%s now runs bundle %s", series, forecaster.bundle_id)
-            systemd.notify("WATCHDOG=1\nEXTEND_TIMEOUT_USEC=60000000")
-        journal.commit()
+        try:
+            new = self._served.load()
+            self._faults.clear("bundle folder")
+        except KerbcastError as error:
+            new = []
+            self._faults.report("bundle folder", str(error))
+        self._series_changed(new)
+
+    def _series_changed(self, new: list[SeriesId]) -> None:
+        for series in new:
+            self._seq_check.ask_about(series)
+        self._readings.series_changed()
+        self._brokers.configure(self._config)
+        self._journal.commit()
+
+    def _reload(self) -> None:
+        """Apply the TOML file, as far as that can be done while running, and read the bundle folder again."""
+        old = self._config
+        try:
+            new = self._reread() if self._reread else old
+        except KerbcastError as error:
+            self._faults.replace_all("settings", [f"{error}; the settings from before stay in force"])
+        else:
+            stuck = [key for key, value in old.fixed.items() if new.fixed[key] != value]
+            self._faults.replace_all(
+                "settings", [f"the change to {key} needs a restart of the service" for key in stuck]
+            )
+            kept = {key: getattr(old, key) for key in ("box", "state", "topics", "broker", "uplink", "fixed")}
+            config = self._config = self._readings.config = replace(new, **kept)
+            self._store.max_messages, self._sender.rate = config.max_messages, config.messages_per_s
+            self._updates.keys, self._schedule.every_s = config.trusted_keys, config.status_every_s
+            self._served.installed.folder = config.bundles
+            self._remembered.identity.bundles = str(config.bundles.resolve())
+        self._load_bundles()
 
     def _work(self) -> None:
-        journal, sender, next_tick, last_event = self._journal, self._sender, 0.0, time.monotonic()
+        journal, next_tick, last_event = self._journal, 0.0, time.monotonic()
         while not self._stopping:
-            events = self.inbox.take(self._patience_s(time.monotonic() - last_event), _BATCH)
-            for event in events:
-                self._handle(event)
+            items = self.inbox.take(self._patience_s(time.monotonic() - last_event), _BATCH)
+            for item in items:
+                self._handle(item)
             now = time.monotonic()
-            last_event = now if events else last_event
-            if now >= next_tick:
-                self._check_silence()
+            last_event = now if items else last_event
+            if now >= next_tick and len(items) < _BATCH:  # a detector is not quiet while its readings wait in the inbox
+                self._readings.check_timers()
+            self._seq_check.advance(now)
             journal.commit()
-            for event in events:
-                if isinstance(event, Received):
-                    event.acknowledge()
-            sender.send(now)
+            for item in items:
+                if isinstance(item, Received):
+                    item.acknowledge()
+            self._send(now)
+            self._updates.ask_for_pieces(now)
             if now >= next_tick:
                 next_tick = now + _TICK_S
+                self._brokers.expire_faults(now)
                 self._publish_status(now)
                 systemd.notify("WATCHDOG=1")
                 journal.snapshot_overdue()
-            if journal.has_deferred_work and not events:
+            if journal.has_deferred_work and not items:
                 journal.do_deferred_work()
+
+    def _send(self, now: float) -> None:
+        if not self._seq_check.busy:
+            self._sender.send(now)
 
     def _patience_s(self, quiet_s: float) -> float:
         """How long to wait for an event. Deferred learning is delayed while publishes await their acknowledgement."""
@@ -144,164 +165,135 @@ class Service:
             return 0 if self._sender.idle else 0.002
         return 0.02 if self._sender.paced else _TICK_S if quiet_s < _IDLE_S else _IDLE_S
 
-    def _handle(self, event: Event | int) -> None:
-        if isinstance(event, Received):
+    def _handle(self, item: Item) -> None:
+        if isinstance(item, Received):
             try:
-                self._receive(event)
+                self._receive(item)
             except Exception as error:  # left unacknowledged, the message would stop the box again at every start
-                self._refusals.add(event.topic, ReadingError(f"internal error: {error!r}", "internal"))
+                self._refusals.add(item.topic, ReadingError(f"internal error: {error!r}", "internal"))
                 self._faults.report("internal", f"a message caused an internal error ({type(error).__name__})")
-        elif isinstance(event, Answered):
-            self._sender.answered(event, time.monotonic())
-        elif isinstance(event, Up | Down):
-            self._connection_changed(event)
-        elif event == _ASK_STATUS:
-            self._replies.put(encode(self.status()))
-        elif event == signal.SIGHUP:
-            try:
-                self._load_bundles()
-            except KerbcastError as error:
-                self._faults.report("bundle folder", str(error))
+        elif isinstance(item, Answered):
+            self._sender.answered(item, time.monotonic())
+            self._seq_check.answered(item)
+            self._brokers.answered(item)
+        elif isinstance(item, Up | Down):
+            self._connection_changed(item)
+        elif callable(item):
+            item()
+        elif item == signal.SIGHUP:
+            self._reload()
         else:
             self._stopping = True
 
+    def _receive(self, event: Received) -> None:
+        if event.role == UPLINK and (
+            self._updates.take(event) or self._brokers.take(event, time.monotonic()) or self._seq_check.take(event)
+        ):
+            return
+        if event.payload:  # an empty one only clears what is retained
+            self._readings.take(event)
+
     def _connection_changed(self, event: Up | Down) -> None:
-        link, up = event.link, event if isinstance(event, Up) else None
-        self._connected[link] = up is not None
-        subject = "uplink" if link is self._uplink else "broker"
-        if problem := event.problem if isinstance(event, Up) else event.error:
-            self._last_error = problem
-            self._faults.report(subject, problem)
-        else:
-            self._faults.clear(subject)
-            log.info("connected to %s", link.endpoint)
-        if link is self._uplink:
-            self._sender.connected(up)
+        now, up = time.monotonic(), event if isinstance(event, Up) else None
+        if event.role == UPLINK:
+            self._updates.topics = self._brokers.topics
+            self._sender.connected(up, now)
+            self._seq_check.connected(up)
+            self._updates.connected(up)
+        self._brokers.changed(event, now)
         if up:
             self._schedule.reset()
-            self._publish_status(time.monotonic())
+            self._publish_status(now)
 
-    def _receive(self, event: Received) -> None:
-        config, topic = self._config, event.topic
-        if not event.payload:  # how a retained message is cleared
-            return
-        if topic.startswith(config.topics.update(config.box, None).rstrip("+/") + "/"):
-            self._update(event)
-            return
+    def _on_work_loop(self, function: Callable[[], Json]) -> Json | None:
+        """Called on a local socket's thread."""
+        replies: queue.SimpleQueue[Json] = queue.SimpleQueue()
+        self.inbox.signal(lambda: replies.put(function()))
         try:
-            sources = [source for source in config.inputs if topic_matches_sub(source.topic, topic)]
-            samples = [sample for source in sources for sample in source.parse(topic, event.payload)]
-            if not sources:
-                if (station := config.topics.station_of(topic)) is None:
-                    return  # a subscription that the broker kept from an earlier configuration
-                samples = parse_reading(event.payload, station)
-        except ReadingError as error:
-            self._refusals.add(topic, error)
-            return
-        for forecaster, sample, messages in serve(self._journal.forecasters, samples, topic, self._refusals):
-            self._journal.note(forecaster, sample, messages)
-            if not forecaster.silent_intervals:
-                self._heard_from(forecaster.series)
+            return replies.get(timeout=8)
+        except queue.Empty:
+            return None
 
-    def _heard_from(self, series: SeriesId) -> None:
-        self._silent_at[series] = self._clock() + self._journal.forecasters[series].interval_s + self._config.grace_s
+    def _give_command(self, request: Json) -> Json | None:
+        def obey() -> Json:
+            try:
+                reply = self._served.command(request)
+            except (KerbcastError, KeyError, TypeError, ValueError) as error:
+                return {"error": str(error)}
+            if request["command"] == "reset":
+                self._readings.restart(SeriesId(*request["series"]))
+            return reply
 
-    def _check_silence(self) -> None:
-        """One forecast for a silent series, however many intervals a stall let pass."""
-        now = self._clock()
-        for series, forecaster in self._journal.forecasters.items():
-            if now >= self._silent_at[series]:
-                intervals = 1 + int((now - self._silent_at[series]) // forecaster.interval_s)
-                self._silent_at[series] += intervals * forecaster.interval_s
-                self._journal.note(forecaster, intervals, forecaster.silence(intervals))
-
-    def _update(self, event: Received) -> None:
-        config, path = self._config, "/".join(event.topic.split("/")[-2:])
-        running = next(
-            (forecaster for series, forecaster in self._journal.forecasters.items() if series.path == path), None
-        )
-        answer: dict[str, Any] = {
-            "kind": "answer",
-            "schema": MESSAGE_VERSION,
-            "box": config.box,
-            "request": request_id(event.payload),
-        }
-        try:
-            if not config.trusted_keys:
-                raise BundleError("remote updates are off, as the box has no trusted key")
-            order = unseal(event.payload, config.trusted_keys)
-            if order.box != config.box or order.series.path != path:
-                raise BundleError("the order was signed for another box or series")
-            if running is None:
-                raise BundleError(f"this box does not serve {order.series}")
-            if not self._installed.is_done(order):
-                running = self._installed.obey(order, running)
-                self._journal.replace(running)
-                log.info("%s now runs bundle %s", order.series, running.bundle_id)
-            answer["accepted"] = True
-        except KerbcastError as error:
-            self._refusals.add(event.topic, ReadingError(str(error), "update"))
-            answer |= {"accepted": False, "reason": str(error)}
-        answer["bundle"] = running.bundle_id if running else None
-        self._store.post(config.topics.answer(config.box, None).removesuffix("+/+") + path, encode(answer))
+        return self._on_work_loop(obey)
 
     def _fault_list(self) -> list[str]:
-        trees = {forecaster.learned.stack.fault for forecaster in self._journal.forecasters.values()}
-        return [printable(text) for text in (*self._faults.current.values(), *registry.faults, *filter(None, trees))]
+        forecasters, readings, now = self._journal.forecasters, self._readings, time.monotonic()
+        if self.inbox.overflowed != self._overflowed[0]:
+            self._overflowed = self.inbox.overflowed, now
+        flood = ["messages at QoS 0 come faster than they can be served, and some were dropped; send at QoS 1"]
+        of_series = [f"{series}: {problem}" for series in forecasters for problem in readings.problems_of(series)]
+        found = [
+            *self._faults.current.values(),
+            *registry.faults,
+            *filter(None, {forecaster.learned.stack.fault for forecaster in forecasters.values()}),
+            *flood * (self._overflowed[0] > 0 and now - self._overflowed[1] < self._config.status_every_s),
+            *readings.problems(),
+            *of_series[:_SERIES_FAULTS],
+        ]
+        if len(of_series) > _SERIES_FAULTS:
+            found.append(f"and {len(of_series) - _SERIES_FAULTS} more problems, listed with their series")
+        return list(map(printable, found))
 
     def _refused(self) -> dict[str, int]:
         return dict(self._refusals.counts) | ({"rate": self.inbox.overflowed} if self.inbox.overflowed else {})
 
     def status(self) -> dict[str, Any]:
-        forecasters, faults = self._journal.forecasters.values(), self._fault_list()
-        connected = all(self._connected.values())
+        faults, brokers, readings = self._fault_list(), self._brokers, self._readings
         return self._heading | {
             "online": not self._stopping,
-            "ok": connected and not faults and not any(forecaster.state in FAULTS for forecaster in forecasters),
+            "ok": brokers.connected and not faults and not self._stopping,
             "version": __version__,
             "kernels": extension.backend(),
             "uptime_s": int(time.monotonic() - self._started_at),
-            "connected": connected,
-            "last_connection_error": self._last_error,
+            "connected": brokers.connected,
+            "last_connection_error": brokers.last_error,
             "faults": faults,
+            "warnings": brokers.warnings,
+            "former_names": self._remembered.identity.former_names,
             "outbox": {"depth": self._store.depth, "dropped": self._store.dropped, "limit": self._config.max_messages},
+            "downloads": len(self._updates.downloads),
             "refused": self._refused(),
+            "ignored": dict(+readings.ignored),
             "last_refusal": self._refusals.last or None,
-            "series": [describe_series(forecaster) for forecaster in forecasters],
+            "series": [
+                describe_series(each, readings.problems_of(series))
+                for series, each in self._journal.forecasters.items()
+            ],
         }
 
-    def _ask_status(self) -> str | None:
-        """Called on the status server's thread."""
-        while not self._replies.empty():
-            self._replies.get()
-        self.inbox.signal(_ASK_STATUS)
-        try:
-            return self._replies.get(timeout=8)
-        except queue.Empty:
-            return None
-
     def _publish_status(self, now: float) -> None:
-        series = [(forecaster.bundle_id, forecaster.state) for forecaster in self._journal.forecasters.values()]
-        news = (series, self._fault_list(), self._refused(), self._store.dropped, list(self._connected.values()))
-        if self._sender.client and self._schedule.is_due(news, now):
-            self._sender.client.publish(
-                self._config.topics.status(self._config.box), encode(self.status()), qos=1, retain=True
-            )
+        if self._brokers.uplink:
+            series = [(forecaster.bundle_id, forecaster.state) for forecaster in self._journal.forecasters.values()]
+            news = (series, self._fault_list(), self._refused(), self._store.dropped, self._brokers.connected)
+            if self._schedule.is_due(news, now):
+                self._brokers.publish_status(self.status())
 
     def _say_farewell(self) -> None:
         """Finish what is on its way, briefly. Readings that come now are left unacknowledged, with the broker."""
         systemd.notify("STOPPING=1")
-        deadline = time.monotonic() + _FAREWELL_S
-        while not self._sender.idle and (now := time.monotonic()) < deadline:
-            for event in self.inbox.take(0.02, _BATCH):
-                if isinstance(event, Answered | Down):
-                    self._handle(event)
-            self._sender.send(now)
+        self._finish_sending(lambda _: self._sender.idle, _FAREWELL_S)
         self._journal.commit(everything=True)
-        if client := self._sender.client:
-            sent = client.publish(
-                self._config.topics.status(self._config.box), encode(self.status() | {"ok": False}), qos=1, retain=True
-            )
-            if sent.rc == 0:
-                sent.wait_for_publish(1)
+        if (mid := self._brokers.publish_status(self.status())) is not None:
+            self._finish_sending(lambda answered: mid in answered, 1.0)
         log.info("stopped")
+
+    def _finish_sending(self, is_done: Callable[[set[int]], bool], seconds: float) -> None:
+        deadline, answered = time.monotonic() + seconds, set[int]()
+        while not is_done(answered) and (now := time.monotonic()) < deadline:
+            for item in self.inbox.take(0.02, _BATCH):
+                if isinstance(item, Answered):
+                    self._sender.answered(item, now)
+                    answered.add(item.mid)
+                elif isinstance(item, Down):
+                    self._connection_changed(item)
+            self._send(now)

@@ -54,6 +54,8 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
         "model": f"{facts['model']}: {members}, {trees} trees",
         "validation": f"MAE {validation['mae']} against naive {validation['naive_mae']}, from {validation['from']}",
     }
+    if changes := facts.get("changes"):
+        lines["regimes"] = ", ".join(f"x{change['ratio']:.2f} from {change['since']}" for change in changes)
     if validation["member_mae"]:
         lines["members"] = ", ".join(
             f"{name} {'sits out' if mae is None else mae}" for name, mae in validation["member_mae"].items()

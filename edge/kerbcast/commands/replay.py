@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.faults import Refusals, log
     from kerbcast.box.routing import serve
-    from kerbcast.forecaster.series_forecaster import encode
+    from kerbcast.forecaster.messages import encode
 
     forecasters, problems = load_forecasters(arguments.bundles)
     for fault in {forecaster.learned.stack.fault for forecaster in forecasters.values()} - {None}:
@@ -69,8 +69,9 @@ def run(arguments: argparse.Namespace) -> int:
             refusals.add(f"{name} line {number}", error)
             continue
         for _, _, messages in serve(forecasters, samples, f"{name} line {number}", refusals):
-            sys.stdout.writelines(encode(message) + "\n" for message in messages)
-            printed += len(messages)
+            if isinstance(messages, list):
+                sys.stdout.writelines(encode(message) + "\n" for message in messages)
+                printed += len(messages)
         if live:
             sys.stdout.flush()
     refused = ", ".join(f"{count:,} {cause}" for cause, count in refusals.counts.items())

@@ -1,6 +1,6 @@
 """Serve forecasts over MQTT until stopped.
 
-SIGTERM stops it cleanly; SIGHUP loads the bundles in the folder again.
+SIGTERM stops it cleanly; SIGHUP reads the TOML file and the bundle folder again.
 """
 
 import argparse
@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="the box's TOML file; flags override it")
     parser.add_argument("--bundles", type=Path, metavar="DIR", help="folder of .kcb files")
     parser.add_argument("--state", type=Path, metavar="DIR", help="folder for learned state and the outbox")
-    parser.add_argument("--broker", metavar="URL", help="where readings arrive: mqtt://HOST:PORT or mqtts://HOST:PORT")
+    parser.add_argument("--broker", metavar="URL", help="where readings arrive: mqtt://, mqtts://, ws:// or wss://")
     parser.add_argument("--uplink", metavar="URL", help="where messages go (default: the same broker)")
     parser.add_argument("--box", metavar="ID", help="this box's name in topics (default: the host name)")
     parser.add_argument("--prefix", help="first levels of every topic (default: kerbcast/v1)")
@@ -27,15 +27,18 @@ def run(arguments: argparse.Namespace) -> int:
         signal.signal(number, lambda number, _: early.append(number))
 
     from kerbcast.box.bundle_folder import load_forecasters
-    from kerbcast.box.config.settings import read_config
+    from kerbcast.box.config.settings import input_problems, read_config
     from kerbcast.box.service import Service
     from kerbcast.compiler import extension
+    from kerbcast.series import printable
 
     config = read_config(arguments.config, vars(arguments))
     if arguments.check:
         forecasters, problems = load_forecasters(config.bundles)
-        print(f"{len(forecasters)} series and {len(config.inputs)} mapped inputs are in order", file=sys.stderr)
-        return 1 if problems else 0
+        mismatches = input_problems(config, {series: each.interval_s for series, each in forecasters.items()})
+        for line in mismatches or [f"{len(forecasters)} series and {len(config.inputs)} mapped inputs are in order"]:
+            print(printable(line), file=sys.stderr)
+        return 1 if problems or mismatches else 0
     if extension.backend() == "jit":
         # Where SciPy happens to be installed, numba would load it for nothing.
         sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
@@ -47,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
         fill_cache_apart(lambda: not stopped())
         if stopped():
             return 0
-    service = Service(config)
+    service = Service(config, reread=lambda: read_config(arguments.config, vars(arguments)))
     for number in signals:
         signal.signal(number, lambda number, _: service.inbox.signal(number))
     for received in early:

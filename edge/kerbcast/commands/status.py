@@ -5,22 +5,17 @@ Exits 0 if it is running, connected and has no faults, and 1 otherwise.
 
 import argparse
 import json
-from pathlib import Path
 from typing import Any
 
-from kerbcast.box.status import fetch_status
+from kerbcast.box.local_socket import fetch_status
 from kerbcast.clock import format_duration
+from kerbcast.commands.state_flags import add_state_flags, state_folder
 from kerbcast.errors import KerbcastError
 from kerbcast.series import printable
 
-DEFAULT_STATE = Path("/var/lib/kerbcast")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--state", type=Path, metavar="DIR", help=f"the service's state folder (default: {DEFAULT_STATE})"
-    )
-    parser.add_argument("--config", type=Path, metavar="FILE", help="take the state folder from this file")
+    add_state_flags(parser)
     parser.add_argument("--json", action="store_true", help="print the status message itself")
 
 
@@ -33,6 +28,8 @@ def _lines(status: dict[str, Any]) -> list[str]:
         f"  outbox: {outbox['depth']:,} waiting, {outbox['dropped']:,} dropped",
         "  refused: " + (", ".join(f"{count:,} {cause}" for cause, count in status["refused"].items()) or "nothing"),
         *([f"  last refusal: {status['last_refusal']}"] if status["last_refusal"] else []),
+        *(f"  ignored: {count:,} {cause}" for cause, count in status.get("ignored", {}).items()),
+        *(f"  warning: {warning}" for warning in status.get("warnings", [])),
         *(f"  FAULT: {fault}" for fault in status["faults"]),
     ]
     for series in status["series"]:
@@ -41,17 +38,16 @@ def _lines(status: dict[str, Any]) -> list[str]:
             for s in series["scores"][:1]
         ]
         facts = [f"detector {series['detector']}", f"bundle {series['bundle']}", f"origin {series['origin']}", *scores]
+        if "clock_offset_s" in series:
+            facts.append(f"stamps {series['clock_offset_s']:+} s off the grid")
+        if "regime_since" in series:
+            facts.append(f"in a changed regime since {series['regime_since']}")
         lines.append(f"  {series['station']} {series['variable']}: {', '.join(facts)}")
     return lines
 
 
 def run(arguments: argparse.Namespace) -> int:
-    state = arguments.state
-    if state is None and arguments.config:
-        from kerbcast.box.config.settings import read_file
-
-        state = read_file(arguments.config).path("state")
-    state = state or DEFAULT_STATE
+    state = state_folder(arguments)
     if (status := fetch_status(state)) is None:
         raise KerbcastError(f"no service is running with its state in {state}")
     print(json.dumps(status, indent=1) if arguments.json else "\n".join(map(printable, _lines(status))))

@@ -1,7 +1,11 @@
 """Judging a detector against its own station's past: stuck, dead, out of range, or seeing an incident."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields
 
+import numpy as np
+
+from kerbcast.arrays import Ints
 from kerbcast.bundle.part import Part
 from kerbcast.clock import HOUR_S, LAST_TIME
 from kerbcast.kernels.layout import RESIDUAL, SPREAD
@@ -27,12 +31,12 @@ def run_is_fault(count: int, evidence: float, interval_s: int) -> bool:
 class DetectorHealth:
     """The current run of equal readings, and of readings outside their band."""
 
-    value: float = -1.0
-    since: float = 0
-    count: float = 0
-    evidence: float = 0.0
-    outside: float = 0  # negative below the band
-    calm: float = 0
+    value: float = -1.0  # the newest reading
+    since: float = 0  # the time at which it was first read
+    count: float = 0  # how many times in a row
+    evidence: float = 0.0  # how improbable that is, in nats
+    outside: float = 0  # readings in a row outside their band; negative below it
+    calm: float = 0  # readings in a row back near the profile, during an incident
     incident: float = 0  # its direction, or 0
 
     def fault(self, bank: Bank, position: int, time: int, value: float) -> str | None:
@@ -68,3 +72,19 @@ class DetectorHealth:
     @classmethod
     def load(cls, part: Part) -> "DetectorHealth":
         return cls(*(part.number(field.name, -LAST_TIME, LAST_TIME) for field in fields(cls)))
+
+
+def faulty_runs(bank: Bank, first: int) -> Iterator[tuple[Ints, str]]:
+    """The positions and fault of each stuck or dead run in the bank from ``first`` on, oldest first.
+
+    A run that the caller blanks before asking for the next is no longer evidence that such runs are usual.
+    """
+    positions = first + np.flatnonzero(~np.isnan(bank.values[first : bank.head + 1]))
+    values = bank.values[positions]
+    edges = np.flatnonzero(np.diff(values, prepend=-1, append=-1))
+    long_enough = np.flatnonzero(np.diff(edges) >= max(RUN_S // bank.calendar.interval_s, 2))
+    for start, stop in zip(edges[long_enough].tolist(), edges[long_enough + 1].tolist(), strict=True):
+        health, run = DetectorHealth(), positions[start:stop]
+        faults = (health.fault(bank, position, 0, float(values[start])) for position in run.tolist())
+        if fault := next(filter(None, faults), None):
+            yield run, fault

@@ -3,9 +3,10 @@
 from datetime import datetime
 
 from kerbcast.bundle import Bundle
-from kerbcast.clock import parse_time
+from kerbcast.clock import parse_stamp
+from kerbcast.forecaster.messages import Message
 from kerbcast.forecaster.reading import Sample, parse_value
-from kerbcast.forecaster.series_forecaster import Message, SeriesForecaster
+from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
 
 class Forecaster:
@@ -26,13 +27,14 @@ class Forecaster:
         self._series = SeriesForecaster(bundle)
 
     def feed(self, time: datetime | str | float, value: float | None) -> list[Message]:
-        """``time`` is the start of the interval; ``value`` is None or NaN where missing.
+        """``time`` is the start of the interval, in the station's zone if it has none. ``value`` may be None or NaN.
 
         A repeated or late reading gives no messages. An impossible one raises ``ReadingError`` and changes nothing.
         """
         stamp = time.isoformat() if isinstance(time, datetime) else time if isinstance(time, str) else float(time)
         number = None if value is None or value != value else parse_value("the value", float(value))
-        return self._series.take(Sample(parse_time(stamp), number))
+        start, local = parse_stamp(stamp)
+        return self._series.take(Sample(start, number, local=local))
 
     def prepare(self) -> None:
         """Do now the learning that the next ``feed`` would otherwise do first. It changes no message."""

@@ -4,7 +4,7 @@ import json
 import math
 from typing import Any, NamedTuple
 
-from kerbcast.clock import HOUR_S, parse_time
+from kerbcast.clock import HOUR_S, parse_stamp
 from kerbcast.errors import ReadingError, brief
 from kerbcast.series import VARIABLES, SeriesId
 
@@ -25,13 +25,25 @@ class Sample(NamedTuple):
     measure: str = COUNT
     ends: bool = False  # whether ``time`` is the end of the span
     unit: str = ""
+    local: bool = False  # whether ``time`` is the station's wall clock, given as if it were UTC
+    polled: bool = False  # it is a sliding value, which may be sent more often than the interval
+    received: float | None = None  # the box's own clock when it arrived, right or wrong; None in a replay
+
+
+Parsed = list[tuple[SeriesId, Sample | ReadingError]]
+"""What one message holds: for each series, a sample or why its value is refused."""
+
+
+def _without_terminator(payload: bytes) -> bytes:
+    return payload if b"\0" in payload[:4] else payload.rstrip(b"\0\r\n")  # zeros at the start mean UTF-16
 
 
 def parse_json(payload: bytes | str) -> Any:
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise ReadingError(f"the message is past the limit of {MAX_PAYLOAD_BYTES:,} bytes", "size")
     try:
-        return json.loads(payload)
+        # Firmware written in C often sends its string's terminator too.
+        return json.loads(payload.rstrip("\0\r\n") if isinstance(payload, str) else _without_terminator(payload))
     except json.JSONDecodeError as error:
         raise ReadingError(f"not JSON ({error.msg.lower()} at character {error.pos + 1})") from None
     except (ValueError, RecursionError):
@@ -51,6 +63,14 @@ def parse_value(name: str, value: object) -> float | None:
     return number
 
 
+def value_or_refusal(name: str, value: object) -> float | ReadingError | None:
+    """As ``parse_value``, so that one bad variable does not cost a message its others."""
+    try:
+        return parse_value(name, value)
+    except ReadingError as error:
+        return error
+
+
 def parse_name(what: str, value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int) or not 0 < len(str(value).strip()) <= 200:
         raise ReadingError(f"{what} must be short text or a whole number, not {brief(value)}")
@@ -64,20 +84,23 @@ def _whole(fields: dict[str, Any], key: str, default: int, most: int) -> int:
     return default if value is None else int(value)
 
 
-def to_samples(station: str, values: dict[str, float | None], common: Sample) -> list[tuple[SeriesId, Sample]]:
+def to_samples(station: str, values: dict[str, float | ReadingError | None], common: Sample) -> Parsed:
     """One sample a variable. A speed of 0 beside a flow is no speed: vehicles passed, or there were none to time."""
-    flow, samples = values.get("flow"), []
-    time, _, span_s, lane, lanes, _, measure, ends, unit = common
+    flow, samples = values.get("flow"), Parsed()
+    time, _, span_s, lane, lanes, _, measure, *rest = common
     for variable, value in values.items():
         weight = None
-        if variable == "speed" and flow is not None and flow >= 0 and measure != TOTAL:
+        if isinstance(value, ReadingError):
+            samples.append((SeriesId(station, variable), value))
+            continue
+        if variable == "speed" and isinstance(flow, float) and flow >= 0 and measure != TOTAL:
             value, weight = value or None, flow
-        sample = Sample(time, value, span_s, lane, lanes, weight, measure if variable == "flow" else COUNT, ends, unit)
-        samples.append((SeriesId(station, variable), sample))
+        own = (time, value, span_s, lane, lanes, weight, measure if variable == "flow" else COUNT)
+        samples.append((SeriesId(station, variable), Sample._make((*own, *rest))))
     return samples
 
 
-def parse_reading(payload: bytes | str, station: str | None = None) -> list[tuple[SeriesId, Sample]]:
+def parse_reading(payload: bytes | str, station: str | None = None, received: float | None = None) -> Parsed:
     """The native reading. ``station`` is the one that the topic names, if any."""
     found = parse_json(payload)
     if not isinstance(found, dict):
@@ -90,10 +113,11 @@ def parse_reading(payload: bytes | str, station: str | None = None) -> list[tupl
         station = named
     if station is None or "time" not in fields:
         raise ReadingError(f"the reading has no {'station' if station is None else 'time'}")
-    values = {variable: parse_value(variable, fields[variable]) for variable in VARIABLES if variable in fields}
+    values = {variable: value_or_refusal(variable, fields[variable]) for variable in VARIABLES if variable in fields}
     if not values:
         raise ReadingError(f"the reading has none of {', '.join(VARIABLES)}")
-    common = Sample(parse_time(fields["time"]), None, _whole(fields, "interval_s", 0, HOUR_S))
+    time, local = parse_stamp(fields["time"])
+    common = Sample(time, None, _whole(fields, "interval_s", 0, HOUR_S), local=local, received=received)
     if fields.get("lane") is not None:
         if not (lanes := _whole(fields, "lanes", 0, MAX_LANES)):
             raise ReadingError("a reading of one lane must also say how many lanes there are, in lanes")

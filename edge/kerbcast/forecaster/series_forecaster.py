@@ -1,34 +1,33 @@
-"""One series' state machine: readings in, messages out. It does no I/O and never looks at a clock."""
+"""One series from end to end: samples in, messages out."""
 
-import json
 import math
-from typing import Any
 
-from kerbcast.bundle import Bundle, archive
-from kerbcast.bundle.part import Part, Parts
-from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
+from kerbcast.bundle import Bundle
+from kerbcast.clock import DAY_S, HOUR_S, format_time
 from kerbcast.errors import BundleError, ReadingError
-from kerbcast.forecaster.health import FAULTS, INCIDENT, OK, SILENT, STATES, STUCK, ZEROS
+from kerbcast.forecaster import messages
+from kerbcast.forecaster.grid import JITTER_S
+from kerbcast.forecaster.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
 from kerbcast.forecaster.intake import Intake, Interval
+from kerbcast.forecaster.messages import Message, MessageWriter
+from kerbcast.forecaster.part_counts import PartCounts
 from kerbcast.forecaster.reading import Sample
 from kerbcast.forecaster.state import SeriesState
+from kerbcast.forecaster.timeline import PROOFS, Timeline
 from kerbcast.models.bank import LATE_DAYS
 
-Message = dict[str, Any]
-MESSAGE_VERSION = 1
-STATE_FORMAT, STATE_VERSION = "kerbcast state", 1
-
 MAX_AHEAD_S = 10 * 365 * DAY_S
-JUMP_S = DAY_S  # a reading further ahead than this is served, but on trial
-JUMP_PROOFS = 3  # until this many more have followed it
 SILENT_INTERVALS = 2
+BACKFILL, INCOMPLETE = "backfill", "incomplete"
 _WIDENING_S = 3 * HOUR_S
-
-encode = json.JSONEncoder(allow_nan=False, separators=(",", ":"), check_circular=False).encode
 
 
 class SeriesForecaster:
-    """What ``run``, ``replay`` and ``backtest`` all drive. Its state is a function of its bundle and its inputs."""
+    """What ``run``, ``replay`` and ``backtest`` all drive.
+
+    Its state is a function of its bundle and of its inputs, which are the calls of ``take``, ``silence``, ``settle``
+    and ``reset``. Each returns the messages to publish. ``snapshot.py`` saves and restores it.
+    """
 
     def __init__(self, bundle: Bundle) -> None:
         self.bundle_id, self.task, self.series = bundle.id, bundle.task, bundle.task.series
@@ -37,226 +36,187 @@ class SeriesForecaster:
             self.learned = SeriesState(bundle)
         except BundleError as error:
             raise BundleError(f"{bundle.name}: {error}") from None
-        self._intake = Intake(bundle.task)
-        self._heading: Message = {"station": self.series.station, "variable": self.series.variable}
-        self._footing: Message = {"interval_s": self.interval_s, "schema": MESSAGE_VERSION}
-        if bundle.task.unit:
-            self._footing["unit"] = bundle.task.unit
-        self.seq = 0
+        self.intake = Intake(bundle.task, self.learned.expected)
+        self.part_counts = PartCounts()
+        self.timeline = Timeline(self.learned)
+        self.writer = MessageWriter(bundle.task, bundle.id)
         self.state = OK
-        self.time = self.learned.time  # of the newest interval that a reading closed
-        self.built_until = self.time
-        self.silent_intervals = 0
-        self._live = False  # whether any reading has come since the bundle was built
-        self._hour = self._hour_after(self.learned.bank.head)
-        self._before_jump: Parts | None = None
-        self._before_silence: Parts | None = None
-        self._proofs = 0
-        self._changes = 0
+        """The detector's state, as last announced."""
+        self.lanes_out: tuple[str, ...] = ()
+        self.events: list[Message] = []
+        """What is to be announced with the next forecast."""
+        self.day_hour = self._hour_ahead()
+        """The start of the local hour for which the day curve was last sent."""
+        self.unpublished: tuple[float | None, str] | None = None
+        """The observation and state of the newest interval, if it was learned as part of a backlog."""
         self._unprepared = False
 
     @property
-    def changes(self) -> int:
-        """Rises whenever an input changes the state; a repeat leaves it."""
-        return self._changes + self._intake.changes
+    def seq(self) -> int:
+        return self.writer.seq
+
+    @seq.setter
+    def seq(self, seq: int) -> None:
+        self.writer.seq = seq
+
+    @property
+    def time(self) -> int:
+        """The newest interval that a reading has closed."""
+        return self.timeline.newest
 
     def take(self, sample: Sample) -> list[Message]:
-        """Raises ``ReadingError``, having changed nothing, if the sample is refused."""
+        """Raises ``ReadingError``, having learned nothing, if the sample is refused."""
         self._check_time(sample.time)
         self.prepare()
-        return [message for interval in self._intake.add(sample) for message in self._close(interval)]
+        return [message for interval in self.intake.add(sample) for message in self._close(interval, sample.received)]
 
     def prepare(self) -> None:
         """Do the learning that a forecast need not wait for. If not called, the next input does it first."""
         if self._unprepared:
             self._unprepared = False
-            self.learned.bank.make_room()
-            self.learned.stack.prepare()
+            if change := self.learned.prepare():
+                self.events.append(messages.regime_event(change))
 
     def _check_time(self, time: int) -> None:
-        if time > self.time + MAX_AHEAD_S:
-            distance = "more than 10 years after"
-        elif time < self.time - LATE_DAYS * DAY_S and not self._contradicts_jump(time):
-            distance = f"more than {LATE_DAYS} days before"
+        earliest = self.timeline.earliest
+        if time > self.time + MAX_AHEAD_S and self.time:
+            problem = f"more than 10 years after the newest reading, {format_time(self.time)}"
+        elif time < min(self.time - LATE_DAYS * DAY_S, earliest):
+            problem = f"long before the end of the bundle's history, {format_time(earliest)}"
         else:
             return
-        raise ReadingError(f"{format_time(time)} is {distance} the newest reading, {format_time(self.time)}", "time")
+        raise ReadingError(f"{format_time(time)} is {problem}; check the detector's clock", "time")
 
-    def _contradicts_jump(self, time: int) -> bool:
-        """Whether a reading carries on from before the jump, which then was a wrong stamp and not an outage."""
-        if self._before_jump is None:
-            return False
-        before: int = self._before_jump["marks"].settings["time"]
-        return before < time < self.time - JUMP_S / 2 and time - before < self.time - time
-
-    def _close(self, interval: Interval) -> list[Message]:
-        learned, time = self.learned, interval.time
-        if self._contradicts_jump(time):
-            assert self._before_jump is not None
-            learned.load(self._before_jump)
-            self.time, self._before_jump, self._before_silence = learned.time, None, None
-        if time <= self.time:
-            self._learn_late(interval)
+    def _close(self, interval: Interval, received: float | None) -> list[Message]:
+        timeline = self.timeline
+        if self.series.variable == "flow" and self.part_counts.is_part(interval, self.time, self.learned.expected):
+            if interval.time <= self.time:
+                return self._take_back(interval.time)
+            interval = Interval(interval.time, math.nan, whole=False)
+        if interval.corrects and interval.time <= self.time:
+            timeline.correct(interval)
             return []
-        self._end_silence()
-        self.silent_intervals = 0
-        if time - self.time > JUMP_S:
-            self._before_jump, self._proofs = self._before_jump or learned.save(), 0
-        elif self._before_jump is not None:
-            self._proofs += 1
-            if self._proofs >= JUMP_PROOFS:
-                self._before_jump = None
-        self.time, self._live = time, True
+        return self._move_on(timeline.place(interval, received))
+
+    def _take_back(self, time: int) -> list[Message]:
+        """The newest count went out as a whole one before the rest came, so its origin is sent again without it."""
+        learned = self.learned
+        if not self.timeline.earliest < time == learned.time == learned.value_time:
+            return []
+        learned.withdraw_newest()
+        return self._publish(None, INCOMPLETE, self.state)
+
+    def _move_on(self, intervals: list[Interval]) -> list[Message]:
+        timeline, made = self.timeline, []
+        if timeline.corrections:
+            if any(correction.shift_s < 0 for correction in timeline.corrections):
+                self.intake.rewind(self.time)
+            self.events += map(messages.clock_event, timeline.corrections)
+            timeline.corrections = []
+        for number, interval in enumerate(intervals, 1):
+            self.prepare()
+            made += self._advance(interval, overtaken=number <= len(intervals) - PROOFS)
+        return made
+
+    def _advance(self, interval: Interval, overtaken: bool) -> list[Message]:
+        learned, time, missing = self.learned, interval.time, math.isnan(interval.value)
         fault = learned.advance(time, interval.value)
-        missing = math.isnan(interval.value)
-        state = fault or (INCIDENT if learned.detector.incident else OK)
+        state = fault or (INCIDENT if learned.health.incident else OK)
         if missing and (self.state in FAULTS or time - learned.value_time >= SILENT_INTERVALS * self.interval_s):
             state = self.state if self.state in FAULTS else SILENT
-        reason = fault or ("incomplete" if not interval.whole else "missing" if missing else None)
-        return self._publish(None if missing else interval.value, reason, state)
+        if interval.lanes != self.lanes_out and (interval.lanes or interval.whole):
+            self.lanes_out = interval.lanes
+            self.events.append(messages.lanes_event(time, interval.lanes))
+        observed = None if missing else interval.value
+        if time <= self.timeline.stale_until:
+            self.unpublished, self._unprepared = (observed, state), True
+            return []
+        reason = fault or (INCOMPLETE if not interval.whole else "missing" if missing else None)
+        return self._publish(observed, BACKFILL if overtaken else reason, state)
 
-    def _learn_late(self, interval: Interval) -> None:
-        position = self.learned.bank.position_at(interval.time)
-        if position is not None and math.isnan(self.learned.bank.values[position]):
-            self._end_silence()
-            self._changes += self.learned.fill(interval.time, interval.value)
-
-    def _end_silence(self) -> None:
-        if self._before_silence is not None:
-            self.learned.load(self._before_silence)
-            self._before_silence = None
-            self._changes += 1
+    def settle(self) -> list[Message]:
+        """Readings that came in a hurry have paused for ``timeline.wait_s``."""
+        self.prepare()
+        made = self._move_on(self.timeline.settle())
+        if self.unpublished:
+            observed, state = self.unpublished
+            made += self._publish(observed, BACKFILL, state)
+        return made
 
     def silence(self, intervals: int) -> list[Message]:
-        """This many more intervals have passed with no reading: forecast from the last of them.
-
-        It is all undone when a reading comes, since the box's sense of time may have run ahead of the detector's.
-        """
+        """This many more intervals have passed with none closed: forecast from the last of them."""
         self.prepare()
-        self.silent_intervals += intervals
-        self._changes += 1
-        state = SILENT if self.silent_intervals >= SILENT_INTERVALS else self.state
-        if not self._live:  # with no reading yet, there is no telling what time it is
-            return self._announce(state)
-        self._before_silence = self._before_silence or self.learned.save()
-        self.learned.advance(self.time + self.silent_intervals * self.interval_s, math.nan)
-        return self._publish(None, SILENT, state)
+        before = self.time
+        made = [message for interval in self.intake.flush() for message in self._close(interval, None)]
+        intervals -= max(self.time - before, 0) // self.interval_s
+        if intervals <= 0:
+            return made
+        self.prepare()
+        knows_the_time = self.timeline.pass_silently(intervals)
+        state = SILENT if self.timeline.silent_intervals >= SILENT_INTERVALS else self.state
+        return made + (self._publish(None, SILENT, state) if knows_the_time else self._announce(state))
+
+    def skip_seq(self, by: int) -> list[Message]:
+        """Earlier messages of this series have turned up, from state that was lost."""
+        self.seq += by
+        self.events.append(messages.state_lost_event(self.time))
+        return self._announce(self.state) if self.time > self.timeline.earliest else []
+
+    def reset(self, time: int) -> list[Message]:
+        """Forget every reading after a time, or after the bundle's history if that is later. ``seq`` goes on."""
+        self.prepare()
+        self.timeline.reset(time)
+        self.intake, self.part_counts = Intake(self.task, self.learned.expected), PartCounts()
+        if self.time <= self.timeline.earliest:
+            self.learned.forget_live_learning()
+        self.lanes_out, self.unpublished, self._unprepared = (), None, self.time > 0
+        self.day_hour = self._hour_ahead()
+        self.events = [messages.reset_event(self.time)]
+        return self._announce(OK)
 
     def _publish(self, observed: float | None, reason: str | None, state: str) -> list[Message]:
-        self._changes += 1
-        self._unprepared = True
-        messages = [self._forecast(observed, reason)]
-        if not 0 <= self.learned.time + self.interval_s - self._hour < HOUR_S:
-            self._hour = self._hour_after(self.learned.bank.head)
-            messages.append(self._day())
-        return messages + self._announce(state)
-
-    def _message(self, kind: str) -> Message:
-        self.seq += 1
-        origin = format_time(self.learned.time)
-        return {
-            "kind": kind,
-            **self._heading,
-            "seq": self.seq,
-            "bundle": self.bundle_id,
-            "origin": origin,
-            **self._footing,
-        }
-
-    def _forecast(self, observed: float | None, reason: str | None) -> Message:
-        learned, task = self.learned, self.task
-        bank, origin = learned.bank, learned.time
-        widening = 2 - math.exp((learned.value_time - origin) / _WIDENING_S)
-        rows = learned.stack.forecast(bank.head, widening).tolist()
+        learned, bank = self.learned, self.learned.bank
+        self._unprepared, self.unpublished = True, None
+        widening = 2 - math.exp((learned.value_time - learned.time) / _WIDENING_S)
+        rows = learned.stack.forecast(bank.head, widening, reaches_zero=learned.health.value == 0)
         if reason is None:
             if math.isnan(sum(bank.values[bank.head - bank.slots // 24 : bank.head].tolist())):
                 reason = "gap"
             elif learned.stack.fault:
                 reason = "no_trees"
-        message = self._message("forecast")
-        message["observed"] = (
-            observed if observed is None else int(observed) if observed.is_integer() else round(observed, 4)
-        )
-        message |= {"quality": "degraded", "reason": reason} if reason else {"quality": "ok"}
-        message["level"] = task.level
-        message["forecasts"] = [
-            {
-                "horizon_s": horizon,
-                "time": format_time(origin + horizon),
-                "value": value,
-                "lower": lower,
-                "upper": upper,
-            }
-            for horizon, (value, lower, upper) in zip(task.horizons_s, rows, strict=True)
-        ]
-        return message
+        made = [self.writer.forecast(learned.time, observed, reason, rows)]
+        if self.lanes_out:
+            made[0]["lanes_out"] = list(self.lanes_out)
+        if abs(self.intake.grid.offset_s) > JITTER_S:
+            made[0]["clock_offset_s"] = round(self.intake.grid.offset_s)
+        if not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S:
+            self.day_hour = self._hour_ahead()
+            curves = learned.day.forecast(bank.head + 1, reaches_zero=state == ZEROS)
+            made.append(self.writer.day(learned.time, learned.day.level, curves))
+        return made + self._announce(state) if self.events or state != self.state else made
 
-    def _hour_after(self, position: int) -> int:
+    def _hour_ahead(self) -> int:
         """When the local hour of the next interval began."""
         bank = self.learned.bank
-        return bank.time_of(position + 1) - bank.slot_of(position + 1) % (bank.slots // 24) * self.interval_s
-
-    def _day(self) -> Message:
-        learned = self.learned
-        values, lower, upper = learned.day.forecast(learned.bank.head + 1).tolist()
-        start = format_time(learned.time + self.interval_s)
-        curve = {"start": start, "level": learned.day.level, "values": values, "lower": lower, "upper": upper}
-        return self._message("day") | curve
+        if bank.head < bank.margin:
+            return 0
+        return bank.time_of(bank.head + 1) - bank.slot_of(bank.head + 1) % (bank.slots // 24) * self.interval_s
 
     def _announce(self, state: str) -> list[Message]:
+        """A ``detector`` message for each waiting event, and one for a change of state."""
+        learned, health = self.learned, self.learned.health
+        made = [self.writer.detector(learned.time, self.state, self.state, event) for event in self.events]
+        self.events = []
         if state == self.state:
-            return []
-        detector, learned = self.learned.detector, self.learned
+            return made
         since = {
             SILENT: learned.value_time + self.interval_s,
-            STUCK: detector.since,
-            ZEROS: detector.since,
-            INCIDENT: learned.time - max(abs(detector.outside) - 1, 0) * self.interval_s,
+            STUCK: health.since,
+            ZEROS: health.since,
+            INCIDENT: learned.time - max(abs(health.outside) - 1, 0) * self.interval_s,
         }.get(state, learned.time)
-        change: Message = {"state": state, "previous": self.state, "since": format_time(int(since))}
+        facts: Message = {"since": format_time(int(since))}
         if state == INCIDENT:
-            change["direction"] = "above" if detector.incident > 0 else "below"
-        self.state = state
-        return [self._message("detector") | change]
-
-    def snapshot(self) -> bytes:
-        self.prepare()
-        settings = {"bundle": self.bundle_id, "unit": self.task.unit, "seq": self.seq, "state": self.state}
-        settings |= {"time": self.time, "silent_intervals": self.silent_intervals, "live": self._live}
-        parts = Parts(machine=Part(settings | {"hour": self._hour, "proofs": self._proofs}), intake=self._intake.save())
-        for prefix, saved in (
-            ("now.", self.learned.save()),
-            ("jump.", self._before_jump),
-            ("silence.", self._before_silence),
-        ):
-            parts |= (saved or Parts()).prefixed(prefix)
-        return archive.pack(STATE_FORMAT, STATE_VERSION, parts, compression=1)
-
-    def restore(self, snapshot: bytes) -> None:
-        """Resume a new machine from a snapshot. Another bundle's gives ``seq`` and the readings newer than this one."""
-        parts, _ = archive.unpack(STATE_FORMAT, STATE_VERSION, snapshot)
-        forecaster = parts["machine"]
-        self.seq, self.state = forecaster.integer("seq", 0, 2**53), forecaster.text("state", STATES)
-        now, before_jump, before_silence = (parts.under(prefix) for prefix in ("now.", "jump.", "silence."))
-        if forecaster.text("bundle") == self.bundle_id:
-            self.learned.load(now)
-            self._before_jump, self._before_silence = before_jump or None, before_silence or None
-        else:
-            self._carry_over(forecaster, before_silence or now, before_jump)
-        if self.learned.time >= forecaster.integer("time", 0, LAST_TIME) and forecaster.settings["time"] >= self.time:
-            self.time, self._hour = forecaster.settings["time"], forecaster.integer("hour", 0, LAST_TIME)
-            self.silent_intervals, self._live = (
-                forecaster.integer("silent_intervals", 0, 2**31),
-                forecaster.flag("live"),
-            )
-            self._proofs = forecaster.integer("proofs", 0, JUMP_PROOFS)
-            self._intake.load(parts["intake"])
-
-    def _carry_over(self, forecaster: Part, now: Parts, before_jump: Parts) -> None:
-        unit = self.task.unit
-        if unit and forecaster.text("unit") not in ("", unit):
-            return
-        if before_jump:
-            self.learned.carry_over(before_jump)
-            self._before_jump = self.learned.save()
-        self.learned.carry_over(now)
+            facts["direction"] = "above" if health.incident > 0 else "below"
+        previous, self.state = self.state, state
+        return [*made, self.writer.detector(learned.time, state, previous, facts)]

@@ -1,114 +1,252 @@
-"""Everything that one series learns from its readings, and can be wound back."""
+"""Everything that one series has learned from its readings, and the ways of winding it back."""
 
 import math
+from dataclasses import astuple
 
 import numpy as np
 
-from kerbcast.bundle import Bundle, quantise
+from kerbcast.arrays import Doubles, Ints
+from kerbcast.bundle import Bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.errors import BundleError
-from kerbcast.forecaster.health import OUT_OF_RANGE, DetectorHealth
-from kerbcast.models.bank import LATE_DAYS, Bank, saved_readings
+from kerbcast.forecaster.error_watch import ErrorWatch
+from kerbcast.forecaster.health import OUT_OF_RANGE, DetectorHealth, faulty_runs
+from kerbcast.forecaster.regime_watch import REVIEW_S, Change, RegimeWatch
+from kerbcast.kernels.layout import EXPECTED
+from kerbcast.kernels.stack import IN_BASE, IN_REGIME
+from kerbcast.models.bank import LATE_DAYS, Bank
 from kerbcast.models.day_curve import DayCurve
+from kerbcast.models.regimes import from_base
 from kerbcast.models.stack import Stack
+from kerbcast.models.vectors import check_vectors
+
+Readings = dict[int, float]
+"""True values by time."""
 
 
 class SeriesState:
+    """The bank, the models that read it, and the judges of the detector.
+
+    Nearly all of it is a function of the readings in the bank. The rest, such as how far the band has been stretched,
+    fits in a small *checkpoint*. So any moment can be returned to by cutting the bank and restoring a checkpoint.
+    """
+
     def __init__(self, bundle: Bundle) -> None:
-        parts = bundle.parts
+        parts, self._variable = bundle.parts, bundle.task.series.variable
         self.bank = bank = Bank(bundle.task, parts["bank"])
         bank.load(parts["bank"])
         self.stack = Stack(parts, bank, bundle.task.level)
         self.day = DayCurve(parts["day"], bank)
-        self.detector = DetectorHealth()
-        self.ceiling = parts["bank"].number("ceiling", 0)
-        self.time = bank.time_of(bank.head)  # of the newest interval closed
-        self.value_time = self.time  # and of the newest with a value in the bank
-        self._kept_out: set[int] = set()  # recent faulty intervals, so that a repeat is not taken for a late reading
-        self._check_vectors(parts["vectors"])
+        self.health = DetectorHealth()
+        self.errors = ErrorWatch(parts)
+        self.restated: list[int] = parts["bank"].settings.get("restated", [1, 0])
+        """The first and last time at which the bundle's history holds restated readings rather than true ones."""
+        self._ceiling = parts["bank"].number("ceiling", 0)
+        self.time = self.value_time = 0
+        """Of the newest interval closed, and of the newest with a value in the bank."""
+        self._find_ends()
+        self.kept_out: Readings = {}
+        """Recent readings that were not believed, so that a repeat of one is not taken for a late reading."""
+        self._review_due = False
+        check_vectors(parts["vectors"], bank, self.stack)
 
-    def _check_vectors(self, part: Part) -> None:
-        """The builder's own results, which this machine's kernels and trees must reproduce."""
+    def _find_ends(self) -> None:
         bank = self.bank
-        origins = part.array("origins", np.int64, (range(1, 9),), bank.margin, bank.head)
-        key = "without_trees" if self.stack.fault else "forecasts"
-        expected = part.array(key, np.float64, (len(origins), len(bank.steps), 3))
-        found = np.array([self.stack.forecast(origin).copy() for origin in origins.tolist()])
-        self.stack.clear_ledger()
-        profile = part.array("profile", np.uint16, (8, bank.slots), 0, quantise.TOP_CODE).astype(np.int64)
-        ours = quantise.encode(bank.weekly_profile().ravel(), part.number("profile_step", 1e-9))
-        allowed = 0.02 * (expected[:, :, 2:] - expected[:, :, :1] + 0.01 * expected) + 0.002
-        if not (np.abs(found - expected) <= allowed).all() or np.abs(profile.ravel() - ours).max() > 1:
-            raise BundleError("its test vectors do not give the builder's results on this machine")
+        self.time, position = bank.time_of(bank.head) if bank.head >= bank.margin else 0, bank.head
+        while position >= bank.margin and math.isnan(bank.values[position]):
+            position -= 1
+        self.value_time = bank.time_of(position) if position >= bank.margin else 0
+
+    @property
+    def ceiling(self) -> float:
+        """Above this a reading is out of range. It rises with a regime that reads higher."""
+        knots = self.bank.regimes.current
+        return (
+            max(self._ceiling, float(from_base(knots, np.array([self._ceiling]))[0])) if knots.size else self._ceiling
+        )
+
+    def error_excess(self) -> float | None:
+        """The last day's error over the bundle's validation error, if that is far above 1."""
+        knots = self.bank.regimes.current
+        return self.errors.excess(float(knots[IN_REGIME, -1] / knots[IN_BASE, -1]) if knots.size else 1.0)
+
+    def expected(self, time: int) -> float:
+        """What the profile expects an interval to read; NaN if it does not reach that far."""
+        bank, position = self.bank, self.bank.position_at(time)
+        if position is None or position > bank.head + bank.reach:
+            return math.nan
+        return float(from_base(bank.regimes.current, bank.from_working(bank.tracks[EXPECTED, [position]]))[0])
+
+    def compare(self, time: int, value: float) -> bool | None:
+        """Whether a value is the one already read at a time; None if nothing was read then."""
+        if time in self.kept_out:
+            return self.kept_out[time] == value or math.isnan(self.kept_out[time])
+        position = self.bank.position_at(time)
+        if position is None or position > self.bank.head or math.isnan(stored := self.bank.values[position]):
+            return None
+        return math.isclose(stored, self.bank.as_stored(time, value), rel_tol=1e-6)
 
     def advance(self, time: int, value: float) -> str | None:
         """Learn from an interval after the newest. Returns the detector's fault, if the value was kept out."""
         bank, fault = self.bank, None
         day = bank.day_of(bank.head)
-        ended = bank.last_of(day)
+        ended = bank.last_of(day) if day >= 0 else 0
         was_open, dropped = bank.head < ended, bank.dropped
+        self._review_due |= value == value and time // REVIEW_S != self.time // REVIEW_S
         if value > self.ceiling:
+            self._keep_out({time: value})
             fault, value = OUT_OF_RANGE, math.nan
-            self._kept_out.add(time)
         position = bank.put(time, value)
         if value == value:
-            fault = self.detector.fault(bank, position, time, value)
+            fault = self.health.fault(bank, position, time, value)
             if fault:
-                self._withdraw(time)
+                self._withdraw_run(time, value)
             else:
-                self.detector.watch(bank, position, self.stack.observe(position, value))
+                self.health.watch(bank, position, self.stack.observe(position, value))
                 self.value_time = time
         self.time = time
         if was_open and position >= ended and dropped == bank.dropped:
             self.day.learn(day)
         return fault
 
-    def _withdraw(self, time: int) -> None:
-        """Take a faulty run out of the bank, from its start if it has only now been recognised."""
-        bank, oldest = self.bank, time - LATE_DAYS * DAY_S
-        since = int(self.detector.since) if self.value_time >= self.detector.since else time
-        since = max(since, oldest)
+    def _keep_out(self, readings: Readings) -> None:
+        oldest = max(readings) - LATE_DAYS * DAY_S
+        if self.kept_out and next(iter(self.kept_out)) < oldest - DAY_S:
+            self.kept_out = {time: value for time, value in self.kept_out.items() if time >= oldest}
+        self.kept_out |= readings
+
+    def _withdraw_run(self, time: int, value: float) -> None:
+        """Take a run of one value out of the bank, from its start if it has only now been recognised."""
+        bank = self.bank
+        since = int(self.health.since) if self.value_time >= self.health.since else time
+        since = max(since, time - LATE_DAYS * DAY_S)
         bank.erase(bank.position_at(since) or bank.head)
         self.value_time = min(self.value_time, since - bank.calendar.interval_s)
-        self._kept_out = {at for at in self._kept_out if at >= oldest}
-        self._kept_out.update(range(since, time + 1, bank.calendar.interval_s))
+        self._keep_out(dict.fromkeys(range(since, time + 1, bank.calendar.interval_s), value))
 
-    def fill(self, time: int, value: float) -> bool:
-        """Learn from a late reading. False if it adds nothing: the first value of an interval stands."""
-        position = self.bank.position_at(time)
-        if position is None or not value <= self.ceiling or time in self._kept_out:
-            return False
-        if not math.isnan(self.bank.values[position]):
-            return False
-        self.bank.put(time, value)
-        self.value_time = max(self.value_time, time)
-        return True
+    def withdraw_newest(self) -> None:
+        """The newest reading has turned out not to be a whole interval's."""
+        self.bank.erase(self.bank.head)
+        self.health.outside = 0
+        self._find_ends()
 
-    def carry_over(self, parts: Parts) -> None:
-        """Take from another bundle's state the readings that are newer than this bundle."""
-        times, values = saved_readings(parts["bank"])
-        calendar = self.bank.calendar
-        if parts["bank"].settings["interval_s"] != calendar.interval_s or calendar.floor(int(times[0])) != times[0]:
+    def prepare(self) -> Change | None:
+        """The learning that a forecast need not wait for. Returns a change of regime, if it finds one."""
+        self.bank.make_room()
+        change = None
+        if self._review_due:
+            self._review_due = False
+            self.errors.add(*self.stack.take_recent_errors())
+            change = self._review(self.bank.head)
+        self.stack.prepare()
+        return change
+
+    def _review(self, position: int) -> Change | None:
+        ceiling = self.ceiling
+        too_high = {time: value for time, value in self.kept_out.items() if value > ceiling}
+        change = RegimeWatch(self.bank, self._variable, too_high).review(position)
+        if change:
+            believed = {time: value for time, value in too_high.items() if time >= change.since}
+            self.kept_out = {time: value for time, value in self.kept_out.items() if time not in believed}
+            self.insert(believed)
+            self.forget_live_learning()
+        return change
+
+    def forget_live_learning(self) -> None:
+        """Return the bands and the scores to what the bundle began with."""
+        self.stack.reset_band()
+        self.day.stretch[:] = 1
+        self.errors.clear()
+
+    def readings_after(self, time: int) -> Readings:
+        times, values = self.bank.readings_from(self.bank.last_position_until(time) + 1)
+        return dict(zip(times[~np.isnan(values)].tolist(), values[~np.isnan(values)].tolist(), strict=True))
+
+    def rewind(self, time: int, checkpoint: Doubles | None = None) -> None:
+        """Forget every interval after a time. With no checkpoint, the band keeps what it has learned since."""
+        self.bank.truncate(time)
+        self.kept_out = {at: value for at, value in self.kept_out.items() if at <= time}
+        self._find_ends()
+        if checkpoint is None:
+            self.stack.clear_ledger()
+            self.health = DetectorHealth()
+        else:
+            self._restore(checkpoint)
+
+    def insert(self, readings: Readings, replace: bool = False) -> None:
+        """Learn readings of any times, with no forecast. Unless they ``replace``, a value that is there stands."""
+        bank, ceiling = self.bank, self.ceiling
+        new = {
+            time: value
+            for time, value in readings.items()
+            if value <= ceiling and (replace or self.compare(time, value) is None)
+        }
+        if not new:
             return
+        # The later readings are put again, since a gap that was cut short has no positions to fill.
+        first, regimes = min(new), bank.regimes
+        merged = {self.time: math.nan} if self.time >= first else {}
+        merged |= self.readings_after(first - 1) | new
+        bank.truncate(first - 1)
+        bank.regimes = regimes
+        times = np.array(sorted(merged))
+        bank.put_many(times, np.array([merged[time] for time in times.tolist()]))
+        start = bank.last_position_until(first - 1) + 1
+        for run, _ in faulty_runs(bank, start) if len(new) > 1 else ():
+            self._keep_out({time: merged[time] for time in bank.times_of(run).tolist()})
+            bank.values[run] = np.nan
+            bank.rederive(int(run[0]))
+        self._find_ends()
+
+    def carry_over(self, times: Ints, values: Doubles) -> Change | None:
+        """Take the readings that are newer than this bundle, and any change of regime that they show."""
+        bank, first = self.bank, self.bank.head + 1
         newer = times > self.time
-        if newer.any():
-            self.bank.put_many(times[newer], values[newer])
-            self._load_marks(parts)
+        if not newer.any():
+            return None
+        high = newer & (values > self.ceiling)
+        self.kept_out = dict(zip(times[high].tolist(), values[high].tolist(), strict=True))
+        bank.put_many(times[newer], np.where(high, np.nan, values)[newer])
+        self._find_ends()
+        reviews = range(bank.head, max(first, bank.margin), -REVIEW_S // bank.calendar.interval_s)[::-1]
+        return [None, *filter(None, map(self._review, reviews))][-1]
+
+    def _learned_arrays(self) -> list[Doubles]:
+        return [*self.stack.ledger_arrays(), self.day.stretch, self.errors.blocks.reshape(-1)]
+
+    def checkpoint(self) -> Doubles:
+        """All that is not a function of the bank, as one array."""
+        return np.concatenate([*self._learned_arrays(), astuple(self.health)], dtype=np.float64)
+
+    def _restore(self, checkpoint: Doubles) -> None:
+        if len(checkpoint) != len(self.checkpoint()):
+            raise BundleError("has a checkpoint of the wrong size")
+        for array in self._learned_arrays():
+            array[:], checkpoint = checkpoint[: len(array)], checkpoint[len(array) :]
+        self.health = DetectorHealth(*checkpoint.tolist())
 
     def save(self) -> Parts:
-        marks = Part({"time": self.time, "value_time": self.value_time})
-        marks.arrays = {"kept_out": np.array(sorted(self._kept_out), np.int64), "day_stretch": self.day.stretch.copy()}
-        return Parts(self.stack.save() | {"bank": self.bank.save(), "detector": self.detector.save(), "marks": marks})
+        arrays = {
+            "kept_out": np.array(list(self.kept_out), np.int64),
+            "kept_out_values": np.array([*self.kept_out.values()]),
+        }
+        arrays |= {"day_stretch": self.day.stretch.copy(), "error_blocks": self.errors.blocks.copy()}
+        marks = Part({"time": self.time, "value_time": self.value_time}, arrays)
+        return Parts(self.stack.save() | {"bank": self.bank.save(), "detector": self.health.save(), "marks": marks})
 
     def load(self, parts: Parts) -> None:
+        marks = parts["marks"]
         self.bank.load(parts["bank"])
         self.stack.load(parts)
-        self.day.stretch = parts["marks"].array("day_stretch", np.float64, (2,), 0, 10)
-        self._load_marks(parts)
-
-    def _load_marks(self, parts: Parts) -> None:
-        marks = parts["marks"]
+        self.day.stretch[:] = marks.array("day_stretch", np.float64, (2,), 0, 10)
+        self.errors.blocks[:] = marks.array("error_blocks", np.float64, self.errors.blocks.shape, 0)
         self.time, self.value_time = marks.integer("time", 0, LAST_TIME), marks.integer("value_time", 0, LAST_TIME)
-        self._kept_out = set(marks.array("kept_out", np.int64, (range(10**6),)).tolist())
-        self.detector = DetectorHealth.load(parts["detector"])
+        self.kept_out = saved_kept_out(marks)
+        self.health = DetectorHealth.load(parts["detector"])
+
+
+def saved_kept_out(marks: Part) -> Readings:
+    times = marks.array("kept_out", np.int64, (range(10**6),))
+    values = marks.array("kept_out_values", np.float64, times.shape, gaps=True)
+    return dict(zip(times.tolist(), values.tolist(), strict=True))

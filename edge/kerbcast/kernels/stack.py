@@ -15,6 +15,7 @@ BASE, SCALE = -2, -1  # the table's last two columns: the blend, and the likely 
 COUNT, ERROR, HITS = range(3)  # columns of Ledger.score
 POINT, LOWER, UPPER = range(3)
 _BELOW, _ABOVE = range(2)  # columns of Ledger.stretch
+IN_BASE, IN_REGIME = range(2)  # rows of the knots of a map between regimes
 NARROWEST = 0.02  # half-width, in scales
 _EXTREME = 12.0  # a residual of this many spreads is beyond what past days can explain
 
@@ -71,15 +72,33 @@ class Ledger(NamedTuple):
     issued: Doubles3  # the same: POINT, LOWER, UPPER, as published
     stretch: Doubles2  # for each horizon, the factors on the lower and the upper half-width
     score: Doubles2  # for each horizon, decaying sums of the count, absolute error and hits
+    recent: Doubles  # COUNT and ERROR over all horizons, since the owner last cleared them
     tail: float  # the share of readings that should fall beyond each side of the band
     rate: float  # how far one miss moves a stretch
     memory: float  # what one interval leaves of the scores
     units: int
 
 
+class Adjustment(NamedTuple):
+    """What the detector's state does to a forecast on its way out."""
+
+    widening: float  # of the band, while readings are missing
+    reaches_zero: bool  # the band starts at 0, as the road may be closed
+    knots: Doubles2  # the map from the base regime to the present one; empty for none
+
+
+@inner
+def _into_regime(knots: Doubles2, value: float) -> float:
+    for i in range(1, knots.shape[1]):
+        if value <= knots[IN_BASE, i] or i == knots.shape[1] - 1:
+            share = (value - knots[IN_BASE, i - 1]) / (knots[IN_BASE, i] - knots[IN_BASE, i - 1])
+            return float(knots[IN_REGIME, i - 1] + share * (knots[IN_REGIME, i] - knots[IN_REGIME, i - 1]))
+    return value
+
+
 @kernel
 def issue(
-    table: Floats3, offsets: Floats2, steps: Ints, origin: int, ledger: Ledger, widening: float, out: Doubles2
+    table: Floats3, offsets: Floats2, steps: Ints, origin: int, ledger: Ledger, adjust: Adjustment, out: Doubles2
 ) -> None:
     """``offsets`` are the blend's correction and both half-widths, in scales. ``out`` is in the reading's units."""
     columns = table.shape[2]
@@ -91,8 +110,9 @@ def issue(
         row = (origin + steps[h]) % len(ledger.due)
         ledger.due[row, h] = origin + steps[h]
         for c in range(3):
-            working = point + scale * widening * (0.0 if c == POINT else -below if c == LOWER else above)
-            value = from_working(working, ledger.units) if math.isfinite(working) else 0.0
+            working = point + scale * adjust.widening * (0.0 if c == POINT else -below if c == LOWER else above)
+            value = _into_regime(adjust.knots, from_working(working, ledger.units)) if math.isfinite(working) else 0.0
+            value = 0.0 if c == LOWER and adjust.reaches_zero else value
             out[h, c] = ledger.issued[row, h, c] = np.rint(min(value, 1e9) * 1000) / 1000
 
 
@@ -114,6 +134,8 @@ def settle(ledger: Ledger, target: int, value: float, watched: int) -> float:
         ledger.score[h, COUNT] = ledger.memory * ledger.score[h, COUNT] + 1
         ledger.score[h, ERROR] = ledger.memory * ledger.score[h, ERROR] + abs(value - point)
         ledger.score[h, HITS] = ledger.memory * ledger.score[h, HITS] + (lower <= value <= upper)
+        ledger.recent[COUNT] += 1
+        ledger.recent[ERROR] += abs(value - point)
         if h == watched and not lower <= value <= upper:
             bound = to_working(upper if value > upper else lower, ledger.units)
             width = abs(bound - to_working(point, ledger.units))

@@ -5,8 +5,10 @@ by deriving again from its position, and training sees exactly what the device s
 """
 
 from bisect import bisect_right
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Floats, Ints, Ints2
 from kerbcast.bundle import Task, quantise
@@ -14,6 +16,7 @@ from kerbcast.bundle.part import Part
 from kerbcast.clock import HOLIDAY, LAST_TIME
 from kerbcast.kernels import layout, profile, residuals
 from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
+from kerbcast.models.regimes import Regimes, to_base
 
 KEEP_DAYS = 371
 LATE_DAYS = 7
@@ -49,6 +52,7 @@ class Bank:
         self.values = self.tracks[VALUE]
         self.head = self.margin - 1  # the newest position; its reading may be missing
         self.dropped = 0  # positions evicted so far
+        self.regimes = Regimes()  # ``values`` are in the base regime; what goes in and out is as the detector read it
         self.revision = 0  # rises whenever the past changes
         self.rewritten: int | None = None  # the earliest position whose past changed; the model resets this
         self._decay = residuals.decay_for(task.calendar.interval_s)
@@ -92,6 +96,20 @@ class Bank:
         day = self.day_of(position)
         return self._times[day] + (position - self._starts[day]) * self.calendar.interval_s
 
+    def times_of(self, positions: Ints) -> Ints:
+        rows = self.days[np.searchsorted(self.days[:, START], positions, side="right") - 1]
+        times: Ints = rows[:, TIME] + (positions - rows[:, START]) * self.calendar.interval_s
+        return times
+
+    def last_position_until(self, time: int) -> int:
+        """The newest position, up to the head, that is no later than a time; ``margin - 1`` if there is none."""
+        day = bisect_right(self._times, time) - 1
+        if day < 0:
+            return self.margin - 1
+        return min(
+            self._starts[day] + (time - self._times[day]) // self.calendar.interval_s, self.last_of(day), self.head
+        )
+
     def position_at(self, time: int) -> int | None:
         """None if the time is outside the bank's days."""
         day = bisect_right(self._times, time) - 1
@@ -125,30 +143,74 @@ class Bank:
             plain = (np.maximum(plain, 1) ** 2 if self.units == layout.ROOT else np.exp(np.minimum(plain, 30))) - 1
         return np.maximum(plain, 0)
 
+    def as_stored(self, time: int, value: float) -> float:
+        """What ``values`` holds for a reading: rounded to the step, then mapped to the base regime."""
+        knots = self.regimes.knots_at(time) if self.regimes.eras else None
+        if self.step and value == value:
+            value = quantise.snap(value, self.step) if knots is None else round(value / self.step) * self.step
+        return value if knots is None else float(to_base(knots, np.array([value]))[0])
+
+    def _all_as_stored(self, times: Ints, values: Doubles) -> Doubles:
+        if self.step:
+            codes = np.rint(values / self.step)
+            values = (codes if self.regimes.eras else np.minimum(codes, quantise.TOP_CODE)) * self.step
+        return self.regimes.convert(times, values, into_base=True)
+
+    def readings_from(self, first: int) -> tuple[Ints, Doubles]:
+        """The time and true value of each position from ``first`` to the head, NaN where missing."""
+        times = self.times_of(np.arange(first, self.head + 1))
+        values = self.regimes.convert(times, self.values[first : self.head + 1].astype(np.float64), into_base=False)
+        return times, np.rint(values / self.step) * self.step if self.step else values
+
+    def set_regimes(self, regimes: Regimes, since: int) -> None:
+        """Map the readings anew, from the time at which these eras and the old ones part."""
+        first = self.last_position_until(since - 1) + 1
+        times, values = self.readings_from(first)
+        self.regimes = regimes
+        if len(times):
+            self.values[first : self.head + 1] = self._all_as_stored(times, values)
+            self._derive(first, self.head)
+
+    def truncate(self, time: int) -> None:
+        """Forget all that came after a time, as if it had never been put."""
+        head, reach_s = self.last_position_until(time), self.reach * self.calendar.interval_s
+        if head == self.head:
+            return
+        # Where a long gap was cut short, the blanks before the cut have no days after them for their targets.
+        while head >= self.margin and self.time_of(head + self.reach) - self.time_of(head) > reach_s:
+            head -= 1
+        self.regimes = self.regimes.until(time)
+        self.values[head + 1 : self._end] = np.nan
+        self._set_days(self.days[: self.day_of(head + self.reach) + 1 if head >= self.margin else 0].copy())
+        self._derive(head + 1, head)
+
     def put(self, time: int, value: float) -> int:
-        """Store a reading, or NaN, at a time after the head or up to LATE_DAYS before it. Returns its position."""
+        """Store a reading, or NaN, at a time after the head or within the bank's days. Returns its position."""
         position = self.position_at(time)
         evicted = self.dropped
         if position is None or position + self.reach >= self._end:
             self._add_days_spanning([(time, time)])
             position = self.position_at(time)
             assert position is not None
-        self.values[position] = quantise.snap(value, self.step) if self.step and value == value else value
+        self.values[position] = self.as_stored(time, value)
         first = self.margin if self.dropped != evicted else min(position, self.head + 1)
         self._derive(first, max(position, self.head))
         return position
 
     def put_many(self, times: Ints, values: Doubles) -> None:
         """Store readings in rising order, all after the head."""
-        interval_s, day_s = self.calendar.interval_s, self.slots * self.calendar.interval_s
-        stored = quantise.decode(quantise.encode(values, self.step), self.step) if self.step else values
-        apart = np.flatnonzero(np.diff(times) > day_s)
+        interval_s, evicted = self.calendar.interval_s, self.dropped
+        apart = np.flatnonzero(np.diff(times) > self.slots * interval_s)
         firsts, lasts = times[np.append(0, apart + 1)], times[np.append(apart, -1)]
         self._add_days_spanning(list(zip(firsts.tolist(), lasts.tolist(), strict=True)))
         day = np.searchsorted(self.days[:, TIME], times, side="right") - 1
         positions = (self.days[day, START] + (times - self.days[day, TIME]) // interval_s)[day >= 0]
-        self.values[positions] = stored[day >= 0]
-        self._derive(self.margin, int(positions[-1]))
+        self.values[positions] = self._all_as_stored(times, values)[day >= 0]
+        self._derive(self.margin if self.dropped != evicted else self.head + 1, int(positions[-1]))
+
+    def rederive(self, first: int) -> None:
+        """Call after writing to ``values`` directly, from this position on."""
+        self._derive(first, self.head)
 
     def erase(self, first: int) -> None:
         """Forget the readings from a position on."""
@@ -195,32 +257,42 @@ class Bank:
             self.rewritten = first if self.rewritten is None else min(first, self.rewritten)
         self.head = head
         first_day, last_day = self.day_of(first - 1) + 1, self.day_of(head + self.reach)
-        if first_day <= last_day:
+        if 0 <= first_day <= last_day:
             profile.expect(self.view, first_day, last_day, self.profile, self._peers, self._work)
         residuals.follow(self.tracks, first, head, self._decay, self.units)
 
     def save(self) -> Part:
-        """The readings and the day table, from which ``load`` derives the rest."""
+        """The true readings, the day table and the regimes, from which ``load`` derives the rest."""
         values = self.values[self.margin : self.head + 1]
-        arrays = {"readings": quantise.encode(values, self.step) if self.step else values.copy()}
+        readings: NDArray[Any]
+        if self.regimes.eras:  # in another regime a reading may lie beyond the largest 16-bit code
+            readings = self.readings_from(self.margin)[1].astype(np.float32)
+        else:
+            readings = quantise.encode(values, self.step) if self.step else values.copy()
         settings = {"dropped": self.dropped, "step": self.step, "interval_s": self.calendar.interval_s}
-        return Part(settings, {**arrays, "days": self.days[:, :START].copy()})
+        return Part(settings | self.regimes.save(), {"readings": readings, "days": self.days[:, :START].copy()})
 
     def load(self, part: Part) -> None:
         """Replace the contents with a saved bank's, after checking that its days fit its readings."""
         days, values = _read(part)
+        self.regimes = Regimes.load(part)
+        if self.regimes.eras:
+            values = self._all_as_stored(*saved_readings(part)).astype(np.float32)
         interval_s, leeway = self.calendar.interval_s, _LONGEST_CHANGE_HOURS * self.slots // 24
         ends = days[:, TIME] + days[:, LENGTH] * interval_s
-        if (
-            (days[:, LENGTH] != self.slots + days[:, layout.SHIFT]).any()
-            or (abs(days[:, layout.SHIFT]) > leeway).any()
-            or ((days[:, layout.KIND] < 0) | (days[:, layout.KIND] > HOLIDAY)).any()
-            or (days[1:, TIME] < ends[:-1]).any()
-            or ((days[:, TIME] - self.calendar.phase_s) % interval_s).any()
-            or days[0, TIME] < 0
-            or days[-1, DATE] != self.calendar.date(int(ends[-1]) - self.slots // 2 * interval_s)
-            or not 0 <= days[:, LENGTH].sum() - len(values) - self.reach <= 2 * self.slots
-            or days[:, LENGTH].sum() > _MAX_DAYS * self.slots + leeway
+        if len(values) > days[:, LENGTH].sum() or (
+            len(days)
+            and (
+                (days[:, LENGTH] != self.slots + days[:, layout.SHIFT]).any()
+                or (abs(days[:, layout.SHIFT]) > leeway).any()
+                or ((days[:, layout.KIND] < 0) | (days[:, layout.KIND] > HOLIDAY)).any()
+                or (days[1:, TIME] < ends[:-1]).any()
+                or ((days[:, TIME] - self.calendar.phase_s) % interval_s).any()
+                or days[0, TIME] < 0
+                or days[-1, DATE] != self.calendar.date(int(ends[-1]) - self.slots // 2 * interval_s)
+                or not 0 <= days[:, LENGTH].sum() - len(values) - self.reach <= 2 * self.slots
+                or days[:, LENGTH].sum() > _MAX_DAYS * self.slots + leeway
+            )
         ):
             raise part.fault("days", "is not a table of local days that fits the readings")
         first = self._first_difference(days, values)
@@ -235,7 +307,7 @@ class Bank:
         """A saved bank mostly repeats the one in memory, whose tracks need not be derived again."""
         shared = min(len(days), len(self.days))
         same_days = int(np.argmin(np.append((days[:shared] == self.days[:shared, :START]).all(axis=1), False)))
-        count = min(int(days[:same_days, LENGTH].sum()), len(values) - 1, self.head + 1 - self.margin)
+        count = min(int(days[:same_days, LENGTH].sum()), max(len(values) - 1, 0), self.head + 1 - self.margin)
         ours, theirs = self.values[self.margin : self.margin + count], values[:count]
         return self.margin + int(np.argmin(np.append((ours == theirs) | (np.isnan(ours) & np.isnan(theirs)), False)))
 
@@ -254,9 +326,9 @@ class Bank:
 
 
 def _read(part: Part) -> tuple[Ints2, Floats]:
-    days = part.array("days", np.int64, (range(1, _MAX_DAYS + 1), START), -1440, LAST_TIME)
-    size, step = (range(1, _MAX_DAYS * 1440),), part.number("step", 0, 1000)
-    if step:
+    days = part.array("days", np.int64, (range(_MAX_DAYS + 1), START), -1440, LAST_TIME)
+    size, step = (range(_MAX_DAYS * 1440),), part.number("step", 0, 1000)
+    if step and "eras" not in part.settings:
         return days, quantise.decode(part.array("readings", np.uint16, size, 0, quantise.MISSING), step)
     return days, part.array("readings", np.float32, size, 0, 1e7, gaps=True)
 
@@ -265,5 +337,9 @@ def saved_readings(part: Part) -> tuple[Ints, Doubles]:
     """The time and value of every interval in a saved bank, NaN where missing. Needs no bundle."""
     days, values = _read(part)
     interval_s = part.integer("interval_s", 60, 3600)
-    times = np.concatenate([time + interval_s * np.arange(length) for time, length in days[:, [TIME, LENGTH]]])
+    starts = np.cumsum(days[:, LENGTH]) - days[:, LENGTH]
+    times = np.repeat(days[:, TIME] - interval_s * starts, days[:, LENGTH].clip(0, 1700))
+    times += interval_s * np.arange(len(times))
+    if len(times) < len(values):
+        raise part.fault("days", "is not a table of local days that fits the readings")
     return times[: len(values)], values.astype(np.float64)

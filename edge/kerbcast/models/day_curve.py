@@ -12,8 +12,10 @@ from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import DATE, EXPECTED, FILLED, LENGTH, SPREAD, START
 from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member
+from kerbcast.models.regimes import from_base
 
 MAX_COMPONENTS = 32
+LOWER_ROW = 1  # of a forecast
 CLIP = 3.0  # spreads; an incident says little about the next day
 _TRACKING_RATE = 0.6
 
@@ -87,21 +89,23 @@ class DayCurve:
         values = base[seen:] + unit[seen:] * (curve[seen:] + self._carry[lead] * misfit)
         return values, unit[seen:] * (self._narrowing[lead] if len(known) else 1.0), slots[seen:]
 
-    def forecast(self, first: int) -> Doubles2:
-        """Rows of values, lower and upper bounds, in the reading's units."""
+    def forecast(self, first: int, reaches_zero: bool = False) -> Doubles2:
+        """Rows of values, lower and upper bounds, in the reading's units. The band can be made to start at 0."""
         values, sizes, slots = self.parts(first)
         widths = self._band[:, slots] * sizes * self.stretch[:, None]
-        return np.round(self._bank.from_working(np.array([values, values - widths[0], values + widths[1]])), 2)
+        curves = self._bank.from_working(np.array([values, values - widths[0], values + widths[1]]))
+        curves[LOWER_ROW] *= not reaches_zero
+        return np.round(from_base(self._bank.regimes.current, curves), 2)
 
     def learn(self, day: int) -> None:
         """Move each tail of the band towards its share of misses, given a day that has ended."""
         start, length = self._bank.days[day, [START, LENGTH]].tolist()
-        readings = self._bank.values[start : start + length]
+        readings = from_base(self._bank.regimes.current, self._bank.values[start : start + length].astype(np.float64))
         seen = np.count_nonzero(~np.isnan(readings))
         _, lower, upper = self.forecast(start)
         misses = np.array([np.count_nonzero(readings < lower - 0.005), np.count_nonzero(readings > upper + 0.005)])
         excess = np.minimum(misses - seen * (1 - self.level) / 2, length / 3) / length
-        self.stretch = np.clip(self.stretch * (1 + _TRACKING_RATE * excess), 0.5, 3.0)
+        self.stretch[:] = np.clip(self.stretch * (1 + _TRACKING_RATE * excess), 0.5, 3.0)
 
 
 class CurveReader(Member):

@@ -39,6 +39,14 @@ class PastErrors:
             self._errors[:, -1] = errors
             self._newest = newest
 
+    def forget_after(self, position: int) -> None:
+        """The bank has been wound back to this position."""
+        moved = self._newest - position - self._bank.dropped
+        if moved > 0:
+            self._errors = np.roll(self._errors, moved, axis=1)
+            self._errors[:, :moved] = np.nan
+            self._newest -= moved
+
     def half_widths(self, origin: int, scales: Floats, offsets: Floats2) -> None:
         """Overwrite the half-widths of each horizon that has enough errors to go by."""
         for h, step in enumerate(self._bank.steps.tolist()):

@@ -5,17 +5,18 @@ Every ``--model`` is one of these, with different parts.
 
 import numpy as np
 
-from kerbcast.arrays import Doubles2, Floats2
+from kerbcast.arrays import Doubles, Doubles2, Floats2
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
 from kerbcast.kernels import stack
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
 from kerbcast.models.bank import Bank
 from kerbcast.models.past_errors import PastErrors
+from kerbcast.models.regimes import to_base
 from kerbcast.models.registry import make_member
 from kerbcast.models.trees import RuntimeUnavailableError, Trees
 
-_SAVED_OF_LEDGER = ("due", "issued", "stretch", "score")
+_SAVED_OF_LEDGER = ("due", "issued", "stretch", "score", "recent")
 _SCORE_HALF_LIFE_S = 7 * DAY_S
 
 
@@ -53,11 +54,13 @@ class Stack:
         if "trees" in parts:
             self._start_trees(parts["trees"])
         interval_s = bank.calendar.interval_s
+        self._first_stretch = part.number("stretch", 0.5, 2)
         self._ledger = stack.Ledger(
             np.full((bank.reach + 1, horizons), -1),
             np.zeros((bank.reach + 1, horizons, 3)),
-            np.full((horizons, 2), part.number("stretch", 0.5, 2)),
+            np.full((horizons, 2), self._first_stretch),
             np.zeros((horizons, 3)),
+            np.zeros(2),
             tail,
             part.number("rate", 0, 0.5),
             0.5 ** (interval_s / _SCORE_HALF_LIFE_S),
@@ -77,7 +80,7 @@ class Stack:
         except RuntimeUnavailableError as error:
             self.fault = str(error)
 
-    def forecast(self, origin: int, widening: float = 1.0) -> Doubles2:
+    def forecast(self, origin: int, widening: float = 1.0, reaches_zero: bool = False) -> Doubles2:
         """Value, lower and upper for each horizon. The array is reused by the next call."""
         bank = self._bank
         self._catch_up()
@@ -85,8 +88,9 @@ class Stack:
         for member, columns in self._columns:
             member.write(self._origin, columns)
         stack.blend(bank.view, self._origin, self._blend, self._table)
+        adjust = stack.Adjustment(widening, reaches_zero, bank.regimes.current)
         stack.issue(
-            self._table, self._offsets(origin), bank.steps, origin + bank.dropped, self._ledger, widening, self._out
+            self._table, self._offsets(origin), bank.steps, origin + bank.dropped, self._ledger, adjust, self._out
         )
         return self._out
 
@@ -112,7 +116,8 @@ class Stack:
         target = position + bank.dropped
         if self._past:
             row = target % len(ledger.due)
-            errors = bank.to_working(np.array([value])) - bank.to_working(ledger.issued[row, :, POINT])
+            both = bank.to_working(to_base(bank.regimes.current, np.append(ledger.issued[row, :, POINT], value)))
+            errors = both[-1] - both[:-1]
             self._past.record(position, np.where(ledger.due[row] == target, errors, np.nan))
         return stack.settle(ledger, target, value, self._watched)
 
@@ -125,12 +130,29 @@ class Stack:
         if self._bank.rewritten is not None:
             for member in self.members:
                 member.forget(self._bank.rewritten)
+            if self._past:
+                self._past.forget_after(self._bank.head)
             self._bank.rewritten = None
 
     def clear_ledger(self) -> None:
         """Withdraw the forecasts that await their readings."""
         self._ledger.due[:] = -1
         self._ledger.issued[:] = 0
+
+    def reset_band(self) -> None:
+        """Forget what misses have taught the band, and the scores, as they came from a model that was out of date."""
+        self._ledger.stretch[:] = self._first_stretch
+        self._ledger.score[:] = self._ledger.recent[:] = 0
+
+    def take_recent_errors(self) -> tuple[float, float]:
+        """How many forecasts have been scored since the last call, and the sum of their absolute errors."""
+        count, error = self._ledger.recent.tolist()
+        self._ledger.recent[:] = 0
+        return count, error
+
+    def ledger_arrays(self) -> list[Doubles]:
+        """Flat views of all that the ledger has learned, for a checkpoint to copy and to write back."""
+        return [getattr(self._ledger, name).reshape(-1) for name in _SAVED_OF_LEDGER]
 
     def scores(self) -> list[tuple[float, float] | None]:
         """Each horizon's mean absolute error and coverage, with a half-life of a week."""

@@ -151,9 +151,15 @@ def test_a_silent_detector_gets_degraded_forecasts_and_a_stall_releases_no_flood
             assert client.forecast_from(CUT + (1 + missed) * STEP)["reason"] == "silent"
         assert len(client.of_kind("forecast")) == 5
         client.feed(series.live(3)[2:])
-        wait_for(lambda: [message["state"] for message in client.of_kind("detector")] == ["silent", "ok"])
+        wait_for(
+            lambda: (
+                now.insert(0, now[0] + 0.1)
+                or [message["state"] for message in client.of_kind("detector")] == ["silent", "ok"]
+            )
+        )
         undisturbed = series.of_kind(series.feed(series.machine(), series.live(3)), "forecast")[-1]
         assert client.forecast_from(CUT + 2 * STEP)["forecasts"] == undisturbed["forecasts"]
+        assert client.forecast_from(CUT + 2 * STEP)["reason"] == "backfill"  # by the box's reckoning it is days old
     finally:
         service.inbox.signal(15)
         thread.join()

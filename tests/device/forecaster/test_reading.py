@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kerbcast.errors import ReadingError
+from kerbcast.forecaster.messages import encode
 from kerbcast.forecaster.reading import parse_reading
-from kerbcast.forecaster.series_forecaster import encode
 from tests.support import series
 from tests.support.command import kerbcast
 from tests.support.series import CUT
@@ -48,7 +48,8 @@ def test_a_reading_gives_a_sample_for_each_variable():
 @given(READINGS)
 def test_any_json_is_served_or_cleanly_refused(subject, reading):
     with suppress(ReadingError):
-        for message in subject.take(parse_reading(json.dumps(reading), "S1")[0][1]):
+        sample = parse_reading(json.dumps(reading), "S1")[0][1]
+        for message in [] if isinstance(sample, ReadingError) else subject.take(sample):
             assert json.loads(encode(message)) == message
 
 
@@ -73,3 +74,9 @@ def test_replay_names_a_bad_line_and_serves_the_next(tmp_path, encoding):
     done = kerbcast("replay", "--bundles", tmp_path, tmp_path / "live")
     assert done.code == 0 and "live line 3: not JSON" in done.err
     assert list(map(json.loads, done.out.splitlines())) == series.feed(series.machine(), series.live(2))
+
+
+@pytest.mark.parametrize("bad", ["n/a", [], True, "1e999"])
+def test_a_bad_value_or_a_trailing_nul_does_not_cost_the_other_variables(bad):
+    (_, flow), (_, speed) = parse_reading(series.payload(CUT, 412, speed=bad).encode() + b"\0", "S1")
+    assert flow.value == 412 and speed.cause == "value"

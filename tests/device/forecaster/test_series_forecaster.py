@@ -8,6 +8,7 @@ import kerbcast
 from kerbcast.clock import DAY_S, HOUR_S, format_time, parse_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast.kernels.layout import EXPECTED
 from kerbcast_tools.demo import synthetic
 from tests.support import series
@@ -31,8 +32,9 @@ def test_the_public_interface_takes_any_form_of_time(tmp_path):
         ("00:30", 28, "gap"),
     ]
     assert [f["horizon_s"] for f in messages[0]["forecasts"]] == [900, 1800, 2700, 3600]
-    with pytest.raises(kerbcast.ReadingError, match="no UTC offset"):
-        forecaster.feed(datetime.datetime(2026, 2, 9, 1), 5)
+    assert forecaster.feed(datetime.datetime(2026, 2, 9, 0, 45), 5)[0]["origin"] == "2026-02-09T00:45:00Z"
+    with pytest.raises(kerbcast.ReadingError, match="no time of day"):
+        forecaster.feed("2026-02-10", 5)
 
 
 def test_repeated_readings_change_nothing():
@@ -92,13 +94,15 @@ def test_a_bundle_two_months_old_resumes_with_no_flood():
 
 
 def test_live_readings_join_the_profile():
-    subject, readings = machine(), [(time, round(1.5 * value)) for time, value in live(35 * 96)]
-    before = subject.learned.bank.weekly_profile()[:5].mean()
+    subject, readings = machine(), [(time, round(1.08 * value)) for time, value in live(35 * 96)]
+    plain = machine()
+    feed(plain, live(35 * 96))
     feed(subject, readings)
-    assert subject.learned.bank.weekly_profile()[:5].mean() > 1.25 * before
+    ours, theirs = (each.learned.bank.weekly_profile()[:5].mean() for each in (subject, plain))
+    assert 1.04 * theirs < ours < 1.09 * theirs
 
 
-@pytest.mark.parametrize(("time", "value"), [(0, 5), (4_070_908_800, 5), (CUT + 100, 5), (CUT, 1e6), (CUT, -1)])
+@pytest.mark.parametrize(("time", "value"), [(0, 5), (4_070_908_800, 5), (CUT, 1e6), (CUT, -1)])
 def test_a_refused_reading_poisons_nothing(time, value):
     subject = machine()
     with pytest.raises(ReadingError):
@@ -143,10 +147,10 @@ def test_past_a_year_the_oldest_days_go_and_a_restart_is_still_exact():
         history.readings()[370 * 24 :],
     )
     subject, resumed = machine(content), machine(content)
-    size = len(subject.snapshot())
+    size = len(take_snapshot(subject))
     messages = feed(subject, readings[:500])
-    resumed.restore(subject.snapshot())
-    assert subject.learned.bank.dropped and len(subject.snapshot()) < 1.1 * size
+    restore(resumed, take_snapshot(subject))
+    assert subject.learned.bank.dropped and len(take_snapshot(subject)) < 1.1 * size
     later = feed(subject, readings[500:])
     assert feed(resumed, readings[500:]) == later
     assert errors(messages + later, readings).mean() < 0.1 * history.values.mean()

@@ -6,7 +6,6 @@ import pytest
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import layout
 from kerbcast.kernels.repeats import surprise
-from kerbcast.kernels.residuals import HALF_LIVES_S
 from tests.reference import profile as reference
 from tests.support.training_set import training_set_of
 
@@ -31,7 +30,7 @@ def test_gaps_are_filled_and_the_residual_decays(training):
     seen = ~np.isnan(tracks[layout.VALUE])
     assert np.array_equal(tracks[layout.FILLED, seen], tracks[layout.VALUE, seen]) and np.isfinite(tracks[1:]).all()
     residuals = tracks[layout.FILLED] - tracks[layout.EXPECTED]
-    for track, half_life_s in zip(range(layout.FAST, layout.DAILY + 1), HALF_LIVES_S, strict=False):
+    for track, half_life_s in zip(range(layout.FAST, layout.DAILY + 1), (900, 5400, 21_600, 86_400), strict=False):
         assert tracks[track, -1] == pytest.approx(reference.decaying_mean(residuals, half_life_s / 900), abs=0.01)
 
 

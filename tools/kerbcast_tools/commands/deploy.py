@@ -16,8 +16,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--box", action="append", metavar="ID", help="repeatable (default: each box whose status lists the series)"
     )
-    parser.add_argument(
-        "--rollback", action="store_true", help="return these bundles' series to the bundle they had before"
+    action = parser.add_mutually_exclusive_group().add_argument
+    action("--add", action="store_true", help="have the boxes named with --box serve these series, if they do not yet")
+    action("--remove", action="store_true", help="stop serving these bundles' series")
+    action("--rollback", action="store_true", help="return these bundles' series to the bundle they had before")
+    action(
+        "--reset",
+        nargs="?",
+        const="0000000000",
+        metavar="TIME",
+        help="have these bundles' series forget their live readings, or those after a time with a UTC offset",
     )
     parser.add_argument("--wait", type=flags.positive, default=60, metavar="SECONDS", help="for answers (default: 60)")
     flags.add_broker_flags(parser)
@@ -26,10 +34,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.bundle_folder import scan_bundles
     from kerbcast.box.mqtt.topics import Topics
-    from kerbcast.errors import KerbcastError
+    from kerbcast.box.updates.orders import ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
+    from kerbcast.bundle import bundle_bytes
+    from kerbcast.clock import parse_time
+    from kerbcast.errors import KerbcastError, UsageError
     from kerbcast_tools.remote import deploy
     from kerbcast_tools.remote.session import Session
 
+    if arguments.add and not arguments.box:
+        raise UsageError("--add needs --box, to say which box is to serve the series")
+    action = next((each for each in (ADD, REMOVE, ROLLBACK, RESET) if getattr(arguments, each)), INSTALL)
+    until = parse_time(arguments.reset) if arguments.reset else 0
     endpoint, topics, sign = flags.read_broker(arguments), Topics(arguments.prefix), deploy.load_signer(arguments.key)
     problems: list[str] = []
     files = {
@@ -45,8 +60,9 @@ def run(arguments: argparse.Namespace) -> int:
                 deployment.deliveries.append(
                     deploy.Delivery("-", series, deploy.UNSENT, "no box's status lists it; name one with --box")
                 )
+            content = bundle_bytes(path) if action in (INSTALL, ADD) else b""
             for box in boxes:
-                deployment.send(box, series, None if arguments.rollback else path)
+                deployment.send(Order(action, box, series, 0, content, time=until))
         deployment.wait(arguments.wait)
     for delivery in deployment.deliveries:
         print(printable(f"{delivery.box}: {delivery.series}: {delivery.outcome} ({delivery.detail})"))

@@ -129,7 +129,7 @@ def add_worker_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_broker_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reaching the broker").add_argument
-    add("--broker", required=True, metavar="URL", help="mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS")
+    add("--broker", required=True, metavar="URL", help="mqtt://HOST:PORT or ws://HOST:PORT/PATH; mqtts and wss use TLS")
     add("--prefix", default=DEFAULT_PREFIX, help="first levels of every topic (default: %(default)s)")
     add("--username", metavar="NAME")
     for name, text in (

@@ -5,8 +5,8 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+from kerbcast.series import as_spreadsheet_text
 from kerbcast_tools.commands import flags
-from kerbcast_tools.spreadsheet import as_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
                 out.write(b"time,station,variable,value\n")
             rows = pl.DataFrame({"time": history.times * 1000, "value": history.values}).select(
                 pl.col("time").cast(pl.Datetime("ms")),
-                pl.lit(as_text(history.series.station)).alias("station"),
+                pl.lit(as_spreadsheet_text(history.series.station)).alias("station"),
                 pl.lit(history.series.variable).alias("variable"),
                 pl.col("value").round(6),
             )

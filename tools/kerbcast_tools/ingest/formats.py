@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from kerbcast.errors import brief
+from kerbcast_tools.ingest import saved_messages
 from kerbcast_tools.ingest.delimited import delimited
 from kerbcast_tools.ingest.header import SAMPLE_ROWS, Header, Row, clean, find_header
 from kerbcast_tools.ingest.hints import FileError, Hints
@@ -46,6 +47,8 @@ def open_tables(source: Source, hints: Hints) -> list[Table]:
             start += more
     lines = b"".join(Decoder(hints).blocks(io.BytesIO(start))).decode(errors="replace").split("\n")
     lines = [line + "\n" for line in lines[:SAMPLE_ROWS]]
+    if saved_messages.holds_messages(next((line for line in lines if "{" in line), "")):
+        return [_saved_messages(source, blocks)]
     if "".join(lines).lstrip().startswith("{"):
         return [_json_lines(source, blocks)]
     return [delimited(source, lines, blocks, decoder)]
@@ -135,6 +138,22 @@ def _parquet(source: Source) -> Table:
         _as_text(scan.head(SAMPLE_ROWS).collect()),
         read,
         lambda: "Parquet",
+    )
+
+
+def _saved_messages(source: Source, blocks: Callable[[], Iterator[bytes]]) -> Table:
+    rows = saved_messages.readings_in(line for block in blocks() for line in block.splitlines())
+    if not rows:
+        raise FileError("holds a box's messages, but no forecast among them")
+    kinds = (pl.Int64, pl.String, pl.String, pl.Float64, pl.String, pl.UInt32)
+    frame = pl.DataFrame(rows, dict(zip([*saved_messages.COLUMNS, LINE], kinds, strict=True)), orient="row")
+    return Table(
+        source.name,
+        source.stem,
+        saved_messages.COLUMNS,
+        _as_text(frame.drop(LINE)),
+        lambda wanted: iter([_pick(frame, wanted).with_columns(frame[LINE])]),
+        lambda: "saved messages",
     )
 
 

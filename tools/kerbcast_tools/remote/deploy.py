@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,13 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from kerbcast.box.mqtt.topics import Topics
-from kerbcast.box.updates.orders import INSTALL, ROLLBACK, Order, request_id, seal
-from kerbcast.bundle import bundle_bytes
+from kerbcast.box.updates.orders import MAX_PIECES, PIECE_BYTES, Order, piece_digest, request_id, seal
 from kerbcast.errors import KerbcastError
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.session import Session
 
 ACCEPTED, REFUSED, QUEUED, SILENT, UNSENT = "accepted", "refused", "queued", "no answer", "not sent"
+_ORDER_BYTES = 1000  # besides its bundle, at most
 _QUIET_S, _DISCOVERY_S = 1.0, 30.0
 
 
@@ -47,6 +47,7 @@ class Deployment:
     def __init__(self, session: Session, topics: Topics, sign: Callable[[bytes], bytes]) -> None:
         self._session, self._topics, self._sign = session, topics, sign
         self._statuses: dict[str, dict[str, Any]] = {}
+        self._spellings: dict[str, Topics] = {}  # how each box spells its own name in topics
         self._awaited: dict[str, Delivery] = {}
         self.deliveries: list[Delivery] = []
         deadline = time.monotonic() + _DISCOVERY_S  # retained statuses come in a burst, with nothing to mark its end
@@ -59,14 +60,16 @@ class Deployment:
             return False
         topic, message = found
         box = str(message.get("box"))
-        if topic == self._topics.status(box):
-            self._statuses[box] = self._statuses.get(box, {}) | message
-        elif (delivery := self._awaited.get(str(message.get("request")))) and topic == self._topics.answer(
-            delivery.box, delivery.series
-        ):
+        spellings = (self._topics, replace(self._topics, plain_dots=True))
+        if topics := next((each for each in spellings if each.status(box) == topic), None):
+            if box not in self._statuses or self._spellings[box] == topics or message.get("online"):
+                self._statuses[box], self._spellings[box] = self._statuses.get(box, {}) | message, topics
+        elif (delivery := self._awaited.get(str(message.get("request")))) and topic == self._spellings.get(
+            delivery.box, self._topics
+        ).answer(delivery.box, delivery.series):
             del self._awaited[message["request"]]
             delivery.outcome = ACCEPTED if message.get("accepted") is True else REFUSED
-            delivery.detail = str(message.get("reason") or f"runs {message.get('bundle')}")
+            delivery.detail = str(message.get("reason") or f"runs {message.get('bundle') or 'nothing for it'}")
         return True
 
     def boxes_serving(self, series: SeriesId) -> list[str]:
@@ -76,28 +79,55 @@ class Deployment:
                 isinstance(entry, dict) and (entry.get("station"), entry.get("variable")) == series for entry in listed
             )
 
-        return sorted(box for box, status in self._statuses.items() if serves(status))
+        gone = {name for status in self._statuses.values() for name in map(str, status.get("former_names") or ())}
+        return sorted(
+            box
+            for box, status in self._statuses.items()
+            if serves(status) and (status.get("online") or box not in gone)
+        )
 
-    def send(self, box: str, series: SeriesId, bundle: Path | None) -> None:
-        """Retained, so that a box that is offline gets it when it returns. With no bundle, it is a rollback."""
-        content = bundle_bytes(bundle) if bundle else b""
-        payload = seal(Order(INSTALL if bundle else ROLLBACK, box, series, time.time_ns() // 1000, content), self._sign)
-        online = self._statuses.get(box, {}).get("online")
-        delivery = Delivery(box, series, QUEUED, "the box is offline, and gets it when it returns")
-        if online is not False:
+    def send(self, order: Order) -> None:
+        """Retained, so that a box that is offline gets it when it returns."""
+        status, limits = self._statuses.get(order.box, {}), self._session.up.limits
+        delivery = Delivery(order.box, order.series, QUEUED, "the box is offline, and gets it when it returns")
+        if (online := status.get("online")) is not False:
             delivery.outcome = SILENT
             delivery.detail = "the order stays with the broker" if online else "the broker has no status from this box"
         self.deliveries.append(delivery)
-        self._awaited[request := request_id(payload)] = delivery
-        mid, deadline = (
-            self._session.publish(self._topics.update(box, series), payload, retain=True),
-            time.monotonic() + 60,
-        )
-        while mid not in self._session.answers and time.monotonic() < deadline and not self._session.trouble:
+        messages = self._messages(order._replace(serial=time.time_ns() // 1000), status)
+        self._awaited[request := request_id(messages[-1][1])] = delivery
+        # A box that finds the order finds its pieces. But where nothing is retained, it must know the order first.
+        for topic, payload in messages if limits.retain else messages[::-1]:
+            if refusal := self._publish(topic, payload):
+                self._awaited.pop(request, None)
+                delivery.outcome, delivery.detail = UNSENT, refusal
+                return
+
+    def _messages(self, order: Order, status: dict[str, Any]) -> list[tuple[str, bytes]]:
+        """Topics and payloads, the order's last. A box gets pieces if its status says that it takes them."""
+        topics, room = self._spellings.get(order.box, self._topics), self._session.up.limits.room
+        topic = topics.update(order.box, order.series)
+        size = max(min(PIECE_BYTES, room(topics.piece(order.box, order.series, MAX_PIECES))), 1)
+        takes_pieces = "update_format" in status if status else len(order.bundle) > room(topic) - _ORDER_BYTES
+        if not (order.bundle and takes_pieces):
+            return [(topic, seal(order, self._sign))]
+        pieces = [order.bundle[first : first + size] for first in range(0, len(order.bundle), size)]
+        signed = seal(order._replace(bundle=b"", pieces=tuple(map(piece_digest, pieces))), self._sign)
+        return [*((topics.piece(order.box, order.series, i), piece) for i, piece in enumerate(pieces)), (topic, signed)]
+
+    def _publish(self, topic: str, payload: bytes) -> str:
+        """Returns why it failed, if it did."""
+        session, limits = self._session, self._session.up.limits
+        if len(payload) > limits.room(topic):
+            return (
+                f"its {len(payload):,} bytes are over the broker's limit of {limits.packet_bytes:,}; raise that, or "
+                "upgrade a box that takes only whole updates"
+            )
+        mid, deadline = session.publish(topic, payload, retain=True), time.monotonic() + 60
+        while mid not in session.answers and time.monotonic() < deadline and not session.trouble:
             self._listen(0.5)
-        if refusal := self._session.answers.get(mid, self._session.trouble or "no acknowledgement"):
-            self._awaited.pop(request, None)
-            delivery.outcome, delivery.detail = UNSENT, f"the broker did not take it: {refusal}"
+        refusal = session.answers.get(mid, session.trouble or "no acknowledgement")
+        return refusal and f"the broker did not take it: {refusal}"
 
     def wait(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds

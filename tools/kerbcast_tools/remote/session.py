@@ -6,8 +6,9 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from kerbcast.box.mqtt.connection import Answered, Connection, Down, Event, Received, Up
+from kerbcast.box.mqtt.connection import Connection, Subscription
 from kerbcast.box.mqtt.endpoint import Endpoint
+from kerbcast.box.mqtt.events import Answered, Down, Event, Received, Up
 from kerbcast.errors import KerbcastError
 
 _CONNECT_S = 20
@@ -18,30 +19,30 @@ class Session:
 
     def __init__(self, endpoint: Endpoint, subscriptions: Sequence[str]) -> None:
         self._events: queue.Queue[Event] = queue.Queue(20_000)
-        self._link = Connection(endpoint, subscriptions, self._events.put)
+        self._connection = Connection("office", endpoint, map(Subscription, subscriptions), self._events.put)
         self.trouble = ""
         self.answers: dict[int, str] = {}
         """By message id, the broker's refusal of a publish; empty if it was accepted."""
 
     def __enter__(self) -> "Session":
-        self._link.start()
+        self._connection.start()
         early: list[Event] = []
         try:
             while not isinstance(event := self._events.get(timeout=_CONNECT_S), Up | Down):
                 early.append(event)  # retained messages may overtake the answer to a subscription
         except queue.Empty:
-            event = Down(self._link, f"{self._link.endpoint}: no answer")
+            event = Down("office", f"{self._connection.endpoint}: no answer")
         if isinstance(event, Down) or event.problem:
-            self._link.stop()
+            self._connection.stop()
             raise KerbcastError(event.error if isinstance(event, Down) else event.problem)
-        self._client, self._early = event.client, early
+        self.up, self._early = event, early
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._link.stop()
+        self._connection.stop()
 
     def publish(self, topic: str, payload: bytes | str, retain: bool = False) -> int:
-        mid = self._client.publish(topic, payload, qos=1, retain=retain).mid
+        mid = self.up.publish(topic, payload, retain)
         self.answers.pop(mid, None)
         return mid
 
@@ -59,7 +60,7 @@ class Session:
                 self.answers[event.mid] = event.refusal
                 return None
             if isinstance(event, Up):
-                self._client, self.trouble = event.client, ""
+                self.up, self.trouble = event, ""
             elif isinstance(event, Down):
                 self.trouble = event.error
             elif isinstance(event, Received) and (message := _object(event.payload)):

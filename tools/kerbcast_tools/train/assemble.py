@@ -63,7 +63,9 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "") -> bytes:
     scores = _add_models(parts, training, recipe)
     parts["vectors"] = _vectors(parts, training)
     about: dict[str, Any] = {"model": model.spec, "holidays": recipe.holidays, "builder": f"kerbcast {__version__}"}
-    about |= {"input_sha256": history.digest(), "stamp": stamp, "kept_out": screened, "validation": scores}
+    about |= {"input_sha256": history.digest(), "stamp": stamp, "kept_out": screened.kept_out, "validation": scores}
+    if screened.changes:
+        about["changes"] = [{"since": format_time(c.since), "ratio": round(c.ratio, 3)} for c in screened.changes]
     about |= {"first": format_time(int(kept.times[0])), "last": format_time(int(kept.times[-1]))}
     about |= {"days": round(len(kept.times) / training.bank.slots, 1), "missing_share": round(kept.missing_share, 4)}
     parts["about"] = Part(about)

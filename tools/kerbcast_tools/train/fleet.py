@@ -14,9 +14,8 @@ from kerbcast import __version__
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
 from kerbcast.errors import BundleError, KerbcastError
 from kerbcast.files import write_atomically
-from kerbcast.series import SeriesId
+from kerbcast.series import SeriesId, as_spreadsheet_text
 from kerbcast_tools.history import History
-from kerbcast_tools.spreadsheet import as_text
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.workers import run_jobs
 
@@ -105,7 +104,9 @@ def build_fleet(
         kept_out = ", ".join(
             f"{count:,} {cause.replace('_', ' ')}" for cause, count in row["kept_out"].items() if count
         )
-        yield Outcome(series, row, kept_out and f"kept out: {kept_out}")
+        changes = ", ".join(f"x{change['ratio']:.2f} on {change['since'][:10]}" for change in row.get("changes", []))
+        notes = (kept_out and f"kept out: {kept_out}", changes and f"changes of regime: {changes}")
+        yield Outcome(series, row, "; ".join(filter(None, notes)))
     yield from unchanged
 
 
@@ -121,5 +122,7 @@ def write_index(folder: Path, outcomes: list[Outcome]) -> None:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(_COLUMNS)
     for _, row in sorted(rows.items()):
-        writer.writerow(as_text(cell) if isinstance(cell := row.get(column), str) else cell for column in _COLUMNS)
+        writer.writerow(
+            as_spreadsheet_text(cell) if isinstance(cell := row.get(column), str) else cell for column in _COLUMNS
+        )
     write_atomically(folder / INDEX, text.getvalue().encode())

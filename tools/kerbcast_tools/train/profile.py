@@ -1,6 +1,7 @@
 """Starting the bank, and choosing how its profile weighs past days."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from kerbcast.bundle.part import Part
 from kerbcast.clock import HOLIDAY
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.health import OUT_OF_RANGE
+from kerbcast.forecaster.regime_watch import Change
 from kerbcast.kernels import layout
 from kerbcast.models.bank import Bank
 from kerbcast_tools.history import History
-from kerbcast_tools.train.screening import ceiling_of, screen
+from kerbcast_tools.train.screening import carry_over_changes, ceiling_of, screen
 from kerbcast_tools.train.training_set import TrainingSet
 
 FRIDAY, SATURDAY, SUNDAY = 4, 5, 6
@@ -53,10 +55,38 @@ def _with_choice(fixed: dict[str, Any], choice: dict[str, float], interval_s: in
     return Part(fixed | settings, {"affinity": _affinity(choice["working"], choice["weekend"], choice["holiday"])})
 
 
+class Screened(NamedTuple):
+    """What was done to a history on its way into the bank."""
+
+    kept_out: dict[str, int]  # readings, by fault
+    changes: list[Change]
+
+
 def start_bank(
     task: Task, history: History, units: int, slot_mean: bool, quantised: bool
-) -> tuple[Part, TrainingSet, dict[str, int]]:
-    """The bank's part, a training set on that bank, and how many faulty readings were kept out of it."""
+) -> tuple[Part, TrainingSet, Screened]:
+    """The bank's part, and a training set on that bank."""
+    bank, fixed, kept_out = _fill_bank(task, history, units, quantised)
+    times, values = bank.readings_from(bank.margin)
+    restated, changes = carry_over_changes(bank, replace(history, times=times, values=values))
+    if changes:
+        bank, fixed, _ = _fill_bank(task, restated, units, quantised)
+    interval_s = task.calendar.interval_s
+    part = _with_choice(fixed | {"slot_mean": slot_mean}, _tune(TrainingSet(task, bank), fixed), interval_s)
+    saved = bank.save()
+    part = Part(part.settings | saved.settings | {"dropped": 0}, part.arrays | saved.arrays)
+    if changes:
+        differing = times[~np.isclose(values, restated.values, equal_nan=True)]
+        part.settings["restated"] = [int(differing.min(initial=times[-1])), int(differing.max(initial=0))]
+    bank = Bank(task, part)
+    bank.load(part)
+    return part, TrainingSet(task, bank), Screened(kept_out, changes)
+
+
+def _fill_bank(
+    task: Task, history: History, units: int, quantised: bool
+) -> tuple[Bank, dict[str, Any], dict[str, int]]:
+    """A bank of the sound readings, the settings that tuning leaves alone, and how many readings were kept out."""
     calendar, variable = task.calendar, task.series.variable
     ceiling = ceiling_of(variable, calendar.interval_s, history.values)
     in_range = history.values <= ceiling
@@ -76,15 +106,12 @@ def start_bank(
     }
     bank = Bank(task, _with_choice(fixed, _START, calendar.interval_s))
     bank.put_many(history.times, np.where(in_range, history.values, np.nan))
-    kept_out = screen(bank) | {OUT_OF_RANGE: int((~in_range).sum())}
+    kept_out = screen(bank)
+    if any(kept_out.values()):
+        bank.rederive(bank.margin)
     if len(TrainingSet(task, bank).observed) < bank.slots // 4:
         raise KerbcastError("too short: hardly any sound readings after the first day")
-    part = _with_choice(fixed | {"slot_mean": slot_mean}, _tune(TrainingSet(task, bank), fixed), calendar.interval_s)
-    saved = bank.save()
-    part = Part(part.settings | saved.settings | {"dropped": 0}, part.arrays | saved.arrays)
-    bank = Bank(task, part)
-    bank.load(part)
-    return part, TrainingSet(task, bank), kept_out
+    return bank, fixed, kept_out | {OUT_OF_RANGE: int((history.values > ceiling).sum())}
 
 
 def _tune(training: TrainingSet, fixed: dict[str, Any]) -> dict[str, float]:

@@ -1,12 +1,19 @@
-"""Keeping a detector's faults out of the bank, by the rules that the box applies to live readings."""
+"""Keeping faults out of the bank and carrying it over lasting changes, by the rules that the box applies live."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from kerbcast.arrays import Doubles
-from kerbcast.forecaster.health import RUN_S, STUCK, ZEROS, DetectorHealth
+from kerbcast.clock import DAY_S, LAST_TIME
+from kerbcast.forecaster.health import STUCK, ZEROS, faulty_runs
+from kerbcast.forecaster.regime_watch import REVIEW_S, Change, RegimeWatch
 from kerbcast.models.bank import Bank
+from kerbcast.models.regimes import Regimes, from_base
 from kerbcast.series import physical_limit
+from kerbcast_tools.history import History
 
+_LASTING_S = 7 * DAY_S
 # The ceiling is a multiple of the 99.9th percentile, plus a margin for quiet stations.
 _CEILINGS = {"flow": (4, 30), "speed": (1.6, 15), "occupancy": (100, 0), "travel_time": (30, 60)}
 
@@ -19,16 +26,29 @@ def ceiling_of(variable: str, interval_s: int, values: Doubles) -> float:
 
 
 def screen(bank: Bank) -> dict[str, int]:
-    """Blank the stuck and dead runs, oldest first, and count their readings. The caller derives the tracks again."""
-    positions = bank.margin + np.flatnonzero(~np.isnan(bank.values[bank.margin : bank.head + 1]))
-    values = bank.values[positions]
-    edges = np.flatnonzero(np.diff(values, prepend=-1, append=-1))
-    long_enough = np.flatnonzero(np.diff(edges) >= max(RUN_S // bank.calendar.interval_s, 2))
+    """Blank the stuck and dead runs, and count their readings. The caller derives the tracks again."""
     counts = {STUCK: 0, ZEROS: 0}
-    for first, stop in zip(edges[long_enough].tolist(), edges[long_enough + 1].tolist(), strict=True):
-        detector, run = DetectorHealth(), positions[first:stop]
-        faults = (detector.fault(bank, position, 0, float(values[first])) for position in run.tolist())
-        if fault := next(filter(None, faults), None):
-            bank.values[run] = np.nan
-            counts[fault] += len(run)
+    for run, fault in faulty_runs(bank, bank.margin):
+        bank.values[run] = np.nan
+        counts[fault] += len(run)
     return counts
+
+
+def carry_over_changes(bank: Bank, history: History) -> tuple[History, list[Change]]:
+    """Find the lasting changes as a box would have, and restate the history as if the last regime had always held.
+
+    An era that was over within a week, such as a storm or Christmas, is left as it was read.
+    """
+    watch, stride = RegimeWatch(bank, history.series.variable, {}), 2 * REVIEW_S // bank.calendar.interval_s
+    for position in range(bank.head, bank.warm, -stride)[::-1]:
+        watch.review(position)
+    found, lasting, changes = bank.regimes.eras, Regimes(), []
+    typical = np.array([np.nanmean(bank.values[bank.margin : bank.head + 1])], np.float64)
+    for era, end in zip(found, [*(era.start for era in found[1:]), LAST_TIME], strict=False):
+        if end - era.start >= _LASTING_S and not np.array_equal(era.knots, lasting.current):
+            before, after = (float(from_base(knots, typical)[0]) for knots in (lasting.current, era.knots))
+            changes.append(Change(era.start, after / before, ended=not era.knots.size))
+            lasting = Regimes((*lasting.eras, era))
+    bank.set_regimes(Regimes(), found[0].start if found else LAST_TIME)
+    restated = from_base(lasting.current, lasting.convert(history.times, history.values, into_base=True))
+    return replace(history, values=np.rint(restated / bank.step) * bank.step if bank.step else restated), changes

@@ -9,10 +9,10 @@ from kerbcast.box.config.section import Section
 from kerbcast.box.mqtt.endpoint import Endpoint
 
 KEYS = (
-    *("url", "protocol", "keepalive_s"),
+    *("url", "protocol", "keepalive_s", "client_id"),
     *("username", "password_file", "password_credential", "ca_file", "cert_file", "key_file"),
 )
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 def read_endpoint(section: Section) -> Endpoint:
@@ -22,18 +22,23 @@ def read_endpoint(section: Section) -> Endpoint:
     try:
         url = urlsplit(section.text("url"))
         port = _PORTS[url.scheme] if url.port is None else url.port
-        if not url.hostname or url.scheme not in _PORTS or url.path.strip("/") or url.query or not port:
+        web = url.scheme in ("ws", "wss")
+        if not url.hostname or url.scheme not in _PORTS or (url.path.strip("/") and not web) or url.query or not port:
             raise ValueError
     except (ValueError, KeyError):
-        raise section.error("url", "must look like mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS") from None
+        raise section.error(
+            "url", "must look like mqtt://HOST:PORT or ws://HOST:PORT/PATH; mqtts and wss use TLS"
+        ) from None
     return Endpoint(
         url.hostname,
         port,
-        _tls(section, url.scheme == "mqtts"),
+        _tls(section, url.scheme in ("mqtts", "wss")),
         section.text("username"),
         _password(section),
         section.text("protocol", "auto", ("auto", "5", "3.1.1")),
         section.number("keepalive_s", 60, 5, 3600),
+        (url.path or "/mqtt") if web else "",
+        section.text("client_id"),
     )
 
 
@@ -60,7 +65,7 @@ def _tls(section: Section, wanted: bool) -> ssl.SSLContext | None:
     files = {key: section.path(key) for key in ("ca_file", "cert_file", "key_file")}
     for key, path in files.items():
         if path and not wanted:
-            raise section.error(key, "needs an mqtts:// url, or it would be ignored")
+            raise section.error(key, "needs an mqtts:// url or a wss:// one, or it would be ignored")
         if path and not os.access(path, os.R_OK):
             raise section.error(key, f"{path} cannot be read")
     if not wanted:

@@ -12,6 +12,7 @@ from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.box.updates.orders import parse_public_key
 from kerbcast.errors import UsageError
+from kerbcast.series import SeriesId
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
 _KEYS = ("box", "bundles", "state", "prefix", "broker", "uplink", "outbox", "updates", "health", "input")
@@ -33,6 +34,7 @@ class Config:
     messages_per_s: int
     grace_s: int
     status_every_s: int
+    fixed: dict[str, Any]  # the settings that only a restart can change, as they were given
 
 
 def read_file(path: Path | None) -> Section:
@@ -89,4 +91,11 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
         outbox.number("messages_per_s", 500, 1, 100_000),
         health.number("grace_s", 120, 0, 86_400),
         health.number("status_every_s", 300, 1, 86_400),
+        {"state": state} | {key: top.values.get(key) for key in ("box", "prefix", "broker", "uplink")},
     )
+
+
+def input_problems(config: Config, intervals_s: dict[SeriesId, int]) -> list[str]:
+    """The inputs that can match none of the series served, each with the reason."""
+    found = ((number, source.topic, source.mismatch(intervals_s)) for number, source in enumerate(config.inputs, 1))
+    return [f"input[{number}] on {topic} can match no series: {why}" for number, topic, why in found if why]

@@ -15,6 +15,9 @@ class Endpoint:
     password: str = field(default="", repr=False)
     protocol: str = "auto"
     keepalive_s: int = 60
+    websocket_path: str = ""  # empty for plain TCP
+    client_id: str = ""  # for a broker that prescribes one
 
     def __str__(self) -> str:
-        return f"{'mqtts' if self.tls else 'mqtt'}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        scheme = ("ws" if self.websocket_path else "mqtt") + ("s" if self.tls else "")
+        return f"{scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}{self.websocket_path}"

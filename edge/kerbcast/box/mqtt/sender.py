@@ -1,47 +1,66 @@
 """Publishing the outbox: in order, a few at a time, paced, and each message kept until the broker accepts it."""
 
-import paho.mqtt.client as paho
-
 from kerbcast.box.faults import Faults
-from kerbcast.box.mqtt.connection import Answered, Up
-from kerbcast.box.state.store import OutboxMessage, Store
+from kerbcast.box.mqtt.events import Answered, Up
+from kerbcast.box.state.store import BEFORE_ALL, OutboxMessage, Store
 
 _RETRY_S = (2.0, 300.0)
-_BEFORE_ALL = -(2**63)
+_STRIKES = 3  # connections in a row that end with the same message unanswered
+_SUSPECT_RETRY_S = 600.0
 
 
 class OutboxSender:
-    """Tracks which of the store's messages are in flight, and which topics the broker has denied."""
+    """Tracks which of the store's messages are in flight, and which the broker will not take.
+
+    A topic that it denies is held whole, to keep its order. A message that is too large is passed over alone. Both stay
+    in the outbox, and are reported.
+    """
 
     def __init__(self, store: Store, messages_per_s: int, faults: Faults) -> None:
-        self._store, self._rate, self._faults = store, messages_per_s, faults
-        self.client: paho.Client | None = None
-        self._window = 0
+        self._store, self.rate, self._faults = store, messages_per_s, faults
+        self.up: Up | None = None
         self._in_flight: dict[int, OutboxMessage] = {}
-        self._cursor, self._openings = _BEFORE_ALL, store.openings
-        self._held: set[str] = set()  # topics that the broker denied; the others go on
+        self._cursor, self._revision = BEFORE_ALL, store.revision
+        self._held: set[str] = set()
         self._denied: set[str] = set()
         self._retry_s, self._retry_at = _RETRY_S[0], 0.0
         self._tokens, self._filled_at = float(messages_per_s), 0.0
+        self._suspect, self._strikes = 0, 0
+        self._largest_taken = 0
+        self._refused_bytes: tuple[int, float] | None = None  # a size that makes the broker hang up, and until when
         self.paced = False
         """Whether messages are waiting only for the pace to allow them."""
 
     @property
     def idle(self) -> bool:
-        return self.client is None or not (self._in_flight or self.paced)
+        return self.up is None or not (self._in_flight or self.paced)
 
-    def connected(self, up: Up | None) -> None:
-        self.client, self._window = (up.client, up.window) if up else (None, 0)
+    def connected(self, up: Up | None, now: float = 0.0) -> None:
+        if up is None:
+            self._suspect_oversize(now)
+        elif self._refused_bytes is None:
+            self._faults.clear("oversize")
+        self.up = up
         self._in_flight.clear()
         self._held.clear()
-        self._cursor, self.paced = _BEFORE_ALL, False
+        self._cursor, self.paced = BEFORE_ALL, False
+
+    def _suspect_oversize(self, now: float) -> None:
+        """Under MQTT 3.1.1 a broker states no limit, and hangs up on what is over it."""
+        unproven = [queued for queued in self._in_flight.values() if len(queued.payload) > self._largest_taken]
+        if unproven:
+            largest = max(unproven, key=lambda queued: len(queued.payload))
+            self._suspect, self._strikes = largest.id, self._strikes + 1 if largest.id == self._suspect else 1
+            if self._strikes >= _STRIKES or self._refused_bytes:
+                self._refused_bytes = (len(largest.payload) + self._largest_taken) // 2 + 1, now + _SUSPECT_RETRY_S
 
     def answered(self, answer: Answered, now: float) -> None:
-        queued = self._in_flight.pop(answer.mid, None) if answer.client is self.client else None
+        queued = self._in_flight.pop(answer.mid, None) if self.up and answer.client is self.up.client else None
         if queued is None:
             return
         if not answer.refusal:
             self._store.delivered(queued)
+            self._largest_taken = max(self._largest_taken, len(queued.payload))
             self._denied.discard(queued.topic)
             if not self._denied:
                 self._faults.clear("denied")
@@ -56,17 +75,41 @@ class OutboxSender:
         )
 
     def send(self, now: float) -> None:
-        if self.client is None:
+        if self.up is None:
             return
-        if not self._in_flight and ((self._held and now >= self._retry_at) or self._openings != self._store.openings):
-            self._held.clear()
-            self._cursor, self._openings = _BEFORE_ALL, self._store.openings
-        self._tokens = min(self._tokens + (now - self._filled_at) * self._rate, self._rate)
+        if not self._in_flight:
+            self._start_again_if_due(now)
+        self._tokens = min(self._tokens + (now - self._filled_at) * self.rate, self.rate)
         self._filled_at = now
-        room = self._window - len(self._in_flight)
+        room = self.up.limits.window - len(self._in_flight)
         batch = self._store.waiting(self._cursor, self._held, room) if room > 0 else []
         self.paced = len(batch) > self._tokens
         for queued in batch[: int(self._tokens)]:
-            self._in_flight[self.client.publish(queued.topic, queued.payload, qos=1, retain=True).mid] = queued
             self._cursor = queued.id
-            self._tokens -= 1
+            if self._fits(self.up, queued):
+                self._in_flight[self.up.publish(queued.topic, queued.payload)] = queued
+                self._tokens -= 1
+            else:
+                self.paced = True  # no answer will come to prompt the next batch
+
+    def _start_again_if_due(self, now: float) -> None:
+        forgiven = self._refused_bytes is not None and now >= self._refused_bytes[1]
+        if forgiven:
+            self._refused_bytes = None
+            self._faults.clear("oversize")
+        if forgiven or (self._held and now >= self._retry_at) or self._revision != self._store.revision:
+            self._held.clear()
+            self._cursor, self._revision = BEFORE_ALL, self._store.revision
+
+    def _fits(self, up: Up, queued: OutboxMessage) -> bool:
+        size = len(queued.payload)  # the JSON is ASCII
+        if size > up.limits.room(queued.topic):
+            cause = f"is over the broker's limit of {up.limits.packet_bytes:,}"
+        elif self._refused_bytes and size >= self._refused_bytes[0]:
+            cause = "makes the broker hang up, so is probably over its limit"
+        else:
+            return True
+        if "oversize" not in self._faults.current:
+            text = f"a message of {size:,} bytes for {queued.topic} {cause}; it stays queued until the limit is raised"
+            self._faults.report("oversize", text)
+        return False

@@ -14,6 +14,7 @@ class Topics:
     """Builds every topic under one prefix. Passing None for a name gives the filter that matches all."""
 
     prefix: str = DEFAULT_PREFIX
+    plain_dots: bool = False  # a dot in a box's name is left as it is, to match an ACL's pattern for its user name
 
     def __post_init__(self) -> None:
         if not self.prefix.isprintable() or set("+#$") & set(self.prefix) or "" in self.prefix.split("/"):
@@ -37,8 +38,13 @@ class Topics:
     def update(self, box: str, series: SeriesId | None) -> str:
         return self._box(box, f"update/{series.path if series else '+/+'}")
 
+    def piece(self, box: str, series: SeriesId | None, number: int | None) -> str:
+        """One piece of an update. It is a level deeper, so that a box that takes only whole updates never sees it."""
+        return f"{self.update(box, series)}/{'+' if number is None else number}"
+
     def answer(self, box: str | None, series: SeriesId | None) -> str:
         return self._box(box, f"answer/{series.path if series else '+/+'}")
 
     def _box(self, box: str | None, rest: str) -> str:
-        return f"{self.prefix}/boxes/{'+' if box is None else encode_name(box)}/{rest}"
+        level = "+" if box is None else encode_name(box)
+        return f"{self.prefix}/boxes/{level.replace('%2E', '.') if self.plain_dots else level}/{rest}"

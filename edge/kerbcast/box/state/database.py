@@ -7,7 +7,7 @@ from pathlib import Path
 from kerbcast.errors import KerbcastError
 
 FILE_NAME = "state.sqlite3"
-VERSION = 1
+VERSION = 2  # the tables are those of version 1, but snapshots and inputs may hold what it cannot read
 _WAL_MARKS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
 _PRAGMAS = (
     "journal_mode=WAL",

@@ -3,18 +3,26 @@
 import json
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
 
 from kerbcast.box.faults import Faults
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
 from kerbcast.errors import BundleError, ReadingError
+from kerbcast.forecaster.messages import Message, encode
 from kerbcast.forecaster.reading import Sample
-from kerbcast.forecaster.series_forecaster import Message, SeriesForecaster, encode
+from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast.series import SeriesId
 
 SNAPSHOT_EVERY = 256  # inputs; a restart replays at most about this many, however long the box has run
 _STAGGER = 64
+_LOST = "saved state was missing or behind what had been published; seq skipped ahead"
+SETTLE = "settle"
+Input = Sample | int | str
+"""A sample, a number of silent intervals, or SETTLE."""
 
 
 class Journal:
@@ -32,7 +40,7 @@ class Journal:
         series, store = forecaster.series, self._store
         try:
             if snapshot := store.saved_snapshot(series.path):
-                forecaster.restore(snapshot)
+                restore(forecaster, snapshot)
             events = store.saved_events(series.path)
             for seq, event in events:
                 self._replay(forecaster, json.loads(event))
@@ -41,6 +49,7 @@ class Journal:
             self._faults.report(f"state of {series}", f"the saved state of {series} {error}; it starts from its bundle")
             return False
         self.forecasters[series], self._journalled[series] = forecaster, len(events)
+        forecaster.timeline.ignored = dict.fromkeys(forecaster.timeline.ignored, 0)  # counts are since the start
         self._skip_lost_seqs(forecaster, "database" in self._faults.current)
         return True
 
@@ -51,39 +60,60 @@ class Journal:
     def _skip_lost_seqs(self, forecaster: SeriesForecaster, damaged: bool) -> None:
         if (seq := self._marks.after_loss(forecaster.series.path, forecaster.seq, damaged)) is not None:
             if not damaged:
-                self._faults.report(
-                    "lost state", "saved state was missing or behind what had been published; seq skipped ahead"
-                )
-            forecaster.seq = seq
-            self.replace(forecaster)
+                self._faults.report("lost state", _LOST)
+            self.replace(forecaster, forecaster.skip_seq(seq - forecaster.seq))
+
+    def continue_after(self, series: SeriesId, seq: int, payload: str) -> None:
+        """The broker holds this message of the series. If it is not one of ours, state was lost: go on from it."""
+        if (forecaster := self.forecasters.get(series)) is None:
+            return
+        queued = {each.id: json.loads(each.payload) for each in self._store.queued_under(self._topic_of(series, ""))}
+        ours = next((message for message in queued.values() if message["seq"] == seq), None)
+        first = min((message["seq"] for message in queued.values()), default=forecaster.seq + 1)
+        if seq < first or (seq <= forecaster.seq and ours in (None, json.loads(payload))):
+            return
+        skip = seq + 1 - first
+        self._store.rewrite(
+            {number: encode(message | {"seq": message["seq"] + skip}) for number, message in queued.items()}
+        )
+        self.replace(forecaster, forecaster.skip_seq(skip))
+        self._faults.report("lost state", _LOST)
 
     @staticmethod
-    def _replay(forecaster: SeriesForecaster, event: int | list) -> None:  # type: ignore[type-arg]
-        try:
-            forecaster.silence(event) if isinstance(event, int) else forecaster.take(Sample(*event))
-        except ReadingError:
-            return  # the bundle has changed since, and is newer than this reading
+    def _replay(forecaster: SeriesForecaster, event: Any) -> None:
+        if event == SETTLE:
+            forecaster.settle()
+        elif isinstance(event, int):
+            forecaster.silence(event)
+        else:
+            with suppress(ReadingError):  # it was refused then too, or the bundle has changed since
+                forecaster.take(Sample(*event))
 
-    def replace(self, forecaster: SeriesForecaster) -> None:
+    def replace(self, forecaster: SeriesForecaster, messages: Sequence[Message] = ()) -> None:
+        """Run this forecaster for its series, and save it whole: what changed it cannot be replayed."""
         self.forecasters[forecaster.series] = forecaster
         self._snapshot(forecaster)
+        self._post(forecaster.series, messages)
 
     def retire(self, series: SeriesId) -> None:
         self._snapshot(self.forecasters.pop(series))
         self._touched.pop(series, None)
 
-    def note(self, forecaster: SeriesForecaster, event: Sample | int, messages: list[Message]) -> None:
-        """An input that changed a forecaster: a sample, or a number of silent intervals."""
+    def note(self, forecaster: SeriesForecaster, event: Input, messages: Sequence[Message]) -> None:
+        """Record an input that a forecaster has taken, and queue the messages that it gave."""
         series = forecaster.series
         self._store.record(series.path, forecaster.seq, encode(event))
         self._journalled[series] += 1
         self._touched[series] = None
+        self._post(series, messages)
+
+    def _post(self, series: SeriesId, messages: Sequence[Message]) -> None:
         self._uncovered = True
         for message in messages:
             self._store.post(self._topic_of(series, message["kind"]), encode(message))
 
     def _snapshot(self, forecaster: SeriesForecaster) -> None:
-        self._store.snapshot(forecaster.series.path, forecaster.snapshot())
+        self._store.snapshot(forecaster.series.path, take_snapshot(forecaster))
         self._journalled[forecaster.series] = 0
 
     def commit(self, everything: bool = False) -> None:

@@ -17,7 +17,9 @@ from kerbcast.box.faults import Faults
 from kerbcast.box.state import database
 
 MEMORY_MESSAGES = 20_000
+BEFORE_ALL = -(2**63)  # below every message's id
 _RETRY_S = 5.0
+_SPARE_PAGES = 10_000
 _DELIVERED_BATCH = 500
 _BACKLOG = 50  # this many delivered at once were a backlog, and are worth a write of their own
 
@@ -34,7 +36,7 @@ class Store:
     """The database, with the changes that wait for the next ``commit``. It reports disk trouble and never raises it."""
 
     def __init__(self, folder: Path, max_messages: int, faults: Faults) -> None:
-        self._folder, self._max_messages, self._faults = folder, max_messages, faults
+        self._folder, self.max_messages, self._faults = folder, max_messages, faults
         self._connection: sqlite3.Connection | None = None
         self._events: list[tuple[str, int, str]] = []
         self._snapshots: dict[str, bytes] = {}
@@ -46,7 +48,11 @@ class Store:
         self.failing = False
         self.incomplete = False
         """Inputs were not journalled, so every series needs a new snapshot."""
-        self.openings = 0
+        self.revision = 0
+        """Rises when messages appear or change behind those already read."""
+        self.version = database.VERSION
+        """Of the database as it was found. The first write brings it up to date."""
+        self._rewritten: dict[int, str] = {}
         self._open()
 
     @property
@@ -66,7 +72,8 @@ class Store:
                 self.dropped = max(
                     self.dropped, *connection.execute("SELECT coalesce(max(count), 0) FROM counters").fetchone()
                 )
-                self.openings += 1
+                self.revision += 1
+                self.version = connection.execute("PRAGMA user_version").fetchone()[0]
                 return
             except (sqlite3.Error, OSError, UnicodeError) as error:
                 self._trouble(error)
@@ -81,7 +88,7 @@ class Store:
         if database.is_damage(error):
             self.close()
             database.set_aside(self._folder)
-            self._on_disk, self._delivered = 0, set()
+            self._on_disk, self._delivered, self._rewritten = 0, set(), {}
             self._faults.report(
                 "database", f"{self._folder / database.FILE_NAME} was damaged ({error}) and was set aside"
             )
@@ -119,7 +126,7 @@ class Store:
     def post(self, topic: str, payload: str) -> None:
         self._unsaved.append(OutboxMessage(self._next_id, topic, payload))
         self._next_id += 1
-        if self.failing and len(self._unsaved) > min(MEMORY_MESSAGES, self._max_messages):
+        if self.failing and len(self._unsaved) > min(MEMORY_MESSAGES, self.max_messages):
             self._unsaved.popleft()
             self.dropped += 1
 
@@ -130,12 +137,30 @@ class Store:
 
         def batch(after: int) -> Iterator[OutboxMessage]:
             while self._on_disk > len(self._delivered) and (rows := self._rows(query, after, *held, most)):
-                yield from (OutboxMessage(*row) for row in rows if row[0] not in self._delivered)
+                for number, topic, payload in rows:
+                    if number not in self._delivered:
+                        yield OutboxMessage(number, topic, self._rewritten.get(number, payload))
                 after = rows[-1][0]
             if self.failing:  # otherwise nothing goes out before it is committed
                 yield from (queued for queued in self._unsaved if queued.id > after and queued.topic not in held)
 
         return list(islice(batch(after), most))
+
+    def queued_under(self, prefix: str) -> list[OutboxMessage]:
+        """Every undelivered message whose topic starts so, in order."""
+        rows = self._rows(
+            "SELECT id, topic, payload FROM outbox WHERE topic >= ? AND topic < ? ORDER BY id", prefix, prefix + "~"
+        )
+        on_disk = [OutboxMessage(*row) for row in rows if row[0] not in self._delivered]
+        return on_disk + [queued for queued in self._unsaved if queued.topic.startswith(prefix)]
+
+    def rewrite(self, payloads: dict[int, str]) -> None:
+        """Replace waiting messages, by id, in the next commit."""
+        self._rewritten |= payloads
+        self._unsaved = deque(
+            queued._replace(payload=payloads.get(queued.id, queued.payload)) for queued in self._unsaved
+        )
+        self.revision += 1
 
     def delivered(self, queued: OutboxMessage) -> None:
         if self._unsaved and queued.id >= self._unsaved[0].id:
@@ -172,18 +197,24 @@ class Store:
             connection.execute("INSERT OR REPLACE INTO snapshots VALUES (?, ?)", (series, content))
         connection.executemany("INSERT INTO journal (series, seq, event) VALUES (?, ?, ?)", self._events)
         connection.executemany("INSERT INTO outbox VALUES (?, ?, ?)", self._unsaved)
-        excess = max(self.depth - self._max_messages, 0)
+        connection.executemany("UPDATE outbox SET payload = ?2 WHERE id = ?1", self._rewritten.items())
+        if self.version != database.VERSION:
+            connection.execute(f"PRAGMA user_version = {database.VERSION}")
+        excess = max(self.depth - self.max_messages, 0)
         if excess:
             connection.execute("DELETE FROM outbox WHERE id IN (SELECT id FROM outbox ORDER BY id LIMIT ?)", (excess,))
             connection.execute("INSERT OR REPLACE INTO counters VALUES ('dropped', ?)", (self.dropped + excess,))
         connection.execute("COMMIT")
         self._on_disk, self.dropped = self.depth - excess, self.dropped + excess
-        if len(self._delivered) >= _BACKLOG and connection.execute("PRAGMA freelist_count").fetchone()[0] > 10_000:
-            connection.executescript("PRAGMA incremental_vacuum(5000)")  # give back the room of a drained backlog
-        for pending in (self._delivered, self._snapshots, self._events, self._unsaved):
+        drained = len(self._delivered) >= _BACKLOG
+        for pending in (self._delivered, self._snapshots, self._events, self._unsaved, self._rewritten):
             pending.clear()
-        self.failing = False
+        self.failing, self.version = False, database.VERSION
         self._faults.clear("disk")
+        # Giving back a drained backlog's room needs room itself. If that fails, the commit stands all the same.
+        with suppress(sqlite3.Error):
+            if drained and connection.execute("PRAGMA freelist_count").fetchone()[0] > _SPARE_PAGES:
+                connection.executescript(f"PRAGMA incremental_vacuum({_SPARE_PAGES // 2})")
 
     def close(self) -> None:
         if self._connection is not None:

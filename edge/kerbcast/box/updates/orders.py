@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 from kerbcast.bundle.archive import MAX_FILE_BYTES
 from kerbcast.errors import BundleError
-from kerbcast.series import SeriesId
+from kerbcast.series import VARIABLES, SeriesId
 
-MARK = b"kerbcast update 1\n"
+MARKS = {1: b"kerbcast update 1\n", 2: b"kerbcast update 2\n"}
+"""Version 1 carries its bundle. Version 2 carries the digests of the bundle's pieces, which travel apart."""
+VERSION = 2
+PIECE_BYTES = 60_000  # with its topic, under the 64 kB of the strictest brokers
+MAX_PIECES = 2000
 MAX_UPDATE_BYTES = MAX_FILE_BYTES + 4096
-INSTALL, ROLLBACK = "install", "rollback"
+INSTALL, ROLLBACK, ADD, REMOVE, RESET = "install", "rollback", "add", "remove", "reset"
 _KEY_PREFIX = "ed25519:"
 _SIGNATURE_BYTES = 64
 
@@ -25,6 +29,8 @@ class Order(NamedTuple):
     series: SeriesId
     serial: int  # rises with each order; a box compares it with the last one, never with its own clock
     bundle: bytes = b""
+    pieces: tuple[str, ...] = ()  # in place of the bundle: the digest of each of its pieces
+    time: int = 0  # that a reset goes back to
 
 
 def format_public_key(raw: bytes) -> str:
@@ -43,11 +49,16 @@ def request_id(payload: bytes) -> str:
     return hashlib.sha256(payload).hexdigest()[:16]
 
 
+def piece_digest(piece: bytes) -> str:
+    return hashlib.sha256(piece).hexdigest()
+
+
 def seal(order: Order, sign: Callable[[bytes], bytes]) -> bytes:
     """The order as a signed payload."""
     header = {"action": order.action, "box": order.box, "serial": order.serial, **order.series._asdict()}
-    body = json.dumps(header).encode() + b"\n" + order.bundle
-    return MARK + sign(MARK + body) + body
+    extras = {key: value for key, value in (("pieces", order.pieces), ("time", order.time)) if value}
+    mark, body = MARKS[2 if order.pieces else 1], json.dumps(header | extras).encode() + b"\n" + order.bundle
+    return mark + sign(mark + body) + body
 
 
 def unseal(payload: bytes, keys: list[bytes]) -> Order:
@@ -57,12 +68,12 @@ def unseal(payload: bytes, keys: list[bytes]) -> Order:
 
     if len(payload) > MAX_UPDATE_BYTES:
         raise BundleError(f"the update is past the limit of {MAX_UPDATE_BYTES:,} bytes")
-    if not payload.startswith(MARK):
+    if (mark := payload[: len(MARKS[1])]) not in MARKS.values():
         raise BundleError("the update is not signed, or is of a newer format")
-    signature, body = payload[len(MARK) : len(MARK) + _SIGNATURE_BYTES], payload[len(MARK) + _SIGNATURE_BYTES :]
+    signature, body = payload[len(mark) : len(mark) + _SIGNATURE_BYTES], payload[len(mark) + _SIGNATURE_BYTES :]
     for key in keys:
         try:
-            Ed25519PublicKey.from_public_bytes(key).verify(signature, MARK + body)
+            Ed25519PublicKey.from_public_bytes(key).verify(signature, mark + body)
             break
         except (InvalidSignature, ValueError):
             continue
@@ -72,6 +83,10 @@ def unseal(payload: bytes, keys: list[bytes]) -> Order:
     try:
         header = json.loads(line)
         series = SeriesId(str(header["station"]), str(header["variable"]))
-        return Order(str(header["action"]), str(header["box"]), series, int(header["serial"]), bundle)
+        pieces = tuple(bytes.fromhex(digest).hex() for digest in header.get("pieces", ()))
+        if len(pieces) > MAX_PIECES or series.variable not in VARIABLES:
+            raise ValueError
+        facts = str(header["action"]), str(header["box"]), series, int(header["serial"])
+        return Order(*facts, bundle, pieces, int(header.get("time", 0)))
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise BundleError("the update's header is malformed") from None

@@ -84,3 +84,38 @@ def test_missing_value_codes_and_absent_fields(config):
     assert values == [None, None, None, 0]
     with pytest.raises(ReadingError, match="no field t"):
         mapped(config, settings, "a", {"v": [1]})
+
+
+@pytest.mark.parametrize(
+    ("fields", "span_s"),
+    [
+        ({"dateObserved": "2026-02-09T00:00:00Z/2026-02-09T00:05:00Z"}, 300),
+        ({"dateObserved": {"type": "Property", "value": {"@type": "DateTime", "@value": "2026-02-09T00:00:00Z"}}}, 0),
+        ({"dateObservedFrom": "2026-02-09T00:00:00Z", "dateObservedTo": "2026-02-09T00:15:01Z"}, 900),
+    ],
+)
+def test_the_fiware_preset_takes_ngsi_ld_and_each_way_of_giving_the_time(config, fields, span_s):
+    message = {"metadata": {}, "body": {"data": [{"id": "S1", "intensity": {"value": 7}} | fields]}}
+    sample = mapped(config, "topic = 'ngsi'\npreset = 'fiware'", "ngsi", message)["S1 flow"]
+    assert (sample.time, sample.span_s, sample.value, sample.ends) == (CUT, span_s, 7, False)
+
+
+def test_digitraffic_s_sliding_values_give_one_reading_an_interval(config):
+    settings, subject = "topic = 'tms-v2/+/5116'\npreset = 'digitraffic'\nvariable = 'flow'", series.machine()
+    sent = [{"value": 120 + 4 * minute, "time": CUT + 900 + 60 * minute + minute % 7 * 3} for minute in range(31)]
+    messages = [m for each in sent for m in subject.take(mapped(config, settings, "tms-v2/S1/5116", each)["S1 flow"])]
+    assert [(m["origin"][11:16], m["observed"]) for m in messages] == [("00:00", 30), ("00:15", 45), ("00:30", 60)]
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ("topic = 'a'\nstation = 'S9'\nflow_field = 'n'", "no bundle is for flow at station 'S9'"),
+        ("topic = 'a/S9'\nstation_level = 2\nflow_field = 'n'", "at station 'S9'"),
+        ("topic = 'a/+'\nstation_level = 2\nspeed_field = 'n'", "no bundle is for speed at any station"),
+        ("topic = 'a'\nstation = 'S1'\nflow_field = 'n'\ninterval_s = 70", "does not divide"),
+    ],
+)
+def test_check_catches_an_input_that_can_match_no_series(config, settings, cause):
+    done = kerbcast("run", "--check", "--config", config(f"{BASE}[[input]]\nstart_field = 't'\n{settings}"))
+    assert done.code == 1 and cause in done.err

@@ -44,7 +44,7 @@ def test_with_every_state_file_damaged_forecasts_flow(broker, new_box, new_clien
     box.stop()
     for path in box.state.iterdir():
         HARMS[harm](path)
-    assert len(box.start().status()["faults"]) == 2
+    assert sum("damaged" in fault for fault in box.start().status()["faults"]) == 3
     client.feed(series.live(5)[4:])
     assert client.forecast_from(CUT + 4 * STEP)["reason"] == "gap"
 

@@ -1,5 +1,6 @@
 import os
 import random
+import resource
 import time
 
 from tests.support import series
@@ -10,7 +11,10 @@ KILLS = int(os.environ.get("KERBCAST_KILLS", 15))
 
 def test_kills_and_broker_restarts_change_no_message(real_broker, new_box, new_client):
     """Each kill falls at a seeded moment: during start-up, or among a burst of readings."""
-    dice, readings = random.Random(4), series.live(40 * KILLS)
+    dice, readings = (
+        random.Random(4),
+        series.history(days=series.DAYS + KILLS).between(series.CUT, 2**40).readings()[: 40 * KILLS],
+    )
     box, client = new_box(real_broker.url).start(), new_client(real_broker)
     for life in range(KILLS):
         burst = readings[40 * life : 40 * (life + 1)]
@@ -83,3 +87,22 @@ def test_a_denied_publish_stays_queued_and_is_reported(new_mosquitto, new_box, n
     client.expect(len(expected))
     assert client.of_kind("day") == series.of_kind(expected, "day")
     box.until(lambda status: status["ok"])
+
+
+def test_thirty_days_with_the_uplink_down_on_a_nearly_full_disk(real_broker, new_mosquitto, new_box, new_client):
+    """A limit on file size stands in for the disk. It is reached after some ten days, and is never lifted."""
+    centre, readings = new_mosquitto("centre"), series.live(30 * 96 + 8)
+    centre.start()
+    subscriber, detector = new_client(centre), new_client(real_broker, ())
+    box = new_box(real_broker.url, f'[uplink]\nurl = "{centre.url}"\n[outbox]\nmessages_per_s = 5000').start()
+    centre.stop()
+    resource.prlimit(box.process.pid, resource.RLIMIT_FSIZE, (1_500_000, 1_500_000))
+    expected = series.feed(series.machine(), readings)
+    detector.feed(readings[:-8])
+    box.until_seq(len(expected) - 10)
+    box.until_fault("state cannot be saved")
+    centre.start()
+    subscriber.expect(len(expected) - 10)
+    detector.feed(readings[-8:])
+    assert subscriber.expect(len(expected)) == expected
+    box.until(lambda status: status["outbox"] == {"depth": 0, "dropped": 0, "limit": 1_100_000})

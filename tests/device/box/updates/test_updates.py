@@ -1,10 +1,12 @@
+import json
 import random
 import time
 
 import numpy as np
 import pytest
+from paho.mqtt import subscribe
 
-from kerbcast.box.updates.orders import INSTALL, Order, request_id, seal
+from kerbcast.box.updates.orders import INSTALL, Order, piece_digest, request_id, seal
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S
 from kerbcast.series import SeriesId
@@ -72,6 +74,8 @@ def test_a_deployed_bundle_takes_over_with_the_newer_readings_and_can_be_rolled_
     assert office.deploy(newer(), "--rollback").code == 0
     client.feed(readings[130:])
     assert client.forecast_from(readings[-1][0])["bundle"] == id_of(series.bundle())
+    again = office.deploy(newer(), "--rollback")
+    assert again.code == 1 and "no previous bundle" in again.out and running(box) == id_of(series.bundle())
     series.check_contract(client.messages())
     assert [m["quality"] for m in series.of_kind(client.messages(), "forecast")] == ["ok"] * 140
 
@@ -152,3 +156,66 @@ def test_keygen_keeps_its_key_private_and_overwrites_none(tmp_path):
     assert kerbcast("keygen", "-o", key).out.startswith("ed25519:")
     content, again = key.read_bytes(), kerbcast("keygen", "-o", key)
     assert (again.code, key.read_bytes(), key.stat().st_mode & 0o077) == (1, content, 0)
+
+
+def test_a_series_is_added_reset_and_removed_from_the_office(office, new_box):
+    box, client, added = new_box(office.broker.url, office.trust).start(), office.client, series.renamed(newer(), "A/2")
+    assert "deploy it with --add" in office.deploy(added, "--box", "box").out
+    assert office.deploy(added, "--add", "--box", "box").code == 0
+    box.kill()
+    box.start()
+    client.feed(series.live(1, start=CUT + DAY_S), "kerbcast/v1/stations/A%2F2/reading")
+    assert client.expect(1, "A/2")[0]["bundle"] == id_of(added)
+    assert office.deploy(added, "--reset").code == 0 and client.expect(2, "A/2")[1]["event"] == "reset"
+    assert office.deploy(series.bundle(), "--remove").code == 0
+    box.kill()
+    assert [entry["station"] for entry in box.start().status()["series"]] == ["A/2"]
+
+
+@pytest.mark.parametrize("limit", ["max_packet_size 65536", "max_packet_size 9000", "retain_available false"])
+def test_an_update_passes_a_broker_with_limits(new_mosquitto, new_box, new_client, tmp_path, limit):
+    broker = new_mosquitto(settings=f"allow_anonymous true\n{limit}")
+    broker.start()
+    office = Office(tmp_path, broker, new_client(broker))
+    box = new_box(broker.url, office.trust).start()
+    assert len(newer()) > 65_536 and office.deploy(newer(), "--box", "box").code == 0
+    assert running(box) == id_of(newer())
+
+
+@pytest.mark.parametrize("protocol", ["5", "3.1.1"])
+def test_a_download_resumes_ignores_a_false_piece_and_is_not_repeated(office, new_box, protocol):
+    box, client = new_box(office.broker.url, f'protocol = "{protocol}"', office.trust).start(), office.client
+    pieces = [newer()[first : first + 30_000] for first in range(0, len(newer()), 30_000)]
+    order = Order(INSTALL, "box", SeriesId("S1", "flow"), 1, pieces=tuple(map(piece_digest, pieces)))
+    for topic, payload in (("/0", pieces[0]), ("/1", b"forged"), ("", seal(order, load_signer(office.key)))):
+        client.publish(UPDATE + topic, payload, retain=True)
+    wait_for(lambda: list(box.state.glob("downloads/*/0")))
+    box.stop()
+    client.publish(UPDATE + "/0", b"", retain=True)  # it can now come only from the box's own disk
+    assert box.start().status()["downloads"] == 1
+    for number, piece in enumerate(pieces[1:], 1):
+        client.publish(f"{UPDATE}/{number}", piece, retain=True)
+    wait_for(lambda: client.of_kind("answer"))
+    box.stop()
+    box.start()
+    client.feed(series.live(1, start=CUT + DAY_S))
+    assert client.forecast_from(CUT + DAY_S)["bundle"] == id_of(newer())
+    assert [answer["accepted"] for answer in client.of_kind("answer")] == [True]  # it answers whatever it is sent
+
+
+def test_a_box_of_update_format_1_is_sent_the_bundle_whole(office):
+    status = {"kind": "status", "box": "box", "online": False, "series": [{"station": "S1", "variable": "flow"}]}
+    office.client.publish("kerbcast/v1/boxes/box/status", json.dumps(status), retain=True)
+    assert office.deploy(newer()).code == 0
+    payload = subscribe.simple(UPDATE, hostname="127.0.0.1", port=office.broker.port).payload
+    assert payload.startswith(b"kerbcast update 1\n") and payload.endswith(newer())
+
+
+def test_150_waiting_updates_are_all_answered(office, new_box):
+    box = new_box(office.broker.url, office.trust).start()
+    box.stop()
+    bulky = series.edited(series.bundle(), "about", filler=np.random.default_rng(0).random(40_000))
+    office.client.publish(UPDATE, *(office.order(bulky, serial) for serial in range(1, 151)))
+    box.start()
+    wait_for(lambda: sum(answer["accepted"] for answer in office.client.of_kind("answer")) == 150)
+    assert box.status()["refused"] == {}

@@ -1,0 +1,203 @@
+"""Readings on a live box: from messages to forecasters, and what only a live box can know about them.
+
+That is when a detector has gone silent, when a backlog has ended, and whether readings are leading to forecasts.
+"""
+
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from paho.mqtt.client import topic_matches_sub
+
+from kerbcast.box.config.inputs import Input
+from kerbcast.box.config.settings import Config, input_problems
+from kerbcast.box.faults import Refusals
+from kerbcast.box.mqtt.events import Received
+from kerbcast.box.routing import serve
+from kerbcast.box.state.journal import SETTLE, Journal
+from kerbcast.box.state.journal import Input as JournalInput
+from kerbcast.clock import format_time
+from kerbcast.errors import ReadingError
+from kerbcast.forecaster.diagnosis import diagnose
+from kerbcast.forecaster.health import SILENT
+from kerbcast.forecaster.messages import Message
+from kerbcast.forecaster.reading import Parsed, parse_reading
+from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.series import SeriesId
+
+_UNANSWERED = 3  # readings in a row that were of no use
+_RECENT_MESSAGES = 20
+_PLAUSIBLE_FROM = 1_767_225_600  # 2026; a box with no clock of its own boots earlier
+
+
+@dataclass
+class _Feed:
+    """How one series' readings have been going since its newest interval closed."""
+
+    silent_at: float
+    settle_at: float | None = None
+    samples: int = 0
+    useless: int = 0
+    why: str = ""
+    fed: bool = False  # whether any interval has closed since the start
+    problems: list[str] | None = None  # worked out when they are asked for,
+    seq: int = 0  # and when the series was at this message
+
+
+class Readings:
+    """``clock`` only measures how long a detector has been quiet."""
+
+    def __init__(self, config: Config, journal: Journal, refusals: Refusals, clock: Callable[[], float]) -> None:
+        self.config, self._journal, self._refusals, self._clock = config, journal, refusals, clock
+        self._feeds: dict[SeriesId, _Feed] = {}
+        self._recent: deque[str] = deque(maxlen=_RECENT_MESSAGES)  # for each message: why it was refused, or nothing
+        self._heard: set[str] = set()  # the inputs' filters that have brought a message
+        self._mismatches: list[str] = []
+        self.ignored: Counter[str] = Counter()
+
+    def series_changed(self) -> None:
+        """Call when the series served, or the configuration, have changed."""
+        forecasters = self._journal.forecasters
+        self._feeds = {series: self._feeds.get(series) or self._new_feed(each) for series, each in forecasters.items()}
+        self._mismatches = input_problems(
+            self.config, {series: each.interval_s for series, each in forecasters.items()}
+        )
+        for feed in self._feeds.values():
+            feed.problems = None
+
+    def _new_feed(self, forecaster: SeriesForecaster) -> _Feed:
+        now, wait_s = self._clock(), forecaster.timeline.wait_s
+        return _Feed(now + forecaster.interval_s + self.config.grace_s, wait_s and now + 10 * wait_s)
+
+    def restart(self, series: SeriesId) -> None:
+        self._feeds[series] = self._new_feed(self._journal.forecasters[series])
+        self._recent.clear()
+
+    def take(self, event: Received) -> None:
+        try:
+            parsed = self._parse(event)
+        except ReadingError as error:
+            self._refusals.add(event.topic, error)
+            self._recent.append(error.cause)
+            return
+        if parsed is None:
+            return
+        forecasters, causes = self._journal.forecasters, []
+        marks = {series: self._marks(forecasters[series]) for series, _ in parsed if series in forecasters}
+        for forecaster, sample, outcome in serve(forecasters, parsed, event.topic, self._refusals):
+            feed = self._feeds[forecaster.series]
+            feed.samples += 1
+            if isinstance(outcome, ReadingError):
+                feed.useless, feed.why = feed.useless + 1, f"the last was refused: {outcome}"
+            cause = self._note(
+                forecaster, sample, [] if isinstance(outcome, ReadingError) else outcome, marks[forecaster.series]
+            )
+            causes.append(outcome.cause if isinstance(outcome, ReadingError) else cause)
+            marks[forecaster.series] = self._marks(forecaster)
+        # On a shared broker other boxes' stations come too. They are a sign of trouble only while a series goes unfed.
+        if causes or (parsed and not all(feed.fed for feed in self._feeds.values())):
+            self._recent.append("no_bundle" if not causes else causes[0] if all(causes) else "")
+
+    def _parse(self, event: Received) -> Parsed | None:
+        """None for a message that is not a reading, as from a subscription of an earlier configuration."""
+        sources = [source for source in self.config.inputs if topic_matches_sub(source.topic, event.topic)]
+        if sources:
+            self._heard.update(source.topic for source in sources)
+            return [entry for source in sources for entry in self._parse_input(source, event)]
+        station = self.config.topics.station_of(event.topic)
+        return None if station is None else parse_reading(event.payload, station, event.at)
+
+    def _parse_input(self, source: Input, event: Received) -> Parsed:
+        parsed = source.parse(event.topic, event.payload, event.at)
+        if source.box_clock:
+            served = (self._journal.forecasters.get(series) for series, _ in parsed)
+            if (event.at or 0) < max([_PLAUSIBLE_FROM, *(each.timeline.earliest for each in served if each)]):
+                raise ReadingError(
+                    f"the box's clock says {format_time(int(event.at or 0))}, so it is not yet set", "time"
+                )
+            if event.retained:
+                raise ReadingError("a retained reading with no time cannot be placed", "time")
+        return parsed
+
+    @staticmethod
+    def _marks(forecaster: SeriesForecaster) -> tuple[int, int, int]:
+        timeline = forecaster.timeline
+        return timeline.newest, timeline.ignored["old"], timeline.ignored["repeat"]
+
+    def _note(
+        self,
+        forecaster: SeriesForecaster,
+        event: JournalInput | None,
+        messages: list[Message],
+        before: tuple[int, int, int],
+    ) -> str:
+        """Journal an input, and follow what it did. Returns ``old`` if it had readings ignored as that."""
+        feed, now = self._feeds[forecaster.series], self._clock()
+        if event is not None:
+            self._journal.note(forecaster, event, messages)
+        moved, old, repeats = (after - earlier for after, earlier in zip(self._marks(forecaster), before, strict=True))
+        if old or repeats:
+            self.ignored.update(old=old, repeat=repeats)
+        if moved:
+            feed.silent_at = now + forecaster.interval_s + self.config.grace_s
+            feed.samples, feed.useless, feed.fed = 0, 0, True
+        elif old:
+            feed.useless += old
+            feed.why = (
+                f"they are stamped before its newest interval, {format_time(forecaster.time)}; set the detector's "
+                "clock, or run `kerbcast reset` if that interval is the wrong one"
+            )
+        wait_s = forecaster.timeline.wait_s
+        feed.settle_at, feed.problems = now + wait_s if wait_s and event != SETTLE else None, None
+        return "old" if old and not moved else ""
+
+    def check_timers(self) -> None:
+        """One forecast for a silent series, however many intervals a stall let pass."""
+        now = self._clock()
+        for series, feed in self._feeds.items():
+            if feed.settle_at is not None and now >= feed.settle_at:
+                forecaster = self._journal.forecasters[series]
+                before = self._marks(forecaster)
+                self._note(forecaster, SETTLE, forecaster.settle(), before)
+            if now >= feed.silent_at:
+                forecaster = self._journal.forecasters[series]
+                intervals, before = 1 + int((now - feed.silent_at) // forecaster.interval_s), self._marks(forecaster)
+                next_at = feed.silent_at + intervals * forecaster.interval_s
+                self._note(forecaster, intervals, forecaster.silence(intervals), before)
+                feed.silent_at = next_at
+
+    def problems_of(self, series: SeriesId) -> list[str]:
+        feed, forecaster = self._feeds[series], self._journal.forecasters[series]
+        if feed.problems is None or feed.seq != forecaster.seq:
+            feed.seq = forecaster.seq
+            feed.problems = diagnose(forecaster)
+            if feed.useless >= _UNANSWERED:
+                feed.problems.insert(0, f"readings arrive but bring no forecast: {feed.why}")
+            elif feed.settle_at is not None and len(forecaster.timeline.held) > _UNANSWERED:
+                feed.problems.insert(0, "readings from before its newest interval are arriving; it waits for their end")
+            elif feed.samples and forecaster.state == SILENT:
+                feed.problems.insert(
+                    0, "readings arrive but close no interval; check their stamps, lanes and interval_s"
+                )
+        return feed.problems
+
+    def problems(self) -> list[str]:
+        """Those of the box as a whole."""
+        found, feeds = list(self._mismatches), self._feeds
+        if not feeds:
+            found.append("no series is served; add a bundle to the folder and reload, or use `kerbcast deploy --add`")
+        refused = Counter(filter(None, self._recent))
+        if refused.total() >= _UNANSWERED and 2 * refused.total() > len(self._recent):
+            cause = refused.most_common(1)[0][0]
+            hint = (
+                "check the detector's clock, and its lanes"
+                if cause == "old"
+                else "see last_refusal, and correct the sender or its [[input]]"
+            )
+            found.append(f"most recent readings are {'ignored' if cause == 'old' else 'refused'} ({cause}); {hint}")
+        unheard = [source.topic for source in self.config.inputs if source.topic not in self._heard]
+        if unheard and any(each.timeline.silent_intervals for each in self._journal.forecasters.values()):
+            found.append(
+                f"nothing has come on {unheard[0]}; check that topic, and that the broker's ACL lets it be read"
+            )
+        return found

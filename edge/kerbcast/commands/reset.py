@@ -1,0 +1,38 @@
+"""Make a series forget its readings since its bundle was built, or since a given time.
+
+It works whether or not the service is running. Messages go on from the same seq, and one says that this was done.
+"""
+
+import argparse
+
+from kerbcast.clock import Calendar, parse_stamp
+from kerbcast.commands.state_flags import add_state_flags, state_folder
+from kerbcast.errors import ReadingError, UsageError
+from kerbcast.series import VARIABLES
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("stations", nargs="*", metavar="STATION")
+    parser.add_argument("--all", action="store_true", help="every station of the box")
+    parser.add_argument("--variable", action="append", default=[], choices=VARIABLES, help="only this (repeatable)")
+    parser.add_argument(
+        "--to", metavar="TIME", help="keep the readings up to this time, which is local unless it has an offset"
+    )
+    add_state_flags(parser, bundles=True)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kerbcast.box.maintenance import chosen_series, commanding
+
+    if bool(arguments.stations) == arguments.all:
+        raise UsageError("name the stations to reset, or give --all")
+    try:
+        time, local = parse_stamp(arguments.to) if arguments.to else (0, False)
+    except ReadingError as error:
+        raise UsageError(f"--to: {error}") from None
+    with commanding(state_folder(arguments), arguments) as command:
+        for series, zone in chosen_series(command, arguments.stations, arguments.variable).items():
+            until = min(Calendar(zone, 60).times_at_wall(time)) if local else time
+            reply = command({"command": "reset", "series": series, "time": until})
+            print(f"{series}: its newest interval is now {reply['origin']}")
+    return 0

@@ -1,0 +1,58 @@
+"""Placing a detector's stamps on the grid, when its clock is local, steadily off, drifting or jittering."""
+
+from dataclasses import dataclass, field
+
+from kerbcast.clock import Calendar
+from kerbcast.forecaster.reading import MAX_LANES, TOTAL, Sample
+
+JITTER_S = 5
+_FOLLOWING = 0.2  # the share of each stamp's error that the offset takes up
+_EARLIEST = 0.4  # of a span; stamps are more often late than early
+
+
+@dataclass
+class StampGrid:
+    """Follows how far a detector's stamps lie from the grid. Each is then judged from that offset, not from the
+    grid itself, so stamps that wander around the midpoint between two places still fall one in each."""
+
+    offset_s: float = 0.0
+    newest: int = 0  # the start of the newest span
+    last_stamp: int = 0
+    local_times: dict[str, int] = field(default_factory=dict)  # each lane's last stamp, if they come with no offset
+
+    def start_of(self, sample: Sample, span: int, calendar: Calendar) -> int:
+        """The start of the sample's span by the detector's clock, in UTC but not yet on the grid."""
+        stamp = sample.time
+        if sample.local:  # in the hour that the clocks repeat, take the pass that carries on from the last stamp
+            coming = self.local_times.get(sample.lane, 0) + span
+            stamp = min(calendar.times_at_wall(stamp), key=lambda time: abs(time - coming))
+        return stamp - span * (sample.ends or sample.measure == TOTAL)
+
+    def is_crowded(self, start: int, span: int) -> bool:
+        """Whether a stamp follows the last too closely for both samples to be of this length."""
+        return JITTER_S < start - self.last_stamp <= 0.55 * span
+
+    def place(self, start: int, span: int, calendar: Calendar) -> tuple[int, float]:
+        """The nearest place on the grid, and the offset that it shows."""
+        plain = (start - calendar.phase_s + int(_EARLIEST * span)) % span - int(_EARLIEST * span)
+        error = (start - self.offset_s - calendar.phase_s + span / 2) % span - span / 2
+        followed = round(start - self.offset_s - error)
+        # The offset starts afresh at a break in the stamps, and when the detector's clock has been set right.
+        broken = not self.newest or (abs(followed - self.newest) > 2 * span and abs(error) > JITTER_S)
+        carries_on = start - plain == self.newest + span != followed and abs(start - self.last_stamp) > JITTER_S
+        set_right = abs(plain) <= span / 10 and (abs(error) > span / 4 or carries_on)
+        if broken or (set_right and abs(self.offset_s) > span / 4):
+            return start - plain, plain
+        return followed, self.offset_s + _FOLLOWING * error
+
+    def accept(self, sample: Sample, start: int, span: int, time: int, offset_s: float) -> None:
+        """Learn from a sample that was placed at ``time``. A late or repeated one teaches nothing."""
+        if sample.local and (sample.lane in self.local_times or len(self.local_times) < MAX_LANES):
+            self.local_times[sample.lane] = start + span * (sample.ends or sample.measure == TOTAL)
+        if time > self.newest:
+            self.newest, self.offset_s = time, offset_s
+        if time == self.newest:
+            self.last_stamp = max(start, self.last_stamp)
+
+    def rewind(self) -> None:
+        self.newest = self.last_stamp = 0

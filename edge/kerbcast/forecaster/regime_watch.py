@@ -1,0 +1,252 @@
+"""Noticing that a road has changed for good, and fitting the map that carries its past over.
+
+A change is three windows in a row, of 14 observed hours each, whose readings lie to one side of the profile by more
+than this station's windows usually do. A holiday must lie further out still. The map matches quantiles of the
+readings since the change with those of alike days before it, and is fitted again as the era grows.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.clock import DAY_S, HOLIDAY, HOUR_S, LAST_TIME
+from kerbcast.kernels.layout import EXPECTED, KIND, SPREAD, START
+from kerbcast.models.bank import Bank
+from kerbcast.models.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, to_base
+
+REVIEW_S = 3 * HOUR_S
+_WINDOW_HOURS, _WINDOWS = 14, 3
+_LOOK_BACK_DAYS = 5  # the windows must lie within this many
+_USUAL_DAYS = 56
+_FEWEST_USUAL_WINDOWS = 6
+_LEAST_CHANGE = {"flow": 0.12, "speed": 0.07, "occupancy": 0.2, "travel_time": 0.1}  # as the logarithm of a ratio
+_TIMES_USUAL = 3.0  # a change is this many times the station's 75th-percentile deviation
+_LARGE_CHANGE = 0.5  # beyond this, half as many times will do
+_MOST_RATIO = 20.0
+_MOST_MISFIT = 2.5  # spreads; once mapped, the readings must have the profile's shape
+_YOUNG_S, _FINAL_S = 5 * DAY_S, 14 * DAY_S
+_REFERENCE_DAYS = 4
+_QUANTILES = np.array([0.02, 0.06, 0.12, 0.25, 0.5, 0.75, 0.95])
+_FIRST_REST_DAY = 5
+
+
+class Change(NamedTuple):
+    """A change of regime, as it is announced."""
+
+    since: int
+    ratio: float  # of typical readings after it to those before
+    ended: bool  # the road is back in a regime that it had before
+
+
+class _Readings(NamedTuple):
+    """Observed intervals, in the base regime as now understood."""
+
+    positions: Ints
+    values: Doubles
+    expected: Doubles
+    holiday: NDArray[np.bool_]
+
+    def where(self, chosen: NDArray[np.bool_]) -> "_Readings":
+        return _Readings(self.positions[chosen], self.values[chosen], self.expected[chosen], self.holiday[chosen])
+
+
+class RegimeWatch:
+    """Reviews a bank, and changes its regimes. It remembers nothing itself.
+
+    ``too_high`` holds the true values, by time, of recent readings that were kept out of the bank as out of range.
+    """
+
+    def __init__(self, bank: Bank, variable: str, too_high: dict[int, float]) -> None:
+        self._bank, self._too_high = bank, too_high
+        self._least, self._counts = _LEAST_CHANGE[variable], variable in ("flow", "occupancy")
+
+    def review(self, now: int) -> Change | None:
+        """Judge the bank as it stood at position ``now``."""
+        bank = self._bank
+        time, eras = bank.time_of(now), bank.regimes.eras
+        recent = self._readings(now - _LOOK_BACK_DAYS * bank.slots, now)
+        latest = self._deviations(recent, 1)
+        if not len(latest):
+            return None
+        if abs(latest[0]) > self._least and (change := self._look_for_change(recent, now)):
+            return change
+        if eras and eras[-1].fitted - eras[-1].start < _FINAL_S and not self._points_back(recent, latest[0]):
+            era = eras[-1]
+            if time - era.fitted >= (era.fitted - era.start) / 4:
+                return self._refit(now)
+        return None
+
+    def _readings(self, first: int, last: int) -> _Readings:
+        bank = self._bank
+        positions = np.arange(max(first, bank.warm), last + 1)
+        values = bank.values[positions].astype(np.float64)
+        if len(positions) and len(set(self._too_high.values())) > 4:  # a few values over and over are a fault
+            for time, value in self._too_high.items():
+                if positions[0] <= (position := bank.position_at(time) or 0) <= last:
+                    values[position - positions[0]] = bank.as_stored(time, value)
+        kinds = bank.days[np.searchsorted(bank.days[:, START], positions, side="right") - 1, KIND]
+        expected = bank.from_working(bank.tracks[EXPECTED, positions])
+        return _Readings(positions, values, expected, kinds == HOLIDAY).where(~np.isnan(values))
+
+    def _deviations(self, readings: _Readings, most: int) -> Doubles:
+        """For each window, newest first, the median over its hours of log(reading / profile). Busy hours weigh more."""
+        per_hour = self._bank.slots // 24
+        windows = min(len(readings.values) // (per_hour * _WINDOW_HOURS), most)
+        used = windows * _WINDOW_HOURS * per_hour
+        seen, expected = (
+            column[::-1][:used].reshape(windows, _WINDOW_HOURS, per_hour).sum(axis=2)
+            for column in (readings.values, readings.expected)
+        )
+        cushion = 0.01 * expected.mean(axis=1, keepdims=True) + max(self._bank.step, 1e-6)
+        ratios = np.log((seen + cushion) / (expected + cushion))
+        order, rows = ratios.argsort(axis=1), np.arange(windows)
+        weights = (expected + cushion if self._counts else np.ones(ratios.shape))[rows[:, None], order].cumsum(axis=1)
+        middle = (weights >= weights[:, -1:] / 2).argmax(axis=1)
+        found: Doubles = ratios[rows, order[rows, middle]]
+        return found
+
+    def _threshold(self, before: int) -> float:
+        """The least deviation that is a change at this station."""
+        usual = np.abs(self._deviations(self._readings(before - _USUAL_DAYS * self._bank.slots, before), 1000))
+        if len(usual) < _FEWEST_USUAL_WINDOWS:  # a young profile adapts by itself, unless readings never reach it
+            return 3 * self._least if self._too_high else math.inf
+        wander = float(np.quantile(usual, 0.75))
+        return max(self._least, min(_TIMES_USUAL * wander, _LARGE_CHANGE), _TIMES_USUAL / 2 * wander)
+
+    def _points_back(self, recent: _Readings, deviation: float) -> bool:
+        """Whether a deviation is about what a return to the regime before this one would give."""
+        regimes = self._bank.regimes
+        if not regimes.eras:
+            return False
+        before = from_base(regimes.knots_at(regimes.eras[-1].start - 1), recent.expected)
+        back = math.log((to_base(regimes.current, before).sum() + 1e-9) / (recent.expected.sum() + 1e-9))
+        return abs(deviation - back) < 0.4 * abs(back)
+
+    def _look_for_change(self, recent: _Readings, now: int) -> Change | None:
+        bank, eras = self._bank, self._bank.regimes.eras
+        if eras:
+            recent = recent.where(recent.positions > bank.last_position_until(eras[-1].start))
+        deviations = self._deviations(recent, _WINDOWS)
+        if not len(deviations) or len(eras) >= MAX_ERAS:
+            return None
+        # A change that has not lasted, such as a storm, is given up on less evidence than it was believed on.
+        on_trial = eras and eras[-1].fitted < LAST_TIME and bank.time_of(now) - eras[-1].start < _YOUNG_S
+        if on_trial and self._points_back(recent, deviations[0]):
+            start = bank.time_of(self._start_of_change(recent, float(deviations[0])))
+            return self._begin(Era(start, LAST_TIME, bank.regimes.knots_at(eras[-1].start - 1)), recent, ended=True)
+        smallest = float((deviations * np.sign(deviations[0])).min())
+        if len(deviations) < _WINDOWS or smallest <= self._least:
+            return None
+        first = self._start_of_change(recent, float(np.median(deviations)))
+        since = recent.where(recent.positions >= first)
+        if smallest <= self._threshold(first - 1) + 2 * self._least * since.holiday.any():
+            return None
+        if eras and bank.time_of(first) - eras[-1].start < _WINDOW_HOURS * HOUR_S:
+            return self._refit(now)  # it is the same change, badly fitted
+        knots = self._fit(since)
+        if knots is None or not self._explains(knots, since):
+            return None
+        known = self._known_like(knots, since, eras) if eras else None
+        era = (
+            Era(bank.time_of(first), bank.time_of(now), knots)
+            if known is None
+            else Era(bank.time_of(first), LAST_TIME, known)
+        )
+        return None if known is bank.regimes.current else self._begin(era, recent, ended=known is not None)
+
+    def _start_of_change(self, recent: _Readings, deviation: float) -> int:
+        """The position from which the shifted profile does best against the plain one."""
+        bank = self._bank
+        seen, plain, shifted = map(
+            bank.to_working, (recent.values, recent.expected, recent.expected * math.exp(deviation))
+        )
+        gain = np.clip((np.abs(seen - plain) - np.abs(seen - shifted)) / bank.tracks[SPREAD, recent.positions], -3, 3)
+        return int(recent.positions[gain[::-1].cumsum()[::-1].argmax()])
+
+    def _true(self, readings: _Readings) -> Doubles:
+        return self._bank.regimes.convert(self._bank.times_of(readings.positions), readings.values, into_base=False)
+
+    def _explains(self, knots: Doubles2, since: _Readings) -> bool:
+        bank = self._bank
+        misfit = np.abs(bank.to_working(to_base(knots, self._true(since))) - bank.to_working(since.expected))
+        return bool(np.median(misfit / bank.tracks[SPREAD, since.positions]) <= _MOST_MISFIT)
+
+    def _known_like(self, knots: Doubles2, since: _Readings, earlier: tuple[Era, ...]) -> Doubles2 | None:
+        """The map of the base regime or of an earlier era, if this one is all but the same."""
+        ours, maps = from_base(knots, since.expected), [IDENTITY, *(era.knots for era in earlier)]
+        apart = [
+            np.abs(np.log((from_base(known, since.expected) + 1) / (ours + 1))) @ ours / ours.sum() for known in maps
+        ]
+        nearest = int(np.argmin(apart))
+        # The larger the step from the era before, the less a small difference from a known regime means.
+        return maps[nearest] if apart[nearest] < max(0.6 * self._least, 0.2 * apart[-1]) else None
+
+    def _begin(self, era: Era, recent: _Readings, ended: bool) -> Change:
+        """Add an era, or replace the last one if it has the same start."""
+        bank = self._bank
+        ratio = (from_base(era.knots, recent.expected).sum() + 1e-9) / (
+            from_base(bank.regimes.current, recent.expected).sum() + 1e-9
+        )
+        oldest = bank.time_of(bank.margin)
+        kept = [old for old in bank.regimes.eras if old.start < era.start]
+        gone = max(sum(old.start <= oldest for old in kept) - 1, 0)  # eras that ended before the bank begins
+        bank.set_regimes(Regimes((*kept[gone:], era)), era.start)
+        return Change(era.start, float(ratio), ended)
+
+    def _refit(self, now: int) -> Change | None:
+        bank = self._bank
+        *earlier, era = bank.regimes.eras
+        since = self._readings(bank.last_position_until(era.start - 1) + 1, now)
+        knots = self._fit(since)
+        if knots is None:
+            return None
+        known = self._known_like(knots, since, tuple(earlier))
+        if known is not None:
+            return self._begin(Era(era.start, LAST_TIME, known), since, ended=True)
+        self._begin(Era(era.start, bank.time_of(now), knots), since, ended=False)
+        return None
+
+    def _references(self, positions: Ints) -> Doubles2:
+        """For each position (columns), the readings at its time on the latest alike days before the first (rows)."""
+        bank = self._bank
+        days, slots = np.searchsorted(bank.days[:, START], positions, side="right") - 1, bank.slots_of(positions)
+        kinds, rows = bank.days[: days[0], KIND], np.full((_REFERENCE_DAYS, len(positions)), np.nan)
+        for day in np.unique(days).tolist():
+            kind, columns = bank.days[day, KIND], np.flatnonzero(days == day)
+            alike = np.flatnonzero(kinds == kind)
+            if len(alike) < 2:
+                alike = np.flatnonzero((kinds >= _FIRST_REST_DAY) == (kind >= _FIRST_REST_DAY))
+            found = bank.values[bank.wall_positions(alike[::-1], slots[columns])]
+            found = found[np.isnan(found).mean(axis=1) < 0.5][:_REFERENCE_DAYS]
+            rows[: len(found), columns] = found
+        return rows
+
+    def _fit(self, since: _Readings) -> Doubles2 | None:
+        """One ratio, bent at each quantile as far as the bend stands out from how the reference weeks differ."""
+        if np.count_nonzero(~since.holiday) >= self._bank.slots * 3 // 4:
+            since = since.where(~since.holiday)
+        if len(since.positions) < self._bank.slots // 4:
+            return None
+        true, references = self._true(since), self._references(since.positions)
+        weeks = [row for row in references if np.isnan(row).mean() < 0.5] or [since.expected]
+        by_week = np.array([np.quantile(np.where(np.isnan(row), since.expected, row), _QUANTILES) for row in weeks])
+        base, now = np.median(by_week, axis=0), np.quantile(true, _QUANTILES)
+        middle = _QUANTILES >= 0.25
+        if min(base[middle].sum(), now[middle].sum()) <= 0:
+            return None
+        ratio = float(np.clip(now[middle].sum() / base[middle].sum(), 1 / _MOST_RATIO, _MOST_RATIO))
+        scatter = by_week.std(axis=0, ddof=1) if len(weeks) > 2 else 0.1 * base
+        bend, noise = now - ratio * base, ratio * (scatter + 0.005 * base) + self._bank.step
+        now = ratio * base + bend * bend**2 / (bend**2 + 4 * noise**2 + 1e-12)
+        knots = [(0.0, 0.0)]
+        for x, y in zip(base.tolist(), now.tolist(), strict=True):
+            last_x, last_y = knots[-1]
+            if x > 1.01 * last_x + self._bank.step:
+                knots.append(
+                    (x, last_y + float(np.clip((y - last_y) / (x - last_x), ratio / 4, ratio * 4)) * (x - last_x))
+                )
+        last_x, last_y = knots[-1]
+        return np.array([*knots, (last_x + 1e9, last_y + 1e9 * ratio)]).T.copy()
