@@ -27,7 +27,7 @@ def format_time(time: int) -> str:
     return _time.strftime("%Y-%m-%dT%H:%M:%SZ", _time.gmtime(time))
 
 
-def parse_stamp(stamp: object) -> tuple[int, bool]:
+def parse_instant(stamp: object) -> tuple[float, bool]:
     """Read RFC 3339 text, or Unix seconds or milliseconds. The flag is set for text with no UTC offset, whose time is
     then given as if it were UTC."""
     local = False
@@ -51,6 +51,12 @@ def parse_stamp(stamp: object) -> tuple[int, bool]:
         seconds /= 1000
     if not 0 <= seconds < LAST_TIME:
         raise ReadingError(f"time {brief(stamp)} is outside the years 1970 to 2199", "time")
+    return seconds, local
+
+
+def parse_stamp(stamp: object) -> tuple[int, bool]:
+    """As ``parse_instant``, to the nearest second."""
+    seconds, local = parse_instant(stamp)
     return math.floor(seconds + 0.5), local
 
 

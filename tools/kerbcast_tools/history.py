@@ -21,6 +21,8 @@ class History:
 
     @property
     def missing_share(self) -> float:
+        if not len(self.times):
+            return 0.0
         return 1 - len(self.times) / (int(self.times[-1] - self.times[0]) // self.interval_s + 1)
 
     def readings(self) -> list[tuple[int, float]]:
@@ -31,6 +33,15 @@ class History:
         digest.update(self.times.astype("<i8").tobytes())
         digest.update(self.values.astype("<f8").tobytes())
         return digest.hexdigest()
+
+    def coarsened(self, interval_s: int) -> "History":
+        """Over a multiple of its interval: counts add up and the rest are averaged. Only whole intervals are kept."""
+        if interval_s == self.interval_s:
+            return self
+        starts, owners, sizes = np.unique(self.times - self.times % interval_s, return_inverse=True, return_counts=True)
+        sums, whole = np.bincount(owners, self.values), sizes == interval_s // self.interval_s
+        values = sums if self.series.variable == "flow" else sums / sizes
+        return replace(self, interval_s=interval_s, times=starts[whole], values=values[whole])
 
     def between(self, start: int, stop: int) -> "History":
         chosen = slice(*np.searchsorted(self.times, [start, stop]))

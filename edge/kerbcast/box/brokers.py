@@ -108,6 +108,7 @@ class Brokers:
         wanted = {UPLINK: [updates], BROKER: []}
         wanted[BROKER if config.uplink else UPLINK] += [
             self.topics.reading(None),
+            self.topics.vehicle(None),
             *(each.topic for each in config.inputs),
         ]
         for role, connection in self._connections.items():

@@ -105,10 +105,11 @@ class Readings:
             self._heard.update(source.topic for source in sources)
             return [entry for source in sources for entry in self._parse_input(source, event)]
         station = self.config.topics.station_of(event.topic)
-        return None if station is None else parse_reading(event.payload, station, event.at)
+        kind = event.topic.rpartition("/")[2]
+        return None if station is None else parse_reading(event.payload, station, event.at, kind, event.mid)
 
     def _parse_input(self, source: Input, event: Received) -> Parsed:
-        parsed = source.parse(event.topic, event.payload, event.at)
+        parsed = source.parse(event.topic, event.payload, event.at, event.mid)
         if source.box_clock:
             served = (self._journal.forecasters.get(series) for series, _ in parsed)
             if (event.at or 0) < max([_PLAUSIBLE_FROM, *(each.timeline.earliest for each in served if each)]):

@@ -13,7 +13,8 @@ from kerbcast.errors import BundleError, UsageError
 from kerbcast.series import MAX_NAME_BYTES, VARIABLES, SeriesId, encode_name
 
 FORMAT = "kerbcast bundle"
-VERSION = 1
+VERSION = 2
+_SETTINGS_OF_2 = {"doubt", "whole_count", "filter", "span"}  # a reader of version 1 would pass over these
 
 
 @dataclass(frozen=True)
@@ -81,5 +82,10 @@ def load_bundle(path: str | os.PathLike[str]) -> Bundle:
     return read_bundle(bundle_bytes(Path(path)), str(path))
 
 
+def version_of(parts: Parts) -> int:
+    """The oldest format that can hold these parts, so that as many boxes as possible can run them."""
+    return 2 if any(part.settings.keys() & _SETTINGS_OF_2 for part in parts.values()) else 1
+
+
 def write_bundle(parts: Parts) -> bytes:
-    return archive.pack(FORMAT, VERSION, parts)
+    return archive.pack(FORMAT, version_of(parts), parts)

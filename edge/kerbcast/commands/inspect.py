@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _facts(bundle: "Bundle") -> dict[str, Any]:
-    from kerbcast.bundle import VERSION
+    from kerbcast.bundle import version_of
 
     task, parts = bundle.task, bundle.parts
     members = list(parts.under("member.").values())
@@ -27,7 +27,7 @@ def _facts(bundle: "Bundle") -> dict[str, Any]:
         **parts["about"].settings,
         **task.series._asdict(),
         "bundle": bundle.id,
-        "format": VERSION,
+        "format": version_of(parts),
         "bytes": bundle.size,
         "unit": task.unit,
         "timezone": task.calendar.timezone,
@@ -36,6 +36,7 @@ def _facts(bundle: "Bundle") -> dict[str, Any]:
         "level": task.level,
         "members": [part.settings["kind"] for part in members],
         "trees": parts["trees"].settings.get("counts", {}) if "trees" in parts else {},
+        "starter": parts["starter"].settings.get("id") if "starter" in parts else None,
         "hourly_l_k_r": hourly,
     }
 
@@ -49,10 +50,15 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
         "built by": facts["builder"],
         "calendar": f"{interval} intervals, {facts['timezone']}, holidays {facts['holidays'] or 'none'}",
         "horizons": f"{', '.join(map(format_duration, facts['horizons_s']))}, with {facts['level']:.1%} intervals",
-        "history": f"{facts['first']} to {facts['last']}, {facts['days']:g} days, {facts['missing_share']:.1%} missing",
+        "history": f"{facts['first']} to {facts['last']}, {facts['days']:g} days, {facts['missing_share']:.1%} missing"
+        if facts["days"]
+        else "none",
         "kept out": ", ".join(f"{count} {cause}" for cause, count in facts["kept_out"].items() if count) or "nothing",
-        "model": f"{facts['model']}: {members}, {trees} trees",
-        "validation": f"MAE {validation['mae']} against naive {validation['naive_mae']}, from {validation['from']}",
+        "model": f"{facts['model']}: {members}, {trees} trees"
+        + (f", and starter {facts['starter']}" if facts["starter"] else ""),
+        "validation": f"MAE {validation['mae']} against naive {validation['naive_mae']}, from {validation['from']}"
+        if validation["mae"] is not None
+        else "too little history",
     }
     if changes := facts.get("changes"):
         lines["regimes"] = ", ".join(f"x{change['ratio']:.2f} from {change['since']}" for change in changes)

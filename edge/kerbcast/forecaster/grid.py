@@ -30,7 +30,8 @@ class StampGrid:
 
     def is_crowded(self, start: int, span: int) -> bool:
         """Whether a stamp follows the last too closely for both samples to be of this length."""
-        return JITTER_S < start - self.last_stamp <= 0.55 * span
+        set_right = self.offset_s > span / 4 and abs(start - self.newest - span) <= JITTER_S
+        return JITTER_S < start - self.last_stamp <= 0.55 * span and not set_right
 
     def place(self, start: int, span: int, calendar: Calendar) -> tuple[int, float]:
         """The nearest place on the grid, and the offset that it shows."""

@@ -5,12 +5,13 @@ from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
-from kerbcast.arrays import Ints
+from kerbcast.arrays import Doubles, Floats, Ints
 from kerbcast.bundle.part import Part
 from kerbcast.clock import HOUR_S, LAST_TIME
 from kerbcast.kernels.layout import RESIDUAL, SPREAD
 from kerbcast.kernels.repeats import surprise
 from kerbcast.models.bank import Bank
+from kerbcast.series import physical_limit
 
 STATES = ("ok", "silent", "stuck", "zeros", "out_of_range", "incident")
 OK, SILENT, STUCK, ZEROS, OUT_OF_RANGE, INCIDENT = STATES
@@ -21,6 +22,17 @@ _INCIDENT_S = 1800
 _INCIDENT_EXCESS = 0.5  # past the band, in widths of that side
 _LEAST_FLOORS = 30  # from the profile: a few vehicles on an empty road are outside a band of no width
 _CALM_SPREADS = 3.0
+
+
+# The ceiling is a multiple of the 99.9th percentile, plus a margin for quiet stations.
+_CEILINGS = {"flow": (4, 30), "speed": (1.6, 15), "occupancy": (100, 0), "travel_time": (30, 60)}
+
+
+def ceiling_of(variable: str, interval_s: int, values: Doubles | Floats) -> float:
+    """Above this a reading is out of range for the station."""
+    factor, margin = _CEILINGS[variable]
+    limit, positive = physical_limit(variable, interval_s), values[values > 0]
+    return min(float(np.quantile(positive, 0.999, method="lower")) * factor + margin, limit) if len(positive) else limit
 
 
 def run_is_fault(count: int, evidence: float, interval_s: int) -> bool:

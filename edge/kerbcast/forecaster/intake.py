@@ -11,8 +11,9 @@ from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster import lanes as shares
 from kerbcast.forecaster.grid import JITTER_S, StampGrid
 from kerbcast.forecaster.lanes import Lane
-from kerbcast.forecaster.reading import COUNT, MAX_LANES, RATE, TOTAL, Sample
+from kerbcast.forecaster.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, RATE, TOTAL, VEHICLE, Sample
 from kerbcast.forecaster.totals import Cursor, RunningTotal
+from kerbcast.forecaster.vehicles import Count, VehicleCounter
 from kerbcast.series import physical_limit, unit_factor
 
 ENOUGH_COUNTED = 0.8  # of a lane's spans, for its count to be scaled up rather than dropped
@@ -33,6 +34,7 @@ class Interval(NamedTuple):
     crowded: bool = False  # its stamp came too soon after the last for it to be a whole interval
     extra: float = 0.0  # the sum of other values that were given for the same spans
     source: str = ""  # a lane that the message named, though no lanes are declared
+    empty: bool = False  # no vehicle passed a working detector, which is why there is no speed
 
 
 @dataclass
@@ -54,6 +56,7 @@ class Intake:
     def __init__(self, task: Task, expected: Callable[[int], float] = lambda _: math.nan) -> None:
         self._task, self._interval_s, self._expected = task, task.calendar.interval_s, expected
         self.grid = StampGrid()
+        self.vehicles = VehicleCounter(task.calendar)
         self._open: dict[int, _Open] = {}
         self._lanes: dict[str, Lane] = {}
         self._totals: dict[str, RunningTotal] = {}
@@ -64,6 +67,8 @@ class Intake:
 
     def add(self, sample: Sample) -> list[Interval]:
         """The intervals that this sample closes, oldest first. Raises ``ReadingError`` if it is refused."""
+        if sample.measure in EVENTS:
+            return self._counted(self._take_event(sample))
         span, calendar = sample.span_s or self._interval_s, self._task.calendar
         if self._interval_s % span:
             interval = format_duration(self._interval_s)
@@ -95,6 +100,23 @@ class Intake:
             ]
         self._span_s, self._lane_count = span, sample.lanes
         return [closed for at, each in values.items() for closed in self._gather(sample, at, each, estimated)]
+
+    def _take_event(self, sample: Sample) -> list[Count]:
+        counter, time = self.vehicles, sample.time
+        if sample.local:  # in the hour that the clocks repeat, take the pass nearest to the last event
+            time = min(self._task.calendar.times_at_wall(time), key=lambda each: abs(each - counter.newest))
+        instant = time + sample.fraction_s
+        if sample.measure != VEHICLE:
+            return counter.heartbeat(instant) if sample.measure == HEARTBEAT else counter.sign_of_life(instant)
+        speed = math.nan if sample.value is None else sample.value * unit_factor("speed", sample.unit, self._task.unit)
+        return counter.vehicle(instant, speed, sample.key, sample.same_within_s or math.inf)
+
+    def _counted(self, counts: list[Count]) -> list[Interval]:
+        flow = self._task.series.variable == "flow"
+        return [
+            Interval(start, vehicles if flow else speed, vehicles == vehicles, corrects=corrects, empty=vehicles == 0)
+            for start, vehicles, speed, corrects in counts
+        ]
 
     def _part_count(self, start: int, value: float | None) -> Interval:
         """A count that is shorter than an interval, but does not say so."""
@@ -215,7 +237,7 @@ class Intake:
         waiting = sorted(at for at, record in self._open.items() if not record.closed)
         newest = max((lane.reached for lane in self._lanes.values()), default=0)
         ended = [at for at in waiting if self._newest_closed < at <= newest + self._span_s - self._interval_s]
-        return [] if self._lag_s else [self._close(at) for at in ended]
+        return self._counted(self.vehicles.flush()) + ([] if self._lag_s else [self._close(at) for at in ended])
 
     def _close(self, start: int) -> Interval:
         record, fresh = self._open[start], start > self._newest_closed
@@ -270,7 +292,7 @@ class Intake:
         dead = tuple(name for name, count in answers.items() if not count) if answered and self._lane_count > 1 else ()
         pairs = [(value, weight) for lane in samples.values() for value, weight in lane if value is not None]
         if not pairs or answered < ENOUGH_AVERAGED * expected:
-            return Interval(start, math.nan, answered >= expected, dead)
+            return Interval(start, math.nan, answered >= expected, dead, empty=answered >= expected)
         weights = [weight or 0.0 for _, weight in pairs]
         if not any(weights) or any(weight is None for _, weight in pairs):
             weights = [1.0] * len(pairs)
@@ -289,6 +311,7 @@ class Intake:
         """As plain JSON values."""
         return {
             "grid": asdict(self.grid),
+            "vehicles": self.vehicles.save(),
             "open": {str(start): asdict(record) for start, record in self._open.items()},
             "lanes": {name: asdict(lane) for name, lane in self._lanes.items()},
             "totals": {name: asdict(total) for name, total in self._totals.items()},
@@ -297,6 +320,8 @@ class Intake:
 
     def load(self, saved: dict[str, Any]) -> None:
         self.grid = StampGrid(**saved["grid"])
+        if "vehicles" in saved:
+            self.vehicles.load(saved["vehicles"])
         self._open = {int(start): _Open(**record) for start, record in saved["open"].items()}
         self._lanes = {name: Lane(**lane) for name, lane in saved["lanes"].items()}
         self._totals = {

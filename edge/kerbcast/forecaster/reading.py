@@ -1,16 +1,18 @@
 """Readings as they arrive: the native JSON form, and the samples that every form is turned into."""
 
+import hashlib
 import json
 import math
 from typing import Any, NamedTuple
 
-from kerbcast.clock import HOUR_S, parse_stamp
+from kerbcast.clock import HOUR_S, parse_instant, parse_stamp
 from kerbcast.errors import ReadingError, brief
 from kerbcast.series import VARIABLES, SeriesId
 
 MAX_PAYLOAD_BYTES = 65_536
 MAX_LANES = 32
 COUNT, RATE, TOTAL = MEASURES = ("count", "rate", "total")
+VEHICLE, HEARTBEAT, SIGN_OF_LIFE = EVENTS = ("vehicle", "heartbeat", "sign")  # measures of a sample that is one event
 
 
 class Sample(NamedTuple):
@@ -28,6 +30,9 @@ class Sample(NamedTuple):
     local: bool = False  # whether ``time`` is the station's wall clock, given as if it were UTC
     polled: bool = False  # it is a sliding value, which may be sent more often than the interval
     received: float | None = None  # the box's own clock when it arrived, right or wrong; None in a replay
+    fraction_s: float = 0.0  # of a second past ``time``, for an event
+    key: str = ""  # a digest of a vehicle's id
+    same_within_s: float | None = None  # reports with one key are one vehicle only while they come this close together
 
 
 Parsed = list[tuple[SeriesId, Sample | ReadingError]]
@@ -100,8 +105,35 @@ def to_samples(station: str, values: dict[str, float | ReadingError | None], com
     return samples
 
 
-def parse_reading(payload: bytes | str, station: str | None = None, received: float | None = None) -> Parsed:
-    """The native reading. ``station`` is the one that the topic names, if any."""
+def vehicle_key(name: object) -> str:
+    """An id may be a number plate, so only a digest of it goes any further."""
+    if isinstance(name, bool) or not isinstance(name, str | int | float):
+        raise ReadingError("a vehicle's id must be text or a number")
+    return hashlib.blake2b(str(name).encode(errors="replace"), digest_size=7).hexdigest()
+
+
+def key_of(name: object, payload: bytes | str, packet: int) -> str:
+    if name not in (None, ""):
+        return vehicle_key(name)
+    return vehicle_key(f"{packet} {payload!r}") if packet else ""
+
+
+def to_events(station: str, instant: tuple[float, bool], speed: float | ReadingError | None, common: Sample) -> Parsed:
+    """A vehicle or a heartbeat feeds its station's flow and its speed. A vehicle with a bad speed still counts."""
+    seconds, local = instant
+    event = common._replace(time=int(seconds), fraction_s=seconds % 1, local=local)
+    with_speed = event._replace(value=None if isinstance(speed, ReadingError) else speed)
+    return [(SeriesId(station, "flow"), event), (SeriesId(station, "speed"), with_speed)]
+
+
+def parse_reading(
+    payload: bytes | str, station: str | None = None, received: float | None = None, kind: str = "", packet: int = 0
+) -> Parsed:
+    """A native reading, vehicle or heartbeat. ``station`` and ``kind`` are what the topic says, if anything.
+
+    ``packet`` is the message's MQTT id. A broker that sends it again gives it the same one, which tells a repeat from
+    another vehicle with no id in the same second.
+    """
     found = parse_json(payload)
     if not isinstance(found, dict):
         raise ReadingError("a reading must be a JSON object")
@@ -113,6 +145,9 @@ def parse_reading(payload: bytes | str, station: str | None = None, received: fl
         station = named
     if station is None or "time" not in fields:
         raise ReadingError(f"the reading has no {'station' if station is None else 'time'}")
+    if (kind := fields.get("kind", kind)) in (VEHICLE, HEARTBEAT):
+        common = Sample(0, None, measure=kind, received=received, key=key_of(fields.get("id"), payload, packet))
+        return to_events(station, parse_instant(fields["time"]), value_or_refusal("speed", fields.get("speed")), common)
     values = {variable: value_or_refusal(variable, fields[variable]) for variable in VARIABLES if variable in fields}
     if not values:
         raise ReadingError(f"the reading has none of {', '.join(VARIABLES)}")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, HOLIDAY, HOUR_S, LAST_TIME
-from kerbcast.kernels.layout import EXPECTED, KIND, SPREAD, START
+from kerbcast.kernels.layout import EXPECTED, FIRST_REST_DAY, KIND, SPREAD, START
 from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, to_base
 
@@ -30,7 +30,6 @@ _MOST_MISFIT = 2.5  # spreads; once mapped, the readings must have the profile's
 _YOUNG_S, _FINAL_S = 5 * DAY_S, 14 * DAY_S
 _REFERENCE_DAYS = 4
 _QUANTILES = np.array([0.02, 0.06, 0.12, 0.25, 0.5, 0.75, 0.95])
-_FIRST_REST_DAY = 5
 
 
 class Change(NamedTuple):
@@ -218,7 +217,7 @@ class RegimeWatch:
             kind, columns = bank.days[day, KIND], np.flatnonzero(days == day)
             alike = np.flatnonzero(kinds == kind)
             if len(alike) < 2:
-                alike = np.flatnonzero((kinds >= _FIRST_REST_DAY) == (kind >= _FIRST_REST_DAY))
+                alike = np.flatnonzero((kinds >= FIRST_REST_DAY) == (kind >= FIRST_REST_DAY))
             found = bank.values[bank.wall_positions(alike[::-1], slots[columns])]
             found = found[np.isnan(found).mean(axis=1) < 0.5][:_REFERENCE_DAYS]
             rows[: len(found), columns] = found

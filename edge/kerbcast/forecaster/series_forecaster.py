@@ -18,7 +18,9 @@ from kerbcast.models.bank import LATE_DAYS
 
 MAX_AHEAD_S = 10 * 365 * DAY_S
 SILENT_INTERVALS = 2
+WARMING_UP_DAYS = 7
 BACKFILL, INCOMPLETE = "backfill", "incomplete"
+_CORRECTED_S = 2 * DAY_S  # a correction from further back is judged as any late reading is
 _WIDENING_S = 3 * HOUR_S
 
 
@@ -93,7 +95,7 @@ class SeriesForecaster:
             if interval.time <= self.time:
                 return self._take_back(interval.time)
             interval = Interval(interval.time, math.nan, whole=False)
-        if interval.corrects and interval.time <= self.time:
+        if interval.corrects and self.time - _CORRECTED_S <= interval.time <= self.time:
             timeline.correct(interval)
             return []
         return self._move_on(timeline.place(interval, received))
@@ -111,6 +113,7 @@ class SeriesForecaster:
         if timeline.corrections:
             if any(correction.shift_s < 0 for correction in timeline.corrections):
                 self.intake.rewind(self.time)
+                self.part_counts = PartCounts()
             self.events += map(messages.clock_event, timeline.corrections)
             timeline.corrections = []
         for number, interval in enumerate(intervals, 1):
@@ -122,7 +125,11 @@ class SeriesForecaster:
         learned, time, missing = self.learned, interval.time, math.isnan(interval.value)
         fault = learned.advance(time, interval.value)
         state = fault or (INCIDENT if learned.health.incident else OK)
-        if missing and (self.state in FAULTS or time - learned.value_time >= SILENT_INTERVALS * self.interval_s):
+        if (
+            missing
+            and not interval.empty
+            and (self.state in FAULTS or time - learned.value_time >= SILENT_INTERVALS * self.interval_s)
+        ):
             state = self.state if self.state in FAULTS else SILENT
         if interval.lanes != self.lanes_out and (interval.lanes or interval.whole):
             self.lanes_out = interval.lanes
@@ -180,7 +187,9 @@ class SeriesForecaster:
         widening = 2 - math.exp((learned.value_time - learned.time) / _WIDENING_S)
         rows = learned.stack.forecast(bank.head, widening, reaches_zero=learned.health.value == 0)
         if reason is None:
-            if math.isnan(sum(bank.values[bank.head - bank.slots // 24 : bank.head].tolist())):
+            if bank.is_young and bank.experience().days < WARMING_UP_DAYS:
+                reason = "warming_up"
+            elif math.isnan(sum(bank.values[bank.head - bank.slots // 24 : bank.head].tolist())):
                 reason = "gap"
             elif learned.stack.fault:
                 reason = "no_trees"
@@ -189,7 +198,7 @@ class SeriesForecaster:
             made[0]["lanes_out"] = list(self.lanes_out)
         if abs(self.intake.grid.offset_s) > JITTER_S:
             made[0]["clock_offset_s"] = round(self.intake.grid.offset_s)
-        if not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S:
+        if not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S and learned.knows_a_day():
             self.day_hour = self._hour_ahead()
             curves = learned.day.forecast(bank.head + 1, reaches_zero=state == ZEROS)
             made.append(self.writer.day(learned.time, learned.day.level, curves))

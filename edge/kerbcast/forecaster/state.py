@@ -11,9 +11,9 @@ from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.error_watch import ErrorWatch
-from kerbcast.forecaster.health import OUT_OF_RANGE, DetectorHealth, faulty_runs
+from kerbcast.forecaster.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
 from kerbcast.forecaster.regime_watch import REVIEW_S, Change, RegimeWatch
-from kerbcast.kernels.layout import EXPECTED
+from kerbcast.kernels.layout import EXPECTED, START
 from kerbcast.kernels.stack import IN_BASE, IN_REGIME
 from kerbcast.models.bank import LATE_DAYS, Bank
 from kerbcast.models.day_curve import DayCurve
@@ -21,6 +21,7 @@ from kerbcast.models.regimes import from_base
 from kerbcast.models.stack import Stack
 from kerbcast.models.vectors import check_vectors
 
+_CEILING_DAYS = 3
 Readings = dict[int, float]
 """True values by time."""
 
@@ -43,6 +44,7 @@ class SeriesState:
         self.restated: list[int] = parts["bank"].settings.get("restated", [1, 0])
         """The first and last time at which the bundle's history holds restated readings rather than true ones."""
         self._ceiling = parts["bank"].number("ceiling", 0)
+        self._ceiling_known: object = None  # the experience that a young bank's ceiling was learned from
         self.time = self.value_time = 0
         """Of the newest interval closed, and of the newest with a value in the bank."""
         self._find_ends()
@@ -61,10 +63,20 @@ class SeriesState:
     @property
     def ceiling(self) -> float:
         """Above this a reading is out of range. It rises with a regime that reads higher."""
-        knots = self.bank.regimes.current
+        bank = self.bank
+        if bank.is_young and (known := bank.experience()) is not self._ceiling_known:
+            before_today = bank.values[bank.margin : bank.days[bank.day_of(bank.head), START] if known.days else 0]
+            enough = before_today if known.days >= _CEILING_DAYS else before_today[:0]
+            self._ceiling_known, self._ceiling = known, ceiling_of(self._variable, bank.calendar.interval_s, enough)
+        knots = bank.regimes.current
         return (
             max(self._ceiling, float(from_base(knots, np.array([self._ceiling]))[0])) if knots.size else self._ceiling
         )
+
+    def knows_a_day(self) -> bool:
+        """Whether there is enough to draw a day's curve from."""
+        bank = self.bank
+        return not bank.is_young or bank.head + 1 - bank.experience().first >= bank.slots
 
     def error_excess(self) -> float | None:
         """The last day's error over the bundle's validation error, if that is far above 1."""

@@ -132,7 +132,7 @@ class Timeline:
         self._remember(time)
 
     def _remember(self, start: int) -> None:
-        if start > self.newest + self._interval_s:
+        if start > self.newest + self._interval_s and self.newest:
             self._add(Jump(self.newest, start, self._state.checkpoint()))
 
     def _add(self, jump: Jump) -> None:
@@ -229,7 +229,7 @@ class Timeline:
 
     def correct(self, interval: Interval) -> None:
         """Replace an estimate by the whole value, now that all its lanes have come."""
-        if self.earliest < interval.time <= self.newest:
+        if self.earliest < interval.time <= self.newest and not math.isnan(interval.value):
             self._end_silence()
             self._state.insert({interval.time: interval.value}, replace=True)
 

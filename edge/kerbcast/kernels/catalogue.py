@@ -7,9 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from kerbcast.compiler.registry import ENTRY_POINTS, Function
-from kerbcast.kernels import features, lokrr, matrix_profile, neighbours, profile, repeats, residuals, stack
+from kerbcast.kernels import features, lokrr, matrix_profile, neighbours, profile, repeats, residuals, stack, starter
 
-MODULES = (features, lokrr, matrix_profile, neighbours, profile, repeats, residuals, stack)
+MODULES = (features, lokrr, matrix_profile, neighbours, profile, repeats, residuals, stack, starter)
 """Importing a module registers its kernels."""
 
 

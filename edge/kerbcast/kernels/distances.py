@@ -35,16 +35,22 @@ def _weighted(x: Doubles, y: Doubles, size: int) -> float:
 
 @inner
 def _angle(x: Doubles, y: Doubles, size: int, centred: bool) -> float:
+    """One less the cosine, or less Pearson's correlation if ``centred``, over the places where neither is NaN."""
     mean_x = mean_y = xy = xx = yy = 0.0
-    if centred:
-        for i in range(size):
-            mean_x += x[i]
-            mean_y += y[i]
+    valid = 0
     for i in range(size):
-        a, b = x[i] - mean_x / size, y[i] - mean_y / size
-        xy += a * b
-        xx += a * a
-        yy += b * b
+        if not math.isnan(x[i] + y[i]):
+            valid += 1
+            mean_x += x[i] * centred
+            mean_y += y[i] * centred
+    if not valid:
+        return math.inf
+    for i in range(size):
+        a, b = x[i] - mean_x / valid, y[i] - mean_y / valid
+        if not math.isnan(a + b):
+            xy += a * b
+            xx += a * a
+            yy += b * b
     if xx < 1e-18 or yy < 1e-18:  # undefined: two flat trajectories are alike, and one is like nothing
         return 0.0 if max(xx, yy) < 1e-18 else 1.0
     return max(1.0 - xy / math.sqrt(xx * yy), 0.0)

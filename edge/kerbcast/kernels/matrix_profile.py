@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerbcast.arrays import Columns, Doubles, Doubles2, Ints
+from kerbcast.arrays import Columns, Doubles, Doubles2, Ints, Ints2
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.layout import FILLED, VALUE, View
 
@@ -28,6 +28,7 @@ class Windows(NamedTuple):
     kept: int  # neighbours
     exclusion: int  # windows this close to the query are trivial matches
     step: float
+    ahead: Ints2  # for each horizon, how far past a neighbour's end each value of its continuation is taken
     done: Ints  # the newest position that ``rows`` describe, and the origin that their products belong to
     rows: Doubles2  # by position; but products by distance back from the origin, which keeps them in place
     best: Doubles2  # the last origin's neighbours: their positions, and their distances
@@ -112,7 +113,7 @@ def covariates(view: View, origins: Ints, windows: Windows, out: Columns) -> int
     A neighbour ends at least the furthest horizon before the origin, or its continuation would be the future.
     Returns how many neighbours the last origin had.
     """
-    found, size = 0, windows.length
+    found, size, span = 0, windows.length, windows.ahead.shape[1]
     for n in range(len(origins)):
         origin = origins[n]
         _describe(view, windows, origin)
@@ -126,9 +127,10 @@ def covariates(view: View, origins: Ints, windows: Windows, out: Columns) -> int
             position = int(windows.best[_POSITION, k]) if k < found else origin
             stretch = inverses[position] / own if own > 0 and inverses[position] > 0 else 1.0
             for h in range(len(view.steps)):
-                out[n, h, k] = out[n, h, windows.kept + k] = np.nan
-                if k < found:
-                    rise = windows.rows[_WHOLE, position + view.steps[h]] - sums[position] / size
-                    out[n, h, k] = windows.step * (sums[origin] / size + stretch * rise)
-                    out[n, h, windows.kept + k] = windows.best[_DISTANCE, k]
+                out[n, h, windows.kept * span + k] = windows.best[_DISTANCE, k] if k < found else np.nan
+                for i in range(span):
+                    out[n, h, k * span + i] = np.nan
+                    if k < found:
+                        rise = windows.rows[_WHOLE, position + windows.ahead[h, i]] - sums[position] / size
+                        out[n, h, k * span + i] = windows.step * (sums[origin] / size + stretch * rise)
     return found

@@ -31,6 +31,10 @@ class Search(NamedTuple):
     metric: Metric
     smoother: Doubles2  # loess as a matrix from recent values to the L lags; empty for none
     profile_weight: float  # weight, in the distance, of the profile at the furthest target
+    share: float  # K is at most this share of the candidates
+    first_metric: Metric  # of the two-stage filter (Arslan et al., section 5.3.1),
+    first_lags: int  # which compares this many lags,
+    first_count: int  # and lets this many candidates through; 0 for no such filter
     tail: float  # LOW and HIGH are this quantile of the continuations, and its mirror
 
 
@@ -94,20 +98,33 @@ def _weighted_keys(view: View, origin: int, lags: int, count: int, profile_weigh
 
 
 @inner
-def _gather(view: View, origin: int, lags: int, radius: int, search: Search, work: Work) -> int:
-    """Key the candidates by their distance, and count them."""
-    count, kept = _candidates(view, origin, radius, work.keys), 0
-    if search.metric.kind == WEIGHTED and search.smoother.shape[1] == 0:
-        _weighted_keys(view, origin, lags, count, search.profile_weight, work)
-        return count
-    _trajectory(view, origin, lags, search.smoother, work, _QUERY)
+def _key_by(view: View, origin: int, lags: int, count: int, metric: Metric, smoother: Doubles2, work: Work) -> int:
+    """Turn the first ``count`` positions into keys. Returns how many of them could be compared."""
+    kept = 0
+    _trajectory(view, origin, lags, smoother, work, _QUERY)
     for k in range(count):
-        _trajectory(view, work.keys[k], lags, search.smoother, work, _CANDIDATE)
-        found = distance(work.rows[_QUERY], work.rows[_CANDIDATE], lags, search.metric, work.rows[_SPARE:_WEIGHTS])
+        _trajectory(view, work.keys[k], lags, smoother, work, _CANDIDATE)
+        found = distance(work.rows[_QUERY], work.rows[_CANDIDATE], lags, metric, work.rows[_SPARE:_WEIGHTS])
         if found < math.inf:
             work.keys[kept] = make_key(found, work.keys[k])
             kept += 1
     return kept
+
+
+@inner
+def _gather(view: View, origin: int, lags: int, radius: int, search: Search, work: Work) -> int:
+    """Key the candidates by their distance, and count them."""
+    count = _candidates(view, origin, radius, work.keys)
+    if 0 < search.first_count < count:
+        count = _key_by(view, origin, search.first_lags, count, search.first_metric, search.smoother, work)
+        select(work.keys, count, search.first_count)
+        count = min(count, search.first_count)
+        for k in range(count):
+            work.keys[k] = key_position(work.keys[k])
+    if search.metric.kind == WEIGHTED and search.smoother.shape[1] == 0:
+        _weighted_keys(view, origin, lags, count, search.profile_weight, work)
+        return count
+    return _key_by(view, origin, lags, count, search.metric, search.smoother, work)
 
 
 @inner
@@ -139,7 +156,7 @@ def forecast(
         origin = origins[n]
         hour = slot_of(view, day_of(view.days, origin), origin) * 24 // view.slots
         count = _gather(view, origin, search.hourly[hour, LAGS], search.hourly[hour, RADIUS], search, work)
-        wanted = min(search.hourly[hour, COUNT], max(count // 2, 1))
+        wanted = min(search.hourly[hour, COUNT], max(int(count * search.share), 1))
         for h in range(len(view.steps)):
             for column in range(COLUMNS):
                 out[n, h, column] = np.nan
@@ -179,7 +196,7 @@ def try_grid(
             for c in range(len(grid.radii) - 1, -1, -1):
                 if grid.radii[c] < widest:
                     count = _narrow(view, work.keys, count, slot, grid.radii[c])
-                most = min(grid.counts[len(grid.counts) - 1], max(count // 2, 1))
+                most = min(grid.counts[len(grid.counts) - 1], max(int(count * search.share), 1))
                 most = _nearest_first(work.keys, count, most, work)
                 for b in range(len(grid.counts)):
                     used = min(grid.counts[b], most)

@@ -28,6 +28,7 @@ from kerbcast.kernels.layout import (
 
 PEERS = 36
 MEAN_DAYS = 80
+_LEAST_DOUBT = 0.002
 WORK_ROWS = 3 * PEERS + 10
 
 
@@ -42,6 +43,7 @@ class ProfileSettings(NamedTuple):
     typical: float  # stands in until any day has been seen
     floor: float  # the least spread
     units: int
+    doubt: float  # in a young bank: the spread that is added while few days are known, as a share of the profile
 
 
 @inner
@@ -157,11 +159,16 @@ def expect(view: View, first_day: int, last_day: int, settings: ProfileSettings,
         for i in range(count):
             for s in range(slots):
                 spread[s] += (sharp[i, s] + flat[i, s]) * abs(values[i, s] - broad[s])
-        start = view.days[day, START]
+        start, floor = view.days[day, START], settings.floor
+        if settings.doubt:  # one day agrees with itself perfectly, so its spread says nothing
+            mean = 0.0
+            for s in range(slots):
+                mean += broad[s] / slots
+            floor += mean * (_LEAST_DOUBT + settings.doubt / (max(count, 1) * max(count, 1)))
         for position in range(start, start + view.days[day, LENGTH]):
             s = slot_of(view, day, position)
             detail = settings.detail * (fine[s] - _smooth(fine, s, settings.smoothing))
             view.tracks[EXPECTED, position] = _smooth(broad, s, settings.smoothing) + detail
-            view.tracks[SPREAD, position] = 0.5 * _smooth(spread, s, max(slots // 48, 1)) + settings.floor
+            view.tracks[SPREAD, position] = 0.5 * _smooth(spread, s, max(slots // 48, 1)) + floor
             if len(view.tracks) > SLOT_MEAN:
                 view.tracks[SLOT_MEAN, position] = _slot_mean(view, day, s, settings.typical)

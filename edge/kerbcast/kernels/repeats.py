@@ -3,11 +3,10 @@
 import math
 
 from kerbcast.compiler.binding import kernel
-from kerbcast.kernels.layout import KIND, VALUE, View, day_of, position_of, slot_of
+from kerbcast.kernels.layout import FIRST_REST_DAY, KIND, VALUE, View, day_of, position_of, slot_of
 
 _DAYS = 56
 _FEWEST = 6
-_FIRST_REST_DAY = 5
 _DISCOUNT = 1.0  # quiet spells cluster, so what happens a third of the time is no evidence at all
 _MOST = 4.0
 
@@ -16,10 +15,10 @@ _MOST = 4.0
 def surprise(view: View, position: int, zero: bool) -> float:
     """In nats, from the same time on recent days; working days and days of rest are judged apart."""
     today = day_of(view.days, position)
-    slot, resting = slot_of(view, today, position), view.days[today, KIND] >= _FIRST_REST_DAY
+    slot, resting = slot_of(view, today, position), view.days[today, KIND] >= FIRST_REST_DAY
     values, alike, seen, used = view.tracks[VALUE], 0, 0, 0
     for day in range(today - 1, -1, -1):
-        if (view.days[day, KIND] >= _FIRST_REST_DAY) != resting:
+        if (view.days[day, KIND] >= FIRST_REST_DAY) != resting:
             continue
         middle, before = position_of(view.days, day, slot), seen
         for at in range(middle - 1, middle + 2):

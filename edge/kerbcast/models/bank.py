@@ -4,6 +4,7 @@ Every track is a causal function of the readings alone. So only the readings are
 by deriving again from its position, and training sees exactly what the device saw.
 """
 
+import math
 from bisect import bisect_right
 from typing import Any
 
@@ -16,10 +17,12 @@ from kerbcast.bundle.part import Part
 from kerbcast.clock import HOLIDAY, LAST_TIME
 from kerbcast.kernels import layout, profile, residuals
 from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
+from kerbcast.kernels.starter import Experience
 from kerbcast.models.regimes import Regimes, to_base
 
 KEEP_DAYS = 371
 LATE_DAYS = 7
+_MEDIAN_DAYS = 28
 _SLACK_DAYS = 7  # the oldest days go this many at a time
 _MAX_DAYS = KEEP_DAYS + _SLACK_DAYS
 _LONGEST_CHANGE_HOURS = 3
@@ -55,6 +58,8 @@ class Bank:
         self.regimes = Regimes()  # ``values`` are in the base regime; what goes in and out is as the detector read it
         self.revision = 0  # rises whenever the past changes
         self.rewritten: int | None = None  # the earliest position whose past changed; the model resets this
+        self._typical_from = self.tracks.shape[1]  # in a young bank, the position of the first reading
+        self._experience = (0, -1), Experience(1.0, 0.0, 0.0, self.margin)
         self._decay = residuals.decay_for(task.calendar.interval_s)
         self._peers = np.zeros(profile.PEERS, np.int64)
         self._work = np.zeros((profile.WORK_ROWS, max(slots, profile.PEERS)), np.float32)
@@ -70,7 +75,43 @@ class Bank:
             part.number("typical", 0, 1e7),
             part.number("floor", 1e-9, 1e7),
             self.units,
+            part.number("doubt", 0, 1) if "doubt" in part.settings else 0.0,
         )
+
+    @property
+    def is_young(self) -> bool:
+        """Whether it began with little or no history, and so learns its scale and ceiling from what it reads."""
+        return self.profile.doubt > 0
+
+    def experience(self, position: int | None = None) -> Experience:
+        """What the bank held before the day of a position, or of the head. The first day knows its first reading."""
+        day = self.day_of(self.head if position is None else position)
+        if day >= 0 and (key := (self._times[day], self.revision)) != self._experience[0]:
+            start = self._starts[day]
+            seen = ~np.isnan(self.values[self.margin : start])
+            shares = (
+                np.add.reduceat(seen, self.days[:day, START] - self.margin, dtype=np.int64) / self.slots
+                if day
+                else seen
+            )
+            recent = self.values[self.margin : start][seen][-_MEDIAN_DAYS * self.slots :]
+            median = layout.to_working(float(np.median(recent)), self.units) if len(recent) else self.profile.typical
+            resting = float(shares[self.days[:day, layout.KIND] >= layout.FIRST_REST_DAY].sum())
+            first = self._first_reading() or self.margin
+            self._experience = key, Experience(max(median, 1e-3), float(shares.sum()), resting, first)
+        return self._experience[1]
+
+    def _first_reading(self) -> int | None:
+        return next((at for at in range(self.margin, self.head + 1) if not math.isnan(self.values[at])), None)
+
+    def _learn_typical(self) -> bool:
+        """With no profile yet, the first reading stands in for one. Returns whether that has changed."""
+        first = self._first_reading()
+        typical = layout.to_working(0.0 if first is None else float(self.values[first]), self.units)
+        changed, self._typical_from = typical != self.profile.typical, first or len(self.values)
+        self.profile = self.profile._replace(typical=typical)
+        self.tracks[[layout.FILLED, layout.EXPECTED], : self.margin] = typical
+        return changed
 
     def _set_days(self, days: Ints2) -> None:
         days[:, START] = self.margin + np.cumsum(days[:, LENGTH]) - days[:, LENGTH]
@@ -256,6 +297,9 @@ class Bank:
             self.revision += 1
             self.rewritten = first if self.rewritten is None else min(first, self.rewritten)
         self.head = head
+        if self.is_young and first <= self._typical_from:
+            self.revision += 1
+            first = self.margin if self._learn_typical() else first
         first_day, last_day = self.day_of(first - 1) + 1, self.day_of(head + self.reach)
         if 0 <= first_day <= last_day:
             profile.expect(self.view, first_day, last_day, self.profile, self._peers, self._work)

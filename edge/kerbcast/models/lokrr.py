@@ -21,6 +21,8 @@ class Lokrr(Member):
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
+        self.max_age = MAX_AGE_DAYS * bank.slots
+        """A kernel older than this many intervals is solved again before it is used."""
         first = part.integer("first_horizon", 0, len(bank.steps) - 1)
         self._horizons = slice(first, first + part.integer("horizons", 1, len(bank.steps) - first))
         steps, features = bank.steps[self._horizons].copy(), read_features(part, bank)
@@ -60,8 +62,7 @@ class Lokrr(Member):
         if len(self.design.steps) < len(self._bank.steps):
             out[:] = np.nan
             out = out[:, self._horizons]
-        max_age = MAX_AGE_DAYS * self._bank.slots
-        lokrr.forecast(self._bank.view, origins, max_age, self.design, self.kernels, self.work, out)
+        lokrr.forecast(self._bank.view, origins, self.max_age, self.design, self.kernels, self.work, out)
 
     def prepare(self) -> None:
         """Slide the coming slot's window."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Ints
 from kerbcast.bundle.part import Part
+from kerbcast.clock import MAX_HORIZONS
 from kerbcast.kernels import matrix_profile
 from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member
@@ -15,12 +16,17 @@ class MatrixProfile(Member):
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
         count = part.integer("count", 1, 16)
-        self.width = 2 * count
+        ahead = bank.steps[:, None].copy()
+        if "span" in part.settings:  # every horizon sees the whole continuation, at this many evenly spaced points
+            span = part.integer("span", 1, min(bank.reach, MAX_HORIZONS))
+            ahead = np.tile(np.arange(1, span + 1) * bank.reach // span, (len(ahead), 1))
+        self.width = count * (ahead.shape[1] + 1)
         self.windows = matrix_profile.Windows(
             part.integer("length", 3, bank.slots),
             count,
             part.integer("exclusion", 0, bank.slots),
             part.number("step", 1e-6, 1e4),
+            ahead,
             np.full(2, -1),
             np.zeros((matrix_profile.ROWS, bank.tracks.shape[1])),
             np.zeros((2, count)),

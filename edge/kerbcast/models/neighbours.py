@@ -77,6 +77,12 @@ def _read_search(part: Part, bank: Bank) -> neighbours.Search:
         part.number("epsilon", 0),
         part.integer("delta", 0, MAX_LAGS),
     )
-    return neighbours.Search(
-        hourly, metric, smoother, part.number("profile_weight", 0, 100), part.number("quantile", 0, 0.5)
-    )
+    first_metric, first_lags, first_count = metric, 1, 0
+    if "filter" in part.settings:
+        if smoother.shape[1]:
+            raise part.fault("filter", "cannot go with a smoother")
+        first_metric = metric._replace(kind=DISTANCES.index(part.text("filter", DISTANCES)))
+        first_lags, first_count = part.integer("filter_lags", 1, MAX_LAGS), part.integer("filter_count", 1, 100_000)
+    share = 1.0 if "whole_count" in part.settings and part.flag("whole_count") else 0.5
+    weight, tail = part.number("profile_weight", 0, 100), part.number("quantile", 0, 0.5)
+    return neighbours.Search(hourly, metric, smoother, weight, share, first_metric, first_lags, first_count, tail)

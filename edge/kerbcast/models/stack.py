@@ -14,10 +14,17 @@ from kerbcast.models.bank import Bank
 from kerbcast.models.past_errors import PastErrors
 from kerbcast.models.regimes import to_base
 from kerbcast.models.registry import make_member
-from kerbcast.models.trees import RuntimeUnavailableError, Trees
+from kerbcast.models.starter import StarterTrees
+from kerbcast.models.trees import RuntimeUnavailableError, Trees, graph_of
 
 _SAVED_OF_LEDGER = ("due", "issued", "stretch", "score", "recent")
 _SCORE_HALF_LIFE_S = 7 * DAY_S
+
+
+def tracking_rate(days: float, slots: int) -> float:
+    """What a miss adds to its side of the band. It is the same by the hour at any interval, and more if history is
+    short, as the band is then more likely to be wrong."""
+    return min(1.44 / slots * (1 + 42 / max(days, 1e-9)), 0.1)
 
 
 class Stack:
@@ -51,8 +58,14 @@ class Stack:
         self._trees: Trees | None = None
         self.fault: str | None = None
         """Why the trees are not running, if they should be."""
-        if "trees" in parts:
-            self._start_trees(parts["trees"])
+        self.starter: StarterTrees | None = None
+        try:
+            if "trees" in parts:
+                self._start_trees(parts["trees"])
+            if "starter" in parts:
+                self.starter = StarterTrees(parts["starter"], bank, self._table)
+        except RuntimeUnavailableError as error:
+            self.fault = str(error)
         interval_s = bank.calendar.interval_s
         self._first_stretch = part.number("stretch", 0.5, 2)
         self._ledger = stack.Ledger(
@@ -74,11 +87,7 @@ class Stack:
         horizons = len(self._bank.steps)
         self._direct = part.flag("direct")  # a set of trees for each horizon gives the forecast itself
         self._added = part.array("offsets", np.float32, (horizons, 3))
-        graph = part.array("graph", np.uint8, (range(2**31),), 0, 255).tobytes()
-        try:
-            self._trees = Trees(graph, self._rows, horizons if self._direct else 3)
-        except RuntimeUnavailableError as error:
-            self.fault = str(error)
+        self._trees = Trees(graph_of(part), self._rows, horizons if self._direct else 3)
 
     def forecast(self, origin: int, widening: float = 1.0, reaches_zero: bool = False) -> Doubles2:
         """Value, lower and upper for each horizon. The array is reused by the next call."""
@@ -103,6 +112,8 @@ class Stack:
             offsets[:, POINT] = (self._trees.run().diagonal() - rows[:, stack.BASE]) / rows[:, stack.SCALE]
         else:
             offsets = self._trees.run() + self._added
+        if self.starter:
+            self.starter.mix_into(offsets, self._origin)
         if self._band_column >= 0 and not np.isnan(rows[0, self._band_column]):
             offsets[:, LOWER] = offsets[:, POINT] - rows[:, self._band_column]
             offsets[:, UPPER] = rows[:, self._band_column + 1] - offsets[:, POINT]
@@ -119,6 +130,8 @@ class Stack:
             both = bank.to_working(to_base(bank.regimes.current, np.append(ledger.issued[row, :, POINT], value)))
             errors = both[-1] - both[:-1]
             self._past.record(position, np.where(ledger.due[row] == target, errors, np.nan))
+        if bank.is_young and (rate := tracking_rate(bank.experience().days, bank.slots)) != ledger.rate and ledger.rate:
+            ledger = self._ledger = ledger._replace(rate=rate)
         return stack.settle(ledger, target, value, self._watched)
 
     def prepare(self) -> None:

@@ -11,8 +11,10 @@ from kerbcast.models.stack import Stack
 
 def check_vectors(part: Part, bank: Bank, stack: Stack) -> None:
     """Forecasts must agree to 2 % of the band's width, and the weekly profile to one step."""
+    if bank.head < bank.margin:  # with no history there is nothing to forecast from; the starter has its own probes
+        return
     origins = part.array("origins", np.int64, (range(1, 9),), bank.margin, bank.head)
-    key = "without_trees" if stack.fault else "forecasts"
+    key = "without_trees" if stack.fault else "with_starter" if stack.starter else "forecasts"
     expected = part.array(key, np.float64, (len(origins), len(bank.steps), 3))
     found = np.array([stack.forecast(origin).copy() for origin in origins.tolist()])
     stack.clear_ledger()

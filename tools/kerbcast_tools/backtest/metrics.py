@@ -13,6 +13,13 @@ def _ratio(top: float, bottom: float) -> float | None:
     return float(top / bottom) if bottom > 0 else None
 
 
+def winkler(actual: Doubles, forecasts: Doubles2, level: float) -> Doubles:
+    """For each reading, its band's width plus a penalty for how far outside it the reading lies."""
+    lower, upper = forecasts[..., 1], forecasts[..., 2]
+    scores: Doubles = upper - lower + 2 / (1 - level) * np.maximum(np.maximum(lower - actual, actual - upper), 0)
+    return scores
+
+
 def score(actual: Doubles, forecasts: Doubles2, level: float, naive_scale: float) -> dict[str, Any]:
     """``forecasts`` has a row of value, lower and upper for each reading; the bounds are NaN if there are none."""
     count, (value, lower, upper) = len(actual), forecasts.T
@@ -31,7 +38,7 @@ def score(actual: Doubles, forecasts: Doubles2, level: float, naive_scale: float
         "mase": None if mae is None else _ratio(mae, naive_scale),
         "nrmse": None if rmse is None else _ratio(rmse * count, actual.sum()),
         "coverage": _ratio(int(np.count_nonzero(outside == 0)), banded),
-        "winkler": _ratio((upper - lower + 2 / (1 - level) * outside).sum(), banded),
+        "winkler": _ratio(winkler(actual, forecasts, level).sum(), banded),
     }
 
 

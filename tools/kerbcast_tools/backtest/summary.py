@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kerbcast.arrays import Doubles2
 from kerbcast.clock import format_time
 from kerbcast_tools.backtest.baselines import look_up
-from kerbcast_tools.backtest.metrics import diebold_mariano, score
+from kerbcast_tools.backtest.metrics import diebold_mariano, score, winkler
 from kerbcast_tools.backtest.trial import Run, Trial
 from kerbcast_tools.terminal import figure
 from kerbcast_tools.train.day_curve import LEVEL as DAY_LEVEL
@@ -49,12 +50,20 @@ def summarise(trial: Trial) -> dict[str, Any]:
 
     def describe(run: Run) -> dict[str, Any]:
         gaps = np.abs(trial.actual - run.forecasts[:, :, 0]) - np.abs(trial.actual - first.forecasts[:, :, 0])
+        band_gaps = winkler(trial.actual, run.forecasts, task.level) - winkler(
+            trial.actual, first.forecasts, task.level
+        )
 
         def over(mask: NDArray[np.bool_], steps: int = task.steps[-1]) -> dict[str, Any]:
             chosen = seen & mask
-            by_origin = np.nanmean(np.where(chosen, gaps, np.nan)[chosen.any(axis=1)], axis=1)
+
+            def tested(losses: Doubles2) -> dict[str, float] | None:
+                rows = chosen.any(axis=1)
+                by_origin = np.where(chosen, losses, 0)[rows].sum(axis=1) / chosen[rows].sum(axis=1)
+                return None if np.isnan(by_origin).any() else diebold_mariano(by_origin, steps)
+
             scores = score(trial.actual[chosen], run.forecasts[chosen], task.level, naive_scale)
-            return scores | {"diebold_mariano": diebold_mariano(by_origin, steps)}
+            return scores | {"diebold_mariano": tested(gaps), "diebold_mariano_winkler": tested(band_gaps)}
 
         by_horizon = [
             {"horizon_s": horizon, **over(np.arange(seen.shape[1]) == h, task.steps[h])}
@@ -95,10 +104,11 @@ def overall_rows(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
             *cells(model["overall"]),
             figure(model["bundle_bytes"] and model["bundle_bytes"] / 1000, ".0f"),
             verdict(model["overall"]["diebold_mariano"]),
+            verdict(model["overall"]["diebold_mariano_winkler"]),
         ]
         for name, model in summary["models"].items()
     ]
-    return ["model", *HEADINGS, "kB", f"against {summary['reference']}"], rows
+    return ["model", *HEADINGS, "kB", f"against {summary['reference']}", "its band"], rows
 
 
 def footnote(summary: dict[str, Any]) -> str:
@@ -107,5 +117,5 @@ def footnote(summary: dict[str, Any]) -> str:
         f"{overall['count']:,} forecasts from {summary['test_from']} to {summary['test_to']}, "
         f"with {summary['level']:.0%} intervals. "
         f"MAPE leaves out readings of zero ({overall['mape_zeros_left_out']:,} here). "
-        "The last column is a Diebold-Mariano test on absolute errors."
+        "The last two columns are Diebold-Mariano tests, on absolute errors and on Winkler scores."
     )

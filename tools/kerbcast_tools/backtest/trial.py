@@ -8,14 +8,16 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2, Doubles3, Ints
 from kerbcast.bundle import Task, read_bundle
 from kerbcast.clock import HOUR_S, parse_time
-from kerbcast.errors import ReadingError
+from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.models.neighbours import Neighbours
 from kerbcast_tools.backtest.baselines import baselines, look_up, wall_clock
+from kerbcast_tools.backtest.lightgbm_peer import lightgbm_forecasts
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import make_task, train_bundle
 from kerbcast_tools.train.recipe import Recipe
+from kerbcast_tools.train.starter_file import Starter
 
 _SHOWN_NEIGHBOURS = 8
 _CONTEXT_S = 3 * HOUR_S
@@ -28,6 +30,8 @@ class Job(NamedTuple):
     recipes: list[Recipe]
     cut: int
     stop: int
+    starter: Starter | None = None
+    lightgbm: bool = True
 
 
 class Precedents(NamedTuple):
@@ -63,12 +67,18 @@ class Trial:
 
 def run_trial(job: Job) -> Trial:
     past, test = job.history.between(0, job.cut), job.history.between(job.cut, job.stop)
+    if not len(past.times):
+        raise KerbcastError("too short: there is no reading")
     task = make_task(past, job.recipes[0])
     horizons = np.array(task.horizons_s)
     targets = test.times[:, None] + horizons
     if not len(test.times):
         return Trial(task, past, test, np.zeros(targets.shape), targets, {})
-    runs = {recipe.model.spec: run_bundle(train_bundle(past, recipe), test) for recipe in job.recipes}
+    runs = {
+        recipe.model.spec: run_bundle(train_bundle(past, recipe, starter=job.starter), test) for recipe in job.recipes
+    }
+    if job.lightgbm and (forecasts := lightgbm_forecasts(job.history, task, test.times)) is not None:
+        runs["lightgbm"] = Run(forecasts)
     for name, values in baselines(job.history, task.calendar, job.cut, test.times, horizons).items():
         runs[name] = Run(np.stack([values, *[np.full(values.shape, np.nan)] * 2], axis=2))
     actual = look_up(test.times, test.values, targets)

@@ -28,6 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--test-from", type=date.fromisoformat, metavar="DATE", help="start the test on this local date instead"
     )
+    parser.add_argument(
+        "--no-lightgbm", action="store_true", help="leave out that baseline, which takes most of the time"
+    )
     parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write a report with charts")
     parser.add_argument("--json", action="store_true", help="print every figure as JSON instead of tables")
     flags.add_recipe_flags(parser)
@@ -59,7 +62,9 @@ def _show(summary: dict[str, Any]) -> None:
     half = headings.index("coverage")  # in two tables, to fit 80 columns
     console.print(terminal.table(headings[:half], [row[:half] for row in rows], title=title), "")
     rest = [[row[0], *row[half:]] for row in (headings, *rows)]
-    console.print(terminal.table(rest[0], rest[1:], (0, len(rest[0]) - 1)), footnote(summary), "\n", sep="")
+    console.print(
+        terminal.table(rest[0], rest[1:], (0, len(rest[0]) - 2, len(rest[0]) - 1)), footnote(summary), "\n", sep=""
+    )
     first = summary["models"][summary["reference"]]
     groups = [
         *(format_duration(entry["horizon_s"]) for entry in first["by_horizon"]),
@@ -90,15 +95,26 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast_tools.backtest.summary import summarise
     from kerbcast_tools.backtest.trial import Job, Trial, run_trial
     from kerbcast_tools.ingest.reader import HistoryReader
+    from kerbcast_tools.train.starter_file import load_starters
     from kerbcast_tools.train.workers import run_jobs
 
+    starters = load_starters(arguments.starter)
     hints = flags.read_hints(arguments)
     recipes = [flags.read_recipe(arguments, model) for model in dict.fromkeys(arguments.model or ["auto"])]
     if arguments.report and not arguments.report.parent.is_dir():
         raise KerbcastError(f"{arguments.report.parent}: no such folder for the report")
     summaries, trials = dict[SeriesId, dict[str, Any]](), dict[SeriesId, Trial]()
     with HistoryReader(arguments.history, hints, flags.say) as reader, terminal.progress_bar() as bar:
-        jobs = (Job(history, recipes, *_window(history, arguments)) for history in reader.histories())
+        jobs = (
+            Job(
+                history,
+                recipes,
+                *_window(history, arguments),
+                starters[history.series.variable],
+                not arguments.no_lightgbm,
+            )
+            for history in reader.histories()
+        )
         results = run_jobs(run_trial, jobs, min(arguments.jobs, len(reader.series)), arguments.scheduler)
         for job, result in bar.track(results, len(reader.series), description="backtesting"):
             series = job.history.series

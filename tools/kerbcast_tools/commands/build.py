@@ -4,9 +4,16 @@ A series whose input and settings are unchanged is skipped, so an interrupted bu
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from kerbcast_tools.commands import flags
+from kerbcast_tools.train.recipe import Recipe
+
+if TYPE_CHECKING:
+    from kerbcast_tools.ingest.reader import HistoryReader
+    from kerbcast_tools.train.starter_file import Starters
 
 _TABLE_ROWS = 60
 
@@ -16,9 +23,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", required=True, help="folder for the bundles")
     parser.add_argument("--model", default="auto", metavar="NAME", help=flags.MODEL_HELP)
     parser.add_argument("--force", action="store_true", help="build unchanged series too")
+    parser.add_argument("--retrain-starter", action="store_true", help="train the fleet's own starter again")
     flags.add_recipe_flags(parser)
     flags.add_worker_flags(parser)
     flags.add_reading_flags(parser)
+
+
+def _starters(arguments: argparse.Namespace, reader: "HistoryReader", recipe: Recipe, cores: int) -> "Starters":
+    from kerbcast_tools.train.starter_file import load_starters
+    from kerbcast_tools.train.workers import run_jobs
+
+    if arguments.starter or not recipe.model.takes_starter:
+        return load_starters(arguments.starter)
+    from kerbcast_tools.train.fleet_starter import fleet_starters
+
+    runner, retrain = partial(run_jobs, cores=cores, scheduler=arguments.scheduler), arguments.retrain_starter
+    return fleet_starters(reader.series, reader.preview, recipe, arguments.output, retrain, runner, flags.say)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -35,8 +55,9 @@ def run(arguments: argparse.Namespace) -> int:
         if not reader.series:
             return 1
         task, cores = bar.add_task("building", total=len(reader.series)), min(arguments.jobs, len(reader.series))
+        starters = _starters(arguments, reader, recipe, cores)
         for outcome in fleet.build_fleet(
-            reader.histories(), recipe, folder, cores, arguments.scheduler, arguments.force
+            reader.histories(), recipe, folder, cores, arguments.scheduler, arguments.force, starters
         ):
             outcomes.append(outcome)
             if outcome.row is None:

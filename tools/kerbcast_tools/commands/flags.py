@@ -15,6 +15,7 @@ from kerbcast.series import UNITS, VARIABLES, printable
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.train.recipe import MODELS, Recipe, parse_model
 
+HOLIDAYS_HELP = "whose public holidays apply, such as US-CA or GB-ENG"
 MODEL_HELP = f"{', '.join(MODELS)}; options follow a colon, as in trajectories:distance=cosine,weights=g1"
 
 
@@ -49,7 +50,7 @@ def add_reading_flags(parser: argparse.ArgumentParser, zone_required: bool = Tru
         metavar="HEADER",
         help="a column that names the station (repeatable)",
     )
-    add("--station", metavar="NAME", help="the station of files that have no station column (default: the file's name)")
+    add("--station", metavar="NAME", help="the station, unless a column is called station (default: worked out)")
     add("--time-column", metavar="HEADER", help="the column that holds the time")
     add("--stamp", choices=("start", "end"), help="which end of its interval a time marks (default: start)")
     order = parser.add_mutually_exclusive_group().add_argument
@@ -57,6 +58,8 @@ def add_reading_flags(parser: argparse.ArgumentParser, zone_required: bool = Tru
     order("--month-first", dest="day_first", action="store_false", default=None, help="01/02 is January 2")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, where 1.234 could go either way")
     add("--encoding", help="the text encoding, if it is detected wrongly")
+    add("--vehicles", action="store_true", help="each row is one vehicle; count them over --interval")
+    add("--layout", type=Path, metavar="FILE.toml", help="how the files are laid out; the flags above override it")
     add("--wide", action="store_true", help="each column is a station, whatever it is called")
 
 
@@ -67,21 +70,30 @@ def _pairs(flag: str, items: list[str]) -> dict[str, str]:
     return pairs
 
 
-def read_hints(arguments: argparse.Namespace) -> Hints:
-    load_zone(arguments.timezone)
-    interval_s = parse_duration(arguments.interval) if arguments.interval else None
-    if interval_s is not None and interval_s not in INTERVALS_S:
+def read_interval(text: str) -> int:
+    if (interval_s := parse_duration(text)) not in INTERVALS_S:
         raise UsageError(f"--interval must be one of {', '.join(map(format_duration, INTERVALS_S))}")
-    units = _pairs("--unit", arguments.unit)
+    return interval_s
+
+
+def read_units(items: list[str]) -> dict[str, str]:
+    units = _pairs("--unit", items)
     for variable, unit in units.items():
         if unit not in (known := [*UNITS[variable], *["veh/h"] * (variable == "flow")]):
             raise UsageError(f"--unit {variable} must be one of {', '.join(known)}, not {brief(unit)}")
+    return units
+
+
+def read_hints(arguments: argparse.Namespace) -> Hints:
+    from kerbcast_tools.ingest.layout_file import read_layout
+
+    load_zone(arguments.timezone)
     return Hints(
         arguments.timezone,
-        interval_s,
+        read_interval(arguments.interval) if arguments.interval else None,
         tuple(dict.fromkeys(arguments.variable)),
         _pairs("--column", arguments.column),
-        units,
+        read_units(arguments.unit),
         tuple(arguments.station_column),
         arguments.station,
         arguments.time_column,
@@ -90,12 +102,15 @@ def read_hints(arguments: argparse.Namespace) -> Hints:
         {"point": ".", "comma": ",", None: None}[arguments.decimal],
         arguments.encoding,
         arguments.wide,
+        arguments.vehicles,
+        read_layout(arguments.layout) if arguments.layout else None,
     )
 
 
 def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--holidays", default="", metavar="PLACE", help=HOLIDAYS_HELP)
     parser.add_argument(
-        "--holidays", default="", metavar="PLACE", help="whose public holidays apply, such as US-CA or GB-ENG"
+        "--starter", type=Path, metavar="FILE", help="from `kerbcast starter` (default: the packaged one)"
     )
     parser.add_argument(
         "--horizons", metavar="LIST", help="such as 15m,1h (default: the next interval, 15m, 30m, 45m, 1h)"

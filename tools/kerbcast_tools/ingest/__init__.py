@@ -1,5 +1,7 @@
 """Reading history as agencies export it. Every format passes through one pipeline:
 
-sources and formats (files to tables) -> layouts and columns (which column is what) -> rows (cells to values)
--> spool (rows by series, on disk) -> regrid (one series onto its UTC grid).
+sources, formats   files to tables
+infer              work out each table's layout, from flags, a layout file and its contents
+rows               apply the layout, with no further guessing, into the spool
+regrid, vehicles   one series at a time onto its UTC grid
 """

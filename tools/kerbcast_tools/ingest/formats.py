@@ -4,15 +4,18 @@ import io
 import json
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from kerbcast.errors import brief
 from kerbcast_tools.ingest import saved_messages
-from kerbcast_tools.ingest.delimited import delimited
-from kerbcast_tools.ingest.header import SAMPLE_ROWS, Header, Row, clean, find_header
+from kerbcast_tools.ingest.delimited import delimited, locate_header
+from kerbcast_tools.ingest.header import SAMPLE_ROWS, Header, Row, clean
 from kerbcast_tools.ingest.hints import FileError, Hints
+from kerbcast_tools.ingest.layout import Layout
+from kerbcast_tools.ingest.layout_file import recognise
 from kerbcast_tools.ingest.sources import Source, check_ratio
 from kerbcast_tools.ingest.table import LINE, NO_HEADER, Table, numbered, padded
 from kerbcast_tools.ingest.text import Decoder
@@ -22,13 +25,24 @@ _PARQUET_CELLS = 4_000_000
 
 
 def open_tables(source: Source, hints: Hints) -> list[Table]:
+    """Each with the user's layout, or else the built-in one that fits it, if any does."""
+    tables = _open(source, hints)
+    for table in () if hints.layout else tables:
+        if table.layout.name is None and (known := recognise(table.header, table.title_text)):
+            table.layout = table.layout.over(known)
+    return tables
+
+
+def _open(source: Source, hints: Hints) -> list[Table]:
+    layout = hints.layout or Layout()
+    hints = replace(hints, encoding=hints.encoding or layout.encoding)
     head = source.head()
     if not head.strip(b" \t\r\n\xef\xbb\xbf"):
         raise FileError("is empty")
     if head.startswith(b"PK"):
-        return _workbook(source)
+        return _workbook(source, layout)
     if head.startswith(b"PAR1"):
-        return [_parquet(source)]
+        return [replace(_parquet(source), layout=layout)]
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError("is an old or encrypted Excel workbook; save it as xlsx or CSV")
     decoder = Decoder(hints)
@@ -48,10 +62,11 @@ def open_tables(source: Source, hints: Hints) -> list[Table]:
     lines = b"".join(Decoder(hints).blocks(io.BytesIO(start))).decode(errors="replace").split("\n")
     lines = [line + "\n" for line in lines[:SAMPLE_ROWS]]
     if saved_messages.holds_messages(next((line for line in lines if "{" in line), "")):
-        return [_saved_messages(source, blocks)]
+        return [replace(_saved_messages(source, blocks), layout=layout)]
     if "".join(lines).lstrip().startswith("{"):
-        return [_json_lines(source, blocks)]
-    return [delimited(source, lines, blocks, decoder)]
+        return [replace(_json_lines(source, blocks), layout=layout)]
+    layout = hints.layout or recognise(None, "".join(lines[:5]).lstrip()) or layout
+    return [delimited(source, lines, blocks, decoder, layout)]
 
 
 def _as_text(frame: pl.DataFrame) -> list[Row]:
@@ -84,7 +99,7 @@ def _check_sheet_sizes(source: Source) -> None:
                 raise FileError(f"has a sheet of more than {MAX_CELLS:,} cells, which is the limit; save it as CSV")
 
 
-def _workbook(source: Source) -> list[Table]:
+def _workbook(source: Source, layout: Layout) -> list[Table]:
     import fastexcel
 
     _check_sheet_sizes(source)
@@ -97,7 +112,9 @@ def _workbook(source: Source) -> list[Table]:
     except fastexcel.FastExcelError as error:
         raise FileError(f"is a damaged workbook ({brief(str(error))})") from None
     rows = {name: _as_text(frame) for name, frame in sheets.items()}
-    headers = {name: header for name in sheets if (header := find_header(rows[name]))}
+    headers = {
+        name: header for name in sheets if (header := locate_header(rows[name], list(range(SAMPLE_ROWS)), layout))
+    }
     longest = max((header.rows for header in headers.values()), default=0)
     headers = {name: header for name, header in headers.items() if header.rows >= min(longest, 10)}
     if not headers:
@@ -114,6 +131,7 @@ def _workbook(source: Source) -> list[Table]:
             lambda wanted: iter([numbered(_pick(sheets[name].slice(first), wanted), first + 1)]),
             lambda: f"worksheet {brief(name)}",
             rows[name][:first] + notes,
+            layout=layout,
         )
 
     return [table(name, header) for name, header in headers.items()]

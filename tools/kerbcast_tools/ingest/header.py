@@ -2,17 +2,19 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from kerbcast_tools.ingest.stamps import has_date, is_clock
+from kerbcast_tools.ingest.stamps import has_date, is_clock, is_written_date
 
 SAMPLE_ROWS = 300
 _OUTER = 24
 TIME_WORDS = frozenset(
     "time date datetime timestamp stamp ts day period interval start end begin epoch unix utc minutes hour "  # noqa: SIM905
-    "datum zeit uhrzeit zeitstempel heure fecha hora when at".split()
+    "datum zeit uhrzeit zeitstempel heure fecha hora when at tijd tstamp".split()
 )
 Row = list[str]
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 
 
 def clean(cell: str) -> str:
@@ -52,9 +54,19 @@ def _names_time(row: Row) -> bool:
 
 
 def find_header(rows: list[Row]) -> Header | None:
-    """The row of names above the longest run of dated rows. Title rows may hold dates too, but not many."""
+    """The row of names above the longest run of dated rows, or else of rows of numbers."""
+    dated, numeric = _header_above(rows, _is_data), _header_above(rows, _has_numbers)
+    # A few dates in the titles, or ids that pass for dates, must not outweigh a table whose date is in parts.
+    return numeric if numeric and (dated is None or numeric.rows > 2 * dated.rows + 2) else dated
+
+
+def _has_numbers(row: Row) -> bool:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in row) >= 2
+
+
+def _header_above(rows: list[Row], is_data: Callable[[Row], bool]) -> Header | None:
     filled = [i for i, row in enumerate(rows) if (any(row) and not row[0].startswith("#")) or sum(map(bool, row)) > 1]
-    dated = {i for i in filled if _is_data(rows[i])}
+    dated = {i for i in filled if is_data(rows[i])}
     best: tuple[tuple[int, bool, int], Header] | None = None
     for place, i in enumerate(filled):
         names, width = rows[i], sum(map(bool, rows[i]))
@@ -69,6 +81,8 @@ def find_header(rows: list[Row]) -> Header | None:
         after = [j for j in filled[place + 1 :] if j in dated and len(names) * 2 >= _width(rows[j]) >= 1]
         if not after or filled.index(after[0]) > place + 3:
             continue
+        if any(name.endswith(":") for name in names[:1]) and _width(names) < _width(rows[after[-1]]):
+            continue  # a label in a title block, such as Start Date:
         first = i + 1
         between = filled[place + 1] if filled[place + 1] < after[0] else None
         if between is not None and _is_units(rows[between], names):
@@ -81,6 +95,39 @@ def find_header(rows: list[Row]) -> Header | None:
         if best is None or rank > best[0]:
             best = rank, Header(names[: _width(names)], first, len(after))
     return best[1] if best else None
+
+
+def header_at(rows: list[Row], index: int) -> Header:
+    return Header(rows[index][: _width(rows[index])], index + 1, len(rows) - index - 1)
+
+
+def header_with(rows: list[Row], wanted: list[str]) -> Header | None:
+    """The usual header if it has all these names, and else the first row that does."""
+
+    def fits(names: Row) -> bool:
+        keys = set(map(key, names))
+        return all(keys & {key(name), *map(key, name.split("|"))} for name in wanted)
+
+    usual = find_header(rows)
+    if not wanted or (usual and fits(usual.names)):
+        return usual
+    return next((header_at(rows, i) for i, row in enumerate(rows) if fits(row)), usual)
+
+
+def no_header(rows: list[Row], names: Sequence[str] = ()) -> Header | None:
+    """For rows that begin with data. Columns that ``names`` does not cover are named by their numbers."""
+    first = next((i for i, row in enumerate(rows) if any(row)), None)
+    if first is None:
+        return None
+    width = max(len(row) for row in rows[first:])
+    return Header([*names, *map(str, range(len(names) + 1, width + 1))], first, len(rows) - first)
+
+
+def begins_with_data(rows: list[Row]) -> bool:
+    filled = [row for row in rows if any(row)][:3]
+    return len(filled) > 1 and all(
+        any(map(is_written_date, row)) and any(map(_NUMBER.fullmatch, row)) for row in filled
+    )
 
 
 def _width(row: Row) -> int:

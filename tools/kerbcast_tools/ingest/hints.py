@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from kerbcast.errors import KerbcastError
+from kerbcast_tools.ingest.layout import Layout
 
 
 class FileError(KerbcastError):
@@ -26,6 +27,8 @@ class Hints:
     decimal: str | None = None
     encoding: str | None = None
     wide: bool = False
+    vehicles: bool = False
+    layout: Layout | None = None
 
 
 @dataclass

@@ -1,5 +1,7 @@
 """Reading numbers, whichever mark they use for decimals and for thousands."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -97,3 +99,7 @@ class Numbers:
             f"line {lines[either[0]]}: {brief(cell)} could be a decimal or thousands; "
             "say which mark is the decimal one with --decimal point or --decimal comma"
         )
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+\d.,'\seE]*\d[.,]?\s?%?", cell))

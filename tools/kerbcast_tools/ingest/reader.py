@@ -1,24 +1,33 @@
 """Reading a set of files, then handing out one series at a time, and saying what was understood."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from kerbcast.clock import format_duration, format_time, load_zone
 from kerbcast.errors import KerbcastError, brief
-from kerbcast.series import SeriesId
+from kerbcast.series import VARIABLES, SeriesId
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.formats import open_tables
 from kerbcast_tools.ingest.header import key
 from kerbcast_tools.ingest.hints import FileError, Hints, Tally
-from kerbcast_tools.ingest.regrid import regrid
+from kerbcast_tools.ingest.infer import work_out
+from kerbcast_tools.ingest.infer_stations import site_of
+from kerbcast_tools.ingest.layout import Layout
+from kerbcast_tools.ingest.regrid import NoValuesError, regrid
 from kerbcast_tools.ingest.rows import TableReader
 from kerbcast_tools.ingest.sources import DAMAGE, file_source, find_files, unwrap
 from kerbcast_tools.ingest.spool import Spool
 from kerbcast_tools.ingest.table import Table
 from kerbcast_tools.ingest.time_column import UnsettledOrderError
+from kerbcast_tools.ingest.vehicles import count_vehicles
+
+_KEPT_TABLES = 50
 
 
 class HistoryReader:
@@ -28,6 +37,9 @@ class HistoryReader:
         load_zone(hints.timezone)
         self._hints, self._say, self._spool = hints, say, Spool()
         self._orders: dict[tuple[str, ...], set[bool]] = {}
+        self._sites: dict[tuple[SeriesId, int], tuple[str, str]] = {}  # what each series' file said of its site
+        self.tables: list[Table] = []
+        """The first tables opened, each with its layout as far as that was worked out."""
         self.failures: list[str] = []
         self.failed_series: dict[SeriesId, str] = {}
         unsettled = []
@@ -49,6 +61,10 @@ class HistoryReader:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self.failures:
+            self._say(
+                "`kerbcast ingest --show-layout` prints what was worked out; correct that, and give it as --layout"
+            )
         self._spool.close()
 
     def _fail(self, message: str) -> None:
@@ -70,10 +86,17 @@ class HistoryReader:
 
     def _read(self, table: Table, patient: bool) -> bool:
         """If ``patient``, a table whose dates could go either way is left for later: a sibling may settle it."""
-        reader, mark = TableReader(table, self._hints), self._spool.mark()
+        hints, mark = self._hints, self._spool.mark()
         proven = self._orders.setdefault(tuple(map(key, table.header)), set())
         try:
-            reader.read(self._spool, next(iter(proven)) if len(proven) == 1 and not patient else None)
+            if patient:
+                self.tables += [table] if len(self.tables) < _KEPT_TABLES else []
+                work_out(table, hints)
+            reader = TableReader(table, hints.variables or VARIABLES)
+            fed = reader.read(
+                self._spool, next(iter(proven)) if len(proven) == 1 and not patient else None, hints.units
+            )
+            self._check_sites(table, fed)
         except BaseException as error:
             self._spool.withdraw(mark)
             if patient and isinstance(error, UnsettledOrderError):
@@ -81,23 +104,74 @@ class HistoryReader:
             raise
         if reader.times.day_first is not None:
             proven.add(reader.times.day_first)
-        self._say(f"{table.name}: {reader.rows:,} rows; {reader.describe()}")
+        settled = Layout(
+            day_first=reader.times.day_first, decimal=reader.numbers.decimal, stamp=table.layout.stamp or "start"
+        )
+        table.layout = replace(settled.over(table.layout), usually_day_first=None)
+        self._say(f"{table.name}: {reader.rows:,} rows; {reader.describe(hints.timezone)}")
         for line in reader.tally.lines():
             self._say(f"    {line}")
         return True
 
-    def histories(self) -> Iterator[History]:
-        for series in self.series:
-            tally, history = Tally(), None
+    def _check_sites(self, table: Table, fed: set[SeriesId]) -> None:
+        if self._hints.layout or self._hints.station_columns or not (site := site_of(table, table.layout)):
+            return
+        for series in sorted(fed):
+            other, name = self._sites.get((series, len(table.header)), (site, ""))
+            if other != site:
+                raise FileError(
+                    f"has {site} where {name} has {other}, yet both would be {series}; tell them apart with "
+                    "--station-column, or join them with --station NAME"
+                )
+        self._sites |= {(series, len(table.header)): (site, table.name) for series in fed}
+
+    def _history(self, series: SeriesId, tally: Tally) -> History:
+        pieces = self._spool.pieces(series)
+        if any(origin.device is not None for origin, _ in pieces):
+            return count_vehicles(series, self._spool.pieces, self._hints.timezone, tally)
+        return regrid(series, pieces, self._hints.timezone, tally)
+
+    def preview(self, chosen: Iterable[SeriesId]) -> Iterator[History]:
+        """Some series, in silence. One that fails is passed over, and is reported when ``histories`` comes to it."""
+        for series in chosen:
+            with suppress(KerbcastError):
+                yield self._history(series, Tally())
+
+    def histories(self, chosen: Iterable[SeriesId] | None = None) -> Iterator[History]:
+        """Each series that can be read. Those that cannot are reported at the end, together if their cause is one."""
+        errors, stations = dict[SeriesId, KerbcastError](), Counter[str]()
+        for series in self.series if chosen is None else chosen:
+            tally = Tally()
             try:
-                history = regrid(series, self._spool.pieces(series), self._hints, tally)
-                span = f"{format_time(int(history.times[0]))} to {format_time(int(history.times[-1]))}"
-                interval, unit = format_duration(history.interval_s), history.unit or "unit not stated"
-                self._say(f"  {series}: {interval}, {unit}, {span}, {history.missing_share:.1%} missing")
+                history = self._history(series, tally)
             except KerbcastError as error:
-                self.failed_series[series] = str(error)
-                self._fail(f"{series}: {error}")
+                errors[series] = (
+                    KerbcastError("; ".join([str(error), *tally.lines()[:2]]))
+                    if type(error) is KerbcastError
+                    else error
+                )
+                continue
+            span = f"{format_time(int(history.times[0]))} to {format_time(int(history.times[-1]))}"
+            interval, unit = format_duration(history.interval_s), history.unit or "unit not stated"
+            self._say(f"  {series}: {interval}, {unit}, {span}, {history.missing_share:.1%} missing")
             for line in tally.lines():
                 self._say(f"    {line}")
-            if history:
-                yield history
+            stations[series.station] += 1
+            yield history
+        self._report(errors, stations)
+
+    def _report(self, errors: dict[SeriesId, KerbcastError], read: Counter[str]) -> None:
+        by_cause: dict[str, list[SeriesId]] = {}
+        for series, error in errors.items():
+            if isinstance(error, NoValuesError) and read[series.station]:  # a column that this station does not measure
+                self._say(f"  {series}: left out, as {error}")
+            else:
+                self.failed_series[series] = str(error)
+                by_cause.setdefault(re.sub(r"^.*(line \d+|\.\w+): |\d", "", str(error).partition(";")[0]), []).append(
+                    series
+                )
+        for first, *rest in by_cause.values():
+            others = f" and {len(rest):,} more series" if rest else ""
+            self._fail(f"{first}{others}: {errors[first]}")
+        if by_cause and read:
+            self._say(f"{read.total():,} series were read, and {len(self.failed_series):,} were not")

@@ -11,7 +11,7 @@ from kerbcast.clock import DAY_S, HOUR_S, INTERVALS_S, Calendar, format_duration
 from kerbcast.errors import KerbcastError
 from kerbcast.series import SeriesId, physical_limit, unit_factor
 from kerbcast_tools.history import History
-from kerbcast_tools.ingest.hints import Hints, Tally
+from kerbcast_tools.ingest.hints import Tally
 from kerbcast_tools.ingest.local_time import NOWHERE, to_utc
 from kerbcast_tools.ingest.spool import IMPUTED, NOT_A_NUMBER, Origin, Piece
 
@@ -20,6 +20,11 @@ _STRAY_GAP_S = 366 * DAY_S
 _STRAY_ROWS = 3
 _STEPS_S = (10, 15, 20, 30, *INTERVALS_S)
 _SAMPLE = 4000
+_BUSIEST_HOUR = 12_000  # a median; only a few motorways reach it even at their peak
+
+
+class NoValuesError(KerbcastError):
+    """A series whose every row is missing."""
 
 
 class Rhythm(NamedTuple):
@@ -116,7 +121,8 @@ def _place(rows: _Rows, rhythm: Rhythm, timezone: str) -> None:
             times = times - (times - grid) % step
         elif phase > _tolerance(step):
             raise KerbcastError(
-                f"{origin.name}: its {format_duration(step)} intervals begin {format_duration(phase)} past the clock's"
+                f"{origin.name}: its {format_duration(step)} intervals begin {format_duration(phase)} past the clock's; "
+                "speeds can be averaged with --interval, but counts cannot be moved"
             )
         else:
             if (times // step * step != times - (grid + phase) % step).any():  # numpy divides faster than it takes %
@@ -133,6 +139,17 @@ def _place(rows: _Rows, rhythm: Rhythm, timezone: str) -> None:
     rows.drop(times == NOWHERE, "dropped: in the hour that the clocks skip")
 
 
+def _looks_like_rates(values: Doubles, step: int) -> bool:
+    """More than any road carries, or all multiples of what one vehicle is as a rate."""
+    some, per_hour = values[:: max(len(values) // _SAMPLE, 1)], HOUR_S // max(step, 1)
+    some = some[some > 0]
+    if per_hour == 1 or len(some) < 20:
+        return False
+    return bool(
+        np.median(some) * per_hour > _BUSIEST_HOUR or (len(set(some[:200])) > 9 and not (some % per_hour).any())
+    )
+
+
 def _sift(rows: _Rows, variable: str, step: int, unit: str) -> None:
     """Leave one sound value for each time, in rising order."""
     factor = step / HOUR_S if rows.origin.unit == "veh/h" else unit_factor(variable, rows.origin.unit, unit)
@@ -143,8 +160,12 @@ def _sift(rows: _Rows, variable: str, step: int, unit: str) -> None:
         rows.drop(rows.piece.values == NOT_A_NUMBER, "dropped: not a number")
         rows.drop(~(rows.piece.values >= 0), "with no value (blank, NULL or negative)")
         rows.drop(rows.piece.values > limit, f"dropped: above {limit:g}, which no road reaches")
-    if rows.piece.weights is not None:
-        rows.drop((rows.piece.values == 0) & (rows.piece.weights >= 0), "with no value (a speed of 0 beside a flow)")
+    if variable == "speed":
+        rows.drop(rows.piece.values == 0, "with no value (a mean speed of 0)")
+    elif variable == "flow" and factor == 1 and _looks_like_rates(rows.piece.values, step):
+        rows.note(
+            rows.piece.values >= 0, "kept as counts, though they look like hourly rates; if so add --unit flow=veh/h"
+        )
     if factor != 1:
         rows.piece = rows.piece._replace(values=rows.piece.values * factor)
     if (rows.piece.times[1:] > rows.piece.times[:-1]).all():
@@ -153,10 +174,11 @@ def _sift(rows: _Rows, variable: str, step: int, unit: str) -> None:
     times, values = rows.piece.times, rows.piece.values
     again = np.append(False, times[1:] == times[:-1])
     differs = values != values[np.maximum.accumulate(np.where(again, 0, np.arange(len(times))))]
-    if differs.sum() > max(0.25 * (~again).sum(), 3):
+    if differs.sum() > max(0.25 * (~again).sum(), 3) and not rows.origin.first_stands:
         raise KerbcastError(
             f"{rows.origin.name} line {rows.piece.lines[differs].min()}: many rows give another value for the same "
-            "time; if they are other stations, lanes or directions, name those columns with --station-column"
+            "time; if they are other stations, lanes or directions, name those columns with --station-column; or "
+            'put conflicts = "first" in a --layout'
         )
     rows.note(differs, "dropped: conflicts with an earlier row, which stands")
     rows.note(again & ~differs, "dropped: repeats an earlier row")
@@ -210,7 +232,9 @@ def _gather(rows: _Rows, variable: str, step: int, calendar: Calendar) -> None:
 
 def _interval(variable: str, steps: set[int], wanted: int | None) -> int:
     if 0 in steps and variable == "flow":
-        raise KerbcastError("its counts come at irregular times, so they cannot be added up into intervals")
+        raise KerbcastError(
+            "its counts come at irregular times, so they cannot be added up; if each row is a vehicle, add --vehicles"
+        )
     if 0 in steps and not wanted:
         raise KerbcastError("its samples are irregular; say what to average them over with --interval, such as 15m")
     fitting = [size for size in INTERVALS_S if all(size % step == 0 for step in steps - {0})]
@@ -221,8 +245,8 @@ def _interval(variable: str, steps: set[int], wanted: int | None) -> int:
     return wanted or fitting[0]
 
 
-def regrid(series: SeriesId, pieces: list[tuple[Origin, Piece]], hints: Hints, tally: Tally) -> History:
-    variable = series.variable
+def regrid(series: SeriesId, pieces: list[tuple[Origin, Piece]], timezone: str, tally: Tally) -> History:
+    variable, wanted_s = series.variable, pieces[0][0].interval_s
     sources = [_Rows(origin, piece, tally) for origin, piece in pieces]
     _drop_strays(sources)
     sources = [rows for rows in sources if len(rows.piece.times)]
@@ -232,17 +256,17 @@ def regrid(series: SeriesId, pieces: list[tuple[Origin, Piece]], hints: Hints, t
     shared = None
     if None in own:
         shared = find_rhythm(np.concatenate([rows.piece.times for rows in sources]))
-        if (shared := shared or (Rhythm(hints.interval_s) if hints.interval_s else None)) is None:
+        if (shared := shared or (Rhythm(wanted_s) if wanted_s else None)) is None:
             raise KerbcastError("one row does not show its interval; give it with --interval")
     rhythms = [rhythm or shared or Rhythm(0) for rhythm in own]
-    if variable != "flow" and hints.interval_s:  # samples off the clock's steps can still be averaged
+    if variable != "flow" and wanted_s:  # samples off the clock's steps can still be averaged
         rhythms = [r if r.phase_s <= _tolerance(r.step_s) or r.phase_s >= r.step_s - 60 else Rhythm(0) for r in rhythms]
-    interval_s = _interval(variable, {rhythm.step_s for rhythm in rhythms}, hints.interval_s)
+    interval_s = _interval(variable, {rhythm.step_s for rhythm in rhythms}, wanted_s)
     unit = "veh" if variable == "flow" else next((rows.origin.unit for rows in sources if rows.origin.unit), "")
-    calendar = Calendar.around(int(sources[0].piece.times[0]), hints.timezone, interval_s)
+    calendar = Calendar.around(int(sources[0].piece.times[0]), timezone, interval_s)
     by_step: dict[int, list[_Rows]] = {}
     for rows, rhythm in zip(sources, rhythms, strict=True):
-        _place(rows, rhythm, hints.timezone)
+        _place(rows, rhythm, timezone)
         _sift(rows, variable, rhythm.step_s, unit)
         by_step.setdefault(rhythm.step_s, []).append(rows)
     merged = {step: _merge(alike) for step, alike in by_step.items()}
@@ -250,7 +274,7 @@ def regrid(series: SeriesId, pieces: list[tuple[Origin, Piece]], hints: Hints, t
         _gather(rows, variable, step, calendar)
     times, values, *_ = _merge(list(merged.values())).piece
     if not len(times):
-        raise KerbcastError("no row has a value")
+        raise NoValuesError("no row has a value")
     if variable == "occupancy" and not unit and values.max() > 1:
         unit = "%"
     return History(series, unit, interval_s, times, values)

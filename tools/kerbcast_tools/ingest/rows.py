@@ -1,6 +1,7 @@
-"""From one table's cells to rows of (time, value), sorted into series."""
+"""Applying a layout: from one table's cells to rows of time and value, sorted into series."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,21 +9,21 @@ import polars as pl
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
-from kerbcast.clock import DAY_S
+from kerbcast.clock import DAY_S, parse_duration
 from kerbcast.errors import brief
 from kerbcast.series import VARIABLES, SeriesId
-from kerbcast_tools.ingest import vocabulary
-from kerbcast_tools.ingest.columns import Columns, choose_columns
+from kerbcast_tools.ingest.cells import Cell, cells_of, holds
 from kerbcast_tools.ingest.distinct import MAX_VALUES, Distinct
 from kerbcast_tools.ingest.header import clean, words
-from kerbcast_tools.ingest.hints import FileError, Hints, Tally
+from kerbcast_tools.ingest.hints import FileError, Tally
+from kerbcast_tools.ingest.layout import Rule
 from kerbcast_tools.ingest.numbers import Numbers
-from kerbcast_tools.ingest.spool import IMPUTED, NOT_A_NUMBER, Origin, Piece, Spool
+from kerbcast_tools.ingest.spool import IMPUTED, NOT_A_NUMBER, SIGNS_OF_LIFE, Origin, Piece, Spool
 from kerbcast_tools.ingest.stamps import UNREADABLE
 from kerbcast_tools.ingest.table import LINE, SURPLUS, Table, quote_cell
 from kerbcast_tools.ingest.time_column import TimeColumn
 
-_TRUE = ["1", "1.0", "true", "t", "yes", "y"]
+_SIGN_S = 10  # one sign of life in this long is enough
 
 
 def _read_ahead(blocks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -37,17 +38,40 @@ def _read_ahead(blocks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 class TableReader:
     """Reads one table block by block into the spool, and tallies the rows that it sets aside."""
 
-    def __init__(self, table: Table, hints: Hints) -> None:
-        self.table, self._hints = table, hints
-        self.plan: Columns = choose_columns(table, hints)
-        table.counts.update(cell.column for cell in self.plan.cells)
+    def __init__(self, table: Table, variables: tuple[str, ...]) -> None:
+        """``table.layout`` must be complete. Only ``variables`` are kept."""
+        self.table, self._variables, layout = table, variables, table.layout
+        self._layout = layout
+        every = [cell for value in layout.values or () for cell in cells_of(table, value)]
+        flows = {(cell.station, cell.offset_s): cell for cell in every if cell.variable == "flow"}
+        self._cells = [cell for cell in every if cell.variable in (*variables, "")]
+        self._weights = {
+            c: flows[key] for c in self._cells if c.variable == "speed" and (key := (c.station, c.offset_s)) in flows
+        }
+        self._stations = [table.index(column) for column in layout.station_columns or ()]
+        self._variable = None if layout.variable_column is None else table.index(layout.variable_column)
+        found = (re.search(pattern, table.title_text, re.IGNORECASE) for pattern in layout.station_in_titles or ())
+        self._site = layout.station or next((clean(each[1]) for each in found if each), "")
         self.tally = Tally()
-        self.numbers = Numbers(hints.decimal, table.separator)
-        self.times = TimeColumn(table, self.plan, hints)
+        self.numbers = Numbers(layout.decimal, table.separator)
+        self.times = TimeColumn(table)
         self.rows = 0
         self._distinct = Distinct()
         self._labels: dict[tuple[str, str], int] = {}  # each station and variable, numbered
         self._label_of = np.zeros(0, np.uint32)  # by distinct spelling
+
+    def _indices(self) -> list[int]:
+        """The columns to read. Those that are only ever numbers may come as whole numbers, which is quicker."""
+        layout, cells = self._layout, [*self._cells, *self._weights.values()]
+        rules = [*(layout.missing_if or ()), *(layout.skip_if or ()), *(cell.status for cell in cells if cell.status)]
+        named = (layout.variable_column, layout.half_day_column, layout.vehicle_id, layout.device_column)
+        others = {
+            self.table.index(column) for column in (*named, *(rule.column for rule in rules)) if column is not None
+        }
+        others |= {*self.times.indices, *self._stations}
+        numbers = {index for cell in cells for index in cell.columns}
+        self.table.counts.update(numbers - others)
+        return sorted(numbers | others)
 
     def _set_aside(self, frame: pl.DataFrame, mask: NDArray[np.bool_], reason: str, column: int | str) -> None:
         if mask.any():
@@ -60,7 +84,7 @@ class TableReader:
                 pl.any_horizontal(pl.exclude(LINE).cast(pl.String).str.strip_chars() != "").fill_null(False)
             )
             self._set_aside(
-                frame, ~sound & written.to_series().to_numpy(), "rows dropped: no readable time", self.plan.date
+                frame, ~sound & written.to_series().to_numpy(), "rows dropped: no readable time", self.times.first
             )
         if SURPLUS in frame.columns and frame[SURPLUS].null_count() < len(frame):
             surplus = sound & (frame[SURPLUS].str.strip_chars() != "").fill_null(False).to_numpy()
@@ -68,29 +92,17 @@ class TableReader:
             sound &= ~surplus
         return sound
 
-    def _imputed(self, frame: pl.DataFrame) -> NDArray[np.bool_] | None:
-        marks = []
-        if self.plan.observed is not None:
-            marks.append(pl.col(str(self.plan.observed)).cast(pl.String).str.contains(r"^\s*0+([.,]0*)?\s*%?\s*$"))
-        for index in self.plan.flags:
-            yes = _TRUE if vocabulary.IMPUTED & set(words(self.table.header[index])) else []
-            marks.append(
-                pl.col(str(index))
-                .cast(pl.String)
-                .str.strip_chars()
-                .str.to_lowercase()
-                .is_in([*yes, *vocabulary.IMPUTED])
-            )
-        return frame.select(pl.any_horizontal(marks).fill_null(False)).to_series().to_numpy() if marks else None
+    def _any(self, frame: pl.DataFrame, rules: Iterable[Rule]) -> NDArray[np.bool_] | None:
+        tests = [holds(self.table, rule) for rule in rules]
+        return frame.select(pl.any_horizontal(tests)).to_series().to_numpy() if tests else None
 
     def _groups(
         self, frame: pl.DataFrame, sound: NDArray[np.bool_]
     ) -> tuple[NDArray[np.intp] | slice, list[tuple[str, str, int]]]:
         """An order of the sound rows that puts each station's together, and each run's station, variable and size."""
-        plan = self.plan
-        columns = [*plan.stations, *([] if plan.variable is None else [plan.variable])]
+        columns = [*self._stations, *([] if self._variable is None else [self._variable])]
         if not columns:
-            return slice(None) if sound.all() else np.flatnonzero(sound), [(plan.station, "", int(sound.sum()))]
+            return slice(None) if sound.all() else np.flatnonzero(sound), [(*self._label(()), int(sound.sum()))]
         codes, new = self._distinct.number(frame.select(map(str, columns)))
         if self._distinct.is_full:
             raise FileError(f"names more than {MAX_VALUES:,} stations, which is the limit; check --station-column")
@@ -98,7 +110,7 @@ class TableReader:
         added = [labels.setdefault(self._label(cells), len(labels)) for cells in spellings]
         self._label_of = np.append(self._label_of, np.array(added, np.uint32))
         unnamed = np.array([not station for station, _ in labels])
-        unknown = np.array([plan.variable is not None and variable not in VARIABLES for _, variable in labels])
+        unknown = np.array([self._variable is not None and variable not in VARIABLES for _, variable in labels])
         groups = self._label_of.astype(np.min_scalar_type(len(labels))).take(codes)  # narrow, so the sort is by radix
         sizes = np.bincount(groups, minlength=len(labels))
         for bad, reason, column in ((unnamed, "no station", columns[0]), (unknown, "unknown variable", columns[-1])):
@@ -115,79 +127,159 @@ class TableReader:
 
     def _label(self, cells: tuple[str, ...]) -> tuple[str, str]:
         parts = [" ".join(clean(part).split()) if "\n" in part else clean(part) for part in cells]
-        variable = "" if self.plan.variable is None else "_".join(words(parts.pop()))
-        return "-".join(filter(None, parts)) if self.plan.stations else self.plan.station, variable
+        variable = "" if self._variable is None else "_".join(words(parts.pop()))
+        for mark in self._layout.half_day_marks or ():
+            half = self.table.index(self._layout.half_day_column or 0)
+            parts = [
+                part.removesuffix(mark) if index == half else part
+                for index, part in zip(self._stations, parts, strict=True)
+            ]
+        return "-".join(filter(None, parts)) if self._stations else self._site or self.table.stem, variable
 
-    def _pieces(self, frame: pl.DataFrame, times: Ints) -> Iterator[tuple[SeriesId, str, Piece]]:
-        plan, imputed = self.plan, self._imputed(frame)
-        order, groups = self._groups(frame, self._sound_rows(frame, times))
-        columns = {cell.column: cell.variable for cell in plan.cells} | (
-            {} if plan.weight is None else {plan.weight: "flow"}
+    def _values(self, frame: pl.DataFrame) -> dict[Cell, Doubles]:
+        """Each cell's numbers, with IMPUTED or NOT_A_NUMBER where there is reason to drop one."""
+        cells, missing = (
+            dict.fromkeys([*self._cells, *self._weights.values()]),
+            self._any(frame, self._layout.missing_if or ()),
         )
+        columns = {index: cell.variable for cell in cells for index in cell.columns}
         surveyed = {index: self.numbers.survey(variable, frame[str(index)]) for index, variable in columns.items()}
-        values, numbered = dict[int, Doubles](), frame[LINE]
-        for index, variable in columns.items():
-            numbers, bad = self.numbers.read(variable, surveyed[index], numbered)
-            if len(bad) or imputed is not None:
-                numbers = numbers.copy() if imputed is None else np.where(imputed, IMPUTED, numbers)
+        values = {}
+        for cell in cells:
+            read = [self.numbers.read(cell.variable, surveyed[index], frame[LINE]) for index in cell.columns]
+            numbers = read[0][0]
+            if len(read) > 1:  # a sum is missing if any of its bins is
+                numbers = np.sum([np.where(each < 0, np.nan, each) for each, _ in read], axis=0)
+            for marked in (missing, self._any(frame, [cell.status] if cell.status else ())):
+                numbers = numbers if marked is None else np.where(marked, IMPUTED, numbers)
+            if len(bad := np.concatenate([each for _, each in read])):
+                numbers = numbers.copy()
                 numbers[bad] = NOT_A_NUMBER
-            values[index] = numbers[order]
-        times, lines, first = times[order], numbered.to_numpy()[order], 0
+            values[cell] = numbers
+        return values
+
+    def _midnights(self, frame: pl.DataFrame, times: Ints) -> Ints:
+        """Where a row is a day: when it begins, which is at noon if it is a day's second half."""
+        starts: Ints = times // DAY_S * DAY_S
+        if marks := self._layout.half_day_marks:
+            cells = frame[str(self.table.index(self._layout.half_day_column or 0))].cast(pl.String).str.strip_chars()
+            starts += cells.str.ends_with(marks[1]).fill_null(False).to_numpy() * (DAY_S // 2)
+        return starts
+
+    def _pieces(
+        self, frame: pl.DataFrame, times: Ints, sound: NDArray[np.bool_]
+    ) -> Iterator[tuple[SeriesId, str, Piece]]:
+        order, groups = self._groups(frame, sound)
+        values = {cell: numbers[order] for cell, numbers in self._values(frame).items()}
+        by_series: dict[tuple[str, str, str], list[Cell]] = {}
+        for cell in self._cells:
+            by_series.setdefault((cell.station, cell.variable, cell.unit), []).append(cell)
+        if by_day := any(cell.offset_s is not None for cell in self._cells):
+            if self.times.zoned:
+                raise FileError("its rows are days, but their dates have UTC offsets; give the local date alone")
+            times = self._midnights(frame, times)
+        times, lines, first = times[order], frame[LINE].to_numpy()[order], 0
         for station, named, size in groups:
             run, first = slice(first, first + size), first + size
             self.rows += size
-            if plan.shape == "one row a day":
-                offsets = np.array([cell.offset_s for cell in plan.cells])
-                cells = np.column_stack([values[cell.column][run] for cell in plan.cells]).ravel()
-                piece = Piece(
-                    (times[run, None] // DAY_S * DAY_S + offsets).ravel(), cells, np.repeat(lines[run], len(offsets))
-                )
-                yield SeriesId(station, plan.cells[0].variable), plan.cells[0].unit, piece
-                continue
-            for cell in plan.cells:
-                variable = cell.variable or named
-                weights = values[plan.weight][run] if variable == "speed" and plan.weight is not None else None
-                if size and variable in (self._hints.variables or VARIABLES):
-                    piece = Piece(times[run], values[cell.column][run], lines[run], weights)
-                    yield (
-                        SeriesId(cell.station or station, variable),
-                        cell.unit or self._hints.units.get(variable, ""),
-                        piece,
+            for (own_name, variable, unit), cells in by_series.items() if size else ():
+                if by_day:
+                    stamps = (times[run, None] + np.array([cell.offset_s or 0 for cell in cells])).ravel()
+                    numbers = np.column_stack([values[cell][run] for cell in cells]).ravel()
+                    piece = Piece(stamps, numbers, np.repeat(lines[run], len(cells)))
+                else:
+                    weight = self._weights.get(cells[0])
+                    piece = Piece(
+                        times[run], values[cells[0]][run], lines[run], values[weight][run] if weight else None
                     )
+                # A column's own name stands alone, unless the rows, the titles or the user name a site too.
+                name = f"{station}-{own_name}" if own_name and (self._stations or self._site) else own_name or station
+                if (variable or named) in self._variables:
+                    yield SeriesId(name, variable or named), unit, piece
 
-    def read(self, spool: Spool, fallback: bool | None) -> None:
-        """``fallback`` is the order of day and month that other files with this header have proved."""
-        for frame in _read_ahead(self.table.blocks(self.plan.indices)):
-            if len(frame):
-                times = self.times.read(frame, fallback)
-                for series, unit, piece in self._pieces(frame, times):
-                    spool.add(series, Origin(self.table.name, bool(self.times.zoned), self.plan.ends, unit), piece)
-        if self.rows <= sum(count for count, _ in self.tally.reasons.values()):
-            raise FileError(
-                "; ".join(
-                    ["most rows cannot be read" if self.tally.reasons else "has no rows of data", *self.tally.lines()]
-                )
+    def _spool_vehicles(
+        self, spool: Spool, origin: Origin, frame: pl.DataFrame, times: Ints, sound: NDArray[np.bool_]
+    ) -> None:
+        """Every row of a device is a sign of its life, though only some may be vehicles."""
+        layout, lines = self._layout, frame[LINE].to_numpy()
+        devices = np.zeros(len(frame), np.uint64)
+        if layout.device_column is not None:
+            devices = frame[str(self.table.index(layout.device_column))].cast(pl.String).hash().to_numpy()
+        for device in np.unique(devices[sound]).tolist():
+            own, log = sound & (devices == device), f"{self.table.name} {device}"
+            seconds = times[own]
+            seconds = seconds[np.append(True, np.diff(seconds // _SIGN_S) != 0)]
+            signs = Piece(seconds, np.zeros(len(seconds)), np.zeros(len(seconds), np.uint32))
+            spool.add(SeriesId(log, SIGNS_OF_LIFE), origin, signs)
+            if (skipped := self._any(frame, layout.skip_if or ())) is not None:
+                own &= ~skipped
+            order, groups = self._groups(frame, own)
+            speed = next((cell for cell in self._cells if cell.variable == "speed"), None)
+            speeds = (self._values(frame)[speed] if speed else np.full(len(frame), np.nan))[order]
+            ids, first = None, 0
+            if layout.vehicle_id is not None:
+                cells = frame[str(self.table.index(layout.vehicle_id))].cast(pl.String)
+                ids = np.where(cells.is_null().to_numpy(), np.nan, cells.hash().to_numpy() >> 11)[order]
+            for station, _, size in groups:
+                run, first = slice(first, first + size), first + size
+                self.rows += size
+                piece = Piece(times[order][run], speeds[run], lines[order][run], None if ids is None else ids[run])
+                for variable in ("flow", "speed") if speed else ("flow",):
+                    if size and variable in self._variables:
+                        unit = speed.unit if speed and variable == "speed" else ""
+                        spool.add(SeriesId(station, variable), origin._replace(unit=unit, device=log), piece)
+
+    def read(self, spool: Spool, fallback: bool | None, units: dict[str, str]) -> set[SeriesId]:
+        """Returns the series fed. ``fallback`` is the order of day and month that other files with this header have
+        proved, and ``units`` are for variables that only the rows name."""
+        layout, fed = self._layout, set()
+        interval_s = parse_duration(layout.interval) if layout.interval else None
+        for frame in _read_ahead(self.table.blocks(self._indices())):
+            if not len(frame):
+                continue
+            times = self.times.read(frame, fallback)
+            origin = Origin(
+                self.table.name,
+                bool(self.times.zoned),
+                layout.stamp == "end",
+                "",
+                interval_s,
+                layout.conflicts == "first",
             )
+            sound = self._sound_rows(frame, times)
+            if layout.vehicles:
+                self._spool_vehicles(spool, origin, frame, times, sound)
+                continue
+            if (skipped := self._any(frame, layout.skip_if or ())) is not None:
+                sound &= ~skipped
+            for series, unit, piece in self._pieces(frame, times, sound):
+                spool.add(series, origin._replace(unit=unit or units.get(series.variable, "")), piece)
+                fed.add(series)
+        if self.rows <= sum(count for count, _ in self.tally.reasons.values()):
+            cause = "most rows cannot be read" if self.tally.reasons else "has no rows of data"
+            raise FileError("; ".join([cause, *self.tally.lines()]))
+        return fed
 
-    def describe(self) -> str:
-        plan, header = self.plan, self.table.header
-        time = " + ".join(brief(header[i]) for i in (plan.date, plan.clock) if i is not None)
+    def describe(self, timezone: str) -> str:
+        layout, header, cells = self._layout, self.table.header, self._cells
+        time = " + ".join(brief(header[i]) for i in self.times.indices) or "from the titles"
         notes = [
-            "interval ends" if plan.ends else "",
-            "with offsets" if self.times.zoned else f"local to {self._hints.timezone}",
+            "interval ends" * (layout.stamp == "end"),
+            "with offsets" if self.times.zoned else f"local to {timezone}",
         ]
         notes.append({True: "day first", False: "month first", None: ""}[self.times.day_first])
+        shape = "one row a vehicle" if layout.vehicles else "one row a reading"
+        if len(cells) > len({cell.variable for cell in cells}):
+            shape = "one column a station" if cells[0].offset_s is None else "one row a day"
         facts = [
-            f"{plan.layout.name}, {plan.shape}",
+            f"{layout.name or 'plain'}, {shape}",
             self.table.describe(),
             f"time: {time} ({', '.join(filter(None, notes))})",
         ]
-        if plan.stations:
-            facts.append("station: " + " + ".join(brief(header[i]) for i in plan.stations))
-        if plan.shape == "one row a reading":
-            facts += [f"{cell.variable or 'values'}: {brief(header[cell.column])}" for cell in plan.cells]
-        else:
-            facts.append(
-                f"{plan.cells[0].variable}: {len(plan.cells)} columns from {brief(header[plan.cells[0].column])}"
-            )
+        if self._stations:
+            facts.append("station: " + " + ".join(brief(header[i]) for i in self._stations))
+        for variable in dict.fromkeys(cell.variable for cell in cells):
+            columns = [index for cell in cells if cell.variable == variable for index in cell.columns]
+            many = f"{len(columns)} columns from " * (len(columns) > 1)
+            facts.append(f"{variable or 'values'}: {many}{brief(header[columns[0]])}")
         return "; ".join(facts + ["decimal commas"] * (self.numbers.decimal == ","))

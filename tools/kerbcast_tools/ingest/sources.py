@@ -14,7 +14,21 @@ from typing import IO, Any, cast
 from kerbcast.errors import KerbcastError
 from kerbcast_tools.ingest.hints import FileError
 
-SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".gz", ".zip", ".xlsx", ".xlsm", ".parquet", ".jsonl", ".ndjson")
+SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".tab",
+    ".txt",
+    ".dat",
+    ".gz",
+    ".zip",
+    ".xlsx",
+    ".xlsm",
+    ".parquet",
+    ".jsonl",
+    ".ndjson",
+    ".vol",
+)
 MAX_RATIO = 200  # real exports compress some 3 to 30 times
 MAX_NESTED_BYTES = 300_000_000
 MAX_MEMBERS = 50_000
@@ -139,7 +153,12 @@ def unwrap(source: Source, depth: int = 0) -> list[Source]:
     if "xl/workbook.xml" in archive.namelist():
         archive.close()
         return [source]
-    names = sorted(name for name in archive.namelist() if _is_data(PurePosixPath(name)))
+    files = [name for name in archive.namelist() if not name.endswith("/")]
+    # Members with no usual ending are tables too, if there is nothing else that the archive could be for.
+    names = sorted(
+        [name for name in files if _is_data(PurePosixPath(name))]
+        or [name for name in files if _is_data(PurePosixPath(name + ".csv"))]
+    )
     if not names:
         raise FileError("the archive holds no table")
     members = (Source(f"{source.name}/{name}", _stem(name), lambda name=name: archive.open(name)) for name in names)  # type: ignore[misc]

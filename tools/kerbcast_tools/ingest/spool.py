@@ -13,6 +13,7 @@ from kerbcast.series import SeriesId
 
 # In place of a value; any other negative value is an agency's own code for missing.
 IMPUTED, NOT_A_NUMBER = -1e300, -2e300
+SIGNS_OF_LIFE = "alive"  # in place of a variable, for the times at which a device logged anything
 _FIELDS = 4
 
 
@@ -23,6 +24,9 @@ class Origin(NamedTuple):
     zoned: bool
     ends: bool
     unit: str
+    interval_s: int | None = None  # to aggregate to
+    first_stands: bool = False  # however many rows conflict
+    device: str | None = None  # where rows are vehicles: the log that shows when their counter was alive
 
 
 class Piece(NamedTuple):
@@ -65,7 +69,7 @@ class Spool:
                 del self._index[series]
 
     def series(self) -> list[SeriesId]:
-        return sorted(self._index)
+        return sorted(series for series in self._index if series.variable != SIGNS_OF_LIFE)
 
     def pieces(self, series: SeriesId) -> list[tuple[Origin, Piece]]:
         """One piece for each origin, in the order read."""

@@ -11,12 +11,14 @@ from kerbcast.arrays import Ints
 from kerbcast.clock import DAY_S
 
 UNREADABLE = np.iinfo(np.int64).min
+_ENGLISH_MONTHS = "January February March April May June July August September October November December"
 _MONTHS = {"jan": 1, "feb": 2, "mar": 3, "apr": 4, "may": 5, "jun": 6, "jul": 7, "aug": 8, "sep": 9, "oct": 10}
 _MONTHS |= {"nov": 11, "dec": 12, "mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
+_MONTH_NAMES = {*_MONTHS, "sept", *(name.lower() for name in _ENGLISH_MONTHS.split())}
 _WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+"
 _DATE = (
-    rf"(?P<y1>\d{{4}})[-/. ](?P<m1>\d{{1,2}}|{_MONTH})[-/. ](?P<d1>\d{{1,2}})"
+    rf"(?P<y1>\d{{4}})[-/._ ](?P<m1>\d{{1,2}}|{_MONTH})[-/._ ](?P<d1>\d{{1,2}})"
     r"|(?P<a>\d{1,2})(?P<mark>[-/.]) ?(?P<b>\d{1,2})[-/.] ?(?P<y2>\d{4}|\d{2})"
     rf"|(?P<d3>\d{{1,2}})(?:st|nd|rd|th|\.)?[-/ ]?(?P<m3>{_MONTH}),?[-/ ]?(?P<y3>\d{{4}}|\d{{2}})"
     rf"|(?P<m4>{_MONTH})[- ](?P<d4>\d{{1,2}})(?:st|nd|rd|th)?,?[- ](?P<y4>\d{{4}})"
@@ -55,6 +57,14 @@ def is_number_date(cell: str) -> bool:
     return bool(re.match(_UNIX, cell) or re.match(_SERIAL, cell))
 
 
+def is_month(cell: str) -> bool:
+    return cell.lower().rstrip(".") in _MONTH_NAMES
+
+
+def is_weekday(cell: str) -> bool:
+    return bool(re.fullmatch(r"(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?|week(day|end)", cell.lower()))
+
+
 def has_date(cell: str) -> bool:
     return is_written_date(cell) or is_number_date(cell)
 
@@ -76,12 +86,12 @@ def tidy(cells: pl.Expr) -> pl.Expr:
 
 
 def join_date_and_clock(dates: pl.Expr, clocks: pl.Expr) -> pl.Expr:
-    """The date loses any dummy time, and a span such as 08:00-08:15 gives its start."""
+    """The date loses any dummy time."""
     day = tidy(dates).str.replace(r"[ t]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)?z?$", "")
     serial = pl.from_epoch(day.str.extract(r"^([3-6]\d{4})(?:[.,]0*)?$").cast(pl.Int32) - _SERIAL_EPOCH, "d")
     day = serial.cast(pl.String).fill_null(day)
     clock = tidy(clocks).str.replace(r"^1900-01-01[ t]00", "24").str.replace(_SPREADSHEET_DAY, "")
-    return day + " " + clock.str.replace(r"^(\d{1,2}:\d\d) ?- ?\d{1,2}:\d\d$", "$1")
+    return day + " " + clock
 
 
 @dataclass(frozen=True)
@@ -109,8 +119,9 @@ def _days(year: Ints, month: Ints, day: Ints) -> Ints:
     return np.where(valid, first + day - 1, UNREADABLE)
 
 
-def parse_stamps(cells: pl.Series) -> Parsed:
-    if quick := _parse_uniform(cells):
+def parse_stamps(cells: pl.Series, rounding: float = 0.5) -> Parsed:
+    """``rounding`` is added before a fraction of a second is dropped. A vehicle at 59.9 s is still in its minute."""
+    if quick := _parse_uniform(cells, rounding):
         return quick
     text = pl.select(tidy(pl.lit(cells))).to_series()
     found = text.str.extract_groups(_STAMP).struct.unnest()
@@ -127,7 +138,8 @@ def parse_stamps(cells: pl.Series) -> Parsed:
     year, day, a, b = number("y1", "y2", "y3", "y4", "y5"), number("d1", "d3", "d4", "d5"), number("a"), number("b")
     year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
     hour, minute = number("h") + 12 * equals("word", "noon"), number("min")
-    second = found["s"].str.replace(",", ".").cast(pl.Float64).fill_null(0).round().cast(pl.Int64).to_numpy()
+    second = found["s"].str.replace(",", ".").cast(pl.Float64).fill_null(0).to_numpy()
+    second = (second + rounding).astype(np.int64)
     morning, evening = equals("half", "a"), equals("half", "p")
     bad = (minute > 59) | (second > 60) | (hour > np.where(morning | evening, 12, 24))
     bad |= equals("gap", "") & found["min"].is_null().to_numpy()  # ten digits: Unix time
@@ -148,24 +160,27 @@ def parse_stamps(cells: pl.Series) -> Parsed:
     for days, months in ((a, b), (b, a)):
         dates = _days(year, month.fill_null(0).to_numpy() + months, day + days)
         seconds = np.where((dates == UNREADABLE) | bad, UNREADABLE, dates * DAY_S + clock)
-        orders.append(np.where(unix | serial, np.rint(counted).astype(np.int64), seconds))
+        orders.append(np.where(unix | serial, np.floor(counted + max(rounding, 1e-4)).astype(np.int64), seconds))
     return Parsed(orders[0], orders[1], zoned | unix, equals("word", "midnight"), bool(equals("mark", ".").any()))
 
 
-def _seconds(typed: pl.Series) -> Ints:
-    return ((typed.dt.epoch("ms") + 500) // 1000).fill_null(UNREADABLE).to_numpy()
+def _seconds(typed: pl.Series, rounding: float) -> Ints:
+    return ((typed.dt.epoch("ms") + int(1000 * rounding)) // 1000).fill_null(UNREADABLE).to_numpy()
 
 
-def _parse_uniform(cells: pl.Series) -> Parsed | None:
+def _parse_uniform(cells: pl.Series, rounding: float) -> Parsed | None:
     """Typed columns, and text that is all in one common form, need no patterns."""
     zoned, dotted = False, False
     if isinstance(cells.dtype, pl.Datetime):
-        orders, zoned = [_seconds(cells)], cells.dtype.time_zone is not None
+        orders, zoned = [_seconds(cells, rounding)], cells.dtype.time_zone is not None
     elif cells.dtype == pl.String and (found := re.fullmatch(_UNIFORM, str(cells.drop_nulls().first()))):
         mark, zone = found["mark"], {None: "", "Z": "Z"}.get(found["zone"], "%:z")
         dates = [f"%d{mark}%m{mark}%Y", f"%m{mark}%d{mark}%Y"] if mark else ["%Y-%m-%d"]
         clock = f"{found['gap']}%H:%M{':%S' if found['seconds'] else ''}{zone}"
-        orders = [_seconds(cells.str.to_datetime(d + clock, time_unit="ms", strict=False, cache=False)) for d in dates]
+        orders = [
+            _seconds(cells.str.to_datetime(d + clock, time_unit="ms", strict=False, cache=False), rounding)
+            for d in dates
+        ]
         if np.count_nonzero(np.maximum(orders[0], orders[-1]) < 0) > cells.null_count():
             return None
         zoned, dotted = bool(zone), mark == "."

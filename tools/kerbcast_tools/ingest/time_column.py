@@ -1,5 +1,7 @@
 """One table's times: the order of day and month, whether they are local, and what Midnight means."""
 
+import re
+from datetime import datetime as date_time
 from itertools import chain
 
 import numpy as np
@@ -8,9 +10,10 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Ints
 from kerbcast.clock import DAY_S
-from kerbcast_tools.ingest.columns import Columns
 from kerbcast_tools.ingest.distinct import Distinct
-from kerbcast_tools.ingest.hints import FileError, Hints
+from kerbcast_tools.ingest.hints import FileError
+from kerbcast_tools.ingest.layout import TIME_PARTS
+from kerbcast_tools.ingest.ranges import range_start
 from kerbcast_tools.ingest.stamps import UNREADABLE, Parsed, join_date_and_clock, parse_stamps
 from kerbcast_tools.ingest.table import LINE, Table, quote_cell
 
@@ -19,26 +22,86 @@ class UnsettledOrderError(FileError):
     """No date in the table shows whether the day or the month comes first."""
 
 
+def _whole(index: int) -> pl.Expr:
+    """A cell as text, without the .0 that a spreadsheet gives a whole number."""
+    return pl.col(str(index)).cast(pl.String).str.strip_chars(" '\"").str.replace(r"^(\d+)\.0$", "$1")
+
+
+def _starts(ranges: pl.Expr) -> pl.Expr:
+    return ranges.cast(pl.String).map_batches(
+        lambda cells: pl.Series(map(range_start, cells), dtype=pl.String), pl.String
+    )
+
+
 class TimeColumn:
     """Turns a table's time cells into seconds, settling what is ambiguous once for the whole table."""
 
-    def __init__(self, table: Table, plan: Columns, hints: Hints) -> None:
-        self._table, self._plan = table, plan
-        self.day_first = hints.day_first
+    def __init__(self, table: Table) -> None:
+        self._table, self._layout = table, table.layout
+        self._parts = {
+            name: table.index(column) for name in TIME_PARTS if (column := getattr(table.layout, name)) is not None
+        }
+        self.indices = list(dict.fromkeys(self._parts.values()))
+        self.first = self.indices[0] if self.indices else LINE
+        """The column to quote when a row's time is at fault."""
+        self.day_first, stamp = table.layout.day_first, table.layout.stamp
         self.zoned: bool | None = None
-        self._midnight_ends = None if hints.stamp is None else hints.stamp == "end"
+        self._midnight_ends = None if stamp is None else stamp == "end"
         self._distinct = Distinct()
         self._parsed: Parsed | None = None
+
+    def _date(self) -> pl.Expr:
+        layout, parts = self._layout, self._parts
+        if "year" in parts:
+            year, month, day = (_whole(parts[name]) for name in ("year", "month", "day"))
+            year = year.cast(pl.Int64, strict=False)
+            year = year + pl.when(year < 70).then(2000).when(year < 100).then(1900).otherwise(0)
+            return pl.concat_str(year, month, day, separator="-")
+        if "time" in parts:
+            date = pl.col(str(parts["time"]))
+        elif found := re.search(layout.date_in_titles or "", self._table.title_text, re.IGNORECASE):
+            date = pl.lit(found[1])
+        else:
+            raise FileError("the layout's date_in_titles fits nothing above the rows")
+        if layout.date_format:
+            # A spreadsheet drops a leading zero. Whatever follows the format, such as a dummy time, is passed over.
+            text = (
+                date.cast(pl.String)
+                .str.strip_chars(" '\"")
+                .str.zfill(len(date_time(2000, 1, 1).strftime(layout.date_format)))
+            )
+            parsed = text.str.to_datetime(layout.date_format, strict=False, exact=False).dt.strftime(
+                "%Y-%m-%d %H:%M:%S"
+            )
+            return parsed.fill_null(text)
+        return _starts(date) if layout.ranges and "clock" not in parts else date
+
+    def _clock(self) -> pl.Expr | None:
+        parts = self._parts
+        if "hour" in parts:
+            return _whole(parts["hour"]) + ":" + (_whole(parts["minute"]).str.zfill(2) if "minute" in parts else "00")
+        if "second_of_day" in parts:
+            seconds = _whole(parts["second_of_day"]).cast(pl.Int64, strict=False)
+            pieces = (seconds // 3600, seconds // 60 % 60, seconds % 60)
+            return pl.concat_str([piece.cast(pl.String).str.zfill(2) for piece in pieces], separator=":")
+        if "clock" not in parts:
+            return None
+        clock = _whole(parts["clock"])
+        return (
+            _starts(clock)
+            if self._layout.ranges
+            else pl.when(clock.str.contains(r"^\d+$")).then(clock.str.zfill(4)).otherwise(clock)
+        )
 
     def _parse(self, frame: pl.DataFrame) -> tuple[Parsed, NDArray[np.intp]]:
         """The stamps met so far, and each row's index into them. A fleet's stations mostly share their stamps."""
         if self._distinct.is_full:
             self._distinct, self._parsed = Distinct(), None
-        names = [str(index) for index in (self._plan.date, self._plan.clock) if index is not None]
-        codes, new = self._distinct.number(frame.select(names))
+        codes, new = self._distinct.number(frame.select(map(str, self.indices or [LINE])))
         if len(new):
-            cells = new if len(names) == 1 else new.select(join_date_and_clock(*map(pl.col, names)))
-            parsed = parse_stamps(cells.to_series())
+            date, clock = self._date(), self._clock()
+            cells = new.with_columns(stamp=date if clock is None else join_date_and_clock(date, clock))["stamp"]
+            parsed = parse_stamps(cells, 0.0 if self._layout.vehicles else 0.5)
             self._parsed = self._parsed.joined(parsed) if self._parsed else parsed
         assert self._parsed
         return self._parsed, codes
@@ -47,7 +110,7 @@ class TimeColumn:
         """From the whole table if need be. An agency's habit counts only if it also leaves fewer gaps."""
         example, dotted = "", False
         spans: tuple[list[int], list[int]] = [], []
-        for frame in chain([first], self._table.blocks(self._plan.indices)):
+        for frame in chain([first], self._table.blocks(self.indices) if self.indices else ()):
             parsed, codes = self._parse(frame)
             both = parsed.day_first, parsed.month_first
             counts = [np.count_nonzero(seconds != UNREADABLE) for seconds in both]
@@ -57,8 +120,8 @@ class TimeColumn:
             for span, seconds in zip(spans, both, strict=True):
                 span += [seconds[seconds != UNREADABLE].min(), seconds.max()] if counts[0] else []
             if not example and (either := (both[0] != both[1])[codes]).any():
-                example = quote_cell(frame, either, self._plan.date)
-        habit = True if dotted else self._plan.layout.day_first
+                example = quote_cell(frame, either, self.first)
+        habit = True if dotted else self._layout.usually_day_first
         if fallback is not None:
             return fallback
         if habit is not None and np.ptp(spans[not habit]) <= np.ptp(spans[habit]):
@@ -81,20 +144,20 @@ class TimeColumn:
         if (wrong := ~readable & (other != UNREADABLE)).any():
             order = "day-first" if self.day_first else "month-first"
             raise FileError(
-                f"{quote_cell(frame, wrong[codes], self._plan.date)} is not a {order} date, as the rest are taken to be"
+                f"{quote_cell(frame, wrong[codes], self.first)} is not a {order} date, as the rest are taken to be"
             )
         if self.zoned is None and readable.any():
             self.zoned = bool(parsed.zoned[codes][readable[codes].argmax()])
         if (mixed := readable & (parsed.zoned != self.zoned)).any():
             raise FileError(
-                f"{quote_cell(frame, mixed[codes], self._plan.date)}: some stamps have a UTC offset and some do not"
+                f"{quote_cell(frame, mixed[codes], self.first)}: some stamps have a UTC offset and some do not"
             )
         times: Ints = seconds.take(codes)
         if parsed.midnight.any():
             rows = np.flatnonzero(parsed.midnight[codes] & readable[codes])
             if self._midnight_ends is None:  # it ends its date if it follows that date's evening
                 self._midnight_ends = bool(np.median(times[rows - 1] - times[rows]) > DAY_S / 2)
-                if self._midnight_ends and not self._plan.ends:
+                if self._midnight_ends and self._layout.stamp != "end":
                     raise FileError(
                         f"line {frame[LINE][int(rows[0])]}: Midnight ends its date here, as stamps at the end of "
                         "an interval do; add --stamp end (or --stamp start)"

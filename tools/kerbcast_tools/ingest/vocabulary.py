@@ -1,4 +1,4 @@
-"""The words by which headers name variables, stations and units."""
+"""The words by which headers name variables, stations, statuses and units."""
 
 import re
 
@@ -10,29 +10,69 @@ def _set(text: str) -> frozenset[str]:
 
 
 _VARIABLES = {
-    "flow": _set("flow flows volume volumes vol count counts intensity vehicles vph anzahl"),
-    "speed": _set("speed speeds velocity mph kph kmh geschwindigkeit"),
-    "occupancy": _set("occupancy occ belegung"),
-    "travel_time": _set("traveltime journeytime reisezeit"),
+    "flow": _set(
+        "flow flows volume volumes vol count counts intensity vehicles vph anzahl fahrzeuge débit debit comptage "
+        "intensidad intensiteit aantal"
+    ),
+    "speed": _set("speed speeds velocity mph kph kmh geschwindigkeit vitesse velocidad snelheid"),
+    "occupancy": _set("occupancy occ belegung occupation ocupacion ocupación bezetting"),
+    "travel_time": _set("traveltime journeytime reisezeit reistijd"),
 }
-_HARMLESS = _set(
-    "total avg average mean traffic vehicle vehicles veh value carriageway all of number per h hr hour hourly rate "
-    "km m s sec secs seconds min mins minute minutes pct percent % measured"
+TOTALS = _set("total totals totaal totale sum summe gesamt all combined both")
+AVERAGES = _set("avg average mean")
+_HARMLESS = (
+    TOTALS
+    | AVERAGES
+    | _set(
+        "traffic vehicle vehicles veh value carriageway of number per h hr hour hourly horaire rate taux d anz "
+        "km m s sec secs seconds min mins minute minutes pct percent % measured"
+    )
 )
 _OTHER_THINGS = _set(
     "status quality flag id code limit wind free max min percentile std sample samples interval lanes imputed "
-    "estimated type unit units than above below heavy hgv truck trucks class"
+    "estimated type unit units than above below heavy hgv truck trucks class date time reference historical "
+    "daily annual aadt adt axle axles name error"
 )
-STATIONS = _set("station site sensor detector device counter location vds link segment intersection zählstelle loop")
-_NAMING = _set("id name no nr number code ref")
+MEASURES = _OTHER_THINGS | _set(
+    "temp temperature rain snow precipitation humidity pressure clouds visibility lat latitude lon lng longitude "
+    "length density headway gap distance year month week weekday day hour intervall uptime identifiant index row"
+)
+"""Words of a column of numbers that is no station's readings."""
+STATIONS = _set(
+    "station site sensor detector device counter location vds link segment intersection zählstelle loop tmc camera "
+    "standort locatie lieu estación estacion detid"
+)
+NAMING = _set("id name no nr number code ref key")
+WAYS = _set("direction dir richtung richting sens sentido approach lane channel fahrstreifen movement leg bound")
+DIRECTIONS = _set(
+    "n s e w nb sb eb wb north south east west northbound southbound eastbound westbound in out inbound outbound "
+    "lane channel direction ch a b ab ba"
+)
+CIRCUMSTANCES = _set(
+    "weather holiday season day weekday week month year version note notes comment comments remark source file "
+    "status quality flag unit units description type period peak condition conditions event daytype level state"
+)
+"""Words of a column of labels that says what the times were like, and not where."""
 STATUS = _set("status quality flag flags qc")
-IMPUTED = _set("imputed estimated interpolated filled synthetic")
+IMPUTED = _set("imputed estimated interpolated filled synthetic imputiert geschätzt")
+FAULTS = _set("error errors fault faulty failure invalid missing fehler")
+VALID = _set("valid validity gültig")
+WORKING = _set("uptime availability")
+BAD_WORDS = IMPUTED | FAULTS | _set("bad failed offline down fehlend ungültig invalide excluded deleted") | {"no data"}
+"""What a status cell says where the value beside it is not an observation."""
+TRUE, FALSE = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
 _UNITS = {
-    "flow": {"veh/h": r"(veh\w*|kfz|cars?) ?(/|per|_) ?_?(h|hr|hour)\b|\bvph\b|per[ _]hour"},
+    "flow": {
+        "veh/h": r"(veh\w*|kfz|cars?) ?(/|per|_) ?_?(h|hr|hour)\b|\bvph\b|per[ _]hour|d[ée]bit horaire|hourly rate"
+    },
     "speed": {"mph": r"mph|mi/h|miles", "km/h": r"km[/_ ]?h|kph|kmph", "m/s": r"m/s"},
     "occupancy": {"%": r"%|pct|percent", "fraction": r"fraction|0-1"},
     "travel_time": {"s": r"\b(s|secs?|seconds)\b", "min": r"\b(mins?|minutes)\b"},
 }
+
+
+def has(header: str, among: frozenset[str]) -> bool:
+    return not among.isdisjoint(words(header))
 
 
 def _variable_words(header: str) -> list[str]:
@@ -45,16 +85,30 @@ def variable_of(header: str) -> tuple[str, bool] | None:
     for variable in ("travel_time", "occupancy", "speed", "flow"):
         if _VARIABLES[variable] & set(found):
             rest = [word for word in found if word not in _VARIABLES[variable] and word not in _HARMLESS]
+            if variable == "speed" and re.search(r"\d ?(-|to) ?\d|\d\+|[<>]|85|%", header):
+                return None  # a bin, or a percentile
             if not rest or (len(rest) == 1 and re.search(rf"\b{rest[0]} min", " ".join(found))):
-                return variable, True
+                return variable, not (variable == "flow" and AVERAGES & set(found))
             return None if _OTHER_THINGS & set(rest) or rest[0].isdigit() else (variable, False)
     return None
 
 
 def names_station(header: str) -> bool:
     found = set(words(header))
-    joined = any(key(header) == noun + suffix for noun in STATIONS for suffix in _NAMING)
-    return joined or (bool(found & STATIONS) and found <= STATIONS | _NAMING)
+    joined = any(key(header) == noun + suffix for noun in STATIONS for suffix in NAMING)
+    return joined or (bool(found & STATIONS) and found <= STATIONS | NAMING)
+
+
+def names_way(header: str) -> bool:
+    """A direction or a lane, which parts one site into stations."""
+    found = set(words(header))
+    return bool(found & WAYS) and found <= WAYS | NAMING | {"of", "travel", "traffic"}
+
+
+def is_direction(header: str) -> bool:
+    """A header such as Northbound or Channel 1, which any site's file might have."""
+    found = {word for word in words(header) if not word.isdigit()}
+    return bool(found) and found <= DIRECTIONS
 
 
 def unit_of(variable: str, header: str) -> str:

@@ -18,6 +18,7 @@ class Rows:
     """The training table after blending, by origin and horizon."""
 
     mix: stack.Blend
+    spreads: Doubles2  # the columns of ``mix.spreads`` that are in use
     table: Floats3
     targets: Doubles2
     usable: NDArray[np.bool_]
@@ -42,8 +43,11 @@ def first_columns(members: list[Trained]) -> list[int]:
     return [sum(len(member.roles) for member in members[:i]) for i in range(len(members))]
 
 
-def fit_blend(training: TrainingSet, members: list[Trained], follows: bool) -> Rows:
-    """If it ``follows``, a residual beyond all the members' experience is carried forward."""
+def fit_blend(training: TrainingSet, members: list[Trained], follows: bool, spreads: Doubles2 | None = None) -> Rows:
+    """If it ``follows``, a residual beyond all the members' experience is carried forward.
+
+    ``spreads`` are the weights of the scale for each horizon, if they are not to be fitted.
+    """
     bank, origins = training.bank, training.origins
     raw = np.concatenate([member.columns for member in members], axis=2)
     starts = first_columns(members)
@@ -52,7 +56,7 @@ def fit_blend(training: TrainingSet, members: list[Trained], follows: bool) -> R
     targets = training.targets(origins)
     usable = ~np.isnan(targets)
     voted = usable & ~np.isnan(raw[:, :, voters]).all(axis=2)
-    if voted.sum(axis=0).min() >= bank.slots:
+    if voted.sum(axis=0).min() >= bank.slots and not bank.is_young:
         usable = voted
     early = usable & (origins[:, None] + bank.steps < training.split)
     roles = np.array([role for member in members for role in member.roles])
@@ -65,10 +69,12 @@ def fit_blend(training: TrainingSet, members: list[Trained], follows: bool) -> R
         return table
 
     mix.votes[:, voters] = 1.0  # fitted weights did no better than equal ones
-    misses = np.abs(targets - blended()[:, :, stack.BASE])
-    for h in range(len(bank.steps)):
-        mix.spreads[h, sizes] = _spreads(np.abs(raw[early[:, h], h][:, sizes]), misses[early[:, h], h], mix.floor)
-    return Rows(mix, blended(), targets, usable, early, usable & (origins[:, None] >= training.split))
+    if spreads is None:
+        misses = np.abs(targets - blended()[:, :, stack.BASE])
+        by_horizon = zip(raw.transpose(1, 0, 2), misses.T, early.T, strict=True)
+        spreads = np.array([_spreads(np.abs(x[rows][:, sizes]), y[rows], mix.floor) for x, y, rows in by_horizon])
+    mix.spreads[:, sizes] = spreads
+    return Rows(mix, spreads, blended(), targets, usable, early, usable & (origins[:, None] >= training.split))
 
 
 def _spreads(sizes: NDArray[np.floating], misses: NDArray[np.float64], floor: float) -> NDArray[np.float64]:

@@ -69,17 +69,19 @@ def _whole_days(training: TrainingSet) -> Ints:
     ends = bank.days[:, START] + bank.days[:, LENGTH]
     counts = np.diff(np.searchsorted(training.observed, np.append(bank.days[0, START], ends)))
     ended = ends <= bank.head + 1
+    ended &= bank.days[:, START] >= bank.warm - bank.slots // 2
     return np.flatnonzero(ended & (counts >= max(counts.max() / 2, 1)))
 
 
-def _blank(training: TrainingSet, residual: bool) -> Part:
+def untrained_curve(training: TrainingSet, residual: bool) -> Part:
+    """With ``residual``, this gives the profile itself, in a wide band."""
     slots = training.bank.slots
     arrays = {
         "mean": np.zeros(slots),
         "components": np.full((1, slots), slots**-0.5),
         "lags": np.zeros((1, 1)),
         "stiffness": np.ones(1),
-        "carry": np.zeros(slots),
+        "carry": residual * 0.6 * 0.5 ** ((np.arange(slots) + 1) * 24 / slots / _CARRY_HALF_LIFE_HOURS),
         "band": np.full((2, slots), 2.5),
         "narrowing": np.ones(slots),
     }
@@ -133,9 +135,7 @@ def _stiffness(rows: Doubles2, components: Doubles2, misses: Doubles2) -> Double
 
 def train_residual_curve(training: TrainingSet) -> Part:
     """For ``auto``: components of the residual from the profile, with autoregressive scores."""
-    bank, days, part = training.bank, _whole_days(training), _blank(training, True)
-    lead_hours = (np.arange(bank.slots) + 1) * 24 / bank.slots
-    part = _with(part, carry=0.6 * 0.5 ** (lead_hours / _CARRY_HALF_LIFE_HOURS))
+    bank, days, part = training.bank, _whole_days(training), untrained_curve(training, True)
     if len(days) < 3:
         return part
     rows = day_rows(bank, days, True)
@@ -160,13 +160,17 @@ def train_residual_curve(training: TrainingSet) -> Part:
     return _finish(training, part, days, _stiffness(rows, components, misses), max(bank.slots // 24, 1))
 
 
-def train_published_curve(training: TrainingSet, options: dict[str, Any]) -> Part:
-    """As in the thesis: components of the readings, and a weekly seasonal ARIMA for each one's scores."""
+def train_published_curve(training: TrainingSet, options: dict[str, Any], before: int) -> Part:
+    """As in the thesis: components of the readings, and a weekly seasonal ARIMA for each one's scores.
+
+    Only the days that end before position ``before`` are learned from.
+    """
     from kerbcast_tools.train.sarima import forecast_weights  # statsmodels takes a second to import
 
     bank, days = training.bank, _whole_days(training)
+    days = days[bank.days[days, START] + bank.days[days, LENGTH] <= before]
     if len(days) < 3:
-        return train_residual_curve(training)
+        return untrained_curve(training, True)
     basis = spline_basis(bank.slots, options["splines"])
     rows = day_rows(bank, days, False)
     mean = rows.mean(axis=0) @ basis @ basis.T
@@ -174,7 +178,7 @@ def train_published_curve(training: TrainingSet, options: dict[str, Any]) -> Par
     first = bank.day_of(bank.warm)
     scores = (day_rows(bank, np.arange(first, days[-1] + 1), False) - mean) @ components.T
     lags = np.array([forecast_weights(column) for column in scores.T])
-    part = _with(_blank(training, False), mean=mean, components=components, lags=lags)
+    part = _with(untrained_curve(training, False), mean=mean, components=components, lags=lags)
     misses = scores[7:] - scores[:-7] if len(scores) > 9 else scores
     late = days[days >= first + 7]
     stiffness = _stiffness(rows - mean, components, misses)

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from kerbcast.arrays import Doubles2
 from kerbcast.bundle.part import Part
-from kerbcast.clock import HOUR_S
+from kerbcast.clock import HOUR_S, MAX_HORIZONS
 from kerbcast.kernels.features import CALENDAR_COLUMNS
 from kerbcast.kernels.layout import DAILY, EXPECTED, FAST, FILLED, MEDIUM, NOISE, RESIDUAL, SLOW, SPREAD
 from kerbcast.kernels.stack import AS_IS, RELATIVE, SIZE
@@ -44,12 +45,23 @@ def train_lag_window(training: TrainingSet, lags: int) -> Trained:
     return _window(training, [(FILLED, -lag, 0) for lag in range(lags)], [AS_IS] * lags, (), True)
 
 
+def _ridge_features(slots: int) -> list[Feature]:
+    inputs = [(RESIDUAL, 0, 0), (RESIDUAL, -1, 0), *((track, 0, 0) for track in (FAST, MEDIUM, SLOW, DAILY))]
+    return [*inputs, (RESIDUAL, -slots, 1), (FAST, -slots + max(slots // 96, 1), 1), (EXPECTED, 0, 1)]
+
+
+def given_ridge(training: TrainingSet, weights: Doubles2) -> Trained:
+    """With these weights on the residuals, for each horizon."""
+    whole = np.column_stack([weights, np.ones(len(weights)), np.zeros(len(weights))])  # the profile, and no intercept
+    part = Part({"kind": "ridge"}, {"taps": np.array(_ridge_features(training.bank.slots)), "weights": whole})
+    return Trained(part, training.run(part, training.origins), (RELATIVE,), {0: "ridge"})
+
+
 def train_ridge(training: TrainingSet) -> Trained:
     """Refitted as history grows, so that each row's forecast comes from earlier rows alone."""
     bank, origins = training.bank, training.origins
-    inputs = [(RESIDUAL, 0, 0), (RESIDUAL, -1, 0), *((track, 0, 0) for track in (FAST, MEDIUM, SLOW, DAILY))]
-    inputs += [(RESIDUAL, -bank.slots, 1), (FAST, -bank.slots + max(bank.slots // 96, 1), 1)]
-    features = np.array([*inputs, (EXPECTED, 0, 1)])
+    features = np.array(_ridge_features(bank.slots))
+    inputs = features[:-1]
     table = training.run(Part({"kind": "window"}, {"taps": features}), origins)[:, :, : len(features)].astype(
         np.float64
     )
@@ -78,5 +90,7 @@ def train_matrix_profile(training: TrainingSet, length: int, count: int, for_sta
     part = Part(
         {"kind": "matrix-profile", "length": length, "count": count, "exclusion": -(-length // 4), "step": step}
     )
-    roles = (RELATIVE if for_stack else AS_IS,) * count + (AS_IS,) * count
+    if not for_stack:
+        part.settings["span"] = min(bank.reach, MAX_HORIZONS)
+    roles = ((RELATIVE,) if for_stack else (AS_IS,) * part.settings["span"]) * count + (AS_IS,) * count
     return Trained(part, training.run(part, training.origins), roles, {})

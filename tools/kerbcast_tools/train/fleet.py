@@ -17,6 +17,7 @@ from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId, as_spreadsheet_text
 from kerbcast_tools.history import History
 from kerbcast_tools.train.recipe import Recipe
+from kerbcast_tools.train.starter_file import Starter, Starters, packaged_starters
 from kerbcast_tools.train.workers import run_jobs
 
 INDEX = "index.csv"
@@ -33,6 +34,7 @@ class Job(NamedTuple):
     history: History
     recipe: Recipe
     stamp: str
+    starter: Starter
 
 
 class Outcome(NamedTuple):
@@ -56,7 +58,8 @@ def _row(bundle: Bundle, file: str) -> dict[str, Any]:
     return row | {"validation_mae": about["validation"]["mae"], "naive_mae": about["validation"]["naive_mae"]}
 
 
-def _existing(path: Path) -> dict[str, Any] | None:
+def index_row(path: Path) -> dict[str, Any] | None:
+    """A bundle's line of the index; None if there is no sound bundle there."""
     try:
         return _row(load_bundle(path), path.name)
     except (BundleError, KeyError, TypeError):
@@ -70,6 +73,7 @@ def build_fleet(
     cores: int,
     scheduler: str | None = None,
     force: bool = False,
+    starters: Starters | None = None,
 ) -> Iterator[Outcome]:
     folder.mkdir(parents=True, exist_ok=True)
     for draft in folder.glob(".*.part"):
@@ -81,12 +85,13 @@ def build_fleet(
 
     def jobs() -> Iterator[Job]:
         for history in histories:
-            stamp = hashlib.sha256(f"{history.digest()} {settings}".encode()).hexdigest()
-            row = None if force else _existing(folder / history.series.file_name)
+            starter = (starters or packaged_starters())[history.series.variable]
+            stamp = hashlib.sha256(f"{history.digest()} {settings} {starter.id}".encode()).hexdigest()
+            row = None if force else index_row(folder / history.series.file_name)
             if row and row.get("stamp") == stamp:
                 unchanged.append(Outcome(history.series, row, "unchanged"))
             else:
-                yield Job(history, recipe, stamp)
+                yield Job(history, recipe, stamp, starter)
 
     for job, result in run_jobs(build_job, jobs(), cores, scheduler):
         yield from unchanged
@@ -113,7 +118,7 @@ def build_fleet(
 def write_index(folder: Path, outcomes: list[Outcome]) -> None:
     """Every bundle in the folder, whichever build made it, and this build's failures."""
     known = {outcome.row["file"]: outcome.row for outcome in outcomes if outcome.row}
-    found = (known.get(path.name) or _existing(path) for path in folder.glob("*.kcb"))
+    found = (known.get(path.name) or index_row(path) for path in folder.glob("*.kcb"))
     rows = {SeriesId(row["station"], row["variable"]): row for row in found if row}
     for series, row, note in outcomes:
         if row is None:

@@ -28,8 +28,10 @@ def _part(training: TrainingSet, features: list[tuple[int, int, int]], horizons:
     )
 
 
-def _choose(training: TrainingSet, part: Part, multiples: Doubles, power: float, pooling: int) -> Floats2:
-    """Kernels are solved as of one day and tried on the next fortnight, twice. A slot pools its neighbours' errors."""
+def _choose(
+    training: TrainingSet, part: Part, multiples: Doubles, power: float, pooling: int, fold_days: int = _FOLD_DAYS
+) -> Floats2:
+    """Kernels are solved as of one day and tried on the next ``fold_days``. A slot pools its neighbours' errors."""
     bank, member = training.bank, Lokrr(part, training.bank)
     choices: Floats2 = part.arrays["choices"].copy()
     if not len(training.tuning):
@@ -39,7 +41,8 @@ def _choose(training: TrainingSet, part: Part, multiples: Doubles, power: float,
     errors = np.zeros((len(tried), len(WINDOWS), len(QUANTILES), len(multiples), choices.shape[1] - 2))
     last_day = bank.day_of(int(training.tuning[-1]))
     length = max(min(_FOLD_DAYS, (last_day - bank.day_of(int(training.tuning[0]))) // 2), 1)
-    for first_day in range(last_day + 1 - length, max(last_day - 2 * length, 0), -length):
+    tried_days, length = (2 * length, length) if fold_days > 1 else (length, 1)
+    for first_day in range(last_day + 1 - length, max(last_day - tried_days, 0), -length):
         for row, slot in zip(errors, tried.tolist(), strict=True):
             trial = lokrr.Trial(
                 slot, first_day, first_day + length - 1, training.split - 1, power, QUANTILES, multiples
@@ -59,21 +62,28 @@ def _choose(training: TrainingSet, part: Part, multiples: Doubles, power: float,
     return choices
 
 
-def _finish(training: TrainingSet, part: Part, multiples: Doubles, power: float, pooling: int) -> Trained:
-    bank = training.bank
-    part = replace(part, arrays=part.arrays | {"choices": _choose(training, part, multiples, power, pooling)})
-    columns = training.run(part, training.origins)
-    member = Lokrr(part, bank)
-    member.solve_all()
-    return Trained(replace(part, arrays=part.arrays | member.save().arrays), columns, (RELATIVE,), {0: "lokrr"})
+def _choose_sliding(training: TrainingSet, part: Part) -> Floats2:
+    """As in the paper: every slot for itself, by squared error, with its kernel solved again for each day tried."""
+    return _choose(training, part, PAPER_MULTIPLES, 2.0, 0, fold_days=1)
 
 
-def train_for_stack(training: TrainingSet) -> Trained:
+def _finish(training: TrainingSet, part: Part, choices: Floats2, daily: bool) -> Trained:
+    part = replace(part, arrays=part.arrays | {"choices": choices})
+    columns = training.run(part, training.origins, daily)
+    if training.bank.head >= training.bank.margin:
+        member = Lokrr(part, training.bank)
+        member.solve_all()
+        part = replace(part, arrays=part.arrays | member.save().arrays)
+    return Trained(part, columns, (RELATIVE,), {0: "lokrr"})
+
+
+def train_for_stack(training: TrainingSet, tune: bool = True) -> Trained:
     """On the residual from the profile, with one set of inputs, and so one factor, for all horizons."""
     bank = training.bank
     features = [(RESIDUAL, 0, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, bank.reach, 0)]
     part = _part(training, features, range(len(bank.steps)), residual=True, days=80, rank=32)
-    return _finish(training, part, WIDE_MULTIPLES, 1.0, bank.slots // 12)
+    choices = _choose(training, part, WIDE_MULTIPLES, 1.0, bank.slots // 12) if tune else part.arrays["choices"]
+    return _finish(training, part, choices, daily=bank.is_young)
 
 
 def train_published(training: TrainingSet, options: dict[str, Any]) -> list[Trained]:
@@ -82,5 +92,5 @@ def train_published(training: TrainingSet, options: dict[str, Any]) -> list[Trai
     for h, step in enumerate(training.bank.steps.tolist()):
         features = [(FILLED, -lag * step, 0) for lag in range(options["embedding"])] + [(SLOT_MEAN, 0, 0)]
         part = _part(training, features, range(h, h + 1), residual=False, days=options["days"], rank=options["rank"])
-        trained.append(_finish(training, part, PAPER_MULTIPLES, 2.0, 0))
+        trained.append(_finish(training, part, _choose_sliding(training, part), daily=True))
     return trained

@@ -94,12 +94,13 @@ def _tune_hourly(training: TrainingSet, part: Part, grid: Grid, all_day: bool = 
     return _with(part, hourly=np.column_stack([values[chosen[:, i]] for i, values in enumerate(grid)]).astype(np.int16))
 
 
-def train_for_stack(training: TrainingSet, vote: bool, regression: bool) -> Trained:
+def train_for_stack(training: TrainingSet, vote: bool, regression: bool, tune: bool = True) -> Trained:
     """A trimmed mean of the neighbours, and a ridge regression on the nearest 200, both aware of the profile."""
     part = plain_part(training, (1, 1, 1), profile_weight=0.3, outliers="tail", low_cut=0.3, high_cut=0.3, quantile=0.1)
     scale = max(900 // training.task.calendar.interval_s, 1)
     grid = Grid(np.array([2, 4, 8]), np.array([12, 24, 40]), _radii(training, (scale, 3 * scale, 5 * scale)))
-    part = _tune_hourly(training, part, grid)
+    middle = np.tile(np.array([values[len(values) // 2] for values in grid], np.int16), (24, 1))
+    part = _tune_hourly(training, part, grid) if tune else _with(part, hourly=middle)
     features = [(FILLED, 0, 0), (FILLED, -1, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, 0, 1)]
     part.settings |= {"fitted": 150 * regression, "penalty": 0.03}
     part.arrays["taps"] = np.array(features, np.int64)
@@ -129,6 +130,10 @@ def train_knn(training: TrainingSet, options: dict[str, Any]) -> list[Trained]:
     lags = min(options["lags"] or max(slots // 24, 2), neighbours.MAX_LAGS, slots // 2)
     part = plain_part(training, (lags, options["k"], 0), outliers="winsorise", weights="rank-exponent")
     part.settings["exponent"] = options["exponent"]
+    if options["distance"] == "correlation":  # equation 1
+        part.settings["distance"] = "pearson"
+    if training.days < 2 * options["k"] + 7:  # with more days, K is under half of the candidates in any case
+        part.settings["whole_count"] = True
     part.arrays["smoother"] = loess_matrix(lags, max(math.ceil(options["span"] * slots), 4))
     return [Trained(part, training.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {VOTE: "knn"})]
 
@@ -137,6 +142,8 @@ def train_trajectories(training: TrainingSet, options: dict[str, Any]) -> list[T
     """Arslan et al., with the hourly models of section 5.3.2."""
     bank = training.bank
     settings = {key: value for key, value in options.items() if key not in ("seasonal", "intervals", "quantise")}
+    if options["filter"] == "none":
+        settings = {key: value for key, value in settings.items() if not key.startswith("filter")}
     settings["epsilon"] = options["epsilon"] or 0.1 * float(np.std(bank.values[training.observed[: 7 * bank.slots]]))
     by_rank = options["weights"] == "regression"
     part = plain_part(training, (1, 1, 1), **settings | ({"weights": "f1"} if by_rank else {}))
@@ -183,17 +190,21 @@ def train_local_regression(training: TrainingSet, options: dict[str, Any]) -> li
     return [Trained(part, training.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {POINT: "local-regression"})]
 
 
-def train_band_neighbours(training: TrainingSet, seasonal: bool) -> Trained:
-    """ST and ST-S of section 6.2: K is chosen by the Winkler score of the candidates' quantiles."""
-    origins = spread_out(training.tuning, 600 if seasonal else 300)
+def train_band_neighbours(training: TrainingSet, method: str) -> Trained:
+    """ST, ST-S and its hourly form, of section 6.2. L, K and R are chosen by the Winkler score of the quantiles."""
+    hourly, bank = method == "st-h", training.bank
+    origins = spread_out(training.tuning, {"st": 300, "st-s": 600, "st-h": _TUNING_ORIGINS}[method])
     targets, penalty = training.targets(origins), 2 / (1 - training.task.level)
-    radius = int(_radii(training, (4,))[0]) if seasonal else ANY_TIME
-    parts = [plain_part(training, (lags, count, radius)) for lags in (4, 8) for count in (40, 80, 160)]
-
-    def winkler(part: Part) -> float:
-        out = training.run(part, origins)
+    radii = np.array([ANY_TIME]) if method == "st" else _radii(training, (2, 4, 6) if hourly else (4,))
+    grid = Grid(np.array([2, 4, 8] if hourly else [4, 8]), np.array([40, 80, 160]), radii)
+    scores = np.zeros((len(origins), *map(len, grid)))
+    for index in np.ndindex(scores.shape[1:]):
+        lags, count, radius = (int(values[i]) for values, i in zip(grid, index, strict=True))
+        out = training.run(plain_part(training, (lags, count, radius)), origins)
         low, high = out[:, :, neighbours.LOW], out[:, :, neighbours.HIGH]
-        return float(np.nansum(high - low + penalty * np.maximum(np.maximum(low - targets, targets - high), 0)))
-
-    part = min(parts, key=winkler)
+        outside = np.maximum(np.maximum(low - targets, targets - high), 0)
+        scores[(slice(None), *index)] = (high - low + penalty * np.nan_to_num(outside)).sum(axis=1)
+    chosen = choose_hourly(scores, bank.slots_of(origins) * 24 // bank.slots * hourly)
+    chosen = np.column_stack([values[chosen[:, i] if hourly else chosen[[0] * 24, i]] for i, values in enumerate(grid)])
+    part = _with(plain_part(training, (1, 1, 1)), hourly=chosen.astype(np.int16))
     return Trained(part, training.run_latest(part, _PUBLISHED_ORIGINS), ROLES, {}, for_trees=False)

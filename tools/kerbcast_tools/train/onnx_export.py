@@ -5,6 +5,7 @@ from typing import Any
 
 import lightgbm
 import numpy as np
+import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from kerbcast.arrays import Floats2
@@ -22,8 +23,39 @@ def _at_most(threshold: float) -> np.float32:
 
 
 class _Ensemble:
-    def __init__(self) -> None:
+    """The operator's attributes, as lists that grow tree by tree."""
+
+    def __init__(self, graph: bytes) -> None:
         self.lists: dict[str, list[Any]] = defaultdict(list)
+        for attribute in onnx.load_from_string(graph).graph.node[0].attribute if graph else ():
+            if attribute.name not in ("n_targets", "nodes_modes"):
+                self.lists[attribute.name] = list(attribute.ints) or numpy_helper.to_array(attribute.t).tolist()
+
+    def add_boosters(self, boosters: dict[int, list[lightgbm.Booster]]) -> None:
+        for output, stages in boosters.items():
+            for tree in (tree for booster in stages for tree in booster.dump_model()["tree_info"]):
+                self.add_tree(tree["tree_structure"], output)
+
+    def graph(self, columns: int, outputs: int) -> bytes:
+        attributes: dict[str, Any] = dict(self.lists)
+        attributes["nodes_modes"] = numpy_helper.from_array(
+            np.full(len(attributes["nodes_splits"]), _BRANCH_LEQ, np.uint8)
+        )
+        for name in ("nodes_splits", "leaf_weights"):
+            attributes[name] = numpy_helper.from_array(np.array(attributes[name], np.float32))
+        node = helper.make_node(
+            "TreeEnsemble", ["table"], ["offsets"], domain="ai.onnx.ml", n_targets=outputs, **attributes
+        )
+        inputs, results = [
+            [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width])]
+            for name, width in (("table", columns), ("offsets", outputs))
+        ]
+        opsets = [helper.make_opsetid("", 21), helper.make_opsetid("ai.onnx.ml", 5)]
+        model = helper.make_model(
+            helper.make_graph([node], "trees", inputs, results), ir_version=_IR_VERSION, opset_imports=opsets
+        )
+        graph: bytes = model.SerializeToString(deterministic=True)
+        return graph
 
     def add_tree(self, root: dict[str, Any], output: int) -> None:
         if "leaf_value" in root:  # the operator has no tree without a split
@@ -51,33 +83,20 @@ class _Ensemble:
         return index
 
 
-def export(boosters: dict[int, lightgbm.Booster], outputs: int, sample: Floats2) -> bytes:
-    """``boosters`` by the output that each adds to. Raises if onnxruntime and LightGBM disagree."""
-    ensemble = _Ensemble()
-    for output, booster in boosters.items():
-        for tree in booster.dump_model()["tree_info"]:
-            ensemble.add_tree(tree["tree_structure"], output)
-    attributes: dict[str, Any] = dict(ensemble.lists)
-    splits = np.array(attributes["nodes_splits"], np.float32)
-    attributes |= {
-        "nodes_splits": numpy_helper.from_array(splits),
-        "nodes_modes": numpy_helper.from_array(np.full(len(splits), _BRANCH_LEQ, np.uint8)),
-        "leaf_weights": numpy_helper.from_array(np.array(attributes["leaf_weights"], np.float32)),
-    }
-    node = helper.make_node(
-        "TreeEnsemble", ["table"], ["offsets"], domain="ai.onnx.ml", n_targets=outputs, **attributes
-    )
-    inputs, results = [
-        [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width])]
-        for name, width in (("table", sample.shape[1]), ("offsets", outputs))
-    ]
-    opsets = [helper.make_opsetid("", 21), helper.make_opsetid("ai.onnx.ml", 5)]
-    model = helper.make_model(
-        helper.make_graph([node], "trees", inputs, results), ir_version=_IR_VERSION, opset_imports=opsets
-    )
-    graph: bytes = model.SerializeToString(deterministic=True)
-    _check_parity(graph, boosters, outputs, _awkward(sample, np.array(attributes["nodes_featureids"]), splits))
-    return graph
+def export(boosters: dict[int, list[lightgbm.Booster]], outputs: int, sample: Floats2, onto: bytes = b"") -> bytes:
+    """``boosters`` by the output that each adds to, after the trees of the graph ``onto``.
+
+    Raises if onnxruntime and LightGBM disagree.
+    """
+    ensemble = _Ensemble(b"")
+    ensemble.add_boosters(boosters)
+    graph, splits = ensemble.graph(sample.shape[1], outputs), np.array(ensemble.lists["nodes_splits"], np.float32)
+    _check_parity(graph, boosters, outputs, _awkward(sample, np.array(ensemble.lists["nodes_featureids"]), splits))
+    if not onto:
+        return graph
+    ensemble = _Ensemble(onto)
+    ensemble.add_boosters(boosters)
+    return ensemble.graph(sample.shape[1], outputs)
 
 
 def _awkward(sample: Floats2, columns: Any, splits: Any) -> Floats2:
@@ -94,10 +113,10 @@ def _awkward(sample: Floats2, columns: Any, splits: Any) -> Floats2:
     return np.vstack([rows, on, past, np.where(random.random(rows.shape) < 0.2, np.float32(np.nan), rows)])
 
 
-def _check_parity(graph: bytes, boosters: dict[int, lightgbm.Booster], outputs: int, rows: Floats2) -> None:
+def _check_parity(graph: bytes, boosters: dict[int, list[lightgbm.Booster]], outputs: int, rows: Floats2) -> None:
     ours = Trees(graph, np.ascontiguousarray(rows, np.float32), outputs).run()
-    for output, booster in boosters.items():
-        theirs = np.asarray(booster.predict(rows, num_threads=1))
+    for output, stages in boosters.items():
+        theirs = np.sum([np.asarray(booster.predict(rows, num_threads=1)) for booster in stages], axis=0)
         gap = float(np.abs(ours[:, output] - theirs).max())
         if not gap <= 1e-4 * (1 + np.abs(theirs).max()):
             raise KerbcastError(f"the trees differ by {gap:g} between LightGBM and onnxruntime; upgrade both")

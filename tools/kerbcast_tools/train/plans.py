@@ -48,7 +48,9 @@ def _gbrt(training: TrainingSet, model: Model) -> Plan:
     options = model.options
     members = [features.train_scale_window(training), features.train_lag_window(training, options["window"])]
     if model.name != "gbrt":
-        members.append(features.train_matrix_profile(training, options["window"], options["neighbours"], False))
+        members.append(
+            features.train_matrix_profile(training, options["window"], options["neighbours"], for_stack=False)
+        )
 
     def grow(rows: Rows, used: trees.Mask) -> trees.Forest:
         hidden = 2 + (options["neighbours"] if model.name == "gbrt-nn" else 0)  # the blend, its scale, the distances
@@ -60,8 +62,12 @@ def _gbrt(training: TrainingSet, model: Model) -> Plan:
 
 
 def _fpca(training: TrainingSet, model: Model) -> Plan:
-    part = day_curve.train_published_curve(training, model.options)
-    reader = Trained(part, training.run_latest(part, _CURVE_ORIGINS), (RELATIVE,), {0: "fpca"})
+    """The curve that is scored has not seen the holdout. The one that ships is fitted again, with it."""
+    scored, part = (
+        day_curve.train_published_curve(training, model.options, end)
+        for end in (training.split, training.bank.head + 1)
+    )
+    reader = Trained(part, training.run_latest(scored, _CURVE_ORIGINS), (RELATIVE,), {0: "fpca"})
     return Plan([features.train_scale_window(training), reader], day=part)
 
 

@@ -10,15 +10,18 @@ from kerbcast.bundle import Task, quantise
 from kerbcast.bundle.part import Part
 from kerbcast.clock import HOLIDAY
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.health import OUT_OF_RANGE
+from kerbcast.forecaster.health import OUT_OF_RANGE, ceiling_of
 from kerbcast.forecaster.regime_watch import Change
 from kerbcast.kernels import layout
 from kerbcast.models.bank import Bank
+from kerbcast.series import physical_limit
 from kerbcast_tools.history import History
-from kerbcast_tools.train.screening import carry_over_changes, ceiling_of, screen
+from kerbcast_tools.train.screening import carry_over_changes, screen
 from kerbcast_tools.train.training_set import TrainingSet
 
 FRIDAY, SATURDAY, SUNDAY = 4, 5, 6
+_DOUBT = {"flow": 0.06, "speed": 0.04, "occupancy": 0.2, "travel_time": 0.02}  # how much two days differ
+WORKING_UNITS = {"flow": layout.ROOT, "speed": layout.PLAIN, "occupancy": layout.PLAIN, "travel_time": layout.LOG}
 _STRANGER = 1e-4
 _TUNING_DAYS = 120
 _FEWEST_DAYS = 42  # with less, tuning favours whatever suits a profile that is still warming up
@@ -55,6 +58,14 @@ def _with_choice(fixed: dict[str, Any], choice: dict[str, float], interval_s: in
     return Part(fixed | settings, {"affinity": _affinity(choice["working"], choice["weekend"], choice["holiday"])})
 
 
+def young_bank_part(task: Task, units: int) -> Part:
+    """Settings that assume nothing of the series' size. Readings are kept as floats, as no step can be chosen yet."""
+    variable, interval_s = task.series.variable, task.calendar.interval_s
+    fixed = {"step": 0, "ceiling": physical_limit(variable, interval_s), "units": units, "slot_mean": False}
+    fixed |= {"warm_days": 1, "typical": 0.0, "floor": 0.04 if variable == "flow" else 1e-4, "doubt": _DOUBT[variable]}
+    return _with_choice(fixed, _START, interval_s)
+
+
 class Screened(NamedTuple):
     """What was done to a history on its way into the bank."""
 
@@ -63,7 +74,7 @@ class Screened(NamedTuple):
 
 
 def start_bank(
-    task: Task, history: History, units: int, slot_mean: bool, quantised: bool
+    task: Task, history: History, units: int, slot_mean: bool, quantised: bool, tune: bool = True
 ) -> tuple[Part, TrainingSet, Screened]:
     """The bank's part, and a training set on that bank."""
     bank, fixed, kept_out = _fill_bank(task, history, units, quantised)
@@ -72,7 +83,9 @@ def start_bank(
     if changes:
         bank, fixed, _ = _fill_bank(task, restated, units, quantised)
     interval_s = task.calendar.interval_s
-    part = _with_choice(fixed | {"slot_mean": slot_mean}, _tune(TrainingSet(task, bank), fixed), interval_s)
+    part = _with_choice(
+        fixed | {"slot_mean": slot_mean}, _tune(TrainingSet(task, bank), fixed) if tune else _START, interval_s
+    )
     saved = bank.save()
     part = Part(part.settings | saved.settings | {"dropped": 0}, part.arrays | saved.arrays)
     if changes:

@@ -7,8 +7,8 @@ from kerbcast.errors import UsageError, brief
 from kerbcast.kernels.distances import DISTANCES
 from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS
 
-INTERVALS = ("calibrated", "st", "st-s", "hs", "hs-s", "mdst", "mdst-s")
-AUTO_PARTS = ("neighbours", "local-regression", "lokrr", "ridge", "trees", "band-trees")
+INTERVALS = ("calibrated", "st", "st-s", "st-h", "hs", "hs-s", "mdst", "mdst-s")
+AUTO_PARTS = ("neighbours", "local-regression", "lokrr", "ridge", "trees", "band-trees", "starter")
 _SWITCH = {"true": True, "yes": True, "false": False, "no": False}
 
 
@@ -53,6 +53,7 @@ MODELS: dict[str, dict[str, Option]] = {
         "k": Option(10, 1, 400),
         "span": Option(0.2, 0, 0.5),
         "exponent": Option(2.0, 0, 20),
+        "distance": Option("weighted", choices=("weighted", "correlation")),
     },
     "trajectories": {
         "distance": Option("weighted", choices=DISTANCES),
@@ -67,6 +68,9 @@ MODELS: dict[str, dict[str, Option]] = {
         "high_cut": Option(0.1, 0, 100),
         "weights": Option("f1", choices=WEIGHTINGS),
         "seasonal": Option(True),
+        "filter": Option("none", choices=("none", *DISTANCES)),
+        "filter_lags": Option(12, 1, 48),
+        "filter_count": Option(200, 10, 5000),
     },
     "local-regression": {"seasonal": Option(True)},
     "lokrr": {"embedding": Option(3, 1, 8), "days": Option(80, 5, 365), "rank": Option(32, 4, 128)},
@@ -83,6 +87,11 @@ class Model(NamedTuple):
     spec: str
     name: str
     options: dict[str, Any]
+
+    @property
+    def takes_starter(self) -> bool:
+        """The starter's trees read the columns of all of ``auto``'s members, and give its band."""
+        return self.name == "auto" and not self.options["without"] and self.options["intervals"] == "calibrated"
 
 
 def parse_model(spec: str) -> Model:

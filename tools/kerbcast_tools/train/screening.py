@@ -4,25 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from kerbcast.arrays import Doubles
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.forecaster.health import STUCK, ZEROS, faulty_runs
 from kerbcast.forecaster.regime_watch import REVIEW_S, Change, RegimeWatch
 from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import Regimes, from_base
-from kerbcast.series import physical_limit
 from kerbcast_tools.history import History
 
 _LASTING_S = 7 * DAY_S
-# The ceiling is a multiple of the 99.9th percentile, plus a margin for quiet stations.
-_CEILINGS = {"flow": (4, 30), "speed": (1.6, 15), "occupancy": (100, 0), "travel_time": (30, 60)}
-
-
-def ceiling_of(variable: str, interval_s: int, values: Doubles) -> float:
-    """Above this a reading is out of range for the station."""
-    factor, margin = _CEILINGS[variable]
-    limit, positive = physical_limit(variable, interval_s), values[values > 0]
-    return min(float(np.quantile(positive, 0.999, method="lower")) * factor + margin, limit) if len(positive) else limit
 
 
 def screen(bank: Bank) -> dict[str, int]:

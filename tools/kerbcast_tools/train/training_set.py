@@ -10,6 +10,7 @@ from kerbcast.bundle import Task
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import FILLED
 from kerbcast.models.bank import Bank
+from kerbcast.models.lokrr import Lokrr
 from kerbcast.models.registry import make_member
 
 HOLDOUT_DAYS = 21
@@ -31,21 +32,29 @@ class TrainingSet:
 
     task: Task
     bank: Bank
+    most_origins: int = _MOST_ORIGINS
 
     @cached_property
     def observed(self) -> Ints:
+        """The positions that have a reading. A young bank must forecast from its first day too."""
         bank = self.bank
-        return bank.warm + np.flatnonzero(~np.isnan(bank.values[bank.warm : bank.head + 1]))
+        first = bank.margin if bank.is_young else bank.warm
+        return first + np.flatnonzero(~np.isnan(bank.values[first : bank.head + 1]))
+
+    @property
+    def days(self) -> float:
+        """How many days' worth of readings there are to learn from."""
+        return len(self.observed) / self.bank.slots
 
     @cached_property
     def split(self) -> int:
         held = min(HOLDOUT_DAYS * self.bank.slots, max(int(HOLDOUT_SHARE * len(self.observed)), 1))
-        return int(self.observed[-held])
+        return int(self.observed[-held]) if len(self.observed) else self.bank.margin
 
     @cached_property
     def origins(self) -> Ints:
         """The rows that the blend and the trees learn from."""
-        return spread_out(self.observed[self.observed < self.bank.head], _MOST_ORIGINS)
+        return spread_out(self.observed[self.observed < self.bank.head], self.most_origins)
 
     @cached_property
     def tuning(self) -> Ints:
@@ -60,9 +69,14 @@ class TrainingSet:
         seen = (positions <= self.bank.head) & ~np.isnan(self.bank.values[positions])
         return np.where(seen, self.bank.tracks[FILLED, positions], np.nan).astype(np.float64)
 
-    def run(self, part: Part, origins: Ints) -> Floats3:
-        """A member's columns, as the device would have written them at each origin."""
+    def run(self, part: Part, origins: Ints, daily: bool = False) -> Floats3:
+        """A member's columns, as the device would have written them at each origin.
+
+        To save time a LOKRR kernel serves for a week, unless it is to slide ``daily``, as it does on a box.
+        """
         member = make_member(part, self.bank)
+        if daily and isinstance(member, Lokrr):
+            member.max_age = self.bank.slots // 2
         out = np.zeros((len(origins), len(self.bank.steps), member.width), np.float32)
         member.write(origins, out)
         return out

@@ -1,5 +1,6 @@
 """Training the trees that correct the blend and size its band, and the trees of the gbrt models."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,9 +17,9 @@ from kerbcast_tools.train.training_set import TrainingSet, spread_out
 Mask = NDArray[np.bool_]
 _FEWEST_ROWS = 1000
 _HALF_LIFE_DAYS = 120
-_POINT_ROWS, _POINT_ROUNDS = 60_000, 64
-_BAND_ROWS, _BAND_ROUNDS = 100_000, 36
-_STACK = {"learning_rate": 0.1, "feature_fraction": 0.5}
+_ROWS = 50_000
+_POINT_ROUNDS, _LATER_ROUNDS, _BAND_ROUNDS = 36, 12, 20
+_STACK = {"learning_rate": 0.16, "feature_fraction": 0.5}
 _COMMON = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbose": -1, "max_bin": 63, "seed": 0}
 
 
@@ -28,7 +29,7 @@ class Forest:
 
     offsets: Doubles2
     corrections: Doubles2  # of the blend, in scales; on the holdout, by trees that never saw it
-    boosters: dict[int, lightgbm.Booster] = field(default_factory=dict)
+    boosters: dict[int, list[lightgbm.Booster]] = field(default_factory=dict)
     stretch: float = 1.0  # what the half-widths are multiplied by, until the tracker knows better
 
 
@@ -48,28 +49,28 @@ def no_trees(rows: Rows, tail: float) -> Forest:
     return Forest(plain_offsets(rows, 0.0, tail), np.zeros(rows.usable.shape))
 
 
-def _thin(mask: Mask, most: int) -> Mask:
+def thin(mask: Mask, most: int) -> Mask:
     thinned = np.zeros(mask.size, bool)
     thinned[spread_out(np.flatnonzero(mask), most)] = True
     return thinned.reshape(mask.shape)
 
 
-def _boost(x: Floats2, y: Doubles, weights: Doubles | None, rounds: int, **settings: Any) -> lightgbm.Booster:
+def boost(x: Floats2, y: Doubles, weights: Doubles | None, rounds: int, **settings: Any) -> lightgbm.Booster:
     settings = _COMMON | settings
     return lightgbm.train(settings, lightgbm.Dataset(x, y, weight=weights, params=settings), rounds)
 
 
-def _predict(booster: lightgbm.Booster, x: Floats2, rounds: int | None = None) -> Doubles:
-    return np.asarray(booster.predict(x, num_iteration=rounds, num_threads=1))
+def predict(booster: lightgbm.Booster, x: Floats2) -> Doubles:
+    return np.asarray(booster.predict(x, num_threads=1))
 
 
-def _importance(training: TrainingSet, rows: Rows) -> Doubles2:
+def importance(training: TrainingSet, rows: Rows, half_life_days: float = _HALF_LIFE_DAYS) -> Doubles2:
     """What an error of one scale costs in the reading's own units, with older rows counting for less."""
     cost = rows.scale
     if training.bank.units != layout.PLAIN:
         cost *= np.maximum(rows.base, 1) if training.bank.units == layout.ROOT else np.exp(np.minimum(rows.base, 30))
     age = (training.bank.head - training.origins[:, None]) / training.bank.slots
-    return np.asarray(cost / cost[rows.usable].mean() * 0.5 ** (age / _HALF_LIFE_DAYS))
+    return np.asarray(cost / cost[rows.usable].mean() * 0.5 ** (age / half_life_days))
 
 
 def train_stack_trees(training: TrainingSet, rows: Rows, features: Mask, point: bool, band: bool) -> Forest:
@@ -79,7 +80,7 @@ def train_stack_trees(training: TrainingSet, rows: Rows, features: Mask, point: 
     if rows.early.sum() < _FEWEST_ROWS or rows.held.sum() < 100:
         return forest
     x = np.where(features, rows.table, np.float32(0))
-    cost = _importance(training, rows)
+    cost = importance(training, rows)
     if point:
         _add_point_trees(forest, rows, x, cost)
         forest.offsets = plain_offsets(rows, forest.corrections, tail)
@@ -89,25 +90,26 @@ def train_stack_trees(training: TrainingSet, rows: Rows, features: Mask, point: 
 
 
 def _add_point_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2) -> None:
-    """Tried on the holdout; then, if they help there, grown again with it."""
+    """Most trees are grown before the holdout, which scores them. A few more then take the holdout in too.
+
+    How many there are follows from the number of rows, so that nothing is chosen on the holdout.
+    """
     settings = _STACK | {"objective": "l1", "num_leaves": 15, "min_data_in_leaf": 100}
-    errors, early, every = rows.errors, _thin(rows.early, _POINT_ROWS), _thin(rows.usable, _POINT_ROWS)
-    trial = _boost(x[early], errors[early], cost[early], _POINT_ROUNDS, **settings)
-    tried = {n: _predict(trial, x[rows.held], n) for n in (_POINT_ROUNDS // 4, _POINT_ROUNDS // 2, _POINT_ROUNDS)}
-    loss = {n: float(np.abs(errors[rows.held] - guess) @ cost[rows.held]) for n, guess in tried.items()}
-    best = min(loss, key=lambda n: loss[n] * (1 - 0.002 * n / _POINT_ROUNDS))  # more rows will support more trees
-    if loss[best] < np.abs(errors[rows.held]) @ cost[rows.held]:
-        forest.boosters[POINT] = _boost(x[every], errors[every], cost[every], best, **settings)
-        forest.corrections[rows.held] = tried[best]
-        forest.corrections[rows.early] = _predict(trial, x[rows.early], best)
+    errors, early, every = rows.errors, thin(rows.early, _ROWS), thin(rows.usable, _ROWS)
+    share = (early.sum() / _ROWS) ** 0.5
+    first = boost(x[early], errors[early], cost[early], math.ceil(share * _POINT_ROUNDS), **settings)
+    wanted = every | rows.held
+    forest.corrections[wanted] = predict(first, x[wanted])
+    rest = (errors - forest.corrections)[every]
+    forest.boosters[POINT] = [first, boost(x[every], rest, cost[every], math.ceil(share * _LATER_ROUNDS), **settings)]
 
 
 def _add_band_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2, tail: float) -> None:
-    settings = _STACK | {"objective": "quantile", "alpha": 1 - tail, "num_leaves": 8, "min_data_in_leaf": 800}
-    errors, every = rows.errors - forest.corrections, _thin(rows.usable, _BAND_ROWS)
+    settings = _STACK | {"objective": "quantile", "alpha": 1 - tail, "num_leaves": 8, "min_data_in_leaf": 500}
+    errors, every = rows.errors - forest.corrections, thin(rows.usable, _ROWS)
     forest.stretch = 1 + 7 / float(rows.usable[:, 0].sum()) ** 0.5  # fitted tails fall short, more so on few rows
     for side, sign in ((LOWER, -1), (UPPER, 1)):
-        forest.boosters[side] = _boost(x[every], sign * errors[every], np.sqrt(cost[every]), _BAND_ROUNDS, **settings)
+        forest.boosters[side] = [boost(x[every], sign * errors[every], np.sqrt(cost[every]), _BAND_ROUNDS, **settings)]
         forest.offsets[:, side] = 0.0
 
 
@@ -120,8 +122,8 @@ def train_direct_trees(training: TrainingSet, rows: Rows, features: Mask, rounds
     settings = {"objective": "l2", "learning_rate": 0.08, "num_leaves": 15, "max_bin": 255}
     for h in range(rows.usable.shape[1]):
         x, y = np.where(features, rows.table[:, h], np.float32(0)), rows.targets[:, h]
-        trial = _boost(x[rows.early[:, h]], y[rows.early[:, h]], None, rounds, **settings)
-        forest.corrections[:, h] = (_predict(trial, x) - rows.base[:, h]) / rows.scale[:, h]
-        forest.boosters[h] = _boost(x[rows.usable[:, h]], y[rows.usable[:, h]], None, rounds, **settings)
+        trial = boost(x[rows.early[:, h]], y[rows.early[:, h]], None, rounds, **settings)
+        forest.corrections[:, h] = (predict(trial, x) - rows.base[:, h]) / rows.scale[:, h]
+        forest.boosters[h] = [boost(x[rows.usable[:, h]], y[rows.usable[:, h]], None, rounds, **settings)]
     forest.offsets = plain_offsets(rows, forest.corrections, tail)
     return forest

@@ -3,18 +3,25 @@
 from dataclasses import dataclass
 from typing import Any
 
+from kerbcast.box.config.fields import ABSENT, find, need, passes, read_filters
 from kerbcast.box.config.presets import PRESETS, UNDECLARED_LANE_FIELDS
 from kerbcast.box.config.section import Section
-from kerbcast.clock import HOUR_S, INTERVALS_S, parse_stamp
+from kerbcast.clock import HOUR_S, INTERVALS_S, parse_instant, parse_stamp
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.reading import (
     COUNT,
+    EVENTS,
+    HEARTBEAT,
     MAX_LANES,
     MEASURES,
+    SIGN_OF_LIFE,
+    VEHICLE,
     Parsed,
     Sample,
+    key_of,
     parse_json,
     parse_name,
+    to_events,
     to_samples,
     value_or_refusal,
 )
@@ -23,35 +30,13 @@ from kerbcast.series import UNITS, VARIABLES, SeriesId
 KEYS = (
     *("topic", "preset", "variable", "records", "station", "station_field", "station_level"),
     *("start_field", "end_field", "interval_s", "lane", "lane_field", "lanes", "missing", "measure", "clock"),
+    *("kind", "time_field", "id_field", "same_within_ms", "speed_unit_field", "where"),
     *(f"{variable}_{suffix}" for variable in VARIABLES for suffix in ("field", "unit")),
 )
 MAX_RECORDS = 500
 _USUAL_SPANS_S = (10, 15, 20, 30, *INTERVALS_S)
 _SPAN_JITTER_S = 5
-_ABSENT = object()
-
-
-def _find(record: Any, path: str) -> Any:
-    """Follow a dotted path of keys and list indices. NGSI's wrappers around a value are taken off."""
-    if "|" in path and not (isinstance(record, dict) and path in record):
-        options = (_find(record, option) for option in path.split("|"))
-        return next((found for found in options if found is not _ABSENT and found is not None), _ABSENT)
-    for step in [path] if isinstance(record, dict) and path in record else path.split("."):
-        if isinstance(record, list) and step.isdecimal() and int(step) < len(record):
-            record = record[int(step)]
-        elif isinstance(record, dict) and step in record:
-            record = record[step]
-        else:
-            return _ABSENT
-    while isinstance(record, dict) and ("value" in record or "@value" in record):
-        record = record.get("value", record.get("@value"))
-    return record
-
-
-def _need(record: Any, path: str) -> Any:
-    if (found := _find(record, path)) is _ABSENT:
-        raise ReadingError(f"the message has no field {path.replace('|', ' or ')}")
-    return found
+_UNIT_SPELLINGS = {"mph": "mph", "kmph": "km/h", "km/h": "km/h", "mps": "m/s", "m/s": "m/s"}
 
 
 @dataclass(frozen=True)
@@ -72,27 +57,64 @@ class Input:
     fields: dict[str, str]
     units: dict[str, str]
     missing: list[float | str]
+    filters: dict[str, Any]
+    id_field: str
+    speed_unit_field: str
 
-    def parse(self, topic: str, payload: bytes, received: float | None = None) -> Parsed:
+    def parse(self, topic: str, payload: bytes, received: float | None = None, packet: int = 0) -> Parsed:
         message = parse_json(payload)
-        inner = _find(message, self.records) if self.records else _ABSENT
+        inner = find(message, self.records) if self.records else ABSENT
         records = inner if isinstance(inner, list) else message if isinstance(message, list) else [message]
         if len(records) > MAX_RECORDS:
             raise ReadingError(f"the message is past the limit of {MAX_RECORDS} records", "size")
-        return [sample for record in records for sample in self._samples(topic, record, received)]
+        if self.common.measure in EVENTS:
+            keys = (key_of(None, payload + b"%d" % number, packet) for number in range(len(records)))
+            return [
+                each
+                for record, key in zip(records, keys, strict=True)
+                for each in self._events(topic, record, received, key)
+            ]
+        return [
+            each
+            for record in records
+            if passes(record, self.filters)
+            for each in self._samples(topic, record, received)
+        ]
+
+    def _station(self, topic: str, record: Any) -> str:
+        if self.station_level:
+            return parse_name("the station's topic level", [*topic.split("/"), ""][self.station_level - 1])
+        return self.station or parse_name(self.station_field, need(record, self.station_field))
+
+    def _events(self, topic: str, record: Any, received: float | None, key: str) -> Parsed:
+        """A record that the filters stop is no vehicle, but still shows that the device is alive."""
+        instant = (received or 0.0, False) if self.box_clock else parse_instant(need(record, self.start_field))
+        found = find(record, self.fields["speed"]) if "speed" in self.fields else None
+        speed = None if found is ABSENT or found in self.missing else value_or_refusal("the speed", found)
+        unit = _UNIT_SPELLINGS.get(str(find(record, self.speed_unit_field)).lower(), self.units["speed"])
+        common = self.common._replace(received=received, unit=unit, key=key)
+        if common.same_within_s:  # a radar has no ids, and tells the two directions by the speed's sign
+            common = common._replace(key="away" if isinstance(speed, float) and speed < 0 else "towards")
+        elif self.id_field:
+            common = common._replace(key=key_of(need(record, self.id_field), b"", 0))
+        if not passes(record, self.filters) or (common.same_within_s and not isinstance(speed, float)):
+            common = common._replace(measure=SIGN_OF_LIFE, key="")
+        return to_events(
+            self._station(topic, record), instant, abs(speed) if isinstance(speed, float) else speed, common
+        )
 
     def _timed(self, record: Any, received: float | None) -> Sample:
         """``common``, with the record's time and span."""
         common = self.common._replace(received=received)
         if self.box_clock:
             return common._replace(time=round(received or 0), ends=True)
-        start, end = (_find(record, path) if path else None for path in (self.start_field, self.end_field))
+        start, end = (find(record, path) if path else None for path in (self.start_field, self.end_field))
         if isinstance(start, str) and start.count("/") == 1:  # an ISO 8601 interval
             start, end = start.split("/")
-        stamps = [parse_stamp(stamp) for stamp in (start, end) if stamp is not None and stamp is not _ABSENT]
+        stamps = [parse_stamp(stamp) for stamp in (start, end) if stamp is not None and stamp is not ABSENT]
         if len(stamps) < bool(self.start_field) + bool(self.end_field) and not (self.preset and stamps):
-            stamps = [parse_stamp(_need(record, path)) for path in (self.start_field, self.end_field) if path]
-        (time, local), ends = stamps[0], start is None or start is _ABSENT
+            stamps = [parse_stamp(need(record, path)) for path in (self.start_field, self.end_field) if path]
+        (time, local), ends = stamps[0], start is None or start is ABSENT
         common = common._replace(time=time, local=local, ends=ends, polled=ends and self.preset == "digitraffic")
         if len(stamps) < 2 or common.span_s:
             return common
@@ -106,20 +128,16 @@ class Input:
         return common._replace(span_s=usual if abs(usual - span) <= min(_SPAN_JITTER_S, usual / 10) else span)
 
     def _samples(self, topic: str, record: Any, received: float | None) -> Parsed:
-        if self.station_level:
-            station = parse_name("the station's topic level", [*topic.split("/"), ""][self.station_level - 1])
-        else:
-            station = self.station or parse_name(self.station_field, _need(record, self.station_field))
-        common = self._timed(record, received)
+        station, common = self._station(topic, record), self._timed(record, received)
         if self.lane_field:
-            common = common._replace(lane=parse_name(self.lane_field, _need(record, self.lane_field)))
+            common = common._replace(lane=parse_name(self.lane_field, need(record, self.lane_field)))
         elif not common.lane and isinstance(
-            lane := _find(record, UNDECLARED_LANE_FIELDS.get(self.preset, "")), int | str
+            lane := find(record, UNDECLARED_LANE_FIELDS.get(self.preset, "")), int | str
         ):
             common = common._replace(lane=str(lane)[:200])
         values = {}
         for variable, path in self.fields.items():
-            if (found := _find(record, path)) is not _ABSENT:
+            if (found := find(record, path)) is not ABSENT:
                 value = None if found in self.missing else value_or_refusal(path, found)
                 values[variable] = None if value in self.missing else value
         if not values:
@@ -156,18 +174,23 @@ def read_input(section: Section) -> Input:
     naming = ("station", "station_field", "station_level")
     if any(key in section.values for key in naming):
         preset = {key: value for key, value in preset.items() if key not in naming}
+    if isinstance(own := section.values.get("where"), dict):
+        section.values["where"] = preset.get("where", {}) | own
     section.values = preset | section.values
     topic, levels = section.text("topic"), section.text("topic").split("/")
     if not topic or "#" in levels[:-1] or any(len(level) > 1 and set("+#") & set(level) for level in levels):
         raise section.error("topic", "must be an MQTT topic filter")
     if sum(bool(section.values.get(key)) for key in naming) != 1:
         raise section.error("station", "or station_field or station_level is needed, and only one of them")
-    start, end = section.text("start_field"), section.text("end_field")
+    start, end = section.text("time_field") or section.text("start_field"), section.text("end_field")
+    kind = section.text("kind", "reading", ("reading", VEHICLE, HEARTBEAT))
     box_clock = section.text("clock", "detector", ("detector", "box")) == "box"
     if not (start or end or box_clock):
         raise section.error("start_field", 'or end_field is needed; or clock = "box", if the detector sends no time')
     fields = {variable: path for variable in VARIABLES if (path := section.text(f"{variable}_field"))}
-    if not fields:
+    if kind in EVENTS:
+        fields = {"flow": ""} | {"speed": fields.get("speed", "speed")}
+    elif not fields:
         raise section.error("flow_field", "or another variable's field is needed")
     lanes = section.number("lanes", 1, 1, MAX_LANES)
     if (lanes > 1) != bool(section.text("lane") or section.text("lane_field")):
@@ -184,8 +207,20 @@ def read_input(section: Section) -> Input:
         section.text("lane_field"),
         box_clock,
         name,
-        Sample(0, None, span_s, section.text("lane"), lanes, None, measure),
+        Sample(
+            0,
+            None,
+            span_s,
+            section.text("lane"),
+            lanes,
+            None,
+            kind if kind in EVENTS else measure,
+            same_within_s=section.number("same_within_ms", 0, 1, 60_000) / 1000 or None,
+        ),
         fields,
         {variable: section.text(f"{variable}_unit", "", UNITS[variable]) for variable in VARIABLES},
         section.items("missing", int | float | str),
+        read_filters(section),
+        section.text("id_field"),
+        section.text("speed_unit_field"),
     )

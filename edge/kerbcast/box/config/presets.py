@@ -21,6 +21,27 @@ PRESETS: dict[str, dict[str, Any]] = {
         "measure": "rate",
         "speed_unit": "km/h",
     },
+    "frigate": {
+        "kind": "vehicle",
+        "station_field": "after.camera",
+        "time_field": "after.start_time",
+        "id_field": "after.id",
+        "speed_field": "after.average_estimated_speed",
+        # A parked car comes back under a new id, but has not moved.
+        "where": {
+            "after.label": ["car", "truck", "bus", "motorcycle"],
+            "after.false_positive": False,
+            "after.position_changes": {"above": 0},
+        },
+    },
+    "omnipresense": {
+        "kind": "vehicle",
+        "clock": "box",  # its own time counts from when it was switched on
+        "speed_field": "DetectedObjectVelocity|speed",
+        "speed_unit": "m/s",
+        "speed_unit_field": "unit",
+        "same_within_ms": 1000,
+    },
 }
 UNDECLARED_LANE_FIELDS = {"fiware": "laneId"}
 """Read even where no lanes are declared, so that several lanes under one station are noticed at once."""

@@ -1,5 +1,6 @@
 """One table of a TOML file, read so that every error names its key."""
 
+import tomllib
 from collections.abc import Collection
 from difflib import get_close_matches
 from pathlib import Path
@@ -62,3 +63,17 @@ class Section:
         """A relative path is taken from the configuration file's folder."""
         text = self.text(key)
         return (self._file.parent if self._file else Path()) / text if text else None
+
+
+def read_toml(path: Path, keys: Collection[str]) -> Section:
+    try:
+        content = path.read_bytes()
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return Section(tomllib.loads(text), "", path, keys)
+    except OSError as error:
+        raise UsageError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise UsageError(f"{path}: line {line} is not UTF-8, which TOML requires") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UsageError(f"{path}: {error}") from None

@@ -1,17 +1,15 @@
 """The box's configuration: a TOML file, with flags laid over it."""
 
 import socket
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from kerbcast.box.config import brokers, inputs
-from kerbcast.box.config.section import Section
+from kerbcast.box.config.section import Section, read_toml
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.box.updates.orders import parse_public_key
-from kerbcast.errors import UsageError
 from kerbcast.series import SeriesId
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
@@ -38,20 +36,8 @@ class Config:
 
 
 def read_file(path: Path | None) -> Section:
-    """The top table of a TOML file; an empty one if there is no file."""
-    if path is None:
-        return Section({}, "", None, _KEYS)
-    try:
-        content = path.read_bytes()
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return Section(tomllib.loads(text), "", path, _KEYS)
-    except OSError as error:
-        raise UsageError(f"{path}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise UsageError(f"{path}: line {line} is not UTF-8, which TOML requires") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UsageError(f"{path}: {error}") from None
+    """The top table of the box's TOML file; an empty one if there is no file."""
+    return Section({}, "", None, _KEYS) if path is None else read_toml(path, _KEYS)
 
 
 def read_config(path: Path | None, flags: dict[str, Any]) -> Config:

@@ -24,10 +24,15 @@ class Topics:
         """With None, the filter for every station."""
         return f"{self.prefix}/stations/{'+' if station is None else encode_name(station)}/reading"
 
+    def vehicle(self, station: str | None) -> str:
+        return self.reading(station).removesuffix("reading") + "vehicle"
+
     def station_of(self, topic: str) -> str | None:
-        """The station, if this is a reading's topic."""
+        """The station, if this is a topic of readings or of vehicles."""
         level, _, rest = topic.removeprefix(f"{self.prefix}/stations/").partition("/")
-        return unquote(level) if rest == "reading" and topic.startswith(f"{self.prefix}/stations/") else None
+        return (
+            unquote(level) if rest in ("reading", "vehicle") and topic.startswith(f"{self.prefix}/stations/") else None
+        )
 
     def output(self, series: SeriesId | None, kind: str) -> str:
         return f"{self.prefix}/stations/{series.path if series else '+/+'}/{kind}"

@@ -15,6 +15,7 @@ _PRAGMAS = (
     "journal_size_limit=2000000",
     "cache_size=-1000",
     "temp_store=MEMORY",
+    "secure_delete=ON",  # digests of vehicles' ids must not linger in free pages
 )
 _SCHEMA = f"""
 BEGIN;

@@ -1,8 +1,10 @@
 """Keeping every series in step with the store: journal its inputs, snapshot it, and bring it back after a restart."""
 
 import json
+import math
+import time
 import zlib
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,13 +14,15 @@ from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
 from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster.messages import Message, encode
-from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.reading import EVENTS, Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast.series import SeriesId
 
 SNAPSHOT_EVERY = 256  # inputs; a restart replays at most about this many, however long the box has run
 _STAGGER = 64
+_EVENT_WORK = 1 / 16  # of counting a vehicle, against a forecast
+_IDS_SAVED_S = 1800  # a snapshot this soon takes the place of any saved id that its window has passed
 _LOST = "saved state was missing or behind what had been published; seq skipped ahead"
 SETTLE = "settle"
 Input = Sample | int | str
@@ -31,7 +35,8 @@ class Journal:
     def __init__(self, store: Store, marks: SeqMarks, topic_of: Callable[[SeriesId, str], str], faults: Faults) -> None:
         self._store, self._marks, self._topic_of, self._faults = store, marks, topic_of, faults
         self.forecasters: dict[SeriesId, SeriesForecaster] = {}
-        self._journalled: Counter[SeriesId] = Counter()
+        self._journalled: dict[SeriesId, float] = defaultdict(float)  # how much work a restart would replay
+        self._ids_since: dict[SeriesId, float] = {}  # when digests of vehicles' ids were first saved after a snapshot
         self._touched: dict[SeriesId, None] = {}  # with learning or a snapshot perhaps still to do
         self._uncovered = False
 
@@ -103,7 +108,10 @@ class Journal:
         """Record an input that a forecaster has taken, and queue the messages that it gave."""
         series = forecaster.series
         self._store.record(series.path, forecaster.seq, encode(event))
-        self._journalled[series] += 1
+        is_event = isinstance(event, Sample) and event.measure in EVENTS and not messages
+        self._journalled[series] += _EVENT_WORK if is_event else 1
+        if forecaster.intake.vehicles.holds_ids:
+            self._ids_since.setdefault(series, time.monotonic())
         self._touched[series] = None
         self._post(series, messages)
 
@@ -115,6 +123,9 @@ class Journal:
     def _snapshot(self, forecaster: SeriesForecaster) -> None:
         self._store.snapshot(forecaster.series.path, take_snapshot(forecaster))
         self._journalled[forecaster.series] = 0
+        self._ids_since.pop(forecaster.series, None)
+        if forecaster.intake.vehicles.holds_ids:
+            self._ids_since[forecaster.series] = time.monotonic()
 
     def commit(self, everything: bool = False) -> None:
         store = self._store
@@ -147,5 +158,6 @@ class Journal:
             self._snapshot_past(series, 2 * SNAPSHOT_EVERY)
 
     def _snapshot_past(self, series: SeriesId, inputs: int) -> None:
-        if self._journalled[series] >= inputs and not self._store.failing:
+        ids_are_old = time.monotonic() - self._ids_since.get(series, math.inf) > _IDS_SAVED_S
+        if (self._journalled[series] >= inputs or ids_are_old) and not self._store.failing:
             self._snapshot(self.forecasters[series])

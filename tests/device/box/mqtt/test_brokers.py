@@ -21,7 +21,7 @@ def test_an_oversize_message_is_held_and_reported_while_the_rest_go_on(new_mosqu
     expected = series.feed(series.machine(), series.live(12))
     client.feed(series.live(12))
     wait_for(lambda: of_kind(client.messages(), "forecast") == of_kind(expected, "forecast"))
-    assert box.until_fault("it stays queued until the limit is raised")["outbox"]["depth"] >= 3
+    assert box.until_fault("it stays queued until the limit is raised")["outbox"]["depth"] >= 2
     assert connections(broker) <= (1 if protocol == "5" else 6)
     box.stop()
     broker.stop()

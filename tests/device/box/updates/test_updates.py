@@ -23,6 +23,11 @@ def newer():
     return series.bundle(until=CUT + DAY_S)
 
 
+def bulky():
+    """Over 300 kB."""
+    return series.edited(series.bundle(), "about", filler=np.random.default_rng(0).random(40_000))
+
+
 def id_of(content):
     return read_bundle(content, "").id
 
@@ -178,8 +183,7 @@ def test_an_update_passes_a_broker_with_limits(new_mosquitto, new_box, new_clien
     broker.start()
     office = Office(tmp_path, broker, new_client(broker))
     box = new_box(broker.url, office.trust).start()
-    assert len(newer()) > 65_536 and office.deploy(newer(), "--box", "box").code == 0
-    assert running(box) == id_of(newer())
+    assert office.deploy(bulky(), "--box", "box").code == 0 and running(box) == id_of(bulky())
 
 
 @pytest.mark.parametrize("protocol", ["5", "3.1.1"])
@@ -214,8 +218,8 @@ def test_a_box_of_update_format_1_is_sent_the_bundle_whole(office):
 def test_150_waiting_updates_are_all_answered(office, new_box):
     box = new_box(office.broker.url, office.trust).start()
     box.stop()
-    bulky = series.edited(series.bundle(), "about", filler=np.random.default_rng(0).random(40_000))
-    office.client.publish(UPDATE, *(office.order(bulky, serial) for serial in range(1, 151)))
+    content = bulky()
+    office.client.publish(UPDATE, *(office.order(content, serial) for serial in range(1, 151)))
     box.start()
     wait_for(lambda: sum(answer["accepted"] for answer in office.client.of_kind("answer")) == 150)
     assert box.status()["refused"] == {}

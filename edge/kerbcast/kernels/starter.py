@@ -1,0 +1,46 @@
+"""The starter's inputs: the stack's table, restated so that nothing in it depends on a road's size or units."""
+
+from typing import NamedTuple
+
+from kerbcast.arrays import Floats3, Ints
+from kerbcast.compiler.binding import kernel
+from kerbcast.kernels.layout import FIRST_REST_DAY, RESIDUAL, View
+from kerbcast.kernels.stack import BASE, SCALE
+
+# The first columns are those of ``auto``'s table. Most are in scales already; these are the ones that are not.
+SHARED_COLUMNS = 27
+_LAST_READING, _KIND, _STEP = 16, 18, 19
+_FIRST_LAG, _LAGS = 2, 6  # more of the residual's past
+_BASE, _SCALE, _INTERVAL, _DAYS, _ALIKE_DAYS = range(SHARED_COLUMNS + _LAGS, SHARED_COLUMNS + _LAGS + 5)
+COLUMNS = _ALIKE_DAYS + 1
+MOST_DAYS, _MOST_ALIKE_DAYS = 28.0, 8.0  # beyond these, more history changes nothing
+
+
+class Experience(NamedTuple):
+    """What the bank held before an origin's day."""
+
+    median: float  # of recent readings, in working units
+    days: float  # how many days' worth of readings
+    resting_days: float  # how many of those were weekend days or holidays
+    first: int  # the position of its first reading
+
+
+@kernel
+def restate(view: View, origins: Ints, table: Floats3, known: Experience, out: Floats3) -> None:
+    """``table`` has been blended. All origins lie in one day."""
+    columns = table.shape[2]
+    for n in range(len(origins)):
+        origin = origins[n]
+        for h in range(len(view.steps)):
+            source, row = table[n, h], out[n, h]
+            for c in range(SHARED_COLUMNS):
+                row[c] = source[c]
+            for lag in range(_LAGS):
+                row[SHARED_COLUMNS + lag] = view.tracks[RESIDUAL, origin - _FIRST_LAG - lag] / source[columns + SCALE]
+            row[_LAST_READING] = source[_LAST_READING] / known.median
+            row[_BASE], row[_SCALE] = source[columns + BASE] / known.median, source[columns + SCALE] / known.median
+            row[_INTERVAL] = 1440 / view.slots
+            row[_STEP] = source[_STEP] * row[_INTERVAL]
+            row[_DAYS] = min(known.days, MOST_DAYS) if known.days else (origin - known.first) / view.slots - 1
+            alike = known.resting_days if source[_KIND] >= FIRST_REST_DAY else known.days - known.resting_days
+            row[_ALIKE_DAYS] = min(alike, _MOST_ALIKE_DAYS)

@@ -1,0 +1,87 @@
+"""Train a starter: trees and settings that let a series forecast with little or no history of its own.
+
+Give history files, or a TOML file with a [[history]] table for each set of files: files, timezone, and perhaps
+holidays, variable and until. Use the result with `kerbcast new --starter` or `kerbcast build --starter`.
+"""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kerbcast.box.config.section import read_toml
+from kerbcast.clock import LAST_TIME, parse_time
+from kerbcast.errors import KerbcastError, ReadingError, UsageError
+from kerbcast.series import VARIABLES
+from kerbcast_tools.commands import flags
+
+if TYPE_CHECKING:
+    from kerbcast_tools.train.starter_sources import Source
+
+_KEYS = ("files", "timezone", "holidays", "variable", "until")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("history", nargs="*", metavar="HISTORY", help="files, folders or globs")
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", required=True, help="such as roads.kcs")
+    parser.add_argument(
+        "--sources", type=Path, metavar="FILE.toml", help="histories from several zones, in place of HISTORY"
+    )
+    parser.add_argument("--data", type=Path, metavar="DIR", help="the folder that the files in --sources lie under")
+    parser.add_argument("--holidays", default="", metavar="PLACE", help=flags.HOLIDAYS_HELP)
+    parser.set_defaults(horizons=None, level=0.95)
+    flags.add_worker_flags(parser)
+    flags.add_reading_flags(parser, zone_required=False)
+
+
+def _read(arguments: argparse.Namespace, until: int = LAST_TIME) -> list["Source"]:
+    from kerbcast_tools.ingest.reader import HistoryReader
+    from kerbcast_tools.train.starter import sample_of
+
+    recipe = flags.read_recipe(arguments, "auto")
+    with HistoryReader(arguments.history, flags.read_hints(arguments), flags.say) as reader:
+        chosen = [series for name in VARIABLES for series in sample_of(s for s in reader.series if s.variable == name)]
+        histories = [history.between(0, until) for history in reader.histories(chosen)]
+        if reader.failures:
+            raise KerbcastError("no starter was trained, as some history could not be read")
+    return [(history, recipe) for history in histories if len(history.times)]
+
+
+def _read_sources(arguments: argparse.Namespace) -> list["Source"]:
+    sources, folder = [], arguments.data or arguments.sources.parent
+    for table in read_toml(arguments.sources, ("history",)).sections("history", _KEYS):
+        given = {"timezone": table.text("timezone"), "holidays": table.text("holidays")}
+        variable, files = (
+            table.text("variable", "", VARIABLES),
+            [str(folder / name) for name in table.items("files", str)],
+        )
+        try:
+            until = parse_time(table.text("until")) if "until" in table.values else LAST_TIME
+        except ReadingError as error:
+            raise table.error("until", str(error)) from None
+        settings = vars(arguments) | given | {"history": files, "variable": [variable] if variable else []}
+        sources += _read(argparse.Namespace(**settings), until)
+    return sources
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kerbcast.files import write_atomically
+    from kerbcast_tools.train.starter import train_starter
+    from kerbcast_tools.train.starter_file import write_starters
+    from kerbcast_tools.train.starter_sources import by_variable
+    from kerbcast_tools.train.workers import run_jobs
+
+    if bool(arguments.sources) == bool(arguments.history) or (arguments.history and not arguments.timezone):
+        raise UsageError("give history files with --timezone, or else --sources")
+    if not arguments.output.parent.is_dir():
+        raise KerbcastError(f"{arguments.output.parent}: no such folder")
+    starters, runner = {}, partial(run_jobs, cores=arguments.jobs, scheduler=arguments.scheduler)
+    for variable, sources in by_variable(_read_sources(arguments) if arguments.sources else _read(arguments)).items():
+        flags.say(f"training on {len(sources)} series of {variable}")
+        try:
+            starters[variable] = train_starter(sources, runner)
+        except KerbcastError as error:
+            raise KerbcastError(f"{variable}: {error}") from None
+    write_atomically(arguments.output, content := write_starters(starters))
+    flags.say(f"wrote {arguments.output}: {', '.join(starters)}, {len(content) / 1000:.0f} kB")
+    return 0

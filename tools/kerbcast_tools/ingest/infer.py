@@ -1,0 +1,124 @@
+"""Working out a table's whole layout: from the flags, then the layout that it came with, then its own contents.
+
+Where two readings are possible it asks for a flag, rather than pick one.
+"""
+
+from dataclasses import replace
+
+from kerbcast.clock import format_duration
+from kerbcast.series import UNITS, VARIABLES
+from kerbcast_tools.ingest import infer_values, vocabulary
+from kerbcast_tools.ingest.header import key
+from kerbcast_tools.ingest.hints import FileError, Hints
+from kerbcast_tools.ingest.infer_stations import infer_stations
+from kerbcast_tools.ingest.infer_time import day_columns, infer_time
+from kerbcast_tools.ingest.layout import Layout, Value
+from kerbcast_tools.ingest.table import Table
+
+_VEHICLE_IDS = ("vehicleid", "vehid", "trackid", "objectid", "trackingid")
+
+
+def work_out(table: Table, hints: Hints) -> None:
+    """Complete ``table.layout`` step by step, so that it holds what was settled even if a later step has to ask."""
+    table.layout = layout = _from_flags(table, hints).over(_present_parts(table))
+    by_day = {} if layout.values is not None or layout.vehicles or hints.wide else day_columns(table)
+    table.layout = layout = infer_time(table, hints, layout, by_day)
+    others = [*layout.time_columns, *(layout.station_columns or ()), *(r.column for r in layout.missing_if or ())]
+    used = {*map(table.index, others), *by_day}
+    free = [i for i, name in enumerate(table.header) if i not in used and name]
+    marks = [i for i in infer_values.status_columns(table, free) if table.header[i] not in hints.columns.values()]
+    free = [i for i in free if i not in marks]
+    table.layout = layout = _known_values(table, hints, layout, by_day, free)
+    values = [table.index(value.column) for value in layout.values or ()] + list(by_day)
+    free = [i for i in free if table.name_of(i) not in (layout.variable_column, layout.vehicle_id)]
+    if hints.wide and layout.station_columns is None:
+        layout = replace(layout, station_columns=())
+    table.layout = layout = infer_stations(table, layout, free, values, named_by_user=bool(layout.station))
+    if layout.values is None:
+        free = [i for i in free if i not in map(table.index, layout.station_columns or ())]
+        table.layout = layout = replace(layout, values=tuple(infer_values.unnamed_values(table, hints, layout, free)))
+    if layout.missing_if is None:
+        layout = infer_values.infer_missing(table, layout, marks)
+    table.layout = replace(
+        layout, values=tuple(_with_unit(table, hints, v) for v in layout.values or ()), variable=None, units=None
+    )
+    _check_wanted(table, hints)
+
+
+def _from_flags(table: Table, hints: Hints) -> Layout:
+    stations = tuple(table.name_of(table.index(name, "--station-column")) for name in hints.station_columns)
+    return Layout(
+        encoding=hints.encoding,
+        decimal=hints.decimal,
+        day_first=hints.day_first,
+        stamp=hints.stamp,
+        interval=format_duration(hints.interval_s) if hints.interval_s else None,
+        station_columns=stations or None,
+        station=hints.station,
+        vehicles=hints.vehicles or None,
+    )
+
+
+def _present_parts(table: Table) -> Layout:
+    """A built-in layout names every column that its agency may give. A user's must fit."""
+    layout = table.layout
+    if layout.values:
+        layout = replace(
+            layout, values=tuple(replace(v, variable=v.variable or layout.variable or "") for v in layout.values)
+        )
+    if layout.match_headers is None:
+        return layout
+    values, stations, rules = layout.values, layout.station_columns, layout.missing_if
+    return replace(
+        layout,
+        values=values and (tuple(each for each in values if table.find(each.column) is not None) or None),
+        station_columns=stations
+        and tuple(table.name_of(i) for each in stations if (i := table.find(each)) is not None),
+        device_column=layout.device_column if table.find(layout.device_column or "?") is not None else None,
+        missing_if=rules and tuple(rule for rule in rules if table.find(rule.column) is not None),
+    )
+
+
+def _known_values(table: Table, hints: Hints, layout: Layout, by_day: dict[int, int], free: list[int]) -> Layout:
+    """The values that flags, the layout or headers name. They stay None if there are none."""
+    values, keys = list(layout.values or ()), {key(table.header[i]): i for i in free}
+    for variable, name in hints.columns.items():
+        index = table.index(name, "--column")
+        same = [value for value in values if value.variable == variable and table.find(value.column) == index]
+        fresh = Value(table.name_of(index), variable)
+        values = [value for value in values if value.variable != variable] + (same or [fresh])
+    if layout.vehicles and layout.vehicle_id is None and (found := [keys[k] for k in _VEHICLE_IDS if k in keys]):
+        layout = replace(layout, vehicle_id=table.name_of(found[0]))
+    if layout.values is not None:
+        return replace(layout, values=tuple(values))
+    if by_day:
+        variable = infer_values.only_variable(table, hints, layout, free)
+        return replace(layout, values=tuple(infer_values.day_values(table, by_day, variable)))
+    if "variable" in keys and "value" in keys and not values:
+        column = table.name_of(keys["variable"])
+        return replace(layout, variable_column=column, values=(Value(table.name_of(keys["value"])),))
+    if not hints.wide:
+        unused = [i for i in free if all(table.index(value.column) != i for value in values)]
+        taken = {value.variable for value in values} | (set(VARIABLES) - {"speed"} if layout.vehicles else set())
+        values += infer_values.named_values(table, hints, unused, taken)
+    return replace(layout, values=tuple(values) if values or layout.vehicles else None)
+
+
+def _with_unit(table: Table, hints: Hints, value: Value) -> Value:
+    """From the flag, the layout's value, the header, or the layout's usual units, in that order."""
+    variable, header = value.variable, table.header[table.index(value.column)]
+    usual = next((unit for unit in table.layout.units or () if unit in UNITS.get(variable, ())), "")
+    stated = vocabulary.unit_of(variable, header) if variable and not value.station else ""
+    return replace(value, unit=hints.units.get(variable) or value.unit or stated or usual)
+
+
+def _check_wanted(table: Table, hints: Hints) -> None:
+    layout = table.layout
+    found = [value.variable for value in layout.values or ()] + ["flow"] * bool(layout.vehicles)
+    if hints.variables and layout.variable_column is None and not set(found) & set(hints.variables):
+        raise FileError(
+            f"has {', '.join(dict.fromkeys(found))} but no {' or '.join(hints.variables)}; name its column with "
+            "--column VARIABLE=HEADER"
+        )
+    if layout.vehicles and not layout.interval:
+        raise FileError("each row is a vehicle; say what to count them over with --interval, such as 15m")

@@ -1,0 +1,163 @@
+"""Working out what names the station: a column that is called so or behaves so, or else the titles."""
+
+import re
+from dataclasses import replace
+
+import polars as pl
+
+from kerbcast.errors import brief
+from kerbcast_tools.ingest import vocabulary
+from kerbcast_tools.ingest.header import key, words
+from kerbcast_tools.ingest.hints import FileError
+from kerbcast_tools.ingest.layout import Layout
+from kerbcast_tools.ingest.numbers import is_number
+from kerbcast_tools.ingest.stamps import is_clock, is_month, is_weekday, is_written_date
+from kerbcast_tools.ingest.survey import Survey, survey
+from kerbcast_tools.ingest.table import Table
+
+_IN_TITLES = tuple(
+    rf"(?m)^(?:{label}) ?:[ ,]*([^,\n]+)"
+    for label in ("site code|site id|station id|site|station", "location(?: 1)?|site name|standort|zählstelle")
+)
+_CLASHING = 0.1  # the share of times with two different values, above which rows must be of more than one series
+
+
+def _clashes(rows: pl.DataFrame, keys: list[int], values: list[int]) -> float:
+    distinct = rows.select(map(str, dict.fromkeys(keys))).n_unique()
+    return rows.select(map(str, dict.fromkeys(keys + values))).n_unique() / max(distinct, 1) - 1
+
+
+def _kinds(rows: pl.DataFrame, columns: list[int]) -> int:
+    return rows.select(map(str, columns)).n_unique() if columns else 1
+
+
+def _is_named(header: str) -> bool:
+    return vocabulary.names_station(header) or key(header) in ("id", "name")
+
+
+def _could_be_label(table: Table, index: int) -> bool:
+    header, cells = table.header[index], table.cells(index)
+    if _is_named(header) or vocabulary.names_way(header):
+        return True
+    if vocabulary.variable_of(header) or vocabulary.has(header, vocabulary.CIRCUMSTANCES):
+        return False
+    if table.mostly(index, lambda cell: is_clock(cell) or is_weekday(cell) or is_month(cell)):
+        return False
+    if table.mostly(index, is_number):
+        few = len(set(cells)) <= max(len(cells) / 2, 1)
+        return (
+            few
+            and table.mostly(index, str.isdigit)
+            and not vocabulary.has(header, vocabulary.MEASURES - vocabulary.NAMING)
+        )
+    return bool(cells) and not table.mostly(index, is_written_date)
+
+
+def _named(table: Table, seen: Survey, candidates: list[int]) -> list[int]:
+    """The columns that are called stations, less any that only repeats another, as a name does its id."""
+    header, behaviour = table.header, seen.columns
+    found = [i for i in candidates if vocabulary.names_station(header[i]) and behaviour[i].values]
+    # A bare `id` that differs on every row numbers the rows.
+    found = found or [
+        i for i in candidates if _is_named(header[i]) and (behaviour[i].is_label or len(behaviour[i].values) == 1)
+    ]
+    kept: list[int] = []
+    for i in sorted(found, key=lambda i: key(header[i]) != "station"):
+        counts = len(behaviour[i].values)
+        if not any(
+            counts == len(behaviour[j].values) and _kinds(seen.head, [i, j]) == _kinds(seen.head, [j]) for j in kept
+        ):
+            kept.append(i)
+    return sorted(kept)
+
+
+def _resolving(seen: Survey, times: list[int], stations: list[int], labels: list[int], values: list[int]) -> list[int]:
+    """The fewest more labels that tell apart rows of one time; none if no set of them does."""
+    added: list[int] = []
+    while (clashes := _clashes(seen.head, times + stations + added, values)) > _CLASHING:
+        # A station's label comes round at time after time. A reading with few values parts rows only by chance.
+        options = {
+            i: _clashes(seen.head, [*times, *stations, *added, i], [v for v in values if v != i])
+            for i in labels
+            if i not in added
+        }
+        best = min(options, key=lambda i: (round(options[i], 2), len(seen.columns[i].values)), default=None)
+        if best is None or options[best] > 0.7 * clashes:
+            return []
+        added.append(best)
+    return added if not added or _clashes(seen.head, times + stations + added, values) < 0.01 else []
+
+
+def _unclashing(table: Table, seen: Survey, labels: list[int]) -> list[int]:
+    """With no station named, and no two rows of one time: a label on every row may still part one site from another."""
+    for i in labels:
+        behaviour, header = seen.columns[i], table.header[i]
+        is_code = bool(re.search(r"(id|code|no|nr|key)$", key(header))) or not table.mostly(i, is_number)
+        if behaviour.filled < seen.rows or not (is_code or (behaviour.in_blocks and seen.rows >= 8 * behaviour.runs)):
+            continue
+        if is_code and (behaviour.in_blocks or behaviour.runs > 0.9 * seen.rows):
+            return [i]
+        raise FileError(
+            f"{brief(header)} could name the station; if so add --station-column {brief(header)}, and if all rows are "
+            "of one station, --station NAME"
+        )
+    return []
+
+
+def infer_stations(table: Table, layout: Layout, free: list[int], values: list[int], named_by_user: bool) -> Layout:
+    """``free`` are the columns with no other use. ``values`` are those known to be readings, if any are."""
+    if layout.station_columns is None:
+        layout = replace(
+            layout, station_columns=tuple(map(table.name_of, _columns(table, layout, free, values, named_by_user)))
+        )
+    if layout.station_in_titles is None and not layout.station_columns:
+        found = tuple(pattern for pattern in _IN_TITLES if re.search(pattern, table.title_text, re.IGNORECASE))
+        layout = replace(layout, station_in_titles=found[:1] or None)
+    return layout
+
+
+def _columns(table: Table, layout: Layout, free: list[int], values: list[int], named_by_user: bool) -> list[int]:
+    header, times = table.header, [table.index(column) for column in layout.time_columns]
+    plain = [i for i in free if key(header[i]) == "station"][:1]
+    if named_by_user:
+        return plain
+    candidates = [i for i in free if i not in values and _could_be_label(table, i)]
+    if candidates == plain:
+        return plain
+    named_or_way = [i for i in candidates if _is_named(header[i]) or vocabulary.names_way(header[i])]
+    if layout.vehicles:
+        candidates = named_or_way
+    values = values or [i for i in free if i not in named_or_way and table.mostly(i, is_number)]
+    if layout.variable_column is not None:
+        times.append(table.index(layout.variable_column))
+    seen = survey(table, candidates, times, values[:30])
+    stations = _named(table, seen, candidates)
+    for i in candidates:
+        parts_them = _kinds(seen.head, [*stations, i]) > _kinds(seen.head, stations) or len(seen.head) < seen.rows
+        if vocabulary.names_way(header[i]) and seen.columns[i].is_label and parts_them:
+            stations.append(i)
+    labels = [i for i in candidates if i not in stations and seen.columns[i].is_label]
+    if layout.vehicles:
+        return stations
+    stations += _resolving(seen, times, stations, labels, values[:30])
+    return stations or _unclashing(table, seen, labels)
+
+
+def site_of(table: Table, layout: Layout) -> str:
+    """What else the file says of where it is from. Two files that differ in this must not feed one series."""
+    if layout.station or layout.name:
+        return ""
+    used = [table.index(column) for column in layout.station_columns or ()]
+    unused = [
+        i
+        for i, name in enumerate(table.header)
+        if i not in used
+        and (vocabulary.names_way(name) or (vocabulary.names_station(name) and "name" not in words(name)))
+    ]
+    facts = [f"{table.header[i]} {cells.pop()}" for i in unused if len(cells := set(table.cells(i))) == 1]
+    generic = any(vocabulary.is_direction(value.station) for value in layout.values or ())
+    if generic and not used and not layout.station_in_titles:  # only the file's name tells one Northbound from another
+        facts.append(
+            "file name " + " ".join(word for word in words(table.stem) if not word.isdigit() and not is_month(word))
+        )
+    return ", ".join(facts)

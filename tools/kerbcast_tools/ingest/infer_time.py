@@ -1,0 +1,194 @@
+"""Working out which columns make the time, and whether each row is a whole day."""
+
+import re
+from dataclasses import replace
+
+from kerbcast.clock import DAY_S, INTERVALS_S
+from kerbcast.errors import brief
+from kerbcast_tools.ingest import vocabulary
+from kerbcast_tools.ingest.header import TIME_WORDS, key, outer_columns, words
+from kerbcast_tools.ingest.hints import FileError, Hints
+from kerbcast_tools.ingest.layout import TIME_PARTS, Layout
+from kerbcast_tools.ingest.ranges import parse_range, time_of_day
+from kerbcast_tools.ingest.stamps import is_clock, is_month, is_number_date, is_written_date
+from kerbcast_tools.ingest.survey import survey
+from kerbcast_tools.ingest.table import Table
+
+_STARTS = frozenset({"start", "begin", "beginning", "starting", "from", "von", "van", "début"})
+_ENDS = frozenset({"end", "ending", "to", "until", "stop", "bis", "tot", "ende", "fin"})
+_PART_NAMES = {
+    "year": ("year", "yr", "yyyy", "yy", "y", "jahr", "année", "annee", "año", "anio", "jaar"),
+    "month": ("month", "mon", "mo", "m", "monat", "mois", "mes", "maand", "mm"),
+    "day": ("mdate", "dayofmonth", "day", "dd", "d", "tag", "jour", "día", "dia", "dag", "date"),
+    "hour": ("hour", "hh", "hr", "h", "hourofday", "stunde", "heure", "hora", "uur", "time"),
+    "minute": ("minute", "min", "mi", "mm", "minuto", "minuut"),
+}
+_PART_RANGES = {"year": (0, 2100), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 60)}
+_FILLER = {"of", "record", "data", "count", "local", "start", "starting", "beginning", "end", "ending"}
+_DATE_IN_TITLES = r"\b(\d{4}[-_/.]\d\d?[-_/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})(?!\d)"
+_FEWEST_DAY_COLUMNS = 4
+
+
+def day_columns(table: Table) -> dict[int, int]:
+    """In a table with one row a day: each interval's column, and the seconds after midnight that it is stamped with."""
+    clocks = {i: found for i, name in enumerate(table.header) if (found := time_of_day(name)) is not None}
+    if len(clocks) >= _FEWEST_DAY_COLUMNS:
+        if len(set(clocks.values())) < len(clocks):
+            raise FileError("its headers give one time of day twice, perhaps for lack of AM and PM; give a --layout")
+        return clocks
+    numbered = [re.fullmatch(r"(v|h|hr|hour|hor|uur|std|stunde|vol|)(\d{1,3})", key(name)) for name in table.header]
+    for prefix in {found[1] for found in numbered if found}:
+        numbers = {i: int(found[2]) for i, found in enumerate(numbered) if found and found[1] == prefix}
+        first, count = min(numbers.values()), len(numbers)
+        whole_day = first <= 1 and sorted(numbers.values()) == list(range(first, first + count))
+        # Bare numbers are hours only beside a date with no time of day. Otherwise they are stations.
+        timed = any(_carries_time(table, i) for i in outer_columns(table.header) if i not in numbers)
+        if whole_day and count >= 24 and DAY_S / count in INTERVALS_S and not timed:
+            return {i: (number - first) * DAY_S // count for i, number in numbers.items()}
+    return {}
+
+
+def _carries_time(table: Table, index: int) -> bool:
+    midnight = r"[ Tt](0?0:00(:00)?(\.0+)?([Zz]|[-+]\d\d:?\d\d)?|12:00(:00)? ?[Aa][Mm])$"
+    return any(
+        (re.search(r"\d:\d\d", cell) and not re.search(midnight, cell))
+        or re.fullmatch(r"\d{8}[T_ ]?(?!0+$)\d{2,6}Z?", cell)
+        for cell in table.cells(index)
+    )
+
+
+def _is_ranged(table: Table, index: int) -> bool:
+    """Ranges all have one length. A stamp with a UTC offset can look like one, but not for more than an hour a day."""
+    found = [parse_range(cell) for cell in table.cells(index)]
+    ranges = [each for each in found if each]
+    return len(ranges) > 0.9 * len(found) and len({each.start_s for each in ranges}) > 1
+
+
+def _one_of(table: Table, found: list[int], what: str) -> int:
+    """Of several time columns, the start of the interval."""
+    starts = [i for i in found if vocabulary.has(table.header[i], _STARTS)]
+    chosen = starts or [i for i in found if not vocabulary.has(table.header[i], _ENDS)] or found
+    if len(chosen) > 1:
+        raise FileError(f"{table.listed(chosen)} could each be the {what}; choose one with --time-column")
+    return chosen[0]
+
+
+def _part(table: Table, name: str, taken: list[int]) -> int | None:
+    low, high = _PART_RANGES[name]
+
+    def fits(cell: str) -> bool:
+        whole = re.fullmatch(r"(\d{1,4})(\.0+)?", cell)
+        return bool(whole and low <= int(whole[1]) <= high) or (name == "month" and is_month(cell))
+
+    keys = {
+        i: "".join(word for word in words(table.header[i]) if word not in _FILLER) for i in outer_columns(table.header)
+    }
+    for wanted in _PART_NAMES[name]:
+        for i, found in keys.items():
+            if wanted in (found, key(table.header[i])) and i not in taken and table.mostly(i, fits):
+                return i
+    return None
+
+
+def _date_parts(table: Table) -> dict[str, int]:
+    parts: dict[str, int] = {}
+    for name in ("year", "month", "day"):
+        if (found := _part(table, name, list(parts.values()))) is None:
+            return {}
+        parts[name] = found
+    return parts
+
+
+def _time_of_day(table: Table, taken: list[int], named: int | None) -> dict[str, int]:
+    every = [i for i in outer_columns(table.header) if i not in taken]
+    clocks = [
+        i for i in every if table.mostly(i, is_clock) or (_is_ranged(table, i) and not table.mostly(i, _is_dated))
+    ]
+    if clocks:
+        return {"clock": named if named in clocks and named is not None else _one_of(table, clocks, "time of day")}
+    hour = _part(table, "hour", taken)
+    if hour is not None and max(float(cell) for cell in table.cells(hour) if re.fullmatch(r"\d+(\.0+)?", cell)) <= 24:
+        minute = _part(table, "minute", [*taken, hour])
+        return {"hour": hour} if minute is None else {"hour": hour, "minute": minute}
+    for i in every:
+        cells = table.cells(i)
+        if (i == named or set(words(table.header[i])) & (TIME_WORDS | {"hhmm", "seconds", "second"})) and table.mostly(
+            i, str.isdigit
+        ):
+            numbers = sorted({int(cell) for cell in cells if cell.isdigit()})
+            if len(numbers) > 1 and numbers[-1] <= DAY_S and all(n % 60 == 0 for n in numbers) and numbers[-1] > 2400:
+                return {"second_of_day": i}
+            if len(numbers) > 1 and 100 <= numbers[-1] <= 2400 and all(n % 100 < 60 for n in numbers):
+                if all(n % 60 == 0 for n in numbers):
+                    raise FileError(
+                        f"{brief(table.header[i])} could be HHMM or seconds of the day; say which in a --layout"
+                    )
+                return {"clock": i}
+    return {}
+
+
+def _is_dated(cell: str) -> bool:
+    found = parse_range(cell)
+    return is_written_date(cell) or bool(found and found.before and is_written_date(found.before.rstrip(" t")))
+
+
+def _find(table: Table, hints: Hints, by_day: bool) -> tuple[dict[str, int], str | None]:
+    """The index of each part of the time, and a pattern for the date if that is only in the titles."""
+    every, header = outer_columns(table.header), table.header
+    timely = [i for i in every if TIME_WORDS & set(words(header[i])) and not vocabulary.variable_of(header[i])]
+    dates = [i for i in every if table.mostly(i, _is_dated) and (i in timely or not table.mostly(i, str.isdigit))]
+    parts = _date_parts(table)
+    if not dates and not parts:  # a number is a date only by its header, or where it leads the row
+        first = [0] * (not vocabulary.has(header[0], vocabulary.NAMING | vocabulary.STATIONS))
+        dates = [i for i in timely or first if table.mostly(i, is_number_date) or table.mostly(i, is_written_date)]
+    named = table.index(hints.time_column, "--time-column") if hints.time_column else None
+    if named is not None and (named in dates or not _time_of_day(table, [i for i in every if i != named], named)):
+        dates, parts = [named], {}
+    timed = [
+        i
+        for i in dates
+        if _carries_time(table, i) or table.mostly(i, lambda cell: is_number_date(cell) and len(cell) > 5)
+    ]
+    if timed and not (by_day and parts):
+        return {"time": _one_of(table, timed, "time")}, None
+    pattern = None
+    if dates and not parts:
+        parts = {"time": _one_of(table, dates, "time")}
+    elif not parts:
+        if len(set(re.findall(_DATE_IN_TITLES, table.title_text))) != 1:
+            raise FileError(f"no column holds dates; name it with --time-column (there are {table.listed(every)})")
+        pattern = _DATE_IN_TITLES
+    return parts | ({} if by_day else _time_of_day(table, [*parts.values(), *dates], named)), pattern
+
+
+def _hours_end(table: Table, hour: int, times: list[int]) -> bool:
+    """Hours from 1 to 24 each end their interval, and hours from 0 to 23 begin it."""
+    cells = survey(table, [hour], times, []).columns[hour].values
+    hours = {int(float(cell)) for cell in cells if re.fullmatch(r"\d+(\.0+)?", cell)}
+    if {0, 24} <= hours or (min(hours, default=0) == 1 and 24 not in hours):
+        raise FileError(
+            f"{brief(table.header[hour])} could count hours from 0 or from 1; add --stamp start or --stamp end"
+        )
+    return 24 in hours
+
+
+def infer_time(table: Table, hints: Hints, layout: Layout, by_day: dict[int, int]) -> Layout:
+    if hints.time_column or not (layout.time_columns or layout.date_in_titles):
+        rows_are_days = bool(by_day) or any(value.at or value.every for value in layout.values or ())
+        parts, pattern = _find(table, hints, rows_are_days)
+        if not rows_are_days and not parts.keys() - {"year", "month", "day"}:
+            raise FileError("no column holds the time of day; name it with --time-column")
+        named = {name: table.name_of(parts[name]) if name in parts else None for name in TIME_PARTS}
+        layout = replace(layout, date_in_titles=pattern, **named)  # type: ignore[arg-type]
+    columns = [table.index(column) for column in layout.time_columns]
+    last = [table.index(column) for column in (layout.time, layout.clock, layout.hour) if column is not None][-1:]
+    if layout.ranges is None and any(_is_ranged(table, index) for index in last):
+        layout = replace(layout, ranges=True)
+    if layout.stamp is None:
+        ends = any(vocabulary.has(table.header[index], _ENDS) for index in last) or DAY_S in by_day.values()
+        if layout.hour is not None and layout.minute is None and not ends:
+            ends = _hours_end(table, table.index(layout.hour), columns)
+        elif layout.hour is not None and "24" in table.cells(table.index(layout.hour)) and not ends:
+            raise FileError(f"{brief(layout.hour)} reaches 24 beside a column of minutes; give a --layout or --stamp")
+        layout = replace(layout, stamp="end") if ends and not layout.ranges else layout
+    return layout

@@ -1,0 +1,156 @@
+"""Working out which columns are readings, and which rows are not observations."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from kerbcast.clock import HOUR_S, format_duration
+from kerbcast.series import VARIABLES
+from kerbcast_tools.ingest import vocabulary
+from kerbcast_tools.ingest.header import key, words
+from kerbcast_tools.ingest.hints import FileError, Hints
+from kerbcast_tools.ingest.layout import TIME, Layout, Rule, Value
+from kerbcast_tools.ingest.numbers import NO_VALUE, is_number
+from kerbcast_tools.ingest.survey import survey
+from kerbcast_tools.ingest.table import Table
+
+_BARE_VALUES = frozenset({"value", "values", "y", "wert"}) | vocabulary.TOTALS
+_MARKS = vocabulary.STATUS | vocabulary.IMPUTED | vocabulary.FAULTS | vocabulary.VALID | vocabulary.WORKING
+_COUNTER_FAULT_CODES = ("1", "2", "4")  # Eco-Counter's excluded, deleted and modified
+_FEWEST_ROWS = 8  # for a column to be judged by its numbers
+
+
+def status_columns(table: Table, free: list[int]) -> list[int]:
+    return [i for i in free if vocabulary.has(table.header[i], _MARKS)]
+
+
+def _rule(table: Table, index: int) -> Rule:
+    header, column = table.header[index], table.name_of(index)
+    if vocabulary.has(header, vocabulary.WORKING):
+        return Rule(column, at_most=0)
+    if vocabulary.has(header, vocabulary.VALID):
+        return Rule(column, one_of=(*vocabulary.FALSE, "invalid"))
+    if vocabulary.has(header, vocabulary.IMPUTED | vocabulary.FAULTS):
+        return Rule(column, one_of=(*vocabulary.TRUE, *sorted(set(words(header)) & vocabulary.BAD_WORDS)))
+    return Rule(column)
+
+
+def infer_missing(table: Table, layout: Layout, marks: list[int]) -> Layout:
+    """A status column is one value's own if its header begins as that value's does, and else the whole row's."""
+    rules, values = [], list(layout.values or ())
+    for index in marks:
+        rule = _rule(table, index)
+        rest = [word for word in words(table.header[index]) if word not in _MARKS | {"is", "data"}]
+        owners = [n for n, value in enumerate(values) if rest and words(str(value.column))[: len(rest)] == rest]
+        if len(owners) == 1:
+            value = values[owners[0]]
+            coded = rule == Rule(rule.column) and value.station and table.mostly(index, str.isdigit)
+            bad = _COUNTER_FAULT_CODES if coded else ("0",) if rule.at_most is not None else rule.one_of
+            values[owners[0]] = replace(value, status=rule.column, bad=bad)
+        elif not rest or set(rest) <= vocabulary.STATIONS | {"count", "reading", "record", "row"}:
+            rules.append(rule)
+    return replace(layout, values=tuple(values), missing_if=tuple(rules))
+
+
+def named_values(table: Table, hints: Hints, free: list[int], taken: set[str]) -> list[Value]:
+    """The columns whose headers name a variable that is not ``taken``. Only one that was asked for is asked about."""
+    asked = hints.variables or (() if hints.columns else VARIABLES)
+    meanings, values = {i: vocabulary.variable_of(table.header[i]) for i in free}, []
+    for variable in (variable for variable in VARIABLES if variable not in taken):
+        found = [i for i, meaning in meanings.items() if meaning == (variable, True)]
+        found = found or [i for i, meaning in meanings.items() if meaning == (variable, False)]
+        if len(found) == 1:
+            values.append(Value(table.name_of(found[0]), variable))
+        elif found and variable in asked:
+            raise FileError(
+                f"{table.listed(found)} could each be the {variable}; choose one with --column {variable}=HEADER, "
+                f"or, if each is a station, use --wide --variable {variable}"
+            )
+    return values
+
+
+def only_variable(table: Table, hints: Hints, layout: Layout, free: list[int]) -> str:
+    if len(hints.variables) == 1 or layout.variable:
+        return layout.variable or hints.variables[0]
+    raise FileError(
+        f"no column is named for a variable ({table.listed(free) or 'there is only the time'}); say what the "
+        f"values are with one --variable ({', '.join(VARIABLES)}), or name a column with --column VARIABLE=HEADER"
+    )
+
+
+def day_values(table: Table, by_day: dict[int, int], variable: str) -> list[Value]:
+    """One value across the columns if they are evenly spaced, and else one for each."""
+
+    def clock(seconds: int) -> str:
+        return f"{seconds // HOUR_S:02}:{seconds // 60 % 60:02}"
+
+    columns = sorted(by_day, key=lambda i: by_day[i])
+    steps, strides = set(np.diff([by_day[i] for i in columns]).tolist()), set(np.diff(columns).tolist())
+    if len(steps) > 1 or strides not in ({1}, {-1}) or HOUR_S % min(steps):
+        return [Value(table.name_of(i), variable, at=clock(by_day[i])) for i in columns]
+    first, last = table.name_of(columns[0]), table.name_of(columns[-1])
+    return [Value(first, variable, last, TIME, clock(by_day[columns[0]]), format_duration(steps.pop()))]
+
+
+def _numbers(table: Table, index: int) -> np.typing.NDArray[np.float64]:
+    cells = (row[index] for row in table.sample)
+    return np.array([float(cell) if re.fullmatch(r"-?\d+(\.\d+)?", cell) else np.nan for cell in cells])
+
+
+def _not_series(table: Table, layout: Layout, numeric: list[int]) -> set[int]:
+    """Ids, row counters, constants, and totals of the other columns."""
+    header, numbers = table.header, {i: _numbers(table, i) for i in numeric}
+    found = {
+        i for i in numeric if set(words(header[i])) <= vocabulary.NAMING | {"row", "index", "record", "unnamed", "0"}
+    }
+    if len(table.sample) < _FEWEST_ROWS:
+        return found
+    found |= {i for i in numeric if numbers[i][0] in (0, 1) and (np.diff(numbers[i]) == 1).all() and i == min(numeric)}
+    if steady := [i for i in numeric if len(set(table.cells(i))) == 1]:
+        seen = survey(table, steady, [table.index(column) for column in layout.time_columns], [])
+        constants = {i for i in steady if len(seen.columns[i].values) == 1}
+        found |= constants if len(constants) < len(numeric) else set()
+    rest = [i for i in numeric if i not in found]
+    whole = np.nansum([numbers[i] for i in rest], axis=0)
+    for i in rest if len(rest) > 2 else ():
+        is_sum = whole.any() and np.allclose(2 * np.nan_to_num(numbers[i]), whole)
+        # A counter with an id of its own stays, though its two directions are listed beside it.
+        if set(words(header[i])) <= vocabulary.TOTALS or (is_sum and not re.search(r"\d{4}", header[i])):
+            found.add(i)
+    return found
+
+
+def _come_in_kinds(headers: list[str]) -> bool:
+    """Whether each place has several columns, as in D11Z, D11B, D12Z, D12B, that are not just its directions."""
+    endings = defaultdict(set)
+    for header in headers:
+        if found := re.fullmatch(r"(.*\d)[ _-]?([^\W\d_]+)", header):
+            endings[found[1]].add(found[2].lower())
+    kinds = {ending for each in endings.values() if len(each) > 1 for ending in each}
+    return bool(kinds) and not kinds <= vocabulary.DIRECTIONS
+
+
+def unnamed_values(table: Table, hints: Hints, layout: Layout, free: list[int]) -> list[Value]:
+    """No header names a variable: either one column holds the values, or each column is a station."""
+
+    def is_numeric(index: int) -> bool:
+        cells = [cell for cell in table.cells(index) if cell.lower() not in NO_VALUE]
+        return sum(map(is_number, cells)) * 2 >= len(cells) and bool(cells or not layout.station_columns)
+
+    header, numeric = table.header, [i for i in free if is_numeric(i)]
+    variable, left_out = only_variable(table, hints, layout, numeric), _not_series(table, layout, numeric)
+    kept = [i for i in numeric if i not in left_out]
+    others = [i for i in kept if vocabulary.variable_of(header[i]) or set(words(header[i])) <= vocabulary.MEASURES]
+    ways = all(vocabulary.is_direction(header[i]) for i in kept)
+    one_station = bool(layout.station_columns) or layout.header_line == 0
+    if len(kept) == 1 and not others and not hints.wide and (one_station or key(header[kept[0]]) in _BARE_VALUES):
+        return [Value(table.name_of(kept[0]), variable)]
+    unlike = others or (one_station and not ways) or _come_in_kinds([header[i] for i in kept])
+    if not kept or (unlike and not hints.wide):
+        raise FileError(
+            f"name the {variable} column with --column {variable}=HEADER, or add --wide if each is a station "
+            f"(there are {table.listed(kept or range(len(header)))})"
+        )
+    return [Value(table.name_of(i), variable, station=header[i]) for i in kept]

@@ -1,0 +1,99 @@
+"""A layout: all that is needed to read one kind of table with no guessing. docs/layouts.md describes each key.
+
+A layout from a user or an agency's file may leave any part out. ``infer.py`` works out the rest.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+Column = str | int
+"""A header, or a column's number from 1. ``a|b`` is whichever of two headers the table has."""
+
+SUM, TIME, STATIONS = ACROSS = ("sum", "time", "stations")
+TIME_PARTS = ("time", "year", "month", "day", "clock", "hour", "minute", "second_of_day")
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A test of one cell. With nothing but a column, it holds where the cell is a word for a fault."""
+
+    column: Column
+    one_of: tuple[str, ...] | None = None
+    none_of: tuple[str, ...] | None = None
+    at_most: float | None = None
+
+
+@dataclass(frozen=True)
+class Value:
+    """One column of values, or the columns from ``column`` to ``to``, which run ``across`` bins, times or stations."""
+
+    column: Column
+    variable: str = ""  # empty where the layout's ``variable_column`` gives it, row by row
+    to: Column | None = None
+    across: str = ""
+    at: str = ""  # in a row that is a day: the time of day of the first column,
+    every: str = ""  # and the step to each next one
+    unit: str = ""
+    station: str = ""  # added to the row's station
+    status: Column | None = None  # this value's own status column,
+    bad: tuple[str, ...] | None = None  # and what it says where the value is not an observation
+
+
+@dataclass(frozen=True)
+class Layout:
+    """None means not yet known."""
+
+    name: str | None = None
+    # How a built-in layout is recognised.
+    match_headers: tuple[str, ...] | None = None
+    match_text: str | None = None
+    # The table.
+    encoding: str | None = None
+    separator: str | None = None
+    widths: tuple[int, ...] | None = None
+    header_line: int | None = None
+    first_line: int | None = None
+    names: tuple[str, ...] | None = None
+    decimal: str | None = None
+    # The time.
+    time: Column | None = None
+    date_in_titles: str | None = None
+    date_format: str | None = None
+    year: Column | None = None
+    month: Column | None = None
+    day: Column | None = None
+    clock: Column | None = None
+    hour: Column | None = None
+    minute: Column | None = None
+    second_of_day: Column | None = None
+    ranges: bool | None = None
+    day_first: bool | None = None
+    usually_day_first: bool | None = None
+    stamp: str | None = None
+    half_day_column: Column | None = None
+    half_day_marks: tuple[str, ...] | None = None
+    interval: str | None = None
+    # The station.
+    station_columns: tuple[Column, ...] | None = None
+    station_in_titles: tuple[str, ...] | None = None
+    station: str | None = None
+    # The values.
+    variable: str | None = None
+    units: tuple[str, ...] | None = None  # for values whose headers state none
+    variable_column: Column | None = None
+    values: tuple[Value, ...] | None = None
+    missing_if: tuple[Rule, ...] | None = None
+    skip_if: tuple[Rule, ...] | None = None
+    conflicts: str | None = None
+    # A row a vehicle.
+    vehicles: bool | None = None
+    vehicle_id: Column | None = None
+    device_column: Column | None = None
+
+    def over(self, other: "Layout") -> "Layout":
+        """This layout, with what it leaves out taken from another."""
+        own = {field.name: value for field in fields(self) if (value := getattr(self, field.name)) is not None}
+        return replace(other, **own)
+
+    @property
+    def time_columns(self) -> list[Column]:
+        return [column for name in TIME_PARTS if (column := getattr(self, name)) is not None]

@@ -1,0 +1,135 @@
+"""Training a starter: from nothing on any history, or onward from another on a fleet's own roads."""
+
+import hashlib
+import random
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from kerbcast.arrays import Doubles2
+from kerbcast.bundle.part import Part
+from kerbcast.clock import DAY_S, HOUR_S, default_horizons
+from kerbcast.errors import KerbcastError
+from kerbcast.kernels.stack import LOWER, NARROWEST, POINT, UPPER
+from kerbcast.models.starter import probe_rows
+from kerbcast.models.trees import Trees, graph_of
+from kerbcast.series import SeriesId
+from kerbcast_tools.history import History
+from kerbcast_tools.train import onnx_export
+from kerbcast_tools.train.assemble import make_task
+from kerbcast_tools.train.recipe import Recipe
+from kerbcast_tools.train.starter_file import LEVEL, LEVELS, Starter
+from kerbcast_tools.train.starter_rows import Job, Lesson, prepare_lesson
+from kerbcast_tools.train.trees import boost, predict
+from kerbcast_tools.train.young import YOUNG_DAYS, is_young
+
+Runner = Callable[[Callable[[Job], Lesson], Iterable[Job]], Iterable[tuple[Job, Lesson | KerbcastError]]]
+"""Runs a function over jobs, as ``workers.run_jobs`` does."""
+
+MOST_SERIES = 200
+ROWS = 400_000
+FEWEST_ROWS = 5000
+FLEET_SERIES, FLEET_DAYS = 16, 7  # a build trains a starter of its own from this many series of this many days
+_COLD_DAYS = (3, 10, 35)  # the lengths of the stretches that are begun with an empty bank
+_OTHER_INTERVALS_S = (600, 900, 1800, 3600)
+_FAR_HORIZONS_S = (HOUR_S, 2 * HOUR_S, 3 * HOUR_S, 6 * HOUR_S)
+_POINT = {"objective": "l1", "num_leaves": 31, "min_data_in_leaf": 200, "learning_rate": 0.15, "feature_fraction": 0.6}
+_BAND = {"objective": "quantile", "alpha": (1 + LEVEL) / 2, "num_leaves": 20, "min_data_in_leaf": 1000}
+_BAND |= {"learning_rate": 0.2, "feature_fraction": 0.6}
+_ROUNDS, _ONWARD_ROUNDS = {POINT: 80, LOWER: 30, UPPER: 30}, {POINT: 60, LOWER: 8, UPPER: 8}
+
+
+def sample_of(series: Iterable[SeriesId]) -> list[SeriesId]:
+    """At most MOST_SERIES, the same whatever their order."""
+    return sorted(sorted(series, key=lambda each: hashlib.sha256(each.path.encode()).digest())[:MOST_SERIES])
+
+
+def _lessons(jobs: list[Job], run: Runner) -> list[Lesson]:
+    """In the jobs' order, however the work was split. A series that is unfit to learn from is passed over."""
+    done = {id(job): lesson for job, lesson in run(prepare_lesson, jobs)}
+    results = [done[id(job)] for job in jobs]
+    if lost := [each for each in results if isinstance(each, KerbcastError) and not str(each).startswith("too short")]:
+        raise lost[0]
+    return [each for each in results if isinstance(each, Lesson)]
+
+
+def _variations(history: History, recipe: Recipe, dice: random.Random) -> Iterator[tuple[History, Recipe]]:
+    """The series at its own interval and at coarser ones, with the usual horizons and now and then with far ones."""
+    coarser = [size for size in _OTHER_INTERVALS_S if size % history.interval_s == 0]
+    while True:
+        interval_s = dice.choice([history.interval_s] * len(coarser) + coarser)
+        far = (interval_s, *_FAR_HORIZONS_S) if dice.random() < 0.15 else default_horizons(interval_s)
+        yield history.coarsened(interval_s), replace(recipe, horizons_s=tuple(sorted(set(far))))
+
+
+def train_starter(sources: list[tuple[History, Recipe]], run: Runner) -> Starter:
+    """For any interval and horizon, from series of one variable. Half of its rows come from banks that began empty."""
+    threadpool_limits(1)
+    dice, long = random.Random(0), [source for source in sources if not is_young(source[0])]
+    if not long:
+        raise KerbcastError(f"no series has the {YOUNG_DAYS} days of readings that a starter needs")
+    turns = max(80 // len(long), 2)
+    origins = ROWS // 2 // 4 // (len(long) * turns)
+    mature, cold = [], []
+    for history, recipe in long:
+        variations = _variations(history, recipe, dice)
+        for _ in range(turns):
+            whole, settings = next(variations)
+            mature.append(Job(make_task(whole, settings), whole, max(origins, 1500), None, False))
+            for days in _COLD_DAYS:
+                whole, settings = next(variations)
+                start = int(dice.choice(whole.times[: max(len(whole.times) - days * DAY_S // whole.interval_s, 1)]))
+                stretch = whole.between(start, start + days * DAY_S)
+                cold.append(Job(make_task(stretch, settings), stretch, origins * (1 + (days > 3)) // 5, None, False))
+    lessons = [_thinned(lesson, 4 * origins) for lesson in _lessons(mature, run)]
+    weights = Starter(Part({}, _typical_weights(lessons)))
+    lessons += _lessons([job._replace(starter=weights) for job in cold], run)
+    return _grow(lessons, weights, onto=b"")
+
+
+def train_onward(base: Starter, histories: list[History], recipe: Recipe, run: Runner) -> Starter:
+    """Add trees for a fleet's own roads, interval and horizons. They see none of the rows that its bundles score."""
+    threadpool_limits(1)
+    jobs = []
+    for history in histories:
+        task = make_task(history, recipe)
+        origins = max(ROWS * 5 // 4 // len(task.horizons_s) // len(histories), 100)
+        jobs.append(Job(task, history, origins, base if is_young(history) else None, True))
+    return _grow(_lessons(jobs, run), base, graph_of(base.part))
+
+
+def _thinned(lesson: Lesson, most: int) -> Lesson:
+    rows = np.random.default_rng(0).permutation(len(lesson.errors))[:most]
+    return lesson._replace(inputs=lesson.inputs[rows], errors=lesson.errors[rows], costs=lesson.costs[rows])
+
+
+def _typical_weights(lessons: list[Lesson]) -> dict[str, Doubles2]:
+    """For each interval and horizon, the series' typical weights."""
+    if not lessons:
+        raise KerbcastError("no series has enough sound readings to train a starter on")
+    cells, owners = np.unique(np.vstack([lesson.cells for lesson in lessons]), axis=0, return_inverse=True)
+    found = {name: np.vstack([getattr(lesson, name) for lesson in lessons]) for name in ("ridge", "spreads")}
+    # A mean, as the weights of correlated inputs trade off against each other, which a median of each would ignore.
+    means = {name: [rows[owners.ravel() == i].mean(axis=0) for i in range(len(cells))] for name, rows in found.items()}
+    return {"cells": cells} | {name: np.array(rows).round(4) for name, rows in means.items()}
+
+
+def _grow(lessons: list[Lesson], weights: Starter, onto: bytes) -> Starter:
+    if sum(len(lesson.errors) for lesson in lessons) < FEWEST_ROWS:
+        raise KerbcastError(f"too short: a starter needs {FEWEST_ROWS:,} examples")
+    x = np.concatenate([lesson.inputs for lesson in lessons])
+    errors, costs = np.concatenate([(lesson.errors, lesson.costs) for lesson in lessons], axis=1)
+    sums = Trees(onto, x, 3).run().astype(np.float64) if onto else np.zeros((len(x), 3))
+    rounds, boosters = _ONWARD_ROUNDS if onto else _ROUNDS, {}
+    boosters[POINT] = boost(x, errors - sums[:, POINT], costs, rounds[POINT], **_POINT)
+    errors = errors - sums[:, POINT] - predict(boosters[POINT], x)
+    for side, sign in ((LOWER, -1), (UPPER, 1)):
+        boosters[side] = boost(x, sign * errors - sums[:, side], np.sqrt(costs), rounds[side], **_BAND)
+        sums[:, side] += predict(boosters[side], x)
+    graph = onnx_export.export({output: [booster] for output, booster in boosters.items()}, 3, x, onto)
+    reaches = np.abs(errors) / np.maximum(np.where(errors < 0, sums[:, LOWER], sums[:, UPPER]), NARROWEST)
+    arrays = {name: weights.part.arrays[name] for name in ("cells", "ridge", "spreads")}
+    arrays |= {"graph": np.frombuffer(graph, np.uint8), "probes": Trees(graph, probe_rows(), 3).run()}
+    return Starter(Part({"rows": len(x)}, arrays | {"gains": np.quantile(reaches, LEVELS).round(4)}))
