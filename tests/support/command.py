@@ -29,3 +29,10 @@ def kerbcast(*arguments):
     assert "internal error" not in err.getvalue()
     out.flush()
     return Done(code, out.buffer.getvalue().decode(), err.getvalue())
+
+
+def through_its_layout(path, *flags):
+    """What ``ingest`` prints when given the layout that it shows for a file."""
+    layout = path.with_name("shown.toml")
+    layout.write_text(kerbcast("ingest", path, *flags, "--show-layout").out)
+    return kerbcast("ingest", path, *flags, "--layout", layout).out

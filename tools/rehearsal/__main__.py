@@ -34,7 +34,7 @@ ROOT = Path(__file__).parents[2]
 STATION, BOX = "S61", "kerb-0017"  # those of the shipped ACL
 _HISTORY_DAYS, _LIVE_DAYS = 35, 120
 _READING_EVERY_S = 0.5
-_LIFE_S = (1.0, 40.0)  # from when the box's broker first answers
+_LIFE_S = (1.0, 15.0)  # from when the box's broker answers, or in every other life from when the service calls home
 _UPLINK = f"""
 [uplink]
 url = "mqtts://127.0.0.1:{UPLINK_PORT}"
@@ -74,10 +74,13 @@ def _centre(folder: Path, kit: Path) -> tuple[Mosquitto, Endpoint]:
     return broker, Endpoint("127.0.0.1", broker.port, tls)
 
 
-def _feed(machine: Machine, readings: list[str], first: int, seconds: float) -> None:
+def _feed(machine: Machine, readings: list[str], first: int, seconds: float, once_serving: bool) -> None:
     """Each reading waits for the one before to be acknowledged, as a detector's would."""
     machine.wait_until(lambda: machine.ready, "starting its broker")
     number, next_at, deadline = first, 0.0, time.monotonic() + seconds
+    if once_serving:
+        machine.wait_until(lambda: machine.serving, "starting the service")
+        deadline = time.monotonic() + seconds
     while (now := time.monotonic()) < deadline:
         if now >= next_at and (number == first or number - 1 in machine.acknowledged):
             machine.tell(f"publish {number} {Topics().reading(STATION)} {readings[number]}")
@@ -106,7 +109,7 @@ def _cut_power(folder: Path, kit: Path, readings: list[str], arguments: argparse
         for life in range(arguments.cuts + 1):
             machine = Machine(command, broker.port)
             try:
-                _feed(machine, readings, len(before_cut), dice.uniform(*_LIFE_S))
+                _feed(machine, readings, len(before_cut), dice.uniform(*_LIFE_S), once_serving=life % 2 == 0)
                 if life == arguments.cuts:
                     machine.wait_until(lambda m=machine: forecast_from(max(m.acknowledged)), "its last forecast")  # type: ignore[misc]
                     time.sleep(2)

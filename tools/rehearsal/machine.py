@@ -32,7 +32,7 @@ class Machine:
         with theirs:
             self._process = subprocess.Popen([*command, *port], pass_fds=[theirs.fileno()])
         self._uplink: socket.socket | None = None
-        self.ready, self.status = False, ""
+        self.ready, self.serving, self.status = False, False, ""
         self.acknowledged: dict[int, float] = {}
         """When each reading was acknowledged, by its number."""
         self._listener = threading.Thread(target=self._listen, daemon=True)
@@ -61,6 +61,7 @@ class Machine:
                     self.status = rest
                 elif word == "open":
                     self._hang_up()
+                    self.serving = True
                     self._uplink = socket.create_connection(("127.0.0.1", self._centre_port))
                     threading.Thread(target=self._carry_back, args=(self._uplink,), daemon=True).start()
                 elif word == "data" and self._uplink:

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from kerbcast.arrays import Floats3, Ints
+from kerbcast.arrays import Floats, Floats2, Floats3, Ints
 from kerbcast.compiler.binding import kernel
 from kerbcast.kernels.layout import FIRST_REST_DAY, RESIDUAL, View
-from kerbcast.kernels.stack import BASE, SCALE
+from kerbcast.kernels.stack import BASE, LOWER, POINT, SCALE, UPPER
 
 # The first columns are those of ``auto``'s table. Most are in scales already; these are the ones that are not.
 SHARED_COLUMNS = 27
@@ -44,3 +44,22 @@ def restate(view: View, origins: Ints, table: Floats3, known: Experience, out: F
             row[_DAYS] = min(known.days, MOST_DAYS) if known.days else (origin - known.first) / view.slots - 1
             alike = known.resting_days if source[_KIND] >= FIRST_REST_DAY else known.days - known.resting_days
             row[_ALIKE_DAYS] = min(alike, _MOST_ALIKE_DAYS)
+
+
+class Mix(NamedTuple):
+    """For the forecast and each half-width, how much the starter counts, and what its output is multiplied by."""
+
+    share: Floats
+    gain: Floats
+
+
+@kernel
+def mix_offsets(theirs: Floats2, mix: Mix, offsets: Floats2) -> None:
+    """``offsets`` come in as the series' own, and go out mixed, with half-widths measured from the mixed forecast."""
+    for h in range(len(offsets)):
+        point = offsets[h, POINT] + mix.share[POINT] * (theirs[h, POINT] - offsets[h, POINT])
+        for side in range(LOWER, UPPER + 1):
+            sign = -1.0 if side == LOWER else 1.0
+            reach = sign * theirs[h, POINT] + mix.gain[side] * theirs[h, side]
+            offsets[h, side] += mix.share[side] * (reach - offsets[h, side]) - sign * point
+        offsets[h, POINT] = point

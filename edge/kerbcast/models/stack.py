@@ -24,7 +24,7 @@ _SCORE_HALF_LIFE_S = 7 * DAY_S
 def tracking_rate(days: float, slots: int) -> float:
     """What a miss adds to its side of the band. It is the same by the hour at any interval, and more if history is
     short, as the band is then more likely to be wrong."""
-    return min(1.44 / slots * (1 + 42 / max(days, 1e-9)), 0.1)
+    return min(0.72 / slots * (1 + 98 / max(days, 1e-9)), 0.1)
 
 
 class Stack:

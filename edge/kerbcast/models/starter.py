@@ -26,8 +26,8 @@ def check_probes(part: Part) -> None:
 class StarterTrees:
     """Gives the blend's correction and both half-widths, in scales, from inputs that are free of a road's size.
 
-    ``offsets = own * (1 - share) + starter * share * gain``, for each of the three. The gain adapts the half-widths to
-    the band's level.
+    The forecast and each bound is a weighted mean of the starter's and the series' own. The starter's half-widths are
+    measured from its forecast, and a gain adapts them to the band's level. The series' own are measured from the blend.
     """
 
     def __init__(self, part: Part, bank: Bank, table: Floats3) -> None:
@@ -35,7 +35,7 @@ class StarterTrees:
             raise part.fault("graph", "needs the members of `auto`")
         self._bank, self._table = bank, table
         share = part.array("share", np.float32, (3,), 0, 1)
-        self._own, self._theirs = 1 - share, share * part.array("gain", np.float32, (3,), 0, 100)
+        self._mix = starter.Mix(share, part.array("gain", np.float32, (3,), 0, 100))
         self._rows = np.zeros((1, len(bank.steps), starter.COLUMNS), np.float32)
         self._trees = Trees(graph_of(part), self._rows[0], 3)
         check_probes(part)
@@ -43,5 +43,4 @@ class StarterTrees:
     def mix_into(self, offsets: Floats2, origins: Ints) -> None:
         """For the one origin whose blended columns the table holds."""
         starter.restate(self._bank.view, origins, self._table, self._bank.experience(int(origins[0])), self._rows)
-        offsets *= self._own
-        offsets += self._trees.run() * self._theirs
+        starter.mix_offsets(self._trees.run(), self._mix, offsets)

@@ -73,12 +73,6 @@ def test_irregular_samples_are_averaged_once_told_over_what(ingest):
         ),
         (table(on("2025-01-20"), ["1.234"] * 10), "--decimal", ["--decimal", "comma"], ("2025-01-20", 1234)),
         (table(on("2025-01-20"), None, "time,value"), "--variable", ["--variable", "speed"], ("2025-01-20", 1)),
-        (
-            table(on("2025-01-20") * 2, ["N,1"] * 10 + ["S,2"] * 10, "time,way,flow"),
-            "--station-column",
-            ["--station-column", "way"],
-            ("2025-01-20", 1),
-        ),
     ],
 )
 def test_what_could_go_two_ways_is_asked_about(ingest, lines, asked, flags, first):
@@ -96,3 +90,30 @@ def test_one_late_date_settles_the_order_for_the_whole_file(ingest):
 def test_a_stray_stamp_is_dropped_and_named(ingest, year):
     rows, said = ingest([*table(on("2025-01-20")), f"{year}-01-20 00:00,5"])
     assert len(rows) == 10 and "1 dropped: stamped" in said and "line 12" in said
+
+
+def test_a_column_that_parts_the_rows_is_a_station_whatever_its_name(ingest):
+    clashing = table(on("2025-01-20") * 2, ["elm,1"] * 10 + ["oak,2"] * 10, "time,tree,flow")
+    in_turn = table(on("2025-01-20") + on("2025-01-21"), ["elm,1"] * 10 + ["oak,2"] * 10, "time,tree,flow")
+    for lines in (clashing, in_turn):
+        assert {(row[1], row[3]) for row in ingest(lines)[0]} == {("elm", 1), ("oak", 2)}
+    assert {row[1] for row in ingest(in_turn, "--station", "one")[0]} == {"one"}
+
+
+def test_counters_constants_and_totals_are_not_series(ingest):
+    cells = [f"{i + 1},7,{i % 3 + 2},{i % 4},{i % 3 + 2 + i % 4}" for i in range(10)]
+    rows, _ = ingest(table(on("2025-01-20"), cells, "time,n,code,Elm,Oak,Both"), "--variable", "flow")
+    assert {row[1] for row in rows} == {"Elm", "Oak"}
+
+
+def test_a_count_that_looks_like_an_hourly_rate_is_warned_of(ingest):
+    clocks = [f"{minute // 60:02}:{minute % 60:02}" for minute in range(0, 200, 5)]
+    assert "--unit flow=veh/h" in ingest(table(on("2025-01-20", clocks), [12 * (i + 9) for i in range(40)]))[1]
+    assert "veh/h" not in ingest(table(on("2025-01-20", clocks), [i + 9 for i in range(40)]))[1]
+
+
+def test_one_cause_gives_one_message_and_the_rest_are_read(ingest):
+    odd = on("2025-01-20", [f"08:{m:02}" for m in (1, 9, 13, 22, 33, 40, 46, 59)])
+    lines = [f"{time},S{n},3" for n in range(6) for time in odd] + [f"{time},good,4" for time in on("2025-01-20")]
+    rows, said = ingest(["time,station,flow", *lines], code=1)
+    assert {row[1] for row in rows} == {"good"} and said.count("--vehicles") == 1 and "--show-layout" in said

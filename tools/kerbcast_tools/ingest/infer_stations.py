@@ -28,7 +28,7 @@ def _clashes(rows: pl.DataFrame, keys: list[int], values: list[int]) -> float:
 
 
 def _kinds(rows: pl.DataFrame, columns: list[int]) -> int:
-    return rows.select(map(str, columns)).n_unique() if columns else 1
+    return rows.select(map(str, dict.fromkeys(columns))).n_unique() if columns else 1
 
 
 def _is_named(header: str) -> bool:

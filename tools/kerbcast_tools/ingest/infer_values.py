@@ -107,7 +107,7 @@ def _not_series(table: Table, layout: Layout, numeric: list[int]) -> set[int]:
     }
     if len(table.sample) < _FEWEST_ROWS:
         return found
-    found |= {i for i in numeric if numbers[i][0] in (0, 1) and (np.diff(numbers[i]) == 1).all() and i == min(numeric)}
+    found |= {i for i in numeric[:-1][:1] if numbers[i][0] in (0, 1) and (np.diff(numbers[i]) == 1).all()}
     if steady := [i for i in numeric if len(set(table.cells(i))) == 1]:
         seen = survey(table, steady, [table.index(column) for column in layout.time_columns], [])
         constants = {i for i in steady if len(seen.columns[i].values) == 1}
@@ -145,7 +145,8 @@ def unnamed_values(table: Table, hints: Hints, layout: Layout, free: list[int]) 
     others = [i for i in kept if vocabulary.variable_of(header[i]) or set(words(header[i])) <= vocabulary.MEASURES]
     ways = all(vocabulary.is_direction(header[i]) for i in kept)
     one_station = bool(layout.station_columns) or layout.header_line == 0
-    if len(kept) == 1 and not others and not hints.wide and (one_station or key(header[kept[0]]) in _BARE_VALUES):
+    bare = len(kept) == 1 and key(header[kept[0]]) in _BARE_VALUES
+    if len(kept) == 1 and not hints.wide and (bare or (one_station and not others)):
         return [Value(table.name_of(kept[0]), variable)]
     unlike = others or (one_station and not ways) or _come_in_kinds([header[i] for i in kept])
     if not kept or (unlike and not hints.wide):

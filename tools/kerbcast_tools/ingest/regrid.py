@@ -1,5 +1,6 @@
 """One series' rows, from all its files, onto one UTC grid."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -121,8 +122,8 @@ def _place(rows: _Rows, rhythm: Rhythm, timezone: str) -> None:
             times = times - (times - grid) % step
         elif phase > _tolerance(step):
             raise KerbcastError(
-                f"{origin.name}: its {format_duration(step)} intervals begin {format_duration(phase)} past the clock's; "
-                "speeds can be averaged with --interval, but counts cannot be moved"
+                f"{origin.name}: its {format_duration(step)} intervals begin {format_duration(phase)} past the "
+                "clock's; speeds can be averaged with --interval, but counts cannot be moved"
             )
         else:
             if (times // step * step != times - (grid + phase) % step).any():  # numpy divides faster than it takes %
@@ -245,6 +246,12 @@ def _interval(variable: str, steps: set[int], wanted: int | None) -> int:
     return wanted or fitting[0]
 
 
+def _on_the_clock(rhythm: Rhythm, origin: Origin) -> Rhythm:
+    """Samples at a quarter past and a quarter to are quarter-hours, of which every other one is missing."""
+    finer = math.gcd(*rhythm)
+    return Rhythm(finer) if finer >= 300 and not (origin.ends or origin.zoned) else rhythm
+
+
 def regrid(series: SeriesId, pieces: list[tuple[Origin, Piece]], timezone: str, tally: Tally) -> History:
     variable, wanted_s = series.variable, pieces[0][0].interval_s
     sources = [_Rows(origin, piece, tally) for origin, piece in pieces]
@@ -261,6 +268,8 @@ def regrid(series: SeriesId, pieces: list[tuple[Origin, Piece]], timezone: str, 
     rhythms = [rhythm or shared or Rhythm(0) for rhythm in own]
     if variable != "flow" and wanted_s:  # samples off the clock's steps can still be averaged
         rhythms = [r if r.phase_s <= _tolerance(r.step_s) or r.phase_s >= r.step_s - 60 else Rhythm(0) for r in rhythms]
+    elif variable != "flow":
+        rhythms = [_on_the_clock(rhythm, rows.origin) for rhythm, rows in zip(rhythms, sources, strict=True)]
     interval_s = _interval(variable, {rhythm.step_s for rhythm in rhythms}, wanted_s)
     unit = "veh" if variable == "flow" else next((rows.origin.unit for rows in sources if rows.origin.unit), "")
     calendar = Calendar.around(int(sources[0].piece.times[0]), timezone, interval_s)

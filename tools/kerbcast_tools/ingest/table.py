@@ -14,7 +14,10 @@ from kerbcast_tools.ingest.hints import FileError
 from kerbcast_tools.ingest.layout import Column, Layout
 
 LINE, SURPLUS = "line", "surplus"
-NO_HEADER = "no header row above rows with dates was found; the plain form is time,station,flow"
+NO_HEADER = (
+    "no header row above rows with dates was found; the plain form is time,station,flow, and any other can be "
+    "described with --layout"
+)
 
 
 @dataclass
@@ -36,7 +39,8 @@ class Table:
 
     @property
     def title_text(self) -> str:
-        return "\n".join(",".join(row) for row in self.titles)
+        joint = " " if self.layout.separator == "spaces" else ","
+        return "\n".join(joint.join(row) for row in self.titles)
 
     def find(self, column: Column) -> int | None:
         """A column's index. A header may be given in another case or spacing, if only one fits."""

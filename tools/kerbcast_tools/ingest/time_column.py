@@ -97,7 +97,7 @@ class TimeColumn:
         """The stamps met so far, and each row's index into them. A fleet's stations mostly share their stamps."""
         if self._distinct.is_full:
             self._distinct, self._parsed = Distinct(), None
-        codes, new = self._distinct.number(frame.select(map(str, self.indices or [LINE])))
+        codes, new = self._distinct.number(frame.select(list(map(str, self.indices)) or [LINE]))
         if len(new):
             date, clock = self._date(), self._clock()
             cells = new.with_columns(stamp=date if clock is None else join_date_and_clock(date, clock))["stamp"]

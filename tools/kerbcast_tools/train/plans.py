@@ -41,7 +41,11 @@ def _auto(training: TrainingSet, model: Model) -> Plan:
     if model.options["matrix_profile"]:
         members.append(features.train_matrix_profile(training, training.bank.slots // 8, 3, True))
     point, band = "trees" not in without, "band-trees" not in without and model.options["intervals"] == "calibrated"
-    return Plan(members, lambda rows, used: trees.train_stack_trees(training, rows, used, point, band), follows=True)
+    return Plan(
+        members,
+        lambda rows, used: trees.train_stack_trees(training, rows, used, point, band, model.takes_starter),
+        follows=True,
+    )
 
 
 def _gbrt(training: TrainingSet, model: Model) -> Plan:

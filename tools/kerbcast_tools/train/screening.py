@@ -12,6 +12,7 @@ from kerbcast.models.regimes import Regimes, from_base
 from kerbcast_tools.history import History
 
 _LASTING_S = 7 * DAY_S
+_SEARCHED_DAYS = 84
 
 
 def screen(bank: Bank) -> dict[str, int]:
@@ -26,10 +27,11 @@ def screen(bank: Bank) -> dict[str, int]:
 def carry_over_changes(bank: Bank, history: History) -> tuple[History, list[Change]]:
     """Find the lasting changes as a box would have, and restate the history as if the last regime had always held.
 
-    An era that was over within a week, such as a storm or Christmas, is left as it was read.
+    An era that was over within a week, such as a storm or Christmas, is left as it was read. So is a change over
+    twelve weeks old: the profile has learned it, and it may since have faded too slowly to be noticed, as winter does.
     """
     watch, stride = RegimeWatch(bank, history.series.variable, {}), 2 * REVIEW_S // bank.calendar.interval_s
-    for position in range(bank.head, bank.warm, -stride)[::-1]:
+    for position in range(bank.head, max(bank.warm, bank.head - _SEARCHED_DAYS * bank.slots), -stride)[::-1]:
         watch.review(position)
     found, lasting, changes = bank.regimes.eras, Regimes(), []
     typical = np.array([np.nanmean(bank.values[bank.margin : bank.head + 1])], np.float64)

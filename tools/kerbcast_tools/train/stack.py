@@ -24,7 +24,7 @@ from kerbcast_tools.train.starter_rows import starter_inputs
 from kerbcast_tools.train.training_set import Trained, TrainingSet
 from kerbcast_tools.train.young import YOUNG_DAYS, untuned_stack
 
-_LEAST_POINT_SHARE, _LEAST_BAND_SHARE = 0.35, 0.55  # of the starter's trees, however long the history
+_LEAST_SHARE = 0.45  # of the starter's trees, however long the history
 _PLAIN_HALF_WIDTH = 3.0  # scales, at a level of 0.95
 _SCORED_DAYS = 2  # with less history, the holdout is a few hours, and says nothing
 
@@ -70,7 +70,7 @@ def trained_model(training: TrainingSet, recipe: Recipe, starter: Starter | None
     if starter:
         # The starter's share falls as the series' own trees get more to learn from.
         youth = YOUNG_DAYS / max(training.days, YOUNG_DAYS) if forest.boosters else 1.0
-        point, band = max(youth**0.6, _LEAST_POINT_SHARE), max(youth**0.3, _LEAST_BAND_SHARE)
+        point, band = max(youth**0.5, _LEAST_SHARE), max(youth**0.35, _LEAST_SHARE)
         parts["starter"] = starter.bundle_part(point, band, recipe.level)
         corrections = (1 - point) * corrections + point * _starter_corrections(training, rows, starter)
     if intervals.startswith(("hs", "mdst")):

@@ -73,8 +73,10 @@ def importance(training: TrainingSet, rows: Rows, half_life_days: float = _HALF_
     return np.asarray(cost / cost[rows.usable].mean() * 0.5 ** (age / half_life_days))
 
 
-def train_stack_trees(training: TrainingSet, rows: Rows, features: Mask, point: bool, band: bool) -> Forest:
-    """One set of trees serves all horizons."""
+def train_stack_trees(
+    training: TrainingSet, rows: Rows, features: Mask, point: bool, band: bool, about_blend: bool = False
+) -> Forest:
+    """One set of trees serves all horizons. The band is measured from the corrected forecast, or ``about_blend``."""
     tail = (1 - training.task.level) / 2
     forest = no_trees(rows, tail)
     if rows.early.sum() < _FEWEST_ROWS or rows.held.sum() < 100:
@@ -85,7 +87,7 @@ def train_stack_trees(training: TrainingSet, rows: Rows, features: Mask, point: 
         _add_point_trees(forest, rows, x, cost)
         forest.offsets = plain_offsets(rows, forest.corrections, tail)
     if band:
-        _add_band_trees(forest, rows, x, cost, tail)
+        _add_band_trees(forest, rows, rows.errors - (0.0 if about_blend else forest.corrections), x, cost, tail)
     return forest
 
 
@@ -104,9 +106,10 @@ def _add_point_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2) -> 
     forest.boosters[POINT] = [first, boost(x[every], rest, cost[every], math.ceil(share * _LATER_ROUNDS), **settings)]
 
 
-def _add_band_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2, tail: float) -> None:
-    settings = _STACK | {"objective": "quantile", "alpha": 1 - tail, "num_leaves": 8, "min_data_in_leaf": 500}
-    errors, every = rows.errors - forest.corrections, thin(rows.usable, _ROWS)
+def _add_band_trees(forest: Forest, rows: Rows, errors: Doubles2, x: Floats3, cost: Doubles2, tail: float) -> None:
+    settings = _STACK | {"objective": "quantile", "alpha": 1 - tail, "num_leaves": 12, "min_data_in_leaf": 300}
+    every = thin(rows.usable, _ROWS)
+    settings["learning_rate"] = 0.3 * (every.sum() / _ROWS) ** 0.5  # with few rows, the tails are easily overfitted
     forest.stretch = 1 + 7 / float(rows.usable[:, 0].sum()) ** 0.5  # fitted tails fall short, more so on few rows
     for side, sign in ((LOWER, -1), (UPPER, 1)):
         forest.boosters[side] = [boost(x[every], sign * errors[every], np.sqrt(cost[every]), _BAND_ROUNDS, **settings)]
