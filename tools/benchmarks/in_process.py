@@ -19,7 +19,6 @@ from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe
 
-_FITS = 3
 _TURN = 48  # readings
 
 
@@ -58,9 +57,9 @@ class Result:
         return float(np.median(self.latencies_s))
 
 
-def race(contenders: list[Contender], readings: int) -> list[Result]:
+def race(contenders: list[Contender], readings: int, fits: int) -> list[Result]:
     pairs = [(contender, Result()) for contender in contenders]
-    for contender, result in pairs * _FITS:
+    for contender, result in pairs * fits:
         started = time.process_time()
         result.size = contender.fit()
         result.fits_s.append(time.process_time() - started)

@@ -1,4 +1,4 @@
-"""A suite's flow series with readings lost, and with detector faults put in; and the faults found where none were."""
+"""A suite's series with readings lost, and with detector faults put in; and the faults found where none were."""
 
 import argparse
 from dataclasses import replace
@@ -20,6 +20,7 @@ from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
 from kerbcast_tools.train.workers import run_jobs
 
+_COUNTED = (INCIDENT, "regime_changed")
 _LOST_SHARE = 0.15
 _FAULT_FROM_S, _FAULT_S = 9 * HOUR_S, 8 * HOUR_S  # on every third day
 
@@ -46,7 +47,9 @@ def _states(content: bytes, test: History, fault: str = "") -> tuple[list[tuple[
             )
         else:
             held, messages = value or held, forecaster.take(Sample(time, value))
-        announced += [(time, message["state"]) for message in messages if message["kind"] == "detector"]
+        announced += [
+            (time, message.get("event", message["state"])) for message in messages if message["kind"] == "detector"
+        ]
     return announced, list(began.values())
 
 
@@ -54,7 +57,9 @@ def _row(case: Case) -> list[str]:
     content, test = case.build("auto"), case.test
     untouched = [state for _, state in _states(content, test)[0]]
     row = [case.name, f"{_rise_with_losses(content, test):+.1%}", f"{np.ptp(test.times) / DAY_S:.0f}"]
-    row += [str(sum(state in FAULTS for state in untouched)), str(untouched.count(INCIDENT))]
+    row += [str(sum(state in FAULTS for state in untouched)), *(str(untouched.count(each)) for each in _COUNTED)]
+    if test.series.variable != "flow":
+        return row + [""] * 3
     for fault in (STUCK, ZEROS, SILENT):
         announced, began = _states(content, test, fault)
         delays = [
@@ -71,12 +76,12 @@ def main() -> None:
     parser.add_argument("suite", type=Path)
     flags.add_worker_flags(parser)
     arguments, rows = parser.parse_args(), []
-    cases = [case for case in read_suite(arguments.suite) if case.test.series.variable == "flow"]
+    cases = read_suite(arguments.suite)
     for case, row in run_jobs(_row, cases, arguments.jobs, arguments.scheduler):
         if isinstance(row, KerbcastError):
             raise SystemExit(f"{case.name}: {row}")
         rows.append(row)
-    headings = ("series", "MAE with losses", "test days", "faults, untouched", "incidents", STUCK, ZEROS, SILENT)
+    headings = ("series", "MAE with losses", "test days", "faults, untouched", *_COUNTED, STUCK, ZEROS, SILENT)
     terminal.console(False).print(terminal.table(headings, sorted(rows)))
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import onnx
 
 from benchmarks.in_process import payloads
 from benchmarks.mosquitto import Mosquitto
@@ -19,6 +20,7 @@ from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle import read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S
+from kerbcast.models.trees import graph_of
 from kerbcast_tools.history import History
 from kerbcast_tools.remote.session import Session
 
@@ -85,12 +87,18 @@ class Box:
 
 @contextmanager
 def box(folder: Path, content: bytes, compiled: Path, count: int = 1) -> Iterator[Box]:
-    """Each further series is the same bundle under another name."""
+    """Each further series is the same bundle under another name. Its trees are renamed too, lest they be shared."""
     bundle, stations = read_bundle(content, "benchmark"), [f"s{i}" for i in range(count)]
     (folder / "bundles").mkdir(parents=True)
+    graph = onnx.load_from_string(graph_of(bundle.parts["trees"]))
     for station in stations:
+        graph.graph.name = station
+        own = np.frombuffer(graph.SerializeToString(), np.uint8)
+        trees = Part(bundle.parts["trees"].settings, bundle.parts["trees"].arrays | {"graph": own})
         task = Part(bundle.parts["task"].settings | {"station": station}, bundle.parts["task"].arrays)
-        (folder / "bundles" / f"{station}.kcb").write_bytes(write_bundle(Parts(bundle.parts | {"task": task})))
+        (folder / "bundles" / f"{station}.kcb").write_bytes(
+            write_bundle(Parts(bundle.parts | {"task": task, "trees": trees}))
+        )
     filters = [TOPICS.output(None, "forecast"), TOPICS.status(None)]
     with Mosquitto(folder / "broker") as broker, Session(Endpoint("127.0.0.1", broker.port), filters) as session:
         yield Box(folder, session, broker.url, {"KERBCAST_COMPILED": str(compiled)}, stations)

@@ -1,4 +1,4 @@
-"""What a user would run instead: mlforecast with LightGBM, and River's SNARIMAX."""
+"""What a user would run instead: LightGBM, called directly or through mlforecast, and River's SNARIMAX."""
 
 import pickle
 import subprocess
@@ -13,30 +13,36 @@ from river import linear_model, optim, preprocessing, time_series
 
 from benchmarks.in_process import Contender
 from kerbcast.arrays import Doubles, Doubles2
+from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S
+from kerbcast_tools.backtest.lightgbm_peer import LAGS, POINT_TREES, WEEKS, WallGrid, fit_horizon
 from kerbcast_tools.history import History
 
-_TREES = 400
 _SNARIMAX_DAYS = 56
+_RUNNING = LAGS + 5  # the column of the running surprise in ``WallGrid.features``
 _IMPORT = "import mlforecast, lightgbm; print(open('/proc/self/status').read().split('VmRSS:')[1].split()[0])"
 
 
 class Mlforecast(Contender):
-    """A direct model for each horizon, on recent, daily and weekly lags and the calendar. It takes no gaps."""
+    """A direct L1 model for each horizon, on recent, daily and weekly lags and the local calendar. It has no band."""
 
-    def __init__(self, past: History, live: History, steps: list[int]) -> None:
+    def __init__(self, past: History, live: History, task: Task) -> None:
         times, values = np.append(past.times, live.times), np.append(past.values, live.values)
-        frame = pd.DataFrame({"unique_id": "series", "ds": pd.to_datetime(times, unit="s"), "y": values})
-        self._past, self._steps, self._interval_s = frame.iloc[: len(past.times)], steps, past.interval_s
+        stamps = pd.to_datetime(times, unit="s", utc=True).tz_convert(task.calendar.timezone)
+        frame = pd.DataFrame({"unique_id": "series", "ds": stamps, "y": values})
+        self._past, self._steps, self._interval_s = frame.iloc[: len(past.times)], list(task.steps), past.interval_s
         self._live = [frame.iloc[i : i + 1] for i in range(len(past.times), len(frame))]
         self._predicted: list[pd.DataFrame] = []
 
     def fit(self) -> int:
         day = DAY_S // self._interval_s
+        trees = lightgbm.LGBMRegressor(
+            objective="l1", n_estimators=POINT_TREES, learning_rate=0.05, n_jobs=1, verbose=-1
+        )
         self._model = MLForecast(
-            {"forecast": lightgbm.LGBMRegressor(n_estimators=_TREES, learning_rate=0.05, n_jobs=1, verbose=-1)},
+            {"forecast": trees},
             freq=f"{self._interval_s}s",
-            lags=[*range(1, 13), day, 7 * day],
+            lags=[*range(1, LAGS + 1), day, 7 * day],
             date_features=["hour", "minute", "dayofweek"],
         )
         self._model.fit(self._past, horizons=self._steps)
@@ -50,11 +56,48 @@ class Mlforecast(Contender):
         return np.array([frame["forecast"].to_numpy() for frame in self._predicted])
 
 
+class DirectLightgbm(Contender):
+    """The backtest's LightGBM with its band, called with no wrapper on a ring of the last five weeks' readings."""
+
+    def __init__(self, past: History, live: History, task: Task) -> None:
+        self._past, self._task, self._live, self._predicted = past, task, live.readings(), list[list[float]]()
+
+    def fit(self) -> int:
+        grid, task = WallGrid(self._past, self._task.calendar), self._task
+        self._models = [
+            fit_horizon(grid, grid.features(step), step, len(grid.values), task.level) for step in task.steps
+        ]
+        self._grid, self._running, self._ring = grid, float(grid.features(1)[-1, _RUNNING]), np.zeros(35 * grid.slots)
+        rows = np.arange(len(grid.values))[-len(self._ring) :]
+        self._ring[rows % len(self._ring)] = grid.values[rows]
+        self._steps, self._weeks = np.array([0, *task.steps]), 7 * grid.slots * np.arange(1, WEEKS + 1)
+        self._lags = np.array([[*range(LAGS), grid.slots - step, 7 * grid.slots - step] for step in task.steps])
+        self._x = np.zeros((len(task.steps), 1, _RUNNING + 4))
+        return sum(len(model.model_to_string()) for models in self._models for model in models)
+
+    def serve(self, number: int) -> None:
+        (at, value), grid, ring, x = self._live[number], self._grid, self._ring, self._x[:, 0]
+        row = grid.row_of(at)
+        ring[row % len(ring)] = value
+        means = ring.take((row + self._steps)[:, None] - self._weeks, mode="wrap").mean(axis=1)
+        surprise = value - means[0]
+        self._running += (1 - grid.smoothing) * ((surprise if surprise == surprise else 0.0) - self._running)
+        x[:, : LAGS + 2], x[:, LAGS + 2] = ring.take(row - self._lags, mode="wrap"), means[1:]
+        x[:, LAGS + 3 : _RUNNING + 1] = means[0], surprise, self._running
+        x[:, _RUNNING + 1 :] = grid.calendar_of(row + self._steps[1:])
+        pairs = zip(self._models, self._x, strict=True)
+        made = [[np.asarray(model.predict(own, num_threads=1)).item() for model in models] for models, own in pairs]
+        self._predicted.append([point for point, *_ in made])
+
+    def forecasts(self) -> Doubles2:
+        return np.array(self._predicted)
+
+
 class Snarimax(Contender):
     """Differenced by a day. It learns online, so its fit is a pass over the last weeks."""
 
-    def __init__(self, past: History, live: History, steps: list[int]) -> None:
-        self._day, self._steps, self._live = DAY_S // past.interval_s, steps, live.values.tolist()
+    def __init__(self, past: History, live: History, task: Task) -> None:
+        self._day, self._steps, self._live = DAY_S // past.interval_s, task.steps, live.values.tolist()
         self._past: Doubles = past.values[-_SNARIMAX_DAYS * self._day :]
         self._predicted: list[list[float]] = []
 

@@ -1,11 +1,10 @@
-"""A folder of real series with test windows and the peers' scores. docs/accuracy.md describes its files."""
+"""A folder of real series with test windows. docs/accuracy.md describes its files."""
 
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from kerbcast.clock import LAST_TIME, parse_time
+from kerbcast.clock import LAST_TIME, default_horizons, parse_time
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.ingest.reader import HistoryReader
@@ -18,21 +17,29 @@ class Case:
     """One real series, cut into the history to build on and the test window."""
 
     name: str
+    whole: History
     past: History
     test: History
     timezone: str
     holidays: str
-    peers: dict[str, Any]
+
+    @property
+    def horizons_s(self) -> tuple[int, ...]:
+        """Those that are scored: of the usual ones, the three longest."""
+        return default_horizons(self.past.interval_s)[-3:]
+
+    def recipe(self, model: str) -> Recipe:
+        return Recipe(self.timezone, parse_model(model), self.holidays)
 
     def build(self, model: str) -> bytes:
-        return train_bundle(self.past, Recipe(self.timezone, parse_model(model), self.holidays))
+        return train_bundle(self.past, self.recipe(model))
 
 
 def read_suite(folder: Path) -> list[Case]:
-    cases, peers = [], json.loads((folder / "peers.json").read_text())
+    cases = []
     for name, facts in json.loads((folder / "suite.json").read_text()).items():
         with HistoryReader([str(folder / f"{name}.csv.gz")], Hints(facts["timezone"]), lambda _: None) as reader:
             (history,), cut = reader.histories(), parse_time(facts["test_from"])
         halves = history.between(0, cut), history.between(cut, LAST_TIME)
-        cases.append(Case(name, *halves, facts["timezone"], facts["holidays"], peers[name]))
+        cases.append(Case(name, history, *halves, facts["timezone"], facts["holidays"]))
     return cases

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kerbcast.box import systemd
+from kerbcast.box import memory, systemd
+from kerbcast.box.bundle_folder import scan_bundles
 from kerbcast.box.faults import Faults, log
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import Journal
@@ -23,6 +24,7 @@ class Served:
     """Used by the service, and by ``reset`` and ``export`` when it is not running."""
 
     def __init__(self, state: Path, bundles: Path, topics: Topics, max_messages: int, faults: Faults) -> None:
+        self._faults = faults
         self.store = Store(state, max_messages, faults)
         self.journal = Journal(self.store, SeqMarks(state, faults), topics.output, faults)
         self.installed = InstalledBundles(bundles, state, faults)
@@ -30,6 +32,10 @@ class Served:
     def load(self) -> list[SeriesId]:
         """Run what the bundle folder and the orders obeyed say should run. Returns the series that are new."""
         journal, new = self.journal, []
+        if not journal.forecasters:  # say so first, as loading too many may get the process killed
+            self._check_memory(
+                {b.task.series: b.task.calendar.interval_s for b in scan_bundles(self.installed.folder, [])}
+            )
         chosen = self.installed.survey(journal.forecasters)
         for series in journal.forecasters.keys() - chosen.keys():
             journal.retire(series)
@@ -44,7 +50,11 @@ class Served:
                 journal.replace(forecaster)
                 log.info("%s now runs bundle %s", series, forecaster.bundle_id)
             systemd.notify("WATCHDOG=1\nEXTEND_TIMEOUT_USEC=60000000")
+        self._check_memory({series: each.interval_s for series, each in journal.forecasters.items()})
         return new
+
+    def _check_memory(self, intervals_s: dict[SeriesId, int]) -> None:
+        self._faults.replace_all("memory", memory.shortage(list(intervals_s.values()), memory.allowed_bytes()))
 
     def command(self, request: dict[str, Any]) -> dict[str, Any]:
         """``list`` the series, ``export`` one's readings, or ``reset`` one to a time. Requests and replies are JSON."""

@@ -26,6 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
     for number in () if arguments.check else signals:
         signal.signal(number, lambda number, _: early.append(number))
 
+    from kerbcast.box import memory
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.config.settings import input_problems, read_config
     from kerbcast.box.service import Service
@@ -36,6 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.check:
         forecasters, problems = load_forecasters(config.bundles)
         mismatches = input_problems(config, {series: each.interval_s for series, each in forecasters.items()})
+        mismatches += memory.shortage([each.interval_s for each in forecasters.values()], memory.allowed_bytes())
         for line in mismatches or [f"{len(forecasters)} series and {len(config.inputs)} mapped inputs are in order"]:
             print(printable(line), file=sys.stderr)
         return 1 if problems or mismatches else 0

@@ -4,9 +4,11 @@ Each kernel has a folder of its own, sealed with a checksum. numba alone would f
 """
 
 import hashlib
+import logging
 import os
 import shutil
 import tempfile
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,12 @@ from kerbcast.compiler.jit import dispatcher
 from kerbcast.compiler.registry import Function, export_name, report
 
 _SEAL = "seal"
+
+
+@cache
+def announce_compiling() -> None:
+    """Once in a process."""
+    logging.getLogger("kerbcast").warning("compiling the numba kernels, which takes a minute, once on this machine")
 
 
 def cache_root() -> Path:
@@ -48,6 +56,7 @@ def _load_or_fill(folder: Path, kernel: Function) -> Any:
         shutil.rmtree(aside, ignore_errors=True)
         folder.rename(aside)
         report(f"a damaged numba cache in {folder.parent} was set aside and compiled again")
+    announce_compiling()
     # Filled in private and then renamed, so that no other process meets a half-written cache.
     folder.parent.mkdir(parents=True, exist_ok=True)
     draft = Path(tempfile.mkdtemp(dir=folder.parent, suffix=".part"))

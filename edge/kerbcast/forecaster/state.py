@@ -52,6 +52,7 @@ class SeriesState:
         """Recent readings that were not believed, so that a repeat of one is not taken for a late reading."""
         self._review_due = False
         check_vectors(parts["vectors"], bank, self.stack)
+        bank.shed()
 
     def _find_ends(self) -> None:
         bank = self.bank
@@ -152,6 +153,7 @@ class SeriesState:
             self.errors.add(*self.stack.take_recent_errors())
             change = self._review(self.bank.head)
         self.stack.prepare()
+        self.bank.shed()
         return change
 
     def _review(self, position: int) -> Change | None:
@@ -222,7 +224,9 @@ class SeriesState:
         bank.put_many(times[newer], np.where(high, np.nan, values)[newer])
         self._find_ends()
         reviews = range(bank.head, max(first, bank.margin), -REVIEW_S // bank.calendar.interval_s)[::-1]
-        return [None, *filter(None, map(self._review, reviews))][-1]
+        changes = [None, *filter(None, map(self._review, reviews))]
+        bank.shed()
+        return changes[-1]
 
     def _learned_arrays(self) -> list[Doubles]:
         return [*self.stack.ledger_arrays(), self.day.stretch, self.errors.blocks.reshape(-1)]
@@ -256,6 +260,7 @@ class SeriesState:
         self.time, self.value_time = marks.integer("time", 0, LAST_TIME), marks.integer("value_time", 0, LAST_TIME)
         self.kept_out = saved_kept_out(marks)
         self.health = DetectorHealth.load(parts["detector"])
+        self.bank.shed()
 
 
 def saved_kept_out(marks: Part) -> Readings:

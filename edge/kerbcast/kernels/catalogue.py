@@ -7,9 +7,21 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from kerbcast.compiler.registry import ENTRY_POINTS, Function
-from kerbcast.kernels import features, lokrr, matrix_profile, neighbours, profile, repeats, residuals, stack, starter
+from kerbcast.kernels import (
+    auto,
+    day_curve,
+    features,
+    lokrr,
+    matrix_profile,
+    neighbours,
+    profile,
+    repeats,
+    residuals,
+    stack,
+    starter,
+)
 
-MODULES = (features, lokrr, matrix_profile, neighbours, profile, repeats, residuals, stack, starter)
+MODULES = (auto, day_curve, features, lokrr, matrix_profile, neighbours, profile, repeats, residuals, stack, starter)
 """Importing a module registers its kernels."""
 
 
@@ -20,11 +32,12 @@ def all_kernels(training: bool = True) -> list[Function]:
 
 def fill_cache_apart(keep_waiting: Callable[[], bool]) -> None:
     """Have another process compile what the service needs: the memory that compiling takes is never given back."""
-    from kerbcast.compiler.cache import is_cached
+    from kerbcast.compiler.cache import announce_compiling, is_cached
 
     with suppress(OSError, RuntimeError):  # then each kernel is compiled here, and the cause reported
         if all(map(is_cached, all_kernels(training=False))):
             return
+        announce_compiling()
         with subprocess.Popen([sys.executable, "-Pm", __name__], stderr=subprocess.DEVNULL) as child:
             while child.poll() is None and keep_waiting():
                 time.sleep(0.1)

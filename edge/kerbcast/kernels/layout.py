@@ -7,7 +7,9 @@ the local wall clock. The day table ties the two together across clock changes.
 import math
 from typing import NamedTuple
 
-from kerbcast.arrays import Floats2, Ints, Ints2
+import numpy as np
+
+from kerbcast.arrays import Doubles, Floats2, Ints, Ints2
 from kerbcast.compiler.binding import inner
 
 # Tracks. VALUE is the reading, NaN where missing. The others are never NaN, and are in working units.
@@ -30,6 +32,39 @@ class View(NamedTuple):
     steps: Ints  # the horizons, in intervals, rising
     slots: int
     warm: int  # positions before this have too young a profile to learn from
+    resident: int  # before this position, only ``read_past`` can give RESIDUAL, FAST and MEDIUM
+    means: Floats2  # FAST and MEDIUM (columns) at every position that is a multiple of 2 ** stride_bits
+    stride_bits: int
+    fast: float  # what one interval leaves of FAST,
+    medium: float  # and of MEDIUM
+
+
+@inner
+def next_mean(mean: float, decay: float, residual: float) -> float:
+    """One step of a decaying mean."""
+    moved = decay * mean + (1 - decay) * residual
+    return float(np.float32(moved)) if abs(moved) > 1e-20 else 0.0  # denormals are slow
+
+
+@inner
+def read_past(view: View, track: int, shift: int, count: int, row: Doubles) -> None:
+    """Replace each of the first ``count`` positions in ``row`` with the track's value ``shift`` after it.
+
+    Three tracks are not kept far back, and are worked out again to the same bit.
+    """
+    values, filled, expected, bits = view.tracks[track], view.tracks[FILLED], view.tracks[EXPECTED], view.stride_bits
+    kept_from, decay = view.resident if RESIDUAL <= track <= MEDIUM else 0, view.fast if track == FAST else view.medium
+    for k in range(count):
+        position = int(row[k]) + shift
+        if position >= kept_from:
+            row[k] = values[position]
+        elif track == RESIDUAL:
+            row[k] = np.float32(np.float64(filled[position]) - expected[position])
+        else:
+            mean = float(np.float64(view.means[position >> bits, track - FAST]))
+            for at in range(((position >> bits) << bits) + 1, position + 1):
+                mean = next_mean(mean, decay, float(np.float64(filled[at]) - expected[at]))
+            row[k] = mean
 
 
 @inner

@@ -6,7 +6,7 @@ from kerbcast.arrays import Columns, Doubles2, Ints, Ints2
 from kerbcast.compiler.binding import inner
 from kerbcast.kernels.algebra import centre, cholesky, dot, gram, solve
 from kerbcast.kernels.features import FROM_TARGET, OFFSET, TRACK, feature_value
-from kerbcast.kernels.layout import FILLED, View
+from kerbcast.kernels.layout import FILLED, View, read_past
 from kerbcast.kernels.ordering import key_position
 
 POINT, ERROR = 3, 4  # its columns in the neighbours' output
@@ -31,9 +31,10 @@ def regress(view: View, origin: int, keys: Ints, count: int, fit: Regression, ou
     for h in range(len(view.steps)):
         step = view.steps[h]
         for i in range(size - 1 if h else 0, size):  # all horizons share the products of the other inputs
-            track, shift = view.tracks[features[i, TRACK]], features[i, OFFSET] + features[i, FROM_TARGET] * step
+            track, shift = features[i, TRACK], features[i, OFFSET] + features[i, FROM_TARGET] * step
             for k in range(count):
-                rows[i, k] = track[key_position(keys[k]) + shift]
+                rows[i, k] = key_position(keys[k])
+            read_past(view, track, shift, count, rows[i])
             query[i] = feature_value(view, features, i, origin, step) - centre(rows[i], count)
         if h:
             for i in range(size):

@@ -14,7 +14,17 @@ from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles3, Floats2, Float
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.algebra import centre, cholesky, decay, dot, gram, solve
 from kerbcast.kernels.features import OFFSET, TRACK
-from kerbcast.kernels.layout import EXPECTED, FILLED, RESIDUAL, View, day_of, is_example, position_of, slot_of
+from kerbcast.kernels.layout import (
+    EXPECTED,
+    FILLED,
+    RESIDUAL,
+    View,
+    day_of,
+    is_example,
+    position_of,
+    read_past,
+    slot_of,
+)
 from kerbcast.kernels.ordering import key_distance, make_key, select
 
 WINDOW, QUANTILE, FIRST_MULTIPLE = range(3)  # columns of Design.choices
@@ -61,8 +71,8 @@ class Work(NamedTuple):
     small: Doubles2  # rows as below
 
 
-_SCALE, _MEAN, _BASE_RIDGE, _VECTOR = range(4)
-SMALL_ROWS = 4
+SMALL_ROWS = 6
+_SCALE, _MEAN, _BASE_RIDGE, _VECTOR, _INPUT, _DISTANCE = range(SMALL_ROWS)
 KEYS_A_ROW = _PAIRS
 
 
@@ -82,9 +92,10 @@ def _load(view: View, design: Design, day: int, slot: int, window: int, known: i
     if count < MIN_ROWS:
         return 0
     for i in range(size):
-        row, track = work.inputs[i], view.tracks[design.features[i, TRACK]]
+        row, track = work.inputs[i], design.features[i, TRACK]
         for k in range(count):
-            row[k] = track[work.positions[k] + design.features[i, OFFSET]]
+            row[k] = work.positions[k]
+        read_past(view, track, design.features[i, OFFSET], count, row)
         mean = centre(row, count)
         deviation = math.sqrt(dot(row, row, count) / count)
         scale = work.small[_SCALE, i] = 1 / deviation if deviation > 1e-6 * (abs(mean) + 1e-3) else 0.0
@@ -94,9 +105,10 @@ def _load(view: View, design: Design, day: int, slot: int, window: int, known: i
     cholesky(work.products, size, 1e-9 * count, work.triangle)
     vector, moments = work.small[_VECTOR], work.products[0]
     for h in range(len(design.steps)):
-        target, track = work.targets[h], view.tracks[RESIDUAL if design.residual else FILLED]
+        target, track = work.targets[h], RESIDUAL if design.residual else FILLED
         for k in range(count):
-            target[k] = track[work.positions[k] + design.steps[h]]
+            target[k] = work.positions[k]
+        read_past(view, track, design.steps[h], count, target)
         work.small[_MEAN, h] = centre(target, count)
         for i in range(size):
             vector[i] = moments[i] = dot(work.inputs[i], target, count)
@@ -223,25 +235,29 @@ def _solve(view: View, design: Design, kernels: Kernels, day: int, slot: int, kn
 
 
 @inner
-def _evaluate(view: View, design: Design, kernels: Kernels, slot: int, origin: int, out: Doubles) -> None:
+def _evaluate(view: View, design: Design, kernels: Kernels, slot: int, origin: int, work: Work) -> None:
+    """Leave each horizon's forecast in the _VECTOR row."""
+    landmarks, inputs, distances = kernels.landmarks[slot], work.small[_INPUT], work.small[_DISTANCE]
+    rank = 0
+    while rank < len(landmarks) and landmarks[rank]:
+        distances[rank] = 0.0
+        rank += 1
+    for i in range(len(design.features)):
+        track, offset = design.features[i, TRACK], design.features[i, OFFSET]
+        for j in range(rank):
+            inputs[j] = landmarks[j]
+        read_past(view, track, offset, rank, inputs)
+        own, scale = view.tracks[track, origin + offset], kernels.scales[slot, i]
+        for j in range(rank):
+            distances[j] += ((own - inputs[j]) * scale) * ((own - inputs[j]) * scale)
+    for j in range(rank):
+        distances[j] = decay(distances[j])
     for h in range(len(design.steps)):
-        out[h] = 0.0 if kernels.landmarks[slot, 0] else math.nan
-    for j in range(kernels.landmarks.shape[1]):
-        landmark = kernels.landmarks[slot, j]
-        if not landmark:
-            break
-        total = 0.0
-        for i in range(len(design.features)):
-            track, offset = design.features[i, TRACK], design.features[i, OFFSET]
-            gap = np.float64(view.tracks[track, origin + offset]) - view.tracks[track, landmark + offset]
-            total += (gap * kernels.scales[slot, i]) * (gap * kernels.scales[slot, i])
-        similarity = decay(total)
-        for h in range(len(design.steps)):
-            out[h] += similarity * kernels.weights[slot, h, j]
-    for h in range(len(design.steps)):
-        out[h] = kernels.outputs[slot, h, INTERCEPT] + kernels.outputs[slot, h, WEIGHT_UNIT] * out[h]
-        if design.residual:
-            out[h] += view.tracks[EXPECTED, origin + design.steps[h]]
+        total = 0.0 if rank else math.nan
+        for j in range(rank):
+            total += distances[j] * kernels.weights[slot, h, j]
+        total = kernels.outputs[slot, h, INTERCEPT] + kernels.outputs[slot, h, WEIGHT_UNIT] * total
+        work.small[_VECTOR, h] = total + view.tracks[EXPECTED, origin + design.steps[h]] if design.residual else total
 
 
 @kernel
@@ -261,7 +277,7 @@ def forecast(
         slot = slot_of(view, day, origin)
         if kernels.solved[slot] == UNSOLVED or origin - kernels.solved[slot] > max_age:
             _solve(view, design, kernels, day, slot, origin, work)
-        _evaluate(view, design, kernels, slot, origin, work.small[_VECTOR])
+        _evaluate(view, design, kernels, slot, origin, work)
         for h in range(len(design.steps)):
             out[n, h, 0] = work.small[_VECTOR, h]
 
@@ -297,7 +313,7 @@ def try_grid(
                 middle = position_of(view.days, day, slot)
                 for origin in range(middle - 1, middle + 2):
                     if is_example(view, origin, trial.known):
-                        _evaluate(view, design, kernels, slot, origin, work.small[_VECTOR])
+                        _evaluate(view, design, kernels, slot, origin, work)
                         for h in range(len(design.steps)):
                             miss = abs(work.small[_VECTOR, h] - view.tracks[FILLED, origin + design.steps[h]])
                             errors[a, b, h] += miss if trial.power == 1 else miss * miss

@@ -3,9 +3,22 @@
 import math
 from typing import NamedTuple
 
-from kerbcast.arrays import Floats2
+import numpy as np
+
 from kerbcast.compiler.binding import kernel
-from kerbcast.kernels.layout import DAILY, EXPECTED, FAST, FILLED, MEDIUM, NOISE, RESIDUAL, VALUE, to_working
+from kerbcast.kernels.layout import (
+    DAILY,
+    EXPECTED,
+    FAST,
+    FILLED,
+    MEDIUM,
+    NOISE,
+    RESIDUAL,
+    VALUE,
+    View,
+    next_mean,
+    to_working,
+)
 
 
 class Decay(NamedTuple):
@@ -27,8 +40,9 @@ def decay_for(interval_s: int) -> Decay:
 
 
 @kernel
-def follow(tracks: Floats2, first: int, last: int, decay: Decay, units: int) -> None:
+def follow(view: View, first: int, last: int, decay: Decay, units: int) -> None:
     """Derive these tracks at positions ``first`` to ``last``, each from the position before."""
+    tracks = view.tracks
     for position in range(first, last + 1):
         before = position - 1
         expected = tracks[EXPECTED, position]
@@ -41,10 +55,12 @@ def follow(tracks: Floats2, first: int, last: int, decay: Decay, units: int) -> 
         else:
             filled = to_working(tracks[VALUE, position], units)
             noise = decay.noise * noise + (1 - decay.noise) * abs(filled - expected - guess)
-        residual = filled - expected
         tracks[FILLED, position] = filled
+        residual = float(np.float64(tracks[FILLED, position]) - expected)
         tracks[RESIDUAL, position] = residual
         tracks[NOISE, position] = noise if noise > 1e-20 else 0.0
         for track in range(FAST, DAILY + 1):
-            mean = decay[track - FAST] * tracks[track, before] + (1 - decay[track - FAST]) * residual
-            tracks[track, position] = mean if abs(mean) > 1e-20 else 0.0  # denormals are slow
+            tracks[track, position] = next_mean(float(np.float64(tracks[track, before])), decay[track - FAST], residual)
+        if not position & ((1 << view.stride_bits) - 1):
+            row = position >> view.stride_bits
+            view.means[row, 0], view.means[row, 1] = tracks[FAST, position], tracks[MEDIUM, position]

@@ -88,7 +88,7 @@ class Adjustment(NamedTuple):
 
 
 @inner
-def _into_regime(knots: Doubles2, value: float) -> float:
+def into_regime(knots: Doubles2, value: float) -> float:
     for i in range(1, knots.shape[1]):
         if value <= knots[IN_BASE, i] or i == knots.shape[1] - 1:
             share = (value - knots[IN_BASE, i - 1]) / (knots[IN_BASE, i] - knots[IN_BASE, i - 1])
@@ -111,7 +111,7 @@ def issue(
         ledger.due[row, h] = origin + steps[h]
         for c in range(3):
             working = point + scale * adjust.widening * (0.0 if c == POINT else -below if c == LOWER else above)
-            value = _into_regime(adjust.knots, from_working(working, ledger.units)) if math.isfinite(working) else 0.0
+            value = into_regime(adjust.knots, from_working(working, ledger.units)) if math.isfinite(working) else 0.0
             value = 0.0 if c == LOWER and adjust.reaches_zero else value
             out[h, c] = ledger.issued[row, h, c] = np.rint(min(value, 1e9) * 1000) / 1000
 

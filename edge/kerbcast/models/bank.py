@@ -5,7 +5,9 @@ by deriving again from its position, and training sees exactly what the device s
 """
 
 import math
+import zlib
 from bisect import bisect_right
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,21 +16,25 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles, Doubles2, Floats, Ints, Ints2
 from kerbcast.bundle import Task, quantise
 from kerbcast.bundle.part import Part
-from kerbcast.clock import HOLIDAY, LAST_TIME
+from kerbcast.clock import DAY_S, HOLIDAY, LAST_TIME
 from kerbcast.kernels import layout, profile, residuals
 from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
 from kerbcast.kernels.starter import Experience
+from kerbcast.models.day_table import DayTable
 from kerbcast.models.regimes import Regimes, to_base
+from kerbcast.models.scratch import scratch
+from kerbcast.models.track_memory import KEPT_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
 
 KEEP_DAYS = 371
 LATE_DAYS = 7
 _MEDIAN_DAYS = 28
-_SLACK_DAYS = 7  # the oldest days go this many at a time
+_SLACK_DAYS = 7  # room for the days that gather between evictions
 _MAX_DAYS = KEEP_DAYS + _SLACK_DAYS
+_READ_BACK_DAYS = 6  # from the head, in any track
 _LONGEST_CHANGE_HOURS = 3
 
 
-class Bank:
+class Bank(DayTable):
     """One series' past, as rows (*tracks*) of one array with a column (*position*) for each interval.
 
     ``values`` is the track of readings, and ``head`` the newest position. ``kernels/layout.py`` names the other tracks
@@ -38,18 +44,19 @@ class Bank:
 
     def __init__(self, task: Task, part: Part) -> None:
         """An empty bank, with the settings in ``part``."""
-        self.calendar = task.calendar
-        self.slots = slots = task.calendar.slots
+        super().__init__(task.calendar)
+        slots = self.slots
         self.max_days = _MAX_DAYS
         self.steps = np.array(task.steps, np.int64)
         self.reach = task.steps[-1]
-        self.margin = 2 * slots  # blank positions before the first day, so that no lag is out of bounds
         self.step = part.number("step", 0, 1000)  # 0 keeps readings as floats, to measure what quantising costs
         self.units = part.integer("units", layout.PLAIN, layout.LOG)
         self.warm = self.margin + part.integer("warm_days", 0, 28) * slots
         self.profile = self._read_profile_settings(part)
         tracks = layout.SLOT_MEAN + part.flag("slot_mean")
-        self.tracks = np.zeros((tracks, self.margin + (_MAX_DAYS + 2) * slots), np.float32)
+        self.memory = TrackMemory(tracks, self.margin + (_MAX_DAYS + 2) * slots, slots)
+        self.tracks, self._resident = self.memory.tracks, 0
+        self._turn_s = (_SLACK_DAYS - 2) * DAY_S + zlib.crc32(task.series.path.encode()) % DAY_S
         self.tracks[VALUE, : self.margin] = np.nan
         self.tracks[[layout.FILLED, layout.EXPECTED], : self.margin] = self.profile.typical
         self.values = self.tracks[VALUE]
@@ -62,7 +69,7 @@ class Bank:
         self._experience = (0, -1), Experience(1.0, 0.0, 0.0, self.margin)
         self._decay = residuals.decay_for(task.calendar.interval_s)
         self._peers = np.zeros(profile.PEERS, np.int64)
-        self._work = np.zeros((profile.WORK_ROWS, max(slots, profile.PEERS)), np.float32)
+        self._work = scratch("profile", (profile.WORK_ROWS, max(slots, profile.PEERS)), np.float32)
         self._set_days(np.zeros((0, START + 1), np.int64))
 
     def _read_profile_settings(self, part: Part) -> profile.ProfileSettings:
@@ -114,33 +121,24 @@ class Bank:
         return changed
 
     def _set_days(self, days: Ints2) -> None:
-        days[:, START] = self.margin + np.cumsum(days[:, LENGTH]) - days[:, LENGTH]
-        self.days = days
-        self._starts: list[int] = days[:, START].tolist()
-        self._times: list[int] = days[:, TIME].tolist()
-        self._ends: list[int] = (days[:, START] + days[:, LENGTH]).tolist()
-        self._end = self._ends[-1] if len(days) else self.margin
-        self.view = View(self.tracks, days, self.steps, self.slots, self.warm)
+        super()._set_days(days)
+        self._set_resident(self._resident)
 
-    def day_of(self, position: int) -> int:
-        """The row of the day table that holds a position."""
-        return bisect_right(self._starts, position) - 1
+    def _set_resident(self, position: int) -> None:
+        self._resident, bits, decay = position, stride_bits(self.slots), self._decay
+        means = self.memory.means
+        self.view = View(self.tracks, self.days, self.steps, self.slots, self.warm, position, means, bits, *decay[:2])
 
-    def last_of(self, day: int) -> int:
-        return self._ends[day] - 1
+    def shed(self) -> None:
+        """Give back the memory of what no forecast from the head on will read. ``_derive`` restores it if need be."""
+        if (position := self.head - KEPT_DAYS * self.slots) >= self._resident + self.slots:
+            self.memory.give_back(position)
+            self._set_resident(position)
 
-    def slot_of(self, position: int) -> int:
-        """A position's interval of the local wall clock, from 0 at midnight."""
-        return int(layout.slot_of(self.view, self.day_of(position), position))
-
-    def time_of(self, position: int) -> int:
-        day = self.day_of(position)
-        return self._times[day] + (position - self._starts[day]) * self.calendar.interval_s
-
-    def times_of(self, positions: Ints) -> Ints:
-        rows = self.days[np.searchsorted(self.days[:, START], positions, side="right") - 1]
-        times: Ints = rows[:, TIME] + (positions - rows[:, START]) * self.calendar.interval_s
-        return times
+    def read_far_back(self, tracks: Iterable[int]) -> None:
+        """A model reads these tracks anywhere in the bank, through ``layout.read_past``."""
+        for track in set(tracks) - WORKED_OUT_AGAIN:
+            self.memory.keep(track, _MAX_DAYS + 4)
 
     def last_position_until(self, time: int) -> int:
         """The newest position, up to the head, that is no later than a time; ``margin - 1`` if there is none."""
@@ -150,29 +148,6 @@ class Bank:
         return min(
             self._starts[day] + (time - self._times[day]) // self.calendar.interval_s, self.last_of(day), self.head
         )
-
-    def position_at(self, time: int) -> int | None:
-        """None if the time is outside the bank's days."""
-        day = bisect_right(self._times, time) - 1
-        if day < 0:
-            return None
-        position = self._starts[day] + (time - self._times[day]) // self.calendar.interval_s
-        return position if position < self._ends[day] else None
-
-    def wall_positions(self, days: Ints, slots: Ints) -> Ints2:
-        """The positions of wall-clock slots (columns) on days (rows); ``layout.position_of`` for many at once."""
-        rows = self.days[days][:, :, None]
-        index = slots + np.where(slots >= rows[:, layout.CHANGE], rows[:, layout.SHIFT], 0)
-        positions: Ints2 = rows[:, START] + np.minimum(np.maximum(index, 0), rows[:, LENGTH] - 1)
-        return positions
-
-    def slots_of(self, positions: Ints) -> Ints:
-        """``layout.slot_of`` for many at once."""
-        rows = self.days[np.searchsorted(self.days[:, START], positions, side="right") - 1]
-        index = positions - rows[:, START]
-        index -= np.where(index >= rows[:, layout.CHANGE], rows[:, layout.SHIFT], 0)
-        slots: Ints = np.minimum(np.maximum(index, 0), self.slots - 1)
-        return slots
 
     def to_working(self, values: Doubles | Floats) -> Doubles:
         plain = values.astype(np.float64)
@@ -287,8 +262,9 @@ class Bank:
         self.values[self.margin : self.margin + len(kept)] = kept
 
     def make_room(self) -> None:
-        """Evict the oldest days before a reading has to. It derives the whole year again, so no message should wait."""
-        if len(self.days) == _MAX_DAYS:
+        """Evict the oldest days before a reading has to. That derives the whole year again, so each series has its own
+        time of day for it, and no message waits on more than one."""
+        if len(self._times) > KEEP_DAYS and self.time_of(self.head) >= self._times[KEEP_DAYS] + self._turn_s:
             self._lay_out(self.days, True)
             self._derive(self.margin, self.head)
 
@@ -297,13 +273,17 @@ class Bank:
             self.revision += 1
             self.rewritten = first if self.rewritten is None else min(first, self.rewritten)
         self.head = head
+        if self._resident and min(first - 1, head - _READ_BACK_DAYS * self.slots) < self._resident:
+            first = self.margin
+            self._set_resident(0)
         if self.is_young and first <= self._typical_from:
             self.revision += 1
-            first = self.margin if self._learn_typical() else first
+            if self._learn_typical():
+                first = self.margin
         first_day, last_day = self.day_of(first - 1) + 1, self.day_of(head + self.reach)
         if 0 <= first_day <= last_day:
             profile.expect(self.view, first_day, last_day, self.profile, self._peers, self._work)
-        residuals.follow(self.tracks, first, head, self._decay, self.units)
+        residuals.follow(self.view, first, head, self._decay, self.units)
 
     def save(self) -> Part:
         """The true readings, the day table and the regimes, from which ``load`` derives the rest."""

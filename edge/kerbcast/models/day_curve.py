@@ -9,14 +9,16 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Ints
 from kerbcast.bundle.part import Part
+from kerbcast.kernels import day_curve
+from kerbcast.kernels.day_curve import CLIP
 from kerbcast.kernels.layout import DATE, EXPECTED, FILLED, LENGTH, SPREAD, START
+from kerbcast.kernels.stack import Adjustment
 from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member
 from kerbcast.models.regimes import from_base
+from kerbcast.models.scratch import scratch
 
 MAX_COMPONENTS = 32
-LOWER_ROW = 1  # of a forecast
-CLIP = 3.0  # spreads; an incident says little about the next day
 _TRACKING_RATE = 0.6
 
 
@@ -39,63 +41,47 @@ class DayCurve:
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank, slots = bank, bank.slots
         self.level = part.number("level", 0.5, 0.999)
-        self._residual = part.flag("residual")
-        self._mean = part.array("mean", np.float64, (slots,))
-        self._components = part.array("components", np.float64, (range(1, MAX_COMPONENTS + 1), slots), -1, 1)
-        count = len(self._components)
-        self._lags = part.array("lags", np.float64, (count, range(1, 121)), -100, 100)  # yesterday first
-        self._stiffness = np.diag(part.array("stiffness", np.float64, (count,), 1e-6))  # noise / score variance
-        self._carry = part.array("carry", np.float64, (slots,), 0, 1)  # of the last hour's misfit, by lead
+        components = part.array("components", np.float64, (range(1, MAX_COMPONENTS + 1), slots), -1, 1)
+        count, longest = len(components), 2 * slots
+        self._curve = day_curve.Curve(
+            part.flag("residual"),
+            part.array("mean", np.float64, (slots,)),
+            components,
+            part.array("lags", np.float64, (count, range(1, 121)), -100, 100),
+            part.array("stiffness", np.float64, (count,), 1e-6),
+            part.array("carry", np.float64, (slots,), 0, 1),
+            part.array("narrowing", np.float64, (slots,), 0, 10),
+            np.zeros(count + 1),
+            scratch("rest of day", (3, longest)),
+            scratch("day", (count + 1, longest)),
+            np.zeros((2 * count + 1, count)),
+        )
         self._band = part.array("band", np.float64, (2, slots), 0)
-        self._narrowing = part.array("narrowing", np.float64, (slots,), 0, 10)  # by lead, once the day has begun
         self.stretch = np.ones(2)
-        self._key, self._scores, self._evening = (-1, -1), np.zeros(count), 0.0
+        self._scored = (-1, -1)  # the date and the bank's revision that the curve's scores are for
+        bank.memory.keep(SPREAD, self._curve.lags.shape[1])
 
-    def _prior(self, day: int) -> Doubles:
+    def _rest(self, first: int) -> int:
         bank = self._bank
-        key = (int(bank.days[day, DATE]), bank.revision)
-        if key != self._key:
-            first = max(day - self._lags.shape[1], bank.day_of(bank.warm))
-            rows = day_rows(bank, np.arange(day - 1, first - 1, -1), self._residual) - self._mean
-            scores = np.einsum("ks,ds->kd", self._components, rows)
-            self._key, self._scores = key, (self._lags[:, : len(rows)] * scores).sum(axis=1)
-            self._evening = float(rows[0, -bank.slots // 24 :].mean()) if len(rows) else 0.0
-        return self._scores
+        day = bank.day_of(first)
+        if (key := (bank.days.item(day, DATE), bank.revision)) != self._scored:
+            self._scored = key
+            day_curve.forecast_scores(bank.view, day, self._curve)
+        return day_curve.rest_of_day(bank.view, day, first, self._curve)
 
     def parts(self, first: int) -> tuple[Doubles, Doubles, Ints]:
         """From position ``first`` to the end of its day, knowing only what came before.
 
         Returns the curve in working units, the size of its error, and each position's slot.
         """
-        bank = self._bank
-        day = bank.day_of(first)
-        start, length = bank.days[day, [START, LENGTH]].tolist()
-        slots = np.arange(length) if length == bank.slots else bank.slots_of(start + np.arange(length))
-        tracks, seen = bank.tracks[:, start : start + length], first - start
-        base, unit = (tracks[EXPECTED], tracks[SPREAD]) if self._residual else (np.zeros(length), np.ones(length))
-        components = self._components[:, slots]
-        curve = self._mean[slots] + np.einsum("k,ks->s", self._prior(day), components)
-        misfit = self._evening - curve[0]
-        known = np.flatnonzero(~np.isnan(bank.values[start:first]))
-        if len(known):
-            rows = (tracks[FILLED, known] - base[known]) / unit[known]
-            gaps = (np.clip(rows, -CLIP, CLIP) if self._residual else rows) - curve[known]
-            part = components[:, known]
-            change = np.linalg.solve(np.einsum("ks,js->kj", part, part) + self._stiffness, (part * gaps).sum(axis=1))
-            curve += np.einsum("k,ks->s", change, components)
-            recent = known >= seen - bank.slots // 24
-            misfit = float((rows[recent] - curve[known[recent]]).sum()) * 24 / bank.slots
-        lead = np.minimum(np.arange(length - seen), bank.slots - 1)
-        values = base[seen:] + unit[seen:] * (curve[seen:] + self._carry[lead] * misfit)
-        return values, unit[seen:] * (self._narrowing[lead] if len(known) else 1.0), slots[seen:]
+        values, sizes, slots = self._curve.rest[:, : self._rest(first)].copy()
+        return values, sizes, slots.astype(np.int64)
 
     def forecast(self, first: int, reaches_zero: bool = False) -> Doubles2:
         """Rows of values, lower and upper bounds, in the reading's units. The band can be made to start at 0."""
-        values, sizes, slots = self.parts(first)
-        widths = self._band[:, slots] * sizes * self.stretch[:, None]
-        curves = self._bank.from_working(np.array([values, values - widths[0], values + widths[1]]))
-        curves[LOWER_ROW] *= not reaches_zero
-        return np.round(from_base(self._bank.regimes.current, curves), 2)
+        out, adjust = np.empty((3, self._rest(first))), Adjustment(1.0, reaches_zero, self._bank.regimes.current)
+        day_curve.bounds(self._curve.rest, self._band, self.stretch, self._bank.units, adjust, out)
+        return out
 
     def learn(self, day: int) -> None:
         """Move each tail of the band towards its share of misses, given a day that has ended."""

@@ -5,9 +5,11 @@ import numpy as np
 from kerbcast.arrays import Columns, Ints
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import lokrr
-from kerbcast.kernels.features import FROM_TARGET
+from kerbcast.kernels.features import FROM_TARGET, TRACK
+from kerbcast.kernels.layout import DATE
 from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member, read_features
+from kerbcast.models.scratch import scratch
 
 INT16_MAX = 32_767
 _SAVED_NAMES = ("solved", "landmarks", "scales", "weights", "levels")  # of the fields of Kernels, in a bundle
@@ -38,16 +40,18 @@ class Lokrr(Member):
         self.design = lokrr.Design(features, steps, part.flag("residual"), days, max_weight, choices)
         rows, side = days * (2 * lokrr.MAX_WINDOW + 1), max(self._rank, len(features), len(steps))
         self.work = lokrr.Work(
-            np.zeros(rows, np.int64),
-            np.zeros(rows * lokrr.KEYS_A_ROW, np.int64),
-            np.zeros(self._rank, np.int64),
-            np.zeros((len(features), rows)),
-            np.zeros((len(steps) + 1, rows)),
-            np.zeros((self._rank, rows)),
-            np.zeros((side, side)),
-            np.zeros((side, side)),
-            np.zeros((lokrr.SMALL_ROWS, side)),
+            scratch("positions", rows, np.int64),
+            scratch("pairs", rows * lokrr.KEYS_A_ROW, np.int64),
+            scratch("pivots", self._rank, np.int64),
+            scratch("inputs", (len(features), rows)),
+            scratch("targets", (len(steps) + 1, rows)),
+            scratch("factor", (self._rank, rows)),
+            scratch("products", (side, side)),
+            scratch("triangle", (side, side)),
+            scratch("small", (lokrr.SMALL_ROWS, side)),
         )
+        bank.read_far_back(features[:, TRACK].tolist())
+        self._every = part.integer("every", 1, MAX_AGE_DAYS) if "every" in part.settings else 1
         self.kernels = lokrr.Kernels(
             np.full(bank.slots, lokrr.UNSOLVED),
             np.zeros((bank.slots, self._rank), np.int64),
@@ -65,10 +69,13 @@ class Lokrr(Member):
         lokrr.forecast(self._bank.view, origins, self.max_age, self.design, self.kernels, self.work, out)
 
     def prepare(self) -> None:
-        """Slide the coming slot's window."""
+        """Slide the coming slot's window: daily, or every few days with the slots taking turns."""
         bank = self._bank
         day, slot = bank.day_of(bank.head + 1), bank.slot_of(bank.head + 1)
-        lokrr.refresh(bank.view, day, slot, bank.head, self.design, self.kernels, self.work)
+        solved = self.kernels.solved.item(slot)
+        overdue = solved == lokrr.UNSOLVED or bank.head - solved > self._every * bank.slots
+        if overdue or (bank.days.item(day, DATE) + slot) % self._every == 0:
+            lokrr.refresh(bank.view, day, slot, bank.head, self.design, self.kernels, self.work)
 
     def solve_all(self) -> None:
         """Solve every slot for its next turn, as a bundle ships them."""

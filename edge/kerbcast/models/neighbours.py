@@ -6,13 +6,14 @@ from kerbcast.arrays import Columns, Ints
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import neighbours
 from kerbcast.kernels.distances import DISTANCES, Metric
-from kerbcast.kernels.features import FROM_TARGET
+from kerbcast.kernels.features import FROM_TARGET, TRACK
 from kerbcast.kernels.local_regression import Regression
 from kerbcast.kernels.neighbours import ANY_TIME, MAX_COUNT, MAX_LAGS
 from kerbcast.kernels.ordering import key_position
 from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS, VoteSettings
 from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member, read_features
+from kerbcast.models.scratch import scratch
 
 
 class Neighbours(Member):
@@ -39,26 +40,30 @@ class Neighbours(Member):
         features, count = read_features(part, bank), part.integer("fitted", 0, 2000)
         if features[:-1, FROM_TARGET].any():
             raise part.fault("taps", "may have only its last row move with the horizon")
-        rows, square = np.zeros((len(features) + 1, count)), np.zeros((2 * len(features) + 2, len(features)))
-        self._regression = Regression(count, features, part.number("penalty", 0, 1000), rows, square)
+        bank.read_far_back(features[:, TRACK].tolist())
+        rows, square = (
+            scratch("regression", (len(features) + 1, count)),
+            np.zeros((2 * len(features) + 2, len(features))),
+        )
+        self.regression = Regression(count, features, part.number("penalty", 0, 1000), rows, square)
         radii, positions = self.search.hourly[:, neighbours.RADIUS], bank.tracks.shape[1]
         candidates = positions if radii.min() == ANY_TIME else bank.max_days * (2 * radii.max() + 1)
         self.work = neighbours.Work(
-            np.zeros(candidates, np.int64),
-            np.zeros(candidates),
-            np.zeros((2, MAX_COUNT), np.int64),
-            np.zeros((2, MAX_COUNT), np.float32),
-            np.zeros((5, MAX_COUNT)),
+            scratch("keys", int(candidates), np.int64),
+            scratch("totals", int(candidates)),
+            scratch("order", (2, MAX_COUNT), np.int64),
+            scratch("continuations", (2, MAX_COUNT), np.float32),
+            scratch("trajectories", (5, MAX_COUNT)),
         )
-        self._found = 0
+        self.found = 0
 
     def write(self, origins: Ints, out: Columns) -> None:
         view = self._bank.view
-        self._found = neighbours.forecast(view, origins, self.search, self.voting, self._regression, self.work, out)
+        self.found = neighbours.forecast(view, origins, self.search, self.voting, self.regression, self.work, out)
 
     def nearest(self) -> list[int]:
-        """The positions that the last forecast drew on, nearest first."""
-        return [key_position(key) for key in self.work.keys[: self._found].tolist()]
+        """The positions that the forecast just made drew on, nearest first. Any later search overwrites them."""
+        return [key_position(key) for key in self.work.keys[: self.found].tolist()]
 
 
 def _read_search(part: Part, bank: Bank) -> neighbours.Search:

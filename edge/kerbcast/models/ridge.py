@@ -16,8 +16,8 @@ class Ridge(Member):
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
-        self._features = read_features(part, bank)
-        self._weights = part.array("weights", np.float64, (len(bank.steps), len(self._features) + 1))
+        self.features = read_features(part, bank)
+        self.weights = part.array("weights", np.float64, (len(bank.steps), len(self.features) + 1))
 
     def write(self, origins: Ints, out: Columns) -> None:
-        features.linear(self._bank.view, origins, self._features, self._weights, out)
+        features.linear(self._bank.view, origins, self.features, self.weights, out)

@@ -8,8 +8,9 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2, Floats2
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
-from kerbcast.kernels import stack
+from kerbcast.kernels import auto, stack
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
+from kerbcast.models.auto import fuse
 from kerbcast.models.bank import Bank
 from kerbcast.models.past_errors import PastErrors
 from kerbcast.models.regimes import to_base
@@ -45,6 +46,7 @@ class Stack:
         self._table = np.zeros((1, horizons, columns + 2), np.float32)
         self._rows = self._table[0]
         self._columns = [(m, self._table[:, :, edges[i] : edges[i + 1]]) for i, m in enumerate(self.members)]
+        self._fused = fuse(self.members, horizons)
         self._blend = stack.Blend(
             part.array("roles", np.int64, (columns,), stack.AS_IS, stack.SIZE),
             part.array("votes", np.float64, (horizons, columns), 0, 1e3),
@@ -94,9 +96,13 @@ class Stack:
         bank = self._bank
         self._catch_up()
         self._origin[0] = origin
-        for member, columns in self._columns:
-            member.write(self._origin, columns)
-        stack.blend(bank.view, self._origin, self._blend, self._table)
+        if self._fused:
+            members, neighbours = self._fused
+            neighbours.found = auto.fill_table(bank.view, self._origin, members, self._blend, self._table)
+        else:
+            for member, columns in self._columns:
+                member.write(self._origin, columns)
+            stack.blend(bank.view, self._origin, self._blend, self._table)
         adjust = stack.Adjustment(widening, reaches_zero, bank.regimes.current)
         stack.issue(
             self._table, self._offsets(origin), bank.steps, origin + bank.dropped, self._ledger, adjust, self._out
@@ -138,6 +144,8 @@ class Stack:
         self._catch_up()
         for member in self.members:
             member.prepare()
+        if self.starter:
+            self._bank.experience(self._bank.head + 1)  # worked out once a day, and then remembered
 
     def _catch_up(self) -> None:
         if self._bank.rewritten is not None:

@@ -12,8 +12,8 @@ class Window(Member):
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
-        self._features = read_features(part, bank)
-        self.width = len(self._features) + kernels.CALENDAR_COLUMNS
+        self.features = read_features(part, bank)
+        self.width = len(self.features) + kernels.CALENDAR_COLUMNS
 
     def write(self, origins: Ints, out: Columns) -> None:
-        kernels.window(self._bank.view, origins, self._features, out)
+        kernels.window(self._bank.view, origins, self.features, out)

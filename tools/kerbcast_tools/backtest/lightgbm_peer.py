@@ -33,6 +33,9 @@ class WallGrid:
     def rows_of(self, times: Ints) -> Ints:
         return (wall_clock(times, self._calendar) - self._start) // self._calendar.interval_s
 
+    def row_of(self, time: int) -> int:
+        return (time + self._calendar.offset(time) - self._start) // self._calendar.interval_s
+
     def weekly_mean(self, rows: Ints) -> Doubles:
         earlier = self.values[np.maximum(rows[:, None] - 7 * self.slots * np.arange(1, WEEKS + 1), 0)]
         counts = np.count_nonzero(~np.isnan(earlier), axis=1)
@@ -41,7 +44,8 @@ class WallGrid:
     def calendar_of(self, rows: Ints) -> Doubles2:
         """Minute of the day, weekday, and whether it is a holiday."""
         days, seconds = np.divmod(self._start + rows * self._calendar.interval_s, DAY_S)
-        return np.column_stack([seconds // 60, (days + 3) % 7, np.isin(days + _EPOCH, list(self._calendar.holidays))])
+        holidays = [day + _EPOCH in self._calendar.holidays for day in days.tolist()]
+        return np.column_stack([seconds // 60, (days + 3) % 7, holidays])
 
     def features(self, step: int) -> Doubles2:
         """For a forecast from each row, ``step`` intervals ahead. Only that row and earlier ones are read."""

@@ -74,7 +74,7 @@ def _build(
 ) -> list[History]:
     """Returns the held-back part of each series that was built."""
     cuts = {h.series: int(h.times[-1]) + h.interval_s - live_days * DAY_S for h in histories}
-    say(f"Building {len(histories)} bundles. The first run also compiles the numba kernels, for half a minute or so.")
+    say(f"Building {len(histories)} bundles.")
     built = set()
     with terminal.progress_bar() as bar:
         outcomes = build_fleet((h.between(0, cuts[h.series]) for h in histories), recipe, folder, 1)

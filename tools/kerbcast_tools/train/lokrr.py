@@ -18,6 +18,7 @@ QUANTILES = np.array([0.25, 0.5, 0.75])
 PAPER_MULTIPLES = np.array([1 / 8, 1 / 4, 1 / 2, 1, 2])
 WIDE_MULTIPLES = np.array([1 / 32, 1 / 8, 1 / 2, 2, 8])
 _FOLD_DAYS = 14
+_STACK_SLIDE_DAYS = 4  # of 80, so little is lost, and solving is most of the work that a reading causes
 
 
 def _part(training: TrainingSet, features: list[tuple[int, int, int]], horizons: range, **settings: Any) -> Part:
@@ -82,6 +83,7 @@ def train_for_stack(training: TrainingSet, tune: bool = True) -> Trained:
     bank = training.bank
     features = [(RESIDUAL, 0, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, bank.reach, 0)]
     part = _part(training, features, range(len(bank.steps)), residual=True, days=80, rank=32)
+    part.settings["every"] = 1 if bank.is_young else _STACK_SLIDE_DAYS
     choices = _choose(training, part, WIDE_MULTIPLES, 1.0, bank.slots // 12) if tune else part.arrays["choices"]
     return _finish(training, part, choices, daily=bank.is_young)
 

@@ -18,6 +18,7 @@ from kerbcast_tools.train.training_set import Trained, TrainingSet, spread_out
 
 ROLES = (RELATIVE, RELATIVE, RELATIVE, RELATIVE, SIZE)
 _TUNING_ORIGINS = 1500
+_STACK_ORIGINS = 700
 _PRIOR_ORIGINS = 150  # an hour's own evidence is weighed against the all-day evidence as if that were this many
 _PUBLISHED_ORIGINS = 8000
 
@@ -81,8 +82,10 @@ def choose_hourly(errors: Doubles4, hours: Ints) -> Ints2:
     return np.column_stack(np.unravel_index(chosen, errors.shape[1:]))
 
 
-def _tune_hourly(training: TrainingSet, part: Part, grid: Grid, all_day: bool = False) -> Part:
-    origins = spread_out(training.tuning, _TUNING_ORIGINS // (4 if grid.radii[0] == ANY_TIME else 1))
+def _tune_hourly(
+    training: TrainingSet, part: Part, grid: Grid, all_day: bool = False, most: int = _TUNING_ORIGINS
+) -> Part:
+    origins = spread_out(training.tuning, most // (4 if grid.radii[0] == ANY_TIME else 1))
     widest = np.tile([values[-1] for values in grid], (24, 1))
     member = Neighbours(_with(part, hourly=widest), training.bank)
     errors = np.zeros((len(origins), *map(len, grid)))
@@ -100,7 +103,7 @@ def train_for_stack(training: TrainingSet, vote: bool, regression: bool, tune: b
     scale = max(900 // training.task.calendar.interval_s, 1)
     grid = Grid(np.array([2, 4, 8]), np.array([12, 24, 40]), _radii(training, (scale, 3 * scale, 5 * scale)))
     middle = np.tile(np.array([values[len(values) // 2] for values in grid], np.int16), (24, 1))
-    part = _tune_hourly(training, part, grid) if tune else _with(part, hourly=middle)
+    part = _tune_hourly(training, part, grid, most=_STACK_ORIGINS) if tune else _with(part, hourly=middle)
     features = [(FILLED, 0, 0), (FILLED, -1, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, 0, 1)]
     part.settings |= {"fitted": 150 * regression, "penalty": 0.03}
     part.arrays["taps"] = np.array(features, np.int64)
@@ -180,7 +183,7 @@ def train_local_regression(training: TrainingSet, options: dict[str, Any]) -> li
     targets = training.targets(origins)
     radii = _radii(training, (2, 6)).tolist() if options["seasonal"] else [ANY_TIME]
     parts = [
-        _with(plain_part(training, (lags, 10, radius), fitted=count, penalty=1e-9), features=lag_features(lags))
+        _with(plain_part(training, (lags, 10, radius), fitted=count, penalty=1e-9), taps=lag_features(lags))
         for lags in (2, 4, 8)
         for count in (100, 200, 400)
         for radius in radii

@@ -21,6 +21,7 @@ _ROWS = 50_000
 _POINT_ROUNDS, _LATER_ROUNDS, _BAND_ROUNDS = 36, 12, 20
 _STACK = {"learning_rate": 0.16, "feature_fraction": 0.5}
 _COMMON = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbose": -1, "max_bin": 63, "seed": 0}
+_COMMON |= {"bin_construct_sample_cnt": 10_000}
 
 
 @dataclass

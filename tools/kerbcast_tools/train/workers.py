@@ -7,10 +7,13 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack
+from itertools import chain
 from typing import Any, TypeVar
 
 from kerbcast import __version__
+from kerbcast.compiler import extension
 from kerbcast.errors import KerbcastError, brief
+from kerbcast.kernels.catalogue import fill_cache
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
@@ -68,6 +71,11 @@ def run_jobs(
         yield from ((job, _attempt(function, job, __version__)) for job in jobs)
         return
     waiting, running = iter(jobs), dict[Future[Any], _Job]()
+    if (first := next(waiting, None)) is None:
+        return
+    waiting = chain([first], waiting)
+    if not scheduler and extension.backend() == "jit":
+        fill_cache()  # here, once, and not in every worker at the same time
     with ExitStack() as stack:
         executor, size = _cluster(scheduler, stack) if scheduler else (_pool(cores), lambda: cores)
         if not scheduler:

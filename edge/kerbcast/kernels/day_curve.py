@@ -1,0 +1,131 @@
+"""The day's curve from its components. ``models/day_curve.py`` describes the method."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kerbcast.arrays import Doubles, Doubles2
+from kerbcast.compiler.binding import inner, kernel
+from kerbcast.kernels.algebra import cholesky, dot, solve
+from kerbcast.kernels.layout import (
+    EXPECTED,
+    FILLED,
+    LENGTH,
+    SPREAD,
+    START,
+    VALUE,
+    View,
+    day_of,
+    from_working,
+    position_of,
+    slot_of,
+)
+from kerbcast.kernels.stack import LOWER, POINT, Adjustment, into_regime
+
+CLIP = 3.0  # spreads; an incident says little about the next day
+CENTRE, SIZE, SLOT = range(3)  # rows of Curve.rest
+
+
+class Curve(NamedTuple):
+    """A fitted model, what it has worked out for the day in hand, and its scratch space."""
+
+    residual: bool  # whether it models the residual from the profile, in spreads, or else the readings
+    mean: Doubles
+    components: Doubles2
+    lags: Doubles2  # for each component, the weight of its score on each past day, yesterday first
+    stiffness: Doubles  # for each component: the noise's variance over its score's
+    carry: Doubles  # of the last hour's misfit, by lead
+    narrowing: Doubles  # of the band, by lead, once the day has begun
+    scores: Doubles  # the day's forecast scores, and then the mean of the evening before it
+    rest: Doubles2  # for each interval of the rest of the day: CENTRE and SIZE of its error in working units, and SLOT
+    work: Doubles2  # a row for each component and one more, as long as the longest day
+    square: Doubles2  # two rows for each component and one more, by components
+
+
+@inner
+def _seen(view: View, curve: Curve, position: int) -> float:
+    """A reading as the components see it."""
+    value = float(np.float64(view.tracks[FILLED, position]))
+    if curve.residual:
+        value = min(max((value - view.tracks[EXPECTED, position]) / view.tracks[SPREAD, position], -CLIP), CLIP)
+    return value
+
+
+@kernel
+def forecast_scores(view: View, day: int, curve: Curve) -> None:
+    """From the days before."""
+    count, row, hour = len(curve.components), curve.work[0], view.slots // 24
+    for k in range(count + 1):
+        curve.scores[k] = 0.0
+    for lag in range(min(curve.lags.shape[1], day - day_of(view.days, view.warm))):
+        for slot in range(view.slots):
+            row[slot] = _seen(view, curve, position_of(view.days, day - 1 - lag, slot)) - curve.mean[slot]
+        for k in range(count):
+            curve.scores[k] += curve.lags[k, lag] * dot(curve.components[k], row, view.slots)
+        for slot in range(view.slots - hour, view.slots if lag == 0 else 0):
+            curve.scores[count] += row[slot] / hour
+
+
+@inner
+def _value(curve: Curve, scores: Doubles, slot: int) -> float:
+    total = float(curve.mean[slot])
+    for k in range(len(curve.components)):
+        total += scores[k] * curve.components[k, slot]
+    return total
+
+
+@inner
+def _revise(view: View, day: int, first: int, curve: Curve, scores: Doubles) -> int:
+    """Gaussian conditioning of the scores on the day's readings before ``first``. Returns how many there were."""
+    count, known = len(curve.components), 0
+    products, factor, gaps = curve.square[:count], curve.square[count : 2 * count], curve.work[count]
+    for position in range(view.days[day, START], first):
+        if not math.isnan(view.tracks[VALUE, position]):
+            slot = slot_of(view, day, position)
+            gaps[known] = _seen(view, curve, position) - _value(curve, curve.scores, slot)
+            for k in range(count):
+                curve.work[k, known] = curve.components[k, slot]
+            known += 1
+    for k in range(count):
+        scores[k] = dot(curve.work[k], gaps, known)
+        for j in range(k + 1):
+            products[k, j] = dot(curve.work[k], curve.work[j], known)
+        products[k, k] += curve.stiffness[k]
+    cholesky(products, count, 0.0, factor)
+    solve(factor, count, scores)
+    for k in range(count):
+        scores[k] += curve.scores[k]
+    return known
+
+
+@kernel
+def rest_of_day(view: View, day: int, first: int, curve: Curve) -> int:
+    """Fill ``curve.rest`` from position ``first`` on, knowing only what came before. Returns its length."""
+    start, hour, scores = view.days[day, START], view.slots // 24, curve.square[2 * len(curve.components)]
+    known = _revise(view, day, first, curve, scores)
+    misfit = 0.0 if known else curve.scores[len(curve.components)] - _value(curve, scores, slot_of(view, day, start))
+    for position in range(max(first - hour, start), first):
+        if not math.isnan(view.tracks[VALUE, position]):
+            misfit += (_seen(view, curve, position) - _value(curve, scores, slot_of(view, day, position))) / hour
+    length: int = start + view.days[day, LENGTH] - first
+    for i in range(length):
+        slot, lead = slot_of(view, day, first + i), min(i, view.slots - 1)
+        base = view.tracks[EXPECTED, first + i] if curve.residual else 0.0
+        unit = view.tracks[SPREAD, first + i] if curve.residual else 1.0
+        curve.rest[CENTRE, i] = base + unit * (_value(curve, scores, slot) + curve.carry[lead] * misfit)
+        curve.rest[SIZE, i] = unit * (curve.narrowing[lead] if known else 1.0)
+        curve.rest[SLOT, i] = slot
+    return length
+
+
+@kernel
+def bounds(rest: Doubles2, band: Doubles2, stretch: Doubles, units: int, adjust: Adjustment, out: Doubles2) -> None:
+    """The curve and its bounds in the reading's units, to two decimals. ``band`` is each side's width by slot."""
+    for row in range(3):
+        side = 0 if row == LOWER else 1
+        reach = 0.0 if row == POINT else (2 * side - 1) * stretch[side] * adjust.widening
+        for i in range(out.shape[1]):
+            value = from_working(rest[CENTRE, i] + reach * band[side, int(rest[SLOT, i])] * rest[SIZE, i], units)
+            value = 0.0 if row == LOWER and adjust.reaches_zero else into_regime(adjust.knots, value)
+            out[row, i] = np.rint(value * 100) / 100

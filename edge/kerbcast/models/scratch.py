@@ -1,0 +1,18 @@
+"""Scratch space that all the series of a thread share, since a kernel leaves nothing in it that the next call needs."""
+
+import threading
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+_arrays: "WeakValueDictionary[tuple[object, ...], NDArray[Any]]" = WeakValueDictionary()
+
+
+def scratch(use: str, shape: int | tuple[int, ...], dtype: type = np.float64) -> NDArray[Any]:
+    """``use`` keeps apart arrays that one kernel needs at the same time."""
+    key = (threading.get_ident(), use, shape, dtype)
+    if (array := _arrays.get(key)) is None:
+        array = _arrays[key] = np.zeros(shape, dtype)
+    return array

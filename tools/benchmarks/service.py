@@ -1,0 +1,56 @@
+"""What the service costs: each measure that ``over_mqtt.py`` can take, as the rows of a table."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import over_mqtt
+from kerbcast.clock import DAY_S, LAST_TIME, format_duration
+from kerbcast_tools.demo import synthetic
+from kerbcast_tools.history import History
+from kerbcast_tools.train.assemble import train_bundle
+from kerbcast_tools.train.recipe import Recipe, parse_model
+
+Row = tuple[str, str]
+_YEAR_DAYS = 371
+_ROUNDS = 12
+
+
+def one_series(folder: Path, content: bytes, live: History, jit: bool) -> Iterator[Row]:
+    compiled = folder / "compiled"
+    with over_mqtt.box(folder / "start", content, compiled) as box:
+        yield "start to first forecast", f"{over_mqtt.start_to_first_forecast(box, live):.2f} s"
+    with over_mqtt.box(folder / "one", content, compiled) as box:
+        spans, resident = over_mqtt.serve(box, live, 300)
+    yield "published to received: median, 99th", "{:.2f}, {:.2f} ms".format(*1000 * np.quantile(spans, [0.5, 0.99]))
+    yield "memory with one series, compiled ahead", f"{resident:.1f} MB"
+    for name in ("on its first start", "from its cache") if jit else ():
+        with over_mqtt.box(folder / name, content, folder / "nothing") as box:
+            yield f"the same with the JIT, {name}", f"{over_mqtt.serve(box, live, 300)[1]:.0f} MB"
+
+
+def many_series(folder: Path, count: int) -> Iterator[Row]:
+    """Each holds a full synthetic year, and trees of its own."""
+    for interval_s in (900, 300, 60):
+        history = synthetic.station("synthetic", days=_YEAR_DAYS + 1, interval_s=interval_s)
+        cut, name = synthetic.START + _YEAR_DAYS * DAY_S, format_duration(interval_s)
+        content = train_bundle(history.between(0, cut), Recipe(synthetic.TIMEZONE, parse_model("auto")))
+        live, resident = history.between(cut, LAST_TIME), []
+        for size in (1, count):
+            with over_mqtt.box(folder / f"{size} at {name}", content, folder / "compiled", size) as box:
+                rounds, megabytes = over_mqtt.serve(box, live, _ROUNDS, size / 200)
+            resident.append(megabytes)
+        yield f"each further series at {name}", f"{np.diff(resident)[0] / max(count - 1, 1):.2f} MB"
+        served = f"{np.median(rounds):.2f}, {rounds.max():.2f} s"
+        yield f"{count} at {name}: memory; all served, median and worst", f"{resident[1]:.0f} MB; {served}"
+
+
+def over_time(folder: Path, content: bytes, past: History, live: History) -> Iterator[Row]:
+    with over_mqtt.box(folder / "writes", content, folder / "compiled") as box:
+        yield "written a day, one series", f"{over_mqtt.bytes_a_day(box, live) / 1e6:.2f} MB"
+    with over_mqtt.box(folder / "year", content, folder / "compiled") as box:
+        resident, state, cpu = np.array(over_mqtt.a_year(box, past, live)).T
+    yield "a year: memory in months 2 and 13", f"{resident[1]:.1f}, {resident[-1]:.1f} MB"
+    yield "a year: state, least and most", f"{state.min():.1f}, {state.max():.1f} MB"
+    yield "a year: CPU a reading in months 2 and 13", f"{1000 * cpu[1]:.2f}, {1000 * cpu[-1]:.2f} ms"
