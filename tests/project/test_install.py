@@ -5,6 +5,7 @@ import platform
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -80,3 +81,12 @@ def test_the_install_script_works_offline_and_twice_and_the_box_runs(
     build = [python, "-m", "kerbcast", "build", "h.csv", "-o", "out", "--timezone", "UTC"]
     refused = subprocess.run(build, capture_output=True, text=True, env=environment, cwd=tmp_path)
     assert refused.returncode == 1 and "kerbcast[tools]" in refused.stderr
+
+
+def test_the_wheel_holds_the_page_the_layouts_and_the_starter(source, tmp_path):
+    run(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, source)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        packed = set(wheel.namelist())
+    office = source / "tools"
+    wanted = {str(path.relative_to(office)) for path in office.glob("kerbcast_tools/**/*.*")}
+    assert wanted <= packed and "kerbcast_tools/remote/dashboard/static/series.js" in wanted

@@ -6,6 +6,7 @@ import platform
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from benchmarks import in_process, mosquitto, peers, service
 from kerbcast.arrays import Doubles2
+from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.compiler import extension
 from kerbcast.errors import KerbcastError
@@ -26,7 +28,11 @@ from kerbcast_tools.train.assemble import make_task
 from kerbcast_tools.train.recipe import Recipe
 
 _LIVE_DAYS = 14
-_PEERS = {"LightGBM with a band": peers.DirectLightgbm, "mlforecast": peers.Mlforecast, "River": peers.Snarimax}
+_PEERS: dict[str, Callable[[History, History, Task], in_process.Contender]] = {
+    "LightGBM with a band": peers.DirectLightgbm,
+    "mlforecast": peers.Mlforecast,
+    "River": peers.Snarimax,
+}
 
 
 def _own_history(arguments: argparse.Namespace) -> History:

@@ -29,9 +29,10 @@ def _day_figures(case: Case, run: Run, calendar: Calendar) -> list[float]:
     times = np.concatenate([start + test.interval_s * np.arange(len(curve)) for start, curve in days.items()])
     seen = ~np.isnan(actual := look_up(test.times, test.values, times))
     earlier = grid.values[np.maximum(grid.rows_of(times[seen])[:, None] - 7 * grid.slots * np.arange(1, 9), 0)]
-    medians = np.ma.median(np.ma.masked_invalid(earlier), axis=1)
+    known = ~np.isnan(earlier).all(axis=1)
+    median_error = np.abs(np.nanmedian(earlier[known], axis=1) - actual[seen][known]).mean()
     day = score(actual[seen], np.vstack(list(days.values()))[seen], 0.9, 1)
-    return [day["mae"] / np.abs(medians - actual[seen]).mean(), day["coverage"]]
+    return [day["mae"] / median_error, day["coverage"]]
 
 
 def _figures(job: tuple[list[str], Case]) -> list[list[float]]:

@@ -48,7 +48,7 @@ def _states(content: bytes, test: History, fault: str = "") -> tuple[list[tuple[
         else:
             held, messages = value or held, forecaster.take(Sample(time, value))
         announced += [
-            (time, message.get("event", message["state"])) for message in messages if message["kind"] == "detector"
+            (time, str(message.get("event", message["state"]))) for message in messages if message["kind"] == "detector"
         ]
     return announced, list(began.values())
 

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from kerbcast.clock import LAST_TIME, default_horizons, parse_time
+from kerbcast.clock import LAST_TIME, parse_time
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.ingest.reader import HistoryReader
@@ -25,8 +25,8 @@ class Case:
 
     @property
     def horizons_s(self) -> tuple[int, ...]:
-        """Those that are scored: of the usual ones, the three longest."""
-        return default_horizons(self.past.interval_s)[-3:]
+        """Those that are scored: 15, 30 and 60 minutes, as far as the interval divides them."""
+        return tuple(horizon for horizon in (900, 1800, 3600) if horizon % self.past.interval_s == 0)
 
     def recipe(self, model: str) -> Recipe:
         return Recipe(self.timezone, parse_model(model), self.holidays)

@@ -5,12 +5,13 @@ from typing import Any
 
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
-from kerbcast.clock import describe_duration, format_time
+from kerbcast.clock import describe_duration, format_time, parse_time
 from kerbcast.forecaster.regime_watch import Change
 from kerbcast.forecaster.timeline import Correction
 
 Message = dict[str, Any]
 MESSAGE_VERSION = 1
+BELIEVED = (None, "gap", "backfill", "warming_up", "no_trees")
 
 encode = json.JSONEncoder(allow_nan=False, separators=(",", ":"), check_circular=False).encode
 
@@ -107,3 +108,13 @@ def reset_event(since: int) -> Message:
 def state_lost_event(since: int) -> Message:
     text = "the box lost what it had learned, and began again from its bundle; seq has skipped ahead"
     return {"since": format_time(since), "event": "state_lost", "text": text}
+
+
+def taken_back_from(message: Message) -> int | None:
+    """The time from which a ``detector`` message withdraws the readings before it."""
+    event, since = message.get("event"), parse_time(message["since"])
+    if event is None:
+        return since if message["state"] in ("stuck", "zeros") else None
+    if event == "reset":
+        return since + 1
+    return since if event in ("clock_undone", "clock_set_back") and message["shift_s"] < 0 else None

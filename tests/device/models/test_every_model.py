@@ -19,6 +19,8 @@ SPECS = [
     "auto:matrix_profile=true",
     "local-regression:seasonal=false",
     "trajectories:distance=subsequence,outliers=z-score,weights=regression",
+    "trajectories:filter=pearson,filter_count=60",
+    "knn:distance=correlation",
     *(f"knn:intervals={name}" for name in INTERVALS[1:]),
 ]
 
@@ -55,17 +57,17 @@ def test_later_readings_change_no_earlier_message_and_a_restart_changes_no_later
 
 @pytest.mark.parametrize("spec", SPECS)
 def test_what_is_forecast_in_training_ignores_the_bank_s_future(spec):
-    """Training runs the members over a bank that already holds later readings."""
-    content = series.bundle(model=spec)
-    readings = series.live(140)
-    origin, tables = readings[60][0], []
-    for future in (readings[61:], [(time, 3 * value + 5) for time, value in readings[61:]]):
-        learned = series.machine(content).learned
-        learned.bank.put_many(*map(np.array, zip(*readings[:61], *future, strict=True)))
-        for member in learned.stack.members:
-            member.forget(0)
-        tables.append(learned.stack.forecast(learned.bank.position_at(origin)).tolist())
-    assert tables[0] == tables[1]
+    """Training runs the members over a bank that already holds later readings. Midnight is among these origins."""
+    content, readings = series.bundle(model=spec), series.live(230)
+    del readings[100:103]
+    whole, cut = series.machine(content).learned, series.machine(content).learned
+    whole.bank.put_many(*map(np.array, zip(*readings, strict=True)))
+    for number, (time, value) in enumerate(readings[:200]):
+        origin = cut.bank.put(time, value)
+        if number % 7 == 0 or 90 < number < 104:
+            for member in (*whole.stack.members, *cut.stack.members):
+                member.forget(0)
+            assert whole.stack.forecast(origin).tolist() == cut.stack.forecast(origin).tolist(), number
 
 
 @pytest.mark.parametrize("model", MODELS)

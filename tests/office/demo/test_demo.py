@@ -19,14 +19,16 @@ def demo(ahead, *flags):
     command = [sys.executable, "-m", "kerbcast", "demo", "--days", "1", "--seconds", "1", *flags]
     done = subprocess.run(command, env=ahead, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
-    return done.stdout
+    return done.stderr + done.stdout
 
 
 def test_the_demo_ends_by_itself_with_a_score(ahead):
-    output = demo(ahead)
-    assert "synthetic-motorway flow: detector incident" in output and len(scores(output)) == 4
+    output = demo(ahead, "--days", "3")
+    assert "synthetic-motorway flow: detector incident" in output and len(scores(output)) == 6
     count, ours, naive = scores(output)["synthetic-cycle-path flow"]
-    assert count == 95 and ours < naive
+    assert count == 3 * 96 - 1 and ours < naive
+    assert "synthetic-road-works flow: a lasting change" in output and "warming_up" in output
+    assert "The live page is at http://127.0.0.1:" in output
 
 
 def test_the_demo_takes_the_user_s_own_history(ahead, tmp_path):

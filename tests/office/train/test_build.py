@@ -11,6 +11,8 @@ from kerbcast.bundle import load_bundle
 from kerbcast.errors import KerbcastError
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.demo.embedded_broker import free_port
+from kerbcast_tools.train.starter import FLEET_SERIES
+from kerbcast_tools.train.starter_file import packaged_starters
 from kerbcast_tools.train.workers import run_jobs
 from tests.support import series
 from tests.support.box import wait_for
@@ -30,7 +32,8 @@ def contents(folder):
 def test_a_short_series_fails_alone_and_the_index_lists_all(tmp_path):
     odd = synthetic.station("=A/../b", "speed", days=3, interval_s=300)
     history = series.write_csv(tmp_path / "h.csv", *stations(1), odd, synthetic.station("new", days=1))
-    done = kerbcast("build", history, "-o", tmp_path / "out", *ZONE, "--jobs", 1, "--horizons", "15m,2h")
+    flags = ("--jobs", 1, "--horizons", "15m,2h", "--model", "auto:without=trees")  # plain auto takes any length
+    done = kerbcast("build", history, "-o", tmp_path / "out", *ZONE, *flags)
     assert (
         (done.code, done.out) == (1, "") and "error: new flow: too short" in done.err and "validation MAE" in done.err
     )
@@ -78,7 +81,7 @@ def test_wrong_usage_exits_2_and_says_what_is_allowed(tmp_path, flags, cause):
 
 @pytest.fixture
 def fleet(tmp_path):
-    history = series.write_csv(tmp_path / "h.csv", *stations(8, days=8))
+    history = series.write_csv(tmp_path / "h.csv", *stations(FLEET_SERIES, days=8))
     assert kerbcast("build", history, "-o", tmp_path / "serial", *ZONE, "--jobs", 1).code == 0
     return [
         sys.executable,
@@ -109,12 +112,23 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(fleet, tmp_path, ahe
         with subprocess.Popen([*fleet, "--scheduler", address], env=ahead) as build:
             wait_for(lambda: len(contents(tmp_path / "out")) >= 2)
             processes[1].kill()
-            assert len(contents(tmp_path / "out")) < 8 and build.wait(120) == 0
+            assert len(contents(tmp_path / "out")) < FLEET_SERIES and build.wait(120) == 0
     finally:
         for process in processes:
             process.kill()
             process.wait()
     assert contents(tmp_path / "out") == contents(tmp_path / "serial")
+
+
+def test_a_fleet_s_starter_is_kept_and_reused_until_told_otherwise(fleet, tmp_path):
+    def starter_of(*flags):
+        assert kerbcast("build", tmp_path / "h.csv", "-o", tmp_path / "serial", *ZONE, "--jobs", 1, *flags).code == 0
+        return load_bundle(tmp_path / "serial" / "S0.flow.kcb").parts["starter"].settings["id"]
+
+    first = starter_of()
+    assert first != packaged_starters()["flow"].id and list((tmp_path / "serial").glob("*.kcs"))
+    series.write_csv(tmp_path / "h.csv", *stations(FLEET_SERIES, days=9))
+    assert starter_of() == first != starter_of("--retrain-starter")
 
 
 def test_a_job_that_kills_its_worker_fails_alone():

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from kerbcast.bundle import read_bundle
+from kerbcast.clock import DAY_S, parse_time
 from kerbcast.errors import KerbcastError
 from kerbcast.kernels.stack import POINT
 from kerbcast.models.trees import Trees
@@ -36,7 +37,7 @@ def booster():
 def test_onnxruntime_gives_lightgbm_s_answers(booster):
     model, x = booster
     rows = np.vstack([x, np.full((1, 3), np.nan, np.float32)])
-    found = Trees(onnx_export.export({1: model}, 2, x), rows, 2).run()
+    found = Trees(onnx_export.export({1: [model]}, 2, x), rows, 2).run()
     assert found[:, 1] == pytest.approx(model.predict(rows), abs=1e-4) and not found[:, 0].any()
 
 
@@ -45,17 +46,49 @@ def test_the_parity_check_catches_a_threshold_rounded_the_wrong_way(booster, mon
         onnx_export, "_at_most", lambda value: np.nextafter(np.float32(min(value, 3e38)), np.inf, dtype="f")
     )
     with pytest.raises(KerbcastError, match="differ"):
-        onnx_export.export({0: booster[0]}, 1, booster[1])
+        onnx_export.export({0: [booster[0]]}, 1, booster[1])
 
 
-@pytest.mark.parametrize("lasting", [True, False])
-def test_trees_are_kept_only_if_what_they_learn_holds_in_validation(lasting):
+def test_the_corrections_that_are_scored_owe_nothing_to_the_holdout():
     training = training_set_of()
     rows = fit_blend(training, [features.train_stack_window(training), features.train_ridge(training)], False)
-    signal = np.sign(rows.table[:, :, 3])
-    rows.targets[:] = rows.base + rows.scale * np.where(rows.held & (not lasting), -signal, signal)
-    forest = trees.train_stack_trees(training, rows, np.ones(rows.table.shape[2], bool), True, False)
-    assert (POINT in forest.boosters) == lasting
+    forests = []
+    for shift in (0, 50):
+        rows.targets[rows.held] += shift
+        forests.append(trees.train_stack_trees(training, rows, np.ones(rows.table.shape[2], bool), True, False))
+    assert POINT in forests[0].boosters and forests[0].corrections[rows.held].any()
+    assert (forests[0].corrections[rows.held] == forests[1].corrections[rows.held]).all()
+
+
+@pytest.mark.parametrize("model", ["auto", "fpca"])
+def test_the_validation_error_is_what_a_box_built_before_the_holdout_would_have_had(model):
+    validation = read_bundle(series.bundle(model=model), "").parts["about"].settings["validation"]
+    split = parse_time(validation["from"])
+    readings = series.history().between(split, series.CUT).readings()
+    actual, messages = dict(readings), series.feed(series.machine(series.bundle(model=model, until=split)), readings)
+    forecasts = [each for message in series.of_kind(messages, "forecast") for each in message["forecasts"]]
+    misses = [abs(each["value"] - actual.get(parse_time(each["time"]), np.nan)) for each in forecasts]
+    assert validation["mae"] == pytest.approx(np.nanmean(misses), rel=0.05)
+
+
+def test_knn_keeps_its_k_on_a_short_history():
+    box = series.machine(series.train(series.history(days=14), "knn"))
+    series.feed(box, series.live(20, start=series.CUT - 21 * DAY_S))
+    assert len(box.learned.stack.members[1].nearest()) == 10
+
+
+def test_local_regression_fits_as_many_lags_as_it_compares():
+    arrays = read_bundle(series.bundle(model="local-regression"), "").parts["member.1"].arrays
+    assert len(arrays["taps"]) == arrays["hourly"][0, 0] > 1
+
+
+def test_gbrt_nn_gives_every_horizon_the_whole_continuation():
+    box = series.machine(series.bundle(model="gbrt-nn"))
+    series.feed(box, series.live(40))
+    member, bank = box.learned.stack.members[-1], box.learned.bank
+    member.write(np.array([bank.head]), columns := np.zeros((1, 4, member.width), np.float32))
+    assert (columns[0] == columns[0, 0]).all()
+    assert (np.lib.stride_tricks.sliding_window_view(bank.values, 4) == columns[0, 0, :4]).all(axis=1).any()
 
 
 def test_a_bundle_holds_every_member_and_its_hourly_choices():

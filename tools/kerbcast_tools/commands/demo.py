@@ -19,13 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seconds", type=flags.positive, default=20, metavar="N", help="how long to feed them over (default: 20)"
     )
+    parser.add_argument("--keep-running", action="store_true", help="go on serving the page until Ctrl-C")
     flags.add_recipe_flags(parser)
     flags.add_reading_flags(parser, zone_required=False)
 
 
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast_tools.demo import synthetic
-    from kerbcast_tools.demo.run import run_demo, synthetic_stations
+    from kerbcast_tools.demo.run import Pace, run_demo, synthetic_stations
     from kerbcast_tools.ingest.reader import HistoryReader
 
     if arguments.history:
@@ -38,5 +39,6 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         arguments.timezone = synthetic.TIMEZONE
         histories, title = synthetic_stations(arguments.days), "Kerbcast demo, on synthetic data"
-    run_demo(histories, flags.read_recipe(arguments, "auto"), title, arguments.days, arguments.seconds, flags.say)
+    pace = Pace(arguments.days, arguments.seconds, arguments.keep_running)
+    run_demo(histories, flags.read_recipe(arguments, "auto"), title, pace, flags.say)
     return 0

@@ -1,14 +1,17 @@
 """The demo: build bundles, start a broker and the real runtime, and feed it the days that were held back."""
 
 import json
+import math
+import socket
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import Topics
@@ -19,18 +22,24 @@ from kerbcast_tools import terminal
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port
 from kerbcast_tools.history import History
+from kerbcast_tools.remote.dashboard.access import Access
+from kerbcast_tools.remote.dashboard.fleet import Outlook
+from kerbcast_tools.remote.dashboard.server import listen, serving
 from kerbcast_tools.remote.session import Session
 from kerbcast_tools.remote.terminal_view import TerminalView
 from kerbcast_tools.train.fleet import build_fleet
 from kerbcast_tools.train.recipe import Recipe
 
+Rounds = list[tuple[int, dict[SeriesId, float]]]
+"""The readings of each interval in turn."""
+_PAGE_PORT = 8080
 _HISTORY_DAYS = 60
 _FRAMES_A_SECOND = 15
 _PATIENCE_S = 300  # the first start compiles kernels
 
 
 def synthetic_stations(live_days: int) -> list[History]:
-    """The held-back days start on a Friday, and hold an incident and a dropout."""
+    """The held-back days start on a Friday, and hold an incident, a dropout, road works and a station with no past."""
     days, live = _HISTORY_DAYS + live_days, synthetic.START + _HISTORY_DAYS * DAY_S
     incident = (live + 11 * HOUR_S, 2 * HOUR_S)
     return [
@@ -42,6 +51,10 @@ def synthetic_stations(live_days: int) -> list[History]:
             3 * HOUR_S,
         ),
         synthetic.station("synthetic-cycle-path", "flow", days, peak_per_hour=240, seed=3),
+        synthetic.with_incident(
+            synthetic.station("synthetic-road-works", "flow", days, seed=4), live, days * DAY_S, 0.6
+        ),
+        synthetic.station("synthetic-new-station", "flow", live_days, peak_per_hour=1500, seed=5, start=live),
     ]
 
 
@@ -89,6 +102,21 @@ def _build(
     return [h.between(cuts[h.series], LAST_TIME) for h in histories if h.series in built]
 
 
+class Pace(NamedTuple):
+    """How many days are fed, over how long, and whether the page is then served until Ctrl-C."""
+
+    days: int
+    seconds: float
+    keep_running: bool
+
+
+def _listener() -> socket.socket:
+    try:
+        return listen("127.0.0.1", _PAGE_PORT)
+    except KerbcastError:
+        return listen("127.0.0.1", 0)
+
+
 @dataclass
 class _Subscriber:
     """Takes the runtime's messages into the terminal view, and prints some of them where there is no live view."""
@@ -112,7 +140,7 @@ class _Subscriber:
                 print(line, flush=True)
 
 
-def _rounds(histories: list[History]) -> list[tuple[int, dict[SeriesId, float]]]:
+def _rounds(histories: list[History]) -> Rounds:
     rounds: dict[int, dict[SeriesId, float]] = {}
     for history in histories:
         for at, value in history.readings():
@@ -120,31 +148,42 @@ def _rounds(histories: list[History]) -> list[tuple[int, dict[SeriesId, float]]]
     return sorted(rounds.items())
 
 
-def run_demo(
-    histories: list[History], recipe: Recipe, title: str, days: int, seconds: float, say: Callable[[str], None]
-) -> None:
+def run_demo(histories: list[History], recipe: Recipe, title: str, pace: Pace, say: Callable[[str], None]) -> None:
+    days, seconds, keep_running = pace
     endpoint, topics = Endpoint("127.0.0.1", free_port(), protocol="3.1.1"), Topics()
     console, view = terminal.console(False), TerminalView(title)
-    view.footer = f"to see the messages: mosquitto_sub -p {endpoint.port} -t 'kerbcast/#'"
     filters = [topics.output(None, "forecast"), topics.output(None, "detector"), topics.status(None)]
     with tempfile.TemporaryDirectory(prefix="kerbcast-demo-") as name, ExitStack() as stack:
         rounds = _rounds(_build(histories, recipe, days, Path(name) / "bundles", say))
         say(f"Starting a broker on {endpoint} and `kerbcast run`, then feeding it {days} days of readings.")
         stack.enter_context(embedded_broker(endpoint.port))
+        outlook = Outlook(replaying=True)
+        page = stack.enter_context(serving(endpoint, topics, Path(name) / "page", _listener(), outlook, Access()))
+        say(f"The live page is at {page}" + " (add --keep-running to keep it up afterwards)" * (not keep_running))
+        view.footer = f"page: {page}   messages: mosquitto_sub -p {endpoint.port} -t 'kerbcast/#'"
         session = stack.enter_context(Session(endpoint, filters))
         subscriber = _Subscriber(
             session, view, stack.enter_context(_runtime(Path(name), endpoint)), not console.is_terminal
         )
         subscriber.listen(time.monotonic(), {})
-        live, started = stack.enter_context(view.shown(console)), time.monotonic()
-        for number, (at, values) in enumerate(rounds, 1):
-            for series, value in values.items():
-                reading = {"time": format_time(at), series.variable: value}
-                session.publish(topics.reading(series.station), json.dumps(reading))
-            subscriber.listen(started + seconds * number / len(rounds), dict.fromkeys(values, at))
-            if live and number % max(int(len(rounds) / seconds / _FRAMES_A_SECOND), 1) == 0:
-                live.refresh()
-    console.print(view.scores())
+        with view.shown(console) as live:
+            _feed(rounds, seconds, subscriber, live.refresh if live else lambda: None)
+        console.print(view.scores())
+        if keep_running:
+            say(f"All readings are fed. The page stays at {page} until Ctrl-C.")
+            with suppress(KeyboardInterrupt):
+                subscriber.listen(math.inf, {})
+
+
+def _feed(rounds: Rounds, seconds: float, subscriber: _Subscriber, redraw: Callable[[], None]) -> None:
+    started = time.monotonic()
+    for number, (at, values) in enumerate(rounds, 1):
+        for series, value in values.items():
+            reading = {"time": format_time(at), series.variable: value}
+            subscriber.session.publish(Topics().reading(series.station), json.dumps(reading))
+        subscriber.listen(started + seconds * number / len(rounds), dict.fromkeys(values, at))
+        if number % max(int(len(rounds) / seconds / _FRAMES_A_SECOND), 1) == 0:
+            redraw()
 
 
 def _is_notable(message: dict[str, object]) -> bool:

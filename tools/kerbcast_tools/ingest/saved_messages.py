@@ -7,10 +7,10 @@ from typing import Any
 
 from kerbcast.clock import parse_time
 from kerbcast.errors import ReadingError
+from kerbcast.forecaster.messages import BELIEVED, taken_back_from
 from kerbcast_tools.ingest.hints import FileError
 
 COLUMNS = ["time", "station", "variable", "value", "unit"]
-BELIEVED = (None, "gap", "backfill", "warming_up", "no_trees")
 """The reasons of a forecast whose ``observed`` is a whole, sound reading."""
 _MESSAGE = re.compile(r'\s*(?:\S+ )?\{.*"kind": ?"(?:forecast|day|detector|status|answer)"')  # perhaps after its topic
 
@@ -46,7 +46,7 @@ def readings_in(lines: Iterable[bytes]) -> list[tuple[int, str, str, float | Non
                 value = float(observed) if observed is not None and message.get("reason") in BELIEVED else None
                 if seq >= rows.get(origin, (0,))[0]:
                     rows[origin] = seq, value, str(message.get("unit", "")), number
-            elif (first := _taken_back_from(message)) is not None:
+            elif (first := taken_back_from(message)) is not None:
                 # The forecast that came with the news is the first of the new timeline, and stands.
                 kept = parse_time(message["origin"]) if "event" in message else None
                 for time in [time for time, row in rows.items() if time >= first and row[0] < seq and time != kept]:
@@ -58,13 +58,3 @@ def readings_in(lines: Iterable[bytes]) -> list[tuple[int, str, str, float | Non
         for series, rows in by_series.items()
         for time, (_, value, unit, line) in sorted(rows.items())
     ]
-
-
-def _taken_back_from(message: dict[str, Any]) -> int | None:
-    """The time from which a ``detector`` message withdraws the readings before it."""
-    event, since = message.get("event"), parse_time(message["since"])
-    if event is None:
-        return since if message["state"] in ("stuck", "zeros") else None
-    if event == "reset":
-        return since + 1
-    return since if event in ("clock_undone", "clock_set_back") and message["shift_s"] < 0 else None

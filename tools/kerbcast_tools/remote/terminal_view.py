@@ -96,7 +96,7 @@ class TerminalView:
             track = self.tracks.setdefault(series, SeriesView())
             if message["kind"] == "detector":
                 track.detector = printable(str(message["state"]))
-                return f"{series}: detector {track.detector}"
+                return printable(f"{series}: {message.get('text') or f'detector {track.detector}'}")
             track.take(message)
             return printable(f"{series}: {track.summary()} {track.note}".rstrip())
         return None

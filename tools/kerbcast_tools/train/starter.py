@@ -32,6 +32,7 @@ MOST_SERIES = 200
 ROWS = 400_000
 FEWEST_ROWS = 5000
 FLEET_SERIES, FLEET_DAYS = 16, 7  # a build trains a starter of its own from this many series of this many days
+_VARIATIONS = 80  # of interval and horizons, over all the series
 _COLD_DAYS = (3, 10, 35)  # the lengths of the stretches that are begun with an empty bank
 _OTHER_INTERVALS_S = (600, 900, 1800, 3600)
 _FAR_HORIZONS_S = (HOUR_S, 2 * HOUR_S, 3 * HOUR_S, 6 * HOUR_S)
@@ -70,7 +71,7 @@ def train_starter(sources: list[tuple[History, Recipe]], run: Runner) -> Starter
     dice, long = random.Random(0), [source for source in sources if not is_young(source[0])]
     if not long:
         raise KerbcastError(f"no series has the {YOUNG_DAYS} days of readings that a starter needs")
-    turns = max(80 // len(long), 2)
+    turns = max(_VARIATIONS // len(long), 2)
     origins = ROWS // 2 // 4 // (len(long) * turns)
     mature, cold = [], []
     for history, recipe in long:

@@ -1,0 +1,77 @@
+import json
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from contextlib import suppress
+
+import pytest
+
+from kerbcast.box.mqtt.topics import Topics
+from kerbcast.series import SeriesId
+from kerbcast_tools.demo.embedded_broker import free_port
+from tests.support.box import wait_for
+
+
+class Dashboard:
+    """A real ``kerbcast dashboard`` process, and a client that publishes to its broker as a box would."""
+
+    def __init__(self, folder, broker, client, flags):
+        self.port, self.client, self.process, self.folder = free_port(), client, None, folder
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.flags = ["--broker", broker.url, "--listen", f"127.0.0.1:{self.port}", "--data", folder / "data", *flags]
+
+    def start(self):
+        with (self.folder / "page.log").open("a") as log:
+            self.process = subprocess.Popen([sys.executable, "-m", "kerbcast", "dashboard", *self.flags], stderr=log)
+
+        def ready():
+            assert self.process.poll() is None, (self.folder / "page.log").read_text()
+            with suppress(OSError):
+                code, text = self.fetch("/api/fleet")
+                return code == 401 or not json.loads(text)["trouble"]
+
+        wait_for(ready)
+        return self
+
+    def fetch(self, path, method="GET", **headers):
+        request = urllib.request.Request(self.url + path, headers=headers, method=method)
+        try:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+
+    def text(self, path):
+        code, text = self.fetch(path)
+        assert code == 200, text
+        return text
+
+    def until(self, path, text):
+        return wait_for(lambda: text in (found := self.text(path)) and found, lambda: self.text(path)[-2000:])
+
+    def send(self, messages):
+        for message in messages:
+            topic = Topics().output(SeriesId(message["station"], message["variable"]), message["kind"])
+            self.client.publish(topic, json.dumps(message), retain=True)
+
+    def send_status(self, box="b1", stations=("S1",), **fields):
+        entry = {"variable": "flow", "seq": 0, "detector": "ok", "timezone": "Asia/Tokyo"}
+        status = {"kind": "status", "schema": 1, "box": box, "boot_id": "a", "online": True, "ok": True}
+        status |= {"series": [entry | {"station": name} for name in stations]} | fields
+        self.client.publish(Topics().status(box), json.dumps(status), retain=True)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self):
+        if self.process and self.process.poll() is None:
+            self.process.terminate()
+            assert self.process.wait(30) == 0
+        assert "Traceback" not in (self.folder / "page.log").read_text()
+
+
+@pytest.fixture
+def new_dashboard(tmp_path, real_broker, new_client, closing):
+    return lambda *flags: closing(Dashboard(tmp_path, real_broker, new_client(real_broker, ()), flags)).start()

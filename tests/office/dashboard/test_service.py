@@ -1,0 +1,169 @@
+"""The history, the metrics and who may see them."""
+
+import base64
+import csv
+import json
+import shutil
+import sqlite3
+import subprocess
+import time
+import urllib.request
+from contextlib import closing, suppress
+from pathlib import Path
+
+import pytest
+
+from kerbcast.box.mqtt.topics import Topics
+from kerbcast.clock import DAY_S, format_time
+from kerbcast.series import SeriesId
+from kerbcast_tools.demo.embedded_broker import free_port
+from kerbcast_tools.remote.dashboard.archive import Archive, forecasts_of
+from kerbcast_tools.remote.dashboard.board import Board
+from kerbcast_tools.remote.dashboard.fleet import Outlook, series_problems
+from kerbcast_tools.remote.dashboard.incoming import SkippedError, read_message
+from tests.support import series
+from tests.support.box import wait_for
+from tests.support.command import kerbcast
+
+ALERTS = Path(__file__).parents[3] / "firmware_config" / "prometheus-alerts.yml"
+S1 = SeriesId("S1", "flow")
+FORECAST = Topics().output(S1, "forecast")
+
+
+def readings_of(text):
+    return [(row["time"], float(row["value"])) for row in csv.DictReader(text.splitlines())]
+
+
+def test_kills_lose_nothing_and_the_readings_are_ready_for_a_build(new_dashboard, tmp_path):
+    dashboard, readings = new_dashboard(), series.live(400)
+    messages = series.feed(series.machine(), readings)
+    for first in range(0, len(messages), 125):
+        dashboard.send(messages[max(first - 10, 0) : first + 100])  # some of them twice
+        dashboard.kill()
+        dashboard.send(messages[first + 100 : first + 125])
+        dashboard.start()
+    text = dashboard.until("/readings.csv", format_time(readings[-1][0]))
+    assert readings_of(text) == [(format_time(at), value) for at, value in readings]
+    assert len(dashboard.text("/forecasts.csv?station=S1").splitlines()) == 1 + 4 * 400
+    assert 'kerbcast_series_missed_messages{box="",station="S1",variable="flow"} 0.0' in dashboard.text("/metrics")
+    (tmp_path / "readings.csv").write_text(text)
+    assert kerbcast("build", tmp_path / "readings.csv", "-o", tmp_path, "--timezone", "UTC", "--jobs", 1).code == 0
+
+
+def test_a_message_waits_at_the_broker_while_it_cannot_be_kept(new_dashboard, tmp_path):
+    dashboard, readings = new_dashboard(), series.live(3)
+    with closing(sqlite3.connect(tmp_path / "data" / "history.sqlite")) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        dashboard.send(series.feed(series.machine(), readings))
+        dashboard.until("/api/fleet", "cannot be written")
+        dashboard.kill()
+    assert len(readings_of(dashboard.start().until("/readings.csv", format_time(readings[-1][0])))) == 3
+
+
+def test_what_the_box_took_back_is_not_among_the_readings(new_dashboard):
+    dashboard, readings = new_dashboard(), series.live(70)
+    wrong, dead = [(readings[10][0] + DAY_S, 5)], [(at, 0) for at, _ in readings[40:50]]
+    dashboard.send(series.feed(series.machine(), readings[:10] + wrong + readings[10:40] + dead + readings[50:]))
+    found = readings_of(dashboard.until("/readings.csv", format_time(readings[-1][0])))
+    assert set(found) <= {(format_time(at), value) for at, value in readings[:40] + readings[50:]} and len(found) >= 57
+
+
+def test_bad_messages_are_counted_and_names_stay_text(new_dashboard):
+    dashboard, name = new_dashboard(), '=cmd|"a"\n{x}'
+    (sound,) = series.feed(series.machine(), series.live(1))
+    changes = ({"observed": float("nan")}, {"station": "other"}, {"seq": "1"}, {"forecasts": []}, {"schema": 2})
+    dashboard.client.publish(FORECAST, "{oops", "[]", "x" * 2_000_000, *(json.dumps(sound | each) for each in changes))
+    dashboard.send([sound | {"station": name}])
+    metrics = dashboard.until("/metrics", 'outcome="kept"} 1.0')
+    assert all(each in metrics for each in ('"malformed"} 6.0', '"oversize"} 1.0', '"unknown_schema"} 1.0'))
+    assert r'station="=cmd|\"a\"\n{x}"' in metrics
+    assert next(csv.DictReader(dashboard.text("/readings.csv").splitlines(True)))["station"] == "'" + name
+
+
+def test_no_value_in_any_field_gets_past_the_check_to_break_the_board(tmp_path):
+    board, kept = Board(Archive(tmp_path / "h")), 0
+    messages = series.feed(series.machine(), [*series.live(40), *((at, 0) for at, _ in series.live(50)[40:])])
+    for sound in {message["kind"]: message for message in messages}.values():
+        for key in sound:
+            for odd in (None, True, -1, 1e300, 10**400, "\ud800", [], [[]], [None], {}, [{}]):
+                with suppress(SkippedError):
+                    message = read_message(
+                        Topics().output(S1, sound["kind"]), json.dumps(sound | {key: odd}).encode(), Topics()
+                    )
+                    kept += board.take(message, 0)
+                    board.commit()
+    assert 3 <= kept < 10 and Board(board.archive).series == board.series
+
+
+def test_forecasts_grow_stale_and_old_messages_go(tmp_path):
+    board, now = Board(Archive(tmp_path / "h")), series.CUT
+    for message in series.of_kind(series.feed(series.machine(), series.live(20)), "forecast"):
+        now += series.STEP
+        board.take(read_message(FORECAST, json.dumps(message).encode(), Topics()), now)
+    assert not list(series_problems(board.series[S1], board, now + series.STEP, Outlook()))
+    assert [each.kind for each in series_problems(board.series[S1], board, now + 3 * series.STEP, Outlook())] == [
+        "stale"
+    ]
+    board.expire(S1, now - 4 * series.STEP)
+    assert len(forecasts_of(board.archive.db, 1)) == 5
+    board.expire(S1, now + 1)
+    assert not board.series and not forecasts_of(board.archive.db, 1)
+
+
+def test_a_stale_last_will_is_passed_over_and_a_cleared_status_retires_a_box(new_dashboard):
+    dashboard = new_dashboard()
+    for boot, online in (("a", True), ("b", True), ("a", False)):
+        dashboard.send_status(boot_id=boot, online=online)
+    assert 'kerbcast_box_online{box="b1"} 1.0' in dashboard.until("/metrics", '"repeat"} 1.0')
+    dashboard.client.publish(Topics().status("b1"), "", retain=True)
+    dashboard.until("/api/fleet", '"boxes":{"total":0')
+
+
+def test_it_is_read_only_and_refuses_a_foreign_host_and_a_wrong_password(new_dashboard, tmp_path):
+    (tmp_path / "secret").write_text("sésame\n")
+    dashboard = new_dashboard("--page-password-file", tmp_path / "secret", "--allow-host", "control.example")
+    right, wrong = (
+        {"Authorization": "Basic " + base64.b64encode(each.encode()).decode()} for each in ("a:sésame", "a:b")
+    )
+    for path in ("/", "/metrics", "/readings.csv", "/api/fleet", "/static/style.css"):
+        assert [dashboard.fetch(path, **each)[0] for each in ({}, wrong, right)] == [401, 401, 200]
+    hosts = ("control.example:80", "localhost", "other.example")
+    assert [dashboard.fetch("/", Host=host, **right)[0] for host in hosts] == [200, 200, 400]
+    assert dashboard.fetch("/api/fleet", "POST", **right)[0] == 405
+    assert "--listen" in kerbcast("dashboard", *dashboard.flags).err
+    assert "another dashboard" in kerbcast("dashboard", *dashboard.flags, "--listen", "127.0.0.1:0").err
+
+
+def test_listening_beyond_loopback_needs_a_password_or_a_proxy(tmp_path):
+    done = kerbcast("dashboard", "--broker", "mqtt://127.0.0.1:1", "--listen", "0.0.0.0:0", "--data", tmp_path)
+    assert done.code == 2 and "--page-password-file" in done.err
+
+
+def test_prometheus_scrapes_it_and_raises_the_example_alerts(new_dashboard, tmp_path):
+    if not (shutil.which("prometheus") and shutil.which("promtool")):
+        pytest.skip("needs Prometheus")
+    dashboard, port = new_dashboard(), free_port()
+    dashboard.send_status()
+    dashboard.send_status("gone", [], online=False, ok=False)
+    dashboard.send(series.feed(series.machine(), [*series.live(40), *((at, 0) for at, _ in series.live(50)[40:])]))
+    metrics = dashboard.until("/metrics", 'detector_fault{box="b1",station="S1",variable="flow"} 1.0')
+    subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, check=True)
+    subprocess.run(["promtool", "check", "rules", ALERTS], check=True)
+    job = {"job_name": "kerbcast", "static_configs": [{"targets": [f"127.0.0.1:{dashboard.port}"]}]}
+    settings = {"global": {"scrape_interval": "1s", "evaluation_interval": "1s"}, "rule_files": [str(ALERTS)]}
+    (tmp_path / "prometheus.yml").write_text(json.dumps(settings | {"scrape_configs": [job]}))
+    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=tsdb", f"--web.listen-address=127.0.0.1:{port}"]
+
+    def alerts():
+        time.sleep(0.2)
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with suppress(OSError), direct.open(f"http://127.0.0.1:{port}/api/v1/alerts") as response:
+            return {alert["labels"]["alertname"] for alert in json.load(response)["data"]["alerts"]}
+
+    with subprocess.Popen(["prometheus", *flags], cwd=tmp_path, stderr=subprocess.DEVNULL) as prometheus:
+        try:
+            wait_for(
+                lambda: alerts() == {"KerbcastBoxOffline", "KerbcastDetectorFault", "KerbcastForecastStale"}, alerts
+            )
+        finally:
+            prometheus.kill()

@@ -1,0 +1,71 @@
+"""Serve a live page of every box and series on a broker, with their history and Prometheus metrics."""
+
+import argparse
+import ipaddress
+import os
+import signal
+import socket
+import threading
+from pathlib import Path
+
+from kerbcast.clock import load_zone
+from kerbcast.errors import UsageError, brief
+from kerbcast.series import encode_name
+from kerbcast_tools.commands import flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--listen", default="127.0.0.1:8080", metavar="HOST:PORT", help="(default: %(default)s)")
+    add("--data", type=Path, metavar="DIR", help="folder for the history (default: one under ~/.local/share/kerbcast)")
+    add("--keep-days", type=flags.positive, default=30, metavar="N", help="how long messages are kept (default: 30)")
+    add("--timezone", default="UTC", metavar="ZONE", help="for stations whose box does not give its zone")
+    add = parser.add_argument_group("listening beyond this machine").add_argument
+    add("--page-password-file", type=Path, metavar="FILE", help="holds the password that the page asks for")
+    add("--behind-proxy", action="store_true", help="ask for no password, as a proxy in front of the page does")
+    add("--allow-host", action="append", default=[], metavar="NAME", help="a name it is reached by (repeatable)")
+    flags.add_broker_flags(parser)
+
+
+def _address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not (port.isascii() and port.isdigit() and int(port) < 65_536):
+        raise UsageError(f"--listen must be HOST:PORT, such as 127.0.0.1:8080, not {brief(text)}")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _password(path: Path | None) -> str:
+    password = path.read_text("utf-8-sig", "replace").strip() if path else ""
+    if path and not password:
+        raise UsageError(f"{path} holds no password")
+    return password
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kerbcast.box.mqtt.topics import Topics
+    from kerbcast_tools.remote.dashboard.access import Access
+    from kerbcast_tools.remote.dashboard.fleet import Outlook
+    from kerbcast_tools.remote.dashboard.server import listen, serving
+
+    load_zone(arguments.timezone)
+    endpoint, topics = flags.read_broker(arguments), Topics(arguments.prefix)
+    (host, port), password = _address(arguments.listen), _password(arguments.page_password_file)
+    if not (_is_loopback(host) or password or arguments.behind_proxy):
+        raise UsageError(f"others could reach {host}; add --page-password-file FILE, or --behind-proxy")
+    home = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "kerbcast"
+    data = arguments.data or home / encode_name(f"{endpoint.host}-{endpoint.port}-{topics.prefix.replace('/', '-')}")
+    access = Access(password, (host, socket.gethostname(), *arguments.allow_host))
+    outlook, stopped = Outlook(arguments.timezone, arguments.keep_days), threading.Event()
+    with serving(endpoint, topics, data, listen(host, port), outlook, access) as address:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: stopped.set())
+        flags.say(f"the page is at {address} and {arguments.keep_days} days of messages are kept in {data}")
+        stopped.wait()
+    return 0

@@ -1,0 +1,127 @@
+"""The messages that the dashboard has received, in SQLite."""
+
+import json
+import os
+import sqlite3
+import struct
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from kerbcast.errors import KerbcastError
+from kerbcast.forecaster.messages import BELIEVED, Message, taken_back_from
+
+VERSION = 1
+WITHDRAWN, DOUBTED, SOUND = range(
+    3
+)  # a forecast's standing: from a timeline given up, or by whether its reading is true
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS latest (kind TEXT, name TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, name));
+CREATE TABLE IF NOT EXISTS forecasts (
+    series INTEGER, origin INTEGER, seq INTEGER, received INTEGER NOT NULL, standing INTEGER NOT NULL, observed REAL,
+    reason TEXT, points BLOB NOT NULL, PRIMARY KEY (series, origin, seq)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS notices (
+    series INTEGER, origin INTEGER, seq INTEGER, received INTEGER NOT NULL, body TEXT NOT NULL,
+    PRIMARY KEY (series, origin, seq)
+) WITHOUT ROWID;
+"""
+Row = tuple[int, int, int, float | None, str | None, bytes]
+"""A forecast: origin, seq, standing, observed, reason, and float32 rows of horizon, value, lower and upper."""
+
+
+def pack(points: list[list[float]]) -> bytes:
+    return b"".join(struct.pack("<4f", *point) for point in points)
+
+
+class Archive:
+    """One thread writes, and commits when it chooses. Any other reads through ``reading``."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self.db = db = sqlite3.connect(path, check_same_thread=False)
+            if db.execute("PRAGMA user_version").fetchone()[0] > VERSION:
+                raise KerbcastError(f"{path} was written by a later version; upgrade, or give another --data")
+            db.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 64000000;"
+            )
+            db.executescript(f"{_SCHEMA} PRAGMA user_version = {VERSION};")
+            if not self.get("session", ""):
+                self.put("session", "", f"kerbcast-page-{os.urandom(4).hex()}")
+            db.commit()
+        except sqlite3.Error as error:
+            raise KerbcastError(f"{path}: {error}; move it aside, or give another --data") from None
+
+    def put(self, kind: str, name: object, value: object) -> None:
+        """Keep the latest of something, as JSON."""
+        self.db.execute("REPLACE INTO latest VALUES (?, ?, ?)", (kind, str(name), json.dumps(value)))
+
+    def get(self, kind: str, name: object) -> Any:
+        return latest(self.db, kind, name)
+
+    def every(self, kind: str) -> list[Any]:
+        return [json.loads(body) for (body,) in self.db.execute("SELECT body FROM latest WHERE kind = ?", (kind,))]
+
+    def forget(self, kind: str, name: object) -> None:
+        self.db.execute("DELETE FROM latest WHERE kind = ? AND name = ?", (kind, str(name)))
+
+    def add(self, series: int, message: Message, now: float) -> bool:
+        """False if it is a repeat. Of a series' day curves, only the latest is kept."""
+        key = (series, message["origin"], message["seq"], int(now))
+        if message["kind"] == "forecast":
+            standing = SOUND if message["reason"] in BELIEVED else DOUBTED
+            row = (*key, standing, message["observed"], message["reason"], pack(message["points"]))
+            return self.db.execute("INSERT OR IGNORE INTO forecasts VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row).rowcount > 0
+        if message["kind"] == "day":
+            before = self.get("day", series)
+            if fresh := not before or before["seq"] < message["seq"] or before["origin"] < message["origin"]:
+                self.put("day", series, message)
+            return bool(fresh)
+        added = self.db.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, ?)", (*key, json.dumps(message)))
+        if added.rowcount:
+            self._take_back(series, message)
+        return added.rowcount > 0
+
+    def _take_back(self, series: int, message: Message) -> None:
+        if (first := taken_back_from(message)) is not None:
+            # The forecast that came with an event is the first of the new timeline, and stands.
+            standing, kept = (WITHDRAWN, message["origin"]) if "event" in message else (DOUBTED, -1)
+            self.db.execute(
+                "UPDATE forecasts SET standing = min(standing, ?) "
+                "WHERE series = ? AND origin >= ? AND origin != ? AND seq < ?",
+                (standing, series, first, kept, message["seq"]),
+            )
+
+    def prune(self, series: int, before: float) -> None:
+        """By when messages came, since a detector's clock may be wrong."""
+        for table in ("forecasts", "notices"):
+            self.db.execute(f"DELETE FROM {table} WHERE series = ? AND received < ?", (series, before))
+
+    @contextmanager
+    def reading(self) -> Iterator[sqlite3.Connection]:
+        with closing(
+            sqlite3.connect(f"{self.path.resolve().as_uri()}?mode=ro", uri=True, check_same_thread=False)
+        ) as db:
+            yield db
+
+
+def latest(db: sqlite3.Connection, kind: str, name: object) -> Any:
+    row = db.execute("SELECT body FROM latest WHERE kind = ? AND name = ?", (kind, str(name))).fetchone()
+    return row and json.loads(row[0])
+
+
+def forecasts_of(db: sqlite3.Connection, series: int) -> list[Row]:
+    """Oldest first. Of an origin that was sent again, the last message stands."""
+    query = (
+        "SELECT origin, max(seq), standing, observed, reason, points FROM forecasts "
+        "WHERE series = ? AND standing > ? GROUP BY origin ORDER BY origin"
+    )
+    return db.execute(query, (series, WITHDRAWN)).fetchall()
+
+
+def notices_of(db: sqlite3.Connection, series: int) -> list[Message]:
+    """The ``detector`` messages, in the order sent."""
+    rows = db.execute("SELECT body FROM notices WHERE series = ? ORDER BY received, seq", (series,))
+    return [json.loads(body) for (body,) in rows]

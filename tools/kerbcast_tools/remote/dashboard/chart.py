@@ -1,0 +1,117 @@
+"""One series' history, as the columns that its page draws and as CSV."""
+
+import csv
+import io
+import sqlite3
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.clock import format_time
+from kerbcast.forecaster.health import OK
+from kerbcast.forecaster.messages import Message
+from kerbcast.series import as_spreadsheet_text
+from kerbcast_tools.remote.dashboard.archive import SOUND, Archive, Row, forecasts_of, latest, notices_of
+from kerbcast_tools.remote.dashboard.board import Series
+
+_NOTICES = 30
+
+
+def _axis(interval_s: int, *times: Ints) -> Ints:
+    """All these times, and one more in each gap, where the lines are to break."""
+    known = np.unique(np.concatenate(times))
+    return np.union1d(known, known[:-1][np.diff(known) > interval_s] + interval_s)
+
+
+def _on(axis: Ints, times: Ints, columns: Doubles2) -> list[list[float | None]]:
+    laid = np.full((len(columns), len(axis)), np.nan)
+    laid[:, np.searchsorted(axis, times)] = columns
+    return [[None if value != value else value for value in row] for row in laid.round(2).tolist()]
+
+
+def _spells(notices: list[Message], end: int) -> list[dict[str, Any]]:
+    """Each stretch of time in which the detector was not ok."""
+    changes = [notice for notice in notices if "event" not in notice]
+    ends = [*(notice["since"] for notice in changes[1:]), end]
+    pairs = zip(changes, ends, strict=False)
+    return [
+        {"state": notice["state"], "from": notice["since"], "to": to} for notice, to in pairs if notice["state"] != OK
+    ]
+
+
+def _scores(origins: Ints, sound: Doubles, owners: Ints, points: Doubles2) -> Iterator[dict[str, float]]:
+    targets = origins[owners] + points[:, 0].astype(np.int64)
+    at = np.searchsorted(origins, targets).clip(max=len(origins) - 1)
+    actual, naive = np.where(origins[at] == targets, sound[at], np.nan), sound[owners]
+    for horizon in np.unique(points[:, 0]):
+        if (rows := (points[:, 0] == horizon) & ~np.isnan(actual + naive)).any():
+            _, value, lower, upper = points[rows].T
+            errors = {"mae": np.abs(actual[rows] - value).mean(), "naive": np.abs(actual - naive)[rows].mean()}
+            hits = (lower - 1e-3 <= actual[rows]) & (actual[rows] <= upper + 1e-3)
+            yield errors | {"horizon_s": horizon, "count": int(rows.sum()), "coverage": hits.mean()}
+
+
+def describe_history(db: sqlite3.Connection, series: Series, horizon_s: int) -> dict[str, Any] | None:
+    """``past`` holds the forecasts of one horizon, at their targets' times: the nearest, if ``horizon_s`` is none."""
+    if not (rows := forecasts_of(db, series.number)):
+        return None
+    origins, observed = np.array([row[0] for row in rows]), np.array([row[3] for row in rows], np.float64)
+    sound = np.where([row[2] == SOUND for row in rows], observed, np.nan)
+    points = np.frombuffer(b"".join(row[5] for row in rows), "<f4").reshape(-1, 4).astype(np.float64)
+    owners = np.repeat(np.arange(len(rows)), [len(row[5]) // 16 for row in rows])
+    horizons = np.unique(points[:, 0]).tolist()
+    horizon_s = horizon_s if horizon_s in horizons else int(horizons[0])
+    chosen, now = points[:, 0] == horizon_s, series.forecast["origin"]
+    fan = np.array([[0, *[series.forecast["observed"]] * 3], *series.forecast["points"]], np.float64)
+    day = latest(db, "day", series.number) or {"start": 0, "level": None, "curves": [[]] * 3}
+    lines = {
+        "readings": (origins, observed[None]),
+        "fan": (now + fan[:, 0].astype(np.int64), fan[:, 1:].T),
+        "day": (day["start"] + series.interval_s * np.arange(len(day["curves"][0])), np.array(day["curves"])),
+        "past": (origins[owners[chosen]] + horizon_s, points[chosen, 1:].T),
+    }
+    axis, notices = _axis(series.interval_s, *(times for times, _ in lines.values())), notices_of(db, series.number)
+    view: dict[str, Any] = {name: _on(axis, *line) for name, line in lines.items()}
+    view |= {"times": axis.tolist(), "horizons": horizons, "horizon_s": horizon_s, "day_level": day["level"]}
+    view |= {"spells": _spells(notices, now + series.interval_s), "notices": notices[: -_NOTICES - 1 : -1]}
+    return view | {"scores": list(_scores(origins, sound, owners, points))}
+
+
+def _reading_rows(names: tuple[str, str], rows: list[Row]) -> Iterator[tuple[object, ...]]:
+    for origin, _, standing, observed, *_ in rows:
+        if standing == SOUND and observed is not None:
+            yield format_time(origin), *names, f"{observed:.10g}"
+
+
+def _forecast_rows(names: tuple[str, str], rows: list[Row]) -> Iterator[tuple[object, ...]]:
+    for origin, seq, _, _, reason, points in rows:
+        for horizon, *values in struct.iter_unpack("<4f", points):
+            times = format_time(origin), format_time(origin + int(horizon))
+            yield (
+                *names,
+                seq,
+                *times,
+                int(horizon),
+                *(f"{value:.7g}" for value in values),
+                as_spreadsheet_text(reason or ""),
+            )
+
+
+TABLES = {
+    "readings": ("time,station,variable,value", _reading_rows),
+    "forecasts": ("station,variable,seq,origin,time,horizon_s,value,lower,upper,reason", _forecast_rows),
+}
+
+
+def csv_pieces(archive: Archive, table: str, chosen: list[Series]) -> Iterator[str]:
+    """A series at a time. Readings that the box did not believe, or took back, are left out."""
+    header, rows_of = TABLES[table]
+    yield header + "\n"
+    with archive.reading() as db:
+        for series in chosen:
+            text, names = io.StringIO(), (as_spreadsheet_text(series.station), series.variable)
+            csv.writer(text, lineterminator="\n").writerows(rows_of(names, forecasts_of(db, series.number)))
+            yield text.getvalue()

@@ -1,0 +1,120 @@
+"""From the broker to the board. A message is acknowledged only once it is on disk."""
+
+import logging
+import queue
+import sqlite3
+import threading
+import time
+from collections import Counter
+from urllib.parse import unquote
+
+from kerbcast.box.mqtt.connection import Connection, Subscription
+from kerbcast.box.mqtt.endpoint import Endpoint
+from kerbcast.box.mqtt.events import Down, Event, Received, Up
+from kerbcast.box.mqtt.topics import Topics
+from kerbcast.clock import HOUR_S
+from kerbcast.series import SeriesId
+from kerbcast_tools.remote.dashboard.board import Board
+from kerbcast_tools.remote.dashboard.incoming import MAX_BYTES, SkippedError, filters, read_message
+
+_BATCH = 500
+_EXPIRED_AT_ONCE = 20  # series
+log = logging.getLogger("kerbcast")
+
+
+class Collector:
+    """Runs in its own thread for the length of a ``with`` block."""
+
+    def __init__(self, endpoint: Endpoint, topics: Topics, board: Board, keep_s: float) -> None:
+        self._topics, self._board, self._keep_s = topics, board, keep_s
+        self._events: queue.Queue[Event] = queue.Queue(2 * _BATCH)
+        session = board.archive.get("session", "")
+        self._connection = Connection("page", endpoint, map(Subscription, filters(topics)), self._deliver, session)
+        self._stopping, self._thread = threading.Event(), threading.Thread(target=self._work, daemon=True)
+        self._to_expire, self._expire_at = list[SeriesId](), 0.0
+
+    def __enter__(self) -> None:
+        self._connection.start()
+        self._thread.start()
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._thread.join(5)
+        self._connection.stop()
+
+    def _deliver(self, event: Event) -> None:
+        self._events.put(
+            event._replace(payload=event.payload[: MAX_BYTES + 1]) if isinstance(event, Received) else event
+        )
+
+    def _next_batch(self) -> list[Event]:
+        try:
+            batch = [self._events.get(timeout=0.2)]
+        except queue.Empty:
+            return []
+        while len(batch) < _BATCH and not self._events.empty():
+            batch.append(self._events.get())
+        return batch
+
+    def _work(self) -> None:
+        while not self._stopping.is_set():
+            batch = self._next_batch()
+            while not self._save(batch):
+                if self._stopping.wait(2):
+                    return
+            for event in batch:
+                if isinstance(event, Received):
+                    event.acknowledge()
+
+    def _save(self, batch: list[Event]) -> bool:
+        board = self._board
+        with board.lock:
+            try:
+                if "history" in board.trouble:
+                    board.archive.db.rollback()
+                    board.load()
+                outcomes = Counter(filter(None, map(self._take, batch)))
+                self._expire()
+                board.commit()
+            except Exception as error:  # whatever it is, the page must say so rather than stand still
+                cause = str(error) if isinstance(error, sqlite3.Error) else f"internal error: {error!r}"
+                self._report(
+                    "history", f"{board.archive.path} cannot be written ({cause}); messages wait at the broker"
+                )
+                return False
+            board.counts += outcomes
+            self._report("history", "")
+        return True
+
+    def _report(self, subject: str, text: str) -> None:
+        trouble = self._board.trouble
+        if text and trouble.get(subject) != text:
+            trouble[subject] = text
+            log.warning("%s", text)
+        elif not text:
+            trouble.pop(subject, None)
+
+    def _take(self, event: Event) -> str:
+        """What became of it, if it is a message."""
+        if isinstance(event, Up | Down):
+            self._report("broker", event.problem if isinstance(event, Up) else f"no link to the broker: {event.error}")
+        if not isinstance(event, Received):
+            return ""
+        if not event.payload:  # clearing its retained status is how a box is retired
+            if event.topic.endswith("/status"):
+                self._board.remove_box(unquote(event.topic.split("/")[-2]))
+            return ""
+        try:
+            message = read_message(event.topic, event.payload, self._topics)
+            return "kept" if self._board.take(message, event.at or time.time(), event.retained) else "repeat"
+        except SkippedError as error:
+            return str(error)
+
+    def _expire(self) -> None:
+        """Every series once an hour, a few at a time."""
+        if not self._to_expire and time.monotonic() >= self._expire_at:
+            self._to_expire, self._expire_at = list(self._board.series), time.monotonic() + HOUR_S
+        for name in self._to_expire[-_EXPIRED_AT_ONCE:]:
+            if name in self._board.series:
+                self._board.expire(name, time.time() - self._keep_s)
+        del self._to_expire[-_EXPIRED_AT_ONCE:]

@@ -1,0 +1,146 @@
+"""What is wrong with each box and series, in plain words with what to do, and the fleet in order of that."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from kerbcast.clock import HOUR_S, describe_duration
+from kerbcast.forecaster.diagnosis import STATE_REMEDIES
+from kerbcast.forecaster.health import FAULTS, INCIDENT
+from kerbcast.forecaster.messages import Message
+from kerbcast_tools.remote.dashboard.board import Board, Series
+
+KINDS = ("offline", "fault", "stale", "incident", "regime", "outbox", "accuracy", "note")
+"""Of problem, the worst first. A note needs no action."""
+_GRACE_S = 300
+_DEEP_OUTBOX = 100  # messages beyond two for each series
+_WORSE_THAN_NAIVE = 1.25
+_COVERAGE_SHORTFALL = 0.15
+_JUDGED_AFTER = 48  # forecasts scored
+_NOTES = {
+    "warming_up": "a new station, whose bands stay wide for its first week",
+    "gap": "some readings of the last hour are missing",
+    "missing": "its last reading had no value",
+    "incomplete": "its last reading was not of a whole interval, or of every lane",
+    "backfill": "it is catching up on old readings",
+    "no_trees": "it runs without its trees, as onnxruntime does not load on its box",
+}
+
+
+class Problem(NamedTuple):
+    """One of KINDS, and its description."""
+
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """How the board is to be seen."""
+
+    timezone: str = "UTC"  # for series whose box does not say
+    keep_days: int = 30
+    replaying: bool = False  # the readings' times are not the present
+
+
+def box_problems(status: Message, now: float) -> Iterator[Problem]:
+    if not status["online"]:
+        since = describe_duration(max(now - status["heard_at"], 1))
+        yield Problem("offline", f"offline for at least {since}; check its power, its uplink and its service")
+        return
+    yield from (Problem("fault", fault) for fault in status["faults"])
+    if not status["ok"] and not status["faults"]:
+        cause = status["last_connection_error"] or "no cause is given"
+        yield Problem("fault", f"it cannot reach its detectors' broker ({cause}); check that broker")
+    if status["depth"] > _DEEP_OUTBOX + 2 * status["series"]:
+        yield Problem("outbox", f"{status['depth']:,} messages wait to be sent; if that keeps rising, check its uplink")
+    if status["dropped"]:
+        yield Problem("outbox", f"its full outbox has dropped {status['dropped']:,} messages; raise max_messages")
+    yield from (Problem("note", warning) for warning in status["warnings"])
+
+
+def _timeliness(series: Series, now: float, outlook: Outlook) -> Iterator[Problem]:
+    if not series.forecast:
+        yield Problem("stale", "no forecast has come yet; check that its detector is sending readings to its box")
+    elif now - series.fresh_at > 2 * series.interval_s + _GRACE_S:
+        remedy = "check its box and its detector" if series.box else "no box says that it serves it"
+        yield Problem("stale", f"no forecast for {describe_duration(now - series.fresh_at)}; {remedy}")
+    elif (
+        not outlook.replaying
+        and abs(lag := series.fresh_at - series.forecast["origin"]) > series.interval_s + HOUR_S / 2
+    ):
+        side = "behind" if lag > 0 else "ahead of"
+        remedy = "unless its box is catching up, check the detector's clock"
+        yield Problem("stale", f"its newest interval is {describe_duration(abs(lag))} {side} this clock; {remedy}")
+
+
+def _accuracy(series: Series) -> Iterator[Problem]:
+    if series.sums[0] < min(_JUDGED_AFTER, 24 * HOUR_S / max(series.interval_s, 1)):
+        return
+    remedy = "check the detector's clock and unit, or build it a new bundle"
+    if (ratio := series.error_ratio or 0) > _WORSE_THAN_NAIVE:
+        yield Problem("accuracy", f"its error is {ratio:.1f} times that of repeating the last reading; {remedy}")
+    elif (coverage := series.coverage) is not None and coverage < series.forecast["level"] - _COVERAGE_SHORTFALL:
+        yield Problem("accuracy", f"only {coverage:.0%} of recent readings were within their band; {remedy}")
+
+
+def series_problems(series: Series, board: Board, now: float, outlook: Outlook) -> Iterator[Problem]:
+    if series.box in board.boxes and not board.boxes[series.box]["online"]:
+        yield Problem("offline", f"its box, {series.box}, is offline")
+        return
+    # The detector's own messages are newer than its box's last status.
+    faults = [text for text in series.problems if text not in STATE_REMEDIES.values()]
+    yield from (Problem("fault", text) for text in [STATE_REMEDIES.get(series.detector), *faults] if text)
+    yield from _timeliness(series, now, outlook)
+    if series.detector == INCIDENT:
+        side = series.direction or "outside"
+        yield Problem("incident", f"readings are far {side} their forecast; look for a crash, a closure or an event")
+    if series.regime:
+        yield Problem("regime", f"{series.regime}; forecasts have adapted, so act only if no road works explain it")
+    yield from _accuracy(series)
+    if series.missed:
+        yield Problem("note", f"{series.missed:,} of its messages never came; the broker's queue may be too short")
+    if (note := _NOTES.get(series.forecast.get("reason", ""))) and series.detector not in FAULTS:
+        yield Problem("note", note)
+
+
+def describe_series(series: Series, board: Board, now: float, outlook: Outlook) -> dict[str, Any]:
+    row = {
+        key: getattr(series, key) for key in ("station", "variable", "box", "unit", "error_ratio", "coverage", "seq")
+    }
+    return row | {"forecast": series.forecast, "problems": list(series_problems(series, board, now, outlook))}
+
+
+def _badness(row: dict[str, Any]) -> tuple[Any, ...]:
+    worst = min((KINDS.index(problem.kind) for problem in row["problems"]), default=len(KINDS))
+    return worst, row.get("station") or row["box"], row.get("variable")
+
+
+def _matches(row: dict[str, Any], words: list[str], kind: str) -> bool:
+    kinds = {problem.kind for problem in row["problems"]}
+    if kind and not (kinds - {"note"} if kind == "any" else kind in kinds):
+        return False
+    names = [
+        row.get("station", ""),
+        row.get("variable", ""),
+        row["box"],
+        *(problem.text for problem in row["problems"]),
+    ]
+    return not words or all(word in " ".join(names).casefold() for word in words)
+
+
+def describe_fleet(board: Board, now: float, outlook: Outlook, search: str, kind: str, limit: int) -> dict[str, Any]:
+    """The first ``limit`` boxes and series that have these words and this kind of problem, or ``any``."""
+    boxes = [
+        {key: status[key] for key in ("box", "version", "depth", "series")}
+        | {"problems": list(box_problems(status, now))}
+        for status in board.boxes.values()
+    ]
+    series = [describe_series(each, board, now, outlook) for each in board.series.values()]
+    counts = Counter(kind for row in boxes + series for kind in {problem.kind for problem in row["problems"]})
+    view: dict[str, Any] = {"kinds": {kind: counts[kind] for kind in KINDS[:-1]}}
+    for name, rows in (("boxes", boxes), ("series", series)):
+        chosen = sorted((row for row in rows if _matches(row, search.casefold().split(), kind)), key=_badness)
+        view[name] = {"total": len(rows), "matching": len(chosen), "rows": chosen[:limit]}
+    return view

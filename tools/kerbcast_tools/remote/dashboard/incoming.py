@@ -1,0 +1,122 @@
+"""Checking a message from the field. What comes out has only known fields, of known types and sizes."""
+
+import json
+from typing import Any
+
+from kerbcast.box.mqtt.topics import Topics
+from kerbcast.clock import INTERVALS_S, LAST_TIME, MAX_HORIZONS, parse_time
+from kerbcast.errors import KerbcastError
+from kerbcast.forecaster.health import STATES
+from kerbcast.forecaster.messages import MESSAGE_VERSION, Message
+from kerbcast.series import VARIABLES, SeriesId, printable
+
+MAX_BYTES = 1_000_000
+_LONGEST_TEXT = 500
+_LONGEST_DAY = 1700  # intervals
+
+
+class SkippedError(Exception):
+    """A message that is not used. Its one argument is the cause that it is counted under."""
+
+
+def _need(condition: object) -> None:
+    if not condition:
+        raise ValueError
+
+
+def _text(value: object) -> str:
+    _need(isinstance(value, str))
+    return printable(str(value)[:_LONGEST_TEXT])
+
+
+def _number(value: Any, most: float = 1e12) -> float:
+    _need(type(value) in (int, float) and abs(value) <= most)
+    return float(value)
+
+
+def _time(value: object) -> int:
+    _need(0 <= (time := parse_time(value)) < LAST_TIME)
+    return time
+
+
+def _list(value: Any, most: int) -> list[Any]:
+    _need(isinstance(value, list) and len(value) <= most)
+    return list(value)
+
+
+def _series(found: Message) -> SeriesId:
+    _need(isinstance(found["station"], str) and found["variable"] in VARIABLES)
+    _need(0 < len(found["station"].encode()) <= _LONGEST_TEXT)
+    return SeriesId(found["station"], found["variable"])
+
+
+def _forecast(found: Message) -> Message:
+    keys = ("horizon_s", "value", "lower", "upper")
+    points = sorted([_number(each[key]) for key in keys] for each in _list(found["forecasts"], MAX_HORIZONS))
+    _need(points and points[0][0] > 0 and points[-1][0] < 2**24)
+    observed = None if found["observed"] is None else _number(found["observed"])
+    reason = _text(found["reason"]) if "reason" in found else None
+    return {"points": points, "observed": observed, "reason": reason, "level": _number(found["level"], 1)}
+
+
+def _day(found: Message) -> Message:
+    curves = [list(map(_number, _list(found[key], _LONGEST_DAY))) for key in ("values", "lower", "upper")]
+    _need(len(set(map(len, curves))) == 1)
+    return {"start": _time(found["start"]), "level": _number(found["level"], 1), "curves": curves}
+
+
+def _detector(found: Message) -> Message:
+    _need(found["state"] in STATES)
+    message = {"state": found["state"], "since": _time(found["since"]), "shift_s": _number(found.get("shift_s", 0))}
+    return message | {key: _text(found[key]) for key in ("event", "text", "direction") if key in found}
+
+
+def _entry(found: Message) -> Message:
+    """A status's entry for one series. A last will has only its name."""
+    entry: Message = {"series": _series(found), "timezone": _text(found.get("timezone", ""))}
+    entry["problems"] = list(map(_text, _list(found.get("problems", []), 20)))
+    entry["regime_since"] = _time(found["regime_since"]) if "regime_since" in found else None
+    if "detector" in found:
+        _need(found["detector"] in STATES)
+        entry |= {"detector": found["detector"], "seq": int(_number(found["seq"], 2**53))}
+    return entry
+
+
+def _status(found: Message) -> Message:
+    _need(isinstance(found["online"], bool) and isinstance(found["ok"], bool))
+    message: Message = {key: _text(found[key]) for key in ("box", "boot_id")}
+    message |= {key: _text(found.get(key) or "") for key in ("version", "last_connection_error")}
+    message |= {
+        key: list(map(_text, _list(found.get(key, []), 10_000)[:50])) for key in ("faults", "warnings", "former_names")
+    }
+    message |= {key: int(_number(found.get("outbox", {}).get(key, 0))) for key in ("depth", "dropped")}
+    series = list(map(_entry, _list(found.get("series", []), 10_000)))
+    return message | {"online": found["online"], "ok": found["ok"], "series": series}
+
+
+_OF_A_SERIES = {"forecast": _forecast, "day": _day, "detector": _detector}
+
+
+def filters(topics: Topics) -> list[str]:
+    return [topics.status(None), *(topics.output(None, kind) for kind in _OF_A_SERIES)]
+
+
+def read_message(topic: str, payload: bytes, topics: Topics) -> Message:
+    """Times become Unix seconds. A message must be on its own topic, as that is all that a broker's ACL checks."""
+    if len(payload) > MAX_BYTES:
+        raise SkippedError("oversize")
+    try:
+        found = json.loads(payload)
+        kind = found["kind"]
+        if found["schema"] != MESSAGE_VERSION:
+            raise SkippedError("unknown_schema")
+        if kind == "status":
+            _need(topic.replace("%2E", ".") == topics.status(found["box"]).replace("%2E", "."))
+            return {"kind": kind} | _status(found)
+        series = _series(found)
+        _need(topic == topics.output(series, kind) and found["interval_s"] in INTERVALS_S)
+        message = {"kind": kind, "series": series, "seq": int(_number(found["seq"], 2**53))}
+        message |= {"origin": _time(found["origin"]), "interval_s": int(found["interval_s"])}
+        return message | {"unit": _text(found.get("unit", ""))} | _OF_A_SERIES[kind](found)
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError, KerbcastError):
+        raise SkippedError("malformed") from None

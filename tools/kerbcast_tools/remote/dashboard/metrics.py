@@ -1,0 +1,71 @@
+"""The board as Prometheus metrics. ``firmware_config/prometheus-alerts.yml`` has rules for them."""
+
+import time
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from kerbcast.forecaster.health import FAULTS, INCIDENT
+from kerbcast_tools.remote.dashboard.board import Board, Series
+from kerbcast_tools.remote.dashboard.fleet import Outlook, series_problems
+
+OUTCOMES = ("kept", "repeat", "malformed", "oversize", "unknown_schema", "past_limit")
+_OF_A_BOX = {
+    "online": ("online", "1 while the box is connected to its uplink."),
+    "ok": ("ok", "1 while the box reports no fault."),
+    "outbox_messages": ("depth", "Messages waiting in the box's outbox."),
+    "outbox_dropped": ("dropped", "Messages that the box's full outbox has dropped."),
+}
+_OF_A_SERIES = {
+    "detector_fault": "1 while the detector is silent, stuck, reading zeros or out of range.",
+    "incident": "1 while readings are far outside their forecast.",
+    "regime_changed": "1 while the road is in another regime than its bundle was built in.",
+    "stale": "1 while forecasts are overdue, or are not of the present.",
+    "forecast_age_seconds": "Since the last forecast came.",
+    "error_ratio": "Recent error at the nearest horizon, over that of repeating the last reading.",
+    "coverage_ratio": "Share of recent readings within the nearest horizon's band.",
+    "missed_messages": "Messages that never came, going by seq.",
+}
+
+
+class BoardMetrics(Collector):
+    """Reads the board at each scrape."""
+
+    def __init__(self, board: Board, outlook: Outlook) -> None:
+        self._board, self._outlook = board, outlook
+
+    def _values(self, series: Series, now: float) -> tuple[float | None, ...]:
+        """In the order of _OF_A_SERIES."""
+        stale = any(problem.kind == "stale" for problem in series_problems(series, self._board, now, self._outlook))
+        flags = series.detector in FAULTS, series.detector == INCIDENT, bool(series.regime), stale
+        age = now - series.fresh_at if series.forecast else None
+        return *flags, age, series.error_ratio, series.coverage, series.missed
+
+    def collect(self) -> list[Metric]:
+        board, now = self._board, time.time()
+        messages = CounterMetricFamily("kerbcast_messages", "Messages, by what became of them.", labels=["outcome"])
+        boxes = {
+            key: GaugeMetricFamily(f"kerbcast_box_{name}", text, labels=["box"])
+            for name, (key, text) in _OF_A_BOX.items()
+        }
+        labels = ["station", "variable", "box"]
+        gauges = [
+            GaugeMetricFamily(f"kerbcast_series_{name}", text, labels=labels) for name, text in _OF_A_SERIES.items()
+        ]
+        with board.lock:
+            own = [
+                GaugeMetricFamily("kerbcast_broker_connected", "1 while subscribed.", "broker" not in board.trouble),
+                GaugeMetricFamily(
+                    "kerbcast_history_writable", "1 while messages are kept.", "history" not in board.trouble
+                ),
+            ]
+            for outcome in OUTCOMES:
+                messages.add_metric([outcome], board.counts[outcome])
+            for name, status in board.boxes.items():
+                for key, gauge in boxes.items():
+                    gauge.add_metric([name], status[key])
+            for series in board.series.values():
+                for gauge, value in zip(gauges, self._values(series, now), strict=True):
+                    if value is not None:
+                        gauge.add_metric([series.station, series.variable, series.box], value)
+        return [*own, messages, *boxes.values(), *gauges]

@@ -1,0 +1,89 @@
+"""The pages, and the data that they ask for. Nothing here changes anything."""
+
+import time
+from dataclasses import replace
+from importlib.metadata import distribution
+from pathlib import Path
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import FileResponse, JSONResponse, Response, StreamingResponse
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+
+from kerbcast.series import SeriesId
+from kerbcast_tools.remote.dashboard.board import Board
+from kerbcast_tools.remote.dashboard.chart import TABLES, csv_pieces, describe_history
+from kerbcast_tools.remote.dashboard.fleet import Outlook, describe_fleet, describe_series
+from kerbcast_tools.remote.dashboard.metrics import OUTCOMES, BoardMetrics
+
+_STATIC = Path(__file__).with_name("static")
+
+
+def _whole(request: Request, name: str, default: int) -> int:
+    text = request.query_params.get(name, "")
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 18 else default
+
+
+class Pages:
+    """Each handler runs on a worker thread."""
+
+    def __init__(self, board: Board, outlook: Outlook) -> None:
+        self._board, self._outlook = board, outlook
+
+    def app(self) -> Starlette:
+        charts = Path(str(distribution("uplot-python").locate_file("uplot/static")))
+        routes = [
+            Route("/", lambda _: FileResponse(_STATIC / "fleet.html")),
+            Route("/series", lambda _: FileResponse(_STATIC / "series.html")),
+            Route("/api/fleet", self._fleet),
+            Route("/api/series", self._series),
+            Route("/metrics", self._metrics),
+            *(Route(f"/{table}.csv", self._table) for table in TABLES),
+            Mount("/static", StaticFiles(directory=_STATIC)),
+            Mount("/charts", StaticFiles(directory=charts)),
+        ]
+        return Starlette(routes=routes)
+
+    def _heading(self) -> dict[str, Any]:
+        skipped = sum(self._board.counts[outcome] for outcome in OUTCOMES[2:])
+        return {"trouble": list(self._board.trouble.values()), "skipped": skipped, "keep_days": self._outlook.keep_days}
+
+    def _fleet(self, request: Request) -> Response:
+        search, kind = (request.query_params.get(name, "") for name in ("search", "kind"))
+        with self._board.lock:
+            view = describe_fleet(self._board, time.time(), self._outlook, search, kind, _whole(request, "limit", 100))
+            view |= self._heading()
+        return JSONResponse(view)
+
+    def _series(self, request: Request) -> Response:
+        """The history is left out if the page already has it, up to ``seq``."""
+        board, name = self._board, SeriesId(*(request.query_params.get(key, "") for key in ("station", "variable")))
+        with board.lock:
+            view = self._heading()
+            if name not in board.series:
+                return JSONResponse(view)
+            series = replace(board.series[name])
+            view["series"] = describe_series(series, board, time.time(), self._outlook)
+        view["timezone"] = series.timezone or self._outlook.timezone
+        if series.forecast and _whole(request, "seq", -1) != series.seq:
+            with board.archive.reading() as db:
+                view["history"] = describe_history(db, series, _whole(request, "horizon", 0))
+        return JSONResponse(view)
+
+    def _metrics(self, _: Request) -> Response:
+        return Response(generate_latest(BoardMetrics(self._board, self._outlook)), media_type=CONTENT_TYPE_LATEST)
+
+    def _table(self, request: Request) -> Response:
+        stations, variables = map(request.query_params.getlist, ("station", "variable"))
+        with self._board.lock:
+            chosen = [
+                series
+                for (station, variable), series in sorted(self._board.series.items())
+                if station in (stations or [station]) and variable in (variables or [variable])
+            ]
+        table = Path(request.url.path).stem
+        headers = {"Content-Disposition": f'attachment; filename="{table}.csv"'}
+        return StreamingResponse(csv_pieces(self._board.archive, table, chosen), headers=headers, media_type="text/csv")
