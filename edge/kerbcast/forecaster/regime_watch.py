@@ -1,8 +1,9 @@
 """Noticing that a road has changed for good, and fitting the map that carries its past over.
 
 A change is three windows in a row, of 14 observed hours each, whose readings lie to one side of the profile by more
-than this station's windows usually do. A holiday must lie further out still. The map matches quantiles of the
-readings since the change with those of alike days before it, and is fitted again as the era grows.
+than this station's windows usually do. A holiday must lie further out still, and a noisy station must
+show five. The map matches quantiles of the readings since the change with those of alike days before it, and is
+fitted again as the era grows.
 """
 
 import math
@@ -18,7 +19,7 @@ from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, to_base
 
 REVIEW_S = 3 * HOUR_S
-_WINDOW_HOURS, _WINDOWS = 14, 3
+_WINDOW_HOURS, _WINDOWS, _NOISY_WINDOWS = 14, 3, 5
 _LOOK_BACK_DAYS = 5  # the windows must lie within this many
 _USUAL_DAYS = 56
 _FEWEST_USUAL_WINDOWS = 6
@@ -141,7 +142,11 @@ class RegimeWatch:
             return None
         first = self._start_of_change(recent, float(np.median(deviations)))
         since = recent.where(recent.positions >= first)
-        if smallest <= self._threshold(first - 1) + 2 * self._least * since.holiday.any():
+        threshold = self._threshold(first - 1)
+        if threshold >= _LARGE_CHANGE:  # weather moves such a station this far for a day or two
+            longer = self._deviations(recent, _NOISY_WINDOWS) * np.sign(deviations[0])
+            smallest = float(longer.min()) if len(longer) == _NOISY_WINDOWS else 0.0
+        if smallest <= threshold + 2 * self._least * since.holiday.any():
             return None
         if eras and bank.time_of(first) - eras[-1].start < _WINDOW_HOURS * HOUR_S:
             return self._refit(now)  # it is the same change, badly fitted

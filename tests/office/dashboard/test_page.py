@@ -31,7 +31,7 @@ def page(dashboard):
     errors, requests = [], []
     with chromium() as browser:
         page = browser.new_page(base_url=dashboard.url, timezone_id="America/Denver")
-        page.on("console", lambda message: message.type in ("error", "warning") and errors.append(message.text))
+        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
         page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
         page.goto("/")

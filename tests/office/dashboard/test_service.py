@@ -97,9 +97,9 @@ def test_no_value_in_any_field_gets_past_the_check_to_break_the_board(tmp_path):
 
 def test_forecasts_grow_stale_and_old_messages_go(tmp_path):
     board, now = Board(Archive(tmp_path / "h")), series.CUT
-    for message in series.of_kind(series.feed(series.machine(), series.live(20)), "forecast"):
-        now += series.STEP
-        board.take(read_message(FORECAST, json.dumps(message).encode(), Topics()), now)
+    for message in series.feed(series.machine(), series.live(20)):
+        now += series.STEP * (message["kind"] == "forecast")
+        board.take(read_message(Topics().output(S1, message["kind"]), json.dumps(message).encode(), Topics()), now)
     assert not list(series_problems(board.series[S1], board, now + series.STEP, Outlook()))
     assert [each.kind for each in series_problems(board.series[S1], board, now + 3 * series.STEP, Outlook())] == [
         "stale"

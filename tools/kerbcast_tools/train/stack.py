@@ -11,7 +11,7 @@ from kerbcast.kernels.layout import FILLED
 from kerbcast.kernels.neighbours import LOW
 from kerbcast.kernels.stack import POINT
 from kerbcast.models.stack import tracking_rate
-from kerbcast.models.trees import Trees, graph_of
+from kerbcast.models.trees import Trees
 from kerbcast_tools.train import onnx_export, trees
 from kerbcast_tools.train.blend import Rows, first_columns, fit_blend
 from kerbcast_tools.train.day_curve import train_residual_curve, untrained_curve
@@ -93,7 +93,7 @@ def _starter_corrections(training: TrainingSet, rows: Rows, starter: Starter) ->
     corrections = np.zeros(rows.held.shape)
     if rows.held.any():
         inputs = starter_inputs(training, rows, training.split)[rows.held]
-        corrections[rows.held] = Trees(graph_of(starter.part), inputs, 3).run()[:, POINT]
+        corrections[rows.held] = Trees(starter.scored_graph, inputs, 3).run()[:, POINT]
     return corrections
 
 

@@ -4,8 +4,10 @@ import hashlib
 import random
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from kerbcast.arrays import Doubles2
@@ -29,7 +31,7 @@ Runner = Callable[[Callable[[Job], Lesson], Iterable[Job]], Iterable[tuple[Job, 
 """Runs a function over jobs, as ``workers.run_jobs`` does."""
 
 MOST_SERIES = 200
-ROWS = 400_000
+ROWS, _FLEET_ROWS = 400_000, 1_200_000
 FEWEST_ROWS = 5000
 FLEET_SERIES, FLEET_DAYS = 16, 7  # a build trains a starter of its own from this many series of this many days
 _VARIATIONS = 80  # of interval and horizons, over all the series
@@ -39,7 +41,8 @@ _FAR_HORIZONS_S = (HOUR_S, 2 * HOUR_S, 3 * HOUR_S, 6 * HOUR_S)
 _POINT = {"objective": "l1", "num_leaves": 31, "min_data_in_leaf": 200, "learning_rate": 0.15, "feature_fraction": 0.6}
 _BAND = {"objective": "quantile", "alpha": (1 + LEVEL) / 2, "num_leaves": 20, "min_data_in_leaf": 1000}
 _BAND |= {"learning_rate": 0.2, "feature_fraction": 0.6}
-_ROUNDS, _ONWARD_ROUNDS = {POINT: 80, LOWER: 30, UPPER: 30}, {POINT: 60, LOWER: 8, UPPER: 8}
+_ROUNDS = {POINT: 80, LOWER: 30, UPPER: 30}
+_SCORED_ROUNDS, _FINAL_ROUNDS = {POINT: 30}, {POINT: 90, LOWER: 8, UPPER: 8}
 
 
 def sample_of(series: Iterable[SeriesId]) -> list[SeriesId]:
@@ -87,23 +90,32 @@ def train_starter(sources: list[tuple[History, Recipe]], run: Runner) -> Starter
     lessons = [_thinned(lesson, 4 * origins) for lesson in _lessons(mature, run)]
     weights = Starter(Part({}, _typical_weights(lessons)))
     lessons += _lessons([job._replace(starter=weights) for job in cold], run)
-    return _grow(lessons, weights, onto=b"")
+    return _grow(lessons, weights, b"", _ROUNDS)
 
 
 def train_onward(base: Starter, histories: list[History], recipe: Recipe, run: Runner) -> Starter:
-    """Add trees for a fleet's own roads, interval and horizons. They see none of the rows that its bundles score."""
+    """Add trees for a fleet's own roads, interval and horizons.
+
+    The first ones see none of the rows that its bundles are scored on, and give those scores. The rest see them all.
+    """
     threadpool_limits(1)
     jobs = []
     for history in histories:
         task = make_task(history, recipe)
-        origins = max(ROWS * 5 // 4 // len(task.horizons_s) // len(histories), 100)
+        origins = max(_FLEET_ROWS // len(task.horizons_s) // len(histories), 100)
         jobs.append(Job(task, history, origins, base if is_young(history) else None, True))
-    return _grow(_lessons(jobs, run), base, graph_of(base.part))
+    lessons = _lessons(jobs, run)
+    scored = _grow([_rows_of(lesson, lesson.early) for lesson in lessons], base, graph_of(base.part), _SCORED_ROUNDS)
+    final = _grow(lessons, base, graph_of(scored.part), _FINAL_ROUNDS).part
+    return Starter(Part(final.settings, final.arrays | {"scored_graph": scored.part.arrays["graph"]}))
 
 
 def _thinned(lesson: Lesson, most: int) -> Lesson:
-    rows = np.random.default_rng(0).permutation(len(lesson.errors))[:most]
-    return lesson._replace(inputs=lesson.inputs[rows], errors=lesson.errors[rows], costs=lesson.costs[rows])
+    return _rows_of(lesson, np.random.default_rng(0).permutation(len(lesson.errors))[:most])
+
+
+def _rows_of(lesson: Lesson, rows: NDArray[Any]) -> Lesson:
+    return lesson._replace(**{name: getattr(lesson, name)[rows] for name in ("inputs", "errors", "costs", "early")})
 
 
 def _typical_weights(lessons: list[Lesson]) -> dict[str, Doubles2]:
@@ -117,16 +129,15 @@ def _typical_weights(lessons: list[Lesson]) -> dict[str, Doubles2]:
     return {"cells": cells} | {name: np.array(rows).round(4) for name, rows in means.items()}
 
 
-def _grow(lessons: list[Lesson], weights: Starter, onto: bytes) -> Starter:
+def _grow(lessons: list[Lesson], weights: Starter, onto: bytes, rounds: dict[int, int]) -> Starter:
     if sum(len(lesson.errors) for lesson in lessons) < FEWEST_ROWS:
         raise KerbcastError(f"too short: a starter needs {FEWEST_ROWS:,} examples")
     x = np.concatenate([lesson.inputs for lesson in lessons])
     errors, costs = np.concatenate([(lesson.errors, lesson.costs) for lesson in lessons], axis=1)
     sums = Trees(onto, x, 3).run().astype(np.float64) if onto else np.zeros((len(x), 3))
-    rounds, boosters = _ONWARD_ROUNDS if onto else _ROUNDS, {}
-    boosters[POINT] = boost(x, errors - sums[:, POINT], costs, rounds[POINT], **_POINT)
+    boosters = {POINT: boost(x, errors - sums[:, POINT], costs, rounds[POINT], **_POINT)}
     errors = errors - sums[:, POINT] - predict(boosters[POINT], x)
-    for side, sign in ((LOWER, -1), (UPPER, 1)):
+    for side, sign in ((LOWER, -1), (UPPER, 1)) if LOWER in rounds else ():
         boosters[side] = boost(x, sign * errors - sums[:, side], np.sqrt(costs), rounds[side], **_BAND)
         sums[:, side] += predict(boosters[side], x)
     graph = onnx_export.export({output: [booster] for output, booster in boosters.items()}, 3, x, onto)

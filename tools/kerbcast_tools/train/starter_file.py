@@ -14,7 +14,7 @@ from kerbcast.bundle import archive, bundle_bytes
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.errors import BundleError
 from kerbcast.models.starter import check_probes
-from kerbcast.models.trees import RuntimeUnavailableError
+from kerbcast.models.trees import RuntimeUnavailableError, graph_of
 from kerbcast.series import VARIABLES
 
 FORMAT, VERSION = "kerbcast starter", 1
@@ -39,6 +39,11 @@ class Starter:
         return hashlib.sha256(b"".join(array.tobytes() for _, array in sorted(self.part.arrays.items()))).hexdigest()[
             :8
         ]
+
+    @property
+    def scored_graph(self) -> bytes:
+        """A fleet's trees as they were before they took in the rows that its bundles are scored on."""
+        return graph_of(Part({}, {"graph": self.part.arrays.get("scored_graph", self.part.arrays["graph"])}))
 
     def weights(self, name: str, interval_s: int, horizons_s: tuple[int, ...]) -> Doubles2:
         """For each horizon, a mean of the cells' weights that leans heavily to the nearest."""

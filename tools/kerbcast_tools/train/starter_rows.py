@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Floats2, Floats3
 from kerbcast.bundle import Task
@@ -28,6 +29,7 @@ class Lesson(NamedTuple):
     inputs: Floats2
     errors: Doubles  # of the blend, in scales
     costs: Doubles  # of an error of one scale; their mean is 1
+    early: NDArray[np.bool_]  # whether each lies before the holdout that a bundle of this history is scored on
     cells: Doubles2  # interval and horizon, for each row of the weights; none if they were given
     ridge: Doubles2
     spreads: Doubles2
@@ -40,7 +42,7 @@ class Job(NamedTuple):
     history: History
     origins: int
     starter: Starter | None
-    holdout: bool  # whether to keep off the rows that a bundle of this history is scored on
+    for_fleet: bool  # later rows then count for more, as they are more like what its bundles will meet
 
 
 def starter_inputs(training: TrainingSet, rows: Rows, since: int = 0) -> Floats3:
@@ -63,10 +65,12 @@ def prepare_lesson(job: Job) -> Lesson:
         training = start_bank(task, recent, units, slot_mean=False, quantised=True, tune=False)[1]
     training = replace(training, most_origins=job.origins)
     members, rows = untuned_stack(training, job.starter)
-    chosen = rows.early if job.holdout else rows.usable
-    costs = importance(training, rows, half_life_days=np.inf)[chosen] if chosen.any() else np.zeros(0)
+    chosen, half_life_days = rows.usable, training.days / 2 if job.for_fleet else np.inf
+    costs = importance(training, rows, half_life_days)[chosen] if chosen.any() else np.zeros(0)
     fitted = slice(0 if job.starter else None)
     cells = np.array([(history.interval_s, horizon) for horizon in task.horizons_s], np.float64)
     ridge = members[-1].part.arrays["weights"][:, :RIDGE_WEIGHTS]
     inputs = starter_inputs(training, rows)[chosen]
-    return Lesson(inputs, rows.errors[chosen], costs, cells[fitted], ridge[fitted], rows.spreads[fitted])
+    return Lesson(
+        inputs, rows.errors[chosen], costs, rows.early[chosen], cells[fitted], ridge[fitted], rows.spreads[fitted]
+    )

@@ -97,7 +97,9 @@ def series_problems(series: Series, board: Board, now: float, outlook: Outlook) 
         side = series.direction or "outside"
         yield Problem("incident", f"readings are far {side} their forecast; look for a crash, a closure or an event")
     if series.regime:
-        yield Problem("regime", f"{series.regime}; forecasts have adapted, so act only if no road works explain it")
+        yield Problem(
+            "regime", f"{series.regime}; forecasts have adapted; if the road has not changed, check the detector"
+        )
     yield from _accuracy(series)
     if series.missed:
         yield Problem("note", f"{series.missed:,} of its messages never came; the broker's queue may be too short")
