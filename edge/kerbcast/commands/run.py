@@ -6,6 +6,8 @@ SIGTERM stops it cleanly; SIGHUP reads the TOML file and the bundle folder again
 import argparse
 import signal
 import sys
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -44,12 +46,16 @@ def run(arguments: argparse.Namespace) -> int:
     if extension.backend() == "jit":
         # Where SciPy happens to be installed, numba would load it for nothing.
         sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
+        from kerbcast.compiler.cache import cache_root
         from kerbcast.kernels.catalogue import fill_cache_apart
 
         def stopped() -> bool:
             return bool(set(early) - {signal.SIGHUP})
 
-        fill_cache_apart(lambda: not stopped())
+        with suppress(OSError):  # with no cache to fill, another process would only double the wait
+            cache_root().mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=cache_root()).close()
+            fill_cache_apart(lambda: not stopped())
         if stopped():
             return 0
     service = Service(config, reread=lambda: read_config(arguments.config, vars(arguments)))

@@ -36,7 +36,7 @@ def test_a_backlog_is_learned_from_but_not_published(real_broker, new_box, new_c
         client.forecast_from(readings[-1][0]),
         of_kind(series.feed(series.machine(), readings), "forecast")[-1],
     )
-    assert [f["value"] for f in last["forecasts"]] == [f["value"] for f in clean["forecasts"]]
+    assert [f["value"] for f in last["forecasts"]] == pytest.approx([f["value"] for f in clean["forecasts"]], rel=3e-3)
     assert len(client.of_kind("forecast")) == 14 and box.status()["ok"]
 
 

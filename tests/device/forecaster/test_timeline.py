@@ -48,7 +48,8 @@ def test_a_hurried_backlog_is_learned_from_and_not_published(days):
     assert len(of_kind(arrive(subject, readings[back + 1 : back + 2], 10**6 + 20, 0), "forecast")) == 1
     assert arrive(subject, readings[50:back], 10**6 + 21, 0.2) + subject.settle() == []
     assert subject.learned.readings_after(CUT - 1) == dict(readings[: back + 2])
-    assert points(subject, readings[back + 2 :]) == points(machine(), readings)
+    # Kernels that are solved again after a backlog are a few days fresher.
+    assert points(subject, readings[back + 2 :]) == pytest.approx(points(machine(), readings), rel=3e-3)
 
 
 def test_a_backlog_in_order_after_a_silence_is_published_only_from_its_end():

@@ -68,7 +68,7 @@ def test_the_validation_error_is_what_a_box_built_before_the_holdout_would_have_
     actual, messages = dict(readings), series.feed(series.machine(series.bundle(model=model, until=split)), readings)
     forecasts = [each for message in series.of_kind(messages, "forecast") for each in message["forecasts"]]
     misses = [abs(each["value"] - actual.get(parse_time(each["time"]), np.nan)) for each in forecasts]
-    assert validation["mae"] == pytest.approx(np.nanmean(misses), rel=0.05)
+    assert 0.97 < validation["mae"] / np.nanmean(misses) < 1.1  # fpca is not scored across midnight
 
 
 def test_knn_keeps_its_k_on_a_short_history():
@@ -88,7 +88,9 @@ def test_gbrt_nn_gives_every_horizon_the_whole_continuation():
     member, bank = box.learned.stack.members[-1], box.learned.bank
     member.write(np.array([bank.head]), columns := np.zeros((1, 4, member.width), np.float32))
     assert (columns[0] == columns[0, 0]).all()
-    assert (np.lib.stride_tricks.sliding_window_view(bank.values, 4) == columns[0, 0, :4]).all(axis=1).any()
+    past = np.lib.stride_tricks.sliding_window_view(bank.values[bank.margin : bank.head], 4).astype(float)
+    steps = np.diff(columns[0, 0, :4].astype(float))  # it is moved and scaled, which leaves the steps in proportion
+    assert np.linalg.norm(np.cross(np.diff(past), steps / np.linalg.norm(steps)), axis=1).min() < 1e-2
 
 
 def test_a_bundle_holds_every_member_and_its_hourly_choices():

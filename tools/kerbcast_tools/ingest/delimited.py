@@ -66,7 +66,7 @@ def _find_table(lines: list[str], layout: Layout) -> tuple[Layout, str, Header, 
         lines = _as_delimited("".join(lines).encode(), layout).decode().splitlines(keepends=True)
     found = []
     for mark in [_INSERTED] if rewritten else [layout.separator] if layout.separator else _SEPARATORS:
-        if given or any(mark in line for line in lines):
+        if given or mark == "," or any(mark in line for line in lines):
             rows, before = _split(lines, mark)
             header, own = locate_header(rows, before, layout), layout
             if layout.header_line is None and (header is None or header.first_data > 1) and begins_with_data(rows):

@@ -67,12 +67,13 @@ def _has_numbers(row: Row) -> bool:
 def _header_above(rows: list[Row], is_data: Callable[[Row], bool]) -> Header | None:
     filled = [i for i, row in enumerate(rows) if (any(row) and not row[0].startswith("#")) or sum(map(bool, row)) > 1]
     dated = {i for i in filled if is_data(rows[i])}
+    one_column = all(len(row) <= 1 for row in rows)  # as in a log of the times at which vehicles passed
     best: tuple[tuple[int, bool, int], Header] | None = None
     for place, i in enumerate(filled):
         names, width = rows[i], sum(map(bool, rows[i]))
         named = _names_time(names)
         numbers = sum(bool(re.fullmatch(r"[-+\d.,]+", cell)) for cell in names)
-        if width < (1 if len(names) > 1 else 2) or (
+        if width < (1 if len(names) > 1 or (named and one_column) else 2) or (
             i in dated and not (named and numbers > 1 and not has_date(names[0]))
         ):
             continue

@@ -92,7 +92,8 @@ def _forecast(trial: Trial, name: str, label: str) -> Chart:
 def _by_hour(summary: dict[str, Any], metric: str, label: str) -> Axes:
     axes, greys = _axes(label), iter(_GREYS)
     for i, (name, model) in enumerate(summary["models"].items()):
-        colour, line = (_COLOURS[i % len(_COLOURS)], "-") if model["bundle_bytes"] else next(greys)
+        is_model = model["bundle_bytes"] or name == "lightgbm"
+        colour, line = (_COLOURS[i % len(_COLOURS)], "-") if is_model else next(greys)
         if model["overall"][metric] is not None:
             values = [np.nan if entry[metric] is None else entry[metric] for entry in model["by_hour"]]
             axes.plot(range(24), values, line, color=colour, linewidth=1.6 if line == "-" else 1.1, label=name)
