@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -80,7 +81,9 @@ def _race(history: History, recipe: Recipe, fits: int) -> bytes:
 
 
 def _measure(arguments: argparse.Namespace, folder: Path) -> None:
-    subprocess.run([sys.executable, "-m", "kerbcast", "compile"], stdout=subprocess.DEVNULL, check=False)
+    command = [sys.executable, "-m", "kerbcast", "compile"]
+    if subprocess.run([*command, "--check"], capture_output=True, check=False).returncode:
+        subprocess.run(command, stdout=subprocess.DEVNULL, check=False)
     flags.say(f"{platform.machine()}, Python {platform.python_version()}, {extension.backend()} kernels")
     fits = 3 if arguments.long else 1
     if arguments.history:
@@ -112,6 +115,9 @@ def main() -> None:
     arguments = parser.parse_args()
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # inherited by the service, the broker and the peers
     with tempfile.TemporaryDirectory() as name:
+        (Path(name) / "compiled").mkdir()
+        for path in extension.compiled_path().parent.glob(f"{extension.COMPILED_NAME}.*"):  # it may spare compiling
+            shutil.copy(path, Path(name) / "compiled")
         os.environ |= {"KERBCAST_COMPILED": f"{name}/compiled", "KERBCAST_CACHE": f"{name}/cache"}
         _measure(arguments, Path(name))
 

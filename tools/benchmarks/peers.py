@@ -9,6 +9,7 @@ import lightgbm
 import numpy as np
 import pandas as pd
 from mlforecast import MLForecast
+from mlforecast.lag_transforms import SeasonalRollingMean
 from river import linear_model, optim, preprocessing, time_series
 
 from benchmarks.in_process import Contender
@@ -24,7 +25,7 @@ _IMPORT = "import mlforecast, lightgbm; print(open('/proc/self/status').read().s
 
 
 class Mlforecast(Contender):
-    """A direct L1 model for each horizon, on recent, daily and weekly lags and the local calendar. It has no band."""
+    """A direct L1 model for each horizon, on recent, daily and weekly lags, weekly means and the local calendar."""
 
     def __init__(self, past: History, live: History, task: Task) -> None:
         times, values = np.append(past.times, live.times), np.append(past.values, live.values)
@@ -43,6 +44,7 @@ class Mlforecast(Contender):
             {"forecast": trees},
             freq=f"{self._interval_s}s",
             lags=[*range(1, LAGS + 1), day, 7 * day],
+            lag_transforms={7 * day + 1 - step: [SeasonalRollingMean(7 * day, WEEKS, 1)] for step in (0, *self._steps)},
             date_features=["hour", "minute", "dayofweek"],
         )
         self._model.fit(self._past, horizons=self._steps)

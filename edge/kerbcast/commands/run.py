@@ -28,6 +28,8 @@ def run(arguments: argparse.Namespace) -> int:
     for number in () if arguments.check else signals:
         signal.signal(number, lambda number, _: early.append(number))
 
+    # Where dnspython happens to be installed, paho would load it for nothing.
+    sys.modules.setdefault("dns", None)  # type: ignore[arg-type]
     from kerbcast.box import memory
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.config.settings import input_problems, read_config

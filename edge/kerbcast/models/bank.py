@@ -240,7 +240,7 @@ class Bank(DayTable):
 
     def _add_days_spanning(self, runs: list[tuple[int, int]]) -> None:
         """Extend the day table over runs of readings, each a first and a last time, and over their targets."""
-        days = self.days.tolist()
+        days = self.days[-1:].tolist()
         for start, end in runs:
             date = self.calendar.date(start)
             first = days[-1][DATE] + 1 if days else date
@@ -248,18 +248,19 @@ class Bank(DayTable):
             first += 7 * max((date - first - LATE_DAYS - 1) // 7, 0)
             last = self.calendar.date(end + self.reach * self.calendar.interval_s)
             days += [[*day, 0] for day in map(self.calendar.day, range(first, last + 1)) if day.length]
-        self._lay_out(np.array(days, np.int64), len(days) > _MAX_DAYS)
+        table = np.concatenate([self.days[:-1], np.array(days, np.int64)])
+        self._lay_out(table, len(table) > _MAX_DAYS)
 
     def _lay_out(self, days: Ints2, evict: bool) -> None:
-        kept = self.values[self.margin : self._end].copy()
+        filled = self._end
         if evict:
             gone = int(days[:-KEEP_DAYS, LENGTH].sum())
-            days, kept = days[-KEEP_DAYS:].copy(), kept[gone:]
+            days, filled = days[-KEEP_DAYS:].copy(), max(filled - gone, self.margin)
+            self.values[self.margin : filled] = self.values[self.margin + gone : filled + gone]
             self.head = max(self.head - gone, self.margin - 1)
             self.dropped += gone
         self._set_days(days)
-        self.values[self.margin : self._end] = np.nan
-        self.values[self.margin : self.margin + len(kept)] = kept
+        self.values[filled : self._end] = np.nan
 
     def make_room(self) -> None:
         """Evict the oldest days before a reading has to. That derives the whole year again, so each series has its own

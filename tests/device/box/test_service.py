@@ -30,11 +30,10 @@ def test_run_publishes_what_replay_prints(broker, new_box, new_client, tmp_path,
 
 def test_a_broker_that_speaks_only_3_1_1_is_found_out(new_box, new_client, closing):
     broker = closing(EmbeddedBroker())
-    box = new_box(broker.url)
+    box, client = new_box(broker.url), new_client(broker)
     box.spawn()
     assert kerbcast("watch", "--broker", broker.url, "--seconds", 1).code == 0
     assert box.until(lambda status: status["connected"])["last_connection_error"] is None
-    client = new_client(broker)
     client.feed(series.live(1))
     assert client.forecast_from(CUT)["seq"] == 1
 

@@ -97,3 +97,9 @@ def test_a_faulty_layout_is_named(tmp_path, text, said):
     (tmp_path / "a.csv").write_text("\n".join(hourly("t,n", "2025-01-21 {h}:00,{n}")))
     done = kerbcast("ingest", tmp_path / "a.csv", "--timezone", "UTC", "--layout", tmp_path / "own.toml")
     assert done.code and said in done.err and not done.out.partition("\n")[2]
+
+
+def test_a_table_of_one_day_has_a_row_a_station(ingest):
+    header = "Name / Date: 2025_01_21;" + ";".join(f"{hour}:00" for hour in HOURS)
+    rows, _ = ingest([*daily(header, "Elm;", ";"), *daily("", "Oak;", ";")], "--variable", "flow")
+    assert [(time, name, value) for time, name, _, value in rows] == the_day("Elm") + the_day("Oak")

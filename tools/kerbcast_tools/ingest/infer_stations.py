@@ -139,6 +139,9 @@ def _columns(table: Table, layout: Layout, free: list[int], values: list[int], n
     labels = [i for i in candidates if i not in stations and seen.columns[i].is_label]
     if layout.vehicles:
         return stations
+    if not stations and seen.rows > 1 and _kinds(seen.head, times) == 1:  # one day's table names each station once
+        names = [i for i in candidates if len(seen.columns[i].values) == seen.rows and not table.mostly(i, is_number)]
+        stations = names[:1]
     stations += _resolving(seen, times, stations, labels, values[:30])
     return stations or _unclashing(table, seen, labels)
 

@@ -18,7 +18,7 @@ QUANTILES = np.array([0.25, 0.5, 0.75])
 PAPER_MULTIPLES = np.array([1 / 8, 1 / 4, 1 / 2, 1, 2])
 WIDE_MULTIPLES = np.array([1 / 32, 1 / 8, 1 / 2, 2, 8])
 _FOLD_DAYS = 14
-_STACK_SLIDE_DAYS = 4  # of 80, so little is lost, and solving is most of the work that a reading causes
+_STACK_SLIDE_DAYS = 6  # of 80, so little is lost, and solving is most of the work that a reading causes
 
 
 def _part(training: TrainingSet, features: list[tuple[int, int, int]], horizons: range, **settings: Any) -> Part:
