@@ -1,6 +1,8 @@
-"""Whether the box has the memory for its series."""
+"""The box's memory: whether there is enough for its series, and giving back what is free."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -38,3 +40,9 @@ def shortage(intervals_s: list[int], allowed: int) -> list[str]:
         f"{len(intervals_s)} series need about {needed / 1e6:,.0f} MB once they hold a year, and {allowed / 1e6:,.0f} "
         "MB are allowed; serve fewer, or raise the unit's MemoryMax"
     ]
+
+
+def give_back_heap() -> None:
+    """Loading bundles and state leaves freed memory behind, which glibc would keep."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from kerbcast.box import systemd
+from kerbcast.box import memory, systemd
 from kerbcast.box.brokers import UPLINK, Brokers
 from kerbcast.box.config.settings import Config
 from kerbcast.box.faults import Faults, Refusals, log
@@ -108,6 +108,7 @@ class Service:
         self._readings.series_changed()
         self._brokers.configure(self._config)
         self._journal.commit()
+        memory.give_back_heap()
 
     def _reload(self) -> None:
         """Apply the TOML file, as far as that can be done while running, and read the bundle folder again."""

@@ -7,7 +7,6 @@ minutes a digest of its id.
 
 import math
 from dataclasses import asdict, dataclass
-from statistics import median
 from typing import Any, NamedTuple
 
 from kerbcast.clock import HOUR_S, Calendar
@@ -112,7 +111,10 @@ class VehicleCounter:
         return counts
 
     def _beats_were_missed(self, time: float) -> bool:
-        return bool(self._beat_gaps) and time - self.newest > _MISSED_BEATS * median(self._beat_gaps) + 5
+        return (
+            bool(self._beat_gaps)
+            and time - self.newest > _MISSED_BEATS * sorted(self._beat_gaps)[len(self._beat_gaps) // 2] + 5
+        )
 
     def sign_of_life(self, time: float, wait_s: float = LATE_S) -> list[Count]:
         """Any event of the device that is not a vehicle to count."""

@@ -14,14 +14,14 @@ LAG_DAYS = 56
 _FITTED_DAYS = 112
 
 
-def forecast_weights(scores: Doubles) -> Doubles:
+def forecast_weights(scores: Doubles, fitted_days: int = _FITTED_DAYS) -> Doubles:
     """Weights on the last LAG_DAYS scores, yesterday first. Scores are centred, so there is no intercept."""
     weights = np.zeros(LAG_DAYS)
     if len(scores) < 3 * WEEK or np.std(scores) < 1e-9:  # too little to fit: the thesis's commonest choice
         weights[WEEK - 1] = len(scores) >= WEEK
         return weights
     scale = float(np.std(scores))
-    series = scores[-_FITTED_DAYS:] / scale
+    series = scores[-fitted_days:] / scale
     # AIC cannot compare orders of differencing, so that is settled first: by whether it shrinks the variance.
     differenced = int(np.var(series[WEEK:] - series[:-WEEK]) < np.var(series))
     with warnings.catch_warnings():
