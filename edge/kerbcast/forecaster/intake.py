@@ -99,7 +99,10 @@ class Intake:
                 for at, each in values.items()
             ]
         self._span_s, self._lane_count = span, sample.lanes
-        return [closed for at, each in values.items() for closed in self._gather(sample, at, each, estimated)]
+        gathered = [closed for at, each in values.items() for closed in self._gather(sample, at, each, estimated)]
+        # Earlier intervals that a total's rise was shared over are not arrivals of their own.
+        shared_before = calendar.floor(time) if estimated else 0
+        return [closed._replace(corrects=True) if closed.time < shared_before else closed for closed in gathered]
 
     def _take_event(self, sample: Sample) -> list[Count]:
         counter, time = self.vehicles, sample.time

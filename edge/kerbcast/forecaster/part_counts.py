@@ -36,10 +36,14 @@ class PartCounts:
     firsts: float = 0.0  # sums over the streak
     totals: float = 0.0
     expectations: float = 0.0
+    behind: bool = False  # the last count was for an earlier interval, as after a clock has been set back
 
     def is_part(self, interval: Interval, newest: int, expected: Callable[[int], float]) -> bool:
         """Whether this interval's counts are not to be believed. ``expected`` is the profile, or NaN with none."""
-        if interval.corrects or (interval.time < newest and not self.cause):
+        if interval.corrects:
+            return False
+        catching_up, self.behind = self.behind and interval.time == newest, interval.time < newest
+        if (self.behind or catching_up) and not self.cause:
             return False
         value = -1.0 if math.isnan(interval.value) else interval.value
         if interval.time != self.time:

@@ -171,7 +171,7 @@ class Timeline:
                 self._fill([interval])
             self.ignored["old"] += 1
             return []
-        repeat = same or (math.isnan(interval.value) and self._gap_holding(time) is None)
+        repeat = same or (math.isnan(interval.value) and not (self._gap_holding(time) or self._cancelled_by(time)))
         # On a timeline that differs from the newest, a value may still be the same by chance.
         if repeat and not any(self._state.compare(held.time, held.value) is False for held in self.held[:PROOFS]):
             self._fill_from_held()
@@ -192,7 +192,9 @@ class Timeline:
         doubtful = gap is not None and self.newest - gap.start <= PROOFS * self._interval_s and not self.witnessed
         if len(self.held) < (1 if doubtful and gap and gap.start - first > DAY_S else PROOFS):
             return False
-        if self._cancelled_by(first) or self._agrees_with_box(last):
+        # A running total's first rise is shared with the interval that had the wrong stamp, which so comes first.
+        starts = self.held[: 1 if self.held[0].whole else 2]
+        if any(self._cancelled_by(start.time) for start in starts) or self._agrees_with_box(last):
             return True
         if last + self._interval_s >= (gap.start if gap else self.newest + self._interval_s):
             return False  # they lead up to what is there, as late readings do
