@@ -11,8 +11,8 @@ from kerbcast.clock import DAY_S
 from kerbcast.models.bank import KEEP_DAYS
 from kerbcast.models.track_memory import bytes_kept
 
-_SERVICE_BYTES = 160e6  # with the JIT, and room to derive one series again
-_SERIES_BYTES, _SLOT_BYTES = 0.5e6, 900  # beside the bank: its trees, and its kernel for each slot of the day
+_SERVICE_BYTES = 110e6  # compiled ahead, and with room to derive one series again
+_SERIES_BYTES, _SLOT_BYTES = 0.55e6, 1000  # beside the bank: its trees, and its kernel for each slot of the day
 
 
 def allowed_bytes(groups: Path = Path("/sys/fs/cgroup")) -> int:

@@ -23,14 +23,13 @@ from kerbcast.kernels.starter import Experience
 from kerbcast.models.day_table import DayTable
 from kerbcast.models.regimes import Regimes, to_base
 from kerbcast.models.scratch import scratch
-from kerbcast.models.track_memory import KEPT_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
+from kerbcast.models.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
 
 KEEP_DAYS = 371
 LATE_DAYS = 7
 _MEDIAN_DAYS = 28
 _SLACK_DAYS = 7  # room for the days that gather between evictions
 _MAX_DAYS = KEEP_DAYS + _SLACK_DAYS
-_READ_BACK_DAYS = 6  # from the head, in any track
 _LONGEST_CHANGE_HOURS = 3
 
 
@@ -138,7 +137,7 @@ class Bank(DayTable):
     def read_far_back(self, tracks: Iterable[int]) -> None:
         """A model reads these tracks anywhere in the bank, through ``layout.read_past``."""
         for track in set(tracks) - WORKED_OUT_AGAIN:
-            self.memory.keep(track, _MAX_DAYS + 4)
+            self.memory.keep(track, 2 * _MAX_DAYS)
 
     def last_position_until(self, time: int) -> int:
         """The newest position, up to the head, that is no later than a time; ``margin - 1`` if there is none."""
@@ -274,7 +273,7 @@ class Bank(DayTable):
             self.revision += 1
             self.rewritten = first if self.rewritten is None else min(first, self.rewritten)
         self.head = head
-        if self._resident and min(first - 1, head - _READ_BACK_DAYS * self.slots) < self._resident:
+        if self._resident and min(first - 1, head - READ_BACK_DAYS * self.slots) < self._resident:
             first = self.margin
             self._set_resident(0)
         if self.is_young and first <= self._typical_from:

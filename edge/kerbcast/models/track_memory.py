@@ -1,5 +1,6 @@
 """The memory behind a bank's tracks. Most are read only days back, so their older pages are given back."""
 
+import math
 import mmap
 import sys
 from contextlib import suppress
@@ -8,15 +9,16 @@ import numpy as np
 
 from kerbcast.kernels.layout import DAILY, EXPECTED, FAST, FILLED, MEDIUM, NOISE, RESIDUAL, SLOW, SPREAD, VALUE
 
-KEPT_DAYS = 9  # a late reading may come from a week back
+KEPT_DAYS = 8  # a late reading may come from a week back
+READ_BACK_DAYS = 6  # at least this many are there behind the head, in every track
 WORKED_OUT_AGAIN = frozenset({RESIDUAL, FAST, MEDIUM})  # by ``layout.read_past``
 _ALWAYS_KEPT = len((VALUE, FILLED, EXPECTED))
 _ITEM = 4
 
 
 def stride_bits(slots: int) -> int:
-    """FAST and MEDIUM are kept about once a quarter of an hour, from where the rest can be worked out."""
-    return max(slots // 96 - 1, 0).bit_length()
+    """FAST and MEDIUM are kept at every position of a 15-minute series, every 4th at 5 minutes, and every 64th at 1."""
+    return round(1.5 * math.log2(max(slots / 96, 1)))
 
 
 def bytes_kept(slots: int, days: int) -> int:
@@ -38,7 +40,7 @@ class TrackMemory:
     def keep(self, track: int, days: int) -> None:
         """A model reads this track this many days back."""
         if track in self._extra_days:
-            self._extra_days[track] = max(self._extra_days[track], days)
+            self._extra_days[track] = max(self._extra_days[track], days - READ_BACK_DAYS + 2)
 
     def give_back(self, before: int) -> None:
         """What lies before this position, in each track that no model reads further back."""
