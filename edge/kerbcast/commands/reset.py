@@ -5,7 +5,7 @@ It works whether or not the service is running. Messages go on from the same seq
 
 import argparse
 
-from kerbcast.clock import Calendar, parse_stamp
+from kerbcast.clock import Calendar, format_time, parse_stamp
 from kerbcast.commands.state_flags import add_state_flags, state_folder
 from kerbcast.errors import ReadingError, UsageError
 from kerbcast.series import VARIABLES
@@ -34,5 +34,6 @@ def run(arguments: argparse.Namespace) -> int:
         for series, zone in chosen_series(command, arguments.stations, arguments.variable).items():
             until = min(Calendar(zone, 60).times_at_wall(time)) if local else time
             reply = command({"command": "reset", "series": series, "time": until})
-            print(f"{series}: its newest interval is now {reply['origin']}")
+            empty = reply["origin"] == format_time(0)
+            print(f"{series}: " + ("it holds no reading" if empty else f"its newest interval is now {reply['origin']}"))
     return 0

@@ -8,7 +8,7 @@ import json
 from typing import Any
 
 from kerbcast.box.local_socket import fetch_status
-from kerbcast.clock import format_duration
+from kerbcast.clock import format_duration, format_time
 from kerbcast.commands.state_flags import add_state_flags, state_folder
 from kerbcast.errors import KerbcastError
 from kerbcast.series import printable
@@ -37,7 +37,8 @@ def _lines(status: dict[str, Any]) -> list[str]:
             f"{format_duration(s['horizon_s'])} ahead MAE {s['mae']:g}, coverage {s['coverage']:.0%}"
             for s in series["scores"][:1]
         ]
-        facts = [f"detector {series['detector']}", f"bundle {series['bundle']}", f"origin {series['origin']}", *scores]
+        origin = "no reading yet" if series["origin"] == format_time(0) else f"origin {series['origin']}"
+        facts = [f"detector {series['detector']}", f"bundle {series['bundle']}", origin, *scores]
         if "clock_offset_s" in series:
             facts.append(f"stamps {series['clock_offset_s']:+} s off the grid")
         if "regime_since" in series:
