@@ -44,7 +44,8 @@ class LocalServer:
             self._socket.close()
             raise KerbcastError(f"another kerbcast is already running on {state}") from None
         self._socket.listen()
-        threading.Thread(target=self._serve, name="local socket", daemon=True).start()
+        self._thread = threading.Thread(target=self._serve, name="local socket", daemon=True)
+        self._thread.start()
 
     def _serve(self) -> None:
         while True:
@@ -73,6 +74,7 @@ class LocalServer:
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
         self._socket.close()
+        self._thread.join(1)  # the address stays taken until the thread has left ``accept``
 
 
 def _exchange(state: Path, request: Json | None) -> Json | None:
