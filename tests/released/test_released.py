@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+
 from tests.rig.box import READING
 from tests.rig.command import kerbcast
 
