@@ -144,6 +144,10 @@ class Calendar:
         first, second = (int(local.replace(fold=fold).timestamp()) for fold in (0, 1))
         return {first, max(first, second)}
 
+    def nearest_at_wall(self, wall: int, near: float) -> int:
+        """Of ``times_at_wall``, the one nearest to another time."""
+        return min(self.times_at_wall(wall), key=lambda time: abs(time - near))
+
     def floor(self, time: int) -> int:
         return time - (time - self.phase_s) % self.interval_s
 

@@ -33,9 +33,7 @@ class Served:
         """Run what the bundle folder and the orders obeyed say should run. Returns the series that are new."""
         journal, new = self.journal, []
         if not journal.forecasters:  # say so first, as loading too many may get the process killed
-            self._check_memory(
-                {b.task.series: b.task.calendar.interval_s for b in scan_bundles(self.installed.folder, [])}
-            )
+            self._check_memory([each.task.calendar.interval_s for each in scan_bundles(self.installed.folder, [])])
         chosen = self.installed.survey(journal.forecasters)
         for series in journal.forecasters.keys() - chosen.keys():
             journal.retire(series)
@@ -50,11 +48,11 @@ class Served:
                 journal.replace(forecaster)
                 log.info("%s now runs bundle %s", series, forecaster.bundle_id)
             systemd.notify("WATCHDOG=1\nEXTEND_TIMEOUT_USEC=60000000")
-        self._check_memory({series: each.interval_s for series, each in journal.forecasters.items()})
+        self._check_memory([each.interval_s for each in journal.forecasters.values()])
         return new
 
-    def _check_memory(self, intervals_s: dict[SeriesId, int]) -> None:
-        self._faults.replace_all("memory", memory.shortage(list(intervals_s.values()), memory.allowed_bytes()))
+    def _check_memory(self, intervals_s: list[int]) -> None:
+        self._faults.replace_all("memory", memory.shortage(intervals_s, memory.allowed_bytes()))
 
     def command(self, request: dict[str, Any]) -> dict[str, Any]:
         """``list`` the series, ``export`` one's readings, or ``reset`` one to a time. Requests and replies are JSON."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 from kerbcast.clock import format_time
-from kerbcast.forecaster.grid import JITTER_S
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
 _LONGEST_GAP_S = 60.0
@@ -21,8 +20,8 @@ def describe_series(forecaster: SeriesForecaster, problems: list[str]) -> dict[s
     entry["timezone"] = task.calendar.timezone
     if problems:
         entry["problems"] = problems
-    if abs(forecaster.intake.grid.offset_s) > JITTER_S:
-        entry["clock_offset_s"] = round(forecaster.intake.grid.offset_s)
+    if offset_s := forecaster.intake.grid.notable_offset_s:
+        entry["clock_offset_s"] = offset_s
     if regimes.current.size:
         entry["regime_since"] = format_time(regimes.eras[-1].start)
     return entry

@@ -20,12 +20,20 @@ class StampGrid:
     last_stamp: int = 0
     local_times: dict[str, int] = field(default_factory=dict)  # each lane's last stamp, if they come with no offset
 
+    @property
+    def notable_offset_s(self) -> int | None:
+        """The offset as messages give it; None while it is within the usual jitter."""
+        return round(self.offset_s) if abs(self.offset_s) > JITTER_S else None
+
+    def error_of(self, start: int, span: int, calendar: Calendar) -> float:
+        """How far a stamp lies from the nearest place on the grid, beyond the offset."""
+        return (start - self.offset_s - calendar.phase_s + span / 2) % span - span / 2
+
     def start_of(self, sample: Sample, span: int, calendar: Calendar) -> int:
         """The start of the sample's span by the detector's clock, in UTC but not yet on the grid."""
         stamp = sample.time
         if sample.local:  # in the hour that the clocks repeat, take the pass that carries on from the last stamp
-            coming = self.local_times.get(sample.lane, 0) + span
-            stamp = min(calendar.times_at_wall(stamp), key=lambda time: abs(time - coming))
+            stamp = calendar.nearest_at_wall(stamp, self.local_times.get(sample.lane, 0) + span)
         return stamp - span * (sample.ends or sample.measure == TOTAL)
 
     def is_crowded(self, start: int, span: int) -> bool:
@@ -36,7 +44,7 @@ class StampGrid:
     def place(self, start: int, span: int, calendar: Calendar) -> tuple[int, float]:
         """The nearest place on the grid, and the offset that it shows."""
         plain = (start - calendar.phase_s + int(_EARLIEST * span)) % span - int(_EARLIEST * span)
-        error = (start - self.offset_s - calendar.phase_s + span / 2) % span - span / 2
+        error = self.error_of(start, span, calendar)
         followed = round(start - self.offset_s - error)
         # The offset starts afresh at a break in the stamps, and when the detector's clock has been set right.
         broken = not self.newest or (abs(followed - self.newest) > 2 * span and abs(error) > JITTER_S)

@@ -107,7 +107,7 @@ class Intake:
     def _take_event(self, sample: Sample) -> list[Count]:
         counter, time = self.vehicles, sample.time
         if sample.local:  # in the hour that the clocks repeat, take the pass nearest to the last event
-            time = min(self._task.calendar.times_at_wall(time), key=lambda each: abs(each - counter.newest))
+            time = self._task.calendar.nearest_at_wall(time, counter.newest)
         instant = time + sample.fraction_s
         if sample.measure != VEHICLE:
             return counter.heartbeat(instant) if sample.measure == HEARTBEAT else counter.sign_of_life(instant)
@@ -131,7 +131,7 @@ class Intake:
     def _stands_for_interval(self, sample: Sample, start: int) -> bool:
         """Of averages, rates or totals that come more often than the interval, the one on the grid is taken."""
         grid, span = self.grid, self._interval_s
-        error = (start - grid.offset_s - self._task.calendar.phase_s + span / 2) % span - span / 2
+        error = grid.error_of(start, span, self._task.calendar)
         if abs(error) <= (max(JITTER_S, (start - grid.last_stamp) / 2) if sample.polled else JITTER_S):
             return True
         grid.last_stamp = start

@@ -6,7 +6,6 @@ from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, format_time
 from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster import messages
-from kerbcast.forecaster.grid import JITTER_S
 from kerbcast.forecaster.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
 from kerbcast.forecaster.intake import Intake, Interval
 from kerbcast.forecaster.messages import Message, MessageWriter
@@ -196,8 +195,8 @@ class SeriesForecaster:
         made = [self.writer.forecast(learned.time, observed, reason, rows)]
         if self.lanes_out:
             made[0]["lanes_out"] = list(self.lanes_out)
-        if abs(self.intake.grid.offset_s) > JITTER_S:
-            made[0]["clock_offset_s"] = round(self.intake.grid.offset_s)
+        if offset_s := self.intake.grid.notable_offset_s:
+            made[0]["clock_offset_s"] = offset_s
         if not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S and learned.knows_a_day():
             self.day_hour = self._hour_ahead()
             curves = learned.day.forecast(bank.head + 1, reaches_zero=state == ZEROS)

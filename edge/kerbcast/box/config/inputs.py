@@ -89,7 +89,7 @@ class Input:
     def _events(self, topic: str, record: Any, received: float | None, key: str) -> Parsed:
         """A record that the filters stop is no vehicle, but still shows that the device is alive."""
         instant = (received or 0.0, False) if self.box_clock else parse_instant(need(record, self.start_field))
-        found = find(record, self.fields["speed"]) if "speed" in self.fields else None
+        found = find(record, self.fields["speed"])
         speed = None if found is ABSENT or found in self.missing else value_or_refusal("the speed", found)
         unit = _UNIT_SPELLINGS.get(str(find(record, self.speed_unit_field)).lower(), self.units["speed"])
         common = self.common._replace(received=received, unit=unit, key=key)
@@ -189,7 +189,7 @@ def read_input(section: Section) -> Input:
         raise section.error("start_field", 'or end_field is needed; or clock = "box", if the detector sends no time')
     fields = {variable: path for variable in VARIABLES if (path := section.text(f"{variable}_field"))}
     if kind in EVENTS:
-        fields = {"flow": ""} | {"speed": fields.get("speed", "speed")}
+        fields = {"flow": "", "speed": fields.get("speed", "speed")}
     elif not fields:
         raise section.error("flow_field", "or another variable's field is needed")
     lanes = section.number("lanes", 1, 1, MAX_LANES)
