@@ -89,11 +89,11 @@ def _check_sheet_sizes(source: Source) -> None:
             with archive.open(name) as member:
                 tail = b""
                 while chunk := member.read(1 << 22):
-                    for batch, number in dict(
+                    for letters, number in dict(
                         re.findall(rb"""\br=["']([A-Za-z]{1,3})(\d{1,7})["']""", tail + chunk)
                     ).items():
                         rows = max(rows, int(number))
-                        columns = max(columns, sum((queued % 32) * 26**i for i, queued in enumerate(batch[::-1])))
+                        columns = max(columns, sum((letter % 32) * 26**i for i, letter in enumerate(letters[::-1])))
                     tail = chunk[-20:]
             if rows * columns > MAX_CELLS or archive.getinfo(name).file_size > 50 * MAX_CELLS:
                 raise FileError(f"has a sheet of more than {MAX_CELLS:,} cells, which is the limit; save it as CSV")

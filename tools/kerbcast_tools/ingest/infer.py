@@ -33,7 +33,7 @@ def work_out(table: Table, hints: Hints) -> None:
     free = [i for i in free if table.name_of(i) not in (layout.variable_column, layout.vehicle_id)]
     if hints.wide and layout.station_columns is None:
         layout = replace(layout, station_columns=())
-    table.layout = layout = infer_stations(table, layout, free, values, named_by_user=bool(layout.station))
+    table.layout = layout = infer_stations(table, layout, free, values)
     if layout.values is None:
         free = [i for i in free if i not in map(table.index, layout.station_columns or ())]
         table.layout = layout = replace(layout, values=tuple(infer_values.unnamed_values(table, hints, layout, free)))

@@ -104,22 +104,20 @@ def _unclashing(table: Table, seen: Survey, labels: list[int]) -> list[int]:
     return []
 
 
-def infer_stations(table: Table, layout: Layout, free: list[int], values: list[int], named_by_user: bool) -> Layout:
+def infer_stations(table: Table, layout: Layout, free: list[int], values: list[int]) -> Layout:
     """``free`` are the columns with no other use. ``values`` are those known to be readings, if any are."""
     if layout.station_columns is None:
-        layout = replace(
-            layout, station_columns=tuple(map(table.name_of, _columns(table, layout, free, values, named_by_user)))
-        )
+        layout = replace(layout, station_columns=tuple(map(table.name_of, _columns(table, layout, free, values))))
     if layout.station_in_titles is None and not layout.station_columns:
         found = tuple(pattern for pattern in _IN_TITLES if re.search(pattern, table.title_text, re.IGNORECASE))
         layout = replace(layout, station_in_titles=found[:1] or None)
     return layout
 
 
-def _columns(table: Table, layout: Layout, free: list[int], values: list[int], named_by_user: bool) -> list[int]:
+def _columns(table: Table, layout: Layout, free: list[int], values: list[int]) -> list[int]:
     header, times = table.header, [table.index(column) for column in layout.time_columns]
     plain = [i for i in free if key(header[i]) == "station"][:1]
-    if named_by_user:
+    if layout.station:
         return plain
     candidates = [i for i in free if i not in values and _could_be_label(table, i)]
     if candidates == plain:
