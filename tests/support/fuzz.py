@@ -45,7 +45,7 @@ def main(cases, paths):
                 refused += 1
                 continue
             for _ in range(5):
-                encode(machine.take(Sample(machine.time + machine.interval_s, 30)))
+                encode(machine.feed(Sample(machine.time + machine.interval_s, 30)))
     print(refused)
 
 

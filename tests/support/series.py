@@ -64,7 +64,7 @@ def with_values(source, values):
 
 
 def feed(subject, readings):
-    return [message for time, value in readings for message in subject.take(Sample(time, value))]
+    return [message for time, value in readings for message in subject.feed(Sample(time, value))]
 
 
 def of_kind(messages, kind):

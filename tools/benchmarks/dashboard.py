@@ -44,7 +44,7 @@ def _intervals(days: int) -> list[list[Message]]:
     history, cut = synthetic.station("s0", days=8 + days), synthetic.START + 7 * DAY_S
     content = train_bundle(history.between(0, cut), Recipe(synthetic.TIMEZONE, parse_model("auto")))
     forecaster = SeriesForecaster(read_bundle(content, "benchmark"))
-    return [forecaster.take(Sample(*reading)) for reading in history.between(cut, LAST_TIME).readings()]
+    return [forecaster.feed(Sample(*reading)) for reading in history.between(cut, LAST_TIME).readings()]
 
 
 def _fill(folder: Path, intervals: list[list[Message]], count: int) -> None:

@@ -11,7 +11,6 @@ from kerbcast.arrays import Doubles2
 from kerbcast.box.state.journal import SNAPSHOT_EVERY
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, format_time
-from kerbcast.forecaster.messages import encode
 from kerbcast.forecaster.reading import Sample, parse_reading
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.snapshot import take_snapshot
@@ -80,7 +79,7 @@ def payloads(history: History) -> list[str]:
 
 
 class Kerbcast(Contender):
-    """Each reading goes from its JSON text to its messages' text."""
+    """Each reading goes from its JSON text to its forecast's text."""
 
     def __init__(self, past: History, live: History, recipe: Recipe) -> None:
         self._past, self._recipe, self._texts, self._published = past, recipe, payloads(live), list[str]()
@@ -94,12 +93,12 @@ class Kerbcast(Contender):
     def serve(self, number: int) -> None:
         sample = parse_reading(self._texts[number], self._past.series.station)[0][1]
         assert isinstance(sample, Sample)
-        messages = self._forecaster.take(sample)
-        ready = [encode(message) for message in messages]
-        self._published.append(ready[0])
+        self._forecaster.take(sample)
+        self._published.append(self._forecaster.writer.collect()[0].text)
 
     def settle(self, number: int) -> None:
         self._forecaster.prepare()
+        self._forecaster.writer.collect()  # the day's curve, once an hour
         if (number + 1) % SNAPSHOT_EVERY == 0:
             take_snapshot(self._forecaster)
 

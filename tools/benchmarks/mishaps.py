@@ -42,14 +42,15 @@ def _states(content: bytes, test: History, fault: str = "") -> tuple[list[tuple[
         turn, within = divmod(time - midnight - _FAULT_FROM_S, 3 * DAY_S)
         if fault and within < _FAULT_S:
             began.setdefault(turn, time)
-            messages = (
-                forecaster.silence(1) if fault == SILENT else forecaster.take(Sample(time, held * (fault == STUCK)))
-            )
+            if fault == SILENT:
+                forecaster.silence(1)
+            else:
+                forecaster.take(Sample(time, held * (fault == STUCK)))
         else:
-            held, messages = value or held, forecaster.take(Sample(time, value))
-        announced += [
-            (time, str(message.get("event", message["state"]))) for message in messages if message["kind"] == "detector"
-        ]
+            held = value or held
+            forecaster.take(Sample(time, value))
+        told = (message for message in forecaster.messages() if message["kind"] == "detector")
+        announced += [(time, str(message.get("event", message["state"]))) for message in told]
     return announced, list(began.values())
 
 

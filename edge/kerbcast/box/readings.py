@@ -20,7 +20,6 @@ from kerbcast.clock import format_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.health import SILENT
-from kerbcast.forecaster.messages import Message
 from kerbcast.forecaster.reading import Parsed, parse_reading
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
@@ -84,15 +83,13 @@ class Readings:
             return
         forecasters, causes = self._journal.forecasters, []
         marks = {series: self._marks(forecasters[series]) for series, _ in parsed if series in forecasters}
-        for forecaster, sample, outcome in serve(forecasters, parsed, event.topic, self._refusals):
+        for forecaster, sample, refusal in serve(forecasters, parsed, event.topic, self._refusals):
             feed = self._feeds[forecaster.series]
             feed.samples += 1
-            if isinstance(outcome, ReadingError):
-                feed.useless, feed.why = feed.useless + 1, f"the last was refused: {outcome}"
-            cause = self._note(
-                forecaster, sample, [] if isinstance(outcome, ReadingError) else outcome, marks[forecaster.series]
-            )
-            causes.append(outcome.cause if isinstance(outcome, ReadingError) else cause)
+            if refusal:
+                feed.useless, feed.why = feed.useless + 1, f"the last was refused: {refusal}"
+            cause = self._note(forecaster, sample, marks[forecaster.series])
+            causes.append(refusal.cause if refusal else cause)
             marks[forecaster.series] = self._marks(forecaster)
         # On a shared broker other boxes' stations come too. They are a sign of trouble only while a series goes unfed.
         if causes or (parsed and not all(feed.fed for feed in self._feeds.values())):
@@ -125,17 +122,11 @@ class Readings:
         timeline = forecaster.timeline
         return timeline.newest, timeline.ignored["old"], timeline.ignored["repeat"]
 
-    def _note(
-        self,
-        forecaster: SeriesForecaster,
-        event: JournalInput | None,
-        messages: list[Message],
-        before: tuple[int, int, int],
-    ) -> str:
+    def _note(self, forecaster: SeriesForecaster, event: JournalInput | None, before: tuple[int, int, int]) -> str:
         """Journal an input, and follow what it did. Returns ``old`` if it had readings ignored as that."""
         feed, now = self._feeds[forecaster.series], self._clock()
         if event is not None:
-            self._journal.note(forecaster, event, messages)
+            self._journal.note(forecaster, event)
         moved, old, repeats = (after - earlier for after, earlier in zip(self._marks(forecaster), before, strict=True))
         if old or repeats:
             self.ignored.update(old=old, repeat=repeats)
@@ -159,12 +150,14 @@ class Readings:
             if feed.settle_at is not None and now >= feed.settle_at:
                 forecaster = self._journal.forecasters[series]
                 before = self._marks(forecaster)
-                self._note(forecaster, SETTLE, forecaster.settle(), before)
+                forecaster.settle()
+                self._note(forecaster, SETTLE, before)
             if now >= feed.silent_at:
                 forecaster = self._journal.forecasters[series]
                 intervals, before = 1 + int((now - feed.silent_at) // forecaster.interval_s), self._marks(forecaster)
                 next_at = feed.silent_at + intervals * forecaster.interval_s
-                self._note(forecaster, intervals, forecaster.silence(intervals), before)
+                forecaster.silence(intervals)
+                self._note(forecaster, intervals, before)
                 feed.silent_at = next_at
 
     def problems_of(self, series: SeriesId) -> list[str]:

@@ -4,18 +4,15 @@ from collections.abc import Iterator
 
 from kerbcast.box.faults import Refusals
 from kerbcast.errors import ReadingError, brief
-from kerbcast.forecaster.messages import Message
 from kerbcast.forecaster.reading import Parsed, Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
-Outcome = list[Message] | ReadingError
-
 
 def serve(
     forecasters: dict[SeriesId, SeriesForecaster], parsed: Parsed, where: str, refusals: Refusals
-) -> Iterator[tuple[SeriesForecaster, Sample | None, Outcome]]:
-    """Each sample of a served series, with its messages or why it was refused. The others are passed over."""
+) -> Iterator[tuple[SeriesForecaster, Sample | None, ReadingError | None]]:
+    """Each sample of a served series once it has been taken, and why it was refused, if it was."""
     if parsed and not any(series in forecasters for series, _ in parsed):
         names = ", ".join(dict.fromkeys(series.variable for series, _ in parsed))
         refusals.add(
@@ -24,11 +21,12 @@ def serve(
     for series, sample in parsed:
         if (forecaster := forecasters.get(series)) is None:
             continue
-        outcome: Outcome
-        try:
-            outcome = sample if isinstance(sample, ReadingError) else forecaster.take(sample)
-        except ReadingError as error:
-            outcome = error
-        if isinstance(outcome, ReadingError):
-            refusals.add(where, outcome)
-        yield forecaster, None if isinstance(sample, ReadingError) else sample, outcome
+        refusal = sample if isinstance(sample, ReadingError) else None
+        if isinstance(sample, Sample):
+            try:
+                forecaster.take(sample)
+            except ReadingError as error:
+                refusal = error
+        if refusal:
+            refusals.add(where, refusal)
+        yield forecaster, sample if isinstance(sample, Sample) else None, refusal

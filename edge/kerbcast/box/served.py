@@ -62,7 +62,8 @@ class Served:
         if (forecaster := forecasters.get(SeriesId(*request["series"]))) is None:
             raise KerbcastError(f"{SeriesId(*request['series'])} is not served")
         if request["command"] == "reset":
-            self.journal.replace(forecaster, forecaster.reset(int(request["time"])))
+            forecaster.reset(int(request["time"]))
+            self.journal.replace(forecaster)
             self.journal.commit(everything=True)
             if self.store.failing:
                 raise KerbcastError("the reset could not be saved, as the state cannot be written")

@@ -141,6 +141,8 @@ class Service:
             if now >= next_tick and len(items) < _BATCH:  # a detector is not quiet while its readings wait in the inbox
                 self._readings.check_timers()
             self._seq_check.advance(now)
+            if journal.has_deferred_work and not items:
+                journal.do_deferred_work()
             journal.commit()
             for item in items:
                 if isinstance(item, Received):
@@ -152,9 +154,7 @@ class Service:
                 self._brokers.expire_faults(now)
                 self._publish_status(now)
                 systemd.notify("WATCHDOG=1")
-                journal.snapshot_overdue()
-            if journal.has_deferred_work and not items:
-                journal.do_deferred_work()
+                journal.do_overdue_work()
 
     def _send(self, now: float) -> None:
         if not self._seq_check.busy:
@@ -282,6 +282,8 @@ class Service:
     def _say_farewell(self) -> None:
         """Finish what is on its way, briefly. Readings that come now are left unacknowledged, with the broker."""
         systemd.notify("STOPPING=1")
+        self._journal.post_day_curves()
+        self._journal.commit()
         self._finish_sending(lambda _: self._sender.idle, _FAREWELL_S)
         self._journal.commit(everything=True)
         if (mid := self._brokers.publish_status(self.status())) is not None:

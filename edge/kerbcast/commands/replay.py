@@ -52,7 +52,6 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.faults import Refusals, log
     from kerbcast.box.routing import serve
-    from kerbcast.forecaster.messages import encode
 
     forecasters, problems = load_forecasters(arguments.bundles)
     for fault in {forecaster.learned.stack.fault for forecaster in forecasters.values()} - {None}:
@@ -68,10 +67,11 @@ def run(arguments: argparse.Namespace) -> int:
         except ReadingError as error:
             refusals.add(f"{name} line {number}", error)
             continue
-        for _, _, messages in serve(forecasters, samples, f"{name} line {number}", refusals):
-            if isinstance(messages, list):
-                sys.stdout.writelines(encode(message) + "\n" for message in messages)
-                printed += len(messages)
+        for forecaster, _, _ in serve(forecasters, samples, f"{name} line {number}", refusals):
+            forecaster.write_day()
+            for message in forecaster.writer.collect():
+                sys.stdout.write(message.text + "\n")
+                printed += 1
         if live:
             sys.stdout.flush()
     refused = ", ".join(f"{count:,} {cause}" for cause, count in refusals.counts.items())

@@ -34,7 +34,7 @@ class Forecaster:
         stamp = time.isoformat() if isinstance(time, datetime) else time if isinstance(time, str) else float(time)
         number = None if value is None or value != value else parse_value("the value", float(value))
         start, local = parse_stamp(stamp)
-        return self._series.take(Sample(start, number, local=local))
+        return self._series.feed(Sample(start, number, local=local))
 
     def prepare(self) -> None:
         """Do now the learning that the next ``feed`` would otherwise do first. It changes no message."""

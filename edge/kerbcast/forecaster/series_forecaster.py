@@ -1,5 +1,6 @@
 """One series from end to end: samples in, messages out."""
 
+import json
 import math
 
 from kerbcast.bundle import Bundle
@@ -27,7 +28,10 @@ class SeriesForecaster:
     """What ``run``, ``replay`` and ``backtest`` all drive.
 
     Its state is a function of its bundle and of its inputs, which are the calls of ``take``, ``silence``, ``settle``
-    and ``reset``. Each returns the messages to publish. ``snapshot.py`` saves and restores it.
+    and ``reset``. Each leaves the messages to publish with ``writer``. ``snapshot.py`` saves and restores it.
+
+    Work that a forecast need not wait for is left to ``write_day`` and ``prepare``. The next input does whatever they
+    have not, so the messages are the same whenever they are called.
     """
 
     def __init__(self, bundle: Bundle) -> None:
@@ -50,6 +54,8 @@ class SeriesForecaster:
         """The start of the local hour for which the day curve was last sent."""
         self.unpublished: tuple[float | None, str] | None = None
         """The observation and state of the newest interval, if it was learned as part of a backlog."""
+        self.day_due = False
+        """Whether the newest forecast is still to be followed by a ``day`` message."""
         self._unprepared = False
 
     @property
@@ -65,15 +71,37 @@ class SeriesForecaster:
         """The newest interval that a reading has closed."""
         return self.timeline.newest
 
-    def take(self, sample: Sample) -> list[Message]:
+    def feed(self, sample: Sample) -> list[Message]:
+        """Take a sample, and return all the messages that follow from it."""
+        self.take(sample)
+        return self.messages()
+
+    def messages(self) -> list[Message]:
+        """Collect every message that is due, as a dictionary."""
+        self.write_day()
+        return [json.loads(message.text) for message in self.writer.collect()]
+
+    def take(self, sample: Sample) -> None:
         """Raises ``ReadingError``, having learned nothing, if the sample is refused."""
         self._check_time(sample.time)
         self.prepare()
-        return [message for interval in self.intake.add(sample) for message in self._close(interval, sample.received)]
+        for interval in self.intake.add(sample):
+            self._close(interval, sample.received)
+
+    def write_day(self) -> None:
+        """Write the ``day`` message, if one is due."""
+        if self.day_due:
+            self._write_day(self.state)
+
+    def _write_day(self, state: str) -> None:
+        learned, self.day_due, self.day_hour = self.learned, False, self._hour_ahead()
+        curves = learned.day.forecast(learned.bank.head + 1, reaches_zero=state == ZEROS)
+        self.writer.day(learned.time, learned.day.level, curves)
 
     def prepare(self) -> None:
-        """Do the learning that a forecast need not wait for. If not called, the next input does it first."""
+        """Write the ``day`` message if one is due, and then learn what the next forecast will need."""
         if self._unprepared:
+            self.write_day()
             self._unprepared = False
             if change := self.learned.prepare():
                 self.events.append(messages.regime_event(change))
@@ -88,27 +116,28 @@ class SeriesForecaster:
             return
         raise ReadingError(f"{format_time(time)} is {problem}; check the detector's clock", "time")
 
-    def _close(self, interval: Interval, received: float | None) -> list[Message]:
+    def _close(self, interval: Interval, received: float | None) -> None:
+        self.write_day()
         timeline = self.timeline
         if self.series.variable == "flow" and self.part_counts.is_part(interval, self.time, self.learned.expected):
             if interval.time <= self.time:
-                return self._take_back(interval.time)
+                self._take_back(interval.time)
+                return
             interval = Interval(interval.time, math.nan, whole=False)
         if interval.corrects and self.time - _CORRECTED_S <= interval.time <= self.time:
             timeline.correct(interval)
-            return []
-        return self._move_on(timeline.place(interval, received))
+        else:
+            self._move_on(timeline.place(interval, received))
 
-    def _take_back(self, time: int) -> list[Message]:
+    def _take_back(self, time: int) -> None:
         """The newest count went out as a whole one before the rest came, so its origin is sent again without it."""
         learned = self.learned
-        if not self.timeline.earliest < time == learned.time == learned.value_time:
-            return []
-        learned.withdraw_newest()
-        return self._publish(None, INCOMPLETE, self.state)
+        if self.timeline.earliest < time == learned.time == learned.value_time:
+            learned.withdraw_newest()
+            self._publish(None, INCOMPLETE, self.state)
 
-    def _move_on(self, intervals: list[Interval]) -> list[Message]:
-        timeline, made = self.timeline, []
+    def _move_on(self, intervals: list[Interval]) -> None:
+        timeline = self.timeline
         if timeline.corrections:
             if any(correction.shift_s < 0 for correction in timeline.corrections):
                 self.intake.rewind(self.time)
@@ -117,10 +146,9 @@ class SeriesForecaster:
             timeline.corrections = []
         for number, interval in enumerate(intervals, 1):
             self.prepare()
-            made += self._advance(interval, overtaken=number <= len(intervals) - PROOFS)
-        return made
+            self._advance(interval, overtaken=number <= len(intervals) - PROOFS)
 
-    def _advance(self, interval: Interval, overtaken: bool) -> list[Message]:
+    def _advance(self, interval: Interval, overtaken: bool) -> None:
         learned, time, missing = self.learned, interval.time, math.isnan(interval.value)
         fault = learned.advance(time, interval.value)
         state = fault or (INCIDENT if learned.health.incident else OK)
@@ -136,39 +164,43 @@ class SeriesForecaster:
         observed = None if missing else interval.value
         if time <= self.timeline.stale_until:
             self.unpublished, self._unprepared = (observed, state), True
-            return []
+            return
         reason = fault or (INCOMPLETE if not interval.whole else "missing" if missing else None)
-        return self._publish(observed, BACKFILL if overtaken else reason, state)
+        self._publish(observed, BACKFILL if overtaken else reason, state)
 
-    def settle(self) -> list[Message]:
+    def settle(self) -> None:
         """Readings that came in a hurry have paused for ``timeline.wait_s``."""
         self.prepare()
-        made = self._move_on(self.timeline.settle())
+        self._move_on(self.timeline.settle())
         if self.unpublished:
             observed, state = self.unpublished
-            made += self._publish(observed, BACKFILL, state)
-        return made
+            self._publish(observed, BACKFILL, state)
 
-    def silence(self, intervals: int) -> list[Message]:
+    def silence(self, intervals: int) -> None:
         """This many more intervals have passed with none closed: forecast from the last of them."""
         self.prepare()
         before = self.time
-        made = [message for interval in self.intake.flush() for message in self._close(interval, None)]
+        for interval in self.intake.flush():
+            self._close(interval, None)
         intervals -= max(self.time - before, 0) // self.interval_s
         if intervals <= 0:
-            return made
+            return
         self.prepare()
         knows_the_time = self.timeline.pass_silently(intervals)
         state = SILENT if self.timeline.silent_intervals >= SILENT_INTERVALS else self.state
-        return made + (self._publish(None, SILENT, state) if knows_the_time else self._announce(state))
+        if knows_the_time:
+            self._publish(None, SILENT, state)
+        else:
+            self._announce(state)
 
-    def skip_seq(self, by: int) -> list[Message]:
+    def skip_seq(self, by: int) -> None:
         """Earlier messages of this series have turned up, from state that was lost."""
         self.seq += by
         self.events.append(messages.state_lost_event(self.time))
-        return self._announce(self.state) if self.time > self.timeline.earliest else []
+        if self.time > self.timeline.earliest:
+            self._announce(self.state)
 
-    def reset(self, time: int) -> list[Message]:
+    def reset(self, time: int) -> None:
         """Forget every reading after a time, or after the bundle's history if that is later. ``seq`` goes on."""
         self.prepare()
         self.timeline.reset(time)
@@ -178,9 +210,9 @@ class SeriesForecaster:
         self.lanes_out, self.unpublished, self._unprepared = (), None, self.time > 0
         self.day_hour = self._hour_ahead()
         self.events = [messages.reset_event(self.time)]
-        return self._announce(OK)
+        self._announce(OK)
 
-    def _publish(self, observed: float | None, reason: str | None, state: str) -> list[Message]:
+    def _publish(self, observed: float | None, reason: str | None, state: str) -> None:
         learned, bank = self.learned, self.learned.bank
         self._unprepared, self.unpublished = True, None
         widening = 2 - math.exp((learned.value_time - learned.time) / _WIDENING_S)
@@ -192,16 +224,13 @@ class SeriesForecaster:
                 reason = "gap"
             elif learned.stack.fault:
                 reason = "no_trees"
-        made = [self.writer.forecast(learned.time, observed, reason, rows)]
-        if self.lanes_out:
-            made[0]["lanes_out"] = list(self.lanes_out)
+        notes: Message = {"lanes_out": self.lanes_out} if self.lanes_out else {}
         if offset_s := self.intake.grid.notable_offset_s:
-            made[0]["clock_offset_s"] = offset_s
-        if not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S and learned.knows_a_day():
-            self.day_hour = self._hour_ahead()
-            curves = learned.day.forecast(bank.head + 1, reaches_zero=state == ZEROS)
-            made.append(self.writer.day(learned.time, learned.day.level, curves))
-        return made + self._announce(state) if self.events or state != self.state else made
+            notes["clock_offset_s"] = offset_s
+        self.writer.forecast(learned.time, observed, reason, rows, notes)
+        self.day_due = not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S and learned.knows_a_day()
+        if self.events or state != self.state:
+            self._announce(state)
 
     def _hour_ahead(self) -> int:
         """When the local hour of the next interval began."""
@@ -210,13 +239,16 @@ class SeriesForecaster:
             return 0
         return bank.time_of(bank.head + 1) - bank.slot_of(bank.head + 1) % (bank.slots // 24) * self.interval_s
 
-    def _announce(self, state: str) -> list[Message]:
+    def _announce(self, state: str) -> None:
         """A ``detector`` message for each waiting event, and one for a change of state."""
         learned, health = self.learned, self.learned.health
-        made = [self.writer.detector(learned.time, self.state, self.state, event) for event in self.events]
+        if self.day_due:  # it stays next to its forecast
+            self._write_day(state)
+        for event in self.events:
+            self.writer.detector(learned.time, self.state, self.state, event)
         self.events = []
         if state == self.state:
-            return made
+            return
         since = {
             SILENT: learned.value_time + self.interval_s,
             STUCK: health.since,
@@ -227,4 +259,4 @@ class SeriesForecaster:
         if state == INCIDENT:
             facts["direction"] = "above" if health.incident > 0 else "below"
         previous, self.state = self.state, state
-        return [*made, self.writer.detector(learned.time, state, previous, facts)]
+        self.writer.detector(learned.time, state, previous, facts)

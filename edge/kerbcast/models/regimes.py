@@ -81,4 +81,8 @@ class Regimes:
 
 
 def _is_map(knots: Doubles2) -> bool:
-    return knots.shape[1] != 1 and knots.shape[1] <= MAX_KNOTS and bool((np.diff(knots) > 0).all())
+    return (
+        knots.shape[1] != 1
+        and knots.shape[1] <= MAX_KNOTS
+        and bool(np.isfinite(knots).all() and (np.diff(knots) > 0).all())
+    )

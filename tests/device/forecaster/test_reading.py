@@ -49,7 +49,7 @@ def test_a_reading_gives_a_sample_for_each_variable():
 def test_any_json_is_served_or_cleanly_refused(subject, reading):
     with suppress(ReadingError):
         sample = parse_reading(json.dumps(reading), "S1")[0][1]
-        for message in [] if isinstance(sample, ReadingError) else subject.take(sample):
+        for message in [] if isinstance(sample, ReadingError) else subject.feed(sample):
             assert json.loads(encode(message)) == message
 
 

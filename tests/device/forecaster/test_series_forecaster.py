@@ -106,7 +106,7 @@ def test_live_readings_join_the_profile():
 def test_a_refused_reading_poisons_nothing(time, value):
     subject = machine()
     with pytest.raises(ReadingError):
-        subject.take(Sample(time, value))
+        subject.feed(Sample(time, value))
     assert feed(subject, live(8)) == feed(machine(), live(8))
 
 
@@ -127,7 +127,9 @@ def test_a_collapse_unlike_any_in_the_history_is_followed():
 def test_bands_widen_while_a_detector_is_silent():
     subject, unbroken = machine(), machine()
     feed(subject, live(40))
-    last = [subject.silence(1) for _ in range(16)][-1][0]["forecasts"][0]
+    for _ in range(16):
+        subject.silence(1)
+    last = series.of_kind(subject.messages(), "forecast")[-1]["forecasts"][0]
     usual = of_kind(feed(unbroken, live(56)), "forecast")[-1]["forecasts"][0]
     assert last["time"] == usual["time"] and last["upper"] - last["lower"] > 1.2 * (usual["upper"] - usual["lower"])
 

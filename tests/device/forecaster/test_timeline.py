@@ -14,7 +14,7 @@ def arrive(subject, readings, start, gap_s):
     return [
         m
         for i, (time, value) in enumerate(readings)
-        for m in subject.take(Sample(time, value, received=start + gap_s * i))
+        for m in subject.feed(Sample(time, value, received=start + gap_s * i))
     ]
 
 
@@ -46,7 +46,9 @@ def test_a_hurried_backlog_is_learned_from_and_not_published(days):
     arrive(subject, readings[back : back + 1], 10**6, 0)
     assert arrive(subject, readings[10:50], 10**6 + 1, 0.2) == []
     assert len(of_kind(arrive(subject, readings[back + 1 : back + 2], 10**6 + 20, 0), "forecast")) == 1
-    assert arrive(subject, readings[50:back], 10**6 + 21, 0.2) + subject.settle() == []
+    assert arrive(subject, readings[50:back], 10**6 + 21, 0.2) == []
+    subject.settle()
+    assert subject.messages() == []
     assert subject.learned.readings_after(CUT - 1) == dict(readings[: back + 2])
     # Kernels that are solved again after a backlog are a few days fresher.
     assert points(subject, readings[back + 2 :]) == pytest.approx(points(machine(), readings), rel=3e-3)
@@ -56,6 +58,7 @@ def test_a_backlog_in_order_after_a_silence_is_published_only_from_its_end():
     readings, subject = live(40), machine()
     arrive(subject, readings[:10], 0, STEP)
     subject.silence(30)
+    subject.messages()
     origins = [m["origin"] for m in of_kind(arrive(subject, readings[10:], 10**6, 0.1), "forecast")]
     assert origins == [format_time(time) for time, _ in readings[-2:]]
     assert subject.learned.readings_after(CUT - 1) == dict(readings)
@@ -64,7 +67,8 @@ def test_a_backlog_in_order_after_a_silence_is_published_only_from_its_end():
 def test_hurried_readings_that_stop_short_of_a_jump_were_the_true_timeline():
     readings, subject = live(20), machine()
     arrive(subject, [*readings[:10], (CUT + 23 * HOUR_S, 50), *readings[10:]], 0, 0.1)
-    messages = subject.settle()
+    subject.settle()
+    messages = subject.messages()
     assert events(messages)[0]["event"] == "clock_undone" and subject.time == readings[-1][0]
     assert [m.get("reason") for m in of_kind(messages, "forecast")] == ["backfill"] * 7 + [None] * 3
 
@@ -73,6 +77,7 @@ def test_hurried_readings_that_stop_short_of_a_jump_were_the_true_timeline():
 def test_a_reset_forgets_later_readings_and_keeps_seq(kept):
     readings, subject = live(30), machine()
     seq = feed(subject, readings[:12] + [(time + 365 * DAY_S, 2 * value) for time, value in readings])[-1]["seq"]
-    assert events(subject.reset(CUT + (kept - 1) * STEP if kept else 0))[0]["seq"] == seq + 1
+    subject.reset(CUT + (kept - 1) * STEP if kept else 0)
+    assert events(subject.messages())[0]["seq"] == seq + 1
     found, expected = (of_kind(m, "forecast")[-1] for m in (feed(subject, readings[kept:]), feed(machine(), readings)))
     assert found["forecasts"] == expected["forecasts"] and found["seq"] > seq

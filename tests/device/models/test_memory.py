@@ -24,7 +24,8 @@ def test_giving_memory_back_and_fusing_change_nothing(monkeypatch, interval_s):
         messages = series.feed(
             box, readings[:20] + readings[21 : 6 * day] + readings[20:21] + readings[6 * day : 12 * day]
         )
-        messages += box.reset(CUT + DAY_S) + series.feed(box, readings[day + 1 : 2 * day])
+        box.reset(CUT + DAY_S)
+        messages += box.messages() + series.feed(box, readings[day + 1 : 2 * day])
         return messages, box.learned.bank.tracks[[FAST, NOISE], 14 * day : 20 * day].any()
 
     lean, still_held = run()

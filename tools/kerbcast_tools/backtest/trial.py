@@ -94,7 +94,7 @@ def run_bundle(content: bytes, test: History) -> Run:
     shown = _liveliest(test.values)
     for row, (time, value) in enumerate(test.readings()):
         try:
-            messages = forecaster.take(Sample(time, value))
+            messages = forecaster.feed(Sample(time, value))
         except ReadingError:
             continue
         for message in messages:

@@ -5,7 +5,7 @@ import math
 import time
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ from kerbcast.box.faults import Faults
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
 from kerbcast.errors import BundleError, ReadingError
-from kerbcast.forecaster.messages import Message, encode
+from kerbcast.forecaster.messages import encode
 from kerbcast.forecaster.reading import EVENTS, Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.snapshot import restore, take_snapshot
@@ -25,6 +25,7 @@ _EVENT_WORK = 1 / 16  # of counting a vehicle, against a forecast
 _IDS_SAVED_S = 1800  # a snapshot this soon takes the place of any saved id that its window has passed
 _LOST = "saved state was missing or behind what had been published; seq skipped ahead"
 SETTLE = "settle"
+_DAY_POSTED = "day"  # no input, but journalled like one, for the ``seq`` that it brought the series to
 Input = Sample | int | str
 """A sample, a number of silent intervals, or SETTLE."""
 
@@ -38,6 +39,7 @@ class Journal:
         self._journalled: dict[SeriesId, float] = defaultdict(float)  # how much work a restart would replay
         self._ids_since: dict[SeriesId, float] = {}  # when digests of vehicles' ids were first saved after a snapshot
         self._touched: dict[SeriesId, None] = {}  # with learning or a snapshot perhaps still to do
+        self._days_due: dict[SeriesId, None] = {}
         self._uncovered = False
 
     def adopt(self, forecaster: SeriesForecaster) -> bool:
@@ -49,11 +51,16 @@ class Journal:
             events = store.saved_events(series.path)
             for seq, event in events:
                 self._replay(forecaster, json.loads(event))
+                if forecaster.seq < seq:  # the day message that follows this input was posted too
+                    forecaster.write_day()
                 forecaster.seq = seq
+                forecaster.writer.collect()
         except (BundleError, ValueError, TypeError, KeyError) as error:
             self._faults.report(f"state of {series}", f"the saved state of {series} {error}; it starts from its bundle")
             return False
         self.forecasters[series], self._journalled[series] = forecaster, len(events)
+        if forecaster.day_due:
+            self._days_due[series] = None
         forecaster.timeline.ignored = dict.fromkeys(forecaster.timeline.ignored, 0)  # counts are since the start
         self._skip_lost_seqs(forecaster, "database" in self._faults.current)
         return True
@@ -66,7 +73,8 @@ class Journal:
         if (seq := self._marks.after_loss(forecaster.series.path, forecaster.seq, damaged)) is not None:
             if not damaged:
                 self._faults.report("lost state", _LOST)
-            self.replace(forecaster, forecaster.skip_seq(seq - forecaster.seq))
+            forecaster.skip_seq(seq - forecaster.seq)
+            self.replace(forecaster)
 
     def continue_after(self, series: SeriesId, seq: int, payload: str) -> None:
         """The broker holds this message of the series. If it is not one of ours, state was lost: go on from it."""
@@ -81,7 +89,8 @@ class Journal:
         self._store.rewrite(
             {number: encode(message | {"seq": message["seq"] + skip}) for number, message in queued.items()}
         )
-        self.replace(forecaster, forecaster.skip_seq(skip))
+        forecaster.skip_seq(skip)
+        self.replace(forecaster)
         self._faults.report("lost state", _LOST)
 
     @staticmethod
@@ -90,38 +99,54 @@ class Journal:
             forecaster.settle()
         elif isinstance(event, int):
             forecaster.silence(event)
-        else:
+        elif event != _DAY_POSTED:
             with suppress(ReadingError):  # it was refused then too, or the bundle has changed since
                 forecaster.take(Sample(*event))
 
-    def replace(self, forecaster: SeriesForecaster, messages: Sequence[Message] = ()) -> None:
+    def replace(self, forecaster: SeriesForecaster) -> None:
         """Run this forecaster for its series, and save it whole: what changed it cannot be replayed."""
+        if running := self.forecasters.get(forecaster.series):
+            self._post(running)  # handing its state over may have had it write a day message
         self.forecasters[forecaster.series] = forecaster
         self._snapshot(forecaster)
-        self._post(forecaster.series, messages)
 
     def retire(self, series: SeriesId) -> None:
         self._snapshot(self.forecasters.pop(series))
         self._touched.pop(series, None)
+        self._days_due.pop(series, None)
 
-    def note(self, forecaster: SeriesForecaster, event: Input, messages: Sequence[Message]) -> None:
+    def note(self, forecaster: SeriesForecaster, event: Input) -> None:
         """Record an input that a forecaster has taken, and queue the messages that it gave."""
         series = forecaster.series
         self._store.record(series.path, forecaster.seq, encode(event))
-        is_event = isinstance(event, Sample) and event.measure in EVENTS and not messages
+        posted = self._post(forecaster)
+        is_event = isinstance(event, Sample) and event.measure in EVENTS and not posted
         self._journalled[series] += _EVENT_WORK if is_event else 1
         if forecaster.intake.vehicles.holds_ids:
             self._ids_since.setdefault(series, time.monotonic())
         self._touched[series] = None
-        self._post(series, messages)
+        if forecaster.day_due:
+            self._days_due[series] = None
 
-    def _post(self, series: SeriesId, messages: Sequence[Message]) -> None:
-        self._uncovered = True
-        for message in messages:
-            self._store.post(self._topic_of(series, message["kind"]), encode(message))
+    def post_day_curves(self) -> None:
+        """Queue the ``day`` messages that forecasts did not wait for: all at once, so that one commit saves them."""
+        for series in self._days_due:
+            forecaster = self.forecasters[series]
+            forecaster.write_day()
+            if self._post(forecaster):
+                self._store.record(series.path, forecaster.seq, encode(_DAY_POSTED))
+        self._days_due.clear()
+
+    def _post(self, forecaster: SeriesForecaster) -> bool:
+        """Queue the messages that a forecaster has written. False if there are none."""
+        self._uncovered, written = True, forecaster.writer.collect()
+        for kind, text in written:
+            self._store.post(self._topic_of(forecaster.series, kind), text)
+        return bool(written)
 
     def _snapshot(self, forecaster: SeriesForecaster) -> None:
         self._store.snapshot(forecaster.series.path, take_snapshot(forecaster))
+        self._post(forecaster)  # the snapshot counts these in its ``seq``, so the same commit must hold them
         self._journalled[forecaster.series] = 0
         self._ids_since.pop(forecaster.series, None)
         if forecaster.intake.vehicles.holds_ids:
@@ -143,17 +168,21 @@ class Journal:
 
     @property
     def has_deferred_work(self) -> bool:
-        return bool(self._touched)
+        return bool(self._touched or self._days_due)
 
     def do_deferred_work(self) -> None:
-        """One series' deferred learning, and its snapshot if due. Staggered, so that they do not all fall at once."""
+        """The day curves if any are due, or else one series' learning and its snapshot, whose turns are staggered."""
+        if self._days_due:
+            self.post_day_curves()
+            return
         series = next(iter(self._touched))
         del self._touched[series]
         self.forecasters[series].prepare()
         self._snapshot_past(series, SNAPSHOT_EVERY + zlib.crc32(series.path.encode()) % _STAGGER)
 
-    def snapshot_overdue(self) -> None:
+    def do_overdue_work(self) -> None:
         """For a box too busy to get round to its deferred work."""
+        self.post_day_curves()
         for series in self._touched:
             self._snapshot_past(series, 2 * SNAPSHOT_EVERY)
 

@@ -121,7 +121,8 @@ class UpdateReceiver:
     def _obey(self, order: Order) -> bool:
         journal, running = self._journal, self._journal.forecasters.get(order.series)
         if order.action == RESET and running:
-            journal.replace(running, running.reset(order.time))
+            running.reset(order.time)
+            journal.replace(running)
             journal.commit()  # before the order is marked as done
         successor = self._installed.obey(order, running)
         if running and successor:

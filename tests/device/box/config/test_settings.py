@@ -103,7 +103,7 @@ def test_the_fiware_preset_takes_ngsi_ld_and_each_way_of_giving_the_time(config,
 def test_digitraffic_s_sliding_values_give_one_reading_an_interval(config):
     settings, subject = "topic = 'tms-v2/+/5116'\npreset = 'digitraffic'\nvariable = 'flow'", series.machine()
     sent = [{"value": 120 + 4 * minute, "time": CUT + 900 + 60 * minute + minute % 7 * 3} for minute in range(31)]
-    messages = [m for each in sent for m in subject.take(mapped(config, settings, "tms-v2/S1/5116", each)["S1 flow"])]
+    messages = [m for each in sent for m in subject.feed(mapped(config, settings, "tms-v2/S1/5116", each)["S1 flow"])]
     assert [(m["origin"][11:16], m["observed"]) for m in messages] == [("00:00", 30), ("00:15", 45), ("00:30", 60)]
 
 

@@ -48,8 +48,10 @@ def test_a_restart_replays_a_bounded_number_of_inputs(tmp_path):
 
     (first, store, machine), readings = journal(), series.live(1010)
     for reading in readings[:1000]:
-        first.note(machine, Sample(*reading), machine.take(Sample(*reading)))
-        first.do_deferred_work()
+        machine.take(Sample(*reading))
+        first.note(machine, Sample(*reading))
+        while first.has_deferred_work:
+            first.do_deferred_work()
         first.commit()
     store.close()
     _, store, resumed = journal()
