@@ -42,6 +42,7 @@ def compile_ahead(kernels: list[Function], portable: bool) -> Path:
             raise KerbcastError(f"compiling needs a C compiler, Python's headers and setuptools ({error})") from None
         compiler.output_dir, compiler.output_file = folder, target.name
         compiler.target_cpu = "" if portable else "host"
+        compiler.use_nrt = False  # or each array that is passed in would be given a reference count on the heap
         for kernel in kernels:
             compiler.export(export_name(kernel), jit.signature(kernel))(_entry(kernel))
         try:

@@ -1,4 +1,4 @@
-"""``simd.vector_dot`` as vector instructions. Without fastmath, LLVM may not reorder a sum to vectorise it."""
+"""The sums of ``simd.py`` as vector instructions. Without fastmath, LLVM may not reorder a sum to vectorise it."""
 
 from typing import Any
 
@@ -7,21 +7,27 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
-from kerbcast.compiler.simd import VECTOR_WIDTH, vector_dot
+from kerbcast.compiler.simd import RUN_WIDTH, VECTOR_WIDTH, vector_dot, weighted_gaps
 
 
-def _typer(_: Any) -> Any:
+def _unpack(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """The arguments, with each array as a pointer to its first value."""
+    return [
+        context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+        for kind, value in zip(signature.args, arguments, strict=True)
+    ]
+
+
+def _dot_typer(_: Any) -> Any:
     return lambda left, right, blocks: types.float64 if left.layout == right.layout == "C" else None
 
 
-def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _dot(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     vector = ir.VectorType(ir.DoubleType(), VECTOR_WIDTH)
-    starts = [
-        builder.bitcast(context.make_array(kind)(context, builder, array).data, vector.as_pointer())
-        for kind, array in zip(signature.args[:2], arguments, strict=False)
-    ]
+    *arrays, blocks = _unpack(context, builder, signature, arguments)
+    starts = [builder.bitcast(array, vector.as_pointer()) for array in arrays]
     running = cgutils.alloca_once_value(builder, vector([0.0] * VECTOR_WIDTH))
-    with cgutils.for_range(builder, arguments[2]) as block:
+    with cgutils.for_range(builder, blocks) as block:
         left, right = (builder.load(builder.gep(start, [block.index]), align=8) for start in starts)
         builder.store(builder.fadd(builder.load(running), builder.fmul(left, right)), running)
     sums = builder.load(running)
@@ -31,6 +37,38 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     return builder.extract_element(sums, ir.IntType(32)(0))
 
 
+_FLOATS, _DOUBLES = types.float32[::1], types.float64[::1]
+_GAPS = types.void(_FLOATS, types.int64, _DOUBLES, _DOUBLES, _FLOATS, types.int64, types.int64, _DOUBLES)
+
+
+def _gaps_typer(_: Any) -> Any:
+    return lambda track, first, query, weights, last_track, last, lags, out: _GAPS
+
+
+def _gaps(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    floats, doubles = (ir.VectorType(kind, RUN_WIDTH) for kind in (ir.FloatType(), ir.DoubleType()))
+    track, first, query, weights, last_track, last, lags, out = _unpack(context, builder, signature, arguments)
+    running = cgutils.alloca_once_value(builder, doubles([0.0] * RUN_WIDTH))
+
+    def in_every_lane(array: Any, index: Any) -> Any:
+        lane = builder.insert_element(doubles(None), builder.load(builder.gep(array, [index])), ir.IntType(32)(0))
+        return builder.shuffle_vector(lane, lane, ir.VectorType(ir.IntType(32), RUN_WIDTH)(None))
+
+    def add_term(array: Any, start: Any, term: Any) -> None:
+        values = builder.load(builder.bitcast(builder.gep(array, [start]), floats.as_pointer()), align=4)
+        gap = builder.fsub(in_every_lane(query, term), builder.fpext(values, doubles))
+        square = builder.fmul(builder.fmul(in_every_lane(weights, term), gap), gap)
+        builder.store(builder.fadd(builder.load(running), square), running)
+
+    with cgutils.for_range(builder, lags) as lag:
+        add_term(track, builder.add(first, lag.index), lag.index)
+    add_term(last_track, last, lags)
+    builder.store(builder.load(running), builder.bitcast(out, doubles.as_pointer()), align=8)
+    return context.get_dummy_value()
+
+
 def register() -> None:
-    type_callable(vector_dot)(_typer)
-    lower_builtin(vector_dot, types.Array, types.Array, types.int64)(_generate)
+    type_callable(vector_dot)(_dot_typer)
+    lower_builtin(vector_dot, types.Array, types.Array, types.int64)(_dot)
+    type_callable(weighted_gaps)(_gaps_typer)
+    lower_builtin(weighted_gaps, *_GAPS.args)(_gaps)

@@ -43,6 +43,8 @@ class StampGrid:
 
     def place(self, start: int, span: int, calendar: Calendar) -> tuple[int, float]:
         """The nearest place on the grid, and the offset that it shows."""
+        if not self.offset_s and (start - calendar.phase_s) % span == 0:
+            return start, 0.0
         plain = (start - calendar.phase_s + int(_EARLIEST * span)) % span - int(_EARLIEST * span)
         error = self.error_of(start, span, calendar)
         followed = round(start - self.offset_s - error)

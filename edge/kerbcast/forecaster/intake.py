@@ -84,6 +84,9 @@ class Intake:
         time, offset_s = self.grid.place(start, span, calendar)
         self._admit_lane(sample, time)
         self.grid.accept(sample, start, span, time, offset_s)
+        whole = span == self._interval_s and sample.lanes == 1
+        if whole and sample.measure != TOTAL:
+            return [Interval(time, math.nan if value is None else value, source=sample.lane)]
         values, estimated = {time: value}, False
         if sample.measure == TOTAL and value is not None:
             rise = self._totals.setdefault(sample.lane, RunningTotal()).add(time, value, span)
@@ -93,7 +96,7 @@ class Intake:
                 time - i * span: rise.vehicles and rise.vehicles / rise.spans for i in reversed(range(rise.spans))
             }
             estimated = calendar.floor(min(values)) != calendar.floor(time)
-        if span == self._interval_s and sample.lanes == 1:
+        if whole:
             return [
                 Interval(at, math.nan if each is None else each, not estimated, corrects=at < time, source=sample.lane)
                 for at, each in values.items()
@@ -147,7 +150,10 @@ class Intake:
         value, variable = sample.value, self._task.series.variable
         if value is None or (sample.measure == TOTAL and value >= 0):
             return value
-        value *= span / HOUR_S if sample.measure == RATE else unit_factor(variable, sample.unit, self._task.unit)
+        if sample.measure == RATE:
+            value *= span / HOUR_S
+        elif sample.unit:
+            value *= unit_factor(variable, sample.unit, self._task.unit)
         limit = physical_limit(variable, span)
         if not 0 <= value <= limit:
             raise ReadingError(f"{variable} {value:g} is not from 0 to {limit:g}", "value")

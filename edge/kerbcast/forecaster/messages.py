@@ -7,6 +7,7 @@ from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
 from kerbcast.clock import describe_duration, format_time, parse_time
 from kerbcast.forecaster.regime_watch import Change
+from kerbcast.forecaster.template import BLANK, Template
 from kerbcast.forecaster.timeline import Correction
 
 Message = dict[str, Any]
@@ -26,8 +27,8 @@ class Written(NamedTuple):
 class MessageWriter:
     """Gives each message its heading and the next ``seq``, and holds its text until it is collected.
 
-    A forecast's text is put together from pieces that were encoded beforehand, in a third of the time that building a
-    dictionary and encoding it takes.
+    The text is put together from pieces that were encoded beforehand, which takes a fraction of the time of building
+    a dictionary and encoding it.
     """
 
     def __init__(self, task: Task, bundle_id: str) -> None:
@@ -36,6 +37,8 @@ class MessageWriter:
         self._bundle, self._level = _members({"bundle": bundle_id}), _members({"level": task.level})
         unit = {"unit": task.unit} if task.unit else {}
         self._footing = _members({"interval_s": self._interval_s, "schema": MESSAGE_VERSION} | unit)
+        bounds = f'"value":{BLANK},"lower":{BLANK},"upper":{BLANK}'
+        self._entries = Template(",".join(f'{{"horizon_s":{each},"time":"%s",{bounds}}}' for each in task.horizons_s))
         self._written: list[Written] = []
         self.seq = 0
 
@@ -50,22 +53,18 @@ class MessageWriter:
         self._written.append(Written(kind, f"{{{heading},{self._footing},{members}}}"))
 
     def forecast(self, origin: int, observed: float | None, reason: str | None, rows: Doubles2, notes: Message) -> None:
-        """``rows`` are the value, lower and upper bound for each horizon, all finite. ``notes`` are further fields."""
+        """``rows`` are the value, lower and upper bound for each horizon. ``notes`` are further fields."""
         shown = "null" if observed is None else int(observed) if observed.is_integer() else round(observed, 4)
         quality = f'"degraded","reason":"{reason}"' if reason else '"ok"'
-        entries = [
-            f'{{"horizon_s":{horizon},"time":"{format_time(origin + horizon)}",'
-            f'"value":{value!r},"lower":{lower!r},"upper":{upper!r}}}'
-            for horizon, (value, lower, upper) in zip(self._horizons_s, rows.tolist(), strict=True)
-        ]
-        members = f'"observed":{shown},"quality":{quality},{self._level},"forecasts":[{",".join(entries)}]'
+        entries = self._entries.filled(rows) % tuple([format_time(origin + horizon) for horizon in self._horizons_s])
+        members = f'"observed":{shown},"quality":{quality},{self._level},"forecasts":[{entries}]'
         self._write("forecast", origin, f"{members},{_members(notes)}" if notes else members)
 
     def day(self, origin: int, level: float, curves: Doubles2) -> None:
-        values, lower, upper = curves.tolist()
-        start = format_time(origin + self._interval_s)
-        fields = {"start": start, "level": level, "values": values, "lower": lower, "upper": upper}
-        self._write("day", origin, _members(fields))
+        """``curves`` has a row each of values, lower and upper bounds."""
+        row = ",".join(BLANK * curves.shape[1])
+        lists = Template(f'"values":[{row}],"lower":[{row}],"upper":[{row}]').filled(curves)
+        self._write("day", origin, f'"start":"{format_time(origin + self._interval_s)}","level":{level},{lists}')
 
     def detector(self, origin: int, state: str, previous: str, facts: Message) -> None:
         """``facts`` has ``since``, and the fields of an event if it is about one."""

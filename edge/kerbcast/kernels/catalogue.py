@@ -10,6 +10,7 @@ from kerbcast.compiler.registry import ENTRY_POINTS, Function
 from kerbcast.kernels import (
     auto,
     day_curve,
+    decimals,
     features,
     lokrr,
     matrix_profile,
@@ -21,7 +22,20 @@ from kerbcast.kernels import (
     starter,
 )
 
-MODULES = (auto, day_curve, features, lokrr, matrix_profile, neighbours, profile, repeats, residuals, stack, starter)
+MODULES = (
+    auto,
+    day_curve,
+    decimals,
+    features,
+    lokrr,
+    matrix_profile,
+    neighbours,
+    profile,
+    repeats,
+    residuals,
+    stack,
+    starter,
+)
 """Importing a module registers its kernels."""
 
 

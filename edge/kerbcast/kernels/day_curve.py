@@ -8,6 +8,7 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.algebra import cholesky, dot, solve
+from kerbcast.kernels.decimals import LARGEST
 from kerbcast.kernels.layout import (
     EXPECTED,
     FILLED,
@@ -128,4 +129,4 @@ def bounds(rest: Doubles2, band: Doubles2, stretch: Doubles, units: int, adjust:
         for i in range(out.shape[1]):
             value = from_working(rest[CENTRE, i] + reach * band[side, int(rest[SLOT, i])] * rest[SIZE, i], units)
             value = 0.0 if row == LOWER and adjust.reaches_zero else into_regime(adjust.knots, value)
-            out[row, i] = np.rint(value * 100) / 100
+            out[row, i] = np.rint(min(value, LARGEST) * 100) / 100

@@ -23,6 +23,8 @@ FIRST_REST_DAY = 5  # the KIND of Saturday; Sunday and holidays follow
 # Working units: counts are forecast on their square root, travel times on their logarithm.
 PLAIN, ROOT, LOG = range(3)
 
+INDEX = 0xFFFFFFFF  # masking an index shows that it is not negative, which spares a test in each step of a loop
+
 
 class View(NamedTuple):
     """The bank, as kernels see it."""
@@ -54,8 +56,16 @@ def read_past(view: View, track: int, shift: int, count: int, row: Doubles) -> N
     """
     values, filled, expected, bits = view.tracks[track], view.tracks[FILLED], view.tracks[EXPECTED], view.stride_bits
     kept_from, decay = view.resident if RESIDUAL <= track <= MEDIUM else 0, view.fast if track == FAST else view.medium
+    if kept_from == 0:
+        for k in range(count):
+            row[k] = values[(int(row[k]) + shift) & INDEX]
+        return
+    if bits == 0 and track != RESIDUAL:
+        for k in range(count):
+            row[k] = view.means[(int(row[k]) + shift) & INDEX, (track - FAST) & INDEX]
+        return
     for k in range(count):
-        position = int(row[k]) + shift
+        position = (int(row[k]) + shift) & INDEX
         if position >= kept_from:
             row[k] = values[position]
         elif track == RESIDUAL:

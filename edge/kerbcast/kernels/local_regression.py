@@ -6,7 +6,7 @@ from kerbcast.arrays import Columns, Doubles2, Ints, Ints2
 from kerbcast.compiler.binding import inner
 from kerbcast.kernels.algebra import centre, cholesky, dot, gram, solve
 from kerbcast.kernels.features import FROM_TARGET, OFFSET, TRACK, feature_value
-from kerbcast.kernels.layout import FILLED, View, read_past
+from kerbcast.kernels.layout import FILLED, INDEX, View, read_past
 from kerbcast.kernels.ordering import key_position
 
 POINT, ERROR = 3, 4  # its columns in the neighbours' output
@@ -42,7 +42,7 @@ def regress(view: View, origin: int, keys: Ints, count: int, fit: Regression, ou
         else:
             gram(rows, size, count, products)
         for k in range(count):
-            target[k] = view.tracks[FILLED, key_position(keys[k]) + step]
+            target[k] = view.tracks[FILLED, (key_position(keys[k]) + step) & INDEX]
         mean, trace = centre(target, count), 0.0
         for i in range(size):
             weights[i] = dot(rows[i], target, count)

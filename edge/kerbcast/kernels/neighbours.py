@@ -7,8 +7,9 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles4, Floats2, Ints, Ints2
 from kerbcast.compiler.binding import inner, kernel
+from kerbcast.compiler.simd import RUN_WIDTH, weighted_gaps
 from kerbcast.kernels.distances import WEIGHTED, Metric, distance
-from kerbcast.kernels.layout import EXPECTED, FILLED, VALUE, View, day_of, position_of, slot_of
+from kerbcast.kernels.layout import EXPECTED, FILLED, INDEX, VALUE, View, day_of, position_of, slot_of
 from kerbcast.kernels.local_regression import Regression, regress
 from kerbcast.kernels.ordering import key_position, make_key, rank_values, sample_quantile, select, sort_keys
 from kerbcast.kernels.voting import VoteSettings, vote, weigh
@@ -21,7 +22,6 @@ COLUMNS = 5
 MAX_LAGS = 48
 MAX_COUNT = 400
 ANY_TIME = -1  # as a radius: no seasonal filter
-_INDEX = 0xFFFFFFFF  # masking an index shows that it is not negative, which spares a test in each step of a loop
 
 
 class Search(NamedTuple):
@@ -65,36 +65,54 @@ def _trajectory(view: View, position: int, lags: int, smoother: Doubles2, work: 
 
 
 @inner
-def _candidates(view: View, origin: int, radius: int, out: Ints) -> int:
-    """Every past position within ``radius`` slots of this time of day whose continuation is known by now."""
-    today = day_of(view.days, origin)
-    slot, values, reach = slot_of(view, today, origin), view.tracks[VALUE], view.steps[len(view.steps) - 1]
-    count, last, newest = 0, view.warm - 1, origin - reach
+def _weighted_query(view: View, origin: int, lags: int, profile_weight: float, work: Work) -> None:
+    """The usual distance compares the lags, with weights that rise to the newest, and the furthest target's profile."""
+    query, weights = work.rows[_QUERY], work.rows[_WEIGHTS]
+    for i in range(lags):
+        query[i], weights[i] = view.tracks[FILLED, origin + i + 1 - lags], (i + 1) * (2.0 / (lags * (lags + 1)))
+    query[lags], weights[lags] = view.tracks[EXPECTED, origin + view.steps[len(view.steps) - 1]], profile_weight
+
+
+@inner
+def _candidates(view: View, origin: int, lags: int, radius: int, profile_weight: float, work: Work) -> int:
+    """Every past position within ``radius`` slots of this time of day whose continuation is known by now.
+
+    ``work.keys`` gets the positions. With any ``lags``, ``work.totals`` gets their weighted squared distances, which
+    are worked out for a run of positions at a time.
+    """
+    today, reach = day_of(view.days, origin), view.steps[len(view.steps) - 1]
+    values, filled, expected = view.tracks[VALUE], view.tracks[FILLED], view.tracks[EXPECTED]
+    query, weights, run, keys, totals = (
+        work.rows[_QUERY],
+        work.rows[_WEIGHTS],
+        work.rows[_SPARE],
+        work.keys,
+        work.totals,
+    )
+    _weighted_query(view, origin, lags, profile_weight, work)
+    count, last, newest, slot = 0, view.warm - 1, origin - reach, slot_of(view, today, origin)
     for day in range(today + 1):
         middle = position_of(view.days, day, slot)
         first = max(middle - radius, last + 1, 0) if radius >= 0 else max(last + 1, 0)
         last = max(min(middle + radius, newest) if radius >= 0 else newest, last)
-        for position in range(first, last + 1):
-            out[count & _INDEX] = position
-            count += not math.isnan(values[position] + values[(position + reach) & _INDEX])
+        while first <= last:
+            weighted_gaps(filled, first + 1 - lags, query, weights, expected, first + reach, lags, run)
+            for k in range(min(last + 1 - first, RUN_WIDTH)):
+                keys[count & INDEX], totals[count & INDEX] = first + k, run[k]
+                count += not math.isnan(values[(first + k) & INDEX] + values[(first + k + reach) & INDEX])
+            first += RUN_WIDTH
     return count
 
 
 @inner
-def _weighted_keys(view: View, origin: int, lags: int, count: int, profile_weight: float, work: Work) -> None:
-    """The usual distance, one lag at a time across all candidates, so that no sum waits for the one before."""
-    keys, totals, share = work.keys, work.totals, 2.0 / (lags * (lags + 1))
+def _measure_each(view: View, origin: int, lags: int, count: int, profile_weight: float, work: Work) -> None:
+    """The totals that ``_candidates`` gives, for positions that do not lie in runs."""
+    filled, expected, reach = view.tracks[FILLED], view.tracks[EXPECTED], view.steps[len(view.steps) - 1]
+    query, weights, run = work.rows[_QUERY], work.rows[_WEIGHTS], work.rows[_SPARE]
+    _weighted_query(view, origin, lags, profile_weight, work)
     for k in range(count):
-        totals[k] = 0.0
-    for i in range(lags + 1):
-        track = view.tracks[FILLED if i < lags else EXPECTED]
-        offset = i + 1 - lags if i < lags else view.steps[len(view.steps) - 1]
-        own, weight = np.float64(track[origin + offset]), (i + 1) * share if i < lags else profile_weight
-        for k in range(count):
-            gap = own - track[(keys[k] + offset) & _INDEX]
-            totals[k] += weight * gap * gap
-    for k in range(count):
-        keys[k] = make_key(math.sqrt(totals[k]), keys[k])
+        weighted_gaps(filled, work.keys[k] + 1 - lags, query, weights, expected, work.keys[k] + reach, lags, run)
+        work.totals[k] = run[0]
 
 
 @inner
@@ -114,17 +132,21 @@ def _key_by(view: View, origin: int, lags: int, count: int, metric: Metric, smoo
 @inner
 def _gather(view: View, origin: int, lags: int, radius: int, search: Search, work: Work) -> int:
     """Key the candidates by their distance, and count them."""
-    count = _candidates(view, origin, radius, work.keys)
+    weighted, keys = search.metric.kind == WEIGHTED and search.smoother.shape[1] == 0, work.keys
+    count = _candidates(view, origin, lags if weighted else 0, radius, search.profile_weight, work)
     if 0 < search.first_count < count:
         count = _key_by(view, origin, search.first_lags, count, search.first_metric, search.smoother, work)
-        select(work.keys, count, search.first_count)
+        select(keys, count, search.first_count)
         count = min(count, search.first_count)
         for k in range(count):
-            work.keys[k] = key_position(work.keys[k])
-    if search.metric.kind == WEIGHTED and search.smoother.shape[1] == 0:
-        _weighted_keys(view, origin, lags, count, search.profile_weight, work)
-        return count
-    return _key_by(view, origin, lags, count, search.metric, search.smoother, work)
+            keys[k] = key_position(keys[k])
+        if weighted:
+            _measure_each(view, origin, lags, count, search.profile_weight, work)
+    if not weighted:
+        return _key_by(view, origin, lags, count, search.metric, search.smoother, work)
+    for k in range(count):
+        keys[k] = make_key(math.sqrt(work.totals[k]), keys[k])
+    return count
 
 
 @inner

@@ -7,6 +7,7 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2
 from kerbcast.compiler.binding import inner, kernel
+from kerbcast.kernels.decimals import LARGEST
 from kerbcast.kernels.layout import EXPECTED, FAST, RESIDUAL, SPREAD, View, from_working, to_working
 
 # How a column is restated for the trees: as it is, relative to the blend in scales, or in scales.
@@ -113,7 +114,7 @@ def issue(
             working = point + scale * adjust.widening * (0.0 if c == POINT else -below if c == LOWER else above)
             value = into_regime(adjust.knots, from_working(working, ledger.units)) if math.isfinite(working) else 0.0
             value = 0.0 if c == LOWER and adjust.reaches_zero else value
-            out[h, c] = ledger.issued[row, h, c] = np.rint(min(value, 1e9) * 1000) / 1000
+            out[h, c] = ledger.issued[row, h, c] = np.rint(min(value, LARGEST) * 1000) / 1000
 
 
 @kernel

@@ -8,9 +8,9 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2, Floats2
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
-from kerbcast.kernels import auto, stack
+from kerbcast.kernels import stack
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
-from kerbcast.models.auto import fuse
+from kerbcast.models.auto import FusedPath, fuse_members
 from kerbcast.models.bank import Bank
 from kerbcast.models.past_errors import PastErrors
 from kerbcast.models.regimes import to_base
@@ -46,7 +46,6 @@ class Stack:
         self._table = np.zeros((1, horizons, columns + 2), np.float32)
         self._rows = self._table[0]
         self._columns = [(m, self._table[:, :, edges[i] : edges[i + 1]]) for i, m in enumerate(self.members)]
-        self._fused = fuse(self.members, horizons)
         self._blend = stack.Blend(
             part.array("roles", np.int64, (columns,), stack.AS_IS, stack.SIZE),
             part.array("votes", np.float64, (horizons, columns), 0, 1e3),
@@ -84,6 +83,13 @@ class Stack:
         self._watched = max(int(np.searchsorted(bank.steps * interval_s, HOUR_S, side="right")) - 1, 0)
         self._origin = np.zeros(1, np.int64)
         self._out = np.zeros((horizons, 3))
+        self._fused = self._fuse()
+
+    def _fuse(self) -> FusedPath | None:
+        fused = fuse_members(self.members, self._blend, self._table)
+        if fused is None or self._past or self._band_column >= 0 or (self._trees and self._direct):
+            return None
+        return FusedPath(self._bank, fused, self._trees, self._added if self._trees else self._plain, self.starter)
 
     def _start_trees(self, part: Part) -> None:
         horizons = len(self._bank.steps)
@@ -95,15 +101,13 @@ class Stack:
         """Value, lower and upper for each horizon. The array is reused by the next call."""
         bank = self._bank
         self._catch_up()
-        self._origin[0] = origin
-        if self._fused:
-            members, neighbours = self._fused
-            neighbours.found = auto.fill_table(bank.view, self._origin, members, self._blend, self._table)
-        else:
-            for member, columns in self._columns:
-                member.write(self._origin, columns)
-            stack.blend(bank.view, self._origin, self._blend, self._table)
         adjust = stack.Adjustment(widening, reaches_zero, bank.regimes.current)
+        if self._fused:
+            return self._fused.forecast(origin, self._ledger, adjust)
+        self._origin[0] = origin
+        for member, columns in self._columns:
+            member.write(self._origin, columns)
+        stack.blend(bank.view, self._origin, self._blend, self._table)
         stack.issue(
             self._table, self._offsets(origin), bank.steps, origin + bank.dropped, self._ledger, adjust, self._out
         )
@@ -144,7 +148,7 @@ class Stack:
         self._catch_up()
         for member in self.members:
             member.prepare()
-        if self.starter:
+        if self.starter or self._fused:
             self._bank.experience(self._bank.head + 1)  # worked out once a day, and then remembered
 
     def _catch_up(self) -> None:

@@ -33,14 +33,14 @@ class StarterTrees:
     def __init__(self, part: Part, bank: Bank, table: Floats3) -> None:
         if table.shape[2] < starter.SHARED_COLUMNS + 2:
             raise part.fault("graph", "needs the members of `auto`")
-        self._bank, self._table = bank, table
+        self._bank, self._blended = bank, table
         share = part.array("share", np.float32, (3,), 0, 1)
-        self._mix = starter.Mix(share, part.array("gain", np.float32, (3,), 0, 100))
-        self._rows = np.zeros((1, len(bank.steps), starter.COLUMNS), np.float32)
-        self._trees = Trees(graph_of(part), self._rows[0], 3)
+        self.mix = starter.Mix(share, part.array("gain", np.float32, (3,), 0, 100))
+        self.table = np.zeros((1, len(bank.steps), starter.COLUMNS), np.float32)
+        self.trees = Trees(graph_of(part), self.table[0], 3)
         check_probes(part)
 
     def mix_into(self, offsets: Floats2, origins: Ints) -> None:
         """For the one origin whose blended columns the table holds."""
-        starter.restate(self._bank.view, origins, self._table, self._bank.experience(int(origins[0])), self._rows)
-        starter.mix_offsets(self._trees.run(), self._mix, offsets)
+        starter.restate(self._bank.view, origins, self._blended, self._bank.experience(int(origins[0])), self.table)
+        starter.mix_offsets(self.trees.run(), self.mix, offsets)
