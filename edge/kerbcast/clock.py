@@ -19,21 +19,27 @@ _FIRST_MILLISECONDS = 10**11  # 1973 in milliseconds, and the year 5138 in secon
 HOLIDAY = 7  # the kind of day after Monday (0) to Sunday (6)
 MAX_HORIZON_S = 6 * HOUR_S
 MAX_HORIZONS = 24
+_DIGITS = [f"{number:02}" for number in range(60)]
 INTERVALS_S = tuple(seconds for seconds in range(60, HOUR_S + 1, 60) if HOUR_S % seconds == 0)
+
+
+@lru_cache(maxsize=8)
+def _format_date(days: int) -> str:
+    return _time.strftime("%Y-%m-%d", _time.gmtime(days * DAY_S))
 
 
 @lru_cache(maxsize=256)
 def format_time(time: int) -> str:
-    return _time.strftime("%Y-%m-%dT%H:%M:%SZ", _time.gmtime(time))
+    """As RFC 3339, in UTC. Every message has times, so the C library is asked only for each new date."""
+    days, second = divmod(int(time), DAY_S)
+    return f"{_format_date(days)}T{_DIGITS[second // HOUR_S]}:{_DIGITS[second // 60 % 60]}:{_DIGITS[second % 60]}Z"
 
 
 def parse_instant(stamp: object) -> tuple[float, bool]:
     """Read RFC 3339 text, or Unix seconds or milliseconds. The flag is set for text with no UTC offset, whose time is
     then given as if it were UTC."""
     local = False
-    if isinstance(stamp, str) and "-" not in stamp and re.fullmatch(r"\d{9,13}(\.\d{1,9})?", stamp):
-        seconds = float(stamp)
-    elif isinstance(stamp, str):
+    if isinstance(stamp, str) and ("-" in stamp or not re.fullmatch(r"\d{9,13}(\.\d{1,9})?", stamp)):
         try:
             moment = datetime.fromisoformat(text := stamp.strip().upper())
         except ValueError:
@@ -43,12 +49,12 @@ def parse_instant(stamp: object) -> tuple[float, bool]:
                 raise ReadingError(f"time {brief(stamp)} is a date with no time of day")
             moment = moment.replace(tzinfo=UTC)
         seconds = moment.timestamp()
-    elif isinstance(stamp, int | float) and not isinstance(stamp, bool):
-        seconds = stamp
+    elif isinstance(stamp, str | int | float) and not isinstance(stamp, bool):
+        seconds = float(stamp) if isinstance(stamp, str) else stamp
+        if _FIRST_MILLISECONDS <= seconds < 1000 * LAST_TIME:
+            seconds /= 1000
     else:
         raise ReadingError(f"time must be RFC 3339 text or Unix seconds, not {brief(stamp)}")
-    if _FIRST_MILLISECONDS <= seconds < 1000 * LAST_TIME and not (isinstance(stamp, str) and "-" in stamp):
-        seconds /= 1000
     if not 0 <= seconds < LAST_TIME:
         raise ReadingError(f"time {brief(stamp)} is outside the years 1970 to 2199", "time")
     return seconds, local

@@ -3,7 +3,8 @@
 import threading
 from collections.abc import Callable
 from functools import update_wrapper
-from typing import Generic, ParamSpec, TypeVar
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
 from kerbcast.compiler import registry
 from kerbcast.compiler.extension import compiled_module
@@ -19,20 +20,27 @@ class Kernel(Generic[_P, _R]):
     def __init__(self, function: Callable[_P, _R]) -> None:
         update_wrapper(self, function)
         self.function = function
-        self._bound: Callable[_P, _R] | None = None
+        self._run: Callable[_P, _R] = self._bind_and_run
 
-    def __call__(self, *args: _P.args, **kwargs: _P.kwargs) -> _R:
-        return (self._bound or self._bind())(*args, **kwargs)
+    if TYPE_CHECKING:
 
-    def _bind(self) -> Callable[_P, _R]:
+        def __call__(self, *args: _P.args, **kwargs: _P.kwargs) -> _R: ...
+
+    else:
+        __call__ = property(attrgetter("_run"))  # so a call reaches the machine code with no Python in between
+
+    def _bind_and_run(self, *args: _P.args, **kwargs: _P.kwargs) -> _R:
         with _lock:
-            if self._bound is None and (module := compiled_module()):
-                self._bound = getattr(module, registry.export_name(self.function))
-            if self._bound is None:
-                from kerbcast.compiler.cache import compile_cached  # imports numba, which a compiled box never needs
+            if self._run == self._bind_and_run:
+                self._run = self._machine_code()
+        return self._run(*args, **kwargs)
 
-                self._bound = compile_cached(self.function)
-            return self._bound
+    def _machine_code(self) -> Any:
+        if module := compiled_module():
+            return getattr(module, registry.export_name(self.function))
+        from kerbcast.compiler.cache import compile_cached  # imports numba, which a compiled box never needs
+
+        return compile_cached(self.function)
 
 
 def kernel(function: Callable[_P, _R]) -> Kernel[_P, _R]:

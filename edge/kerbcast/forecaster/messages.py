@@ -13,6 +13,7 @@ from kerbcast.forecaster.timeline import Correction
 Message = dict[str, Any]
 MESSAGE_VERSION = 1
 BELIEVED = (None, "gap", "backfill", "warming_up", "no_trees")
+_BOUNDS = f'"value":{BLANK},"lower":{BLANK},"upper":{BLANK}'
 
 encode = json.JSONEncoder(allow_nan=False, separators=(",", ":"), check_circular=False).encode
 
@@ -37,8 +38,7 @@ class MessageWriter:
         self._bundle, self._level = _members({"bundle": bundle_id}), _members({"level": task.level})
         unit = {"unit": task.unit} if task.unit else {}
         self._footing = _members({"interval_s": self._interval_s, "schema": MESSAGE_VERSION} | unit)
-        bounds = f'"value":{BLANK},"lower":{BLANK},"upper":{BLANK}'
-        self._entries = Template(",".join(f'{{"horizon_s":{each},"time":"%s",{bounds}}}' for each in task.horizons_s))
+        self._expected, self._forecasts = -1, Template("")
         self._written: list[Written] = []
         self.seq = 0
 
@@ -52,12 +52,18 @@ class MessageWriter:
         heading = f'"kind":"{kind}",{self._series},"seq":{self.seq},{self._bundle},"origin":"{format_time(origin)}"'
         self._written.append(Written(kind, f"{{{heading},{self._footing},{members}}}"))
 
+    def expect(self, origin: int) -> None:
+        """Lay out the next forecast, with its targets' times, before its reading has come."""
+        entries = (f'{{"horizon_s":{h},"time":"{format_time(origin + h)}",{_BOUNDS}}}' for h in self._horizons_s)
+        self._expected, self._forecasts = origin, Template(f'{self._level},"forecasts":[{",".join(entries)}]')
+
     def forecast(self, origin: int, observed: float | None, reason: str | None, rows: Doubles2, notes: Message) -> None:
         """``rows`` are the value, lower and upper bound for each horizon. ``notes`` are further fields."""
         shown = "null" if observed is None else int(observed) if observed.is_integer() else round(observed, 4)
         quality = f'"degraded","reason":"{reason}"' if reason else '"ok"'
-        entries = self._entries.filled(rows) % tuple([format_time(origin + horizon) for horizon in self._horizons_s])
-        members = f'"observed":{shown},"quality":{quality},{self._level},"forecasts":[{entries}]'
+        if origin != self._expected:
+            self.expect(origin)
+        members = f'"observed":{shown},"quality":{quality},{self._forecasts.filled(rows)}'
         self._write("forecast", origin, f"{members},{_members(notes)}" if notes else members)
 
     def day(self, origin: int, level: float, curves: Doubles2) -> None:

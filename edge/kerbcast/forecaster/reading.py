@@ -14,6 +14,8 @@ MAX_LANES = 32
 COUNT, RATE, TOTAL = MEASURES = ("count", "rate", "total")
 VEHICLE, HEARTBEAT, SIGN_OF_LIFE = EVENTS = ("vehicle", "heartbeat", "sign")  # measures of a sample that is one event
 
+_decode_start = json.JSONDecoder().raw_decode
+
 
 class Sample(NamedTuple):
     """One value of one series, for all or part of an interval."""
@@ -39,16 +41,19 @@ Parsed = list[tuple[SeriesId, Sample | ReadingError]]
 """What one message holds: for each series, a sample or why its value is refused."""
 
 
-def _without_terminator(payload: bytes) -> bytes:
-    return payload if b"\0" in payload[:4] else payload.rstrip(b"\0\r\n")  # zeros at the start mean UTF-16
+def _text_of(payload: bytes) -> str:
+    encoding = json.detect_encoding(payload if b"\0" in payload[:4] else payload.rstrip(b"\0"))
+    return payload.decode(encoding, "surrogatepass")
 
 
 def parse_json(payload: bytes | str) -> Any:
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise ReadingError(f"the message is past the limit of {MAX_PAYLOAD_BYTES:,} bytes", "size")
     try:
-        # Firmware written in C often sends its string's terminator too.
-        return json.loads(payload.rstrip("\0\r\n") if isinstance(payload, str) else _without_terminator(payload))
+        text = payload if isinstance(payload, str) else _text_of(payload)
+        if text[:1] == "{" and (found := _decode_start(text))[1] == len(text):  # spares two searches for white space
+            return found[0]
+        return json.loads(text.rstrip("\0\r\n"))  # firmware written in C often sends its string's terminator too
     except json.JSONDecodeError as error:
         raise ReadingError(f"not JSON ({error.msg.lower()} at character {error.pos + 1})") from None
     except (ValueError, RecursionError):
@@ -82,26 +87,27 @@ def parse_name(what: str, value: object) -> str:
     return str(value).strip()
 
 
-def _whole(fields: dict[str, Any], key: str, default: int, most: int) -> int:
-    value = parse_value(key, fields[key]) if key in fields else None
+def _whole(fields: dict[str, Any], key: str, most: int) -> int:
+    """0 if it is not given."""
+    value = parse_value(key, fields.get(key))
     if value is not None and not (value.is_integer() and 1 <= value <= most):
         raise ReadingError(f"{key} must be a whole number from 1 to {most}, not {brief(fields[key])}")
-    return default if value is None else int(value)
+    return 0 if value is None else int(value)
 
 
 def to_samples(station: str, values: dict[str, float | ReadingError | None], common: Sample) -> Parsed:
     """One sample a variable. A speed of 0 beside a flow is no speed: vehicles passed, or there were none to time."""
-    flow, samples = values.get("flow"), Parsed()
-    time, _, span_s, lane, lanes, _, measure, *rest = common
+    samples: Parsed = []
+    time, _, span_s, lane, lanes, _, measure = common[:7]
     for variable, value in values.items():
         weight = None
         if isinstance(value, ReadingError):
             samples.append((SeriesId(station, variable), value))
             continue
-        if variable == "speed" and isinstance(flow, float) and flow >= 0 and measure != TOTAL:
+        if variable == "speed" and isinstance(flow := values.get("flow"), float) and flow >= 0 and measure != TOTAL:
             value, weight = value or None, flow
         own = (time, value, span_s, lane, lanes, weight, measure if variable == "flow" else COUNT)
-        samples.append((SeriesId(station, variable), Sample._make((*own, *rest))))
+        samples.append((SeriesId(station, variable), Sample._make(own + common[7:])))
     return samples
 
 
@@ -152,9 +158,10 @@ def parse_reading(
     if not values:
         raise ReadingError(f"the reading has none of {', '.join(VARIABLES)}")
     time, local = parse_stamp(fields["time"])
-    common = Sample(time, None, _whole(fields, "interval_s", 0, HOUR_S), local=local, received=received)
+    span_s = _whole(fields, "interval_s", HOUR_S) if "interval_s" in fields else 0
+    common = Sample(time, None, span_s, local=local, received=received)
     if fields.get("lane") is not None:
-        if not (lanes := _whole(fields, "lanes", 0, MAX_LANES)):
+        if not (lanes := _whole(fields, "lanes", MAX_LANES)):
             raise ReadingError("a reading of one lane must also say how many lanes there are, in lanes")
         common = common._replace(lane=parse_name("lane", fields["lane"]), lanes=lanes)
     return to_samples(station, values, common)

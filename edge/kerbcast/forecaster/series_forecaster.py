@@ -83,7 +83,8 @@ class SeriesForecaster:
 
     def take(self, sample: Sample) -> None:
         """Raises ``ReadingError``, having learned nothing, if the sample is refused."""
-        self._check_time(sample.time)
+        if not 0 <= sample.time - self.timeline.newest <= MAX_AHEAD_S:
+            self._check_time(sample.time)
         self.prepare()
         for interval in self.intake.add(sample):
             self._close(interval, sample.received)
@@ -105,6 +106,7 @@ class SeriesForecaster:
             self._unprepared = False
             if change := self.learned.prepare():
                 self.events.append(messages.regime_event(change))
+            self.writer.expect(self.learned.time + self.interval_s)
 
     def _check_time(self, time: int) -> None:
         earliest = self.timeline.earliest
@@ -119,7 +121,9 @@ class SeriesForecaster:
     def _close(self, interval: Interval, received: float | None) -> None:
         self.write_day()
         timeline = self.timeline
-        if self.series.variable == "flow" and self.part_counts.is_part(interval, self.time, self.learned.expected):
+        if self.series.variable == "flow" and self.part_counts.is_part(
+            interval, timeline.newest, self.learned.expected
+        ):
             if interval.time <= self.time:
                 self._take_back(interval.time)
                 return
@@ -220,7 +224,7 @@ class SeriesForecaster:
         if reason is None:
             if bank.is_young and bank.experience().days < WARMING_UP_DAYS:
                 reason = "warming_up"
-            elif math.isnan(sum(bank.values[bank.head - bank.slots // 24 : bank.head].tolist())):
+            elif bank.has_recent_gap():
                 reason = "gap"
             elif learned.stack.fault:
                 reason = "no_trees"

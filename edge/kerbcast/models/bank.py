@@ -52,6 +52,8 @@ class Bank(DayTable):
         self.units = part.integer("units", layout.PLAIN, layout.LOG)
         self.warm = self.margin + part.integer("warm_days", 0, 28) * slots
         self.profile = self._read_profile_settings(part)
+        self.is_young = self.profile.doubt > 0
+        """Whether it began with little or no history, and so learns its scale and ceiling from what it reads."""
         tracks = layout.SLOT_MEAN + part.flag("slot_mean")
         self.memory = TrackMemory(tracks, self.margin + (_MAX_DAYS + 2) * slots, slots)
         self.tracks, self._resident = self.memory.tracks, 0
@@ -59,6 +61,7 @@ class Bank(DayTable):
         self.tracks[VALUE, : self.margin] = np.nan
         self.tracks[[layout.FILLED, layout.EXPECTED], : self.margin] = self.profile.typical
         self.values = self.tracks[VALUE]
+        self._cells: Any = self.values.data  # the same as a memoryview, which is quicker for a few values
         self.head = self.margin - 1  # the newest position; its reading may be missing
         self.dropped = 0  # positions evicted so far
         self.regimes = Regimes()  # ``values`` are in the base regime; what goes in and out is as the detector read it
@@ -84,10 +87,9 @@ class Bank(DayTable):
             part.number("doubt", 0, 1) if "doubt" in part.settings else 0.0,
         )
 
-    @property
-    def is_young(self) -> bool:
-        """Whether it began with little or no history, and so learns its scale and ceiling from what it reads."""
-        return self.profile.doubt > 0
+    def has_recent_gap(self) -> bool:
+        """Whether a reading is missing in the hour before the head."""
+        return math.isnan(sum(self._cells[self.head - self.slots // 24 : self.head]))
 
     def experience(self, position: int | None = None) -> Experience:
         """What the bank held before the day of a position, or of the head. The first day knows its first reading."""
@@ -202,6 +204,10 @@ class Bank(DayTable):
     def put(self, time: int, value: float) -> int:
         """Store a reading, or NaN, at a time after the head or within the bank's days. Returns its position."""
         position = self.position_at(time)
+        if position == self.head + 1 and self._is_mid_day(position):
+            self._cells[position], self.head = self.as_stored(time, value), position
+            residuals.follow(self.view, position, position, self._decay, self.units)
+            return position
         evicted = self.dropped
         if position is None or position + self.reach >= self._end:
             self._add_days_spanning([(time, time)])
@@ -211,6 +217,11 @@ class Bank(DayTable):
         first = self.margin if self.dropped != evicted else min(position, self.head + 1)
         self._derive(first, max(position, self.head))
         return position
+
+    def _is_mid_day(self, position: int) -> bool:
+        """Whether the profile stands as it is when a reading is put here, as no day begins within its reach."""
+        settled = not self.is_young or position > self._typical_from
+        return settled and position + self.reach <= self.last_of(self.day_of(position - 1))
 
     def put_many(self, times: Ints, values: Doubles) -> None:
         """Store readings in rising order, all after the head."""
