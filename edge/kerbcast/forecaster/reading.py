@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from kerbcast.clock import HOUR_S, parse_instant, parse_stamp
@@ -14,6 +15,7 @@ MAX_LANES = 32
 COUNT, RATE, TOTAL = MEASURES = ("count", "rate", "total")
 VEHICLE, HEARTBEAT, SIGN_OF_LIFE = EVENTS = ("vehicle", "heartbeat", "sign")  # measures of a sample that is one event
 
+_series = lru_cache(maxsize=1024)(SeriesId)
 _decode_start = json.JSONDecoder().raw_decode
 
 
@@ -98,16 +100,15 @@ def _whole(fields: dict[str, Any], key: str, most: int) -> int:
 def to_samples(station: str, values: dict[str, float | ReadingError | None], common: Sample) -> Parsed:
     """One sample a variable. A speed of 0 beside a flow is no speed: vehicles passed, or there were none to time."""
     samples: Parsed = []
-    time, _, span_s, lane, lanes, _, measure = common[:7]
     for variable, value in values.items():
-        weight = None
-        if isinstance(value, ReadingError):
-            samples.append((SeriesId(station, variable), value))
-            continue
-        if variable == "speed" and isinstance(flow := values.get("flow"), float) and flow >= 0 and measure != TOTAL:
-            value, weight = value or None, flow
-        own = (time, value, span_s, lane, lanes, weight, measure if variable == "flow" else COUNT)
-        samples.append((SeriesId(station, variable), Sample._make(own + common[7:])))
+        sample = value if isinstance(value, ReadingError) else Sample._make((common.time, value, *common[2:]))
+        if variable != "flow" and isinstance(sample, Sample):
+            flow = values.get("flow")
+            if variable == "speed" and isinstance(flow, float) and flow >= 0 and common.measure != TOTAL:
+                sample = sample._replace(value=sample.value or None, weight=flow)
+            if common.measure != COUNT:  # only a flow can be a rate or a total
+                sample = sample._replace(measure=COUNT)
+        samples.append((_series(station, variable), sample))
     return samples
 
 

@@ -103,9 +103,7 @@ class SeriesState:
     def advance(self, time: int, value: float) -> str | None:
         """Learn from an interval after the newest. Returns the detector's fault, if the value was kept out."""
         bank, fault = self.bank, None
-        day = bank.day_of(bank.head)
-        ended = bank.last_of(day) if day >= 0 else 0
-        was_open, dropped = bank.head < ended, bank.dropped
+        open_day, dropped = None if time == bank.plain_next else bank.open_day(), bank.dropped
         self._review_due |= value == value and time // REVIEW_S != self.time // REVIEW_S
         if value > self.ceiling:
             self._keep_out({time: value})
@@ -119,8 +117,8 @@ class SeriesState:
                 self.health.watch(bank, position, self.stack.observe(position, value))
                 self.value_time = time
         self.time = time
-        if was_open and position >= ended and dropped == bank.dropped:
-            self.day.learn(day)
+        if open_day is not None and dropped == bank.dropped and position >= bank.last_of(open_day):
+            self.day.learn(open_day)
         return fault
 
     def _keep_out(self, readings: Readings) -> None:

@@ -63,6 +63,9 @@ class Bank(DayTable):
         self.values = self.tracks[VALUE]
         self._cells: Any = self.values.data  # the same as a memoryview, which is quicker for a few values
         self.head = self.margin - 1  # the newest position; its reading may be missing
+        self.plain_next: int | None = None
+        """The time after the head, if a reading there leaves the profile as it is: no day begins within its reach."""
+        self._plain_until = 0  # the last such position of the head's day
         self.dropped = 0  # positions evicted so far
         self.regimes = Regimes()  # ``values`` are in the base regime; what goes in and out is as the detector read it
         self.revision = 0  # rises whenever the past changes
@@ -86,6 +89,11 @@ class Bank(DayTable):
             self.units,
             part.number("doubt", 0, 1) if "doubt" in part.settings else 0.0,
         )
+
+    def open_day(self) -> int | None:
+        """The head's day, unless the head is its last interval."""
+        day = self.day_of(self.head)
+        return day if day >= 0 and self.head < self.last_of(day) else None
 
     def has_recent_gap(self) -> bool:
         """Whether a reading is missing in the hour before the head."""
@@ -203,11 +211,13 @@ class Bank(DayTable):
 
     def put(self, time: int, value: float) -> int:
         """Store a reading, or NaN, at a time after the head or within the bank's days. Returns its position."""
+        if time == self.plain_next:
+            head = self.head = self.head + 1
+            self._cells[head] = self.as_stored(time, value)
+            residuals.follow(self.view, head, head, self._decay, self.units)
+            self.plain_next = time + self.calendar.interval_s if head < self._plain_until else None
+            return head
         position = self.position_at(time)
-        if position == self.head + 1 and self._is_mid_day(position):
-            self._cells[position], self.head = self.as_stored(time, value), position
-            residuals.follow(self.view, position, position, self._decay, self.units)
-            return position
         evicted = self.dropped
         if position is None or position + self.reach >= self._end:
             self._add_days_spanning([(time, time)])
@@ -217,11 +227,6 @@ class Bank(DayTable):
         first = self.margin if self.dropped != evicted else min(position, self.head + 1)
         self._derive(first, max(position, self.head))
         return position
-
-    def _is_mid_day(self, position: int) -> bool:
-        """Whether the profile stands as it is when a reading is put here, as no day begins within its reach."""
-        settled = not self.is_young or position > self._typical_from
-        return settled and position + self.reach <= self.last_of(self.day_of(position - 1))
 
     def put_many(self, times: Ints, values: Doubles) -> None:
         """Store readings in rising order, all after the head."""
@@ -295,6 +300,9 @@ class Bank(DayTable):
         if 0 <= first_day <= last_day:
             profile.expect(self.view, first_day, last_day, self.profile, self._peers, self._work)
         residuals.follow(self.view, first, head, self._decay, self.units)
+        self._plain_until = self.last_of(self.day_of(head)) - self.reach if head >= self.margin else 0
+        plain = head < self._plain_until and (not self.is_young or head >= self._typical_from)
+        self.plain_next = self.time_of(head + 1) if plain else None
 
     def save(self) -> Part:
         """The true readings, the day table and the regimes, from which ``load`` derives the rest."""
