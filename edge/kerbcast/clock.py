@@ -6,9 +6,11 @@ import time as _time
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
 from functools import cache, lru_cache
-from importlib import resources
+from pathlib import Path
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
+
+import tzdata
 
 from kerbcast.errors import ReadingError, UsageError, brief
 
@@ -105,7 +107,7 @@ def load_zone(name: str) -> ZoneInfo:
     try:
         if not re.fullmatch(r"[\w+-]{1,40}(/[\w+-]{1,40}){0,2}", name, re.ASCII):
             raise ValueError(name)
-        with resources.files("tzdata").joinpath("zoneinfo", *name.split("/")).open("rb") as file:
+        with (Path(tzdata.__file__).parent / "zoneinfo" / name).open("rb") as file:
             return ZoneInfo.from_file(file, key=name)
     except (OSError, ValueError):
         raise UsageError(f"{brief(name)} is not a time zone; use an IANA name such as Europe/London") from None

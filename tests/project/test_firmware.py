@@ -8,10 +8,10 @@ import sys
 
 import pytest
 
+from benchmarks.certificates import certify
 from kerbcast.box.config.settings import OUTBOX_MESSAGES, read_config
 from tests.support import series
 from tests.support.box import wait_for
-from tests.support.certificates import certify
 from tests.support.command import kerbcast
 from tests.support.series import CUT
 from tests.support.shipped import FIRMWARE, Centre, shipped_broker

@@ -6,9 +6,10 @@ SIGTERM stops it cleanly; SIGHUP reads the TOML file and the bundle folder again
 import argparse
 import signal
 import sys
-import tempfile
 from contextlib import suppress
 from pathlib import Path
+
+from kerbcast.box import lean_imports
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,8 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
     for number in () if arguments.check else signals:
         signal.signal(number, lambda number, _: early.append(number))
 
-    # Where dnspython happens to be installed, paho would load it for nothing.
-    sys.modules.setdefault("dns", None)  # type: ignore[arg-type]
+    lean_imports.install()
     from kerbcast.box import memory
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.config.settings import input_problems, read_config
@@ -46,8 +46,9 @@ def run(arguments: argparse.Namespace) -> int:
             print(printable(line), file=sys.stderr)
         return 1 if problems or mismatches else 0
     if extension.backend() == "jit":
-        # Where SciPy happens to be installed, numba would load it for nothing.
-        sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
+        lean_imports.shut_out("scipy")  # numba loads it where it happens to be installed
+        import tempfile
+
         from kerbcast.compiler.cache import cache_root
         from kerbcast.kernels.catalogue import fill_cache_apart
 

@@ -111,7 +111,7 @@ class Bank(DayTable):
                 else seen
             )
             recent = self.values[self.margin : start][seen][-_MEDIAN_DAYS * self.slots :]
-            median = layout.to_working(float(np.median(recent)), self.units) if len(recent) else self.profile.typical
+            median = layout.to_working(_median(recent), self.units) if len(recent) else self.profile.typical
             resting = float(shares[self.days[:day, layout.KIND] >= layout.FIRST_REST_DAY].sum())
             first = self._first_reading() or self.margin
             self._experience = key, Experience(max(median, 1e-3), float(shares.sum()), resting, first)
@@ -366,6 +366,12 @@ class Bank(DayTable):
             rows.append(self.from_working(self.tracks[layout.EXPECTED, start : start + self.slots]))
         self.tracks[:, start : start + self.slots] = before
         return np.array(rows)
+
+
+def _median(values: Floats) -> float:
+    """As ``np.median``, which would load numpy's masked arrays, a megabyte, to check that these are not one."""
+    middle = [(len(values) - 1) // 2, len(values) // 2]
+    return float(np.sort(values)[middle].mean())
 
 
 def _read(part: Part) -> tuple[Ints2, Floats]:

@@ -61,7 +61,7 @@ def _password(section: Section) -> str:
         raise section.error(key, f"{path} cannot be read: {getattr(error, 'strerror', 'it is not UTF-8')}") from None
 
 
-def _tls(section: Section, wanted: bool) -> ssl.SSLContext | None:
+def _tls(section: Section, wanted: bool) -> "ssl.SSLContext | None":
     files = {key: section.path(key) for key in ("ca_file", "cert_file", "key_file")}
     for key, path in files.items():
         if path and not wanted:

@@ -1,8 +1,8 @@
 """One table of a TOML file, read so that every error names its key."""
 
+import difflib
 import tomllib
 from collections.abc import Collection
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ class Section:
             raise self.error("", "must be a table")
         self.values: dict[str, Any] = values
         for key in values.keys() - keys:
-            near = get_close_matches(key, keys, 1)
+            near = difflib.get_close_matches(key, keys, 1)
             raise self.error(
                 key, f"is not a key; did you mean {near[0]}?" if near else f"is not one of {', '.join(keys)}"
             )

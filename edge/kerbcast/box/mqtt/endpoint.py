@@ -10,7 +10,7 @@ class Endpoint:
 
     host: str
     port: int
-    tls: ssl.SSLContext | None = None
+    tls: "ssl.SSLContext | None" = None  # in quotes, so that a box with no TLS need not load it
     username: str = ""
     password: str = field(default="", repr=False)
     protocol: str = "auto"

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from kerbcast.box.faults import Faults
+from kerbcast.box.memory import give_back_heap
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
 from kerbcast.errors import BundleError, ReadingError
@@ -40,7 +41,7 @@ class Journal:
         self._ids_since: dict[SeriesId, float] = {}  # when digests of vehicles' ids were first saved after a snapshot
         self._touched: dict[SeriesId, None] = {}  # with learning or a snapshot perhaps still to do
         self._days_due: dict[SeriesId, None] = {}
-        self._uncovered = False
+        self._uncovered = self._snapshotted = False
 
     def adopt(self, forecaster: SeriesForecaster) -> bool:
         """Bring a new forecaster up to its saved state. False if that is damaged, which spoils the forecaster."""
@@ -147,7 +148,7 @@ class Journal:
     def _snapshot(self, forecaster: SeriesForecaster) -> None:
         self._store.snapshot(forecaster.series.path, take_snapshot(forecaster))
         self._post(forecaster)  # the snapshot counts these in its ``seq``, so the same commit must hold them
-        self._journalled[forecaster.series] = 0
+        self._journalled[forecaster.series], self._snapshotted = 0, True
         self._ids_since.pop(forecaster.series, None)
         if forecaster.intake.vehicles.holds_ids:
             self._ids_since[forecaster.series] = time.monotonic()
@@ -160,6 +161,9 @@ class Journal:
                     self._snapshot(forecaster)
             store.incomplete = False
         store.commit(everything)
+        if self._snapshotted:
+            self._snapshotted = False
+            give_back_heap()
         if self._uncovered:
             self._uncovered = False
             self._marks.cover(

@@ -2,10 +2,10 @@ import shutil
 
 import pytest
 
+from benchmarks.certificates import certify
 from kerbcast_tools.demo.embedded_broker import free_port
 from tests.support import series
 from tests.support.box import wait_for
-from tests.support.certificates import certify
 from tests.support.series import of_kind
 
 

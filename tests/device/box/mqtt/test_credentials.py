@@ -3,8 +3,8 @@ import subprocess
 
 import pytest
 
+from benchmarks.certificates import certify
 from tests.support import series
-from tests.support.certificates import certify
 from tests.support.series import CUT
 
 

@@ -1,14 +1,17 @@
-"""Throwaway certificates for 127.0.0.1."""
+"""Throwaway certificates for 127.0.0.1, for benchmarks and tests."""
 
 import datetime
 import ipaddress
+from pathlib import Path
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+Authority = tuple[x509.Name, ec.EllipticCurvePrivateKey]
 
-def certify(folder, name, issuer=None):
+
+def certify(folder: Path, name: str, issuer: Authority | None = None) -> Authority:
     """Writes NAME.crt and NAME.key. With no issuer, it is an authority."""
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
