@@ -76,7 +76,9 @@ def _race(history: History, recipe: Recipe, fits: int) -> bytes:
         for name, field in measures.items()
     ]
     console.print(terminal.table(("Kerbcast as a multiple of", *_PEERS), ratios))
-    console.print(f"99th percentile over the median: {np.quantile(ours.latencies_s, 0.99) / ours.latency_s:.1f}\n")
+    for name, spans in (("taking turns", ours.latencies_s), ("alone", in_process.alone(kerbcast, len(live.times)))):
+        console.print(f"99th percentile over the median, {name}: {np.quantile(spans, 0.99) / np.median(spans):.1f}")
+    console.print()
     return kerbcast.content
 
 
@@ -119,6 +121,7 @@ def main() -> None:
         for path in extension.compiled_path().parent.glob(f"{extension.COMPILED_NAME}.*"):  # it may spare compiling
             shutil.copy(path, Path(name) / "compiled")
         os.environ |= {"KERBCAST_COMPILED": f"{name}/compiled", "KERBCAST_CACHE": f"{name}/cache"}
+        os.environ |= {"PYTHONPYCACHEPREFIX": f"{name}/bytecode", "PYTHONDONTWRITEBYTECODE": ""}  # as if installed
         _measure(arguments, Path(name))
 
 

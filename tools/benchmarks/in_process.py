@@ -74,6 +74,12 @@ def race(contenders: list[Contender], readings: int, fits: int) -> list[Result]:
     return [result for _, result in pairs]
 
 
+def alone(contender: "Kerbcast", readings: int) -> list[float]:
+    """Its latencies from a new start, with no other contender's turns to empty the processor's caches."""
+    contender.start()
+    return race([contender], readings, 0)[0].latencies_s
+
+
 def payloads(history: History) -> list[str]:
     return [json.dumps({"time": format_time(at), history.series.variable: value}) for at, value in history.readings()]
 
@@ -82,13 +88,16 @@ class Kerbcast(Contender):
     """Each reading goes from its JSON text to its forecast's text."""
 
     def __init__(self, past: History, live: History, recipe: Recipe) -> None:
-        self._past, self._recipe, self._texts, self._published = past, recipe, payloads(live), list[str]()
+        self._past, self._recipe, self._texts = past, recipe, payloads(live)
         train_bundle(past.between(0, int(past.times[0]) + 21 * DAY_S), recipe)  # so that loading kernels is not timed
 
     def fit(self) -> int:
         self.content = train_bundle(self._past, self._recipe)
-        self._forecaster = SeriesForecaster(read_bundle(self.content, "benchmark"))
+        self.start()
         return len(self.content)
+
+    def start(self) -> None:
+        self._forecaster, self._published = SeriesForecaster(read_bundle(self.content, "benchmark")), list[str]()
 
     def serve(self, number: int) -> None:
         sample = parse_reading(self._texts[number], self._past.series.station)[0][1]

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import onnx
 
+from benchmarks.certificates import certify
 from benchmarks.in_process import payloads
 from benchmarks.mosquitto import Mosquitto
 from kerbcast.arrays import Doubles
@@ -21,6 +22,7 @@ from kerbcast.bundle import read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S
 from kerbcast.models.trees import graph_of
+from kerbcast_tools.demo.embedded_broker import free_port
 from kerbcast_tools.history import History
 from kerbcast_tools.remote.session import Session
 
@@ -38,11 +40,13 @@ class Box:
     environment: dict[str, str]
     stations: list[str]
     pid: int = 0
+    uplink: str = ""
 
     @contextmanager
     def running(self) -> Iterator[None]:
         places = ["--bundles", str(self.folder / "bundles"), "--state", str(self.folder / "state")]
         command = [sys.executable, "-m", "kerbcast", "run", *places, "--broker", self.url, "--box", "benchmark"]
+        command += ["--uplink", self.uplink] if self.uplink else []
         with subprocess.Popen(command, env=os.environ | self.environment, stderr=subprocess.DEVNULL) as process:
             self.pid = process.pid
             try:
@@ -86,8 +90,11 @@ class Box:
 
 
 @contextmanager
-def box(folder: Path, content: bytes, compiled: Path, count: int = 1) -> Iterator[Box]:
-    """Each further series is the same bundle under another name. Its trees are renamed too, lest they be shared."""
+def box(folder: Path, content: bytes, compiled: Path, count: int = 1, tls: bool = False) -> Iterator[Box]:
+    """Each further series is the same bundle under another name. Its trees are renamed too, lest they be shared.
+
+    With ``tls``, the box publishes through a second listener of its broker, as it would to a centre.
+    """
     bundle, stations = read_bundle(content, "benchmark"), [f"s{i}" for i in range(count)]
     (folder / "bundles").mkdir(parents=True)
     graph = onnx.load_from_string(graph_of(bundle.parts["trees"]))
@@ -100,8 +107,17 @@ def box(folder: Path, content: bytes, compiled: Path, count: int = 1) -> Iterato
             write_bundle(Parts(bundle.parts | {"task": task, "trees": trees}))
         )
     filters = [TOPICS.output(None, "forecast"), TOPICS.status(None)]
-    with Mosquitto(folder / "broker") as broker, Session(Endpoint("127.0.0.1", broker.port), filters) as session:
-        yield Box(folder, session, broker.url, {"KERBCAST_COMPILED": str(compiled)}, stations)
+    settings, environment, uplink = "allow_anonymous true", {"KERBCAST_COMPILED": str(compiled)}, ""
+    if tls:
+        certify(folder, "broker", certify(folder, "ca"))
+        port, environment["SSL_CERT_FILE"] = free_port(), str(folder / "ca.crt")
+        settings += f"\nlistener {port} 127.0.0.1\ncertfile {folder}/broker.crt\nkeyfile {folder}/broker.key"
+        uplink = f"mqtts://127.0.0.1:{port}"
+    with (
+        Mosquitto(folder / "broker", settings) as broker,
+        Session(Endpoint("127.0.0.1", broker.port), filters) as session,
+    ):
+        yield Box(folder, session, broker.url, environment, stations, uplink=uplink)
 
 
 def start_to_first_forecast(subject: Box, live: History) -> float:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, HOLIDAY, HOUR_S, LAST_TIME
+from kerbcast.kernels.deviations import by_window
 from kerbcast.kernels.layout import EXPECTED, FIRST_REST_DAY, KIND, SPREAD, START
 from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, to_base
@@ -92,20 +93,11 @@ class RegimeWatch:
         return _Readings(positions, values, expected, kinds == HOLIDAY).where(~np.isnan(values))
 
     def _deviations(self, readings: _Readings, most: int) -> Doubles:
-        """For each window, newest first, the median over its hours of log(reading / profile). Busy hours weigh more."""
-        per_hour = self._bank.slots // 24
-        windows = min(len(readings.values) // (per_hour * _WINDOW_HOURS), most)
-        used = windows * _WINDOW_HOURS * per_hour
-        seen, expected = (
-            column[::-1][:used].reshape(windows, _WINDOW_HOURS, per_hour).sum(axis=2)
-            for column in (readings.values, readings.expected)
-        )
-        cushion = 0.01 * expected.mean(axis=1, keepdims=True) + max(self._bank.step, 1e-6)
-        ratios = np.log((seen + cushion) / (expected + cushion))
-        order, rows = ratios.argsort(axis=1), np.arange(windows)
-        weights = (expected + cushion if self._counts else np.ones(ratios.shape))[rows[:, None], order].cumsum(axis=1)
-        middle = (weights >= weights[:, -1:] / 2).argmax(axis=1)
-        found: Doubles = ratios[rows, order[rows, middle]]
+        """For each window, newest first, the median over its hours of log(reading / profile)."""
+        per_hour, least = self._bank.slots // 24, max(self._bank.step, 1e-6)
+        found = np.empty(min(len(readings.values) // (per_hour * _WINDOW_HOURS), most))
+        work = np.empty((2, _WINDOW_HOURS))
+        by_window(readings.values, readings.expected, per_hour, least, self._counts, work, found)
         return found
 
     def _threshold(self, before: int) -> float:

@@ -91,13 +91,23 @@ class SeriesForecaster:
 
     def write_day(self) -> None:
         """Write the ``day`` message, if one is due."""
-        if self.day_due:
-            self._write_day(self.state)
+        self._write_day(self.state)
 
     def _write_day(self, state: str) -> None:
-        learned, self.day_due, self.day_hour = self.learned, False, self._hour_ahead()
-        curves = learned.day.forecast(learned.bank.head + 1, reaches_zero=state == ZEROS)
-        self.writer.day(learned.time, learned.day.level, curves)
+        learned = self.learned
+        learned.finish_day()
+        if self.day_due:
+            self.day_due, self.day_hour = False, self._hour_ahead()
+            curves = learned.day.forecast(learned.bank.head + 1, reaches_zero=state == ZEROS)
+            self.writer.day(learned.time, learned.day.level, curves)
+
+    def prepare_a_little(self) -> bool:
+        """One short step of ``prepare``, so that a box can serve other series in between. True if more is left."""
+        self.write_day()
+        if self._unprepared and self.learned.bank.make_some_room():
+            return True
+        self.prepare()
+        return False
 
     def prepare(self) -> None:
         """Write the ``day`` message if one is due, and then learn what the next forecast will need."""
@@ -119,7 +129,8 @@ class SeriesForecaster:
         raise ReadingError(f"{format_time(time)} is {problem}; check the detector's clock", "time")
 
     def _close(self, interval: Interval, received: float | None) -> None:
-        self.write_day()
+        if self._unprepared:  # by an interval that the same input closed
+            self.write_day()
         timeline = self.timeline
         if self.series.variable == "flow" and self.part_counts.is_part(
             interval, timeline.newest, self.learned.expected
@@ -246,8 +257,7 @@ class SeriesForecaster:
     def _announce(self, state: str) -> None:
         """A ``detector`` message for each waiting event, and one for a change of state."""
         learned, health = self.learned, self.learned.health
-        if self.day_due:  # it stays next to its forecast
-            self._write_day(state)
+        self._write_day(state)  # it stays next to its forecast
         for event in self.events:
             self.writer.detector(learned.time, self.state, self.state, event)
         self.events = []

@@ -18,7 +18,7 @@ from kerbcast.forecaster.part_counts import PartCounts
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.state import saved_kept_out
 from kerbcast.forecaster.timeline import Jump
-from kerbcast.models.bank import saved_readings
+from kerbcast.models.saved_bank import saved_readings
 
 FORMAT, VERSION = "kerbcast state", 2
 _TIMELINE_MARKS = ("newest", "silent_intervals", "stale_until", "witnessed", "arrivals")

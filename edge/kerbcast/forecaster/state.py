@@ -51,6 +51,7 @@ class SeriesState:
         self.kept_out: Readings = {}
         """Recent readings that were not believed, so that a repeat of one is not taken for a late reading."""
         self._review_due = False
+        self._ended_day: int | None = None
         check_vectors(parts["vectors"], bank, self.stack)
         bank.shed()
 
@@ -118,8 +119,14 @@ class SeriesState:
                 self.value_time = time
         self.time = time
         if open_day is not None and dropped == bank.dropped and position >= bank.last_of(open_day):
-            self.day.learn(open_day)
+            self._ended_day = open_day
         return fault
+
+    def finish_day(self) -> None:
+        """Teach the day curve's band the day that the newest interval ended, if it ended one. Call before going on."""
+        if self._ended_day is not None:
+            self.day.learn(self._ended_day)
+            self._ended_day = None
 
     def _keep_out(self, readings: Readings) -> None:
         oldest = max(readings) - LATE_DAYS * DAY_S
@@ -151,6 +158,7 @@ class SeriesState:
             self.errors.add(*self.stack.take_recent_errors())
             change = self._review(self.bank.head)
         self.stack.prepare()
+        self.bank.look_ahead()
         self.bank.shed()
         return change
 

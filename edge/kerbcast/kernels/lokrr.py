@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2
+from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2, Positions2
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.algebra import centre, cholesky, decay, dot, gram, solve
 from kerbcast.kernels.features import OFFSET, TRACK
@@ -51,7 +51,7 @@ class Kernels(NamedTuple):
     """What is learned: one solved kernel for each slot of the day."""
 
     solved: Ints  # for each slot, the newest position known when it was solved
-    landmarks: Ints2  # positions, 0 where unused
+    landmarks: Positions2  # 0 where unused
     scales: Floats2  # for each slot and input: 1 / (deviation * sigma * sqrt 2)
     weights: Floats3  # slot, horizon, landmark
     outputs: Floats3  # slot, horizon: INTERCEPT, and the WEIGHT_UNIT that a weight of 1 stands for

@@ -16,21 +16,21 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles, Doubles2, Floats, Ints, Ints2
 from kerbcast.bundle import Task, quantise
 from kerbcast.bundle.part import Part
-from kerbcast.clock import DAY_S, HOLIDAY, LAST_TIME
+from kerbcast.clock import DAY_S, HOLIDAY
 from kerbcast.kernels import layout, profile, residuals
 from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
 from kerbcast.kernels.starter import Experience
 from kerbcast.models.day_table import DayTable
 from kerbcast.models.regimes import Regimes, to_base
+from kerbcast.models.saved_bank import MAX_DAYS, read_checked, saved_readings
 from kerbcast.models.scratch import scratch
 from kerbcast.models.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
 
-KEEP_DAYS = 371
+_SLACK_DAYS = 7  # room for the days that gather between evictions
+KEEP_DAYS = MAX_DAYS - _SLACK_DAYS
 LATE_DAYS = 7
 _MEDIAN_DAYS = 28
-_SLACK_DAYS = 7  # room for the days that gather between evictions
-_MAX_DAYS = KEEP_DAYS + _SLACK_DAYS
-_LONGEST_CHANGE_HOURS = 3
+_STEP_POSITIONS = 10_000  # whose profile is derived in one step of an eviction: a few milliseconds' work
 
 
 class Bank(DayTable):
@@ -45,7 +45,7 @@ class Bank(DayTable):
         """An empty bank, with the settings in ``part``."""
         super().__init__(task.calendar)
         slots = self.slots
-        self.max_days = _MAX_DAYS
+        self.max_days = MAX_DAYS
         self.steps = np.array(task.steps, np.int64)
         self.reach = task.steps[-1]
         self.step = part.number("step", 0, 1000)  # 0 keeps readings as floats, to measure what quantising costs
@@ -55,7 +55,7 @@ class Bank(DayTable):
         self.is_young = self.profile.doubt > 0
         """Whether it began with little or no history, and so learns its scale and ceiling from what it reads."""
         tracks = layout.SLOT_MEAN + part.flag("slot_mean")
-        self.memory = TrackMemory(tracks, self.margin + (_MAX_DAYS + 2) * slots, slots)
+        self.memory = TrackMemory(tracks, self.margin + (MAX_DAYS + 2) * slots, slots)
         self.tracks, self._resident = self.memory.tracks, 0
         self._turn_s = (_SLACK_DAYS - 2) * DAY_S + zlib.crc32(task.series.path.encode()) % DAY_S
         self.tracks[VALUE, : self.margin] = np.nan
@@ -64,8 +64,9 @@ class Bank(DayTable):
         self._cells: Any = self.values.data  # the same as a memoryview, which is quicker for a few values
         self.head = self.margin - 1  # the newest position; its reading may be missing
         self.plain_next: int | None = None
-        """The time after the head, if a reading there leaves the profile as it is: no day begins within its reach."""
-        self._plain_until = 0  # the last such position of the head's day
+        """The time after the head, if a reading there leaves the profile as it is: its targets lie in its own day."""
+        self._plain_until = 0  # the last such position of that day
+        self._stale_days = range(0)  # those whose profile an eviction has yet to derive again
         self.dropped = 0  # positions evicted so far
         self.regimes = Regimes()  # ``values`` are in the base regime; what goes in and out is as the detector read it
         self.revision = 0  # rises whenever the past changes
@@ -147,7 +148,7 @@ class Bank(DayTable):
     def read_far_back(self, tracks: Iterable[int]) -> None:
         """A model reads these tracks anywhere in the bank, through ``layout.read_past``."""
         for track in set(tracks) - WORKED_OUT_AGAIN:
-            self.memory.keep(track, 2 * _MAX_DAYS)
+            self.memory.keep(track, 2 * MAX_DAYS)
 
     def last_position_until(self, time: int) -> int:
         """The newest position, up to the head, that is no later than a time; ``margin - 1`` if there is none."""
@@ -255,7 +256,8 @@ class Bank(DayTable):
 
     def _add_days_spanning(self, runs: list[tuple[int, int]]) -> None:
         """Extend the day table over runs of readings, each a first and a last time, and over their targets."""
-        days = self.days[-1:].tolist()
+        needed = self.days[: self.day_of(self.head + self.reach) + 1]  # without one that ``look_ahead`` added
+        days = needed[-1:].tolist()
         for start, end in runs:
             date = self.calendar.date(start)
             first = days[-1][DATE] + 1 if days else date
@@ -263,8 +265,8 @@ class Bank(DayTable):
             first += 7 * max((date - first - LATE_DAYS - 1) // 7, 0)
             last = self.calendar.date(end + self.reach * self.calendar.interval_s)
             days += [[*day, 0] for day in map(self.calendar.day, range(first, last + 1)) if day.length]
-        table = np.concatenate([self.days[:-1], np.array(days, np.int64)])
-        self._lay_out(table, len(table) > _MAX_DAYS)
+        table = np.concatenate([needed[:-1], np.array(days, np.int64)])
+        self._lay_out(table, len(table) > MAX_DAYS)
 
     def _lay_out(self, days: Ints2, evict: bool) -> None:
         filled = self._end
@@ -278,13 +280,43 @@ class Bank(DayTable):
         self.values[filled : self._end] = np.nan
 
     def make_room(self) -> None:
-        """Evict the oldest days before a reading has to. That derives the whole year again, so each series has its own
-        time of day for it, and no message waits on more than one."""
-        if len(self._times) > KEEP_DAYS and self.time_of(self.head) >= self._times[KEEP_DAYS] + self._turn_s:
+        """Evict the oldest days before a reading has to. Each series has its own time of day for that."""
+        while self.make_some_room():
+            pass
+
+    def make_some_room(self) -> bool:
+        """One step of ``make_room``, which derives the whole year again. False once there is nothing left to do.
+
+        Until then the tracks are not fit to be read.
+        """
+        if not self._stale_days:
+            if len(self._times) <= KEEP_DAYS or self.time_of(self.head) < self._times[KEEP_DAYS] + self._turn_s:
+                return False
             self._lay_out(self.days, True)
-            self._derive(self.margin, self.head)
+            self._move_head(self.margin, self.head)
+            self._stale_days = range(self.day_of(self.head + self.reach) + 1)
+        step = self._stale_days[: _STEP_POSITIONS // self.slots]
+        self._stale_days = self._stale_days[len(step) :]
+        profile.expect(self.view, step[0], step[-1], self.profile, self._peers, self._work)
+        if not self._stale_days:
+            self._follow(self.margin)
+        return True
+
+    def look_ahead(self) -> None:
+        """Add the day that the next reading's targets will reach into, so that its forecast need not wait for that."""
+        if self.head + 1 + self.reach == self._end and 0 < len(self._times) < MAX_DAYS:
+            time = self.time_of(self.head + 1)
+            self._add_days_spanning([(time, time)])
 
     def _derive(self, first: int, head: int) -> None:
+        first = self._move_head(first, head)
+        first_day, last_day = self.day_of(first - 1) + 1, self.day_of(head + self.reach)
+        if 0 <= first_day <= last_day:
+            profile.expect(self.view, first_day, last_day, self.profile, self._peers, self._work)
+        self._follow(first)
+
+    def _move_head(self, first: int, head: int) -> int:
+        """Note that the readings have changed from ``first`` on. Returns from where the tracks must be derived."""
         if first <= self.head:
             self.revision += 1
             self.rewritten = first if self.rewritten is None else min(first, self.rewritten)
@@ -296,11 +328,13 @@ class Bank(DayTable):
             self.revision += 1
             if self._learn_typical():
                 first = self.margin
-        first_day, last_day = self.day_of(first - 1) + 1, self.day_of(head + self.reach)
-        if 0 <= first_day <= last_day:
-            profile.expect(self.view, first_day, last_day, self.profile, self._peers, self._work)
+        return first
+
+    def _follow(self, first: int) -> None:
+        """Derive the tracks that follow from the readings and the profile."""
+        head = self.head
         residuals.follow(self.view, first, head, self._decay, self.units)
-        self._plain_until = self.last_of(self.day_of(head)) - self.reach if head >= self.margin else 0
+        self._plain_until = self.last_of(self.day_of(head + 1)) - self.reach if head >= self.margin else 0
         plain = head < self._plain_until and (not self.is_young or head >= self._typical_from)
         self.plain_next = self.time_of(head + 1) if plain else None
 
@@ -317,27 +351,10 @@ class Bank(DayTable):
 
     def load(self, part: Part) -> None:
         """Replace the contents with a saved bank's, after checking that its days fit its readings."""
-        days, values = _read(part)
+        days, values = read_checked(part, self.calendar, self.reach)
         self.regimes = Regimes.load(part)
         if self.regimes.eras:
             values = self._all_as_stored(*saved_readings(part)).astype(np.float32)
-        interval_s, leeway = self.calendar.interval_s, _LONGEST_CHANGE_HOURS * self.slots // 24
-        ends = days[:, TIME] + days[:, LENGTH] * interval_s
-        if len(values) > days[:, LENGTH].sum() or (
-            len(days)
-            and (
-                (days[:, LENGTH] != self.slots + days[:, layout.SHIFT]).any()
-                or (abs(days[:, layout.SHIFT]) > leeway).any()
-                or ((days[:, layout.KIND] < 0) | (days[:, layout.KIND] > HOLIDAY)).any()
-                or (days[1:, TIME] < ends[:-1]).any()
-                or ((days[:, TIME] - self.calendar.phase_s) % interval_s).any()
-                or days[0, TIME] < 0
-                or days[-1, DATE] != self.calendar.date(int(ends[-1]) - self.slots // 2 * interval_s)
-                or not 0 <= days[:, LENGTH].sum() - len(values) - self.reach <= 2 * self.slots
-                or days[:, LENGTH].sum() > _MAX_DAYS * self.slots + leeway
-            )
-        ):
-            raise part.fault("days", "is not a table of local days that fits the readings")
         first = self._first_difference(days, values)
         self._set_days(np.column_stack([days, np.zeros(len(days), np.int64)]))
         self.values[self.margin : self._end] = np.nan
@@ -372,23 +389,3 @@ def _median(values: Floats) -> float:
     """As ``np.median``, which would load numpy's masked arrays, a megabyte, to check that these are not one."""
     middle = [(len(values) - 1) // 2, len(values) // 2]
     return float(np.sort(values)[middle].mean())
-
-
-def _read(part: Part) -> tuple[Ints2, Floats]:
-    days = part.array("days", np.int64, (range(_MAX_DAYS + 1), START), -1440, LAST_TIME)
-    size, step = (range(_MAX_DAYS * 1440),), part.number("step", 0, 1000)
-    if step and "eras" not in part.settings:
-        return days, quantise.decode(part.array("readings", np.uint16, size, 0, quantise.MISSING), step)
-    return days, part.array("readings", np.float32, size, 0, 1e7, gaps=True)
-
-
-def saved_readings(part: Part) -> tuple[Ints, Doubles]:
-    """The time and value of every interval in a saved bank, NaN where missing. Needs no bundle."""
-    days, values = _read(part)
-    interval_s = part.integer("interval_s", 60, 3600)
-    starts = np.cumsum(days[:, LENGTH]) - days[:, LENGTH]
-    times = np.repeat(days[:, TIME] - interval_s * starts, days[:, LENGTH].clip(0, 1700))
-    times += interval_s * np.arange(len(times))
-    if len(times) < len(values):
-        raise part.fault("days", "is not a table of local days that fits the readings")
-    return times[: len(values)], values.astype(np.float64)

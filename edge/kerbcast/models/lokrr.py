@@ -54,7 +54,7 @@ class Lokrr(Member):
         self._every = part.integer("every", 1, MAX_AGE_DAYS) if "every" in part.settings else 1
         self.kernels = lokrr.Kernels(
             np.full(bank.slots, lokrr.UNSOLVED),
-            np.zeros((bank.slots, self._rank), np.int64),
+            np.zeros((bank.slots, self._rank), np.int32),
             np.zeros((bank.slots, len(features)), np.float32),
             np.zeros((bank.slots, len(steps), self._rank), np.float32),
             np.zeros((bank.slots, len(steps), 2), np.float32),
@@ -90,7 +90,6 @@ class Lokrr(Member):
     def save(self) -> Part:
         arrays = {name: array.copy() for name, array in zip(_SAVED_NAMES, self.kernels._asdict().values(), strict=True)}
         arrays["landmarks"][arrays["solved"] == lokrr.UNSOLVED] = 0
-        arrays["landmarks"] = arrays["landmarks"].astype(np.int32)
         if self.design.max_weight:
             arrays["weights"] = arrays["weights"].astype(np.int16)
         return Part({}, arrays)

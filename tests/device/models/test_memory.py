@@ -31,7 +31,7 @@ def test_giving_memory_back_and_fusing_change_nothing(monkeypatch, interval_s):
     lean, still_held = run()
     assert not still_held or sys.platform != "linux"
     monkeypatch.setattr(Bank, "shed", lambda _: None)
-    monkeypatch.setattr(stack, "fuse", lambda *_: None)
+    monkeypatch.setattr(stack, "fuse_members", lambda *_: None)
     assert run() == (lean, True)
 
 

@@ -175,14 +175,14 @@ class Journal:
         return bool(self._touched or self._days_due)
 
     def do_deferred_work(self) -> None:
-        """The day curves if any are due, or else one series' learning and its snapshot, whose turns are staggered."""
+        """The day curves if any are due; or else a step of one series' learning, and then its snapshot, in its turn."""
         if self._days_due:
             self.post_day_curves()
             return
         series = next(iter(self._touched))
-        del self._touched[series]
-        self.forecasters[series].prepare()
-        self._snapshot_past(series, SNAPSHOT_EVERY + zlib.crc32(series.path.encode()) % _STAGGER)
+        if not self.forecasters[series].prepare_a_little():
+            del self._touched[series]
+            self._snapshot_past(series, SNAPSHOT_EVERY + zlib.crc32(series.path.encode()) % _STAGGER)
 
     def do_overdue_work(self) -> None:
         """For a box too busy to get round to its deferred work."""
