@@ -1,6 +1,6 @@
 """Sums in a fixed order, which compiled code runs as vector instructions, through their twins in simd_llvm.py."""
 
-from kerbcast.arrays import Doubles, Floats
+from kerbcast.arrays import Doubles, Floats2, Ints
 
 VECTOR_WIDTH = 16
 RUN_WIDTH = 8
@@ -19,15 +19,13 @@ def vector_dot(left: Doubles, right: Doubles, blocks: int) -> float:
     return sums[0]
 
 
-def weighted_gaps(
-    track: Floats, first: int, query: Doubles, weights: Doubles, last_track: Floats, last: int, lags: int, out: Doubles
-) -> None:
-    """Weighted squared distances from ``query`` to RUN_WIDTH trajectories, which start at ``first``, ``first + 1``...
+def weighted_gaps(tracks: Floats2, first: int, places: Ints, query: Doubles, weights: Doubles, out: Doubles) -> None:
+    """Weighted squared distances from a query to what lies at RUN_WIDTH positions in a row, from ``first`` on.
 
-    Each is ``lags`` values of ``track``, and then one of ``last_track``, from ``last`` on.
+    The query's values are compared with those that lie ``places`` after a position, counting through the tracks.
     """
     for k in range(RUN_WIDTH):
         out[k] = 0.0
-        for i in range(lags + 1):
-            gap = query[i] - (track[first + k + i] if i < lags else last_track[last + k])
+        for i, place in enumerate(places):
+            gap = query[i] - tracks.flat[first + k + place]
             out[k] += weights[i] * gap * gap

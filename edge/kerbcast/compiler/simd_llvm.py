@@ -37,32 +37,29 @@ def _dot(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.extract_element(sums, ir.IntType(32)(0))
 
 
-_FLOATS, _DOUBLES = types.float32[::1], types.float64[::1]
-_GAPS = types.void(_FLOATS, types.int64, _DOUBLES, _DOUBLES, _FLOATS, types.int64, types.int64, _DOUBLES)
+_GAPS = types.void(types.float32[:, ::1], types.int64, types.int64[::1], *[types.float64[::1]] * 3)
 
 
 def _gaps_typer(_: Any) -> Any:
-    return lambda track, first, query, weights, last_track, last, lags, out: _GAPS
+    return lambda tracks, first, places, query, weights, out: _GAPS
 
 
 def _gaps(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     floats, doubles = (ir.VectorType(kind, RUN_WIDTH) for kind in (ir.FloatType(), ir.DoubleType()))
-    track, first, query, weights, last_track, last, lags, out = _unpack(context, builder, signature, arguments)
+    tracks, first, places, query, weights, out = _unpack(context, builder, signature, arguments)
+    terms = context.make_array(signature.args[2])(context, builder, arguments[2]).nitems
     running = cgutils.alloca_once_value(builder, doubles([0.0] * RUN_WIDTH))
 
     def in_every_lane(array: Any, index: Any) -> Any:
         lane = builder.insert_element(doubles(None), builder.load(builder.gep(array, [index])), ir.IntType(32)(0))
         return builder.shuffle_vector(lane, lane, ir.VectorType(ir.IntType(32), RUN_WIDTH)(None))
 
-    def add_term(array: Any, start: Any, term: Any) -> None:
-        values = builder.load(builder.bitcast(builder.gep(array, [start]), floats.as_pointer()), align=4)
-        gap = builder.fsub(in_every_lane(query, term), builder.fpext(values, doubles))
-        square = builder.fmul(builder.fmul(in_every_lane(weights, term), gap), gap)
+    with cgutils.for_range(builder, terms) as term:
+        start = builder.gep(tracks, [builder.add(first, builder.load(builder.gep(places, [term.index])))])
+        values = builder.fpext(builder.load(builder.bitcast(start, floats.as_pointer()), align=4), doubles)
+        gap = builder.fsub(in_every_lane(query, term.index), values)
+        square = builder.fmul(builder.fmul(in_every_lane(weights, term.index), gap), gap)
         builder.store(builder.fadd(builder.load(running), square), running)
-
-    with cgutils.for_range(builder, lags) as lag:
-        add_term(track, builder.add(first, lag.index), lag.index)
-    add_term(last_track, last, lags)
     builder.store(builder.load(running), builder.bitcast(out, doubles.as_pointer()), align=8)
     return context.get_dummy_value()
 

@@ -15,6 +15,8 @@ MAX_LANES = 32
 COUNT, RATE, TOTAL = MEASURES = ("count", "rate", "total")
 VEHICLE, HEARTBEAT, SIGN_OF_LIFE = EVENTS = ("vehicle", "heartbeat", "sign")  # measures of a sample that is one event
 
+_USUAL_KEYS = frozenset(("station", "time", "kind", "id", "interval_s", "lane", "lanes", *VARIABLES))
+_NUMBER_TYPES = (float, int, str)
 _series = lru_cache(maxsize=1024)(SeriesId)
 _decode_start = json.JSONDecoder().raw_decode
 
@@ -67,7 +69,7 @@ def parse_value(name: str, value: object) -> float | None:
     if value is None or value == "":
         return None
     try:
-        number = float(value) if isinstance(value, (int, float, str)) and not isinstance(value, bool) else math.nan
+        number = float(value) if isinstance(value, _NUMBER_TYPES) and type(value) is not bool else math.nan
     except (ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
@@ -144,7 +146,7 @@ def parse_reading(
     found = parse_json(payload)
     if not isinstance(found, dict):
         raise ReadingError("a reading must be a JSON object")
-    fields = {key.strip().lower(): value for key, value in found.items()}
+    fields = found if _USUAL_KEYS.issuperset(found) else {key.strip().lower(): value for key, value in found.items()}
     if fields.get("station") is not None:
         named = parse_name("station", fields["station"])
         if station not in (None, named):

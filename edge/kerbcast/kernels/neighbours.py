@@ -18,6 +18,8 @@ LAGS, COUNT, RADIUS = range(3)  # columns of Search.hourly: the papers' L, K and
 VOTE, LOW, HIGH = range(3)  # columns of the output; local regression writes the other two
 _QUERY, _CANDIDATE, _SPARE, _WEIGHTS = 0, 1, 2, 4  # rows of Work.rows; _SPARE has two
 _BY_DISTANCE, _BY_SIZE = range(2)  # rows of Work.values and Work.order
+_PLACES = _BY_SIZE  # that row is free until the nearest are known
+_MORE_TERMS = 3  # of the usual distance, after its lags
 COLUMNS = 5
 MAX_LAGS = 48
 MAX_COUNT = 400
@@ -41,7 +43,7 @@ class Search(NamedTuple):
 class Work(NamedTuple):
     """Scratch space, since kernels allocate nothing."""
 
-    keys: Ints  # one for each candidate
+    keys: Ints  # one for each candidate, and RUN_WIDTH more
     totals: Doubles  # the same
     order: Ints2  # 2 by MAX_COUNT
     values: Floats2  # 2 by MAX_COUNT
@@ -65,54 +67,64 @@ def _trajectory(view: View, position: int, lags: int, smoother: Doubles2, work: 
 
 
 @inner
-def _weighted_query(view: View, origin: int, lags: int, profile_weight: float, work: Work) -> None:
-    """The usual distance compares the lags, with weights that rise to the newest, and the furthest target's profile."""
+def _weighted_query(view: View, origin: int, lags: int, profile_weight: float, places: Ints, work: Work) -> None:
+    """The usual distance compares the lags, with weights that rise to the newest, and the furthest target's profile.
+
+    Two more terms, with no weight, make the distance NaN if a position's reading or its furthest target's is missing.
+    """
     query, weights = work.rows[_QUERY], work.rows[_WEIGHTS]
+    length, reach = view.tracks.shape[1], view.steps[len(view.steps) - 1]
     for i in range(lags):
-        query[i], weights[i] = view.tracks[FILLED, origin + i + 1 - lags], (i + 1) * (2.0 / (lags * (lags + 1)))
-    query[lags], weights[lags] = view.tracks[EXPECTED, origin + view.steps[len(view.steps) - 1]], profile_weight
+        places[i], query[i] = FILLED * length + i + 1 - lags, view.tracks[FILLED, origin + i + 1 - lags]
+        weights[i] = (i + 1) * (2.0 / (lags * (lags + 1)))
+    places[lags], query[lags] = EXPECTED * length + reach, view.tracks[EXPECTED, origin + reach]
+    weights[lags] = profile_weight
+    for i in range(2):
+        places[lags + 1 + i], query[lags + 1 + i], weights[lags + 1 + i] = VALUE * length + i * reach, 0.0, 0.0
+
+
+@inner
+def _drop_missing(count: int, work: Work) -> int:
+    keys, totals, kept = work.keys, work.totals, 0
+    for k in range(count):
+        kept += totals[k] == totals[k]
+    if kept < count:
+        kept = 0
+        for k in range(count):
+            keys[kept & INDEX], totals[kept & INDEX] = keys[k], totals[k]
+            kept += totals[k] == totals[k]
+    return kept
 
 
 @inner
 def _candidates(view: View, origin: int, lags: int, radius: int, profile_weight: float, work: Work) -> int:
     """Every past position within ``radius`` slots of this time of day whose continuation is known by now.
 
-    ``work.keys`` gets the positions. With any ``lags``, ``work.totals`` gets their weighted squared distances, which
-    are worked out for a run of positions at a time.
+    ``work.keys`` gets the positions, and ``work.totals`` their weighted squared distances over this many ``lags``.
     """
-    today, reach = day_of(view.days, origin), view.steps[len(view.steps) - 1]
-    values, filled, expected = view.tracks[VALUE], view.tracks[FILLED], view.tracks[EXPECTED]
-    query, weights, run, keys, totals = (
-        work.rows[_QUERY],
-        work.rows[_WEIGHTS],
-        work.rows[_SPARE],
-        work.keys,
-        work.totals,
-    )
-    _weighted_query(view, origin, lags, profile_weight, work)
-    count, last, newest, slot = 0, view.warm - 1, origin - reach, slot_of(view, today, origin)
+    today, places = day_of(view.days, origin), work.order[_PLACES, : lags + _MORE_TERMS]
+    _weighted_query(view, origin, lags, profile_weight, places, work)
+    query, weights, slot = work.rows[_QUERY], work.rows[_WEIGHTS], slot_of(view, today, origin)
+    count, last, newest = 0, view.warm - 1, origin - view.steps[len(view.steps) - 1]
     for day in range(today + 1):
         middle = position_of(view.days, day, slot)
-        first = max(middle - radius, last + 1, 0) if radius >= 0 else max(last + 1, 0)
+        first = max(middle - radius, last + 1) if radius >= 0 else last + 1
         last = max(min(middle + radius, newest) if radius >= 0 else newest, last)
-        while first <= last:
-            weighted_gaps(filled, first + 1 - lags, query, weights, expected, first + reach, lags, run)
-            for k in range(min(last + 1 - first, RUN_WIDTH)):
-                keys[count & INDEX], totals[count & INDEX] = first + k, run[k]
-                count += not math.isnan(values[(first + k) & INDEX] + values[(first + k + reach) & INDEX])
-            first += RUN_WIDTH
-    return count
+        while first <= last:  # a run at a time; what it has past ``last`` is overwritten by the next
+            weighted_gaps(view.tracks, first, places, query, weights, work.totals[count & INDEX :])
+            for k in range(RUN_WIDTH):
+                work.keys[(count & INDEX) + k] = first + k
+            count, first = count + min(last + 1 - first, RUN_WIDTH), first + RUN_WIDTH
+    return _drop_missing(count, work)
 
 
 @inner
 def _measure_each(view: View, origin: int, lags: int, count: int, profile_weight: float, work: Work) -> None:
     """The totals that ``_candidates`` gives, for positions that do not lie in runs."""
-    filled, expected, reach = view.tracks[FILLED], view.tracks[EXPECTED], view.steps[len(view.steps) - 1]
-    query, weights, run = work.rows[_QUERY], work.rows[_WEIGHTS], work.rows[_SPARE]
-    _weighted_query(view, origin, lags, profile_weight, work)
+    places = work.order[_PLACES, : lags + _MORE_TERMS]
+    _weighted_query(view, origin, lags, profile_weight, places, work)
     for k in range(count):
-        weighted_gaps(filled, work.keys[k] + 1 - lags, query, weights, expected, work.keys[k] + reach, lags, run)
-        work.totals[k] = run[0]
+        weighted_gaps(view.tracks, work.keys[k], places, work.rows[_QUERY], work.rows[_WEIGHTS], work.totals[k:])
 
 
 @inner

@@ -10,6 +10,7 @@ from kerbcast.kernels.stack import BASE, LOWER, POINT, SCALE, UPPER
 # The first columns are those of ``auto``'s table. Most are in scales already; these are the ones that are not.
 SHARED_COLUMNS = 27
 _LAST_READING, _KIND, _STEP = 16, 18, 19
+GAPPY = range(_STEP + 1, SHARED_COLUMNS)  # the members' forecasts, which are NaN where one sits out
 _FIRST_LAG, _LAGS = 2, 6  # more of the residual's past
 _BASE, _SCALE, _INTERVAL, _DAYS, _ALIKE_DAYS = range(SHARED_COLUMNS + _LAGS, SHARED_COLUMNS + _LAGS + 5)
 COLUMNS = _ALIKE_DAYS + 1

@@ -4,6 +4,7 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Ints
 from kerbcast.bundle.part import Part
+from kerbcast.compiler.simd import RUN_WIDTH
 from kerbcast.kernels import neighbours
 from kerbcast.kernels.distances import DISTANCES, Metric
 from kerbcast.kernels.features import FROM_TARGET, TRACK
@@ -47,7 +48,7 @@ class Neighbours(Member):
         )
         self.regression = Regression(count, features, part.number("penalty", 0, 1000), rows, square)
         radii, positions = self.search.hourly[:, neighbours.RADIUS], bank.tracks.shape[1]
-        candidates = positions if radii.min() == ANY_TIME else bank.max_days * (2 * radii.max() + 1)
+        candidates = RUN_WIDTH + (positions if radii.min() == ANY_TIME else bank.max_days * (2 * radii.max() + 1))
         self.work = neighbours.Work(
             scratch("keys", int(candidates), np.int64),
             scratch("totals", int(candidates)),

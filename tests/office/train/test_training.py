@@ -36,8 +36,8 @@ def booster():
 
 def test_onnxruntime_gives_lightgbm_s_answers(booster):
     model, x = booster
-    rows = np.vstack([x, np.full((1, 3), np.nan, np.float32)])
-    found = Trees(onnx_export.export({1: [model]}, 2, x), rows, 2).run()
+    rows = np.vstack([x, np.array([[np.nan, np.nan, 1]], np.float32)])  # one column had gaps in training, one had none
+    found = Trees(onnx_export.export({1: [model]}, 2, x, range(2)), rows, 2).run()
     assert found[:, 1] == pytest.approx(model.predict(rows), abs=1e-4) and not found[:, 0].any()
 
 
@@ -46,7 +46,7 @@ def test_the_parity_check_catches_a_threshold_rounded_the_wrong_way(booster, mon
         onnx_export, "_at_most", lambda value: np.nextafter(np.float32(min(value, 3e38)), np.inf, dtype="f")
     )
     with pytest.raises(KerbcastError, match="differ"):
-        onnx_export.export({0: [booster[0]]}, 1, booster[1])
+        onnx_export.export({0: [booster[0]]}, 1, booster[1], range(2))
 
 
 def test_the_corrections_that_are_scored_owe_nothing_to_the_holdout():

@@ -25,7 +25,8 @@ def _at_most(threshold: float) -> np.float32:
 class _Ensemble:
     """The operator's attributes, as lists that grow tree by tree."""
 
-    def __init__(self, graph: bytes) -> None:
+    def __init__(self, graph: bytes, gappy: range) -> None:
+        self._gappy = gappy
         self.lists: dict[str, list[Any]] = defaultdict(list)
         for attribute in onnx.load_from_string(graph).graph.node[0].attribute if graph else ():
             if attribute.name not in ("n_targets", "nodes_modes"):
@@ -74,7 +75,7 @@ class _Ensemble:
         lists["nodes_featureids"].append(node["split_feature"])
         # LightGBM reads NaN as zero in a column that had none in training.
         left = node["default_left"] if node["missing_type"] == "NaN" else node["threshold"] >= 0
-        lists["nodes_missing_value_tracks_true"].append(int(left))
+        lists["nodes_missing_value_tracks_true"].append(int(left and node["split_feature"] in self._gappy))
         for side, child in (("true", node["left_child"]), ("false", node["right_child"])):
             lists[f"nodes_{side}leafs"].append(int("leaf_value" in child))
             lists[f"nodes_{side}nodeids"].append(0)
@@ -83,23 +84,27 @@ class _Ensemble:
         return index
 
 
-def export(boosters: dict[int, list[lightgbm.Booster]], outputs: int, sample: Floats2, onto: bytes = b"") -> bytes:
+def export(
+    boosters: dict[int, list[lightgbm.Booster]], outputs: int, sample: Floats2, gappy: range, onto: bytes = b""
+) -> bytes:
     """``boosters`` by the output that each adds to, after the trees of the graph ``onto``.
 
-    Raises if onnxruntime and LightGBM disagree.
+    Only the ``gappy`` columns may hold NaN: onnxruntime is quicker through a split that has no rule for it. Raises if
+    onnxruntime and LightGBM disagree.
     """
-    ensemble = _Ensemble(b"")
+    ensemble = _Ensemble(b"", gappy)
     ensemble.add_boosters(boosters)
     graph, splits = ensemble.graph(sample.shape[1], outputs), np.array(ensemble.lists["nodes_splits"], np.float32)
-    _check_parity(graph, boosters, outputs, _awkward(sample, np.array(ensemble.lists["nodes_featureids"]), splits))
+    columns = np.array(ensemble.lists["nodes_featureids"])
+    _check_parity(graph, boosters, outputs, _awkward(sample, columns, splits, gappy))
     if not onto:
         return graph
-    ensemble = _Ensemble(onto)
+    ensemble = _Ensemble(onto, gappy)
     ensemble.add_boosters(boosters)
     return ensemble.graph(sample.shape[1], outputs)
 
 
-def _awkward(sample: Floats2, columns: Any, splits: Any) -> Floats2:
+def _awkward(sample: Floats2, columns: Any, splits: Any, gappy: range) -> Floats2:
     """Real rows; the same with values exactly on thresholds, and just past them; and with gaps."""
     random = np.random.default_rng(0)
     rows = sample[random.integers(len(sample), size=500)]
@@ -110,7 +115,8 @@ def _awkward(sample: Floats2, columns: Any, splits: Any) -> Floats2:
         picked = random.choice(usable, len(rows))
         on[np.arange(len(rows)), columns[picked]] = splits[picked]
         past[np.arange(len(rows)), columns[picked]] = np.nextafter(splits[picked], np.float32(np.inf))
-    return np.vstack([rows, on, past, np.where(random.random(rows.shape) < 0.2, np.float32(np.nan), rows)])
+    gaps = (random.random(rows.shape) < 0.2) & np.isin(np.arange(rows.shape[1]), gappy)
+    return np.vstack([rows, on, past, np.where(gaps, np.float32(np.nan), rows)])
 
 
 def _check_parity(graph: bytes, boosters: dict[int, list[lightgbm.Booster]], outputs: int, rows: Floats2) -> None:

@@ -15,6 +15,7 @@ from kerbcast.bundle.part import Part
 from kerbcast.clock import DAY_S, HOUR_S, default_horizons
 from kerbcast.errors import KerbcastError
 from kerbcast.kernels.stack import LOWER, NARROWEST, POINT, UPPER
+from kerbcast.kernels.starter import GAPPY
 from kerbcast.models.starter import probe_rows
 from kerbcast.models.trees import Trees, graph_of
 from kerbcast.series import SeriesId
@@ -140,7 +141,7 @@ def _grow(lessons: list[Lesson], weights: Starter, onto: bytes, rounds: dict[int
     for side, sign in ((LOWER, -1), (UPPER, 1)) if LOWER in rounds else ():
         boosters[side] = boost(x, sign * errors - sums[:, side], np.sqrt(costs), rounds[side], **_BAND)
         sums[:, side] += predict(boosters[side], x)
-    graph = onnx_export.export({output: [booster] for output, booster in boosters.items()}, 3, x, onto)
+    graph = onnx_export.export({output: [booster] for output, booster in boosters.items()}, 3, x, GAPPY, onto)
     reaches = np.abs(errors) / np.maximum(np.where(errors < 0, sums[:, LOWER], sums[:, UPPER]), NARROWEST)
     arrays = {name: weights.part.arrays[name] for name in ("cells", "ridge", "spreads")}
     arrays |= {"graph": np.frombuffer(graph, np.uint8), "probes": Trees(graph, probe_rows(), 3).run()}

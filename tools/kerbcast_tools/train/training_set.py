@@ -89,7 +89,7 @@ class TrainingSet:
 
 @dataclass(frozen=True)
 class Trained:
-    """A member's bundle part, and its causal output at ``Course.origins``."""
+    """A member's bundle part, and its causal output at ``TrainingSet.origins``."""
 
     part: Part
     columns: Floats3
