@@ -1,4 +1,4 @@
-from datetime import datetime, timedelta, timezone
+from datetime import UTC, datetime, timedelta, timezone
 from functools import cache
 from urllib.parse import unquote
 from zoneinfo import ZoneInfo
@@ -72,3 +72,8 @@ def test_an_unknown_zone_is_a_usage_error(name):
 @given(st.text())
 def test_a_name_is_one_safe_level_and_can_be_read_back(name):
     assert unquote(encode_name(name)) == name and not set(encode_name(name)) & set("/+#.$\\\0 ")
+
+
+@given(st.integers(0, 7_258_118_399))
+def test_a_time_is_written_as_the_standard_library_writes_it(time):
+    assert format_time(time) == datetime.fromtimestamp(time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -157,7 +157,7 @@ class Intake:
         limit = physical_limit(variable, span)
         if not 0 <= value <= limit:
             raise ReadingError(f"{variable} {value:g} is not from 0 to {limit:g}", "value")
-        return value
+        return float(value)
 
     def _admit_lane(self, sample: Sample, time: int) -> None:
         """A new name takes the place of a lane that has stopped, as when a loop is renamed."""

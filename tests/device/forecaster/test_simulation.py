@@ -48,7 +48,8 @@ class Simulation:
         for forecaster in (self.steady, self.restarted):
             results.append("refused")
             with suppress(ReadingError):
-                results[-1] = getattr(forecaster, name)(*arguments)
+                getattr(forecaster, name)(*arguments)
+                results[-1] = forecaster.messages()
         assert results[0] == results[1], "a restart changed something"
         for message in [] if results[0] == "refused" else results[0]:
             assert message["seq"] == self.seq + 1, "seq repeated or skipped"

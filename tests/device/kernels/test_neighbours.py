@@ -121,3 +121,18 @@ def test_the_grid_search_gives_the_errors_of_separate_searches(training):
         votes = training.run(plain_part(training, [axis[i] for axis, i in zip(grid, index, strict=True)]), origins)
         misses = np.abs(votes[:, :, VOTE] - bank.tracks[FILLED, origins[:, None] + bank.steps])
         assert errors[:, *index] == pytest.approx(misses.sum(axis=1), rel=1e-4)
+
+
+@pytest.mark.parametrize("radius", [0, 3, 4, 9])
+def test_runs_of_any_length_find_the_neighbours_of_a_plain_search(training, radius):
+    for origin in training.bank.head - np.array([0, 47, 95]):
+        found = run(training, plain_part(training, (LAGS, 10, radius)), origin)[0]
+        assert found == search(training.bank, origin, count=10, radius=radius)[0].tolist()
+
+
+def test_a_first_filter_lets_through_the_candidates_that_the_usual_distance_then_orders(training):
+    bank, origin = training.bank, training.bank.head - 62
+    part = plain_part(training, (LAGS, 10, RADIUS), filter="pearson", filter_lags=LAGS, filter_count=40)
+    passed = search(bank, origin, reference.distances(**METRIC)["pearson"], count=40)[0]
+    expected = [at for at in search(bank, origin, count=1000)[0].tolist() if at in passed][:10]
+    assert run(training, part, origin)[0] == expected != search(bank, origin, count=10)[0].tolist()

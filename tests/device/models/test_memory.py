@@ -1,13 +1,16 @@
 """What is done to save memory and time changes no message."""
 
 import sys
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from kerbcast.box import memory
+from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME
-from kerbcast.kernels.layout import FAST, NOISE
-from kerbcast.models import stack
+from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, NOISE, SLOW
+from kerbcast.models import stack, trees
 from kerbcast.models.bank import KEEP_DAYS, Bank
 from kerbcast_tools.demo.synthetic import START
 from tests.support import series
@@ -32,7 +35,48 @@ def test_giving_memory_back_and_fusing_change_nothing(monkeypatch, interval_s):
     assert not still_held or sys.platform != "linux"
     monkeypatch.setattr(Bank, "shed", lambda _: None)
     monkeypatch.setattr(stack, "fuse_members", lambda *_: None)
+    monkeypatch.setattr(Bank, "look_ahead", lambda _: None)
+    monkeypatch.setattr(Bank, "plain_next", property(lambda _: None, lambda *_: None), raising=False)
     assert run() == (lean, True)
+
+
+@pytest.mark.parametrize("gap_days", range(14, 18))
+def test_a_long_gap_is_cut_the_same_after_tomorrow_has_been_laid_out(monkeypatch, gap_days):
+    def run():
+        readings = series.live(92) + series.live(8, start=CUT + gap_days * DAY_S)
+        return series.feed(box := series.machine(), readings), box.learned.bank.days.tolist()
+
+    ahead = run()
+    monkeypatch.setattr(Bank, "look_ahead", lambda _: None)
+    assert run() == ahead
+
+
+@pytest.mark.parametrize("steps", [0, 1, 2, 99])
+def test_an_eviction_comes_in_steps_and_a_reading_may_arrive_after_any_of_them(steps):
+    history, box = series.history(days=KEEP_DAYS + 8), series.machine()
+    year, bank = history.between(CUT, START + (KEEP_DAYS + 6) * DAY_S), box.learned.bank
+    bank.put_many(year.times, year.values)
+    box.learned.rewind(bank.time_of(bank.head))
+    readings = history.between(int(year.times[-1]) + 1, LAST_TIME).readings()[:3]
+    series.feed(box, readings[:1])
+    taken = sum(box.prepare_a_little() for _ in range(steps))
+    assert taken == min(steps, 4) and bool(bank.dropped) == bool(steps)
+    series.feed(box, readings[1:])
+    afresh = Bank(box.task, read_bundle(series.bundle(), "test").parts["bank"])
+    afresh.load(bank.save())
+    for track, first in ((EXPECTED, bank.margin), (FILLED, bank.margin), (SLOW, bank.head - 96)):
+        assert np.array_equal(bank.tracks[track, first : bank.head + 1], afresh.tracks[track, first : bank.head + 1])
+
+
+def test_trees_run_where_onnxruntime_has_only_its_public_names(monkeypatch):
+    expected, make_session = series.feed(series.machine(), series.live(3)), trees._session_for
+
+    def public_only(*arguments):
+        session = make_session(*arguments)
+        return SimpleNamespace(io_binding=session.io_binding, run_with_iobinding=session.run_with_iobinding)
+
+    monkeypatch.setattr(trees, "_session_for", public_only)
+    assert series.feed(series.machine(), series.live(3)) == expected
 
 
 def test_series_take_turns_to_evict_their_oldest_days():

@@ -41,14 +41,22 @@ class Topics:
         return self._box(box, "status")
 
     def update(self, box: str, series: SeriesId | None) -> str:
-        return self._box(box, f"update/{series.path if series else '+/+'}")
+        return self.updates(box) + (series.path if series else "+/+")
+
+    def updates(self, box: str) -> str:
+        """What every topic of an update to this box starts with. The series' path follows."""
+        return self._box(box, "update/")
 
     def piece(self, box: str, series: SeriesId | None, number: int | None) -> str:
         """One piece of an update. It is a level deeper, so that a box that takes only whole updates never sees it."""
         return f"{self.update(box, series)}/{'+' if number is None else number}"
 
     def answer(self, box: str | None, series: SeriesId | None) -> str:
-        return self._box(box, f"answer/{series.path if series else '+/+'}")
+        return self.answers(box) + (series.path if series else "+/+")
+
+    def answers(self, box: str | None) -> str:
+        """As ``updates``, for the box's answers."""
+        return self._box(box, "answer/")
 
     def _box(self, box: str | None, rest: str) -> str:
         level = "+" if box is None else encode_name(box)

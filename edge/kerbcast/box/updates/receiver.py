@@ -56,7 +56,7 @@ class UpdateReceiver:
 
     def take(self, event: Received) -> bool:
         """Whether the message was an order or a piece."""
-        root = self.topics.update(self._box, None).removesuffix("+/+")
+        root = self.topics.updates(self._box)
         if not event.topic.startswith(root):
             return False
         levels = event.topic.removeprefix(root).split("/")
@@ -148,10 +148,8 @@ class UpdateReceiver:
             reason = f"the box cannot store the update: {error.strerror}" if isinstance(error, OSError) else str(error)
             if isinstance(error, OSError) and path in self.downloads:
                 self.downloads.pop(path).discard()
-            self._refusals.add(
-                self.topics.update(self._box, None).removesuffix("+/+") + path, ReadingError(reason, "update")
-            )
+            self._refusals.add(self.topics.updates(self._box) + path, ReadingError(reason, "update"))
             answer |= {"accepted": False, "reason": reason}
         running = (each.bundle_id for series, each in self._journal.forecasters.items() if series.path == path)
         answer["bundle"] = next(running, None)
-        self._post(self.topics.answer(self._box, None).removesuffix("+/+") + path, encode(answer))
+        self._post(self.topics.answers(self._box) + path, encode(answer))

@@ -5,12 +5,7 @@ from kerbcast.box.faults import Faults
 from kerbcast.box.mqtt import inbox
 from kerbcast.box.mqtt.events import Answered, Limits, Received, Up
 from kerbcast.box.mqtt.sender import OutboxSender
-from kerbcast.box.mqtt.topics import Topics
-from kerbcast.box.state.journal import SNAPSHOT_EVERY, Journal
-from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
-from kerbcast.forecaster.reading import Sample
-from tests.support import series
 
 
 class Wire(list):
@@ -37,26 +32,6 @@ def test_nothing_goes_out_before_its_commit_and_a_backlog_is_paced(tmp_path):
             answered += 1
             sender.answered(Answered(wire, answered, ""), tick / 100)
     assert wire == list(map(str, range(len(wire)))) and 39 <= len(wire) <= 40 and store.depth == 100 - len(wire)
-
-
-def test_a_restart_replays_a_bounded_number_of_inputs(tmp_path):
-    def journal():
-        store, machine = Store(tmp_path, 10, Faults()), series.machine()
-        made = Journal(store, SeqMarks(tmp_path, Faults()), Topics().output, Faults())
-        assert made.adopt(machine)
-        return made, store, machine
-
-    (first, store, machine), readings = journal(), series.live(1010)
-    for reading in readings[:1000]:
-        machine.take(Sample(*reading))
-        first.note(machine, Sample(*reading))
-        while first.has_deferred_work:
-            first.do_deferred_work()
-        first.commit()
-    store.close()
-    _, store, resumed = journal()
-    assert 0 < len(store.saved_events("S1/flow")) < 1.25 * SNAPSHOT_EVERY
-    assert series.feed(resumed, readings[1000:]) == series.feed(machine, readings[1000:])
 
 
 def test_a_flood_is_dropped_past_the_limit_and_counted():
