@@ -24,7 +24,7 @@ _SEAL = "seal"
 @cache
 def announce_compiling() -> None:
     """Once in a process."""
-    logging.getLogger("kerbcast").warning("compiling the numba kernels, which takes a minute, once on this machine")
+    logging.getLogger("kerbcast").warning("compiling numba kernels, which takes up to a minute; they are then kept")
 
 
 def cache_root() -> Path:

@@ -35,17 +35,20 @@ class FusedPath:
     def __init__(
         self, bank: Bank, fused: Fused, own: Trees | None, added: Floats2, starters: StarterTrees | None
     ) -> None:
-        inputs, self._neighbours = fused
-        self._bank, self._trees = bank, [own] if own else []
-        self._inputs, no_mix = inputs, starter.Mix(added[0], added[0])
-        sums, offsets = own.out if own else np.zeros_like(added), np.zeros_like(added)
+        self._bank, (inputs, self._neighbours) = bank, fused
+        self._inputs = inputs._replace(starter_table=starters.table) if starters else inputs
+        self._trees = [trees for trees in (own, starters.trees if starters else None) if trees]
+        nothing = np.zeros(0, np.float32)
         self._outputs = auto.Outputs(
-            sums, added, added[:0], no_mix, offsets, inputs.table, bank.steps, np.zeros(added.shape)
+            own=own.out if own else np.zeros_like(added),
+            added=added,
+            starters=starters.trees.out if starters else added[:0],
+            mix=starters.mix if starters else starter.Mix(nothing, nothing),
+            offsets=np.zeros_like(added),
+            table=inputs.table,
+            steps=bank.steps,
+            forecast=np.zeros(added.shape),
         )
-        if starters:
-            self._trees.append(starters.trees)
-            self._inputs = inputs._replace(starter_table=starters.table)
-            self._outputs = self._outputs._replace(starters=starters.trees.out, mix=starters.mix)
 
     def forecast(self, origin: int, ledger: stack.Ledger, adjust: stack.Adjustment) -> Doubles2:
         bank = self._bank

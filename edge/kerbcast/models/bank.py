@@ -21,6 +21,7 @@ from kerbcast.kernels import layout, profile, residuals
 from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
 from kerbcast.kernels.starter import Experience
 from kerbcast.models.day_table import DayTable
+from kerbcast.models.experience import experience_before
 from kerbcast.models.regimes import Regimes, to_base
 from kerbcast.models.saved_bank import MAX_DAYS, read_checked, saved_readings
 from kerbcast.models.scratch import scratch
@@ -29,7 +30,6 @@ from kerbcast.models.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_A
 _SLACK_DAYS = 7  # room for the days that gather between evictions
 KEEP_DAYS = MAX_DAYS - _SLACK_DAYS
 LATE_DAYS = 7
-_MEDIAN_DAYS = 28
 _STEP_POSITIONS = 10_000  # whose profile is derived in one step of an eviction: a few milliseconds' work
 
 
@@ -104,18 +104,8 @@ class Bank(DayTable):
         """What the bank held before the day of a position, or of the head. The first day knows its first reading."""
         day = self.day_of(self.head if position is None else position)
         if day >= 0 and (key := (self._times[day], self.revision)) != self._experience[0]:
-            start = self._starts[day]
-            seen = ~np.isnan(self.values[self.margin : start])
-            shares = (
-                np.add.reduceat(seen, self.days[:day, START] - self.margin, dtype=np.int64) / self.slots
-                if day
-                else seen
-            )
-            recent = self.values[self.margin : start][seen][-_MEDIAN_DAYS * self.slots :]
-            median = layout.to_working(_median(recent), self.units) if len(recent) else self.profile.typical
-            resting = float(shares[self.days[:day, layout.KIND] >= layout.FIRST_REST_DAY].sum())
             first = self._first_reading() or self.margin
-            self._experience = key, Experience(max(median, 1e-3), float(shares.sum()), resting, first)
+            self._experience = key, experience_before(self.view, day, self.units, self.profile.typical, first)
         return self._experience[1]
 
     def _first_reading(self) -> int | None:
@@ -383,9 +373,3 @@ class Bank(DayTable):
             rows.append(self.from_working(self.tracks[layout.EXPECTED, start : start + self.slots]))
         self.tracks[:, start : start + self.slots] = before
         return np.array(rows)
-
-
-def _median(values: Floats) -> float:
-    """As ``np.median``, which would load numpy's masked arrays, a megabyte, to check that these are not one."""
-    middle = [(len(values) - 1) // 2, len(values) // 2]
-    return float(np.sort(values)[middle].mean())
