@@ -114,7 +114,9 @@ class Parsed:
 
 def _days(year: Ints, month: Ints, day: Ints) -> Ints:
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    first, following = (start.astype("datetime64[D]").astype(np.int64) for start in (months, months + 1))
+    first, following = (
+        start.astype("datetime64[D]").astype(np.int64) for start in (months, months + np.timedelta64(1, "M"))
+    )
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (first + day <= following)
     return np.where(valid, first + day - 1, UNREADABLE)
 
