@@ -1,4 +1,7 @@
-"""Keeping the service's libraries from loading modules that it may never use. They are a tenth of its memory."""
+"""Keeping the service's libraries from loading modules that it may never use. They are a tenth of its memory.
+
+paho, numpy and the standard library load much at the top of a file that only TLS, a proxy, WebSockets or the JIT need.
+"""
 
 import sys
 import threading
@@ -7,6 +10,8 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
+_NEVER_USED = ("dns", "bz2", "lzma")  # paho and zipfile load these wherever they are installed
+_SELDOM_USED = ("urllib.request", "uuid", "pickle", "tempfile", "random", "difflib", "tomllib", "stringprep")
 _OWN_HASHES = ("_md5", "_sha1", "_sha2" if sys.version_info >= (3, 12) else "_sha256", "_sha3", "_blake2")
 _loading = threading.RLock()
 
@@ -45,11 +50,10 @@ def shut_out(name: str) -> None:
 
 def install() -> None:
     """Call before paho or hashlib is imported, and only in a process that is the service's own."""
-    shut_out("dns")  # paho loads dnspython where it happens to be installed
+    for name in _NEVER_USED:
+        shut_out(name)
     if all(map(find_spec, _OWN_HASHES)):
         shut_out("_hashlib")  # so hashlib uses Python's own hashes and not OpenSSL's; a box hashes little
-    _defer("ssl", ("SSLWantReadError", "SSLWantWriteError"))  # needed only for a broker with TLS,
-    _defer("urllib.request")  # a proxy,
-    _defer("uuid")  # WebSockets,
-    _defer("difflib")  # a mistyped setting,
-    _defer("tempfile")  # and the JIT
+    for name in _SELDOM_USED:
+        _defer(name)
+    _defer("ssl", ("SSLWantReadError", "SSLWantWriteError"))

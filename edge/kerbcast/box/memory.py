@@ -43,6 +43,6 @@ def shortage(intervals_s: list[int], allowed: int) -> list[str]:
 
 
 def give_back_heap() -> None:
-    """Loading a bundle or saving a snapshot leaves freed memory behind, which glibc would keep."""
+    """Loading a bundle, a snapshot and SQLite all leave freed memory behind, which glibc would keep."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

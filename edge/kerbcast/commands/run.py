@@ -9,8 +9,6 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from kerbcast.box import lean_imports
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="the box's TOML file; flags override it")
@@ -29,8 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     for number in () if arguments.check else signals:
         signal.signal(number, lambda number, _: early.append(number))
 
-    lean_imports.install()
-    from kerbcast.box import memory
+    from kerbcast.box import lean_imports, memory
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.config.settings import input_problems, read_config
     from kerbcast.box.service import Service

@@ -13,7 +13,7 @@ _PRAGMAS = (
     "journal_mode=WAL",
     "synchronous=FULL",
     "journal_size_limit=2000000",
-    "cache_size=-250",
+    "cache_size=-128",
     "temp_store=MEMORY",
     "secure_delete=ON",  # digests of vehicles' ids must not linger in free pages
 )

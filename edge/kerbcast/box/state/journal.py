@@ -41,7 +41,8 @@ class Journal:
         self._ids_since: dict[SeriesId, float] = {}  # when digests of vehicles' ids were first saved after a snapshot
         self._touched: dict[SeriesId, None] = {}  # with learning or a snapshot perhaps still to do
         self._days_due: dict[SeriesId, None] = {}
-        self._uncovered = self._snapshotted = False
+        self._uncovered = False
+        self._trim_due = False  # set by a snapshot, and by each hour's day curves for what has been freed since
 
     def adopt(self, forecaster: SeriesForecaster) -> bool:
         """Bring a new forecaster up to its saved state. False if that is damaged, which spoils the forecaster."""
@@ -131,6 +132,7 @@ class Journal:
 
     def post_day_curves(self) -> None:
         """Queue the ``day`` messages that forecasts did not wait for: all at once, so that one commit saves them."""
+        self._trim_due |= bool(self._days_due)
         for series in self._days_due:
             forecaster = self.forecasters[series]
             forecaster.write_day()
@@ -148,7 +150,7 @@ class Journal:
     def _snapshot(self, forecaster: SeriesForecaster) -> None:
         self._store.snapshot(forecaster.series.path, take_snapshot(forecaster))
         self._post(forecaster)  # the snapshot counts these in its ``seq``, so the same commit must hold them
-        self._journalled[forecaster.series], self._snapshotted = 0, True
+        self._journalled[forecaster.series], self._trim_due = 0, True
         self._ids_since.pop(forecaster.series, None)
         if forecaster.intake.vehicles.holds_ids:
             self._ids_since[forecaster.series] = time.monotonic()
@@ -161,8 +163,8 @@ class Journal:
                     self._snapshot(forecaster)
             store.incomplete = False
         store.commit(everything)
-        if self._snapshotted:
-            self._snapshotted = False
+        if self._trim_due:
+            self._trim_due = False
             give_back_heap()
         if self._uncovered:
             self._uncovered = False
