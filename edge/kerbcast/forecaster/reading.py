@@ -54,10 +54,11 @@ def parse_json(payload: bytes | str) -> Any:
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise ReadingError(f"the message is past the limit of {MAX_PAYLOAD_BYTES:,} bytes", "size")
     try:
-        text = payload if isinstance(payload, str) else _text_of(payload)
+        # Firmware written in C often sends its string's terminator too.
+        text = (payload if isinstance(payload, str) else _text_of(payload)).rstrip("\0\r\n")
         if text[:1] == "{" and (found := _decode_start(text))[1] == len(text):  # spares two searches for white space
             return found[0]
-        return json.loads(text.rstrip("\0\r\n"))  # firmware written in C often sends its string's terminator too
+        return json.loads(text)
     except json.JSONDecodeError as error:
         raise ReadingError(f"not JSON ({error.msg.lower()} at character {error.pos + 1})") from None
     except (ValueError, RecursionError):
@@ -161,8 +162,7 @@ def parse_reading(
     if not values:
         raise ReadingError(f"the reading has none of {', '.join(VARIABLES)}")
     time, local = parse_stamp(fields["time"])
-    span_s = _whole(fields, "interval_s", HOUR_S) if "interval_s" in fields else 0
-    common = Sample(time, None, span_s, local=local, received=received)
+    common = Sample(time, None, _whole(fields, "interval_s", HOUR_S), local=local, received=received)
     if fields.get("lane") is not None:
         if not (lanes := _whole(fields, "lanes", MAX_LANES)):
             raise ReadingError("a reading of one lane must also say how many lanes there are, in lanes")

@@ -83,8 +83,7 @@ class SeriesForecaster:
 
     def take(self, sample: Sample) -> None:
         """Raises ``ReadingError``, having learned nothing, if the sample is refused."""
-        if not 0 <= sample.time - self.timeline.newest <= MAX_AHEAD_S:
-            self._check_time(sample.time)
+        self._check_time(sample.time)
         self.prepare()
         for interval in self.intake.add(sample):
             self._close(interval, sample.received)

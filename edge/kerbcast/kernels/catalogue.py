@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from kerbcast.compiler.registry import ENTRY_POINTS, Function
-from kerbcast.kernels import (
+from kerbcast.kernels import (  # noqa: F401 - importing a module registers its kernels
     auto,
     day_curve,
     decimals,
@@ -22,23 +22,6 @@ from kerbcast.kernels import (
     stack,
     starter,
 )
-
-MODULES = (
-    auto,
-    day_curve,
-    decimals,
-    deviations,
-    features,
-    lokrr,
-    matrix_profile,
-    neighbours,
-    profile,
-    repeats,
-    residuals,
-    stack,
-    starter,
-)
-"""Importing a module registers its kernels."""
 
 
 def all_kernels(training: bool = True) -> list[Function]:

@@ -1,7 +1,6 @@
 """Gradient-boosted trees, as one ONNX graph that onnxruntime runs once a reading."""
 
 import hashlib
-from functools import partial
 from importlib import import_module
 from typing import Any
 from weakref import WeakValueDictionary
@@ -59,15 +58,13 @@ class Trees:
         self._binding = binding = self._session.io_binding()
         binding.bind_input("table", "cpu", 0, np.float32, rows.shape, rows.ctypes.data)
         binding.bind_output("offsets", "cpu", 0, np.float32, self.out.shape, self.out.ctypes.data)
-        try:  # the public method first makes checks for graphics cards, which take a fifth of its time
-            self._run = partial(self._session._sess.run_with_iobinding, binding._iobinding, None)
-            self._run()
-        except (AttributeError, TypeError):  # a version without these private names
-            self._run = partial(self._session.run_with_iobinding, binding)
 
     def run(self) -> Floats2:
         """The trees' sums for what the rows hold now. The array is reused by the next call."""
-        self._run()
+        try:  # the public method first makes checks for graphics cards
+            self._session._sess.run_with_iobinding(self._binding._iobinding, None)
+        except (AttributeError, TypeError):  # a version without these private names
+            self._session.run_with_iobinding(self._binding)
         return self.out
 
 
