@@ -11,8 +11,8 @@ from pathlib import Path
 from kerbcast.bundle import Task, load_bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.errors import BundleError
-from kerbcast.forecaster.messages import encode
-from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.forecaster.output.messages import encode
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
 NUMBERS = (0, 1, -1, 2, 3, 7, 24, 47, 48, 96, 255, 400, -192, 30_000, 2**31 - 1, 1e11, -1e11, 1e-30, 0.5, float("nan"))

@@ -1,7 +1,7 @@
 """A detector on a synthetic road that can be made to misbehave, for the simulation."""
 
 from kerbcast.clock import DAY_S, HOUR_S
-from kerbcast.forecaster.reading import COUNT, TOTAL, Sample
+from kerbcast.forecaster.intake.reading import COUNT, TOTAL, Sample
 from tests.support.series import STEP
 
 SHARES = (0.45, 0.35, 0.2)

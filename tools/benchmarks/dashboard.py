@@ -21,8 +21,8 @@ from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME
-from kerbcast.forecaster.messages import Message, encode
-from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.forecaster.output.messages import Message, encode
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 from kerbcast_tools.commands.flags import positive

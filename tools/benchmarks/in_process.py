@@ -11,7 +11,7 @@ from kerbcast.arrays import Doubles2
 from kerbcast.box.state.journal import SNAPSHOT_EVERY
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, format_time
-from kerbcast.forecaster.reading import Sample, parse_reading
+from kerbcast.forecaster.intake.reading import Sample, parse_reading
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.snapshot import take_snapshot
 from kerbcast_tools.history import History

@@ -10,9 +10,9 @@ from benchmarks.suite import Case, read_suite
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, HOUR_S, default_horizons
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.health import FAULTS, INCIDENT, SILENT, STUCK, ZEROS
-from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, SILENT, STUCK, ZEROS
 from kerbcast_tools import terminal
 from kerbcast_tools.backtest.baselines import look_up
 from kerbcast_tools.backtest.trial import run_bundle

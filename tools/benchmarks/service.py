@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import over_mqtt
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME, format_duration
-from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History

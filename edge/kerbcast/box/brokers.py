@@ -12,7 +12,7 @@ from kerbcast.box.faults import Faults, log
 from kerbcast.box.mqtt.connection import Connection, Subscription, Will, subscribe
 from kerbcast.box.mqtt.events import Answered, Down, Event, Received, Up
 from kerbcast.box.state.identity import IdentityFile, session_id
-from kerbcast.forecaster.messages import encode
+from kerbcast.forecaster.output.messages import encode
 from kerbcast.series import SeriesId
 
 BROKER, UPLINK = "broker", "uplink"

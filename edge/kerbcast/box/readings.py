@@ -19,9 +19,9 @@ from kerbcast.box.state.journal import Input as JournalInput
 from kerbcast.clock import format_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.diagnosis import diagnose
-from kerbcast.forecaster.health import SILENT
-from kerbcast.forecaster.reading import Parsed, parse_reading
+from kerbcast.forecaster.intake.reading import Parsed, parse_reading
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.forecaster.watch.health import SILENT
 from kerbcast.series import SeriesId
 
 _UNANSWERED = 3  # readings in a row that were of no use

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from kerbcast.box.faults import Refusals
 from kerbcast.errors import ReadingError, brief
-from kerbcast.forecaster.reading import Parsed, Sample
+from kerbcast.forecaster.intake.reading import Parsed, Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 

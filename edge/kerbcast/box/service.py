@@ -26,7 +26,7 @@ from kerbcast.box.updates import orders
 from kerbcast.box.updates.receiver import UpdateReceiver
 from kerbcast.compiler import extension, registry
 from kerbcast.errors import KerbcastError, ReadingError
-from kerbcast.forecaster.messages import MESSAGE_VERSION
+from kerbcast.forecaster.output.messages import MESSAGE_VERSION
 from kerbcast.series import SeriesId, printable
 from kerbcast.version import __version__
 

@@ -14,7 +14,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from kerbcast.errors import KerbcastError, ReadingError
-from kerbcast.forecaster.reading import MAX_PAYLOAD_BYTES, parse_reading
+from kerbcast.forecaster.intake.reading import MAX_PAYLOAD_BYTES, parse_reading
 
 _LOGGED_REFUSALS = 200
 

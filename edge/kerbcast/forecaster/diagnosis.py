@@ -1,8 +1,8 @@
 """What is wrong with a series, in words that name the cause and the remedy."""
 
-from kerbcast.forecaster.health import OUT_OF_RANGE, SILENT, STUCK, ZEROS
-from kerbcast.forecaster.part_counts import REMEDIES
+from kerbcast.forecaster.intake.part_counts import REMEDIES
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.forecaster.watch.health import OUT_OF_RANGE, SILENT, STUCK, ZEROS
 
 STATE_REMEDIES = {
     SILENT: "no value has come for two intervals; check the detector, its link to the broker, and the broker's ACL",

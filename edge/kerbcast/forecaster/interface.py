@@ -4,8 +4,8 @@ from datetime import datetime
 
 from kerbcast.bundle import Bundle
 from kerbcast.clock import parse_stamp
-from kerbcast.forecaster.messages import Message
-from kerbcast.forecaster.reading import Sample, parse_value
+from kerbcast.forecaster.intake.reading import Sample, parse_value
+from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
 

@@ -6,14 +6,14 @@ import math
 from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, format_time
 from kerbcast.errors import BundleError, ReadingError
-from kerbcast.forecaster import messages
-from kerbcast.forecaster.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
-from kerbcast.forecaster.intake import Intake, Interval
-from kerbcast.forecaster.messages import Message, MessageWriter
-from kerbcast.forecaster.part_counts import PartCounts
-from kerbcast.forecaster.reading import Sample
-from kerbcast.forecaster.state import SeriesState
-from kerbcast.forecaster.timeline import PROOFS, Timeline
+from kerbcast.forecaster.intake.intake import Intake, Interval
+from kerbcast.forecaster.intake.part_counts import PartCounts
+from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.forecaster.output import messages
+from kerbcast.forecaster.output.messages import Message, MessageWriter
+from kerbcast.forecaster.record.state import SeriesState
+from kerbcast.forecaster.record.timeline import PROOFS, Timeline
+from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
 from kerbcast.models.bank import LATE_DAYS
 
 MAX_AHEAD_S = 10 * 365 * DAY_S

@@ -10,14 +10,14 @@ from kerbcast.bundle import archive
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError
-from kerbcast.forecaster import messages
-from kerbcast.forecaster.health import STATES, DetectorHealth
-from kerbcast.forecaster.intake import Interval
-from kerbcast.forecaster.migration import migrate_from_1
-from kerbcast.forecaster.part_counts import PartCounts
+from kerbcast.forecaster.intake.intake import Interval
+from kerbcast.forecaster.intake.part_counts import PartCounts
+from kerbcast.forecaster.output import messages
+from kerbcast.forecaster.record.migration import migrate_from_1
+from kerbcast.forecaster.record.state import saved_kept_out
+from kerbcast.forecaster.record.timeline import Jump
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.forecaster.state import saved_kept_out
-from kerbcast.forecaster.timeline import Jump
+from kerbcast.forecaster.watch.health import STATES, DetectorHealth
 from kerbcast.models.saved_bank import saved_readings
 
 FORMAT, VERSION = "kerbcast state", 2

@@ -8,7 +8,7 @@ import pytest
 from kerbcast.box.config.settings import read_config
 from kerbcast.box.service import Service
 from kerbcast.bundle import read_bundle
-from kerbcast.forecaster.reading import MAX_PAYLOAD_BYTES
+from kerbcast.forecaster.intake.reading import MAX_PAYLOAD_BYTES
 from tests.support import series
 from tests.support.box import READING, EmbeddedBroker, wait_for
 from tests.support.command import kerbcast

@@ -10,7 +10,7 @@ import pytest
 from kerbcast.box.config.settings import read_config
 from kerbcast.clock import Calendar, format_time
 from kerbcast.errors import ReadingError
-from kerbcast.forecaster.vehicles import Count, VehicleCounter
+from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
 from tests.support import series
 from tests.support.command import kerbcast
 from tests.support.series import CUT, STEP

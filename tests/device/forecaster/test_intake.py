@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from kerbcast.bundle import Task
 from kerbcast.clock import Calendar, parse_time
 from kerbcast.errors import ReadingError
-from kerbcast.forecaster.intake import Intake
-from kerbcast.forecaster.reading import RATE, TOTAL, Sample
+from kerbcast.forecaster.intake.intake import Intake
+from kerbcast.forecaster.intake.reading import RATE, TOTAL, Sample
 from kerbcast.series import SeriesId
 from tests.support.series import CUT
 

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kerbcast.forecaster import template
-from kerbcast.forecaster.messages import encode
-from kerbcast.forecaster.reading import Sample
-from kerbcast.forecaster.template import BLANK, Template
+from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.forecaster.output import template
+from kerbcast.forecaster.output.messages import encode
+from kerbcast.forecaster.output.template import BLANK, Template
 from tests.support import series
 
 THOUSANDTHS = st.integers(0, 12).flatmap(lambda digits: st.integers(0, 10**digits))

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kerbcast.errors import ReadingError
-from kerbcast.forecaster.messages import encode
-from kerbcast.forecaster.reading import parse_reading
+from kerbcast.forecaster.intake.reading import parse_reading
+from kerbcast.forecaster.output.messages import encode
 from tests.support import series
 from tests.support.command import kerbcast
 from tests.support.series import CUT

@@ -7,7 +7,7 @@ import pytest
 import kerbcast
 from kerbcast.clock import DAY_S, HOUR_S, format_time, parse_time
 from kerbcast.errors import ReadingError
-from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast.kernels.layout import EXPECTED
 from kerbcast_tools.demo import synthetic

@@ -1,7 +1,7 @@
 import pytest
 
 from kerbcast.clock import DAY_S, HOUR_S, format_time
-from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.intake.reading import Sample
 from tests.support import series
 from tests.support.series import CUT, STEP, events, feed, live, machine, of_kind
 

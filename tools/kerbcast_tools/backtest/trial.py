@@ -9,7 +9,7 @@ from kerbcast.arrays import Doubles, Doubles2, Doubles3, Ints
 from kerbcast.bundle import Task, read_bundle
 from kerbcast.clock import HOUR_S, parse_time
 from kerbcast.errors import KerbcastError, ReadingError
-from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.models.neighbours import Neighbours
 from kerbcast_tools.backtest.baselines import baselines, look_up, wall_clock

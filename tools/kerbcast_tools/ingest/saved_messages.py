@@ -7,7 +7,7 @@ from typing import Any
 
 from kerbcast.clock import parse_time
 from kerbcast.errors import ReadingError
-from kerbcast.forecaster.messages import BELIEVED, taken_back_from
+from kerbcast.forecaster.output.messages import BELIEVED, taken_back_from
 from kerbcast_tools.ingest.hints import FileError
 
 COLUMNS = ["time", "station", "variable", "value", "unit"]

@@ -8,7 +8,7 @@ import numpy as np
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import Calendar, format_time
 from kerbcast.errors import KerbcastError, ReadingError
-from kerbcast.forecaster.vehicles import Count, VehicleCounter
+from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
 from kerbcast.series import SeriesId, unit_factor
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.hints import Tally

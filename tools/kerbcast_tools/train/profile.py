@@ -10,8 +10,8 @@ from kerbcast.bundle import Task, quantise
 from kerbcast.bundle.part import Part
 from kerbcast.clock import HOLIDAY
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.health import OUT_OF_RANGE, ceiling_of
-from kerbcast.forecaster.regime_watch import Change
+from kerbcast.forecaster.watch.health import OUT_OF_RANGE, ceiling_of
+from kerbcast.forecaster.watch.regime_watch import Change
 from kerbcast.kernels import layout
 from kerbcast.models.bank import Bank
 from kerbcast.series import physical_limit

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from kerbcast.clock import DAY_S, LAST_TIME
-from kerbcast.forecaster.health import STUCK, ZEROS, faulty_runs
-from kerbcast.forecaster.regime_watch import REVIEW_S, Change, RegimeWatch
+from kerbcast.forecaster.watch.health import STUCK, ZEROS, faulty_runs
+from kerbcast.forecaster.watch.regime_watch import REVIEW_S, Change, RegimeWatch
 from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import Regimes, from_base
 from kerbcast_tools.history import History

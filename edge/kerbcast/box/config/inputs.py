@@ -8,7 +8,7 @@ from kerbcast.box.config.presets import PRESETS, UNDECLARED_LANE_FIELDS
 from kerbcast.box.config.section import Section
 from kerbcast.clock import HOUR_S, INTERVALS_S, parse_instant, parse_stamp
 from kerbcast.errors import ReadingError, brief
-from kerbcast.forecaster.reading import (
+from kerbcast.forecaster.intake.reading import (
     COUNT,
     EVENTS,
     HEARTBEAT,

@@ -14,8 +14,8 @@ from kerbcast.box.memory import give_back_heap
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
 from kerbcast.errors import BundleError, ReadingError
-from kerbcast.forecaster.messages import encode
-from kerbcast.forecaster.reading import EVENTS, Sample
+from kerbcast.forecaster.intake.reading import EVENTS, Sample
+from kerbcast.forecaster.output.messages import encode
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast.series import SeriesId

@@ -13,7 +13,7 @@ from kerbcast.box.updates.downloads import Download, unfinished_orders
 from kerbcast.box.updates.installed import InstalledBundles
 from kerbcast.box.updates.orders import ADD, RESET, Order, request_id, unseal
 from kerbcast.errors import BundleError, KerbcastError, ReadingError
-from kerbcast.forecaster.messages import MESSAGE_VERSION, encode
+from kerbcast.forecaster.output.messages import MESSAGE_VERSION, encode
 
 _PIECES_AT_ONCE = 6
 _ASK_AGAIN_S = 120.0

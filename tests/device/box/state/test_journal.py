@@ -7,7 +7,7 @@ from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import SNAPSHOT_EVERY, Journal
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import BEFORE_ALL, Store
-from kerbcast.forecaster.reading import Sample
+from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.snapshot import restore, take_snapshot
 from tests.support import series
 

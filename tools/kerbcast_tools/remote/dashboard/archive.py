@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.messages import BELIEVED, Message, taken_back_from
+from kerbcast.forecaster.output.messages import BELIEVED, Message, taken_back_from
 
 VERSION = 1
 WITHDRAWN, DOUBTED, SOUND = range(

@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from kerbcast.clock import DAY_S
-from kerbcast.forecaster.health import OK
-from kerbcast.forecaster.messages import BELIEVED, Message
+from kerbcast.forecaster.output.messages import BELIEVED, Message
+from kerbcast.forecaster.watch.health import OK
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.dashboard.archive import Archive
 from kerbcast_tools.remote.dashboard.incoming import SkippedError

@@ -11,8 +11,8 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import format_time
-from kerbcast.forecaster.health import OK
-from kerbcast.forecaster.messages import Message
+from kerbcast.forecaster.output.messages import Message
+from kerbcast.forecaster.watch.health import OK
 from kerbcast.series import as_spreadsheet_text
 from kerbcast_tools.remote.dashboard.archive import SOUND, Archive, Row, forecasts_of, latest, notices_of
 from kerbcast_tools.remote.dashboard.board import Series

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from kerbcast.clock import HOUR_S, describe_duration
 from kerbcast.forecaster.diagnosis import STATE_REMEDIES
-from kerbcast.forecaster.health import FAULTS, INCIDENT
-from kerbcast.forecaster.messages import Message
+from kerbcast.forecaster.output.messages import Message
+from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast_tools.remote.dashboard.board import Board, Series
 
 KINDS = ("offline", "fault", "stale", "incident", "regime", "outbox", "accuracy", "note")

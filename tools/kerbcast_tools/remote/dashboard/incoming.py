@@ -6,8 +6,8 @@ from typing import Any
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.clock import INTERVALS_S, LAST_TIME, MAX_HORIZONS, parse_time
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.health import STATES
-from kerbcast.forecaster.messages import MESSAGE_VERSION, Message
+from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message
+from kerbcast.forecaster.watch.health import STATES
 from kerbcast.series import VARIABLES, SeriesId, printable
 
 MAX_BYTES = 1_000_000

@@ -5,7 +5,7 @@ import time
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from kerbcast.forecaster.health import FAULTS, INCIDENT
+from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast_tools.remote.dashboard.board import Board, Series
 from kerbcast_tools.remote.dashboard.fleet import Outlook, series_problems
 

@@ -10,9 +10,9 @@ from kerbcast.bundle import Bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.errors import BundleError
-from kerbcast.forecaster.error_watch import ErrorWatch
-from kerbcast.forecaster.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
-from kerbcast.forecaster.regime_watch import REVIEW_S, Change, RegimeWatch
+from kerbcast.forecaster.watch.error_watch import ErrorWatch
+from kerbcast.forecaster.watch.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
+from kerbcast.forecaster.watch.regime_watch import REVIEW_S, Change, RegimeWatch
 from kerbcast.kernels.layout import EXPECTED, START
 from kerbcast.kernels.stack import IN_BASE, IN_REGIME
 from kerbcast.models.bank import LATE_DAYS, Bank

@@ -9,9 +9,9 @@ import numpy as np
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError
-from kerbcast.forecaster.error_watch import BLOCKS
-from kerbcast.forecaster.lanes import Lane
-from kerbcast.forecaster.part_counts import PartCounts
+from kerbcast.forecaster.intake.lanes import Lane
+from kerbcast.forecaster.intake.part_counts import PartCounts
+from kerbcast.forecaster.watch.error_watch import BLOCKS
 
 
 def migrate_from_1(old: Parts) -> Parts:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
 from kerbcast.clock import describe_duration, format_time, parse_time
-from kerbcast.forecaster.regime_watch import Change
-from kerbcast.forecaster.template import BLANK, Template
-from kerbcast.forecaster.timeline import Correction
+from kerbcast.forecaster.output.template import BLANK, Template
+from kerbcast.forecaster.record.timeline import Correction
+from kerbcast.forecaster.watch.regime_watch import Change
 
 Message = dict[str, Any]
 MESSAGE_VERSION = 1

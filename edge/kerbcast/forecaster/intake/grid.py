@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from kerbcast.clock import Calendar
-from kerbcast.forecaster.reading import MAX_LANES, TOTAL, Sample
+from kerbcast.forecaster.intake.reading import MAX_LANES, TOTAL, Sample
 
 JITTER_S = 5
 _FOLLOWING = 0.2  # the share of each stamp's error that the offset takes up

@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 from kerbcast.arrays import Doubles
 from kerbcast.clock import DAY_S
-from kerbcast.forecaster.intake import Interval
-from kerbcast.forecaster.state import Readings, SeriesState
+from kerbcast.forecaster.intake.intake import Interval
+from kerbcast.forecaster.record.state import Readings, SeriesState
 
 PROOFS = 3  # readings in a row that confirm a timeline
 _LONGEST_BACKLOG_S = 62 * DAY_S

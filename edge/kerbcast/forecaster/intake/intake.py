@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, HOUR_S, format_duration, format_time
 from kerbcast.errors import ReadingError, brief
-from kerbcast.forecaster import lanes as shares
-from kerbcast.forecaster.grid import JITTER_S, StampGrid
-from kerbcast.forecaster.lanes import Lane
-from kerbcast.forecaster.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, RATE, TOTAL, VEHICLE, Sample
-from kerbcast.forecaster.totals import Cursor, RunningTotal
-from kerbcast.forecaster.vehicles import Count, VehicleCounter
+from kerbcast.forecaster.intake import lanes as shares
+from kerbcast.forecaster.intake.grid import JITTER_S, StampGrid
+from kerbcast.forecaster.intake.lanes import Lane
+from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, RATE, TOTAL, VEHICLE, Sample
+from kerbcast.forecaster.intake.totals import Cursor, RunningTotal
+from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
 from kerbcast.series import physical_limit, unit_factor
 
 ENOUGH_COUNTED = 0.8  # of a lane's spans, for its count to be scaled up rather than dropped

@@ -1,0 +1,1 @@
+"""From samples, lanes, running totals and vehicles to whole intervals."""

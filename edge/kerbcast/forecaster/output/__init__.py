@@ -1,0 +1,1 @@
+"""What a series tells its subscribers."""
