@@ -8,7 +8,6 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-from kerbcast.box import lean_imports
 from kerbcast.errors import KerbcastError, UsageError
 from kerbcast.series import printable
 from kerbcast.version import __version__
@@ -54,8 +53,6 @@ def _spare_memory() -> None:
 def main(argv: list[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     _spare_memory()
-    if argv[:1] == ["run"]:
-        lean_imports.install()
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     logging.getLogger("kerbcast").setLevel(logging.INFO)
     try:

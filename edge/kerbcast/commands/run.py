@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     for number in () if arguments.check else signals:
         signal.signal(number, lambda number, _: early.append(number))
 
-    from kerbcast.box import lean_imports, memory
+    from kerbcast.box import memory
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.config.settings import input_problems, read_config
     from kerbcast.box.service import Service
@@ -43,7 +43,6 @@ def run(arguments: argparse.Namespace) -> int:
             print(printable(line), file=sys.stderr)
         return 1 if problems or mismatches else 0
     if extension.backend() == "jit":
-        lean_imports.shut_out("scipy")  # numba loads it where it happens to be installed
         import tempfile
 
         from kerbcast.compiler.cache import cache_root

@@ -61,10 +61,7 @@ class Trees:
 
     def run(self) -> Floats2:
         """The trees' sums for what the rows hold now. The array is reused by the next call."""
-        try:  # the public method first makes checks for graphics cards
-            self._session._sess.run_with_iobinding(self._binding._iobinding, None)
-        except (AttributeError, TypeError):  # a version without these private names
-            self._session.run_with_iobinding(self._binding)
+        self._session.run_with_iobinding(self._binding)
         return self.out
 
 
