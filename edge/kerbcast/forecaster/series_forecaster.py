@@ -115,7 +115,6 @@ class SeriesForecaster:
             self._unprepared = False
             if change := self.learned.prepare():
                 self.events.append(messages.regime_event(change))
-            self.writer.expect(self.learned.time + self.interval_s)
 
     def _check_time(self, time: int) -> None:
         earliest = self.timeline.earliest

@@ -10,7 +10,6 @@ from kerbcast.compiler.registry import ENTRY_POINTS, Function
 from kerbcast.kernels import (  # noqa: F401 - importing a module registers its kernels
     auto,
     day_curve,
-    decimals,
     deviations,
     features,
     lokrr,

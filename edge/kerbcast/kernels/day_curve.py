@@ -8,7 +8,6 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.algebra import cholesky, dot, solve
-from kerbcast.kernels.decimals import LARGEST
 from kerbcast.kernels.layout import (
     EXPECTED,
     FILLED,
@@ -22,7 +21,7 @@ from kerbcast.kernels.layout import (
     position_of,
     slot_of,
 )
-from kerbcast.kernels.stack import LOWER, POINT, Adjustment, into_regime
+from kerbcast.kernels.stack import LARGEST, LOWER, POINT, Adjustment, into_regime
 
 CLIP = 3.0  # spreads; an incident says little about the next day
 CENTRE, SIZE, SLOT = range(3)  # rows of Curve.rest

@@ -7,7 +7,6 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2
 from kerbcast.compiler.binding import inner, kernel
-from kerbcast.kernels.decimals import LARGEST
 from kerbcast.kernels.layout import EXPECTED, FAST, RESIDUAL, SPREAD, View, from_working, to_working
 
 # How a column is restated for the trees: as it is, relative to the blend in scales, or in scales.
@@ -17,6 +16,7 @@ COUNT, ERROR, HITS = range(3)  # columns of Ledger.score
 POINT, LOWER, UPPER = range(3)
 _BELOW, _ABOVE = range(2)  # columns of Ledger.stretch
 IN_BASE, IN_REGIME = range(2)  # rows of the knots of a map between regimes
+LARGEST = 1e9  # that a forecast or a bound can be
 NARROWEST = 0.02  # half-width, in scales
 _EXTREME = 12.0  # a residual of this many spreads is beyond what past days can explain
 

@@ -1,39 +1,14 @@
-import doctest
 import json
 
-import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.output import template
 from kerbcast.forecaster.output.messages import encode
-from kerbcast.forecaster.output.template import BLANK, Template
 from tests.support import series
-
-THOUSANDTHS = st.integers(0, 12).flatmap(lambda digits: st.integers(0, 10**digits))
-
-
-@given(st.lists(st.tuples(THOUSANDTHS, THOUSANDTHS, THOUSANDTHS), min_size=1, max_size=5))
-def test_numbers_are_printed_as_python_prints_them(rows):
-    numbers = np.array(rows) / 1000
-    assert Template(" ".join(BLANK * numbers.size)).filled(numbers) == " ".join(map(repr, numbers.ravel().tolist()))
-
-
-@pytest.mark.parametrize("numbers", [[np.nan], [np.inf], [-0.5], [2e9], [1.0, 2.0], []])
-def test_a_number_that_no_message_may_hold_is_not_printed(numbers):
-    with pytest.raises(ValueError, match="numbers from 0"):
-        Template(BLANK).filled(np.array([numbers]))
-
-
-def test_the_template_s_example_runs():
-    result = doctest.testmod(template)
-    assert result.attempted and not result.failed
 
 
 @pytest.mark.parametrize("station", ["S1", 'A "40" \\ %s {0}', "Münster\x00\n"])
-def test_every_text_is_what_the_json_encoder_gives(station):
+def test_any_station_s_name_survives_in_compact_json(station):
     subject, readings = series.machine(series.renamed(series.bundle(), station)), series.live(110)
     for number, (time, value) in enumerate(readings):
         value = None if number == 5 else 431 if number > 90 else value + number % 3 / 7

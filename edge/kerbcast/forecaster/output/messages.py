@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
 from kerbcast.clock import describe_duration, format_time, parse_time
-from kerbcast.forecaster.output.template import BLANK, Template
 from kerbcast.forecaster.record.timeline import Correction
 from kerbcast.forecaster.watch.regime_watch import Change
 
 Message = dict[str, Any]
 MESSAGE_VERSION = 1
 BELIEVED = (None, "gap", "backfill", "warming_up", "no_trees")
-_BOUNDS = f'"value":{BLANK},"lower":{BLANK},"upper":{BLANK}'
 
 encode = json.JSONEncoder(allow_nan=False, separators=(",", ":"), check_circular=False).encode
 
@@ -26,19 +24,12 @@ class Written(NamedTuple):
 
 
 class MessageWriter:
-    """Gives each message its heading and the next ``seq``, and holds its text until it is collected.
-
-    The text is put together from pieces that were encoded beforehand, which takes a fraction of the time of building
-    a dictionary and encoding it.
-    """
+    """Gives each message its heading and the next ``seq``, and holds its text until it is collected."""
 
     def __init__(self, task: Task, bundle_id: str) -> None:
-        self._interval_s, self._horizons_s = task.calendar.interval_s, task.horizons_s
-        self._series = _members({"station": task.series.station, "variable": task.series.variable})
-        self._bundle, self._level = _members({"bundle": bundle_id}), _members({"level": task.level})
+        self._task, self._bundle_id, self._interval_s = task, bundle_id, task.calendar.interval_s
         unit = {"unit": task.unit} if task.unit else {}
-        self._footing = _members({"interval_s": self._interval_s, "schema": MESSAGE_VERSION} | unit)
-        self._expected, self._forecasts = -1, Template("")
+        self._constant_fields = {"interval_s": self._interval_s, "schema": MESSAGE_VERSION} | unit
         self._written: list[Written] = []
         self.seq = 0
 
@@ -47,39 +38,41 @@ class MessageWriter:
         written, self._written = self._written, []
         return written
 
-    def _write(self, kind: str, origin: int, members: str) -> None:
+    def _write(self, kind: str, origin: int, fields: Message) -> None:
         self.seq += 1
-        heading = f'"kind":"{kind}",{self._series},"seq":{self.seq},{self._bundle},"origin":"{format_time(origin)}"'
-        self._written.append(Written(kind, f"{{{heading},{self._footing},{members}}}"))
-
-    def expect(self, origin: int) -> None:
-        """Lay out the next forecast, with its targets' times, before its reading has come."""
-        entries = (f'{{"horizon_s":{h},"time":"{format_time(origin + h)}",{_BOUNDS}}}' for h in self._horizons_s)
-        self._expected, self._forecasts = origin, Template(f'{self._level},"forecasts":[{",".join(entries)}]')
+        station, variable = self._task.series
+        message = {
+            "kind": kind,
+            "station": station,
+            "variable": variable,
+            "seq": self.seq,
+            "bundle": self._bundle_id,
+            "origin": format_time(origin),
+            **self._constant_fields,
+            **fields,
+        }
+        self._written.append(Written(kind, encode(message)))
 
     def forecast(self, origin: int, observed: float | None, reason: str | None, rows: Doubles2, notes: Message) -> None:
         """``rows`` are the value, lower and upper bound for each horizon. ``notes`` are further fields."""
-        shown = "null" if observed is None else int(observed) if observed.is_integer() else round(observed, 4)
-        quality = f'"degraded","reason":"{reason}"' if reason else '"ok"'
-        if origin != self._expected:
-            self.expect(origin)
-        members = f'"observed":{shown},"quality":{quality},{self._forecasts.filled(rows)}'
-        self._write("forecast", origin, f"{members},{_members(notes)}" if notes else members)
+        shown = None if observed is None else int(observed) if observed.is_integer() else round(observed, 4)
+        quality = {"quality": "degraded", "reason": reason} if reason else {"quality": "ok"}
+        forecasts = [
+            {"horizon_s": ahead, "time": format_time(origin + ahead), "value": value, "lower": lower, "upper": upper}
+            for ahead, (value, lower, upper) in zip(self._task.horizons_s, rows.tolist(), strict=True)
+        ]
+        fields = {"observed": shown, **quality, "level": self._task.level, "forecasts": forecasts, **notes}
+        self._write("forecast", origin, fields)
 
     def day(self, origin: int, level: float, curves: Doubles2) -> None:
         """``curves`` has a row each of values, lower and upper bounds."""
-        row = ",".join(BLANK * curves.shape[1])
-        lists = Template(f'"values":[{row}],"lower":[{row}],"upper":[{row}]').filled(curves)
-        self._write("day", origin, f'"start":"{format_time(origin + self._interval_s)}","level":{level},{lists}')
+        values, lower, upper = curves.tolist()
+        start = format_time(origin + self._interval_s)
+        self._write("day", origin, {"start": start, "level": level, "values": values, "lower": lower, "upper": upper})
 
     def detector(self, origin: int, state: str, previous: str, facts: Message) -> None:
         """``facts`` has ``since``, and the fields of an event if it is about one."""
-        self._write("detector", origin, _members({"state": state, "previous": previous} | facts))
-
-
-def _members(fields: Message) -> str:
-    """A JSON object's text without its braces."""
-    return encode(fields)[1:-1]
+        self._write("detector", origin, {"state": state, "previous": previous} | facts)
 
 
 def regime_event(change: Change) -> Message:
