@@ -8,7 +8,6 @@ from contextlib import suppress
 
 from kerbcast.compiler.registry import ENTRY_POINTS, Function
 from kerbcast.kernels import (  # noqa: F401 - importing a module registers its kernels
-    auto,
     day_curve,
     deviations,
     features,

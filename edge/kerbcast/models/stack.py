@@ -10,7 +10,6 @@ from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
 from kerbcast.kernels import stack
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
-from kerbcast.models.auto import FusedPath, fuse_members
 from kerbcast.models.bank import Bank
 from kerbcast.models.past_errors import PastErrors
 from kerbcast.models.regimes import to_base
@@ -83,13 +82,6 @@ class Stack:
         self._watched = max(int(np.searchsorted(bank.steps * interval_s, HOUR_S, side="right")) - 1, 0)
         self._origin = np.zeros(1, np.int64)
         self._out = np.zeros((horizons, 3))
-        self._fused = self._fuse()
-
-    def _fuse(self) -> FusedPath | None:
-        fused = fuse_members(self.members, self._blend, self._table)
-        if fused is None or self._past or self._band_column >= 0 or (self._trees and self._direct):
-            return None
-        return FusedPath(self._bank, fused, self._trees, self._added if self._trees else self._plain, self.starter)
 
     def _start_trees(self, part: Part) -> None:
         horizons = len(self._bank.steps)
@@ -102,8 +94,6 @@ class Stack:
         bank = self._bank
         self._catch_up()
         adjust = stack.Adjustment(widening, reaches_zero, bank.regimes.current)
-        if self._fused:
-            return self._fused.forecast(origin, self._ledger, adjust)
         self._origin[0] = origin
         for member, columns in self._columns:
             member.write(self._origin, columns)
@@ -148,7 +138,7 @@ class Stack:
         self._catch_up()
         for member in self.members:
             member.prepare()
-        if self.starter or self._fused:
+        if self.starter:
             self._bank.experience(self._bank.head + 1)  # worked out once a day, and then remembered
 
     def _catch_up(self) -> None:

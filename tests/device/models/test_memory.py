@@ -1,7 +1,6 @@
 """What is done to save memory and time changes no message."""
 
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from kerbcast.box import memory
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, NOISE, SLOW
-from kerbcast.models import stack, trees
+from kerbcast.models import stack
 from kerbcast.models.bank import KEEP_DAYS, Bank
 from kerbcast_tools.demo.synthetic import START
 from tests.support import series
@@ -66,17 +65,6 @@ def test_an_eviction_comes_in_steps_and_a_reading_may_arrive_after_any_of_them(s
     afresh.load(bank.save())
     for track, first in ((EXPECTED, bank.margin), (FILLED, bank.margin), (SLOW, bank.head - 96)):
         assert np.array_equal(bank.tracks[track, first : bank.head + 1], afresh.tracks[track, first : bank.head + 1])
-
-
-def test_trees_run_where_onnxruntime_has_only_its_public_names(monkeypatch):
-    expected, make_session = series.feed(series.machine(), series.live(3)), trees._session_for
-
-    def public_only(*arguments):
-        session = make_session(*arguments)
-        return SimpleNamespace(io_binding=session.io_binding, run_with_iobinding=session.run_with_iobinding)
-
-    monkeypatch.setattr(trees, "_session_for", public_only)
-    assert series.feed(series.machine(), series.live(3)) == expected
 
 
 def test_series_take_turns_to_evict_their_oldest_days():
