@@ -6,7 +6,8 @@ import math
 from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, format_time
 from kerbcast.errors import BundleError, ReadingError
-from kerbcast.forecaster.intake.intake import Intake, Interval
+from kerbcast.forecaster.intake.intake import Intake
+from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output import messages

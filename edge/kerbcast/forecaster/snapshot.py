@@ -10,7 +10,7 @@ from kerbcast.bundle import archive
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError
-from kerbcast.forecaster.intake.intake import Interval
+from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.record.migration import migrate_from_1

@@ -7,7 +7,11 @@ from kerbcast.forecaster.intake.reading import MAX_LANES, TOTAL, Sample
 
 JITTER_S = 5
 _FOLLOWING = 0.2  # the share of each stamp's error that the offset takes up
-_EARLIEST = 0.4  # of a span; stamps are more often late than early
+# These are shares of a span.
+_EARLIEST = 0.4  # that a stamp may come before its place; stamps are more often late than early
+_CROWDED = 0.55  # stamps this close together cannot both begin a span
+_FAR_OFF = 1 / 4  # an offset that nobody would leave in place once they noticed it
+_ON_THE_GRID = 1 / 10
 
 
 @dataclass
@@ -38,23 +42,27 @@ class StampGrid:
 
     def is_crowded(self, start: int, span: int) -> bool:
         """Whether a stamp follows the last too closely for both samples to be of this length."""
-        set_right = self.offset_s > span / 4 and abs(start - self.newest - span) <= JITTER_S
-        return JITTER_S < start - self.last_stamp <= 0.55 * span and not set_right
+        was_late_and_is_set_right = self.offset_s > _FAR_OFF * span and abs(start - self.newest - span) <= JITTER_S
+        return JITTER_S < start - self.last_stamp <= _CROWDED * span and not was_late_and_is_set_right
 
     def place(self, start: int, span: int, calendar: Calendar) -> tuple[int, float]:
         """The nearest place on the grid, and the offset that it shows."""
         if not self.offset_s and (start - calendar.phase_s) % span == 0:
             return start, 0.0
-        plain = (start - calendar.phase_s + int(_EARLIEST * span)) % span - int(_EARLIEST * span)
+        earliest_s = int(_EARLIEST * span)
+        own_offset_s = (start - calendar.phase_s + earliest_s) % span - earliest_s
         error = self.error_of(start, span, calendar)
-        followed = round(start - self.offset_s - error)
-        # The offset starts afresh at a break in the stamps, and when the detector's clock has been set right.
-        broken = not self.newest or (abs(followed - self.newest) > 2 * span and abs(error) > JITTER_S)
-        carries_on = start - plain == self.newest + span != followed and abs(start - self.last_stamp) > JITTER_S
-        set_right = abs(plain) <= span / 10 and (abs(error) > span / 4 or carries_on)
-        if broken or (set_right and abs(self.offset_s) > span / 4):
-            return start - plain, plain
-        return followed, self.offset_s + _FOLLOWING * error
+        by_grid, by_offset = start - own_offset_s, round(start - self.offset_s - error)
+
+        is_first = not self.newest
+        has_jumped = abs(by_offset - self.newest) > 2 * span and abs(error) > JITTER_S
+        is_on_the_grid_again = abs(self.offset_s) > _FAR_OFF * span and abs(own_offset_s) <= _ON_THE_GRID * span
+        is_another_stamp = abs(start - self.last_stamp) > JITTER_S
+        follows_only_by_grid = by_grid == self.newest + span and by_offset != by_grid and is_another_stamp
+        is_set_right = is_on_the_grid_again and (abs(error) > _FAR_OFF * span or follows_only_by_grid)
+        if is_first or has_jumped or is_set_right:
+            return by_grid, own_offset_s
+        return by_offset, self.offset_s + _FOLLOWING * error
 
     def accept(self, sample: Sample, start: int, span: int, time: int, offset_s: float) -> None:
         """Learn from a sample that was placed at ``time``. A late or repeated one teaches nothing."""
@@ -66,4 +74,5 @@ class StampGrid:
             self.last_stamp = max(start, self.last_stamp)
 
     def rewind(self) -> None:
+        """The timeline has gone back, so the next stamp starts afresh."""
         self.newest = self.last_stamp = 0

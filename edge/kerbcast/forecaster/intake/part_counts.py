@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from kerbcast.forecaster.intake.intake import Interval
+from kerbcast.forecaster.intake.interval import Interval
 
 SHORT, LANES = "short", "lanes"
 REMEDIES = {

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from kerbcast.arrays import Doubles
 from kerbcast.clock import DAY_S
-from kerbcast.forecaster.intake.intake import Interval
+from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.record.state import Readings, SeriesState
 
 PROOFS = 3  # readings in a row that confirm a timeline

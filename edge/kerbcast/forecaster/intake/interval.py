@@ -1,0 +1,28 @@
+"""What the intake makes of samples: the reading of one whole interval."""
+
+import math
+from typing import NamedTuple
+
+
+class Interval(NamedTuple):
+    """One interval as the detector gave it."""
+
+    time: int
+    value: float  # NaN where missing
+    whole: bool = True  # False if it is an estimate, or is missing for lack of parts
+    lanes: tuple[str, ...] = ()  # those that gave no count
+    corrects: bool = False  # it replaces an earlier estimate of the same interval
+    crowded: bool = False  # its stamp came too soon after the last for it to be a whole interval
+    extra: float = 0.0  # the sum of other values that were given for the same spans
+    source: str = ""  # a lane that the message named, though no lanes are declared
+    empty: bool = False  # no vehicle passed a working detector, which is why there is no speed
+
+    @property
+    def is_missing(self) -> bool:
+        """Whether it has no value."""
+        return math.isnan(self.value)
+
+
+def or_nan(value: float | None) -> float:
+    """A sample's value as an interval holds it."""
+    return math.nan if value is None else value
