@@ -84,6 +84,13 @@ def parse_duration(text: str) -> int:
     return int(found[1]) * {"s": 1, "m": 60, "h": HOUR_S, "d": DAY_S, "w": 7 * DAY_S}[found[2][0]]
 
 
+def parse_interval(text: str) -> int:
+    """Read the flag ``--interval``, as seconds."""
+    if (interval_s := parse_duration(text)) not in INTERVALS_S:
+        raise UsageError(f"--interval must be one of {', '.join(map(format_duration, INTERVALS_S))}")
+    return interval_s
+
+
 def format_duration(seconds: int) -> str:
     size, unit = next(pair for pair in ((DAY_S, "d"), (HOUR_S, "h"), (60, "m"), (1, "s")) if seconds % pair[0] == 0)
     return f"{seconds // size}{unit}"

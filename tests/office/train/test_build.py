@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,8 +12,9 @@ from kerbcast.bundle import load_bundle
 from kerbcast.errors import KerbcastError
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.demo.embedded_broker import free_port
+from kerbcast_tools.train import fleet as fleet_module
 from kerbcast_tools.train.starter import FLEET_SERIES
-from kerbcast_tools.train.starter_file import packaged_starters
+from kerbcast_tools.train.starter_file import Starter, packaged_starters, write_starters
 from kerbcast_tools.train.workers import run_jobs
 from tests.support import series
 from tests.support.box import wait_for
@@ -45,7 +47,7 @@ def test_a_short_series_fails_alone_and_the_index_lists_all(tmp_path):
     assert 0 < float(index["S0"]["validation_mae"]) < float(index["S0"]["naive_mae"])
 
 
-def test_a_rebuild_skips_only_what_is_unchanged(tmp_path):
+def test_a_rebuild_skips_only_what_is_unchanged(tmp_path, monkeypatch):
     def rebuilt(histories, *flags):
         before = {path.name: path.stat().st_ino for path in tmp_path.glob("*.kcb")}
         history = series.write_csv(tmp_path / "h.csv", *histories)
@@ -60,6 +62,42 @@ def test_a_rebuild_skips_only_what_is_unchanged(tmp_path):
     rebuilt(longer)
     assert load_bundle(tmp_path / "S0.flow.kcb").task.level == 0.95
     assert rebuilt(longer, "--level", 0.9) == ["S0", "S1"]
+    assert rebuilt(longer) == []
+    monkeypatch.setattr(fleet_module, "builder_digest", lambda: "an edit to the trainer, under the same version")
+    assert rebuilt(longer) == ["S0", "S1"]
+
+
+def test_a_rebuild_keeps_each_bundle_s_settings_unless_a_flag_changes_them_and_says_so(tmp_path):
+    def build(station, *flags):
+        history = series.write_csv(tmp_path / "h.csv", *(synthetic.station(name, "speed", 4) for name in station))
+        done = kerbcast("build", history, "-o", tmp_path / "out", *ZONE, "--jobs", 1, *flags)
+        assert done.code == 0
+        return done.err
+
+    def settings(station):
+        bundle = load_bundle(tmp_path / "out" / f"{station}.speed.kcb")
+        task, about = bundle.task, bundle.parts["about"].settings
+        return about["holidays"], task.level, task.calendar.interval_s, task.horizons_s, task.unit, about["model"]
+
+    flags = ("--holidays", "GB-ENG", "--level", 0.9, "--interval", "30m", "--horizons", "1h,2h", "--unit", "speed=mph")
+    build("A", *flags, "--model", "knn")
+    said = build("AB")
+    assert settings("A") == ("GB-ENG", 0.9, 1800, (3600, 7200), "mph", "knn")
+    assert settings("B") == ("", 0.95, 900, (900, 1800, 2700, 3600), "", "auto")
+    assert "unchanged" in said and "kept from the earlier bundles of 1 series: --holidays GB-ENG --horizons" in said
+    build("A", "--holidays", "none", "--interval", "15m", "--horizons", "default")
+    assert settings("A") == ("", 0.9, 900, (900, 1800, 2700, 3600), "mph", "knn")
+
+
+def test_a_rebuild_keeps_a_starter_that_was_given(tmp_path):
+    part = packaged_starters()["flow"].part
+    other = Starter(replace(part, arrays=part.arrays | {"gains": part.arrays["gains"] * 1.01}))
+    (tmp_path / "own.kcs").write_bytes(write_starters({"flow": other}))
+    build = ("build", series.write_csv(tmp_path / "h.csv", *stations(1)), "-o", tmp_path / "out", *ZONE)
+    kerbcast(*build, "--starter", tmp_path / "own.kcs")
+    (tmp_path / "own.kcs").unlink()
+    assert "--starter" in kerbcast(*build, "--force").err
+    assert load_bundle(tmp_path / "out" / "S0.flow.kcb").parts["starter"].settings["id"] == other.id
 
 
 @pytest.mark.parametrize(

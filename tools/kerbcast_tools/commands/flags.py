@@ -9,13 +9,20 @@ from kerbcast.box.config.brokers import KEYS, read_endpoint
 from kerbcast.box.config.section import Section
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import DEFAULT_PREFIX
-from kerbcast.clock import INTERVALS_S, MAX_HORIZON_S, MAX_HORIZONS, format_duration, load_zone, parse_duration
+from kerbcast.clock import (
+    MAX_HORIZON_S,
+    MAX_HORIZONS,
+    format_duration,
+    load_zone,
+    parse_duration,
+    parse_interval,
+)
 from kerbcast.errors import UsageError, brief
 from kerbcast.series import UNITS, VARIABLES, printable
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.train.recipe import MODELS, Recipe, parse_model
 
-HOLIDAYS_HELP = "whose public holidays apply, such as US-CA or GB-ENG"
+HOLIDAYS_HELP = "whose public holidays apply, such as US-CA or GB-ENG; or none"
 MODEL_HELP = f"{', '.join(MODELS)}; options follow a colon, as in trajectories:distance=cosine,weights=g1"
 
 
@@ -70,12 +77,6 @@ def _pairs(flag: str, items: list[str]) -> dict[str, str]:
     return pairs
 
 
-def read_interval(text: str) -> int:
-    if (interval_s := parse_duration(text)) not in INTERVALS_S:
-        raise UsageError(f"--interval must be one of {', '.join(map(format_duration, INTERVALS_S))}")
-    return interval_s
-
-
 def read_units(items: list[str]) -> dict[str, str]:
     units = _pairs("--unit", items)
     for variable, unit in units.items():
@@ -90,7 +91,7 @@ def read_hints(arguments: argparse.Namespace) -> Hints:
     load_zone(arguments.timezone)
     return Hints(
         arguments.timezone,
-        read_interval(arguments.interval) if arguments.interval else None,
+        parse_interval(arguments.interval) if arguments.interval else None,
         tuple(dict.fromkeys(arguments.variable)),
         _pairs("--column", arguments.column),
         read_units(arguments.unit),
@@ -108,31 +109,31 @@ def read_hints(arguments: argparse.Namespace) -> Hints:
 
 
 def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--holidays", default="", metavar="PLACE", help=HOLIDAYS_HELP)
+    parser.add_argument("--holidays", metavar="PLACE", help=HOLIDAYS_HELP)
     parser.add_argument(
         "--starter", type=Path, metavar="FILE", help="from `kerbcast starter` (default: the packaged one)"
     )
     parser.add_argument(
         "--horizons", metavar="LIST", help="such as 15m,1h (default: the next interval, 15m, 30m, 45m, 1h)"
     )
-    parser.add_argument("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    parser.add_argument("--level", type=float, help="of the intervals (default: 0.95)")
 
 
 def read_recipe(arguments: argparse.Namespace, model: str) -> Recipe:
     from kerbcast_tools.train.holiday_dates import holiday_ordinals
 
-    horizons = (
-        tuple(sorted({parse_duration(text) for text in arguments.horizons.split(",")})) if arguments.horizons else ()
-    )
+    listed = [] if arguments.horizons in (None, "", "default") else arguments.horizons.split(",")
+    horizons, level = tuple(sorted(set(map(parse_duration, listed)))), arguments.level
+    place = "" if (arguments.holidays or "none").lower() == "none" else arguments.holidays.upper()
     if len(horizons) > MAX_HORIZONS or max(horizons, default=0) > MAX_HORIZON_S:
         raise UsageError(
             f"--horizons takes up to {MAX_HORIZONS}, of at most {format_duration(MAX_HORIZON_S)}; "
             "the day message looks further"
         )
-    if not 0.5 <= arguments.level <= 0.999:
+    if level is not None and not 0.5 <= level <= 0.999:
         raise UsageError("--level must be from 0.5 to 0.999")
-    holiday_ordinals(arguments.holidays, 2020, 2010)
-    return Recipe(arguments.timezone, parse_model(model), arguments.holidays.upper(), horizons, arguments.level)
+    holiday_ordinals(place, 2020, 2010)
+    return Recipe(arguments.timezone, parse_model(model), place, horizons, level or Recipe.level)
 
 
 def add_worker_flags(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from kerbcast.clock import load_zone
+from kerbcast.clock import load_zone, parse_interval
 from kerbcast.errors import KerbcastError, UsageError
 from kerbcast.series import VARIABLES, SeriesId
 from kerbcast_tools.commands import flags
@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast_tools.train.starter_file import load_starters
 
     load_zone(arguments.timezone)
-    interval_s, units = flags.read_interval(arguments.interval), flags.read_units(arguments.unit) | {"flow": "veh"}
+    interval_s, units = parse_interval(arguments.interval), flags.read_units(arguments.unit) | {"flow": "veh"}
     recipe, starters = flags.read_recipe(arguments, "auto"), load_starters(arguments.starter)
     wanted = [SeriesId(station.strip(), variable) for station in arguments.stations for variable in arguments.variable]
     for series in wanted:

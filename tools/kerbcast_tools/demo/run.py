@@ -27,7 +27,7 @@ from kerbcast_tools.remote.dashboard.fleet import Outlook
 from kerbcast_tools.remote.dashboard.server import listen, serving
 from kerbcast_tools.remote.session import Session
 from kerbcast_tools.remote.terminal_view import TerminalView
-from kerbcast_tools.train.fleet import build_fleet
+from kerbcast_tools.train.fleet import build_fleet, make_job
 from kerbcast_tools.train.recipe import Recipe
 
 Rounds = list[tuple[int, dict[SeriesId, float]]]
@@ -90,7 +90,7 @@ def _build(
     say(f"Building {len(histories)} bundles.")
     built = set()
     with terminal.progress_bar() as bar:
-        outcomes = build_fleet((h.between(0, cuts[h.series]) for h in histories), recipe, folder, 1)
+        outcomes = build_fleet((make_job(h.between(0, cuts[h.series]), recipe) for h in histories), folder, 1)
         for series, row, note in bar.track(outcomes, len(histories), description="building"):
             if row:
                 say(f"  {series}: {row['days']:.0f} days in {row['bytes'] / 1000:.0f} kB")

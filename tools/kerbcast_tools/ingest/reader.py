@@ -19,7 +19,7 @@ from kerbcast_tools.ingest.hints import FileError, Hints, Tally
 from kerbcast_tools.ingest.infer import work_out
 from kerbcast_tools.ingest.infer_stations import site_of
 from kerbcast_tools.ingest.layout import Layout
-from kerbcast_tools.ingest.regrid import NoValuesError, regrid
+from kerbcast_tools.ingest.regrid import IntervalChoice, NoValuesError, regrid
 from kerbcast_tools.ingest.rows import TableReader
 from kerbcast_tools.ingest.sources import DAMAGE, file_source, find_files, unwrap
 from kerbcast_tools.ingest.spool import Spool
@@ -31,9 +31,20 @@ _KEPT_TABLES = 50
 
 
 class HistoryReader:
-    """Reads every file at once, then gives each series in turn. One that fails is reported, and the rest carry on."""
+    """Reads every file at once, then gives each series in turn. One that fails is reported, and the rest carry on.
 
-    def __init__(self, patterns: list[str], hints: Hints, say: Callable[[str], None], skip: Path | None = None) -> None:
+    Where no flag or layout gives the interval, ``interval_for`` is told a series' own, and may ask for a longer one.
+    """
+
+    def __init__(
+        self,
+        patterns: list[str],
+        hints: Hints,
+        say: Callable[[str], None],
+        skip: Path | None = None,
+        interval_for: IntervalChoice = lambda *_: None,
+    ) -> None:
+        self._interval_for = interval_for
         load_zone(hints.timezone)
         self._hints, self._say, self._spool = hints, say, Spool()
         self._orders: dict[tuple[str, ...], set[bool]] = {}
@@ -129,7 +140,7 @@ class HistoryReader:
         pieces = self._spool.pieces(series)
         if any(origin.device is not None for origin, _ in pieces):
             return count_vehicles(series, self._spool.pieces, self._hints.timezone, tally)
-        return regrid(series, pieces, self._hints.timezone, tally)
+        return regrid(series, pieces, self._hints.timezone, tally, self._interval_for)
 
     def preview(self, chosen: Iterable[SeriesId]) -> Iterator[History]:
         """Some series, in silence. One that fails is passed over, and is reported when ``histories`` comes to it."""

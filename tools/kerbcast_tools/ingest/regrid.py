@@ -1,6 +1,7 @@
 """One series' rows, from all its files, onto one UTC grid."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -252,7 +253,18 @@ def _on_the_clock(rhythm: Rhythm, origin: Origin) -> Rhythm:
     return Rhythm(finer) if finer >= 300 and not (origin.ends or origin.zoned) else rhythm
 
 
-def regrid(series: SeriesId, pieces: list[tuple[Origin, Piece]], timezone: str, tally: Tally) -> History:
+IntervalChoice = Callable[[SeriesId, int | None], int | None]
+"""From a series and its rows' own step, None if they have none, to the interval wanted; None for their own."""
+
+
+def regrid(
+    series: SeriesId,
+    pieces: list[tuple[Origin, Piece]],
+    timezone: str,
+    tally: Tally,
+    interval_for: IntervalChoice = lambda *_: None,
+) -> History:
+    """One series on its UTC grid."""
     variable, wanted_s = series.variable, pieces[0][0].interval_s
     sources = [_Rows(origin, piece, tally) for origin, piece in pieces]
     _drop_strays(sources)
@@ -266,6 +278,7 @@ def regrid(series: SeriesId, pieces: list[tuple[Origin, Piece]], timezone: str, 
         if (shared := shared or (Rhythm(wanted_s) if wanted_s else None)) is None:
             raise KerbcastError("one row does not show its interval; give it with --interval")
     rhythms = [rhythm or shared or Rhythm(0) for rhythm in own]
+    wanted_s = wanted_s or interval_for(series, math.lcm(*(rhythm.step_s for rhythm in rhythms)) or None)
     if variable != "flow" and wanted_s:  # samples off the clock's steps can still be averaged
         rhythms = [r if r.phase_s <= _tolerance(r.step_s) or r.phase_s >= r.step_s - 60 else Rhythm(0) for r in rhythms]
     elif variable != "flow":

@@ -6,18 +6,17 @@ import io
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kerbcast import __version__
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
 from kerbcast.errors import BundleError, KerbcastError
 from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId, as_spreadsheet_text
 from kerbcast_tools.history import History
+from kerbcast_tools.train.builder_digest import builder_digest
 from kerbcast_tools.train.recipe import Recipe
-from kerbcast_tools.train.starter_file import Starter, Starters, packaged_starters
+from kerbcast_tools.train.starter_file import Starter, packaged_starters
 from kerbcast_tools.train.workers import run_jobs
 
 INDEX = "index.csv"
@@ -29,7 +28,7 @@ _ABANDONED_S = 60
 
 
 class Job(NamedTuple):
-    """One series to build. ``stamp`` is a digest of its input and settings."""
+    """One series to build. ``stamp`` is a digest of its input, its settings and the code that builds it."""
 
     history: History
     recipe: Recipe
@@ -66,34 +65,33 @@ def index_row(path: Path) -> dict[str, Any] | None:
         return None
 
 
+def make_job(history: History, recipe: Recipe, starter: Starter | None = None) -> Job:
+    """With no starter, it takes the packaged one."""
+    starter = starter or packaged_starters()[history.series.variable]
+    stamp = hashlib.sha256(f"{history.digest()} {recipe} {builder_digest()} {starter.id}".encode()).hexdigest()
+    return Job(history, recipe, stamp, starter)
+
+
 def build_fleet(
-    histories: Iterable[History],
-    recipe: Recipe,
-    folder: Path,
-    cores: int,
-    scheduler: str | None = None,
-    force: bool = False,
-    starters: Starters | None = None,
+    jobs: Iterable[Job], folder: Path, cores: int, scheduler: str | None = None, force: bool = False
 ) -> Iterator[Outcome]:
+    """Write each job's bundle into the folder, unless the one there has the same stamp."""
     folder.mkdir(parents=True, exist_ok=True)
     for draft in folder.glob(".*.part"):
         with suppress(OSError):
             if time.time() - draft.stat().st_mtime > _ABANDONED_S:
                 draft.unlink()
     unchanged: list[Outcome] = []
-    settings = f"{recipe} {__version__} {version('holidays')}"
 
-    def jobs() -> Iterator[Job]:
-        for history in histories:
-            starter = (starters or packaged_starters())[history.series.variable]
-            stamp = hashlib.sha256(f"{history.digest()} {settings} {starter.id}".encode()).hexdigest()
-            row = None if force else index_row(folder / history.series.file_name)
-            if row and row.get("stamp") == stamp:
-                unchanged.append(Outcome(history.series, row, "unchanged"))
+    def changed_jobs() -> Iterator[Job]:
+        for job in jobs:
+            row = None if force else index_row(folder / job.history.series.file_name)
+            if row and row.get("stamp") == job.stamp:
+                unchanged.append(Outcome(job.history.series, row, "unchanged"))
             else:
-                yield Job(history, recipe, stamp, starter)
+                yield job
 
-    for job, result in run_jobs(build_job, jobs(), cores, scheduler):
+    for job, result in run_jobs(build_job, changed_jobs(), cores, scheduler):
         yield from unchanged
         unchanged.clear()
         series = job.history.series

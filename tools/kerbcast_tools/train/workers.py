@@ -14,15 +14,20 @@ from kerbcast import __version__
 from kerbcast.compiler import extension
 from kerbcast.errors import KerbcastError, brief
 from kerbcast.kernels.catalogue import fill_cache
+from kerbcast_tools.train.builder_digest import source_digest
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
 
+def _version() -> str:
+    return f"{__version__} (source {source_digest()})"
+
+
 def _attempt(function: Callable[[_Job], _Result], job: _Job, version: str) -> _Result | KerbcastError:
     """A failure is a result, so that it stops no other series."""
-    if version != __version__:
-        return KerbcastError(f"a worker has kerbcast {__version__}, not {version}")
+    if version != _version():
+        return KerbcastError(f"a worker has kerbcast {_version()}, not {version}")
     try:
         return function(job)
     except KerbcastError as error:
@@ -68,7 +73,7 @@ def run_jobs(
 ) -> Iterator[tuple[_Job, _Result | KerbcastError]]:
     """Results as they finish. Only about two jobs for each worker are drawn from ``jobs`` ahead of time."""
     if cores <= 1 and not scheduler:
-        yield from ((job, _attempt(function, job, __version__)) for job in jobs)
+        yield from ((job, _attempt(function, job, _version())) for job in jobs)
         return
     waiting, running = iter(jobs), dict[Future[Any], _Job]()
     if (first := next(waiting, None)) is None:
@@ -84,10 +89,10 @@ def run_jobs(
             room = 2 * size()
             while len(running) < room and (job := next(waiting, None)) is not None:
                 try:
-                    running[executor.submit(_attempt, function, job, __version__)] = job
+                    running[executor.submit(_attempt, function, job, _version())] = job
                 except BrokenExecutor:
                     executor = _pool(cores)
-                    running[executor.submit(_attempt, function, job, __version__)] = job
+                    running[executor.submit(_attempt, function, job, _version())] = job
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -102,7 +107,7 @@ def _outcome(future: Future[Any], function: Callable[[_Job], _Result], job: _Job
         except BrokenExecutor:
             # One dead process breaks the whole pool. Alone, each job shows whether it was the cause.
             with _pool(1) as alone:
-                return alone.submit(_attempt, function, job, __version__).result()
+                return alone.submit(_attempt, function, job, _version()).result()
     except Exception as error:
         if os.environ.get("KERBCAST_DEBUG") and not isinstance(error, BrokenExecutor):
             raise

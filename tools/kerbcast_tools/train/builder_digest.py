@@ -1,0 +1,31 @@
+"""A digest of all that decides what a history and its settings are built into."""
+
+import hashlib
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+import kerbcast
+import kerbcast_tools
+
+_SOURCES = {
+    kerbcast: ("clock.py", "series.py", "bundle/*.py", "kernels/*.py", "models/*.py", "forecaster/watch/*.py"),
+    kerbcast_tools: ("history.py", "train/*.py"),
+}
+_LIBRARIES = ("holidays", "lightgbm", "numpy", "onnx", "scipy", "statsmodels", "tzdata")
+
+
+@cache
+def source_digest() -> str:
+    """Of the code that trains a bundle. It moves with any edit there, which a version number does not."""
+    digest = hashlib.sha256()
+    for package, patterns in _SOURCES.items():
+        for path in (path for pattern in patterns for path in sorted(Path(package.__path__[0]).glob(pattern))):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:12]
+
+
+@cache
+def builder_digest() -> str:
+    """That code, and the versions of the libraries that it trains with."""
+    return " ".join([source_digest(), *map(version, _LIBRARIES)])
