@@ -2,15 +2,18 @@
 
 A socket, unlike a file, writes nothing to the SD card, works with the disk full, cannot be stale, and keeps a second
 process off the same state. Anyone may ask for the status. Only the service's own user and root may give a command.
+
+On Linux any user may take any abstract socket's name. So the service's ends in a random part, which nobody can take
+first, and a client tries each name that begins rightly until it finds one held by a user whom it trusts.
 """
 
 import hashlib
 import json
 import os
+import re
 import socket
 import struct
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,9 +26,51 @@ Json = dict[str, Any]
 _MAX_REQUEST_BYTES = 4096
 
 
-def _address(state: Path, commands: bool) -> str:
-    name = "kerbcast-" + hashlib.sha256(bytes(state.resolve())).hexdigest()[:24] + "-commands" * commands
-    return f"\0{name}" if sys.platform == "linux" else str(Path(tempfile.gettempdir()) / name)
+def _stem(state: Path, commands: bool) -> str:
+    return "kerbcast-" + hashlib.sha256(bytes(state.resolve())).hexdigest()[:24] + "-commands" * commands
+
+
+def _new_address(state: Path, commands: bool) -> str:
+    if sys.platform == "linux":
+        return f"\0{_stem(state, commands)}.{os.urandom(8).hex()}"
+    return str(state / ("commands.socket" if commands else "status.socket"))
+
+
+def _addresses(state: Path, commands: bool) -> set[str]:
+    """Those that a service on this state might be listening on. A released one has no random part."""
+    if sys.platform != "linux":
+        return {_new_address(state, commands)}
+    listed = Path("/proc/net/unix").read_text("latin-1")
+    return {f"\0{name}" for name in re.findall(rf" @({_stem(state, commands)}(?:\.[0-9a-f]{{16}})?)$", listed, re.M)}
+
+
+def _user_at(connection: socket.socket) -> int:
+    """The user at the other end. Outside Linux the socket lies in the state folder, whose permissions guard it."""
+    if sys.platform != "linux":
+        return os.geteuid()
+    user: int = struct.unpack("3I", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[1]
+    return user
+
+
+def _trusted_users(state: Path) -> set[int]:
+    """Root, this user, and whoever owns the state: they could change it anyway."""
+    users = {0, os.geteuid()}
+    for path in (state, *state.glob("*.sqlite3")):
+        with suppress(OSError):
+            users.add(path.stat().st_uid)
+    return users
+
+
+def _connect(state: Path, commands: bool, but: str = "") -> socket.socket | None:
+    """A connection to the service on this state; None if there is none, ``but`` at one address."""
+    trusted = _trusted_users(state)
+    for address in _addresses(state, commands) - {but}:
+        connection = socket.socket(socket.AF_UNIX)
+        connection.setblocking(False)  # a stranger's socket may never accept
+        if connection.connect_ex(address) == 0 and _user_at(connection) in trusted:
+            return connection
+        connection.close()
+    return None
 
 
 class LocalServer:
@@ -36,16 +81,22 @@ class LocalServer:
 
     def __init__(self, state: Path, answer: Callable[[Json], Json | None], commands: bool = False) -> None:
         self._socket, self._answer, self._commands = socket.socket(socket.AF_UNIX), answer, commands
-        try:
-            if sys.platform != "linux" and (commands or fetch_status(state) is None):
-                Path(_address(state, commands)).unlink(missing_ok=True)
-            self._socket.bind(_address(state, commands))
-        except OSError:
-            self._socket.close()
-            raise KerbcastError(f"another kerbcast is already running on {state}") from None
+        address = _new_address(state, commands)
+        if sys.platform != "linux":
+            self._refuse_if_taken(state, "")
+            state.mkdir(parents=True, exist_ok=True)
+            Path(address).unlink(missing_ok=True)
+        self._socket.bind(address)
         self._socket.listen()
+        self._refuse_if_taken(state, address)  # only now, so that of two that start together at most one goes on
         self._thread = threading.Thread(target=self._serve, name="local socket", daemon=True)
         self._thread.start()
+
+    def _refuse_if_taken(self, state: Path, own_address: str) -> None:
+        if other := _connect(state, self._commands, but=own_address):
+            other.close()
+            self._socket.close()
+            raise KerbcastError(f"another kerbcast is already running on {state}")
 
     def _serve(self) -> None:
         while True:
@@ -64,10 +115,8 @@ class LocalServer:
             return self._answer({})
         with connection.makefile("rb") as stream:
             line = stream.readline(_MAX_REQUEST_BYTES)
-        if sys.platform == "linux":
-            _, user, _ = struct.unpack("3i", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
-            if user not in (0, os.geteuid()):
-                return {"error": "only root and the service's own user may do that; try sudo"}
+        if _user_at(connection) not in (0, os.geteuid()):
+            return {"error": "only root and the service's own user may do that; try sudo"}
         return self._answer(json.loads(line))
 
     def close(self) -> None:
@@ -78,12 +127,10 @@ class LocalServer:
 
 
 def _exchange(state: Path, request: Json | None) -> Json | None:
-    with socket.socket(socket.AF_UNIX) as connection:
+    if (connection := _connect(state, commands=request is not None)) is None:
+        return None
+    with connection:
         connection.settimeout(10 if request is None else 60)
-        try:
-            connection.connect(_address(state, request is not None))
-        except (ConnectionRefusedError, FileNotFoundError):
-            return None
         try:
             if request is not None:
                 connection.sendall(json.dumps(request).encode() + b"\n")
