@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 from importlib import resources
@@ -12,6 +13,7 @@ from kerbcast.bundle import read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME, format_time
 from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.forecaster.resuming import restore, take_snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.train.assemble import train_bundle
@@ -53,6 +55,23 @@ def renamed(content, station):
 
 def machine(content=None):
     return SeriesForecaster(read_bundle(content or bundle(), "test.kcb"))
+
+
+def resume(subject, source):
+    """As after a restart: ``subject`` shares nothing with ``source``, which can go on beside it."""
+    restore(subject, take_snapshot(source), deepcopy(source.log))
+
+
+def logged(subject):
+    rows = subject.log.rows()
+    return dict(zip(rows["time"].tolist(), rows["value"].tolist(), strict=True))
+
+
+def banked(subject):
+    """The readings that the bank has after the bundle's history."""
+    bank = subject.learned.bank
+    times, values = bank.readings_from(bank.last_position_until(subject.learned.history_end) + 1)
+    return {time: value for time, value in zip(times.tolist(), values.tolist(), strict=True) if value == value}
 
 
 def live(count, variable="flow", start=CUT):

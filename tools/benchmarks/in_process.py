@@ -12,8 +12,8 @@ from kerbcast.box.state.journal import SNAPSHOT_EVERY
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, format_time
 from kerbcast.forecaster.intake.reading import Sample, parse_reading
+from kerbcast.forecaster.resuming import take_snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.forecaster.snapshot import take_snapshot
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe

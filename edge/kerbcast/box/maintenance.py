@@ -54,7 +54,7 @@ def _give_back(state: Path) -> None:
     """What root has written must stay the service's to change."""
     if os.geteuid() == 0:
         owner = state.stat()
-        for path in state.iterdir():
+        for path in state.rglob("*"):
             os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
 

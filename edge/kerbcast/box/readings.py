@@ -3,6 +3,7 @@
 That is when a detector has gone silent, when a backlog has ended, and whether readings are leading to forecasts.
 """
 
+import math
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,8 +34,10 @@ _PLAUSIBLE_FROM = 1_767_225_600  # 2026; a box with no clock of its own boots ea
 class _Feed:
     """How one series' readings have been going since its newest interval closed."""
 
+    interval_s: int
     silent_at: float
     settle_at: float | None = None
+    device_time: float = 0.0  # of the vehicle or heartbeat that ``silent_at`` was last set by
     samples: int = 0
     useless: int = 0
     why: str = ""
@@ -57,7 +60,11 @@ class Readings:
     def series_changed(self) -> None:
         """Call when the series served, or the configuration, have changed."""
         forecasters = self._journal.forecasters
-        self._feeds = {series: self._feeds.get(series) or self._new_feed(each) for series, each in forecasters.items()}
+        going_on = {(series, feed.interval_s): feed for series, feed in self._feeds.items()}
+        self._feeds = {
+            series: going_on.get((series, each.interval_s)) or self._new_feed(each)
+            for series, each in forecasters.items()
+        }
         self._mismatches = input_problems(
             self.config, {series: each.interval_s for series, each in forecasters.items()}
         )
@@ -66,7 +73,9 @@ class Readings:
 
     def _new_feed(self, forecaster: SeriesForecaster) -> _Feed:
         now, wait_s = self._clock(), forecaster.timeline.wait_s
-        return _Feed(now + forecaster.interval_s + self.config.grace_s, wait_s and now + 10 * wait_s)
+        return _Feed(
+            forecaster.interval_s, now + forecaster.interval_s + self.config.grace_s, wait_s and now + 10 * wait_s
+        )
 
     def restart(self, series: SeriesId) -> None:
         self._feeds[series] = self._new_feed(self._journal.forecasters[series])
@@ -83,7 +92,7 @@ class Readings:
             return
         forecasters, causes = self._journal.forecasters, []
         marks = {series: self._marks(forecasters[series]) for series, _ in parsed if series in forecasters}
-        for forecaster, sample, refusal in serve(forecasters, parsed, event.topic, self._refusals):
+        for forecaster, sample, refusal in serve(forecasters, parsed, event.topic, self._refusals, self._journal.apart):
             feed = self._feeds[forecaster.series]
             feed.samples += 1
             if refusal:
@@ -120,7 +129,7 @@ class Readings:
     @staticmethod
     def _marks(forecaster: SeriesForecaster) -> tuple[int, int, int]:
         timeline = forecaster.timeline
-        return timeline.newest, timeline.ignored["old"], timeline.ignored["repeat"]
+        return timeline.moves, timeline.ignored["old"], timeline.ignored["repeat"]
 
     def _note(self, forecaster: SeriesForecaster, event: JournalInput | None, before: tuple[int, int, int]) -> str:
         """Journal an input, and follow what it did. Returns ``old`` if it had readings ignored as that."""
@@ -139,6 +148,9 @@ class Readings:
                 f"they are stamped before its newest interval, {format_time(forecaster.time)}; set the detector's "
                 "clock, or run `kerbcast reset` if that interval is the wrong one"
             )
+        vehicles = forecaster.intake.vehicles
+        if vehicles.newest != feed.device_time and (due_in_s := vehicles.due_in_s) is not None:
+            feed.device_time, feed.silent_at = vehicles.newest, now + due_in_s + self.config.grace_s
         wait_s = forecaster.timeline.wait_s
         feed.settle_at, feed.problems = now + wait_s if wait_s and event != SETTLE else None, None
         return "old" if old and not moved else ""
@@ -147,24 +159,30 @@ class Readings:
         """One forecast for a silent series, however many intervals a stall let pass."""
         now = self._clock()
         for series, feed in self._feeds.items():
-            if feed.settle_at is not None and now >= feed.settle_at:
-                forecaster = self._journal.forecasters[series]
-                before = self._marks(forecaster)
-                forecaster.settle()
-                self._note(forecaster, SETTLE, before)
-            if now >= feed.silent_at:
-                forecaster = self._journal.forecasters[series]
-                intervals, before = 1 + int((now - feed.silent_at) // forecaster.interval_s), self._marks(forecaster)
-                next_at = feed.silent_at + intervals * forecaster.interval_s
-                forecaster.silence(intervals)
-                self._note(forecaster, intervals, before)
-                feed.silent_at = next_at
+            if now >= min(feed.silent_at, feed.settle_at or math.inf):
+                with self._journal.apart(series):
+                    self._fire_timers(self._journal.forecasters[series], feed, now)
+
+    def _fire_timers(self, forecaster: SeriesForecaster, feed: _Feed, now: float) -> None:
+        """Each timer is moved on first, so that work which fails is not tried again at once."""
+        if feed.settle_at is not None and now >= feed.settle_at:
+            feed.settle_at, before = None, self._marks(forecaster)
+            forecaster.settle()
+            self._note(forecaster, SETTLE, before)
+        if now >= feed.silent_at:
+            intervals, before = 1 + int((now - feed.silent_at) // forecaster.interval_s), self._marks(forecaster)
+            feed.silent_at = next_at = feed.silent_at + intervals * forecaster.interval_s
+            forecaster.silence(intervals)
+            self._note(forecaster, intervals, before)
+            feed.silent_at = next_at
 
     def problems_of(self, series: SeriesId) -> list[str]:
         feed, forecaster = self._feeds[series], self._journal.forecasters[series]
         if feed.problems is None or feed.seq != forecaster.seq:
             feed.seq = forecaster.seq
-            feed.problems = diagnose(forecaster)
+            feed.problems = []
+            with self._journal.apart(series):
+                feed.problems = diagnose(forecaster)
             if feed.useless >= _UNANSWERED:
                 feed.problems.insert(0, f"readings arrive but bring no forecast: {feed.why}")
             elif feed.settle_at is not None and len(forecaster.timeline.held) > _UNANSWERED:

@@ -1,6 +1,7 @@
 """Handing each sample to the forecaster of its series."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 
 from kerbcast.box.faults import Refusals
 from kerbcast.errors import ReadingError, brief
@@ -8,11 +9,20 @@ from kerbcast.forecaster.intake.reading import Parsed, Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
+_INTERNAL = ReadingError("internal error", "internal")
+
 
 def serve(
-    forecasters: dict[SeriesId, SeriesForecaster], parsed: Parsed, where: str, refusals: Refusals
+    forecasters: dict[SeriesId, SeriesForecaster],
+    parsed: Parsed,
+    where: str,
+    refusals: Refusals,
+    apart: Callable[[SeriesId], AbstractContextManager[object]] = nullcontext,
 ) -> Iterator[tuple[SeriesForecaster, Sample | None, ReadingError | None]]:
-    """Each sample of a served series once it has been taken, and why it was refused, if it was."""
+    """Each sample of a served series once it has been taken, and why it was refused, if it was.
+
+    Each is taken within ``apart``, which may catch the exception of a defect.
+    """
     if parsed and not any(series in forecasters for series, _ in parsed):
         names = ", ".join(dict.fromkeys(series.variable for series, _ in parsed))
         refusals.add(
@@ -21,12 +31,21 @@ def serve(
     for series, sample in parsed:
         if (forecaster := forecasters.get(series)) is None:
             continue
-        refusal = sample if isinstance(sample, ReadingError) else None
+        taken: Sample | None = None
+        refusal: ReadingError | None = sample if isinstance(sample, ReadingError) else _INTERNAL
         if isinstance(sample, Sample):
-            try:
-                forecaster.take(sample)
-            except ReadingError as error:
-                refusal = error
+            with apart(series):  # by itself, so that a defect in earlier work does not cost this reading
+                forecaster.prepare()
+            with apart(series):
+                taken, refusal = sample, _take(forecaster, sample)
         if refusal:
             refusals.add(where, refusal)
-        yield forecaster, sample if isinstance(sample, Sample) else None, refusal
+        yield forecaster, taken, refusal
+
+
+def _take(forecaster: SeriesForecaster, sample: Sample) -> ReadingError | None:
+    try:
+        forecaster.take(sample)
+    except ReadingError as error:
+        return error
+    return None

@@ -1,6 +1,7 @@
 """The state folder, opened: the forecasters that it holds, and the commands that can be given to them."""
 
 import base64
+import time
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,14 @@ from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import Journal
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
-from kerbcast.box.updates.installed import InstalledBundles
+from kerbcast.box.updates.installed import InstalledBundles, warnings_about
 from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.snapshot import restore, take_snapshot
+from kerbcast.forecaster.record.exporting import exported
+from kerbcast.forecaster.resuming import hand_over
 from kerbcast.series import SeriesId
+
+_BETWEEN_NEW_STARTS_S = 600.0  # of one series, so that one which fails each time does not take all the CPU
 
 
 class Served:
@@ -28,6 +32,7 @@ class Served:
         self.store = Store(state, max_messages, faults)
         self.journal = Journal(self.store, SeqMarks(state, faults), topics.output, faults)
         self.installed = InstalledBundles(bundles, state, faults)
+        self._started_again_at: dict[SeriesId, float] = {}
 
     def load(self) -> list[SeriesId]:
         """Run what the bundle folder and the orders obeyed say should run. Returns the series that are new."""
@@ -40,16 +45,26 @@ class Served:
         for series, forecaster in chosen.items():
             if (running := journal.forecasters.get(series)) is None:
                 if not journal.adopt(forecaster):
-                    others = {name: other for name, other in chosen.items() if name != series}
-                    journal.adopt_afresh(self.installed.survey(others)[series])
+                    journal.adopt_afresh(self.installed.fresh_copy(forecaster))
                 new.append(series)
             elif running is not forecaster:
-                restore(forecaster, take_snapshot(running))
+                for warning in warnings_about(forecaster, running):
+                    log.warning("%s: %s", series, warning)
+                hand_over(running, forecaster)
                 journal.replace(forecaster)
                 log.info("%s now runs bundle %s", series, forecaster.bundle_id)
             systemd.notify("WATCHDOG=1\nEXTEND_TIMEOUT_USEC=60000000")
         self._check_memory([each.interval_s for each in journal.forecasters.values()])
         return new
+
+    def start_failed_again(self) -> None:
+        """A series whose work raised an exception may be in any state, so it is derived again."""
+        journal, now = self.journal, time.monotonic()
+        for series in list(journal.failed):
+            if now >= self._started_again_at.get(series, -_BETWEEN_NEW_STARTS_S) + _BETWEEN_NEW_STARTS_S:
+                self._started_again_at[series] = now
+                with journal.apart(series):
+                    journal.start_again(self.installed.fresh_copy(journal.forecasters[series]))
 
     def _check_memory(self, intervals_s: list[int]) -> None:
         self._faults.replace_all("memory", memory.shortage(intervals_s, memory.allowed_bytes()))
@@ -68,10 +83,6 @@ class Served:
             if self.store.failing:
                 raise KerbcastError("the reset could not be saved, as the state cannot be written")
             return {"origin": format_time(forecaster.time), "seq": forecaster.seq}
-        learned = forecaster.learned
-        times, values = learned.bank.readings_from(learned.bank.margin)
-        first, last = learned.restated
-        seen, restated = ~np.isnan(values), (times >= first) & (times <= last)
-        rows = np.array([times, values])[:, seen & ~restated]
-        facts = {"unit": forecaster.task.unit, "restated": int((seen & restated).sum())}
-        return facts | {"rows": base64.b64encode(rows.tobytes()).decode()}
+        found = exported(forecaster.log, forecaster.task, request.get("interval_s"))
+        rows = base64.b64encode(np.array([found.times, found.values]).tobytes()).decode()
+        return {"rows": rows} | {key: getattr(found, key) for key in ("interval_s", "unit", "estimates", "left_out")}

@@ -1,21 +1,25 @@
-"""Print the readings that this box holds, as time,station,variable,value, ready for `kerbcast build`.
+"""Print this box's reading log, as time,station,variable,value, ready for `kerbcast build`.
 
-It works whether or not the service is running. Readings that were kept out as faults are not among them.
+It is what the detector measured over the last year, believed or not, and holds nothing of any bundle's history.
+It works whether or not the service is running.
 """
 
 import argparse
 import base64
 import csv
 import sys
+from collections.abc import Iterator
+from typing import Any
 
-from kerbcast.clock import format_time
+from kerbcast.clock import format_duration, format_time, parse_interval
 from kerbcast.commands.state_flags import add_state_flags, state_folder
-from kerbcast.series import VARIABLES, as_spreadsheet_text
+from kerbcast.series import VARIABLES, SeriesId, as_spreadsheet_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("stations", nargs="*", metavar="STATION", help="only these (default: all)")
     parser.add_argument("--variable", action="append", default=[], choices=VARIABLES, help="only this (repeatable)")
+    parser.add_argument("--interval", metavar="LENGTH", help="sum or average up to this (default: the detector's own)")
     add_state_flags(parser, bundles=True)
 
 
@@ -24,20 +28,29 @@ def run(arguments: argparse.Namespace) -> int:
 
     from kerbcast.box.maintenance import chosen_series, commanding
 
+    interval_s = parse_interval(arguments.interval) if arguments.interval else None
     writer, notes = csv.writer(sys.stdout, lineterminator="\n"), dict[str, None]()
     with commanding(state_folder(arguments), arguments) as command:
         chosen = chosen_series(command, arguments.stations, arguments.variable)
         writer.writerow(("time", "station", "variable", "value"))
         for series in chosen:
-            reply, station = command({"command": "export", "series": series}), as_spreadsheet_text(series.station)
+            reply = command({"command": "export", "series": series, "interval_s": interval_s})
+            station = as_spreadsheet_text(series.station)
             rows = np.frombuffer(base64.b64decode(reply["rows"])).reshape(2, -1).T.tolist()
             writer.writerows((format_time(int(time)), station, series.variable, f"{value:.7g}") for time, value in rows)
-            if reply["unit"] and series.variable != "flow":
-                notes[f"build it with --unit {series.variable}={reply['unit']}"] = None
-            if reply["restated"]:
-                notes[
-                    f"{series}: left out {reply['restated']:,} readings that its bundle restated for a change of regime"
-                ] = None
+            notes |= dict.fromkeys(_notes(series, reply))
     for note in notes:
         print(note, file=sys.stderr)
     return 0
+
+
+def _notes(series: SeriesId, reply: dict[str, Any]) -> Iterator[str]:
+    if reply["unit"] and series.variable != "flow":
+        yield f"build it with --unit {series.variable}={reply['unit']}"
+    if reply["estimates"]:
+        yield f"{series}: {reply['estimates']:,} readings are estimates, as some of their lanes or spans were missing"
+    if reply["left_out"]:
+        yield (
+            f"{series}: left out {reply['left_out']:,} readings that make up no whole interval of "
+            f"{format_duration(reply['interval_s'])}; give their length in --interval to print them"
+        )

@@ -1,105 +1,129 @@
-"""Saving a forecaster as bytes, and resuming from them. See docs/formats.md."""
+"""Saving a forecaster as bytes, and resuming from them and its reading log: with the same bundle, or with another."""
 
-import json
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from kerbcast.bundle import archive
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.part import Part
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.output import messages
-from kerbcast.forecaster.record.migration import migrate_from_1
-from kerbcast.forecaster.record.state import saved_kept_out
-from kerbcast.forecaster.record.timeline import Jump
+from kerbcast.forecaster.record.migration import open_snapshot
+from kerbcast.forecaster.record.reading_log import ReadingLog
+from kerbcast.forecaster.record.second_intake import SecondIntake, save_intake
+from kerbcast.forecaster.record.snapshot import Snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import STATES, DetectorHealth
-from kerbcast.models.saved_bank import saved_readings
-
-FORMAT, VERSION = "kerbcast state", 2
-_TIMELINE_MARKS = ("newest", "silent_intervals", "stale_until", "witnessed", "arrivals")
-_ANY_LENGTH = (range(2**31),)
+from kerbcast.series import unit_factor
 
 
 def take_snapshot(forecaster: SeriesForecaster) -> bytes:
+    """All of a forecaster but its log."""
     forecaster.prepare()
-    timeline = forecaster.timeline
-    # Small, nested and of no fixed shape, so these are one JSON text rather than arrays.
-    progress = {name: getattr(timeline, name) for name in _TIMELINE_MARKS} | {
-        "held": timeline.held,
-        "jumps": [[jump.before, jump.start, list(jump.displaced.items()), jump.overlaps] for jump in timeline.jumps],
-        "intake": forecaster.intake.save(),
+    marks, checkpoints = forecaster.timeline.save()
+    progress = marks | {
+        "intake": save_intake(forecaster.intake),
+        "second_intake": forecaster.second_intake and forecaster.second_intake.save(),
         "part_counts": asdict(forecaster.part_counts),
         "lanes_out": forecaster.lanes_out,
         "events": forecaster.events,
         "day_hour": forecaster.day_hour,
         "unpublished": forecaster.unpublished,
     }
-    checkpoints = {f"jump_{i}": jump.checkpoint for i, jump in enumerate(timeline.jumps)}
-    checkpoints["silence"] = timeline.before_silence
-    arrays = {name: array for name, array in checkpoints.items() if array is not None}
-    settings = {"bundle": forecaster.bundle_id, "unit": forecaster.task.unit, "seq": forecaster.seq}
-    series = Part(
-        settings | {"state": forecaster.state}, {"progress": np.frombuffer(json.dumps(progress).encode(), np.uint8)}
-    )
-    parts = Parts(series=series, checkpoints=Part({}, arrays)) | forecaster.learned.save().prefixed("now.")
-    return archive.pack(FORMAT, VERSION, Parts(parts), compression=1)
+    series = Part({"bundle": forecaster.bundle_id, "seq": forecaster.seq, "state": forecaster.state})
+    return Snapshot(series, progress, Part({}, checkpoints), forecaster.learned.save()).pack()
 
 
-def restore(forecaster: SeriesForecaster, snapshot: bytes) -> None:
-    """Resume a new forecaster. A snapshot of another bundle gives ``seq`` and the readings newer than this one."""
-    parts, _ = archive.unpack(FORMAT, VERSION, snapshot)
-    if "series" not in parts:
-        parts = migrate_from_1(parts)
-    series, now = parts["series"], parts.under("now.")
-    forecaster.seq, forecaster.state = series.integer("seq", 0, 2**53), series.text("state", STATES)
+def hand_over(running: SeriesForecaster, successor: SeriesForecaster) -> None:
+    """Have a new forecaster go on where another is, with its log. That is both a swap of bundles and a rollback."""
+    restore(successor, take_snapshot(running), running.log)
+
+
+def start_from_log(forecaster: SeriesForecaster, log: ReadingLog, until: int | None = None) -> None:
+    """Derive a new forecaster's bank from a log: up to an interval, or else as far as the log goes."""
+    learned = forecaster.learned
+    learned.log = log
+    if until is None:
+        until = int(learned.measured(learned.history_end + 1)[0].max(initial=0))
+    if until > learned.history_end and (change := learned.catch_up(until)):
+        forecaster.events.append(messages.regime_event(change))
+    forecaster.timeline.newest = learned.time
+
+
+def restore(forecaster: SeriesForecaster, content: bytes, log: ReadingLog) -> None:
+    """Resume a new forecaster from a snapshot, and from the log as it was when the snapshot was taken."""
     try:
-        progress = json.loads(series.array("progress", np.uint8, _ANY_LENGTH).tobytes())
-        if series.text("bundle") == forecaster.bundle_id:
-            forecaster.learned.load(now)
-            _resume(forecaster, progress, parts["checkpoints"])
-        elif _carry_over(forecaster, series, now, int(progress["newest"])):
-            _resume(forecaster, progress, Part())
+        snapshot = open_snapshot(content, log, forecaster.learned.history_end)
+        forecaster.seq = snapshot.series.integer("seq", 0, 2**53)
+        forecaster.state = snapshot.series.text("state", STATES)
+        forecaster.events = snapshot.progress["events"]
+        _log_unproven_reading(forecaster, snapshot.progress, log)
+        if snapshot.series.text("bundle") == forecaster.bundle_id:
+            _resume_same_bundle(forecaster, snapshot, log)
+        else:
+            _resume_other_bundle(forecaster, snapshot, log)
+        _resume_intakes(forecaster, snapshot.progress)
     except (ValueError, TypeError, KeyError) as error:
         raise BundleError(f"is malformed ({error!r})") from None
 
 
-def _carry_over(forecaster: SeriesForecaster, series: Part, now: Parts, newest: int) -> bool:
-    """False if the saved readings do not suit this bundle, or all lie within its history."""
-    learned, calendar, unit = forecaster.learned, forecaster.task.calendar, forecaster.task.unit
-    if (unit and series.text("unit") not in ("", unit)) or newest < forecaster.time:
-        return False
-    if now["bank"].settings["interval_s"] != calendar.interval_s or calendar.floor(newest) != newest:
-        return False
-    times, values = saved_readings(now["bank"])
-    kept_out = saved_kept_out(now["marks"])
-    if change := learned.carry_over(times[times <= newest], values[times <= newest]):
-        forecaster.events.append(messages.regime_event(change))
-    learned.kept_out |= {time: value for time, value in kept_out.items() if learned.compare(time, value) is None}
-    learned.health = DetectorHealth.load(now["detector"])
-    return True
+def _log_unproven_reading(forecaster: SeriesForecaster, progress: dict[str, Any], log: ReadingLog) -> None:
+    """A second intake holds back a reading until the next proves its length. A bundle of that length is proof too."""
+    second, forecaster.learned.log = progress["second_intake"], log
+    forecaster.timeline.stated_unit = progress["stated_unit"]
+    if second and second["previous"] and _is_on_grid(second, forecaster):
+        forecaster.timeline.log_only([Interval(*second["previous"])], forecaster.interval_s, second["unit"])
 
 
-def _resume(forecaster: SeriesForecaster, progress: dict[str, Any], checkpoints: Part) -> None:
-    timeline, size = forecaster.timeline, forecaster.learned.checkpoint().shape
-    saved = {name: checkpoints.array(name, np.float64, size) for name in checkpoints.arrays}
-    for name in _TIMELINE_MARKS:
-        setattr(timeline, name, progress[name])
-    if not 0 <= timeline.newest <= min(forecaster.learned.time, LAST_TIME):
+def _resume_same_bundle(forecaster: SeriesForecaster, snapshot: Snapshot, log: ReadingLog) -> None:
+    learned, saved = forecaster.learned, snapshot.checkpoints
+    learned.log = log
+    learned.load(snapshot.learned)
+    forecaster.timeline.newest = snapshot.progress["newest"]
+    if not 0 <= forecaster.time <= min(learned.time, LAST_TIME):
         raise ValueError("its newest interval is not in its bank")
-    timeline.before_silence = saved.get("silence")
-    timeline.held = [Interval(*held)._replace(lanes=tuple(held[3])) for held in progress["held"]]
-    timeline.jumps = [
-        Jump(max(before, timeline.earliest), start, saved.get(f"jump_{i}"), dict(displaced), overlaps)
-        for i, (before, start, displaced, overlaps) in enumerate(progress["jumps"])
-        if start > timeline.earliest
-    ]
-    forecaster.intake.load(progress["intake"])
-    forecaster.part_counts = PartCounts(**progress["part_counts"])
+    size = learned.checkpoint().shape
+    forecaster.timeline.load(snapshot.progress, {name: saved.array(name, np.float64, size) for name in saved.arrays})
+    _resume_output(forecaster, snapshot.progress)
+
+
+def _resume_other_bundle(forecaster: SeriesForecaster, snapshot: Snapshot, log: ReadingLog) -> None:
+    """Nothing that the other bundle concluded is kept. Where it had got to in time is, if it is on the same grid."""
+    progress = snapshot.progress
+    had_readings = progress["newest"] > progress["earliest"]
+    is_past_history = progress["newest"] >= forecaster.learned.history_end
+    if had_readings and is_past_history and _is_on_grid(progress["intake"], forecaster):
+        start_from_log(forecaster, log, progress["newest"])
+        forecaster.timeline.load(progress, {})
+        forecaster.learned.health = DetectorHealth.load(snapshot.learned["detector"])
+        _resume_output(forecaster, progress)
+    else:
+        start_from_log(forecaster, log)
+
+
+def _resume_output(forecaster: SeriesForecaster, progress: dict[str, Any]) -> None:
     forecaster.lanes_out, forecaster.day_hour = tuple(progress["lanes_out"]), progress["day_hour"]
-    forecaster.events = progress["events"] + forecaster.events
     forecaster.unpublished = progress["unpublished"] and tuple(progress["unpublished"])
+
+
+def _is_on_grid(intake: dict[str, Any], forecaster: SeriesForecaster) -> bool:
+    calendar = forecaster.task.calendar
+    return (intake["interval_s"], intake["phase_s"]) == (calendar.interval_s, calendar.phase_s)
+
+
+def _resume_intakes(forecaster: SeriesForecaster, progress: dict[str, Any]) -> None:
+    """The saved intake that is on this bundle's grid goes on as its own, and one on another grid as its second."""
+    stated = progress["stated_unit"]
+    for saved in filter(None, (progress["second_intake"], progress["intake"])):
+        if _is_on_grid(saved, forecaster):
+            forecaster.intake.load(saved)
+            if stated:  # what waits there has been converted to the other bundle's unit
+                units = saved["unit"] or stated, forecaster.task.unit or stated
+                forecaster.intake.rescale(unit_factor(forecaster.series.variable, *units))
+        elif forecaster.second_intake is None and forecaster.log.newest:
+            forecaster.second_intake = SecondIntake(saved, forecaster.task)
+    if _is_on_grid(progress["intake"], forecaster):
+        forecaster.part_counts = PartCounts(**progress["part_counts"])

@@ -5,19 +5,21 @@ import math
 
 from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, format_time
-from kerbcast.errors import BundleError, ReadingError
+from kerbcast.errors import BundleError
 from kerbcast.forecaster.intake.intake import Intake
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message, MessageWriter
+from kerbcast.forecaster.record.reading_log import ReadingLog
+from kerbcast.forecaster.record.reversal import PROOFS
+from kerbcast.forecaster.record.second_intake import SecondIntake
 from kerbcast.forecaster.record.state import SeriesState
-from kerbcast.forecaster.record.timeline import PROOFS, Timeline
+from kerbcast.forecaster.record.timeline import Timeline
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
-from kerbcast.models.bank import LATE_DAYS
+from kerbcast.series import UNITS
 
-MAX_AHEAD_S = 10 * 365 * DAY_S
 SILENT_INTERVALS = 2
 WARMING_UP_DAYS = 7
 BACKFILL, INCOMPLETE = "backfill", "incomplete"
@@ -29,7 +31,7 @@ class SeriesForecaster:
     """What ``run``, ``replay`` and ``backtest`` all drive.
 
     Its state is a function of its bundle and of its inputs, which are the calls of ``take``, ``silence``, ``settle``
-    and ``reset``. Each leaves the messages to publish with ``writer``. ``snapshot.py`` saves and restores it.
+    and ``reset``. Each leaves the messages to publish with ``writer``. ``resuming.py`` saves and restores it.
 
     Work that a forecast need not wait for is left to ``write_day`` and ``prepare``. The next input does whatever they
     have not, so the messages are the same whenever they are called.
@@ -43,6 +45,7 @@ class SeriesForecaster:
         except BundleError as error:
             raise BundleError(f"{bundle.name}: {error}") from None
         self.intake = Intake(bundle.task, self.learned.expected)
+        self.second_intake: SecondIntake | None = None
         self.part_counts = PartCounts()
         self.timeline = Timeline(self.learned)
         self.writer = MessageWriter(bundle.task, bundle.id)
@@ -68,6 +71,11 @@ class SeriesForecaster:
         self.writer.seq = seq
 
     @property
+    def log(self) -> ReadingLog:
+        """What the detector has measured."""
+        return self.learned.log
+
+    @property
     def time(self) -> int:
         """The newest interval that a reading has closed."""
         return self.timeline.newest
@@ -84,8 +92,12 @@ class SeriesForecaster:
 
     def take(self, sample: Sample) -> None:
         """Raises ``ReadingError``, having learned nothing, if the sample is refused."""
-        self._check_time(sample.time)
+        self.timeline.check(sample.time)
         self.prepare()
+        if sample.value is not None:
+            self.timeline.stated_unit = sample.unit if sample.unit in UNITS[self.series.variable] else ""
+        if second := self.second_intake:
+            self.timeline.log_only(second.take(sample), second.interval_s, second.intake.task.unit)
         for interval in self.intake.add(sample):
             self._close(interval, sample.received)
 
@@ -117,27 +129,18 @@ class SeriesForecaster:
             if change := self.learned.prepare():
                 self.events.append(messages.regime_event(change))
 
-    def _check_time(self, time: int) -> None:
-        earliest = self.timeline.earliest
-        if time > self.time + MAX_AHEAD_S and self.time:
-            problem = f"more than 10 years after the newest reading, {format_time(self.time)}"
-        elif time < min(self.time - LATE_DAYS * DAY_S, earliest):
-            problem = f"long before the end of the bundle's history, {format_time(earliest)}"
-        else:
-            return
-        raise ReadingError(f"{format_time(time)} is {problem}; check the detector's clock", "time")
-
     def _close(self, interval: Interval, received: float | None) -> None:
         if self._unprepared:  # by an interval that the same input closed
             self.write_day()
         timeline = self.timeline
-        if self.series.variable == "flow" and self.part_counts.is_part(
-            interval, timeline.newest, self.learned.expected
-        ):
+        is_flow, expected = self.series.variable == "flow", self.learned.expected
+        if is_flow and self.part_counts.is_part(interval, timeline.is_behind(interval), expected):
             if interval.time <= self.time:
                 self._take_back(interval.time)
                 return
             interval = Interval(interval.time, math.nan, whole=False)
+        for cleared in self.part_counts.take_cleared():
+            timeline.correct(cleared)
         if interval.corrects and self.time - _CORRECTED_S <= interval.time <= self.time:
             timeline.correct(interval)
         else:
@@ -147,7 +150,7 @@ class SeriesForecaster:
         """The newest count went out as a whole one before the rest came, so its origin is sent again without it."""
         learned = self.learned
         if self.timeline.earliest < time == learned.time == learned.value_time:
-            learned.withdraw_newest()
+            self.timeline.withdraw_newest()
             self._publish(None, INCOMPLETE, self.state)
 
     def _move_on(self, intervals: list[Interval]) -> None:
@@ -155,6 +158,8 @@ class SeriesForecaster:
         if timeline.corrections:
             if any(correction.shift_s < 0 for correction in timeline.corrections):
                 self.intake.rewind(self.time)
+                if self.second_intake:
+                    self.second_intake.intake.rewind(self.time)
                 self.part_counts = PartCounts()
             self.events += map(messages.clock_event, timeline.corrections)
             timeline.corrections = []
@@ -163,7 +168,10 @@ class SeriesForecaster:
             self._advance(interval, overtaken=number <= len(intervals) - PROOFS)
 
     def _advance(self, interval: Interval, overtaken: bool) -> None:
-        learned, time, missing = self.learned, interval.time, math.isnan(interval.value)
+        learned, time, missing = self.learned, interval.time, interval.is_missing
+        self.timeline.log(interval)
+        if self.second_intake and not missing and self.second_intake.is_needless_after(time):
+            self.second_intake = None
         fault = learned.advance(time, interval.value)
         state = fault or (INCIDENT if learned.health.incident else OK)
         if (
@@ -176,7 +184,7 @@ class SeriesForecaster:
             self.lanes_out = interval.lanes
             self.events.append(messages.lanes_event(time, interval.lanes))
         observed = None if missing else interval.value
-        if time <= self.timeline.stale_until:
+        if self.timeline.is_backlog(time):
             self.unpublished, self._unprepared = (observed, state), True
             return
         reason = fault or (INCOMPLETE if not interval.whole else "missing" if missing else None)
@@ -194,7 +202,7 @@ class SeriesForecaster:
         """This many more intervals have passed with none closed: forecast from the last of them."""
         self.prepare()
         before = self.time
-        for interval in self.intake.flush():
+        for interval in self.intake.flush(intervals):
             self._close(interval, None)
         intervals -= max(self.time - before, 0) // self.interval_s
         if intervals <= 0:
@@ -215,10 +223,12 @@ class SeriesForecaster:
             self._announce(self.state)
 
     def reset(self, time: int) -> None:
-        """Forget every reading after a time, or after the bundle's history if that is later. ``seq`` goes on."""
+        """Forget every reading after a time; with 0, after the bundle's history. ``seq`` goes on."""
         self.prepare()
         self.timeline.reset(time)
         self.intake, self.part_counts = Intake(self.task, self.learned.expected), PartCounts()
+        if self.second_intake:
+            self.second_intake.intake.rewind(self.time)
         if self.time <= self.timeline.earliest:
             self.learned.forget_live_learning()
         self.lanes_out, self.unpublished, self._unprepared = (), None, self.time > 0

@@ -22,7 +22,7 @@ from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
 from kerbcast.kernels.starter import Experience
 from kerbcast.models.day_table import DayTable
 from kerbcast.models.experience import experience_before
-from kerbcast.models.regimes import Regimes, to_base
+from kerbcast.models.regimes import Regimes, from_base, to_base
 from kerbcast.models.saved_bank import MAX_DAYS, read_checked, saved_readings
 from kerbcast.models.scratch import scratch
 from kerbcast.models.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
@@ -361,9 +361,9 @@ class Bank(DayTable):
         ours, theirs = self.values[self.margin : self.margin + count], values[:count]
         return self.margin + int(np.argmin(np.append((ours == theirs) | (np.isnan(ours) & np.isnan(theirs)), False)))
 
-    def weekly_profile(self) -> Doubles2:
-        """What the day after the head's would be expected to read, were it each weekday or a holiday."""
-        day = self.day_of(self.head) + 1
+    def weekly_profile(self, position: int | None = None) -> Doubles2:
+        """What the day after the head's, or a position's, would be expected to read as each weekday or a holiday."""
+        day = self.day_of(self.head if position is None else position) + 1
         start = self.margin + int(self.days[:day, LENGTH].sum())
         days = np.vstack([self.days[:day], [0, 0, self.slots, 0, 0, 0, start]])
         before, rows = self.tracks[:, start : start + self.slots].copy(), []
@@ -373,3 +373,12 @@ class Bank(DayTable):
             rows.append(self.from_working(self.tracks[layout.EXPECTED, start : start + self.slots]))
         self.tracks[:, start : start + self.slots] = before
         return np.array(rows)
+
+    def weekly_profile_at(self, times: Ints, position: int | None = None) -> Doubles:
+        """What the weekly profile has for rising times of any date, in the present regime."""
+        calendar = self.calendar
+        days = [calendar.day(date) for date in range(calendar.date(int(times[0])), calendar.date(int(times[-1])) + 1)]
+        starts, kinds = np.array([(day.time, day.kind) for day in days]).T
+        own = np.maximum(np.searchsorted(starts, times, side="right") - 1, 0)
+        slots = ((times - starts[own]) // calendar.interval_s).clip(0, self.slots - 1)
+        return from_base(self.regimes.current, self.weekly_profile(position)[kinds[own], slots])

@@ -124,7 +124,7 @@ def test_export_and_reset_work_with_or_without_the_service(real_broker, new_box,
     if not running:
         box.kill()
     exported = kerbcast("export", "--state", box.state).out
-    expected = series.write_csv(tmp_path / "all.csv", series.history().between(0, CUT + 12 * STEP))
+    expected = series.write_csv(tmp_path / "all.csv", series.history().between(CUT, CUT + 12 * STEP))
     assert exported == expected.read_text()
     assert "does not serve S9" in kerbcast("reset", "S9", "--state", box.state).err
     done = kerbcast("reset", "S1", "--to", "2026-02-09 01:00", "--state", box.state)

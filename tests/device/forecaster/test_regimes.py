@@ -6,7 +6,6 @@ import pytest
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
-from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast_tools.demo import synthetic
 from tests.support import series
 from tests.support.series import CUT, events, feed, live, machine, of_kind
@@ -52,13 +51,13 @@ def test_a_lasting_change_is_announced_within_two_days_and_carried_over(variable
     usual = error(feed(machine(content), clean), clean, START + 2 * DAY_S)
     assert error(messages, readings, START + 2 * DAY_S) < 1.25 * factor * usual
     assert {m["quality"] for m in of_kind(messages, "forecast")[-300:]} == {"ok"}
-    assert subject.learned.readings_after(CUT - 1) == pytest.approx(dict(readings))
+    assert series.logged(subject) == dict(readings) and series.banked(subject) == pytest.approx(dict(readings))
 
 
 def test_the_end_of_a_change_is_announced_and_a_restart_changes_nothing():
     readings, subject, resumed = changed("flow", 0.5, 8, 13), machine(), machine()
     messages = feed(subject, readings[:500])
-    restore(resumed, take_snapshot(subject))
+    series.resume(resumed, subject)
     later = feed(subject, readings[500:])
     assert feed(resumed, readings[500:]) == later
     assert [event["event"] for event in events(messages + later)] == ["regime_changed", "regime_ended"]
@@ -69,7 +68,7 @@ def test_a_new_bundle_takes_over_a_change_that_its_history_does_not_show():
     old, new = machine(), machine(series.bundle(until=CUT + DAY_S))
     readings = changed("flow", 0.5, 30, 6)
     feed(old, readings[:-1])
-    restore(new, take_snapshot(old))
+    series.resume(new, old)
     assert events(feed(new, readings[-1:]))[-1]["ratio"] == pytest.approx(0.5, rel=0.12)
 
 

@@ -8,7 +8,7 @@ import kerbcast
 from kerbcast.clock import DAY_S, HOUR_S, format_time, parse_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.snapshot import restore, take_snapshot
+from kerbcast.forecaster.resuming import take_snapshot
 from kerbcast.kernels.layout import EXPECTED
 from kerbcast_tools.demo import synthetic
 from tests.support import series
@@ -151,7 +151,7 @@ def test_past_a_year_the_oldest_days_go_and_a_restart_is_still_exact():
     subject, resumed = machine(content), machine(content)
     size = len(take_snapshot(subject))
     messages = feed(subject, readings[:500])
-    restore(resumed, take_snapshot(subject))
+    series.resume(resumed, subject)
     assert subject.learned.bank.dropped and len(take_snapshot(subject)) < 1.1 * size
     later = feed(subject, readings[500:])
     assert feed(resumed, readings[500:]) == later

@@ -26,7 +26,7 @@ def test_a_jump_of_any_size_and_length_is_undone_and_its_readings_moved_to_their
     messages = feed(subject, readings[:60] + wrong + readings[60 + count :])
     series.check_contract(messages)
     assert (events(messages)[-1]["event"], events(messages)[-1]["shift_s"]) == ("clock_undone", -shift)
-    assert subject.learned.readings_after(CUT - 1) == dict(readings)
+    assert series.banked(subject) == series.logged(subject) == dict(readings)
     assert [m["origin"] for m in of_kind(messages, "forecast")[-6:]] == [format_time(t) for t, _ in readings[-6:]]
 
 
@@ -49,7 +49,7 @@ def test_a_hurried_backlog_is_learned_from_and_not_published(days):
     assert arrive(subject, readings[50:back], 10**6 + 21, 0.2) == []
     subject.settle()
     assert subject.messages() == []
-    assert subject.learned.readings_after(CUT - 1) == dict(readings[: back + 2])
+    assert series.banked(subject) == series.logged(subject) == dict(readings[: back + 2])
     # Kernels that are solved again after a backlog are a few days fresher.
     assert points(subject, readings[back + 2 :]) == pytest.approx(points(machine(), readings), rel=3e-3)
 
@@ -61,7 +61,7 @@ def test_a_backlog_in_order_after_a_silence_is_published_only_from_its_end():
     subject.messages()
     origins = [m["origin"] for m in of_kind(arrive(subject, readings[10:], 10**6, 0.1), "forecast")]
     assert origins == [format_time(time) for time, _ in readings[-2:]]
-    assert subject.learned.readings_after(CUT - 1) == dict(readings)
+    assert series.banked(subject) == series.logged(subject) == dict(readings)
 
 
 def test_hurried_readings_that_stop_short_of_a_jump_were_the_true_timeline():

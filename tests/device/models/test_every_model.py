@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from kerbcast.clock import DAY_S, parse_time
-from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast.models.registry import MEMBERS
 from kerbcast_tools.demo.synthetic import START, TIMEZONE, with_dropout
 from kerbcast_tools.train.assemble import train_bundle
@@ -48,8 +47,7 @@ def test_later_readings_change_no_earlier_message_and_a_restart_changes_no_later
     del readings[70:75], readings[30]
     whole, first = series.feed(series.machine(content), readings), series.machine(content)
     before = series.feed(first, readings[:72])
-    snapshot, resumed = take_snapshot(first), series.machine(content)
-    restore(resumed, snapshot)
+    series.resume(resumed := series.machine(content), first)
     assert before + series.feed(resumed, readings[72:]) == whole
     other = series.feed(first, [(time, value * 2) for time, value in readings[72:]])
     assert other[0]["forecasts"] != whole[len(before)]["forecasts"]

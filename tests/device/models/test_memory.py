@@ -9,7 +9,6 @@ from kerbcast.box import memory
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, NOISE, SLOW
-from kerbcast.models import stack
 from kerbcast.models.bank import KEEP_DAYS, Bank
 from kerbcast_tools.demo.synthetic import START
 from tests.support import series
@@ -17,7 +16,7 @@ from tests.support.series import CUT
 
 
 @pytest.mark.parametrize("interval_s", [900, 300])
-def test_giving_memory_back_and_fusing_change_nothing(monkeypatch, interval_s):
+def test_giving_memory_back_changes_nothing(monkeypatch, interval_s):
     history, day = series.history(days=52, interval_s=interval_s), DAY_S // interval_s
     content, readings = series.train(history.between(0, CUT)), history.between(CUT, LAST_TIME).readings()
 
@@ -33,7 +32,6 @@ def test_giving_memory_back_and_fusing_change_nothing(monkeypatch, interval_s):
     lean, still_held = run()
     assert not still_held or sys.platform != "linux"
     monkeypatch.setattr(Bank, "shed", lambda _: None)
-    monkeypatch.setattr(stack, "fuse_members", lambda *_: None)
     monkeypatch.setattr(Bank, "look_ahead", lambda _: None)
     monkeypatch.setattr(Bank, "plain_next", property(lambda _: None, lambda *_: None), raising=False)
     assert run() == (lean, True)

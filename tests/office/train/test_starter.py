@@ -7,7 +7,6 @@ import pytest
 
 from kerbcast.bundle import load_bundle
 from kerbcast.clock import DAY_S, parse_time
-from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast.series import VARIABLES
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.train import starter, starter_file
@@ -48,7 +47,7 @@ def test_a_new_station_learns_its_ceiling_and_survives_a_restart(tmp_path):
     content, readings = new_bundle(tmp_path), series.live(5 * 96)
     whole, first, resumed = series.machine(content), series.machine(content), series.machine(content)
     before = series.feed(first, readings[:150])
-    restore(resumed, take_snapshot(first))
+    series.resume(resumed, first)
     assert before + series.feed(resumed, readings[150:]) == series.feed(whole, readings)
     assert series.feed(whole, [(CUT + 5 * DAY_S, 6000)])[0]["reason"] == "out_of_range"
 

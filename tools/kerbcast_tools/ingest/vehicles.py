@@ -70,7 +70,7 @@ def count_vehicles(series: SeriesId, pieces_of: Callable[[SeriesId], Pieces], ti
                 counts += counter.sign_of_life(time)
     except ReadingError as error:
         raise KerbcastError(str(error)) from None
-    final = {count.start: count for count in counts + counter.flush()}
+    final = {count.start: count for count in counts + counter.finish()}
     rows = np.array(
         [(start, count.vehicles if series.variable == "flow" else count.speed) for start, count in final.items()]
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 from kerbcast.errors import KerbcastError
 
 FILE_NAME = "state.sqlite3"
-VERSION = 2  # the tables are those of version 1, but snapshots and inputs may hold what it cannot read
+VERSION = 3
 _WAL_MARKS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
 _PRAGMAS = (
     "journal_mode=WAL",
@@ -17,12 +17,17 @@ _PRAGMAS = (
     "temp_store=MEMORY",
     "secure_delete=ON",  # digests of vehicles' ids must not linger in free pages
 )
+LOG_TABLE = """CREATE TABLE IF NOT EXISTS readings (
+    series TEXT NOT NULL, day INTEGER NOT NULL, content BLOB NOT NULL, PRIMARY KEY (series, day)
+)"""
+"""All that the tables of version 3 have over those of versions 1 and 2."""
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE snapshots (series TEXT PRIMARY KEY, content BLOB NOT NULL);
 CREATE TABLE journal (id INTEGER PRIMARY KEY, series TEXT NOT NULL, seq INTEGER NOT NULL, event TEXT NOT NULL);
 CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload TEXT NOT NULL);
 CREATE TABLE counters (name TEXT PRIMARY KEY, count INTEGER NOT NULL);
+{LOG_TABLE};
 PRAGMA user_version = {VERSION};
 COMMIT;
 """

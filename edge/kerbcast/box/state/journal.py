@@ -5,19 +5,23 @@ import math
 import time
 import zlib
 from collections import defaultdict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from kerbcast.box.faults import Faults
 from kerbcast.box.memory import give_back_heap
+from kerbcast.box.state import database
+from kerbcast.box.state.log_days import SeriesShelf
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
 from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster.intake.reading import EVENTS, Sample
 from kerbcast.forecaster.output.messages import encode
+from kerbcast.forecaster.record.migration import fill_log_from_bank
+from kerbcast.forecaster.record.reading_log import ReadingLog
+from kerbcast.forecaster.resuming import restore, start_from_log, take_snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast.series import SeriesId
 
 SNAPSHOT_EVERY = 256  # inputs; a restart replays at most about this many, however long the box has run
@@ -32,7 +36,7 @@ Input = Sample | int | str
 
 
 class Journal:
-    """Owns the running forecasters. A series' saved state is its last snapshot, plus the inputs recorded since."""
+    """Owns the running forecasters. A series' saved state is its last snapshot and log, plus the inputs since."""
 
     def __init__(self, store: Store, marks: SeqMarks, topic_of: Callable[[SeriesId, str], str], faults: Faults) -> None:
         self._store, self._marks, self._topic_of, self._faults = store, marks, topic_of, faults
@@ -41,35 +45,73 @@ class Journal:
         self._ids_since: dict[SeriesId, float] = {}  # when digests of vehicles' ids were first saved after a snapshot
         self._touched: dict[SeriesId, None] = {}  # with learning or a snapshot perhaps still to do
         self._days_due: dict[SeriesId, None] = {}
+        self.failed: dict[SeriesId, None] = {}
+        """The series whose work raised an exception, and so may have been left half done."""
         self._uncovered = False
         self._trim_due = False  # set by a snapshot, and by each hour's day curves for what has been freed since
 
     def adopt(self, forecaster: SeriesForecaster) -> bool:
         """Bring a new forecaster up to its saved state. False if that is damaged, which spoils the forecaster."""
-        series, store = forecaster.series, self._store
+        series, log = forecaster.series, self._saved_log(forecaster.series)
         try:
-            if snapshot := store.saved_snapshot(series.path):
-                restore(forecaster, snapshot)
-            events = store.saved_events(series.path)
-            for seq, event in events:
-                self._replay(forecaster, json.loads(event))
-                if forecaster.seq < seq:  # the day message that follows this input was posted too
-                    forecaster.write_day()
-                forecaster.seq = seq
-                forecaster.writer.collect()
-        except (BundleError, ValueError, TypeError, KeyError) as error:
-            self._faults.report(f"state of {series}", f"the saved state of {series} {error}; it starts from its bundle")
+            if snapshot := self._store.saved_snapshot(series.path):
+                restore(forecaster, snapshot, log)
+            else:
+                start_from_log(forecaster, log)
+            replayed = self._replay_journal(forecaster)
+        except Exception as error:
+            cause = error if isinstance(error, BundleError) else f"cannot be resumed ({error!r})"
+            text = f"the saved state of {series} {cause}; it starts from its bundle and its reading log"
+            self._faults.report(f"state of {series}", text)
             return False
-        self.forecasters[series], self._journalled[series] = forecaster, len(events)
+        self.forecasters[series], self._journalled[series] = forecaster, replayed
         if forecaster.day_due:
             self._days_due[series] = None
+        if self._store.version != database.VERSION:  # so far its log is only in memory
+            self._snapshot(forecaster)
         forecaster.timeline.ignored = dict.fromkeys(forecaster.timeline.ignored, 0)  # counts are since the start
         self._skip_lost_seqs(forecaster, "database" in self._faults.current)
         return True
 
     def adopt_afresh(self, forecaster: SeriesForecaster) -> None:
+        """Do without a damaged snapshot: the log and the inputs since still hold every reading."""
+        start_from_log(forecaster, self._saved_log(forecaster.series))
+        with suppress(Exception):  # if an input is what was damaged, those before it still count
+            self._replay_journal(forecaster)
         self.replace(forecaster)
         self._skip_lost_seqs(forecaster, True)
+
+    def _saved_log(self, series: SeriesId) -> ReadingLog:
+        return ReadingLog(SeriesShelf(self._store.logs, series.path))
+
+    def _replay_journal(self, forecaster: SeriesForecaster) -> int:
+        """Returns how many inputs there were. Their messages were posted at the time."""
+        events = self._store.saved_events(forecaster.series.path)
+        for seq, event in events:
+            self._replay(forecaster, json.loads(event))
+            if forecaster.seq < seq:  # the day message that follows this input was posted too
+                forecaster.write_day()
+            forecaster.seq = seq
+            forecaster.writer.collect()
+        return len(events)
+
+    @contextmanager
+    def apart(self, series: SeriesId) -> Iterator[None]:
+        """Work on one series, whose exception must not stop the others. It is reported, and listed in ``failed``."""
+        try:
+            yield
+        except Exception as error:
+            self.failed[series] = None
+            self._touched.pop(series, None)
+            text = f"{series} met an internal error ({error!r}); it starts again from its bundle and its reading log"
+            self._faults.report(f"internal error in {series}", text)
+
+    def start_again(self, forecaster: SeriesForecaster) -> None:
+        """Replace a series that has failed by a new forecaster, which keeps only its log and its ``seq``."""
+        failed = self.forecasters[forecaster.series]
+        start_from_log(forecaster, failed.log)
+        forecaster.seq, forecaster.state = failed.seq, failed.state
+        self.replace(forecaster)
 
     def _skip_lost_seqs(self, forecaster: SeriesForecaster, damaged: bool) -> None:
         if (seq := self._marks.after_loss(forecaster.series.path, forecaster.seq, damaged)) is not None:
@@ -110,10 +152,13 @@ class Journal:
         if running := self.forecasters.get(forecaster.series):
             self._post(running)  # handing its state over may have had it write a day message
         self.forecasters[forecaster.series] = forecaster
+        self.failed.pop(forecaster.series, None)
         self._snapshot(forecaster)
 
     def retire(self, series: SeriesId) -> None:
-        self._snapshot(self.forecasters.pop(series))
+        with self.apart(series):
+            self._snapshot(self.forecasters.pop(series))
+        self.failed.pop(series, None)
         self._touched.pop(series, None)
         self._days_due.pop(series, None)
 
@@ -124,7 +169,7 @@ class Journal:
         posted = self._post(forecaster)
         is_event = isinstance(event, Sample) and event.measure in EVENTS and not posted
         self._journalled[series] += _EVENT_WORK if is_event else 1
-        if forecaster.intake.vehicles.holds_ids:
+        if forecaster.intake.vehicles.ids:
             self._ids_since.setdefault(series, time.monotonic())
         self._touched[series] = None
         if forecaster.day_due:
@@ -135,7 +180,8 @@ class Journal:
         self._trim_due |= bool(self._days_due)
         for series in self._days_due:
             forecaster = self.forecasters[series]
-            forecaster.write_day()
+            with self.apart(series):
+                forecaster.write_day()
             if self._post(forecaster):
                 self._store.record(series.path, forecaster.seq, encode(_DAY_POSTED))
         self._days_due.clear()
@@ -148,20 +194,23 @@ class Journal:
         return bool(written)
 
     def _snapshot(self, forecaster: SeriesForecaster) -> None:
-        self._store.snapshot(forecaster.series.path, take_snapshot(forecaster))
+        self._store.snapshot(forecaster.series.path, take_snapshot(forecaster), forecaster.log.hand_over_changes())
         self._post(forecaster)  # the snapshot counts these in its ``seq``, so the same commit must hold them
         self._journalled[forecaster.series], self._trim_due = 0, True
         self._ids_since.pop(forecaster.series, None)
-        if forecaster.intake.vehicles.holds_ids:
+        if forecaster.intake.vehicles.ids:
             self._ids_since[forecaster.series] = time.monotonic()
 
     def commit(self, everything: bool = False) -> None:
         store = self._store
         if everything or (store.incomplete and store.may_write):
             for series, forecaster in self.forecasters.items():
-                if store.incomplete or self._journalled[series]:
-                    self._snapshot(forecaster)
-            store.incomplete = False
+                with self.apart(series):
+                    if store.lost_logs:  # the bank has what was believed of them
+                        fill_log_from_bank(forecaster.log, forecaster.learned.bank.save(), forecaster.timeline.earliest)
+                    if store.incomplete or self._journalled[series]:
+                        self._snapshot(forecaster)
+            store.incomplete = store.lost_logs = False
         store.commit(everything)
         if self._trim_due:
             self._trim_due = False
@@ -182,15 +231,17 @@ class Journal:
             self.post_day_curves()
             return
         series = next(iter(self._touched))
-        if not self.forecasters[series].prepare_a_little():
-            del self._touched[series]
-            self._snapshot_past(series, SNAPSHOT_EVERY + zlib.crc32(series.path.encode()) % _STAGGER)
+        with self.apart(series):
+            if not self.forecasters[series].prepare_a_little():
+                del self._touched[series]
+                self._snapshot_past(series, SNAPSHOT_EVERY + zlib.crc32(series.path.encode()) % _STAGGER)
 
     def do_overdue_work(self) -> None:
         """For a box too busy to get round to its deferred work."""
         self.post_day_curves()
-        for series in self._touched:
-            self._snapshot_past(series, 2 * SNAPSHOT_EVERY)
+        for series in list(self._touched):
+            with self.apart(series):
+                self._snapshot_past(series, 2 * SNAPSHOT_EVERY)
 
     def _snapshot_past(self, series: SeriesId, inputs: int) -> None:
         ids_are_old = time.monotonic() - self._ids_since.get(series, math.inf) > _IDS_SAVED_S

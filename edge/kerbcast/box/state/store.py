@@ -1,4 +1,4 @@
-"""What must survive a power cut: each series' snapshot and the inputs since, and the outbox.
+"""What must survive a power cut: each series' snapshot and reading log, the inputs since, and the outbox.
 
 Changes gather in memory and go to disk in one transaction. While the disk refuses them they stay in memory, and the
 outbox is served from there.
@@ -11,10 +11,11 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kerbcast.box.faults import Faults
 from kerbcast.box.state import database
+from kerbcast.box.state.log_days import LogDays
 
 MEMORY_MESSAGES = 20_000
 BEFORE_ALL = -(2**63)  # below every message's id
@@ -52,6 +53,9 @@ class Store:
         """Rises when messages appear or change behind those already read."""
         self.version = database.VERSION
         """Of the database as it was found. The first write brings it up to date."""
+        self.logs = LogDays(self._log_rows, faults)
+        self.lost_logs = False
+        """The database has been set aside, and the logs with it."""
         self._rewritten: dict[int, str] = {}
         self._open()
 
@@ -88,6 +92,7 @@ class Store:
         if database.is_damage(error):
             self.close()
             database.set_aside(self._folder)
+            self.lost_logs = True
             self._on_disk, self._delivered, self._rewritten = 0, set(), {}
             self._faults.report(
                 "database", f"{self._folder / database.FILE_NAME} was damaged ({error}) and was set aside"
@@ -106,6 +111,9 @@ class Store:
             self._trouble(error)
             return []
 
+    def _log_rows(self, query: str, *parameters: object) -> list[Any]:
+        return self._rows(query, *parameters) if self.version == database.VERSION else []
+
     def saved_snapshot(self, series: str) -> bytes | None:
         return next(
             (bytes(row[0]) for row in self._rows("SELECT content FROM snapshots WHERE series = ?", series)), None
@@ -119,7 +127,9 @@ class Store:
         if not self.failing:
             self._events.append((series, seq, event))
 
-    def snapshot(self, series: str, content: bytes) -> None:
+    def snapshot(self, series: str, content: bytes, log_days: dict[int, bytes]) -> None:
+        """The days of its log that have changed go in the same commit, so the journal's inputs follow on from both."""
+        self.logs.put(series, log_days)
         self._snapshots[series] = content
         self._events = [event for event in self._events if event[0] != series]
 
@@ -199,7 +209,9 @@ class Store:
         connection.executemany("INSERT INTO outbox VALUES (?, ?, ?)", self._unsaved)
         connection.executemany("UPDATE outbox SET payload = ?2 WHERE id = ?1", self._rewritten.items())
         if self.version != database.VERSION:
+            connection.execute(database.LOG_TABLE)
             connection.execute(f"PRAGMA user_version = {database.VERSION}")
+        self.logs.write(connection)
         excess = max(self.depth - self.max_messages, 0)
         if excess:
             connection.execute("DELETE FROM outbox WHERE id IN (SELECT id FROM outbox ORDER BY id LIMIT ?)", (excess,))
@@ -209,6 +221,7 @@ class Store:
         drained = len(self._delivered) >= _BACKLOG
         for pending in (self._delivered, self._snapshots, self._events, self._unsaved, self._rewritten):
             pending.clear()
+        self.logs.saved()
         self.failing, self.version = False, database.VERSION
         self._faults.clear("disk")
         # Giving back a drained backlog's room needs room itself. If that fails, the commit stands all the same.

@@ -119,7 +119,7 @@ class Gatherer:
             self._give_up_on_trailing_lanes(time, in_its_own_time)
         finished_until = start if self._has_awaited_parts(parts) else 0
         due = [at for at in self._open_starts() if at <= finished_until or self._every_lane_has_left(at)]
-        closed = [self._close(at) for at in due]
+        closed = self._close_all(due)
         self._drop_excess(time)
         return closed
 
@@ -142,6 +142,8 @@ class Gatherer:
     def _every_lane_has_left(self, start: int) -> bool:
         """Whether each awaited lane has finished an interval, or has gone on to later ones."""
         left_at = start + self._due_after_s
+        if start <= self._newest_closed:  # it is from behind the lanes, so only those that came back to it can leave
+            return all(self._lanes[name].reached >= left_at for name in self._lanes.keys() & self._parts[start].lanes)
         if self._awaits_unheard_lane():
             return all(lane.reached >= left_at + _LONE_LANE_WAIT_S for lane in self._lanes.values())
         return all(
@@ -171,7 +173,11 @@ class Gatherer:
             return []
         heard_until = max((lane.reached for lane in self._lanes.values()), default=0) + self._span_s
         ended = [at for at in self._open_starts() if self._newest_closed < at <= heard_until - self._interval_s]
-        return [self._close(start) for start in ended]
+        return self._close_all(ended)
+
+    def _close_all(self, starts: list[int]) -> list[Interval]:
+        """Closing one may show a later one to be a stray."""
+        return [self._close(start) for start in starts if start in self._parts]
 
     def _close(self, start: int) -> Interval:
         parts = self._parts[start]
@@ -191,7 +197,7 @@ class Gatherer:
         lanes, has_lanes, is_new = self._lanes, self._declared_lanes > 1, start > self._newest_closed
         hour = (start + self._calendar.offset(start)) // HOUR_S % 24
         counts = combining.lane_counts(parts, lanes, self._spans)
-        if has_lanes and is_new:
+        if has_lanes and not parts.closed:
             shares.watch_zeros(lanes, counts, hour, self._expected(start))
         interval = combining.add_up(start, parts, lanes, self._declared_lanes, self._spans, hour)
         if has_lanes and interval.whole and (is_new or parts.closed):
@@ -214,6 +220,13 @@ class Gatherer:
             del self._parts[start]
         for lane in self._lanes.values():
             lane.reached = min(lane.reached, following)
+
+    def rescale(self, factor: float) -> None:
+        """Convert the values that are waiting to another unit."""
+        for parts in self._parts.values():
+            for spans in parts.lanes.values():
+                for pair in spans.values():
+                    pair[0] = None if pair[0] is None else pair[0] * factor
 
     def save(self) -> dict[str, Any]:
         """As plain JSON values."""

@@ -23,12 +23,9 @@ from kerbcast.forecaster.intake.gathering import Gatherer
 from kerbcast.forecaster.intake.grid import JITTER_S, StampGrid
 from kerbcast.forecaster.intake.interval import Interval, or_nan
 from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, RATE, TOTAL, VEHICLE, Sample
-from kerbcast.forecaster.intake.totals import Cursor, RunningTotal
+from kerbcast.forecaster.intake.totals import Cursor, Rise, RunningTotal
 from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
 from kerbcast.series import physical_limit, unit_factor
-
-SpanValues = dict[int, float | None]
-"""By the start of the span, oldest first."""
 
 
 class Intake:
@@ -62,7 +59,7 @@ class Intake:
         self.grid.accept(sample, start, span, time, offset_s)
         covers_interval = span == self._interval_s and sample.lanes == 1
         if sample.measure == TOTAL and value is not None:
-            return self._share_out(sample, self._rise_by_span(sample.lane, time, value, span), covers_interval)
+            return self._share_out(sample, time, self._rise_of(sample.lane, time, value, span), covers_interval)
         if covers_interval:
             return [Interval(time, or_nan(value), source=sample.lane)]
         return self._gatherer.add(sample, time, value, estimated=False)
@@ -111,26 +108,26 @@ class Intake:
             "interval",
         )
 
-    def _rise_by_span(self, lane: str, time: int, total: float, span: int) -> SpanValues:
-        """A running total's rise, shared evenly among the spans since the last sound total. Empty for a repeat."""
+    def _rise_of(self, lane: str, time: int, total: float, span: int) -> Rise | None:
         if lane not in self._totals and len(self._totals) >= MAX_LANES:
             del self._totals[next(iter(self._totals))]
-        rise = self._totals.setdefault(lane, RunningTotal()).add(time, total, span)
-        if rise is None:
-            return {}
-        each = None if rise.vehicles is None else rise.vehicles / rise.spans
-        return dict.fromkeys(range(time - (rise.spans - 1) * span, time + 1, span), each)
+        return self._totals.setdefault(lane, RunningTotal()).add(time, total, span)
 
-    def _share_out(self, sample: Sample, counts: SpanValues, covers_interval: bool) -> list[Interval]:
-        """A rise that is shared among several intervals is an estimate in each, and corrects all but the newest."""
-        if not counts:
+    def _share_out(self, sample: Sample, time: int, rise: Rise | None, covers_interval: bool) -> list[Interval]:
+        """Share a running total's rise evenly among its spans, of which the last starts at ``time``.
+
+        If they lie in several intervals it is an estimate in each, and corrects all but the newest.
+        """
+        if rise is None:  # a repeat
             return []
-        newest = self._calendar.floor(max(counts))
-        is_shared = min(counts) < newest
+        span, count = self._span_of(sample), None if rise.vehicles is None else rise.vehicles / rise.spans
+        starts, newest = range(time - (rise.spans - 1) * span, time + 1, span), self._calendar.floor(time)
+        is_shared = starts[0] < newest
+        estimated = is_shared or not rise.sure
         if covers_interval:
-            closed = [Interval(at, or_nan(count), not is_shared, source=sample.lane) for at, count in counts.items()]
+            closed = [Interval(start, or_nan(count), not estimated, source=sample.lane) for start in starts]
         else:
-            closed = [each for at, count in counts.items() for each in self._gatherer.add(sample, at, count, is_shared)]
+            closed = [each for start in starts for each in self._gatherer.add(sample, start, count, estimated)]
         return [each._replace(corrects=True) if is_shared and each.time < newest else each for each in closed]
 
     def _count_event(self, sample: Sample) -> list[Count]:
@@ -139,32 +136,38 @@ class Intake:
             time = self._calendar.nearest_at_wall(time, counter.newest)
         instant = time + sample.fraction_s
         if sample.measure == HEARTBEAT:
-            return counter.heartbeat(instant)
+            return counter.heartbeat(instant, sample.received)
         if sample.measure != VEHICLE:
-            return counter.sign_of_life(instant)
+            return counter.sign_of_life(instant, sample.received)
         speed = or_nan(sample.value) * unit_factor("speed", sample.unit, self.task.unit)
-        return counter.vehicle(instant, speed, sample.key, sample.same_within_s or math.inf)
+        return counter.vehicle(instant, speed, sample.key, sample.same_within_s or math.inf, sample.received)
 
     def _as_intervals(self, counts: list[Count]) -> list[Interval]:
-        return [
-            Interval(
-                count.start,
-                count.vehicles if self._is_flow else count.speed,
-                whole=not math.isnan(count.vehicles),
-                corrects=count.corrects,
-                empty=count.vehicles == 0,
-            )
-            for count in counts
-        ]
+        return [self._as_interval(count) for count in counts]
 
-    def flush(self) -> list[Interval]:
-        """The detector is overdue: close what has been waiting."""
-        return self._as_intervals(self.vehicles.flush()) + self._gatherer.flush()
+    def _as_interval(self, count: Count) -> Interval:
+        """A count is scaled up for the time that the device was dead, if that was little."""
+        is_missing = math.isnan(count.vehicles)
+        flow = count.vehicles if is_missing else float(round(count.vehicles / (1 - count.dead_share)))
+        whole = not (is_missing or count.dead_share or count.loss)
+        value = flow if self._is_flow else count.speed
+        return Interval(
+            count.start, value, whole, corrects=count.corrects, empty=count.vehicles == 0, recounts=count.corrects
+        )
+
+    def flush(self, intervals: int) -> list[Interval]:
+        """The detector is overdue by so many intervals: close what has been waiting."""
+        return self._as_intervals(self.vehicles.overdue(intervals)) + self._gatherer.flush()
 
     def rewind(self, newest: int) -> None:
         """The timeline has wound the series back, and this is now its newest interval."""
         self.grid.rewind()
         self._gatherer.rewind(newest)
+
+    def rescale(self, factor: float) -> None:
+        """Convert the averages that are being gathered to another unit."""
+        self.vehicles.rescale_speeds(factor)
+        self._gatherer.rescale(factor)
 
     def save(self) -> dict[str, Any]:
         """As plain JSON values."""

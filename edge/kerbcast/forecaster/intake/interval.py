@@ -16,6 +16,7 @@ class Interval(NamedTuple):
     extra: float = 0.0  # the sum of other values that were given for the same spans
     source: str = ""  # a lane that the message named, though no lanes are declared
     empty: bool = False  # no vehicle passed a working detector, which is why there is no speed
+    recounts: bool = False  # it corrects a count of vehicles, which may have seemed whole before the late ones came
 
     @property
     def is_missing(self) -> bool:

@@ -6,7 +6,7 @@ That happens when short samples do not give their length, and when several lanes
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from kerbcast.forecaster.intake.interval import Interval
 
@@ -36,14 +36,16 @@ class PartCounts:
     firsts: float = 0.0  # sums over the streak
     totals: float = 0.0
     expectations: float = 0.0
-    behind: bool = False  # the last count was for an earlier interval, as after a clock has been set back
+    crowded: bool = False  # the first count came too soon after the last interval's
+    alone: list[list[float]] = field(default_factory=list)  # the time and count of each clean interval
 
-    def is_part(self, interval: Interval, newest: int, expected: Callable[[int], float]) -> bool:
-        """Whether this interval's counts are not to be believed. ``expected`` is the profile, or NaN with none."""
-        if interval.corrects:
-            return False
-        catching_up, self.behind = self.behind and interval.time == newest, interval.time < newest
-        if (self.behind or catching_up) and not self.cause:
+    def is_part(self, interval: Interval, behind: bool, expected: Callable[[int], float]) -> bool:
+        """Whether this interval's counts are not to be believed. ``expected`` is the profile, or NaN with none.
+
+        A count that the timeline finds to be ``behind`` it is no second count: it is late, or a clock has gone back.
+        """
+        is_partial_repeat = interval.time == self.time and not interval.whole and not interval.extra
+        if interval.corrects or ((behind or is_partial_repeat) and not self.cause):
             return False
         value = -1.0 if math.isnan(interval.value) else interval.value
         if interval.time != self.time:
@@ -63,13 +65,24 @@ class PartCounts:
                 self._add(value, expected(interval.time))
         return bool(self.cause)
 
+    def take_cleared(self) -> list[Interval]:
+        """Once the suspicion has ended: the counts that were not believed for it, though each stood alone."""
+        if self.cause or not self.alone:
+            return []
+        cleared, self.alone = self.alone, []
+        return [Interval(int(time), value, corrects=True) for time, value in cleared]
+
     def _begin(self, interval: Interval, value: float) -> None:
         if self.parts < 2:
             self.streak, self.firsts, self.totals, self.expectations = 0, 0.0, 0.0, 0.0
-        self.clean = self.clean + 1 if self.cause and self.parts < 2 else 0
+        stood_alone = bool(self.cause) and self.parts < 2
+        self.clean = self.clean + 1 if stood_alone else 0
+        has_count = self.first >= 0 and not self.crowded
+        self.alone = [*self.alone, [self.time, self.first]] if stood_alone and has_count else []
         if self.clean >= _CLEAN_INTERVALS:
             self.cause = ""
         self.time, self.parts, self.first, self.source = interval.time, 1, value, interval.source
+        self.crowded = interval.crowded
 
     def _add(self, value: float, expected: float) -> None:
         """They are lanes if their sum is nearer the profile than the first is. Otherwise the first stands."""

@@ -1,6 +1,6 @@
-"""From a counter's running total to counts, through resets, glitches and lost messages."""
+"""From a counter's running total to counts, through resets, glitches, freezes and lost messages."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from kerbcast.clock import HOUR_S
@@ -8,6 +8,8 @@ from kerbcast.series import physical_limit
 
 _LONGEST_SHARED_S = HOUR_S  # a rise is shared among the spans since the last sound total, up to this or 4 spans
 _MEMORY = 0.8
+_RUNS = 3
+_FROZEN_S, _FROZEN_VEHICLES = 180, 20  # a total is frozen once it has stood still this long, and missed this many
 
 
 class Rise(NamedTuple):
@@ -15,6 +17,7 @@ class Rise(NamedTuple):
 
     vehicles: float | None
     spans: int = 1
+    sure: bool = True  # False for the zeros of a long freeze, which may also be a closed road
 
 
 @dataclass
@@ -26,11 +29,13 @@ class Cursor:
     peak_time: int = 0  # while the total is below what it once was: when that was,
     peak: float = 0.0  # and what
     stalled: bool = False  # it has not moved since it fell
+    still_since: int = 0  # when it last moved, while it stands still
+    shared_from: int = 0  # while it is frozen: the last time up to which its count has been given
 
 
 @dataclass
 class RunningTotal:
-    """One lane's counter. It follows two runs of totals, so that stamps out of order do not break the newest."""
+    """One lane's counter. It follows a few runs of totals, so that stamps out of order do not break the newest."""
 
     cursors: list[Cursor] = field(default_factory=list)  # the one used last comes last
     usual: float | None = None  # vehicles a span, lately
@@ -42,17 +47,44 @@ class RunningTotal:
             return None
         before = [cursor for cursor in self.cursors if 0 < time - cursor.time <= longest]
         if not before:
-            self.cursors = [*self.cursors[-1:], Cursor(time, total)]
+            frozen_from = min(
+                (each.time for each in self.cursors if each.total == total and each.time < time), default=0
+            )
+            self.cursors = [*self.cursors, Cursor(time, total, shared_from=frozen_from)][-_RUNS:]
             return Rise(None)
         cursor = max(before, key=lambda cursor: (cursor.time + span == time, self.cursors.index(cursor)))
-        self.cursors = [*(other for other in self.cursors if other is not cursor), cursor]
+        # A run that this one overtakes had wrong stamps.
+        others = [other for other in self.cursors if other is not cursor and not cursor.time <= other.time <= time]
+        skips_spans = time - cursor.time > span  # whose totals may yet come, and would carry on from here
+        self.cursors = [*others, *[replace(cursor)] * skips_spans, cursor][-_RUNS:]
         rise = self._rise(cursor, time, total, span, longest)
         cursor.time, cursor.total = time, total
         if rise.vehicles is None or rise.vehicles > physical_limit("flow", span * rise.spans):
             return Rise(None)
         each = rise.vehicles / rise.spans
-        self.usual = each if self.usual is None else _MEMORY * self.usual + (1 - _MEMORY) * each
+        if not cursor.shared_from:  # what is usual is kept through a freeze, to judge its end by
+            self.usual = each if self.usual is None else _MEMORY * self.usual + (1 - _MEMORY) * each
         return rise
+
+    def _is_too_many(self, vehicles: float, spans: int) -> bool:
+        return vehicles > spans * (3 * (self.usual or 0) + 20)
+
+    def _rise_unless_frozen(self, cursor: Cursor, time: int, step: float, span: int, longest: int) -> Rise:
+        """A gateway may repeat a total, and then catch up. So on a busy road no rise is no count, for a while."""
+        spans = (time - cursor.time) // span
+        if step == 0:
+            cursor.still_since = cursor.still_since or cursor.time
+            still_s = time - cursor.still_since
+            if still_s >= _FROZEN_S and (self.usual or 0) * still_s / span >= _FROZEN_VEHICLES:
+                cursor.shared_from = cursor.shared_from or cursor.time
+            may_yet_catch_up = cursor.shared_from > 0 and time - cursor.shared_from < longest
+            return Rise(None) if may_yet_catch_up else Rise(0.0, spans, sure=not cursor.shared_from)
+        shared_from, cursor.still_since, cursor.shared_from = cursor.shared_from, 0, 0
+        if not shared_from:
+            return Rise(step, spans)
+        if time - shared_from <= longest:
+            return Rise(step, (time - shared_from) // span)
+        return Rise(None) if self._is_too_many(step, spans) else Rise(step, spans)
 
     def _rise(self, cursor: Cursor, time: int, total: float, span: int, longest: int) -> Rise:
         """A total that falls has been reset, or has glitched and will come back. Until it is clear, nothing counts."""
@@ -60,17 +92,17 @@ class RunningTotal:
         if step < 0:
             if not cursor.peak_time:
                 cursor.peak_time, cursor.peak = cursor.time, cursor.total
-            cursor.stalled = False
+            cursor.stalled, cursor.still_since, cursor.shared_from = False, 0, 0
             return Rise(None)
         if not cursor.peak_time:
-            return Rise(step, spans)
+            return self._rise_unless_frozen(cursor, time, step, span, longest)
         if step == 0 and time - cursor.peak_time > span:
             cursor.stalled = True
             return Rise(None)
         stalled, cursor.stalled, since = cursor.stalled, False, time - cursor.peak_time
         if total >= cursor.peak:
             cursor.peak_time = 0
-            if step > spans * (3 * (self.usual or 0) + 20):  # too many for a counter that started again
+            if self._is_too_many(step, spans):  # for a counter that started again
                 return Rise(total - cursor.peak, since // span) if since <= longest else Rise(None)
             return Rise(None) if since <= 2 * span or stalled else Rise(step, spans)
         if since > longest and not stalled:

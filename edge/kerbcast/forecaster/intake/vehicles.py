@@ -1,25 +1,43 @@
 """Counting single vehicles into intervals. The office and the box both use this, so they count alike.
 
 An empty interval is 0 only where the device is known to have been alive: it gave some sign within the interval, or a
-heartbeat vouched for it. Nothing is kept of a vehicle but its part in a count and a sum of speeds, and for a few
-minutes a digest of its id.
+heartbeat vouched for it.
+
+The device's time, ``newest``, is what closes intervals. It follows the stamps, but not one stray stamp:
+
+===========================  ================================================================================
+A stamp that is              What happens
+===========================  ================================================================================
+Near ``newest``              It moves the time on, or is a little late.
+Well ahead                   It is counted, but the time moves only once the box's clock, a heartbeat or more
+                             stamps bear it out. If true stamps carry on behind it, it is dropped.
+Over ten minutes behind      It is dropped. If only such stamps come, counting goes on from them. What their
+                             intervals mean for the series is for the timeline to decide.
+===========================  ================================================================================
 """
 
 import math
-from dataclasses import asdict, dataclass
+from collections import Counter
+from dataclasses import asdict
+from statistics import median_high
 from typing import Any, NamedTuple
 
 from kerbcast.clock import HOUR_S, Calendar
 from kerbcast.errors import ReadingError
+from kerbcast.forecaster.intake.vehicle_bin import Bin
+from kerbcast.forecaster.intake.vehicle_ids import WINDOW_S, Report, VehicleIds
 from kerbcast.series import physical_limit
 
 LATE_S = 30  # an interval waits this long for late vehicles, unless a heartbeat closes it
-WINDOW_S = 600  # an id is remembered this long after its last report, and a later vehicle still corrects the bank
-_RECENT_IDS = 100  # these are remembered whatever their age, until the device goes quiet: a broker may send them again
-_MISSED_BEATS = 3
-_MOST_DEAD = 0.2  # of an interval, for its count to stand
-_UNUSUAL_GAP = 10  # times the interval's mean gap between signs
-_PROOFS = 3  # old vehicles in a row that show that the clock has gone back
+TOO_LATE, AHEAD, REUSED_ID = "too_late", "ahead", "reused_id"  # why vehicles were not counted
+_NEAR_S = 60
+_MOMENT_S = 5  # stamps this close together may be one vehicle's
+_STAMPS_AHEAD = 3  # in a row, for the time to move to the earliest of them
+_FEWEST_OLD = 3  # vehicles in a row, for their stretch of time to be counted;
+_OLD_SHARE = 0.5  # and this share of a recent interval's, since a few stray reports are not a count
+_MISSED_BEATS, _BEAT_JITTER_S, _REMEMBERED_BEATS = 3, 5, 5
+_MOST_LOST = 0.2  # of an interval's time or vehicles, for its count to stand
+_FEWEST_RETURNS, _TRACE = 2, 0.02  # fewer returns of ids than this, or than this share of the vehicles, are parked cars
 _KEPT_BINS = 16
 
 
@@ -27,22 +45,16 @@ class Count(NamedTuple):
     """One interval's result."""
 
     start: int
-    vehicles: float  # NaN if the device was dead for too much of it
+    vehicles: float  # NaN if too many were lost, or the device was dead for too much of it
     speed: float  # their mean; NaN if none had one
     corrects: bool = False  # it replaces an earlier result
+    dead_share: float = 0.0  # of the interval
+    loss: str = ""  # why vehicles that came were not counted, if any were not
 
 
-@dataclass
-class _Bin:
-    vehicles: int = 0
-    speeds: int = 0
-    speed_sum: float = 0.0
-    signs: int = 0
-    first: float = math.inf  # the times of its first and last sign of life
-    last: float = -math.inf
-    dead_before: bool = False  # nothing at all was heard in the interval before it
-    dead_s: float = 0.0  # for which heartbeats were missed
-    closed: bool = False
+class _Stamp(NamedTuple):
+    time: float
+    received: float | None  # the box's clock when it came
 
 
 class VehicleCounter:
@@ -50,129 +62,229 @@ class VehicleCounter:
 
     def __init__(self, calendar: Calendar) -> None:
         self._calendar, self._interval_s = calendar, calendar.interval_s
-        self._bins: dict[int, _Bin] = {}
-        self._ids: dict[str, float] = {}  # when each was last reported, the oldest first
+        self._bins: dict[int, Bin] = {}
+        self.ids = VehicleIds()
         self.newest = 0.0
+        self._newest_received: float | None = None
+        self._ahead: list[_Stamp] = []  # not yet borne out
+        self._too_late: list[tuple[float, float]] = []  # the time and speed of each, since the last timely event
+        self._began = 0.0  # the first stamp that was followed
         self._last_beat = 0.0
         self._beat_gaps: list[float] = []
-        self._too_late: list[tuple[float, float]] = []
 
-    @property
-    def holds_ids(self) -> bool:
-        return bool(self._ids)
-
-    def vehicle(self, time: float, speed: float, key: str = "", same_within_s: float = math.inf) -> list[Count]:
+    def vehicle(
+        self, time: float, speed: float, key: str = "", same_within_s: float = math.inf, received: float | None = None
+    ) -> list[Count]:
         """A ``key`` counts once. With ``same_within_s``, it is another vehicle after a longer pause than that."""
-        known = self._ids.pop(key, None) if key else None
-        if key:
-            self._ids[key] = max(time, known or 0)
-            while len(self._ids) > _RECENT_IDS and next(iter(self._ids.values())) < self.newest - WINDOW_S:
-                del self._ids[next(iter(self._ids))]
-        if known is not None and time - known <= min(same_within_s, WINDOW_S):
-            return self.sign_of_life(time)
+        report = self.ids.note(key, time, self.newest or time, same_within_s) if key else Report.NEW
         if time < self.newest - WINDOW_S:
-            return self._take_old(time, speed)
-        start = self._calendar.floor(int(time))
-        if (limit := physical_limit("flow", self._interval_s)) <= self._bins.get(start, _Bin()).vehicles:
-            self._ids.pop(key, None)
-            raise ReadingError(f"more than {limit:,.0f} vehicles in one interval, which is the limit", "rate")
-        counts, own = self.sign_of_life(time), self._bins[start]
+            return self._take_old(time, speed) if report is Report.NEW else []
+        own = self._note_sign(time)
+        if report is Report.RETURN:
+            own.returns += 1
+        elif report is Report.NEW:
+            if own.vehicles >= (limit := physical_limit("flow", self._interval_s)):
+                self.ids.forget(key)
+                raise ReadingError(f"more than {limit:,.0f} vehicles in one interval, which is the limit", "rate")
+            self._count(own, time, speed)
+        self._follow(_Stamp(time, received))
+        return self._close_until(self.newest - self._wait_s(LATE_S))
+
+    def _count(self, own: Bin, time: float, speed: float) -> None:
         own.vehicles += 1
+        own.changed = own.closed
         if 0 < speed <= physical_limit("speed", 0):
             own.speeds, own.speed_sum = own.speeds + 1, own.speed_sum + speed
-        return [*counts, self._result(start)] if own.closed else counts
+        if time < self.newest - LATE_S:
+            self._present_bin().note_lateness(self.newest - time)
 
-    def _take_old(self, time: float, speed: float) -> list[Count]:
-        """A few old vehicles are too late. If nothing else comes, it was the newer stamps that were wrong."""
-        carries_on = not self._too_late or 0 < time - self._too_late[-1][0] <= HOUR_S
-        self._too_late = [*self._too_late * carries_on, (time, speed)]
-        if len(self._too_late) < _PROOFS:
-            return []
-        old, self._too_late = self._too_late, []
-        start = self._calendar.floor(int(old[0][0]))
-        self._bins = {at: each for at, each in self._bins.items() if at <= start}
-        self.newest, self._last_beat = min(self._bins[start].last, old[0][0]) if start in self._bins else 0.0, 0.0
-        if start in self._bins:
-            self._bins[start].closed = False
-        return [count._replace(corrects=True) for each in old for count in self.vehicle(*each)]
-
-    def heartbeat(self, time: float) -> list[Count]:
+    def heartbeat(self, time: float, received: float | None = None) -> list[Count]:
         """The device was counting up to this time. After missed beats, that is not taken to cover their gap."""
-        if time <= self._last_beat or time < self.newest - WINDOW_S:
+        if time <= self._last_beat <= self.newest + WINDOW_S or time < self.newest - WINDOW_S:
             return []
-        if self.newest and not self._beats_were_missed(time) and time - self.newest <= HOUR_S:
-            for start in range(self._calendar.floor(int(self.newest)), int(time), self._interval_s):
-                self._note(start, max(self.newest, start))
-                self._note(start, min(time, start + self._interval_s))
-        counts = self.sign_of_life(time, wait_s=0)
-        if self._last_beat:
-            self._beat_gaps = [*self._beat_gaps[-4:], time - self._last_beat]
+        heard = max([self.newest, *(stamp.time for stamp in self._ahead if stamp.time <= time)])
+        vouches = heard > 0 and time - heard <= HOUR_S and not self._beats_were_missed(time - heard)
+        for start in range(self._calendar.floor(int(heard)), int(time), self._interval_s) if vouches else ():
+            self._note_sign(max(heard, start), start)
+            self._note_sign(min(time, start + self._interval_s), start)
+        self._note_sign(time)
+        self._follow(_Stamp(time, received), is_sure=vouches)
+        if 0 < self._last_beat < time:
+            self._beat_gaps = [*self._beat_gaps, time - self._last_beat][-_REMEMBERED_BEATS:]
         self._last_beat = time
-        return counts
+        return self._close_until(self.newest - self._wait_s(0))
 
-    def _beats_were_missed(self, time: float) -> bool:
-        return (
-            bool(self._beat_gaps)
-            and time - self.newest > _MISSED_BEATS * sorted(self._beat_gaps)[len(self._beat_gaps) // 2] + 5
-        )
-
-    def sign_of_life(self, time: float, wait_s: float = LATE_S) -> list[Count]:
+    def sign_of_life(self, time: float, received: float | None = None) -> list[Count]:
         """Any event of the device that is not a vehicle to count."""
         if time < self.newest - WINDOW_S:
             return []
-        start = self._calendar.floor(int(time))
-        self._note(start, time)
-        if time > self.newest:
-            if self._beats_were_missed(time):
-                for at, each in self._bins.items():
-                    each.dead_s += max(min(time, at + self._interval_s) - max(self.newest, at), 0) * (not each.closed)
-            self.newest, self._too_late = time, []
-        return self._close(time - wait_s)
+        self._note_sign(time)
+        self._follow(_Stamp(time, received))
+        return self._close_until(self.newest - self._wait_s(LATE_S))
 
-    def _note(self, start: int, time: float) -> None:
+    def lose(self, cause: str, vehicles: int = 1) -> None:
+        """Vehicles came that cannot be counted. Whatever their stamps say, they most likely passed just now."""
+        if self.newest and vehicles:
+            own = self._present_bin()
+            own.lost[cause] = own.lost.get(cause, 0) + vehicles
+
+    def _present_bin(self) -> Bin:
+        return self._bins.setdefault(self._calendar.floor(int(self.newest)), Bin())
+
+    def _note_sign(self, time: float, start: int | None = None) -> Bin:
+        start = self._calendar.floor(int(time)) if start is None else start
         if (own := self._bins.get(start)) is None:
-            own = self._bins[start] = _Bin(dead_before=start - self._interval_s not in self._bins)
-        own.signs += 1
-        own.first, own.last = min(own.first, time), max(own.last, time)
+            own = self._bins[start] = Bin(dead_before=start - self._interval_s not in self._bins)
+        own.changed |= own.closed and time > own.last + _NEAR_S / 2  # it may have been given up for dead too soon
+        own.note_sign(time, self._interval_s)
+        return own
 
-    def flush(self) -> list[Count]:
-        """The log has ended, or the device is overdue."""
-        self._ids = {
-            key: time for key, time in self._ids.items() if time >= self.newest - WINDOW_S and not self._all_closed()
-        }
-        return self._close(math.inf)
+    def _beats_were_missed(self, quiet_s: float) -> bool:
+        return bool(self._beat_gaps) and quiet_s > _MISSED_BEATS * median_high(self._beat_gaps) + _BEAT_JITTER_S
 
-    def _all_closed(self) -> bool:
-        return all(each.closed for each in self._bins.values())
+    def _wait_s(self, least_s: float) -> float:
+        """How long after its end an interval closes: longer, while one source of vehicles trails another."""
+        start = self._calendar.floor(int(self.newest))
+        recent = (self._bins.get(start - i * self._interval_s) for i in range(WINDOW_S // self._interval_s + 2))
+        lateness_s = max((each.usual_lateness_s for each in recent if each and each.latest_s), default=0.0)
+        return lateness_s + LATE_S if lateness_s else least_s
 
-    def _close(self, until: float) -> list[Count]:
-        due = [start for start, each in self._bins.items() if not each.closed and start + self._interval_s <= until]
-        if not due:
+    def _follow(self, stamp: _Stamp, is_sure: bool = False) -> None:
+        """Move the device's time on to a stamp, as far as that is borne out."""
+        if is_sure or not self.newest or stamp.time <= self.newest + _NEAR_S or self._box_saw_time_pass(stamp):
+            passed, self._ahead = sorted((each for each in self._ahead if each.time < stamp.time), key=_time_of), []
+            for each in (*passed, stamp):
+                self._move_to(each)
+            self._drop_bins_after(self.newest + WINDOW_S)
+        elif all(abs(stamp.time - each.time) > _MOMENT_S for each in self._ahead):
+            self._ahead.append(stamp)
+            if len(self._ahead) == _STAMPS_AHEAD:
+                self._ahead.remove(earliest := min(self._ahead, key=_time_of))
+                self._move_to(earliest)
+
+    def _box_saw_time_pass(self, stamp: _Stamp) -> bool:
+        if stamp.received is None or self._newest_received is None:
+            return False
+        return abs((stamp.time - self.newest) - (stamp.received - self._newest_received)) <= _NEAR_S
+
+    def _move_to(self, stamp: _Stamp) -> None:
+        time, quiet_s = stamp.time, stamp.time - self.newest
+        if quiet_s <= 0:
+            return
+        if self._beats_were_missed(quiet_s):
+            for start, each in self._bins.items():
+                each.dead_s += max(min(time, start + self._interval_s) - max(self.newest, start), 0)
+        if self.newest and quiet_s > WINDOW_S and (start := self._calendar.floor(int(time))) > self.newest:
+            self._present_bin().dead_after = self._bins.setdefault(start, Bin()).dead_before = True
+        self.newest, self._newest_received, self._began, self._too_late = time, stamp.received, self._began or time, []
+
+    def _drop_bins_after(self, time: float) -> None:
+        for start in [start for start in self._bins if start > time]:
+            stray = self._bins.pop(start)
+            self.lose(AHEAD, 0 if stray.closed else stray.vehicles)
+
+    def _take_old(self, time: float, speed: float) -> list[Count]:
+        self.lose(TOO_LATE)
+        carries_on = bool(self._too_late) and -LATE_S <= time - self._too_late[-1][0] <= HOUR_S
+        self._too_late = [*self._too_late, (time, speed)] if carries_on else [(time, speed)]
+        lately = [each.vehicles for start, each in self._bins.items() if start > self.newest - 2 * self._interval_s]
+        if len(self._too_late) < max(_FEWEST_OLD, _OLD_SHARE * max(lately, default=0)):
             return []
-        counts = [self._result(start) for start in sorted(due)]
-        for start in due:
-            self._bins[start].closed = True
-        self._bins = dict(sorted(self._bins.items())[-_KEPT_BINS:])
+        old, self._too_late = sorted(self._too_late), []
+        self._go_back_to(old[0][0])
+        return [count for each in old for count in self.vehicle(*each)]
+
+    def _go_back_to(self, time: float) -> None:
+        """An interval that stray stamps cut short goes on. Any other from this time on is counted afresh."""
+        start = self._calendar.floor(int(time))
+        was_cut_short = start in self._bins and self._bins[start].last <= time
+        self._bins = {at: each for at, each in self._bins.items() if at < start or (at == start and was_cut_short)}
+        self.newest, self._newest_received, self._ahead, self._last_beat, self._began = time, None, [], 0.0, time
+        if was_cut_short:
+            self._bins[start].dead_after, self._bins[start].dead_s = False, 0.0
+        else:
+            self._bins[start] = Bin(dead_before=True)
+
+    def _waiting(self) -> list[int]:
+        """The starts of the intervals that have a count to give, up to the device's time."""
+        return sorted(at for at, each in self._bins.items() if at <= self.newest and each.has_news(at))
+
+    @property
+    def due_in_s(self) -> float | None:
+        """How long after the newest event the next interval should close; None if none is open."""
+        start = next((start for start in self._waiting() if not self._bins[start].closed), None)
+        return None if start is None else start + self._interval_s + self._wait_s(0) - self.newest
+
+    def overdue(self, intervals: int) -> list[Count]:
+        """So many intervals should have closed by now, and no event has come to close them."""
+        self.ids.forget_before(self.newest if self.due_in_s is not None else math.inf)
+        first = next((start for start in self._waiting() if not self._bins[start].closed), math.inf)
+        return self._close([start for start in self._waiting() if start < first + intervals * self._interval_s])
+
+    def finish(self) -> list[Count]:
+        """The log has ended, so its last stamps stand."""
+        for stamp in sorted(self._ahead, key=_time_of):
+            self._move_to(stamp)
+        return self._close(self._waiting(), log_has_ended=True)
+
+    def _close_until(self, time: float) -> list[Count]:
+        return self._close([start for start in self._waiting() if start + self._interval_s <= time])
+
+    def _close(self, starts: list[int], log_has_ended: bool = False) -> list[Count]:
+        counts = [self._result(start, log_has_ended) for start in starts]
+        for start in starts:
+            self._bins[start].closed, self._bins[start].changed = True, False
+        if starts:
+            for start in sorted(start for start, each in self._bins.items() if start <= starts[-1])[:-_KEPT_BINS]:
+                del self._bins[start]
         return counts
 
-    def _result(self, start: int) -> Count:
+    def _result(self, start: int, log_has_ended: bool) -> Count:
+        own, dead_share = self._bins[start], self._dead_s(start, log_has_ended) / self._interval_s
+        lost = Counter(own.lost) + Counter({REUSED_ID: self._reuses(start)})
+        stands = dead_share <= _MOST_LOST and lost.total() <= _MOST_LOST * own.vehicles
+        speed = own.speed_sum / own.speeds if own.speeds and stands else math.nan
+        loss = lost.most_common(1)[0][0] if lost else ""
+        return Count(start, float(own.vehicles) if stands else math.nan, speed, own.closed, dead_share, loss)
+
+    def _reuses(self, start: int) -> int:
+        """The ids that returned in an interval, or shortly before it, if they are too many to be parked cars."""
+        recent = [each for at, each in self._bins.items() if start - WINDOW_S < at <= start]
+        returns, vehicles = sum(each.returns for each in recent), sum(each.vehicles for each in recent)
+        return -(-returns // len(recent)) if returns >= max(_FEWEST_RETURNS, _TRACE * vehicles) else 0
+
+    def _dead_s(self, start: int, log_has_ended: bool) -> float:
         own, end = self._bins[start], start + self._interval_s
-        # Beside an interval with no sign of life at all, a long quiet edge is when the device started or stopped.
-        edges = (own.first - start) * own.dead_before, (end - own.last) * (end not in self._bins)
-        usual_s = _UNUSUAL_GAP * (own.last - own.first) / (own.signs - 1) if own.signs > 1 else math.inf
-        dead_s = max(own.dead_s, sum(edge for edge in edges if edge > usual_s))
-        vehicles = own.vehicles if dead_s <= _MOST_DEAD * self._interval_s else math.nan
-        speed = own.speed_sum / own.speeds if own.speeds and vehicles == vehicles else math.nan
-        return Count(start, float(vehicles), speed, own.closed)
+        unheard_s = max(end - self.newest, 0)  # the interval is being closed without a word from after its end
+        if self._beat_gaps and (self._beats_were_missed(unheard_s) or (unheard_s and not own.vehicles)):
+            return own.dead_s + unheard_s
+        before_s = own.first - start if own.dead_before else 0.0
+        after_s = end - own.last if own.dead_after or end not in self._bins else 0.0
+        is_end_of_log = start <= self._began or (log_has_ended and unheard_s > 0)
+        return max(own.dead_s, own.dead_at_edges_s(before_s, after_s, self._interval_s, is_end_of_log))
+
+    def rescale_speeds(self, factor: float) -> None:
+        """Convert the speeds that have been summed to another unit."""
+        for each in self._bins.values():
+            each.speed_sum *= factor
 
     def save(self) -> dict[str, Any]:
-        bins = [[start, asdict(each)] for start, each in self._bins.items()]
+        """As plain JSON values."""
         return {
-            "bins": bins,
-            "ids": self._ids,
+            "bins": [[start, asdict(each)] for start, each in self._bins.items()],
+            "ids": self.ids.save(),
             "marks": [self.newest, self._last_beat, self._beat_gaps, self._too_late],
+            "following": [self._newest_received, self._ahead, self._began],
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        self._bins, self._ids = {start: _Bin(**each) for start, each in saved["bins"]}, saved["ids"]
-        self.newest, self._last_beat, self._beat_gaps, self._too_late = saved["marks"]
+        """Resume from what ``save`` gave, in this state version or the one before."""
+        self._bins = {start: Bin(**each) for start, each in saved["bins"]}
+        self.ids.load(saved["ids"])
+        self.newest, self._last_beat, self._beat_gaps, too_late = saved["marks"]
+        self._newest_received, ahead, self._began = saved.get("following", (None, [], 0.0))
+        self._too_late, self._ahead = list(map(tuple, too_late)), [_Stamp(*stamp) for stamp in ahead]
+
+
+def _time_of(stamp: _Stamp) -> float:
+    return stamp.time

@@ -1,15 +1,19 @@
-"""Everything that one series has learned from its readings, and the ways of winding it back."""
+"""Everything that one series has learned from its bundle and its reading log, and the way of deriving it again."""
 
 import math
 from dataclasses import astuple
+from enum import Enum, auto
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.bundle import Bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.errors import BundleError
+from kerbcast.forecaster.intake.interval import Interval
+from kerbcast.forecaster.record.reading_log import KEPT_DAYS, ReadingLog, on_grid
 from kerbcast.forecaster.watch.error_watch import ErrorWatch
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
 from kerbcast.forecaster.watch.regime_watch import REVIEW_S, Change, RegimeWatch
@@ -22,34 +26,43 @@ from kerbcast.models.stack import Stack
 from kerbcast.models.vectors import check_vectors
 
 _CEILING_DAYS = 3
-Readings = dict[int, float]
-"""True values by time."""
+_ESTIMATE_ERROR = 0.25  # an estimate that is this near to a logged reading may be of the same interval
+_RUN_SEARCH_DAYS = (1, KEPT_DAYS)  # how far back the start of a run of one value is looked for: first near, then far
+
+
+class Match(Enum):
+    """How a reading compares with the one that the log has for its time."""
+
+    NOTHING_THERE = auto()
+    ESTIMATE_THERE = auto()  # and the reading is whole
+    SAME = auto()
+    DIFFERENT = auto()
 
 
 class SeriesState:
     """The bank, the models that read it, and the judges of the detector.
 
-    Nearly all of it is a function of the readings in the bank. The rest, such as how far the band has been stretched,
-    fits in a small *checkpoint*. So any moment can be returned to by cutting the bank and restoring a checkpoint.
+    The bank is the bundle's history, and after its end those of the log's readings that are believed. Nearly all the
+    rest is a function of the bank. What is not, such as how far the band has been stretched, fits in a small
+    *checkpoint*. So any moment can be returned to by deriving the bank again and restoring a checkpoint.
     """
 
     def __init__(self, bundle: Bundle) -> None:
-        parts, self._variable = bundle.parts, bundle.task.series.variable
+        parts, self.variable, self.unit = bundle.parts, bundle.task.series.variable, bundle.task.unit
+        self.log = ReadingLog()
         self.bank = bank = Bank(bundle.task, parts["bank"])
         bank.load(parts["bank"])
         self.stack = Stack(parts, bank, bundle.task.level)
         self.day = DayCurve(parts["day"], bank)
         self.health = DetectorHealth()
         self.errors = ErrorWatch(parts)
-        self.restated: list[int] = parts["bank"].settings.get("restated", [1, 0])
-        """The first and last time at which the bundle's history holds restated readings rather than true ones."""
         self._ceiling = parts["bank"].number("ceiling", 0)
         self._ceiling_known: object = None  # the experience that a young bank's ceiling was learned from
         self.time = self.value_time = 0
         """Of the newest interval closed, and of the newest with a value in the bank."""
         self._find_ends()
-        self.kept_out: Readings = {}
-        """Recent readings that were not believed, so that a repeat of one is not taken for a late reading."""
+        self.history_end = self.time
+        self._last_too_high = 0  # the time of the newest reading that was kept out of the bank as out of range
         self._review_due = False
         self._ended_day: int | None = None
         check_vectors(parts["vectors"], bank, self.stack)
@@ -62,18 +75,19 @@ class SeriesState:
             position -= 1
         self.value_time = bank.time_of(position) if position >= bank.margin else 0
 
-    @property
-    def ceiling(self) -> float:
-        """Above this a reading is out of range. It rises with a regime that reads higher."""
+    def _base_ceiling(self) -> float:
         bank = self.bank
         if bank.is_young and (known := bank.experience()) is not self._ceiling_known:
             before_today = bank.values[bank.margin : bank.days[bank.day_of(bank.head), START] if known.days else 0]
             enough = before_today if known.days >= _CEILING_DAYS else before_today[:0]
-            self._ceiling_known, self._ceiling = known, ceiling_of(self._variable, bank.calendar.interval_s, enough)
-        knots = bank.regimes.current
-        return (
-            max(self._ceiling, float(from_base(knots, np.array([self._ceiling]))[0])) if knots.size else self._ceiling
-        )
+            self._ceiling_known, self._ceiling = known, ceiling_of(self.variable, bank.calendar.interval_s, enough)
+        return self._ceiling
+
+    @property
+    def ceiling(self) -> float:
+        """Above this a reading is out of range. It rises with a regime that reads higher."""
+        base, knots = self._base_ceiling(), self.bank.regimes.current
+        return max(base, float(from_base(knots, np.array([base]))[0])) if knots.size else base
 
     def knows_a_day(self) -> bool:
         """Whether there is enough to draw a day's curve from."""
@@ -92,14 +106,34 @@ class SeriesState:
             return math.nan
         return float(from_base(bank.regimes.current, bank.from_working(bank.tracks[EXPECTED, [position]]))[0])
 
-    def compare(self, time: int, value: float) -> bool | None:
-        """Whether a value is the one already read at a time; None if nothing was read then."""
-        if time in self.kept_out:
-            return self.kept_out[time] == value or math.isnan(self.kept_out[time])
-        position = self.bank.position_at(time)
-        if position is None or position > self.bank.head or math.isnan(stored := self.bank.values[position]):
-            return None
-        return math.isclose(stored, self.bank.as_stored(time, value), rel_tol=1e-6)
+    def measured(self, first: int, last: int = LAST_TIME) -> tuple[Ints, Doubles]:
+        """The log's times and values for the intervals that start between two times, in the bundle's terms."""
+        calendar = self.bank.calendar
+        rows = self.log.rows(calendar.floor(first - 1) + calendar.interval_s, last + calendar.interval_s - 1)
+        return on_grid(rows, calendar, self.variable, self.unit)
+
+    def misfit(self, times: Ints, values: Doubles, known_until: int) -> float:
+        """How far the last week of some readings lies, in working units, from the shape of the profile at a time."""
+        recent = times > times[-1] - LATE_DAYS * DAY_S
+        usual = self.bank.weekly_profile_at(times[recent], self.bank.last_position_until(known_until))
+        at_their_level = usual * values[recent].sum() / max(usual.sum(), 1e-9)
+        return float(np.abs(self.bank.to_working(values[recent]) - self.bank.to_working(at_their_level)).mean())
+
+    def has_whole_reading(self, time: int) -> bool:
+        """Whether the log has a reading of this bundle's interval at a time, which is no estimate."""
+        rows = self.log.rows(time, time)
+        return not rows["estimated"][rows["span_s"] == self.bank.calendar.interval_s].all()
+
+    def match(self, interval: Interval) -> Match:
+        """Values that the bank would round alike are the same: a log that began as a released bank has them rounded."""
+        _, logged = self.measured(interval.time, interval.time)
+        if not len(logged):
+            return Match.NOTHING_THERE
+        if interval.whole and not self.has_whole_reading(interval.time):
+            return Match.ESTIMATE_THERE
+        leeway = 1e-6 if interval.whole else _ESTIMATE_ERROR
+        is_same = math.isclose(logged[0], interval.value, rel_tol=leeway, abs_tol=self.bank.step / 2)
+        return Match.SAME if is_same else Match.DIFFERENT
 
     def advance(self, time: int, value: float) -> str | None:
         """Learn from an interval after the newest. Returns the detector's fault, if the value was kept out."""
@@ -107,13 +141,12 @@ class SeriesState:
         open_day, dropped = None if time == bank.plain_next else bank.open_day(), bank.dropped
         self._review_due |= value == value and time // REVIEW_S != self.time // REVIEW_S
         if value > self.ceiling:
-            self._keep_out({time: value})
-            fault, value = OUT_OF_RANGE, math.nan
+            fault, value, self._last_too_high = OUT_OF_RANGE, math.nan, time
         position = bank.put(time, value)
         if value == value:
             fault = self.health.fault(bank, position, time, value)
             if fault:
-                self._withdraw_run(time, value)
+                self._withdraw_run(time)
             else:
                 self.health.watch(bank, position, self.stack.observe(position, value))
                 self.value_time = time
@@ -128,23 +161,16 @@ class SeriesState:
             self.day.learn(self._ended_day)
             self._ended_day = None
 
-    def _keep_out(self, readings: Readings) -> None:
-        oldest = max(readings) - LATE_DAYS * DAY_S
-        if self.kept_out and next(iter(self.kept_out)) < oldest - DAY_S:
-            self.kept_out = {time: value for time, value in self.kept_out.items() if time >= oldest}
-        self.kept_out |= readings
-
-    def _withdraw_run(self, time: int, value: float) -> None:
+    def _withdraw_run(self, time: int) -> None:
         """Take a run of one value out of the bank, from its start if it has only now been recognised."""
         bank = self.bank
         since = int(self.health.since) if self.value_time >= self.health.since else time
-        since = max(since, time - LATE_DAYS * DAY_S)
+        since = max(since, time - LATE_DAYS * DAY_S, self.history_end + bank.calendar.interval_s)
         bank.erase(bank.position_at(since) or bank.head)
         self.value_time = min(self.value_time, since - bank.calendar.interval_s)
-        self._keep_out(dict.fromkeys(range(since, time + 1, bank.calendar.interval_s), value))
 
     def withdraw_newest(self) -> None:
-        """The newest reading has turned out not to be a whole interval's."""
+        """The newest reading has been taken out of the log."""
         self.bank.erase(self.bank.head)
         self.health.outside = 0
         self._find_ends()
@@ -163,15 +189,26 @@ class SeriesState:
         return change
 
     def _review(self, position: int) -> Change | None:
-        ceiling = self.ceiling
-        too_high = {time: value for time, value in self.kept_out.items() if value > ceiling}
-        change = RegimeWatch(self.bank, self._variable, too_high).review(position)
+        too_high = self._too_high_before(self.bank.time_of(position))
+        change = RegimeWatch(self.bank, self.variable, too_high).review(position)
+        if change and too_high:  # under the new regime they may be in range
+            self.derive(change.since, self.time)
         if change:
-            believed = {time: value for time, value in too_high.items() if time >= change.since}
-            self.kept_out = {time: value for time, value in self.kept_out.items() if time not in believed}
-            self.insert(believed)
             self.forget_live_learning()
         return change
+
+    def _too_high_before(self, time: int) -> dict[int, float]:
+        """By their times, the last week's readings that are out of range."""
+        first = max(time - LATE_DAYS * DAY_S, self.history_end + 1)
+        if self._last_too_high < first:
+            return {}
+        times, values = self.measured(first, time)
+        high = self._out_of_range(times, values)
+        return dict(zip(times[high].tolist(), values[high].tolist(), strict=True))
+
+    def _out_of_range(self, times: Ints, values: Doubles) -> NDArray[np.bool_]:
+        """As ``ceiling``, but each reading by the regime of its own time."""
+        return np.minimum(values, self.bank.regimes.convert(times, values, into_base=True)) > self._base_ceiling()
 
     def forget_live_learning(self) -> None:
         """Return the bands and the scores to what the bundle began with."""
@@ -179,14 +216,9 @@ class SeriesState:
         self.day.stretch[:] = 1
         self.errors.clear()
 
-    def readings_after(self, time: int) -> Readings:
-        times, values = self.bank.readings_from(self.bank.last_position_until(time) + 1)
-        return dict(zip(times[~np.isnan(values)].tolist(), values[~np.isnan(values)].tolist(), strict=True))
-
     def rewind(self, time: int, checkpoint: Doubles | None = None) -> None:
-        """Forget every interval after a time. With no checkpoint, the band keeps what it has learned since."""
-        self.bank.truncate(time)
-        self.kept_out = {at: value for at, value in self.kept_out.items() if at <= time}
+        """Forget all that was concluded after a time. With no checkpoint, the band keeps what it has learned since."""
+        self.bank.truncate(max(time, self.history_end))
         self._find_ends()
         if checkpoint is None:
             self.stack.clear_ledger()
@@ -194,42 +226,48 @@ class SeriesState:
         else:
             self._restore(checkpoint)
 
-    def insert(self, readings: Readings, replace: bool = False) -> None:
-        """Learn readings of any times, with no forecast. Unless they ``replace``, a value that is there stands."""
-        bank, ceiling = self.bank, self.ceiling
-        new = {
-            time: value
-            for time, value in readings.items()
-            if value <= ceiling and (replace or self.compare(time, value) is None)
-        }
-        if not new:
-            return
-        # The later readings are put again, since a gap that was cut short has no positions to fill.
-        first, regimes = min(new), bank.regimes
-        merged = {self.time: math.nan} if self.time >= first else {}
-        merged |= self.readings_after(first - 1) | new
-        bank.truncate(first - 1)
+    def derive(self, since: int, until: int) -> None:
+        """Make the bank again from the log, from one time up to its new end. The regimes stay as they are.
+
+        A late reading, a corrected clock, a new bundle and a rollback all come to this.
+        """
+        bank = self.bank
+        since = self._start_of_run_at(max(since, self.history_end + 1))
+        times, values = self.measured(since, until)
+        too_high = self._out_of_range(times, values)
+        self._last_too_high = max(self._last_too_high, int(times[too_high].max(initial=0)))
+        values[too_high] = np.nan
+        if until >= since and until not in times[-1:]:
+            times, values = np.append(times, until), np.append(values, np.nan)
+        regimes = bank.regimes
+        bank.truncate(since - 1)
         bank.regimes = regimes
-        times = np.array(sorted(merged))
-        bank.put_many(times, np.array([merged[time] for time in times.tolist()]))
-        start = bank.last_position_until(first - 1) + 1
-        for run, _ in faulty_runs(bank, start) if len(new) > 1 else ():
-            self._keep_out({time: merged[time] for time in bank.times_of(run).tolist()})
-            bank.values[run] = np.nan
-            bank.rederive(int(run[0]))
+        if len(times):
+            bank.put_many(times, values)
+            for run, _ in faulty_runs(bank, bank.last_position_until(since - 1) + 1):
+                bank.values[run] = np.nan
+                bank.rederive(int(run[0]))
         self._find_ends()
 
-    def carry_over(self, times: Ints, values: Doubles) -> Change | None:
-        """Take the readings that are newer than this bundle, and any change of regime that they show."""
-        bank, first = self.bank, self.bank.head + 1
-        newer = times > self.time
-        if not newer.any():
-            return None
-        high = newer & (values > self.ceiling)
-        self.kept_out = dict(zip(times[high].tolist(), values[high].tolist(), strict=True))
-        bank.put_many(times[newer], np.where(high, np.nan, values)[newer])
-        self._find_ends()
-        reviews = range(bank.head, max(first, bank.margin), -REVIEW_S // bank.calendar.interval_s)[::-1]
+    def _start_of_run_at(self, time: int) -> int:
+        """A run of one value is judged whole, so deriving begins at its start. With no run, at the time itself."""
+        for days in _RUN_SEARCH_DAYS:
+            times, values = self.measured(max(time - days * DAY_S, self.history_end + 1), time + days * DAY_S)
+            at = int(np.searchsorted(times, time))
+            if at == len(times) or at == 0 or values[at - 1] != values[at]:
+                return time
+            others = np.flatnonzero(values[:at] != values[at])
+            if len(others):
+                return int(times[others[-1] + 1])
+        return int(times[0])
+
+    def catch_up(self, until: int) -> Change | None:
+        """Bring a state that is fresh from its bundle up to a time. Returns the last change of regime on the way."""
+        bank = self.bank
+        for _ in range(2 if bank.is_young else 1):  # a young bank first has to learn its ceiling from the readings
+            self.derive(self.history_end + 1, until)
+        first = max(bank.last_position_until(self.history_end) + 1, bank.margin)
+        reviews = range(bank.head, first, -REVIEW_S // bank.calendar.interval_s)[::-1]
         changes = [None, *filter(None, map(self._review, reviews))]
         bank.shed()
         return changes[-1]
@@ -249,12 +287,8 @@ class SeriesState:
         self.health = DetectorHealth(*checkpoint.tolist())
 
     def save(self) -> Parts:
-        arrays = {
-            "kept_out": np.array(list(self.kept_out), np.int64),
-            "kept_out_values": np.array([*self.kept_out.values()]),
-        }
-        arrays |= {"day_stretch": self.day.stretch.copy(), "error_blocks": self.errors.blocks.copy()}
-        marks = Part({"time": self.time, "value_time": self.value_time}, arrays)
+        arrays = {"day_stretch": self.day.stretch.copy(), "error_blocks": self.errors.blocks.copy()}
+        marks = Part({"time": self.time, "value_time": self.value_time, "last_too_high": self._last_too_high}, arrays)
         return Parts(self.stack.save() | {"bank": self.bank.save(), "detector": self.health.save(), "marks": marks})
 
     def load(self, parts: Parts) -> None:
@@ -264,12 +298,6 @@ class SeriesState:
         self.day.stretch[:] = marks.array("day_stretch", np.float64, (2,), 0, 10)
         self.errors.blocks[:] = marks.array("error_blocks", np.float64, self.errors.blocks.shape, 0)
         self.time, self.value_time = marks.integer("time", 0, LAST_TIME), marks.integer("value_time", 0, LAST_TIME)
-        self.kept_out = saved_kept_out(marks)
+        self._last_too_high = marks.integer("last_too_high", 0, LAST_TIME)
         self.health = DetectorHealth.load(parts["detector"])
         self.bank.shed()
-
-
-def saved_kept_out(marks: Part) -> Readings:
-    times = marks.array("kept_out", np.int64, (range(10**6),))
-    values = marks.array("kept_out_values", np.float64, times.shape, gaps=True)
-    return dict(zip(times.tolist(), values.tolist(), strict=True))

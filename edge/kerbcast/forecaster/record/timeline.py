@@ -1,44 +1,56 @@
-"""What time it is at a detector, and undoing a wrong one.
+"""What time it is at a detector, and undoing a wrong one. Only the timeline writes to the reading log.
 
 No stamp can be checked when it comes: one far ahead may be a wrong clock, or the end of an outage. So every jump
-forward is served at once, and remembered. Readings that then come from *behind* the newest are held until it is clear
-what they are:
+forward is served at once, and remembered. Readings that then come from *behind* the newest are held until
+``reversal.py`` says what they are:
 
-- If the newest timeline goes on, they were late. They fill their gaps, and publish nothing.
-- If they go on themselves, theirs is the true timeline. The series is wound back to it, and what is displaced is kept
-  in case that was the mistake. Where the step back cancels an earlier jump, the readings between move to their true
-  times.
+- Late. They fill their gaps, and publish nothing. Held readings are late too if the newest timeline goes on.
+- The true timeline. The series is wound back to it, and what is displaced is kept in case that was the mistake. Where
+  the step back cancels an earlier jump, the readings between move to their true times.
 
-A live box also knows when each reading arrived. Readings that come much faster than real time are a backlog, and are
-held for as long as they keep coming.
+Either way the log is changed first, and the bank is then derived from it again.
+
+===========  ============================================  ==========================================================
+Phase        Meaning                                       What ends it
+===========  ============================================  ==========================================================
+FOLLOWING    The bank ends at the newest reading.          An overdue interval: SILENT.
+SILENT       The bank has gone on with no readings.        Any reading, which winds that back: FOLLOWING. If the box's
+                                                           clock does not bear its stamp out: CATCHING_UP.
+CATCHING_UP  The readings are those that the silence       One that is recent, or comes in its own time; or a pause:
+             missed, and bring no forecasts.               FOLLOWING.
+===========  ============================================  ==========================================================
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 from kerbcast.arrays import Doubles
-from kerbcast.clock import DAY_S
+from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
+from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.interval import Interval
-from kerbcast.forecaster.record.state import Readings, SeriesState
+from kerbcast.forecaster.record.arrivals import Arrivals
+from kerbcast.forecaster.record.jumps import Jump, Jumps
+from kerbcast.forecaster.record.reading_log import UNIT_CODES, Reading
+from kerbcast.forecaster.record.reversal import PROOFS, Evidence, Verdict
+from kerbcast.forecaster.record.state import Match, SeriesState
+from kerbcast.models.bank import LATE_DAYS
 
-PROOFS = 3  # readings in a row that confirm a timeline
-_LONGEST_BACKLOG_S = 62 * DAY_S
-_MOST_HELD = 20_000
-_RECENT_JUMPS, _LARGE_JUMPS = 4, 6
-_CLOCKS_AGREE_S = 300
-_LEAST_WAIT_S = 1.5
+MAX_AHEAD_S = 10 * 365 * DAY_S
+_RECKONING_INTERVALS = 2  # how far the box's count of silent intervals may be from the detector's clock
+_LONGEST_HELD_STEP_S = DAY_S  # between two held readings of one run
+_FEWEST_MOVED = 2
+_MOST_WORSE = 1.2  # times their misfit to the profile
+_TOO_SHORT_TO_JUDGE_S = HOUR_S
 
 
-@dataclass(eq=False)
-class Jump:
-    """A break in the timeline, forward or back, with what is needed to undo it."""
+class Phase(Enum):
+    """See the module's table."""
 
-    before: int  # the last interval of the old timeline
-    start: int  # the first of the new
-    checkpoint: Doubles | None
-    displaced: Readings = field(default_factory=dict)  # by a step back
-    overlaps: bool = False  # whether the new timeline began on top of the old one's readings
+    FOLLOWING = auto()
+    SILENT = auto()
+    CATCHING_UP = auto()
 
 
 class Correction(NamedTuple):
@@ -50,205 +62,257 @@ class Correction(NamedTuple):
 
 
 class Timeline:
-    """Decides which intervals move a series on, and winds its state back first where that is needed."""
+    """Decides which intervals move a series on, and winds its log and its state back first where that is needed."""
 
     def __init__(self, state: SeriesState) -> None:
         self._state, self._interval_s = state, state.bank.calendar.interval_s
-        self.earliest = state.time
-        """The end of the bundle's history, which no reading can wind back past."""
+        self.earliest = state.history_end
+        """The end of the bundle's history, which no reading can wind the bank back past."""
         self.newest = state.time
         """The newest interval that a reading has closed."""
-        self.jumps: list[Jump] = []
-        self.held: list[Interval] = []
+        self.stated_unit = ""
+        """The unit that the detector's samples state, if they do."""
+        self.phase = Phase.FOLLOWING
         self.silent_intervals = 0
-        self.before_silence: Doubles | None = None
-        self.stale_until = 0
-        """While readings come in a hurry, those up to this time are known to be old."""
-        self.witnessed = False
-        """Whether the box's own sense of time bore out the newest jump."""
-        self.arrivals: list[float] = []
-        """When the last few intervals arrived, by the box's clock."""
+        self.moves = 0
+        """How many intervals the series has moved on by since the start, in whichever direction."""
+        self.held: list[Interval] = []
         self.corrections: list[Correction] = []
+        """Those that have yet to be announced."""
         self.ignored = {"old": 0, "repeat": 0}
+        self._jumps, self._arrivals = Jumps(self._interval_s), Arrivals(self._interval_s)
+        self._before_silence: Doubles | None = None  # while SILENT: the checkpoint to wind back to
+        self._missed_until = 0  # while CATCHING_UP: the last interval that is known to be old
 
-    def _size(self, jump: Jump) -> int:
-        return jump.start - jump.before - self._interval_s
+    def check(self, time: int) -> None:
+        """Raises ``ReadingError`` for a stamp that no outage and no backlog could explain."""
+        last_measured = min(self.newest, self._state.log.newest or LAST_TIME)  # a bundle may end in the future
+        if self.newest and time > self.newest + MAX_AHEAD_S:
+            problem = f"more than 10 years after the newest reading, {format_time(self.newest)}"
+        elif time < self.earliest and time < last_measured - LATE_DAYS * DAY_S:
+            problem = f"long before the end of the bundle's history, {format_time(self.earliest)}"
+        else:
+            return
+        raise ReadingError(f"{format_time(time)} is {problem}; check the detector's clock", "time")
 
-    def _gaps_s(self) -> list[float]:
-        return [abs(later - earlier) for earlier, later in zip(self.arrivals, self.arrivals[1:], strict=False)]
+    def is_behind(self, interval: Interval) -> bool:
+        """Whether an interval is from before the newest, or carries on from held ones that are."""
+        return interval.time < self.newest or (interval.time == self.newest and bool(self.held))
 
-    def _is_hurried(self, gaps: int) -> bool:
-        """Whether any of the last few intervals came hard on the heels of the one before."""
-        return any(gap < self._interval_s / 4 for gap in self._gaps_s()[-gaps:])
-
-    def _agrees_with_box(self, time: int) -> bool:
-        lag = self.arrivals[-1] - time if self.arrivals else math.inf
-        return -_CLOCKS_AGREE_S <= lag <= 2 * self._interval_s + _CLOCKS_AGREE_S
+    def is_backlog(self, time: int) -> bool:
+        """Whether an interval that moves the series on is known to be too old to forecast from."""
+        return self.phase is Phase.CATCHING_UP and time <= self._missed_until
 
     @property
     def wait_s(self) -> float | None:
         """How long a pause would show that a backlog has ended, when ``settle`` is due; None if nothing waits."""
-        if not self.arrivals or not (self.held or self.stale_until):
-            return None
-        gap = self._gaps_s()[-1] if self._is_hurried(1) else 0.0
-        return min(max(3 * gap, _LEAST_WAIT_S), self._interval_s / 4)
+        is_waiting = bool(self.held) or self.phase is Phase.CATCHING_UP
+        return self._arrivals.pause_s if is_waiting and self._arrivals.times else None
 
     def place(self, interval: Interval, received: float | None) -> list[Interval]:
-        """The intervals to move on by, oldest first. ``received`` is the box's clock, if there is one."""
-        if received is not None:
-            self.arrivals = [*self.arrivals[1 - PROOFS :], received]
+        """The intervals to move on by, oldest first; give each to ``log``. ``received`` is the box's clock, if any."""
+        self._arrivals.note(received)
         if interval.time <= self.newest:
-            return self._hold(interval)
-        if self.stale_until and not self._is_hurried(1):
-            self.stale_until = 0
+            return self._take_from_behind(interval)
         reckoned = self.newest + self.silent_intervals * self._interval_s
-        if received is not None and self.before_silence is not None and not self._agrees_with_box(interval.time):
-            self.stale_until = reckoned - 2 * self._interval_s
-        if interval.time > self.stale_until:
-            self.stale_until = 0
-        self._fill_from_held()
+        ends_silence = self.phase is Phase.SILENT
+        self._take_held_as_late()
         self._end_silence()
+        if ends_silence and received is not None and not self._arrivals.bear_out(interval.time):
+            self.phase, self._missed_until = Phase.CATCHING_UP, reckoned - _RECKONING_INTERVALS * self._interval_s
+        elif self.phase is Phase.CATCHING_UP and not self._arrivals.are_hurried():
+            self.phase = Phase.FOLLOWING
+        if not self.is_backlog(interval.time):
+            self.phase = Phase.FOLLOWING
         if interval.time > self.newest + self._interval_s:
-            self.witnessed = self._agrees_with_box(interval.time) or (
-                self.silent_intervals > 0 and abs(interval.time - reckoned) <= 2 * self._interval_s
-            )
-            self._step_forward(interval.time)
+            self._jump_forward(interval.time, reckoned)
         self.newest, self.silent_intervals = interval.time, 0
         return [interval]
 
-    def _step_forward(self, time: int) -> None:
-        state = self._state
-        if self._cancel_jump(time):
+    def log(self, interval: Interval) -> None:
+        """Record an interval that the series is moving on by."""
+        self.moves += 1
+        if not interval.is_missing:
+            self._state.log.add(self._as_reading(interval, self._interval_s, self._state.unit))
+
+    def log_only(self, intervals: Iterable[Interval], span_s: int, unit: str) -> None:
+        """Record readings that this bundle has no use for, of any length. One that is already there stands."""
+        measured = [each for each in intervals if not each.is_missing]
+        for corrects in {each.corrects for each in measured}:
+            chosen = (self._as_reading(each, span_s, unit) for each in measured if each.corrects == corrects)
+            self._state.log.add_many(chosen, replace=corrects)
+
+    def _as_reading(self, interval: Interval, span_s: int, bundle_unit: str) -> Reading:
+        """The intake has converted a stated unit to its bundle's, if that has one."""
+        unit = bundle_unit if self.stated_unit and bundle_unit in UNIT_CODES[1:] else self.stated_unit
+        return Reading(interval.time, interval.value, span_s, not interval.whole, UNIT_CODES.index(unit))
+
+    def _jump_forward(self, time: int, reckoned: int) -> None:
+        """``reckoned`` is where the box's own count of silent intervals has got to."""
+        as_reckoned = self.silent_intervals > 0 and abs(time - reckoned) <= _RECKONING_INTERVALS * self._interval_s
+        self._jumps.newest_was_witnessed = as_reckoned or self._arrivals.bear_out(time)
+        waited_through = self.silent_intervals > 0 and time <= reckoned + self._interval_s
+        cancelled = self._jumps.cancelled_by(self.newest, time)
+        if cancelled and not waited_through:
+            self._undo(cancelled, time)
             return
-        for jump in reversed(self.jumps):
-            if self.newest < jump.before < time:  # the timeline that was given up goes on, so it was true after all
-                self.jumps.remove(jump)
-                self._remember(min((at for at in jump.displaced if at > self.newest), default=time))
-                state.insert(jump.displaced, replace=jump.overlaps)
-                if jump.overlaps:
-                    self.corrections.append(Correction(jump.start, time - self.newest - self._interval_s, True))
-                self.newest = state.time
-                break
-        self._remember(time)
+        if abandoned := self._jumps.resumed_by(self.newest, time):
+            self._resume(abandoned, time)
+        self._remember_gap_until(time, outage=waited_through or self._arrivals.bear_out(time))
 
-    def _remember(self, start: int) -> None:
-        if start > self.newest + self._interval_s and self.newest:
-            self._add(Jump(self.newest, start, self._state.checkpoint()))
+    def _remember_gap_until(self, start: int, outage: bool = False) -> None:
+        if self.newest and start > self.newest + self._interval_s:
+            self._jumps.add(Jump(self.newest, start, self._state.checkpoint(), outage=outage))
 
-    def _add(self, jump: Jump) -> None:
-        self.jumps.append(jump)
-        if len(self.jumps) > _RECENT_JUMPS + _LARGE_JUMPS:
-            self.jumps.remove(min(self.jumps[:-_RECENT_JUMPS], key=lambda old: abs(self._size(old))))
+    def _resume(self, jump: Jump, time: int) -> None:
+        """The timeline that a step back gave up goes on at ``time``, so it was true after all."""
+        self._jumps.kept.remove(jump)
+        times = [reading.time for reading in jump.displaced]
+        self._remember_gap_until(min((at for at in times if at > self.newest), default=time))
+        if jump.overlaps:
+            self.corrections.append(Correction(jump.start, time - self.newest - self._interval_s, undone=True))
+        if times:
+            self._state.log.add_many(jump.displaced, replace=True)
+            self.newest = max(self.newest, self._state.bank.calendar.floor(max(times)))
+            self._state.derive(min(times), self.newest)
 
-    def _cancelled_by(self, time: int) -> Jump | None:
-        """The jump that a step to this time takes back exactly. A gap is only ever taken back by a step back."""
-        step = time - self.newest - self._interval_s
-        alike = (jump for jump in reversed(self.jumps) if self._size(jump) == -step and (step < 0 or jump.overlaps))
-        return next((jump for jump in alike if jump.start <= self.newest), None)
-
-    def _cancel_jump(self, time: int) -> bool:
-        jump, state = self._cancelled_by(time), self._state
-        if jump is None:
-            return False
-        shift = -self._size(jump)
-        moved = {at + shift: value for at, value in state.readings_after(jump.start - 1).items()}
-        state.rewind(min(jump.before, jump.start - 1), jump.checkpoint)
-        state.insert(jump.displaced | moved)
-        del self.jumps[self.jumps.index(jump) :]
-        self.corrections.append(Correction(jump.start, shift, True))
+    def _undo(self, jump: Jump, time: int) -> None:
+        """A step to ``time`` takes a jump back, so the readings since the jump move to their true times."""
+        state, shift_s = self._state, -self._jumps.size_of(jump)
+        last_sound = min(jump.before, jump.start - 1)
+        since_jump = [each for each in state.log.remove(last_sound + 1) if each.time >= jump.start]
+        state.log.add_many(jump.displaced)
+        state.log.add_many((each._replace(time=each.time + shift_s) for each in since_jump), replace=True)
         self.newest = time - self._interval_s
-        return True
+        state.rewind(last_sound, jump.checkpoint)
+        state.derive(last_sound + 1, self.newest)
+        self._jumps.forget_from(jump)
+        self.corrections.append(Correction(jump.start, shift_s, undone=True))
 
-    def _gap_holding(self, time: int) -> Jump | None:
-        return next((jump for jump in reversed(self.jumps) if jump.before < time < jump.start), None)
-
-    def _hold(self, interval: Interval) -> list[Interval]:
-        time, same = interval.time, self._state.compare(interval.time, interval.value)
-        if self.held and not 0 < time - self.held[-1].time <= DAY_S:
-            self._fill_from_held()
-        if time <= self.earliest:
-            if same is None:
-                self._fill([interval])
+    def _take_from_behind(self, interval: Interval) -> list[Interval]:
+        if self.held and interval.time == self.held[-1].time:
+            self._take_second_value(interval)
+            return []
+        match = self._state.match(interval)
+        if self.held and not 0 < interval.time - self.held[-1].time <= _LONGEST_HELD_STEP_S:
+            self._take_held_as_late()
+        if interval.time <= self.earliest:
+            self.log_only([interval], self._interval_s, self._state.unit)
             self.ignored["old"] += 1
             return []
-        repeat = same or (math.isnan(interval.value) and not (self._gap_holding(time) or self._cancelled_by(time)))
-        # On a timeline that differs from the newest, a value may still be the same by chance.
-        if repeat and not any(self._state.compare(held.time, held.value) is False for held in self.held[:PROOFS]):
-            self._fill_from_held()
+        if self._is_repeat(interval, match):
+            self._take_held_as_late()
             self.ignored["repeat"] += 1
             return []
         self.held.append(interval)
-        if self._is_confirmed(hurried=self._is_hurried(min(len(self.held), PROOFS - 1))):
-            return self._step_back()
-        if len(self.held) >= _MOST_HELD:
-            self._fill_from_held()
+        return self._act_on(self._evidence().on_arrival())
+
+    def _take_second_value(self, interval: Interval) -> None:
+        """For the interval that was held last. Two whole values that differ may each be a part, so neither is kept."""
+        first = self.held[-1]
+        self.ignored["repeat" if interval.value == first.value else "old"] += 1
+        if interval.whole and not interval.is_missing and interval.value != first.value:
+            in_conflict = first.extra or (first.whole and not first.is_missing)
+            self.held[-1] = Interval(first.time, math.nan, False, extra=interval.value) if in_conflict else interval
+
+    def _is_repeat(self, interval: Interval, match: Match) -> bool:
+        if interval.is_missing:  # it says nothing new, unless its stamp shows where a jump is undone
+            time = interval.time
+            says_nothing_new = not self._jumps.gap_holding(time) and not self._jumps.cancelled_by(self.newest, time)
+        else:
+            says_nothing_new = match is Match.SAME
+        # On a timeline that differs from the newest, a value may still be the same by chance.
+        return says_nothing_new and not any(map(self._contradicts_log, self.held[:PROOFS]))
+
+    def _evidence(self) -> Evidence:
+        return Evidence(self.held, self.newest, self._interval_s, self._jumps, self._arrivals, self._contradicts_log)
+
+    def _contradicts_log(self, interval: Interval) -> bool:
+        return self._state.match(interval) is Match.DIFFERENT
+
+    def _act_on(self, verdict: Verdict) -> list[Interval]:
+        if verdict is Verdict.CLOCK_WENT_BACK:
+            return self._go_back()
+        if verdict is Verdict.LATE:
+            self._take_held_as_late()
         return []
 
-    def _is_confirmed(self, hurried: bool) -> bool:
-        """Whether the held readings are the true timeline."""
-        first, last = self.held[0].time, self.held[-1].time
-        gap = self._gap_holding(first)
-        # One reading is enough against a few from more than a day ahead, unless the box saw that time pass.
-        doubtful = gap is not None and self.newest - gap.start <= PROOFS * self._interval_s and not self.witnessed
-        if len(self.held) < (1 if doubtful and gap and gap.start - first > DAY_S else PROOFS):
-            return False
-        # A running total's first rise is shared with the interval that had the wrong stamp, which so comes first.
-        starts = self.held[: 1 if self.held[0].whole else 2]
-        if any(self._cancelled_by(start.time) for start in starts) or self._agrees_with_box(last):
-            return True
-        if last + self._interval_s >= (gap.start if gap else self.newest + self._interval_s):
-            return False  # they lead up to what is there, as late readings do
-        return not hurried or (gap is not None and gap.start - first > _LONGEST_BACKLOG_S)
-
-    def _step_back(self) -> list[Interval]:
-        state, adopted, self.held = self._state, self.held, []
-        start = adopted[0].time
+    def _go_back(self) -> list[Interval]:
+        """Make the held readings the timeline, and return them."""
+        adopted, self.held = self.held, []
         self._end_silence()
-        if not self._cancel_jump(start):
-            gap = self._gap_holding(start)
-            filled = gap is None or min(state.readings_after(gap.before), default=start) < start
-            last = start - 1 if gap is None or filled else gap.before
-            jump = Jump(self.newest, start, state.checkpoint(), state.readings_after(start - 1), overlaps=gap is None)
-            state.rewind(last, gap.checkpoint if gap and not filled else None)
-            self.jumps = [old for old in self.jumps if max(old.before, old.start) < start]
-            self._add(jump)
-            self.corrections.append(Correction(gap.start if gap else start, self._size(jump), gap is not None))
-        self.newest, self.silent_intervals, self.stale_until, self.witnessed = adopted[-1].time, 0, 0, False
+        cancelled = self._jumps.cancelled_by(self.newest, adopted[0].time)
+        if cancelled and self._is_safe_to_move(cancelled):
+            self._undo(cancelled, adopted[0].time)
+        else:
+            self._displace_from(adopted[0].time)
+        self.phase, self.newest, self.silent_intervals = Phase.FOLLOWING, adopted[-1].time, 0
+        self._jumps.newest_was_witnessed = False
         return adopted
 
-    def _fill_from_held(self) -> None:
-        if self.held:
-            held, self.held = self.held, []
-            self.ignored["old"] += sum(self._state.compare(late.time, late.value) is not None for late in held)
-            self._fill(held)
+    def _is_safe_to_move(self, jump: Jump) -> bool:
+        """A gap may be an outage that was by chance as long as this step back, and a move cannot be taken back.
 
-    def _fill(self, late: list[Interval]) -> None:
-        bank = self._state.bank
-        oldest = bank.time_of(bank.margin) if bank.head >= bank.margin else 0
-        if readings := {i.time: i.value for i in late if i.time >= oldest and not math.isnan(i.value)}:
-            self._end_silence()
-            self._state.insert(readings)
+        So its readings move only if they are more than a stray one, and suit their new times about as well as the old.
+        """
+        times, values = self._state.measured(jump.start, self.newest)
+        if len(times) < _FEWEST_MOVED:
+            return False
+        shifts = 0, self._jumps.size_of(jump)
+        as_stamped, moved = (self._state.misfit(times - shift, values, jump.before) for shift in shifts)
+        return moved <= _MOST_WORSE * as_stamped or len(times) * self._interval_s <= _TOO_SHORT_TO_JUDGE_S
+
+    def _displace_from(self, start: int) -> None:
+        """Set aside the readings from a time on, as a jump back that may yet be undone."""
+        state, gap = self._state, self._jumps.gap_holding(start)
+        # Stamps that go on from before a gap, or cancel it, show that what came after it was wrongly stamped.
+        follows_on = gap is not None and start == gap.before + self._interval_s and not gap.outage
+        gives_up_gap = follows_on or (gap is not None and self._jumps.cancelled_by(self.newest, start) is gap)
+        jump = Jump(self.newest, start, state.checkpoint(), state.log.remove(start), overlaps=not gives_up_gap)
+        if gap and state.log.newest < gap.before + self._interval_s:  # no late reading has come into the gap since
+            state.rewind(gap.before, gap.checkpoint)
+        else:
+            state.rewind(start - 1)
+        self._jumps.forget_after(start - 1)
+        self._jumps.add(jump)
+        self.corrections.append(Correction(gap.start if gap else start, self._jumps.size_of(jump), gap is not None))
+
+    def _take_held_as_late(self) -> None:
+        """They fill their gaps, and replace estimates. Any other reading that is already there stands."""
+        if not self.held:
+            return
+        held, self.held = self.held, []
+        useful = [late for late in held if self._state.match(late) in (Match.NOTHING_THERE, Match.ESTIMATE_THERE)]
+        self.ignored["old"] += len(held) - len(useful)
+        self._revise([late._replace(corrects=True) for late in useful if not late.is_missing])
 
     def correct(self, interval: Interval) -> None:
-        """Replace an estimate by the whole value, now that all its lanes have come."""
-        if self.earliest < interval.time <= self.newest and not math.isnan(interval.value):
+        """Replace an estimate by a better value, now that more of its parts have come. A whole reading stands."""
+        if interval.is_missing or not self.earliest < interval.time <= self.newest:
+            return
+        if any(held.time == interval.time for held in self.held):
+            self.held = [
+                interval._replace(corrects=False) if held.time == interval.time else held for held in self.held
+            ]
+        elif interval.recounts or not self._state.has_whole_reading(interval.time):
+            self._revise([interval])
+
+    def _revise(self, intervals: list[Interval]) -> None:
+        if intervals:
             self._end_silence()
-            self._state.insert({interval.time: interval.value}, replace=True)
+            self.log_only(intervals, self._interval_s, self._state.unit)
+            self._state.derive(intervals[0].time, self.newest)
+
+    def withdraw_newest(self) -> None:
+        """The newest reading has turned out not to be a whole interval's."""
+        self._state.log.remove(self.newest, self.newest, self._interval_s)
+        self._state.withdraw_newest()
 
     def settle(self) -> list[Interval]:
         """Readings have paused. Returns the held ones if they are the true timeline, rather than a backlog."""
-        self.stale_until = 0
-        if not self.held:
-            return []
-        if self.witnessed or not self._is_hurried(1):
-            if len(self.held) >= PROOFS and self._is_hurried(1):
-                self._fill_from_held()
-            return []
-        if self._is_confirmed(hurried=False):
-            return self._step_back()
-        if len(self.held) >= PROOFS:
-            self._fill_from_held()
-        return []
+        if self.phase is Phase.CATCHING_UP:
+            self.phase = Phase.FOLLOWING
+        return self._act_on(self._evidence().after_pause()) if self.held else []
 
     def pass_silently(self, intervals: int) -> bool:
         """Move the state on through intervals with no reading. False if no reading has yet told what time it is.
@@ -258,21 +322,57 @@ class Timeline:
         self.silent_intervals += intervals
         if self.newest == self.earliest:
             return False
-        if self.before_silence is None:
-            self.before_silence = self._state.checkpoint()
+        if self.phase is not Phase.SILENT:
+            self.phase, self._before_silence = Phase.SILENT, self._state.checkpoint()
         self._state.advance(self.newest + self.silent_intervals * self._interval_s, math.nan)
         return True
 
     def _end_silence(self) -> None:
-        if self.before_silence is not None:
-            self._state.rewind(self.newest, self.before_silence)
-            self.before_silence = None
+        if self.phase is Phase.SILENT:
+            self._state.rewind(self.newest, self._before_silence)
+            self.phase, self._before_silence = Phase.FOLLOWING, None
 
     def reset(self, time: int) -> None:
-        """Forget every reading after a time, for good."""
+        """Forget for good every reading after a time; with 0, after the bundle's history."""
         self._end_silence()
-        gap = self._gap_holding(time + 1)
-        if time < self.newest:
-            self._state.rewind(max(time, self.earliest), gap.checkpoint if gap else None)
-        self.jumps = [jump for jump in self.jumps if max(jump.before, jump.start) <= time]
-        self.newest, self.held, self.silent_intervals, self.stale_until = self._state.time, [], 0, 0
+        last_kept = time or self.earliest
+        gap = self._jumps.gap_holding(last_kept + 1)
+        self._state.log.remove(last_kept + 1)
+        if last_kept < self.newest:
+            self._state.rewind(last_kept, gap.checkpoint if gap else None)
+        self._jumps.forget_after(last_kept)
+        self.phase, self.newest, self.held, self.silent_intervals = Phase.FOLLOWING, self._state.time, [], 0
+
+    def save(self) -> tuple[dict[str, Any], dict[str, Doubles]]:
+        """Plain JSON values, and the checkpoints by name."""
+        jumps = self._jumps.kept
+        marks = {
+            "earliest": self.earliest,
+            "newest": self.newest,
+            "stated_unit": self.stated_unit,
+            "silent_intervals": self.silent_intervals,
+            "stale_until": self._missed_until if self.phase is Phase.CATCHING_UP else 0,
+            "witnessed": self._jumps.newest_was_witnessed,
+            "arrivals": self._arrivals.times,
+            "held": self.held,
+            "jumps": [[jump.before, jump.start, jump.displaced, jump.overlaps, jump.outage] for jump in jumps],
+        }
+        checkpoints = {f"jump_{i}": jump.checkpoint for i, jump in enumerate(jumps)} | {"silence": self._before_silence}
+        return marks, {name: array for name, array in checkpoints.items() if array is not None}
+
+    def load(self, marks: dict[str, Any], checkpoints: dict[str, Doubles]) -> None:
+        """Resume from what ``save`` gave. The checkpoints of another bundle are of no use, and are left out."""
+        self.silent_intervals, self._missed_until = marks["silent_intervals"], marks["stale_until"]
+        self._before_silence = checkpoints.get("silence")
+        if self._before_silence is not None:
+            self.phase = Phase.SILENT
+        elif self._missed_until:
+            self.phase = Phase.CATCHING_UP
+        self._arrivals.times, self._jumps.newest_was_witnessed = marks["arrivals"], marks["witnessed"]
+        self.held = [Interval(*held)._replace(lanes=tuple(held[3])) for held in marks["held"]]
+        self.held = [held for held in self.held if held.time > self.earliest]
+        self._jumps.kept = [
+            Jump(before, start, checkpoints.get(f"jump_{i}"), [Reading(*row) for row in displaced], *flags)
+            for i, (before, start, displaced, *flags) in enumerate(marks["jumps"])
+            if start > self.earliest
+        ]

@@ -42,14 +42,14 @@ def test_with_every_state_file_damaged_forecasts_flow(broker, new_box, new_clien
     client.feed(series.live(4))
     box.until_seq(5)
     box.stop()
-    for path in box.state.iterdir():
+    for path in filter(Path.is_file, box.state.rglob("*")):
         HARMS[harm](path)
-    assert sum("damaged" in fault for fault in box.start().status()["faults"]) == 3
+    assert sum("damaged" in fault for fault in box.start().status()["faults"]) == 4
     client.feed(series.live(5)[4:])
     assert client.forecast_from(CUT + 4 * STEP)["reason"] == "gap"
 
 
-def test_one_damaged_snapshot_costs_only_its_own_series(broker, new_box, new_client):
+def test_one_damaged_snapshot_costs_no_reading_and_no_other_series(broker, new_box, new_client):
     box, client = new_box(broker.url), new_client(broker)
     box.install(series.renamed(series.bundle(), "S2"))
     box.start()
@@ -61,7 +61,7 @@ def test_one_damaged_snapshot_costs_only_its_own_series(broker, new_box, new_cli
         database.execute("UPDATE snapshots SET content = zeroblob(500) WHERE series = 'S2/flow'")
     database.close()
     status = box.start().until_fault("the saved state of S2 flow")
-    assert [entry["origin"][11:16] for entry in status["series"]] == ["00:30", "23:45"]
+    assert [entry["origin"][11:16] for entry in status["series"]] == ["00:30", "00:30"]  # from its log
 
 
 def test_state_of_a_newer_format_is_left_alone(broker, new_box):

@@ -7,16 +7,20 @@ from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import SNAPSHOT_EVERY, Journal
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import BEFORE_ALL, Store
+from kerbcast.clock import DAY_S
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.snapshot import restore, take_snapshot
+from kerbcast.forecaster.record.reading_log import KEPT_DAYS, ROW
+from kerbcast.forecaster.resuming import hand_over
 from tests.support import series
+from tests.support.series import CUT
 
 
 class Started:
     """One series on a state folder, as the service would hold it."""
 
     def __init__(self, folder):
-        self.store, self.machine = Store(folder, 10**4, Faults()), series.machine()
+        self.faults = Faults()
+        self.store, self.machine = Store(folder, 10**4, self.faults), series.machine()
         self.journal = Journal(self.store, SeqMarks(folder, Faults()), Topics().output, Faults())
         assert self.journal.adopt(self.machine)
 
@@ -35,7 +39,7 @@ class Started:
 
     def swap_bundle(self):
         successor = series.machine()
-        restore(successor, take_snapshot(self.machine))
+        hand_over(self.machine, successor)
         self.journal.replace(successor)
         self.journal.commit()
 
@@ -76,3 +80,24 @@ def test_a_power_cut_neither_loses_nor_repeats_a_day_curve_that_was_waiting(tmp_
     assert second.queued() == series.feed(series.machine(), readings[:8])
     second.take(readings[8:])
     assert second.queued() == series.feed(series.machine(), readings)
+
+
+def test_the_log_is_on_disk_and_not_in_memory_and_one_damaged_day_costs_only_itself(tmp_path):
+    first, readings = Started(tmp_path), series.live(5 * 96)
+    first.take(readings)
+    first.journal.commit(everything=True)
+    assert not first.machine.log.hand_over_changes()
+    first.store._connection.execute("UPDATE readings SET content = zeroblob(99) WHERE day = ?", (CUT // DAY_S + 1,))
+    first.store.close()
+    second = Started(tmp_path)
+    assert series.logged(second.machine) == dict(readings[:96] + readings[192:])
+    assert "on 2026-02-10 were damaged" in str(second.faults.current)
+
+
+def test_the_disk_keeps_a_year_of_each_series_days(tmp_path):
+    store = Store(tmp_path, 10, Faults())
+    for name, days in (("S1/flow", KEPT_DAYS + 9), ("S2/flow", 3)):
+        store.snapshot(name, b"", dict.fromkeys(range(days), bytes(ROW.itemsize)))
+    store.commit()
+    assert sorted(store.logs.between("S1/flow", 0, 999)) == list(range(9, KEPT_DAYS + 9))
+    assert len(store.logs.between("S2/flow", 0, 999)) == 3

@@ -1,0 +1,69 @@
+"""Telling a new vehicle from another report of one that has been counted. Only digests of ids ever get here."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+WINDOW_S = 600  # an id is remembered this long after its last report
+_RECENT_IDS = 100  # these are remembered whatever their age, until the device goes quiet: a broker may send them again
+_MOST_IDS = 20_000  # twice what the busiest road has in a window
+_LONGEST_PAUSE_S = 60  # between the reports of one passing vehicle
+_LONGEST_PASSAGE_S = 180  # from its first report to its last, with a wait at a signal
+
+
+class Report(Enum):
+    """What a report with an id is."""
+
+    NEW = auto()
+    REPEAT = auto()
+    RETURN = auto()  # no vehicle stays in view so long: it is parked, or the device has given its id to another
+
+
+class _Seen(NamedTuple):
+    first: float  # by the reports' own stamps
+    last: float
+    at: float  # by the device's time when it last came, which one wrong stamp does not move
+
+
+class VehicleIds:
+    """The ids that were lately reported, the stalest first."""
+
+    def __init__(self) -> None:
+        self._seen: dict[str, _Seen] = {}
+
+    def __len__(self) -> int:
+        return len(self._seen)
+
+    def note(self, key: str, time: float, now: float, same_within_s: float) -> Report:
+        """``now`` is the device's time. After a longer pause than ``same_within_s``, a key is another vehicle's."""
+        known = self._seen.pop(key, None)
+        if known is None or time - known.last > min(same_within_s, WINDOW_S):
+            report, self._seen[key] = Report.NEW, _Seen(time, time, now)
+        elif time - known.last > _LONGEST_PAUSE_S or time - known.first > _LONGEST_PASSAGE_S:
+            report, self._seen[key] = Report.RETURN, _Seen(time, time, now)
+        else:
+            report, self._seen[key] = Report.REPEAT, _Seen(known.first, max(time, known.last), now)
+        self._expire(now, _RECENT_IDS)
+        return report
+
+    def _expire(self, now: float, spared: int) -> None:
+        while len(self._seen) > spared:
+            key, stalest = next(iter(self._seen.items()))
+            if abs(now - stalest.at) <= WINDOW_S and len(self._seen) <= _MOST_IDS:
+                return
+            del self._seen[key]
+
+    def forget(self, key: str) -> None:
+        """Its vehicle was not counted after all."""
+        self._seen.pop(key, None)
+
+    def forget_before(self, now: float) -> None:
+        """The device has gone quiet, so no id is spared for being among the latest."""
+        self._expire(now, 0)
+
+    def save(self) -> dict[str, _Seen]:
+        """As plain JSON values."""
+        return self._seen
+
+    def load(self, saved: dict[str, list[float] | float]) -> None:
+        """State version 2 had only each id's last stamp."""
+        self._seen = {key: _Seen(*(each if isinstance(each, list) else [each] * 3)) for key, each in saved.items()}

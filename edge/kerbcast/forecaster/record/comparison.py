@@ -1,0 +1,81 @@
+"""Holding a bundle against what the box has lately measured, and against the bundle that it would replace."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kerbcast.clock import DAY_S, HOUR_S, describe_duration, format_duration, format_time
+from kerbcast.forecaster.record.reading_log import UNIT_CODES, ReadingLog, Rows, on_grid
+from kerbcast.forecaster.record.state import SeriesState
+from kerbcast.forecaster.watch.causes import cause_of_ratio
+
+_RECENT_S = 7 * DAY_S
+_FEWEST_S = {"flow": 2 * HOUR_S, "speed": 4 * HOUR_S, "occupancy": 12 * HOUR_S, "travel_time": 4 * HOUR_S}
+_PLAINLY = {"flow": 1.8, "speed": 1.3, "occupancy": 3.0, "travel_time": 1.5}  # a ratio that no ordinary week has
+_FEWEST_VEHICLES = 100
+_FREE_FLOW = {"speed": 0.85, "travel_time": 0.15}  # the quantile that is compared, since jams do not move it
+_STRAY_SHARE = 0.5  # of a usual day's readings; fewer than that in a day are not the history going on
+
+
+def disagreements(fresh: SeriesState, log: ReadingLog) -> list[str]:
+    """How a bundle plainly differs from a log's last week. ``fresh`` has learned nothing beyond that bundle."""
+    rows, interval_s = log.rows(log.newest - _RECENT_S), fresh.bank.calendar.interval_s
+    if not len(rows):
+        return []
+    found, own_s = [], int(np.bincount(rows["span_s"]).argmax())
+    if own_s != interval_s:
+        lengths = format_duration(interval_s), format_duration(own_s)
+        found.append("the bundle's interval is {}, and the box's readings are of {}".format(*lengths))
+    if (ratio := _level_over_readings(fresh, rows, own_s)) is not None:
+        cause = cause_of_ratio(fresh.variable, interval_s, ratio)
+        found.append(f"the bundle reads {ratio:.3g} times the box's recent readings" + (cause and f": {cause}?"))
+    if (ahead_s := fresh.history_end - log.newest) > _RECENT_S:
+        end = format_time(fresh.history_end)
+        found.append(f"the bundle's history ends at {end}, {describe_duration(ahead_s)} after the box's last reading")
+    return found
+
+
+def unit_change(running: SeriesState, fresh: SeriesState) -> list[str]:
+    """A detector that states no unit is taken to send the bundle's, so a bundle in another will misread it."""
+    log = running.log
+    states_none = log.newest > 0 and not UNIT_CODES[log.rows(log.newest)["unit"][-1]]
+    if states_none and running.unit and fresh.unit and running.unit != fresh.unit:
+        return [f"the bundle is in {fresh.unit}, and the box's readings have been taken as {running.unit}"]
+    return []
+
+
+def _level_over_readings(fresh: SeriesState, rows: Rows, own_s: int) -> float | None:
+    """The bundle's profile over the readings of length ``own_s``; None unless that is plainly not 1."""
+    bank, variable = fresh.bank, fresh.variable
+    if not fresh.knows_a_day():
+        return None
+    own_grid = replace(bank.calendar, interval_s=own_s, phase_s=int(rows["time"][rows["span_s"] == own_s][-1] % own_s))
+    times, read = on_grid(rows, own_grid, variable, fresh.unit)
+    if len(times) * own_s < _FEWEST_S[variable]:
+        return None
+    usual = bank.weekly_profile_at(times) * (own_s / bank.calendar.interval_s if variable == "flow" else 1)
+    if variable in _FREE_FLOW:
+        theirs, ours = (float(np.quantile(values, _FREE_FLOW[variable])) for values in (usual, read))
+    else:
+        theirs, ours = float(usual.sum()), float(read.sum())
+    if ours <= 0 or (variable == "flow" and max(theirs, ours) < _FEWEST_VEHICLES):
+        return None
+    return None if 1 / _PLAINLY[variable] < theirs / ours < _PLAINLY[variable] else theirs / ours
+
+
+def is_plainly_older(fresh: SeriesState, running: SeriesState) -> bool:
+    """Whether a bundle's history ends well before the running one's. Stray stamps at the end of either do not count,
+    and nor does history from after the box's own last reading."""
+    running_end = min(_solid_end(running), running.log.newest or running.history_end)
+    return running_end - _solid_end(fresh) > _STRAY_SHARE * DAY_S
+
+
+def _solid_end(state: SeriesState) -> int:
+    """The last time in a bundle's history that ends a day with about as many readings as its days usually have."""
+    bank = state.bank
+    times, values = bank.readings_from(bank.margin)
+    times = times[~np.isnan(values) & (times <= state.history_end)]
+    if not len(times):
+        return 0
+    in_last_day = np.arange(1, len(times) + 1) - np.searchsorted(times, times - DAY_S, side="right")
+    return int(times[in_last_day >= _STRAY_SHARE * np.median(in_last_day)][-1])

@@ -1,0 +1,92 @@
+"""Has the detector's clock gone back? This is the one place that decides.
+
+Readings from behind the newest interval are held. They are either late, or the stamps that are to be followed from now
+on. Everything before the timeline, such as the vehicle counter, passes on old intervals without an opinion.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from kerbcast.clock import DAY_S
+from kerbcast.forecaster.intake.interval import Interval
+from kerbcast.forecaster.record.arrivals import Arrivals
+from kerbcast.forecaster.record.jumps import Jump, Jumps
+
+PROOFS = 3  # readings in a row that confirm a timeline
+_FAR_S = DAY_S
+_LONGEST_BACKLOG_S = 62 * DAY_S
+_MOST_HELD = 20_000
+
+
+class Verdict(Enum):
+    """What the held readings are."""
+
+    UNDECIDED = auto()
+    LATE = auto()  # they fill their gaps, and publish nothing
+    CLOCK_WENT_BACK = auto()  # the series is wound back to them
+
+
+@dataclass
+class Evidence:
+    """The readings that are held, oldest first, and what else is known."""
+
+    held: list[Interval]
+    newest: int
+    interval_s: int
+    jumps: Jumps
+    arrivals: Arrivals
+    contradicts_log: Callable[[Interval], bool]
+
+    def on_arrival(self) -> Verdict:
+        """Now that one more reading is held."""
+        hurried = self.arrivals.are_hurried(min(len(self.held), PROOFS - 1))
+        if self._shows_reversal(hurried):
+            return Verdict.CLOCK_WENT_BACK
+        return Verdict.LATE if len(self.held) >= _MOST_HELD else Verdict.UNDECIDED
+
+    def after_pause(self) -> Verdict:
+        """Now that readings have paused. A backlog would have led up to the newest interval before it stopped."""
+        if not self.arrivals.are_hurried():
+            return Verdict.UNDECIDED  # they come at the usual pace, so the next will tell
+        if not self.jumps.newest_was_witnessed and self._shows_reversal(hurried=False):
+            return Verdict.CLOCK_WENT_BACK
+        return Verdict.LATE if len(self.held) >= PROOFS else Verdict.UNDECIDED
+
+    def _shows_reversal(self, hurried: bool) -> bool:
+        gap = self.jumps.gap_holding(self.held[0].time)
+        if len(self.held) < self._proofs_needed(gap, hurried):
+            return False
+        if self.arrivals.bear_out(self.held[-1].time):
+            return True
+        too_old_for_a_backlog = gap is not None and gap.start - self.held[0].time > _LONGEST_BACKLOG_S
+        may_be_a_backlog = hurried and not too_old_for_a_backlog
+        if self._cancels_a_jump():  # a backlog can do so by chance, but it lies in a gap and ends where that does
+            return gap is None or not (may_be_a_backlog or self.held[-1].time + self.interval_s == gap.start)
+        return not self._leads_up_to(gap) and not may_be_a_backlog
+
+    def _proofs_needed(self, gap: Jump | None, hurried: bool) -> int:
+        if gap and self._is_far_and_unproven(gap):
+            return 1
+        # After a small jump the true stamps catch up before there can be a third.
+        has_caught_up = self.held[-1].time == self.newest
+        undoes_small_jump = has_caught_up and not hurried and self._cancels_a_jump()
+        return PROOFS - 1 if undoes_small_jump and self.contradicts_log(self.held[-1]) else PROOFS
+
+    def _is_far_and_unproven(self, gap: Jump) -> bool:
+        """Whether only a few readings from far ahead stand against the held ones."""
+        is_far = gap.start - self.held[0].time > _FAR_S
+        is_young = self.newest - gap.start <= PROOFS * self.interval_s
+        return is_far and is_young and not self.jumps.newest_was_witnessed
+
+    def _cancels_a_jump(self) -> bool:
+        # A running total's first rise is shared with the interval that had the wrong stamp, which so comes first.
+        firsts = self.held[:1] if self.held[0].whole else self.held[:2]
+        return any(self.jumps.cancelled_by(self.newest, first.time) for first in firsts)
+
+    def _leads_up_to(self, gap: Jump | None) -> bool:
+        """Whether the held readings have reached what is already there, as late ones do, and have not run on."""
+        following = self.held[-1].time + self.interval_s
+        if gap is None:
+            return following > self.newest
+        return gap.start <= following < gap.start + PROOFS * self.interval_s
