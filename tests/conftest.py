@@ -15,6 +15,7 @@ os.environ.pop("KERBCAST_DEBUG", None)
 from benchmarks import mosquitto  # noqa: E402
 from tests.support import series  # noqa: E402
 from tests.support.box import Box, Client, EmbeddedBroker  # noqa: E402
+from tests.support.office import Office  # noqa: E402
 from tests.support.once import locked  # noqa: E402
 
 # tests/released is never edited, and knows the support package by its first name.
@@ -87,3 +88,8 @@ def new_client(closing):
 @pytest.fixture
 def new_box(tmp_path, closing, ahead):
     return lambda url, *settings, name="box": closing(Box(tmp_path / name, url, "\n".join(settings), dict(ahead)))
+
+
+@pytest.fixture
+def office(tmp_path, real_broker, new_client):
+    return Office(tmp_path, real_broker, new_client(real_broker))

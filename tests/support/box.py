@@ -5,12 +5,15 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import paho.mqtt.client as paho
 
+from kerbcast.box.config.settings import read_config
 from kerbcast.box.local_socket import fetch_status
+from kerbcast.box.service import Service
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
@@ -161,3 +164,16 @@ class Box:
             self.process.terminate()
             assert self.process.wait(30) == 0, self.log
             assert "Traceback" not in self.log
+
+
+@contextmanager
+def in_process(box, clock=time.monotonic):
+    """The box's service on a thread of this process, where a test can give it a clock or plant a defect."""
+    service = Service(read_config(box.config, {}), clock)
+    thread = threading.Thread(target=service.run)
+    thread.start()
+    try:
+        yield service
+    finally:
+        service.inbox.signal(signal.SIGTERM)
+        thread.join()

@@ -87,11 +87,17 @@ class Service:
         self._readings = Readings(config, journal, self._refusals, self._clock)
         folder, installed = config.state / "downloads", self._served.installed
         self._updates = UpdateReceiver(
-            config.box, folder, journal, installed, self._refusals, self._store.post, self._load_bundles
+            config.box, folder, journal, installed, self._refusals, self._store.post, self._order_obeyed
         )
         self._updates.topics, self._updates.keys = self._brokers.topics, config.trusted_keys
         self._series_changed(new)
         self._updates.resume()
+
+    def _order_obeyed(self, series: SeriesId, added_or_removed: bool) -> None:
+        if added_or_removed:
+            self._load_bundles()
+        else:
+            self._readings.series_changed()
 
     def _load_bundles(self) -> None:
         try:
@@ -143,6 +149,8 @@ class Service:
             self._seq_check.advance(now)
             if journal.has_deferred_work and not items:
                 journal.do_deferred_work()
+            if journal.failed:
+                self._served.start_failed_again()
             journal.commit()
             for item in items:
                 if isinstance(item, Received):
@@ -262,7 +270,7 @@ class Service:
             "warnings": brokers.warnings,
             "former_names": self._remembered.identity.former_names,
             "outbox": {"depth": self._store.depth, "dropped": self._store.dropped, "limit": self._config.max_messages},
-            "downloads": len(self._updates.downloads),
+            "downloads": self._updates.waiting,
             "refused": self._refused(),
             "ignored": dict(+readings.ignored),
             "last_refusal": self._refusals.last or None,

@@ -1,18 +1,38 @@
+import hashlib
 import json
 import os
+import re
 import socket
-import threading
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
-from kerbcast.box.config.settings import read_config
-from kerbcast.box.service import Service
+from kerbcast.box.local_socket import fetch_status
 from kerbcast.bundle import read_bundle
 from kerbcast.forecaster.intake.reading import MAX_PAYLOAD_BYTES
+from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from tests.support import series
-from tests.support.box import READING, EmbeddedBroker, wait_for
+from tests.support.box import READING, EmbeddedBroker, in_process, wait_for
 from tests.support.command import kerbcast
 from tests.support.series import CUT, STEP
+
+IMPOSTOR = """
+import os, select, socket, sys
+os.setuid(65534)
+sockets = [socket.socket(socket.AF_UNIX) for _ in sys.argv[1:]]
+for each, name in zip(sockets, sys.argv[1:]):
+    each.bind("\\0" + name)
+    each.listen()
+print("listening", flush=True)
+while True:
+    with select.select(sockets, [], [])[0][0].accept()[0] as connection:
+        try:
+            connection.sendall(b'{"box": "impostor", "series": []}')
+        except OSError:
+            pass
+"""
 
 
 @pytest.mark.parametrize("protocol", ["auto", "3.1.1"])
@@ -138,10 +158,7 @@ def test_systemd_hears_ready_and_the_watchdog_with_no_broker(new_box):
 
 def test_a_silent_detector_gets_degraded_forecasts_and_a_stall_releases_no_flood(broker, new_box, new_client):
     box, client, now = new_box(broker.url), new_client(broker), [0.0]
-    service = Service(read_config(box.config, {}), lambda: now[0])
-    thread = threading.Thread(target=service.run)
-    thread.start()
-    try:
+    with in_process(box, lambda: now[0]):
         wait_for(lambda: client.of_kind("status"))
         client.feed(series.live(2))
         client.forecast_from(CUT + STEP)
@@ -159,6 +176,53 @@ def test_a_silent_detector_gets_degraded_forecasts_and_a_stall_releases_no_flood
         undisturbed = series.of_kind(series.feed(series.machine(), series.live(3)), "forecast")[-1]
         assert client.forecast_from(CUT + 2 * STEP)["forecasts"] == undisturbed["forecasts"]
         assert client.forecast_from(CUT + 2 * STEP)["reason"] == "backfill"  # by the box's reckoning it is days old
-    finally:
-        service.inbox.signal(15)
-        thread.join()
+
+
+@pytest.mark.parametrize("method", ["take", "silence", "prepare_a_little", "write_day"])
+def test_one_series_exception_stops_no_other_and_it_starts_again_from_its_log(
+    broker, new_box, new_client, monkeypatch, method
+):
+    box, client, now, readings = new_box(broker.url), new_client(broker), [0.0], series.live(12)
+    box.install(series.renamed(series.bundle(), "S2"))
+    sound, failures = getattr(SeriesForecaster, method), [ZeroDivisionError("planted")]
+
+    def defective(self, *arguments):
+        if self.series.station == "S1" and self.time >= readings[3][0] and failures:
+            raise failures.pop()
+        return sound(self, *arguments)
+
+    def feed_both(chosen):
+        for station in ("S1", "S2"):
+            client.feed(chosen, f"kerbcast/v1/stations/{station}/reading")
+        wait_for(lambda: any(m.get("observed") == chosen[-1][1] for m in client.messages("S2")[-3:]))
+
+    monkeypatch.setattr(SeriesForecaster, method, defective)
+    with in_process(box, lambda: now[0]):
+        wait_for(lambda: client.of_kind("status"))
+        feed_both(readings[:6])
+        now[0] = STEP + 121
+        wait_for(lambda: client.messages("S2")[-1].get("reason") == "silent")
+        feed_both(readings[6:])
+        assert client.forecast_from(readings[-1][0]) and not failures
+        wait_for(lambda: "S1 flow met an internal error" in str(fetch_status(box.state)["faults"]))
+        exported = kerbcast("export", "S1", "--state", box.state).out.splitlines()[1:]
+    series.check_contract(client.messages())
+    assert len(exported) == 12 - (method == "take")
+
+
+@pytest.mark.skipif(sys.platform != "linux" or os.geteuid() != 0, reason="only root can become another user")
+def test_another_user_can_neither_take_the_local_socket_s_name_nor_answer_on_it(broker, new_box):
+    box = new_box(broker.url).start()
+    pattern = rf" @(kerbcast-{hashlib.sha256(bytes(box.state.resolve())).hexdigest()[:24]}\S*)"
+    used = set(re.findall(pattern, Path("/proc/net/unix").read_text()))
+    box.stop()
+    names = [*used, *(name.partition(".")[0] for name in used)]
+    with subprocess.Popen([sys.executable, "-c", IMPOSTOR, *names], stdout=subprocess.PIPE) as impostor:
+        try:
+            assert len(used) == 2 and impostor.stdout.readline() == b"listening\n"
+            assert "no service is running" in kerbcast("status", "--state", box.state).err
+            assert kerbcast("export", "--state", box.state).out == "time,station,variable,value\n"
+            box.start()
+            assert {fetch_status(box.state)["box"] for _ in range(10)} == {"box"}
+        finally:
+            impostor.kill()

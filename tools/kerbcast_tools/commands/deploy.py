@@ -52,8 +52,8 @@ def run(arguments: argparse.Namespace) -> int:
     }
     if problems or not files:
         raise KerbcastError(f"{problems[0] if problems else 'no bundle was found'}; nothing was sent")
-    with Session(endpoint, [topics.status(None), topics.answer(None, None)]) as session:
-        deployment = deploy.Deployment(session, topics, sign)
+    with Session(endpoint, [topics.status(None)]) as session:
+        deployment, orders = deploy.Deployment(session, topics, sign), []
         for series, path in files.items():
             boxes = arguments.box or deployment.boxes_serving(series)
             if not boxes:
@@ -61,9 +61,11 @@ def run(arguments: argparse.Namespace) -> int:
                     deploy.Delivery("-", series, deploy.UNSENT, "no box's status lists it; name one with --box")
                 )
             content = bundle_bytes(path) if action in (INSTALL, ADD) else b""
-            for box in boxes:
-                deployment.send(Order(action, box, series, 0, content, time=until))
+            orders += [Order(action, box, series, 0, content, time=until) for box in boxes]
+        deployment.send(orders)
         deployment.wait(arguments.wait)
     for delivery in deployment.deliveries:
         print(printable(f"{delivery.box}: {delivery.series}: {delivery.outcome} ({delivery.detail})"))
+        for warning in delivery.warnings:
+            print(printable(f"  warning: {warning}"))
     return 0 if all(delivery.outcome in (deploy.ACCEPTED, deploy.QUEUED) for delivery in deployment.deliveries) else 1

@@ -1,8 +1,9 @@
 """Sending signed orders to boxes, and gathering their answers."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,23 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from kerbcast.box.mqtt.topics import Topics
-from kerbcast.box.updates.orders import MAX_PIECES, PIECE_BYTES, Order, piece_digest, request_id, seal
+from kerbcast.box.updates.orders import (
+    MAX_PIECES,
+    MAX_QUEUED,
+    PIECE_BYTES,
+    QUEUE_VERSION,
+    RESET,
+    ROLLBACK,
+    Order,
+    join_queue,
+    piece_digest,
+    request_id,
+    seal,
+)
 from kerbcast.errors import KerbcastError
 from kerbcast.series import SeriesId
-from kerbcast_tools.remote.session import Session
+from kerbcast_tools.remote.outstanding import Outstanding
+from kerbcast_tools.remote.session import Session, json_object
 
 ACCEPTED, REFUSED, QUEUED, SILENT, UNSENT = "accepted", "refused", "queued", "no answer", "not sent"
 _ORDER_BYTES = 1000  # besides its bundle, at most
@@ -29,6 +43,7 @@ class Delivery:
     series: SeriesId
     outcome: str
     detail: str = ""
+    warnings: list[str] = field(default_factory=list)  # from the box
 
 
 def load_signer(path: Path) -> Callable[[bytes], bytes]:
@@ -48,29 +63,56 @@ class Deployment:
         self._session, self._topics, self._sign = session, topics, sign
         self._statuses: dict[str, dict[str, Any]] = {}
         self._spellings: dict[str, Topics] = {}  # how each box spells its own name in topics
-        self._awaited: dict[str, Delivery] = {}
+        self._awaited: dict[str, tuple[Order, Delivery]] = {}  # by request
+        self._outstanding: dict[str, Outstanding] = defaultdict(Outstanding)  # by the topic of the orders
+        self._order_topics: dict[str, str] = {}  # by the topic of their answers
+        self._outranked: list[tuple[Order, Delivery]] = []  # refused for a serial that has only now become known
         self.deliveries: list[Delivery] = []
-        deadline = time.monotonic() + _DISCOVERY_S  # retained statuses come in a burst, with nothing to mark its end
+        self._take_retained()
+
+    def _take_retained(self) -> None:
+        """Retained messages come in a burst, with nothing to mark its end."""
+        deadline = time.monotonic() + _DISCOVERY_S
         while self._listen(_QUIET_S) and time.monotonic() < deadline:
             pass
 
+    def _topics_of(self, box: str) -> Topics:
+        return self._spellings.get(box, self._topics)
+
     def _listen(self, wait_s: float) -> bool:
-        """Take one status or answer, if one comes in time."""
-        if (found := self._session.receive(wait_s)) is None:
+        """Take one status, order or answer, if one comes in time."""
+        if (event := self._session.receive_any(wait_s)) is None:
             return False
-        topic, message = found
-        box = str(message.get("box"))
-        spellings = (self._topics, replace(self._topics, plain_dots=True))
-        if topics := next((each for each in spellings if each.status(box) == topic), None):
-            if box not in self._statuses or self._spellings[box] == topics or message.get("online"):
-                self._statuses[box], self._spellings[box] = self._statuses.get(box, {}) | message, topics
-        elif (delivery := self._awaited.get(str(message.get("request")))) and topic == self._spellings.get(
-            delivery.box, self._topics
-        ).answer(delivery.box, delivery.series):
-            del self._awaited[message["request"]]
-            delivery.outcome = ACCEPTED if message.get("accepted") is True else REFUSED
-            delivery.detail = str(message.get("reason") or f"runs {message.get('bundle') or 'nothing for it'}")
+        if event.topic in self._outstanding:
+            if event.retained:  # and not this deployment's own, on its way to the box
+                self._outstanding[event.topic].take_orders(event.payload)
+        elif (message := json_object(event.payload)) and event.topic in self._order_topics:
+            self._take_answer(self._order_topics[event.topic], message)
+        elif message:
+            self._take_status(event.topic, message)
         return True
+
+    def _take_status(self, topic: str, status: dict[str, Any]) -> None:
+        box = str(status.get("box"))
+        spellings = (self._topics, replace(self._topics, plain_dots=True))
+        topics = next((each for each in spellings if each.status(box) == topic), None)
+        if topics and (box not in self._statuses or self._spellings[box] == topics or status.get("online")):
+            self._statuses[box], self._spellings[box] = self._statuses.get(box, {}) | status, topics
+
+    def _take_answer(self, order_topic: str, answer: dict[str, Any]) -> None:
+        outstanding, request = self._outstanding[order_topic], str(answer.get("request"))
+        outstanding.take_answer(answer)
+        if request not in self._awaited:
+            return
+        order, delivery = self._awaited[request]
+        if self._topics_of(order.box).update(order.box, order.series) != order_topic:
+            return
+        del self._awaited[request]
+        delivery.outcome = ACCEPTED if answer.get("accepted") is True else REFUSED
+        delivery.detail = str(answer.get("reason") or f"runs {answer.get('bundle') or 'nothing for it'}")
+        delivery.warnings = list(map(str, warnings)) if isinstance(warnings := answer.get("warnings"), list) else []
+        if delivery.outcome == REFUSED and outstanding.obeyed_serial >= order.serial:
+            self._outranked.append((order, delivery))
 
     def boxes_serving(self, series: SeriesId) -> list[str]:
         def serves(status: dict[str, Any]) -> bool:
@@ -86,34 +128,51 @@ class Deployment:
             if serves(status) and (status.get("online") or box not in gone)
         )
 
-    def send(self, order: Order) -> None:
-        """Retained, so that a box that is offline gets it when it returns."""
-        status, limits = self._statuses.get(order.box, {}), self._session.up.limits
-        delivery = Delivery(order.box, order.series, QUEUED, "the box is offline, and gets it when it returns")
-        if (online := status.get("online")) is not False:
-            delivery.outcome = SILENT
-            delivery.detail = "the order stays with the broker" if online else "the broker has no status from this box"
-        self.deliveries.append(delivery)
-        messages = self._messages(order._replace(serial=time.time_ns() // 1000), status)
-        self._awaited[request := request_id(messages[-1][1])] = delivery
+    def send(self, orders: list[Order]) -> None:
+        """Retained, so that a box that is offline gets them when it returns, behind any that still wait for it."""
+        for order in orders:
+            topics = self._topics_of(order.box)
+            self._order_topics[topics.answer(order.box, order.series)] = topic = topics.update(order.box, order.series)
+            self._outstanding[topic] = Outstanding()
+        if orders:
+            self._session.subscribe([*self._order_topics, *self._outstanding])
+            self._take_retained()
+        for order in orders:
+            self.deliveries.append(delivery := Delivery(order.box, order.series, SILENT))
+            self._send_one(order, delivery)
+
+    def _send_one(self, order: Order, delivery: Delivery) -> None:
+        status, topic = self._statuses.get(order.box, {}), self._topics_of(order.box).update(order.box, order.series)
+        outstanding = self._outstanding[topic]
+        waiting, takes_queue = outstanding.waiting, _update_format(status) >= QUEUE_VERSION
+        delivery.outcome, delivery.detail = _outlook(order, status, len(waiting), takes_queue)
+        if delivery.outcome == UNSENT:
+            return
+        ahead = waiting if takes_queue else {}
+        first_piece = max((each.piece_numbers.stop for each in ahead.values()), default=0)
+        order = order._replace(serial=outstanding.next_serial(), first_piece=first_piece if order.bundle else 0)
+        pieces, signed = self._pieces_and_payload(order, status)
+        self._awaited[request := request_id(signed)] = order, delivery
+        queue = topic, join_queue([*ahead, signed])
         # A box that finds the order finds its pieces. But where nothing is retained, it must know the order first.
-        for topic, payload in messages if limits.retain else messages[::-1]:
-            if refusal := self._publish(topic, payload):
+        for message in [*pieces, queue] if self._session.up.limits.retain else [queue, *pieces]:
+            if refusal := self._publish(*message):
                 self._awaited.pop(request, None)
                 delivery.outcome, delivery.detail = UNSENT, refusal
                 return
 
-    def _messages(self, order: Order, status: dict[str, Any]) -> list[tuple[str, bytes]]:
-        """Topics and payloads, the order's last. A box gets pieces if its status says that it takes them."""
-        topics, room = self._spellings.get(order.box, self._topics), self._session.up.limits.room
-        topic = topics.update(order.box, order.series)
-        size = max(min(PIECE_BYTES, room(topics.piece(order.box, order.series, MAX_PIECES))), 1)
-        takes_pieces = "update_format" in status if status else len(order.bundle) > room(topic) - _ORDER_BYTES
+    def _pieces_and_payload(self, order: Order, status: dict[str, Any]) -> tuple[list[tuple[str, bytes]], bytes]:
+        """Each piece with its topic, and the signed order. A box gets pieces if its status says that it takes them."""
+        topics, room = self._topics_of(order.box), self._session.up.limits.room
+        fits_whole = len(order.bundle) <= room(topics.update(order.box, order.series)) - _ORDER_BYTES
+        takes_pieces = "update_format" in status if status else not fits_whole
         if not (order.bundle and takes_pieces):
-            return [(topic, seal(order, self._sign))]
+            return [], seal(order, self._sign)
+        size = max(min(PIECE_BYTES, room(topics.piece(order.box, order.series, MAX_QUEUED * MAX_PIECES))), 1)
         pieces = [order.bundle[first : first + size] for first in range(0, len(order.bundle), size)]
-        signed = seal(order._replace(bundle=b"", pieces=tuple(map(piece_digest, pieces))), self._sign)
-        return [*((topics.piece(order.box, order.series, i), piece) for i, piece in enumerate(pieces)), (topic, signed)]
+        order = order._replace(bundle=b"", pieces=tuple(map(piece_digest, pieces)))
+        names = [topics.piece(order.box, order.series, number) for number in order.piece_numbers]
+        return list(zip(names, pieces, strict=True)), seal(order, self._sign)
 
     def _publish(self, topic: str, payload: bytes) -> str:
         """Returns why it failed, if it did."""
@@ -130,6 +189,36 @@ class Deployment:
         return refusal and f"the broker did not take it: {refusal}"
 
     def wait(self, seconds: float) -> None:
+        """For the answers of the boxes that are online. An order whose serial was too low is signed again, once."""
         deadline = time.monotonic() + seconds
-        while any(delivery.outcome == SILENT for delivery in self._awaited.values()) and time.monotonic() < deadline:
+        self._wait_until(deadline)
+        for order, delivery in list(self._outranked):
+            self._send_one(order, delivery)
+        self._wait_until(deadline)
+
+    def _wait_until(self, deadline: float) -> None:
+        while any(each.outcome == SILENT for _, each in self._awaited.values()) and time.monotonic() < deadline:
             self._listen(0.2)
+
+
+def _update_format(status: dict[str, Any]) -> int:
+    return found if isinstance(found := status.get("update_format"), int) else 1
+
+
+def _outlook(order: Order, status: dict[str, Any], waiting: int, takes_queue: bool) -> tuple[str, str]:
+    """An order's outcome and detail until the box answers, given how many unanswered orders are ahead of it."""
+    online = status.get("online")
+    outcome = QUEUED if online is False else SILENT
+    if online is False:
+        detail = "the box is offline, and gets it when it returns"
+    else:
+        detail = "the order stays with the broker" if online else "the broker has no status from this box"
+    if not waiting:
+        return outcome, detail
+    if takes_queue and waiting >= MAX_QUEUED:
+        return UNSENT, f"{waiting} orders already wait for this box, which is the limit"
+    if takes_queue:
+        return outcome, f"{detail}, after {waiting} earlier {'order' if waiting == 1 else 'orders'}"
+    if order.action in (RESET, ROLLBACK) and not online:
+        return UNSENT, "it would cancel an order that still waits, as this box's release keeps only one; send it later"
+    return outcome, f"{detail}; it replaces an order that was still waiting"

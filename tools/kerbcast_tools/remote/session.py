@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from kerbcast.box.mqtt.connection import Connection, Subscription
+from kerbcast.box.mqtt.connection import Connection, Subscription, subscribe
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.events import Answered, Down, Event, Received, Up
 from kerbcast.errors import KerbcastError
@@ -46,8 +46,20 @@ class Session:
         self.answers.pop(mid, None)
         return mid
 
+    def subscribe(self, topics: Sequence[str]) -> None:
+        """To further topics, for as long as this connection lasts."""
+        subscribe(self.up.client, [Subscription(topic) for topic in topics])
+
     def receive(self, wait_s: float) -> tuple[str, dict[str, Any]] | None:
         """The next JSON object and its topic; None if none came in time, or the broker answered a publish."""
+        deadline = time.monotonic() + wait_s
+        while event := self.receive_any(deadline - time.monotonic()):
+            if message := json_object(event.payload):
+                return event.topic, message
+        return None
+
+    def receive_any(self, wait_s: float) -> Received | None:
+        """As ``receive``, whatever the message holds."""
         deadline = time.monotonic() + wait_s
         while True:
             try:
@@ -63,11 +75,12 @@ class Session:
                 self.up, self.trouble = event, ""
             elif isinstance(event, Down):
                 self.trouble = event.error
-            elif isinstance(event, Received) and (message := _object(event.payload)):
-                return event.topic, message
+            else:
+                return event
 
 
-def _object(payload: bytes) -> dict[str, Any] | None:
+def json_object(payload: bytes) -> dict[str, Any] | None:
+    """None if the payload is anything else."""
     try:
         found = json.loads(payload)
     except (ValueError, RecursionError):

@@ -1,141 +1,185 @@
-"""Which bundle each series runs: the one in the folder, or one that was deployed over it."""
+"""Which bundle each series runs. The latest decision stands: an order, or a change to its file in the bundle folder."""
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from kerbcast.box.bundle_folder import scan_bundles
 from kerbcast.box.faults import Faults
 from kerbcast.box.state.side_files import read_side_file, write_side_file
+from kerbcast.box.updates.kept_bundles import KeptBundles
 from kerbcast.box.updates.orders import ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
 from kerbcast.errors import BundleError, KerbcastError
-from kerbcast.files import write_atomically
+from kerbcast.forecaster.record.comparison import disagreements, is_plainly_older, unit_change
+from kerbcast.forecaster.resuming import hand_over
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.forecaster.snapshot import restore, take_snapshot
 from kerbcast.series import SeriesId
 
-FOLDER, REMOVED = "folder", "removed"
+REMOVED = "removed"
+_FOLDER = "folder"  # state versions 1 and 2 wrote this in place of the id of the folder's bundle
 
 
 @dataclass(frozen=True)
 class Installation:
-    """One series' entry in ``releases.json``: the bundle that it runs, and the one to roll back to."""
+    """One series' entry in ``releases.json``."""
 
     serial: int = 0  # of the last order obeyed
-    current: str = FOLDER  # or REMOVED, or a deployed bundle's id
-    previous: str = ""
-    over: str = ""  # the folder's bundle at the time; a different one there is a newer decision, and wins
+    current: str = REMOVED  # or the id of the bundle that it runs
+    previous: str = ""  # the id of the one to roll back to
+    over: str = ""  # the id of the folder's bundle when it was last seen; empty if an order added the series
+    file: str = ""  # the name of that bundle's file
 
 
 def _is_installation(entry: dict[str, object]) -> bool:
-    serial, *ids = asdict(Installation(**entry)).values()  # type: ignore[arg-type]
-    return isinstance(serial, int) and all(isinstance(name, str) and (name.isalnum() or not name) for name in ids)
+    serial, *ids, file = asdict(Installation(**entry)).values()  # type: ignore[arg-type]
+    are_ids = all(isinstance(name, str) and (name.isalnum() or not name) for name in ids)
+    return isinstance(serial, int) and are_ids and isinstance(file, str)
+
+
+def _with_ids(entry: Installation) -> Installation:
+    current, previous = (entry.over if name == _FOLDER else name for name in (entry.current, entry.previous))
+    return replace(entry, current=current or REMOVED, previous=previous)
+
+
+class Obeyed(NamedTuple):
+    """What an order has led to."""
+
+    forecaster: SeriesForecaster | None  # that is to run now
+    warnings: list[str]  # how its bundle disagrees with the box's own readings
+
+
+def warnings_about(successor: SeriesForecaster, running: SeriesForecaster) -> list[str]:
+    """How a bundle plainly disagrees with the readings of the series that it is about to take over."""
+    return disagreements(successor.learned, running.log) + unit_change(running.learned, successor.learned)
 
 
 class InstalledBundles:
     """Chooses each series' bundle from the folder and the deployed ones, and carries out orders to change it."""
 
     def __init__(self, bundles: Path, state: Path, faults: Faults) -> None:
-        self.folder, self._kept, self._path, self._faults = bundles, state / "bundles", state / "releases.json", faults
-        self._installed = {
-            key: Installation(**entry) for key, entry in read_side_file(self._path, _is_installation, faults).items()
-        }
-        self._in_folder: dict[SeriesId, tuple[str, str]] = {}  # id and file
+        self.folder, self._path, self._faults = bundles, state / "releases.json", faults
+        self._kept = KeptBundles(state / "bundles")
+        saved = read_side_file(self._path, _is_installation, faults)
+        self._saved = {path: _with_ids(Installation(**entry)) for path, entry in saved.items()}
+        self._entries = dict(self._saved)
+
+    def _entry(self, series: SeriesId) -> Installation:
+        return self._entries.get(series.path, Installation())
+
+    def _file_of(self, series: SeriesId) -> Path:
+        return self.folder if self.folder.is_file() else self.folder / (self._entry(series).file or series.file_name)
 
     def survey(self, running: dict[SeriesId, SeriesForecaster]) -> dict[SeriesId, SeriesForecaster]:
-        """What should run now. A forecaster that runs the right bundle is kept, as is one whose file has gone bad."""
-        problems: list[str] = []
-        chosen, before, self._in_folder = {}, self._in_folder, {}
-        try:
-            for bundle in scan_bundles(self.folder, problems):
-                series = bundle.task.series
-                self._in_folder[series] = bundle.id, bundle.name
-                chosen[series] = self._choose(series, bundle, running.get(series), problems)
-        except KerbcastError:
-            self._in_folder = before
-            raise
-        for series, (_, file) in before.items():
-            if chosen.get(series) is None and series in running and Path(file).is_file():
-                self._in_folder.setdefault(series, before[series])
-                chosen[series] = None if self._installation(series).current == REMOVED else running[series]
-        for path, installation in self._installed.items():
+        """What should run now. A forecaster that runs the right bundle is kept."""
+        chosen, sound_files, problems = {}, set(), list[str]()
+        for bundle in scan_bundles(self.folder, problems):
+            series = bundle.task.series
+            sound_files.add(Path(bundle.name))
+            chosen[series] = self._choose_beside(bundle, running.get(series), problems)
+        for path, entry in self._entries.items():
             station, _, variable = path.partition("/")
-            if not installation.over and (series := SeriesId(unquote(station), variable)) not in chosen:
-                chosen[series] = self._choose(series, None, running.get(series), problems)  # added by an order
+            file = self._file_of(series := SeriesId(unquote(station), variable))
+            was_added_by_order, has_damaged_file = not entry.over, file.exists() and file not in sound_files
+            if series not in chosen and (was_added_by_order or has_damaged_file):
+                chosen[series] = self._first_sound(series, running.get(series), problems)
         self._faults.replace_all("bundle", [f"refused {problem}" for problem in problems])
+        with suppress(OSError):  # the store reports a disk in trouble
+            self._save(self._entries)
         return {series: forecaster for series, forecaster in chosen.items() if forecaster}
 
-    def _choose(
-        self, series: SeriesId, in_folder: Bundle | None, running: SeriesForecaster | None, problems: list[str]
+    def _choose_beside(
+        self, in_folder: Bundle, running: SeriesForecaster | None, problems: list[str]
     ) -> SeriesForecaster | None:
-        """The first that is sound of the current bundle, the previous one and the folder's."""
-        installation = self._installation(series)
-        for name in dict.fromkeys(filter(None, (installation.current, installation.previous, FOLDER))):
+        """The folder's bundle if it is new there and passes its checks, and otherwise what was decided before."""
+        series, chosen = in_folder.task.series, None
+        entry = replace(self._entry(series), file=Path(in_folder.name).name)
+        try:
+            if in_folder.id != entry.over or in_folder.id == entry.current:
+                chosen = running if running and running.bundle_id == in_folder.id else SeriesForecaster(in_folder)
+                entry = replace(_moved_on(entry, in_folder.id), over=in_folder.id)
+        except BundleError as error:
+            problems.append(str(error))
+        self._entries[series.path] = entry
+        if in_folder.id in (entry.current, entry.previous):
+            self._kept.keep_copy_of(in_folder)
+        return chosen or self._first_sound(series, running, problems)
+
+    def _first_sound(
+        self, series: SeriesId, running: SeriesForecaster | None, problems: list[str]
+    ) -> SeriesForecaster | None:
+        """Of the current bundle, the previous one and the folder's."""
+        entry = self._entry(series)
+        if entry.current == REMOVED:
+            return None
+        for bundle_id in dict.fromkeys(filter(None, (entry.current, entry.previous, entry.over))):
+            if running and running.bundle_id == bundle_id:
+                return running
             try:
-                wanted = in_folder if name == FOLDER else None if name == REMOVED else self._load(series, name)
-                if wanted is None:
-                    return None
-                return running if running and running.bundle_id == wanted.id else SeriesForecaster(wanted)
+                return SeriesForecaster(self._load(series, bundle_id))
             except BundleError as error:
                 problems.append(str(error))
-                if name == FOLDER:
-                    break
         return None
 
-    def _installation(self, series: SeriesId) -> Installation:
-        folder_id = self._in_folder.get(series, ("",))[0]
-        saved = self._installed.get(series.path, Installation(over=folder_id))
-        if saved.over == folder_id:
-            return saved
-        return Installation(
-            saved.serial, FOLDER, "" if saved.current in (FOLDER, REMOVED) else saved.current, folder_id
-        )
+    def _in_folder(self, series: SeriesId) -> Bundle | None:
+        """What the series' file holds now, which need not be what it held at the last survey."""
+        with suppress(BundleError):
+            if (bundle := load_bundle(self._file_of(series))).task.series == series:
+                return bundle
+        return None
 
-    def _load(self, series: SeriesId, name: str) -> Bundle:
-        bundle = load_bundle(self._in_folder[series][1] if name == FOLDER else self._kept / f"{name}.kcb")
+    def _load(self, series: SeriesId, bundle_id: str) -> Bundle:
+        try:
+            bundle = self._kept.load(bundle_id)
+        except BundleError:
+            if (in_folder := self._in_folder(series)) and in_folder.id == bundle_id:
+                return in_folder
+            raise
         if bundle.task.series != series:
             raise BundleError(f"{bundle.name}: is for {bundle.task.series}, not {series}")
         return bundle
 
-    def is_done(self, order: Order) -> bool:
-        """A retained order comes again with each new session."""
-        return order.serial == self._installed.get(order.series.path, Installation()).serial != 0
+    def fresh_copy(self, forecaster: SeriesForecaster) -> SeriesForecaster:
+        """A new forecaster on the same bundle."""
+        return SeriesForecaster(self._load(forecaster.series, forecaster.bundle_id))
 
-    def check_serial(self, order: Order, under_way: int = 0) -> None:
-        if order.serial <= max(self._installation(order.series).serial, under_way):
-            raise BundleError("the order is older than one already obeyed, so it may be a replay")
+    def last_serial(self, path: str) -> int:
+        """Of the last order that was obeyed for the series with this path."""
+        return self._entries.get(path, Installation()).serial
 
-    def obey(self, order: Order, running: SeriesForecaster | None) -> SeriesForecaster | None:
-        """The checked successor, with the running forecaster's newer readings. One rename makes the change last."""
-        series, now = order.series, self._installation(order.series)
-        self.check_serial(order)
+    def obey(self, order: Order, running: SeriesForecaster | None) -> Obeyed:
+        """The successor is checked, and has the running forecaster's log. One rename makes the change last."""
+        series, entry = order.series, replace(self._entry(order.series), serial=order.serial)
+        if order.action == RESET:
+            self._record(series, entry)
+            return Obeyed(running, [])
+        if in_folder := self._in_folder(series):  # a file that was copied there before this order must not undo it
+            entry = replace(entry, over=in_folder.id)
         if order.action == REMOVE:
-            self._save(series, Installation(order.serial, REMOVED, "", now.over), b"")
-            return None
-        bundle = None if order.action == RESET else self._bundle_of(order, now)
-        if bundle is None or (running and bundle.id == running.bundle_id):
-            self._save(series, replace(now, serial=order.serial), b"")
-            return running
-        successor = SeriesForecaster(bundle)
-        if running:
-            if order.action != ROLLBACK and successor.timeline.earliest < running.timeline.earliest:
+            self._record(series, replace(entry, current=REMOVED, previous=""))
+            return Obeyed(None, [])
+        bundle, successor, warnings = self._bundle_of(order, entry), running, []
+        if not running or bundle.id != running.bundle_id:
+            successor = SeriesForecaster(bundle)
+        if running and successor and successor is not running:
+            if order.action != ROLLBACK and is_plainly_older(successor.learned, running.learned):
                 raise BundleError("the bundle's history ends before the running one's; use --rollback to go back")
-            restore(successor, take_snapshot(running))
+            warnings = warnings_about(successor, running)
+            hand_over(running, successor)
         if order.action == ROLLBACK:  # what is rolled back is not kept, so that no later rollback returns to it
-            self._save(series, Installation(order.serial, now.previous, "", now.over), b"")
+            self._record(series, replace(entry, current=bundle.id, previous=""))
         else:
-            self._save(
-                series, Installation(order.serial, bundle.id, now.current if running else "", now.over), order.bundle
-            )
-        return successor
+            entry = replace(entry, current=running.bundle_id if running else REMOVED)
+            self._record(series, _moved_on(entry, bundle.id), order.bundle)
+        return Obeyed(successor, warnings)
 
-    def _bundle_of(self, order: Order, now: Installation) -> Bundle:
+    def _bundle_of(self, order: Order, entry: Installation) -> Bundle:
         if order.action == ROLLBACK:
-            if not now.previous:
+            if not entry.previous:
                 raise BundleError("there is no previous bundle to roll back to")
-            return self._load(order.series, now.previous)
+            return self._load(order.series, entry.previous)
         if order.action not in (INSTALL, ADD):
             raise BundleError("the order is of a kind that this release does not know")
         bundle = read_bundle(order.bundle, "the bundle")
@@ -143,18 +187,25 @@ class InstalledBundles:
             raise BundleError(f"the bundle is for {bundle.task.series}, not {order.series}")
         return bundle
 
-    def _save(self, series: SeriesId, installation: Installation, content: bytes) -> None:
-        installations = self._installed | {series.path: installation}
+    def _record(self, series: SeriesId, entry: Installation, content: bytes = b"") -> None:
+        entries = self._entries | {series.path: entry}
         try:
             if content:
-                self._kept.mkdir(parents=True, exist_ok=True)
-                write_atomically(self._kept / f"{installation.current}.kcb", content)
-            write_side_file(self._path, {key: asdict(entry) for key, entry in installations.items()})
+                self._kept.keep(entry.current, content)
+            self._save(entries)
         except OSError as error:
             raise KerbcastError(f"the box cannot store the update: {error.strerror}") from None
-        self._installed = installations
-        needed = {name for entry in installations.values() for name in (entry.current, entry.previous)}
-        with suppress(OSError):
-            for path in self._kept.iterdir():
-                if path.stem not in needed:
-                    path.unlink()
+        self._entries = entries
+
+    def _save(self, entries: dict[str, Installation]) -> None:
+        if entries != self._saved:
+            write_side_file(self._path, {path: asdict(entry) for path, entry in entries.items()})
+            self._saved = dict(entries)
+            self._kept.drop_all_but({name for entry in entries.values() for name in (entry.current, entry.previous)})
+
+
+def _moved_on(entry: Installation, bundle_id: str) -> Installation:
+    """With this bundle as the current one, and the one that it replaces as the previous."""
+    if bundle_id == entry.current:
+        return entry
+    return replace(entry, current=bundle_id, previous="" if entry.current == REMOVED else entry.current)

@@ -1,9 +1,14 @@
-"""A signed update as it travels: mark, Ed25519 signature, one line of JSON, then the bundle."""
+"""A signed order as it travels: mark, Ed25519 signature, one line of JSON, then the bundle.
+
+A broker retains one message on a topic. So orders that wait for a box travel together, in a *queue*: another mark, and
+then each signed order as a line of base64.
+"""
 
 import base64
 import hashlib
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from kerbcast.bundle.archive import MAX_FILE_BYTES
@@ -12,7 +17,9 @@ from kerbcast.series import VARIABLES, SeriesId
 
 MARKS = {1: b"kerbcast update 1\n", 2: b"kerbcast update 2\n"}
 """Version 1 carries its bundle. Version 2 carries the digests of the bundle's pieces, which travel apart."""
-VERSION = 2
+QUEUE_MARK = b"kerbcast update 3\n"
+QUEUE_VERSION = VERSION = 3
+MAX_QUEUED = 16
 PIECE_BYTES = 60_000  # with its topic, under the 64 kB of the strictest brokers
 MAX_PIECES = 2000
 MAX_UPDATE_BYTES = MAX_FILE_BYTES + 4096
@@ -31,6 +38,12 @@ class Order(NamedTuple):
     bundle: bytes = b""
     pieces: tuple[str, ...] = ()  # in place of the bundle: the digest of each of its pieces
     time: int = 0  # that a reset goes back to
+    first_piece: int = 0  # the number in its first piece's topic, which lies past those of orders that still wait
+
+    @property
+    def piece_numbers(self) -> range:
+        """Those in the topics of its pieces."""
+        return range(self.first_piece, self.first_piece + len(self.pieces))
 
 
 def format_public_key(raw: bytes) -> str:
@@ -56,9 +69,22 @@ def piece_digest(piece: bytes) -> str:
 def seal(order: Order, sign: Callable[[bytes], bytes]) -> bytes:
     """The order as a signed payload."""
     header = {"action": order.action, "box": order.box, "serial": order.serial, **order.series._asdict()}
-    extras = {key: value for key, value in (("pieces", order.pieces), ("time", order.time)) if value}
+    extras = {key: value for key in ("pieces", "time", "first_piece") if (value := getattr(order, key))}
     mark, body = MARKS[2 if order.pieces else 1], json.dumps(header | extras).encode() + b"\n" + order.bundle
     return mark + sign(mark + body) + body
+
+
+def join_queue(payloads: list[bytes]) -> bytes:
+    """Signed orders as one message, oldest first. One alone travels as it is."""
+    return payloads[0] if len(payloads) == 1 else QUEUE_MARK + b"\n".join(map(base64.b64encode, payloads))
+
+
+def split_queue(message: bytes) -> list[bytes]:
+    """The signed orders in a message. Whatever is not a sound queue is one order, which ``unseal`` will judge."""
+    lines = message[len(QUEUE_MARK) :].split(b"\n", MAX_QUEUED) if message.startswith(QUEUE_MARK) else []
+    with suppress(ValueError):
+        return [base64.b64decode(line, validate=True) for line in lines] or [message]
+    return [message]
 
 
 def unseal(payload: bytes, keys: list[bytes]) -> Order:
@@ -79,7 +105,12 @@ def unseal(payload: bytes, keys: list[bytes]) -> Order:
             continue
     else:
         raise BundleError("the signature is not from a trusted key, or the update was altered")
-    line, _, bundle = body.partition(b"\n")
+    return read_unverified(payload)
+
+
+def read_unverified(payload: bytes) -> Order:
+    """What a payload says, whoever signed it. A box must use ``unseal``."""
+    line, _, bundle = payload[len(MARKS[1]) + _SIGNATURE_BYTES :].partition(b"\n")
     try:
         header = json.loads(line)
         series = SeriesId(str(header["station"]), str(header["variable"]))
@@ -87,6 +118,6 @@ def unseal(payload: bytes, keys: list[bytes]) -> Order:
         if len(pieces) > MAX_PIECES or series.variable not in VARIABLES:
             raise ValueError
         facts = str(header["action"]), str(header["box"]), series, int(header["serial"])
-        return Order(*facts, bundle, pieces, int(header.get("time", 0)))
+        return Order(*facts, bundle, pieces, int(header.get("time", 0)), int(header.get("first_piece", 0)))
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise BundleError("the update's header is malformed") from None

@@ -1,6 +1,7 @@
-"""Taking orders from the uplink: checking them, fetching their pieces, carrying them out, and answering."""
+"""Taking orders from the uplink: checking them, fetching their pieces, carrying them out in turn, and answering."""
 
 import shutil
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,18 +12,23 @@ from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import Journal
 from kerbcast.box.updates.downloads import Download, unfinished_orders
 from kerbcast.box.updates.installed import InstalledBundles
-from kerbcast.box.updates.orders import ADD, RESET, Order, request_id, unseal
+from kerbcast.box.updates.orders import ADD, INSTALL, RESET, ROLLBACK, Order, request_id, split_queue, unseal
 from kerbcast.errors import BundleError, KerbcastError, ReadingError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, encode
+from kerbcast.series import SeriesId
 
 _PIECES_AT_ONCE = 6
 _ASK_AGAIN_S = 120.0
+_STALLED_S = 600.0  # of connection with no new piece, after which an order stops holding up those behind it
+_REMEMBERED_REQUESTS = 2000
+_REPLAY = "the order is older than one already obeyed, so it may be a replay"
 
 
 class UpdateReceiver:
-    """A piece is fetched by subscribing to its retained topic, so only what is missing crosses the link.
+    """Each series' orders take effect by their serials, and each is answered.
 
-    ``post`` queues an answer, and ``changed`` is called after an order has added or removed a series.
+    A piece is fetched by subscribing to its retained topic, so only what is missing crosses the link. ``post`` queues
+    an answer. ``changed`` is told of each series that an order was obeyed for, and whether it was added or removed.
     """
 
     def __init__(
@@ -33,24 +39,36 @@ class UpdateReceiver:
         installed: InstalledBundles,
         refusals: Refusals,
         post: Callable[[str, str], None],
-        changed: Callable[[], None],
+        changed: Callable[[SeriesId, bool], None],
     ) -> None:
         self._box, self._folder, self._journal, self._installed = box, folder, journal, installed
         self._refusals, self._post, self._changed = refusals, post, changed
         self.topics, self.keys = Topics(), list[bytes]()
-        self.downloads: dict[str, Download] = {}  # by the series' path
+        self._waiting: dict[str, list[Download]] = {}  # by the series' path, the next to be obeyed first
         self._up: Up | None = None
         self._asked: dict[str, float] = {}  # when each piece's topic was subscribed to
+        self._stalled_since: dict[str, float] = {}  # by the series' path
+        self._settled: deque[str] = deque(maxlen=_REMEMBERED_REQUESTS)  # signed requests answered since the start
+        self._seen_in_queue: deque[str] = deque(maxlen=_REMEMBERED_REQUESTS)
+
+    @property
+    def waiting(self) -> int:
+        """How many orders wait for their pieces, or for their turn."""
+        return sum(map(len, self._waiting.values()))
 
     def resume(self) -> None:
+        """Take up the orders that an earlier run left waiting."""
         for folder, payload in unfinished_orders(self._folder):
             try:
-                self._take_order(unseal(payload, self.keys).series.path, payload)
+                self._line_up(unseal(payload, self.keys).series.path, payload)
             except BundleError:
                 shutil.rmtree(folder, ignore_errors=True)
+        for path in list(self._waiting):
+            self._advance(path)
 
     def connected(self, up: Up | None) -> None:
-        self._up, self._asked = up, {}
+        """With None, the uplink has gone."""
+        self._up, self._asked, self._stalled_since = up, {}, {}
         if up and not up.limits.retain:  # pieces pass only once, so they cannot be asked for
             up.client.subscribe(self.topics.piece(self._box, None, None), 1)
 
@@ -61,95 +79,155 @@ class UpdateReceiver:
             return False
         levels = event.topic.removeprefix(root).split("/")
         if len(levels) == 2 and event.payload:
-            self._take_order("/".join(levels), event.payload)
+            self._take_orders("/".join(levels), split_queue(event.payload))
         elif len(levels) == 3 and levels[2].isdecimal():
             self._take_piece(event, "/".join(levels[:2]), int(levels[2][:9]))
         return True
 
     def ask_for_pieces(self, now: float) -> None:
-        if not self.downloads or self._up is None or not self._up.limits.retain:
+        """A few for each series' next order, so that one whose pieces never come does not hold up other series."""
+        if not self._waiting or self._up is None:
             return
         self._asked = {topic: at for topic, at in self._asked.items() if now - at < _ASK_AGAIN_S}
-        # One piece of each download in turn, so that one whose pieces never come does not hold up the rest.
-        for download in self.downloads.values():
-            share = max(_PIECES_AT_ONCE // len(self.downloads), 1)
-            for number in sorted(download.missing)[:share]:
-                if (topic := self.topics.piece(self._box, download.order.series, number)) not in self._asked:
+        share = max(_PIECES_AT_ONCE // len(self._waiting), 1) if self._up.limits.retain else 0
+        for path, (first, *behind) in list(self._waiting.items()):
+            for number in sorted(first.missing)[:share]:
+                if (topic := self.topics.piece(self._box, first.order.series, number)) not in self._asked:
                     self._asked[topic] = now
                     self._up.client.subscribe(topic, 0)
+            if behind and now - self._stalled_since.setdefault(path, now) > _STALLED_S:
+                self._refuse(path, first, "its pieces are no longer with the broker; deploy it again")
+                self._advance(path)
 
-    def _take_order(self, path: str, payload: bytes) -> None:
-        def start() -> bool:
-            if not self.keys:
-                raise BundleError("remote updates are off, as the box has no trusted key")
-            order = unseal(payload, self.keys)
-            if order.box != self._box or order.series.path != path:
-                raise BundleError("the order was signed for another box or series")
-            if self._installed.is_done(order):
-                return True
-            under_way = self.downloads.get(path)
-            if order.series not in self._journal.forecasters and order.action != ADD:
-                raise BundleError(f"this box does not serve {order.series}; deploy it with --add")
-            self._installed.check_serial(order, under_way.order.serial - 1 if under_way else 0)
-            if under_way and under_way.payload != payload:
-                self.downloads.pop(path).discard()
-                self._asked.clear()
-            if not order.pieces:
-                return self._obey(order)
-            self.downloads[path] = Download(self._folder, order, payload)
-            return self._finish(path)
+    def _take_orders(self, path: str, payloads: list[bytes]) -> None:
+        """All but the last have been sent before, and are here again in case the broker did not pass them on."""
+        *earlier, newest = payloads
+        for payload in earlier:
+            if request_id(payload) not in self._settled:
+                self._seen_in_queue.append(request_id(payload))
+                self._line_up(path, payload, sent_before=True)
+        if request_id(newest) not in self._seen_in_queue:  # else a later queue has overtaken this message
+            self._line_up(path, newest)
+        self._advance(path)
 
-        self._answer(path, payload, start)
+    def _line_up(self, path: str, payload: bytes, sent_before: bool = False) -> None:
+        """Give a signed order its place among those that wait."""
+        try:
+            order = self._verified(path, payload)
+        except BundleError as error:
+            self._answer(path, payload, refusal=str(error))
+            return
+        is_long_done = sent_before and order.serial < self._installed.last_serial(path)
+        if is_long_done or any(each.payload == payload for each in self._waiting.get(path, ())):
+            return
+        for other in list(self._waiting.get(path, ())):
+            if other.order.serial < order.serial and other.missing & set(order.piece_numbers):
+                self._refuse(path, other, "a later order has replaced its pieces on the broker")
+        line = self._waiting.setdefault(path, [])
+        line.append(Download(self._folder, order, payload))
+        line.sort(key=lambda each: each.order.serial)
+
+    def _verified(self, path: str, payload: bytes) -> Order:
+        if not self.keys:
+            raise BundleError("remote updates are off, as the box has no trusted key")
+        order = unseal(payload, self.keys)
+        if order.box != self._box or order.series.path != path:
+            raise BundleError("the order was signed for another box or series")
+        return order
 
     def _take_piece(self, event: Received, path: str, number: int) -> None:
-        download = self.downloads.get(path)
-        if download:
-            self._answer(path, download.payload, lambda: download.add(number, event.payload) and self._finish(path))
-        if not (download and path in self.downloads and number in download.missing):
+        for download in list(self._waiting.get(path, ())):
+            try:
+                if download.add(number, event.payload):
+                    self._stalled_since.pop(path, None)
+            except OSError as error:
+                self._refuse(path, download, _reason(error))
+        self._advance(path)
+        if not any(number in download.missing for download in self._waiting.get(path, ())):
             self._asked.pop(event.topic, None)
             event.client.unsubscribe(event.topic)
 
-    def _finish(self, path: str) -> bool:
-        download = self.downloads[path]
-        if download.missing:
-            return False
-        try:
-            return self._obey(download.whole_order())
-        finally:
-            self.downloads.pop(path).discard()
+    def _advance(self, path: str) -> None:
+        """Carry out a series' orders in turn, as far as the first that lacks a piece."""
+        while line := self._waiting.get(path):
+            first = line[0]
+            try:
+                if self._is_done(first.order):
+                    self._accept(path, first, [])
+                elif not first.missing:
+                    self._accept(path, first, self._obey(first.whole_order()))
+                else:
+                    for download in line:
+                        download.keep()
+                    return
+            except Exception as error:  # a defect too must not leave the order at the head of the line
+                self._refuse(path, first, _reason(error))
 
-    def _obey(self, order: Order) -> bool:
+    def _is_done(self, order: Order) -> bool:
+        """A retained order comes again with each new session. Raises ``BundleError`` for one that cannot be obeyed."""
+        last_serial = self._installed.last_serial(order.series.path)
+        if order.serial == last_serial != 0:
+            return True
+        if order.series not in self._journal.forecasters and order.action != ADD:
+            raise BundleError(f"this box does not serve {order.series}; deploy it with --add")
+        if order.serial <= last_serial:
+            raise BundleError(_REPLAY)
+        return False
+
+    def _obey(self, order: Order) -> list[str]:
+        """Returns the warnings for its answer."""
         journal, running = self._journal, self._journal.forecasters.get(order.series)
         if order.action == RESET and running:
             running.reset(order.time)
             journal.replace(running)
             journal.commit()  # before the order is marked as done
-        successor = self._installed.obey(order, running)
-        if running and successor:
+        successor, warnings = self._installed.obey(order, running)
+        if running and successor and successor is not running:
             journal.replace(successor)
             log.info("%s now runs bundle %s", order.series, successor.bundle_id)
-        else:
-            self._changed()
-        return True
+        for warning in warnings:
+            log.warning("%s: %s", order.series, warning)
+        self._changed(order.series, bool(running) != bool(successor))
+        return warnings
 
-    def _answer(self, path: str, payload: bytes, step: Callable[[], bool]) -> None:
-        """Take a step with an order, and answer if that completes it or fails."""
-        answer: dict[str, Any] = {
-            "kind": "answer",
-            "schema": MESSAGE_VERSION,
-            "box": self._box,
-            "request": request_id(payload),
-        }
-        try:
-            if not step():
-                return
-            answer["accepted"] = True
-        except (KerbcastError, OSError) as error:
-            reason = f"the box cannot store the update: {error.strerror}" if isinstance(error, OSError) else str(error)
-            if isinstance(error, OSError) and path in self.downloads:
-                self.downloads.pop(path).discard()
-            self._refusals.add(self.topics.updates(self._box) + path, ReadingError(reason, "update"))
-            answer |= {"accepted": False, "reason": reason}
+    def _accept(self, path: str, download: Download, warnings: list[str]) -> None:
+        self._answer(path, download.payload, warnings=warnings)
+        self._settle(path, download)
+
+    def _refuse(self, path: str, download: Download, reason: str) -> None:
+        line = self._waiting[path]
+        following = line[line.index(download) + 1 :][:1]
+        self._answer(path, download.payload, refusal=reason)
+        self._settle(path, download)
+        undoes_nothing = download.order.action == INSTALL and reason != _REPLAY
+        if undoes_nothing and following and following[0].order.action == ROLLBACK:
+            self._refuse(path, following[0], "the bundle that it was to roll back was never installed")
+
+    def _settle(self, path: str, download: Download) -> None:
+        self._journal.commit()  # the answer is on disk before the order leaves it
+        self._settled.append(request_id(download.payload))
+        self._waiting[path].remove(download)
+        if not self._waiting[path]:
+            del self._waiting[path]
+        self._stalled_since.pop(path, None)
+        for number in download.missing:
+            self._asked.pop(self.topics.piece(self._box, download.order.series, number), None)
+        download.discard()
+
+    def _answer(self, path: str, payload: bytes, refusal: str = "", warnings: list[str] | None = None) -> None:
+        answer: dict[str, Any] = {"kind": "answer", "schema": MESSAGE_VERSION, "box": self._box}
+        answer |= {"request": request_id(payload), "accepted": not refusal}
+        if refusal:
+            self._refusals.add(self.topics.updates(self._box) + path, ReadingError(refusal, "update"))
+            answer["reason"] = refusal
+        if warnings:
+            answer["warnings"] = warnings
         running = (each.bundle_id for series, each in self._journal.forecasters.items() if series.path == path)
-        answer["bundle"] = next(running, None)
+        answer |= {"bundle": next(running, None), "serial": self._installed.last_serial(path)}
         self._post(self.topics.answers(self._box) + path, encode(answer))
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return f"the box cannot store the update: {error.strerror}"
+    return str(error) if isinstance(error, KerbcastError) else f"internal error ({error!r})"
