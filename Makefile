@@ -18,7 +18,7 @@ test: dev
 
 # The long forms: 10,000 sequences of faults, and 1,000 kills.
 test-long: dev
-	KERBCAST_SEQUENCES=10000 KERBCAST_KILLS=1000 $(BIN)/pytest -n auto -k 'test_simulation or kills_and_broker' $(ARGS)
+	KERBCAST_SEQUENCES=10000 KERBCAST_KILLS=1000 $(BIN)/pytest -n auto -k 'test_simulation or no_heartbeat or kills_and_broker' $(ARGS)
 
 rehearsal: install
 	PYTHONPATH=tools $(BIN)/python -m rehearsal $(ARGS)

@@ -19,6 +19,8 @@ class ReadingError(KerbcastError):
     def __init__(self, message: str, cause: str = "malformed") -> None:
         super().__init__(message)
         self.cause = cause
+        self.station: str | None = None
+        """Whose message it was, if that could be read."""
 
 
 def brief(value: object, limit: int = 60) -> str:

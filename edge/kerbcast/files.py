@@ -4,9 +4,11 @@ import os
 from pathlib import Path
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes, private: bool = False) -> None:
+    """A ``private`` file is for its owner alone."""
     draft = path.with_name(f".{os.getpid()}.{os.urandom(4).hex()}.part")
     try:
+        draft.touch(0o600 if private else 0o666)
         with draft.open("wb") as file:
             file.write(content)
             file.flush()

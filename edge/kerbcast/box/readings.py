@@ -10,23 +10,28 @@ from dataclasses import dataclass
 
 from paho.mqtt.client import topic_matches_sub
 
+from kerbcast.box.batches import Batches
 from kerbcast.box.config.inputs import Input
 from kerbcast.box.config.settings import Config, input_problems
 from kerbcast.box.faults import Refusals
 from kerbcast.box.mqtt.events import Received
-from kerbcast.box.routing import serve
-from kerbcast.box.state.journal import SETTLE, Journal
+from kerbcast.box.routing import charge_station, serve
+from kerbcast.box.state.id_key import IdKey
+from kerbcast.box.state.journal import SETTLE, Journal, Refused
 from kerbcast.box.state.journal import Input as JournalInput
+from kerbcast.box.system_clock import SystemClock
 from kerbcast.clock import format_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.diagnosis import diagnose
-from kerbcast.forecaster.intake.reading import Parsed, parse_reading
+from kerbcast.forecaster.intake.account import OLD
+from kerbcast.forecaster.intake.reading import Parsed, Sample, parse_reading
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import SILENT
 from kerbcast.series import SeriesId
 
 _UNANSWERED = 3  # readings in a row that were of no use
 _RECENT_MESSAGES = 20
+_BATCH_LEEWAY = 1.1  # times the usual pause between batches
 _PLAUSIBLE_FROM = 1_767_225_600  # 2026; a box with no clock of its own boots earlier
 
 
@@ -34,9 +39,10 @@ _PLAUSIBLE_FROM = 1_767_225_600  # 2026; a box with no clock of its own boots ea
 class _Feed:
     """How one series' readings have been going since its newest interval closed."""
 
-    interval_s: int
+    batches: Batches
     silent_at: float
     settle_at: float | None = None
+    excused_s: float = 0.0  # how much of the wait until then is for a batch
     device_time: float = 0.0  # of the vehicle or heartbeat that ``silent_at`` was last set by
     samples: int = 0
     useless: int = 0
@@ -49,7 +55,10 @@ class _Feed:
 class Readings:
     """``clock`` only measures how long a detector has been quiet."""
 
-    def __init__(self, config: Config, journal: Journal, refusals: Refusals, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, config: Config, journal: Journal, refusals: Refusals, clock: Callable[[], float], id_key: IdKey
+    ) -> None:
+        self._id_key, self._system_clock = id_key, SystemClock()
         self.config, self._journal, self._refusals, self._clock = config, journal, refusals, clock
         self._feeds: dict[SeriesId, _Feed] = {}
         self._recent: deque[str] = deque(maxlen=_RECENT_MESSAGES)  # for each message: why it was refused, or nothing
@@ -60,7 +69,7 @@ class Readings:
     def series_changed(self) -> None:
         """Call when the series served, or the configuration, have changed."""
         forecasters = self._journal.forecasters
-        going_on = {(series, feed.interval_s): feed for series, feed in self._feeds.items()}
+        going_on = {(series, feed.batches.interval_s): feed for series, feed in self._feeds.items()}
         self._feeds = {
             series: going_on.get((series, each.interval_s)) or self._new_feed(each)
             for series, each in forecasters.items()
@@ -74,7 +83,9 @@ class Readings:
     def _new_feed(self, forecaster: SeriesForecaster) -> _Feed:
         now, wait_s = self._clock(), forecaster.timeline.wait_s
         return _Feed(
-            forecaster.interval_s, now + forecaster.interval_s + self.config.grace_s, wait_s and now + 10 * wait_s
+            Batches(forecaster.interval_s),
+            now + forecaster.interval_s + self.config.grace_s,
+            wait_s and now + 10 * wait_s,
         )
 
     def restart(self, series: SeriesId) -> None:
@@ -87,22 +98,44 @@ class Readings:
         except ReadingError as error:
             self._refusals.add(event.topic, error)
             self._recent.append(error.cause)
+            for forecaster in charge_station(self._journal.forecasters, error.station or self._station_of(event.topic)):
+                self._refuse(forecaster, error)
             return
         if parsed is None:
             return
         forecasters, causes = self._journal.forecasters, []
+        parsed = [(series, self._as_journalled(each) if isinstance(each, Sample) else each) for series, each in parsed]
         marks = {series: self._marks(forecasters[series]) for series, _ in parsed if series in forecasters}
         for forecaster, sample, refusal in serve(forecasters, parsed, event.topic, self._refusals, self._journal.apart):
             feed = self._feeds[forecaster.series]
             feed.samples += 1
             if refusal:
                 feed.useless, feed.why = feed.useless + 1, f"the last was refused: {refusal}"
-            cause = self._note(forecaster, sample, marks[forecaster.series])
+            cause = self._note(
+                forecaster, sample or Refused(refusal.cause if refusal else "", False), marks[forecaster.series]
+            )
             causes.append(refusal.cause if refusal else cause)
             marks[forecaster.series] = self._marks(forecaster)
         # On a shared broker other boxes' stations come too. They are a sign of trouble only while a series goes unfed.
         if causes or (parsed and not all(feed.fed for feed in self._feeds.values())):
             self._recent.append("no_bundle" if not causes else causes[0] if all(causes) else "")
+
+    def _as_journalled(self, sample: Sample) -> Sample:
+        """With what only this box knows: the secret for ids, and whether its clock is good."""
+        if sample.key:
+            sample = sample._replace(key=self._id_key.digest(sample.key))
+        return sample._replace(clock_is_good=True) if self._system_clock.is_good(self.config.clock) else sample
+
+    def _station_of(self, topic: str) -> str | None:
+        """As far as the topic tells."""
+        sources = (source for source in self.config.inputs if topic_matches_sub(source.topic, topic))
+        return next((source.station_of(topic) for source in sources), self.config.topics.station_of(topic))
+
+    def _refuse(self, forecaster: SeriesForecaster, error: ReadingError) -> None:
+        before = self._marks(forecaster)
+        with self._journal.apart(forecaster.series):
+            forecaster.refuse(error.cause)
+        self._note(forecaster, Refused(error.cause, True), before)
 
     def _parse(self, event: Received) -> Parsed | None:
         """None for a message that is not a reading, as from a subscription of an earlier configuration."""
@@ -128,19 +161,19 @@ class Readings:
 
     @staticmethod
     def _marks(forecaster: SeriesForecaster) -> tuple[int, int, int]:
-        timeline = forecaster.timeline
-        return timeline.moves, timeline.ignored["old"], timeline.ignored["repeat"]
+        account = forecaster.account
+        return forecaster.timeline.moves, account.dropped.get(OLD, 0), account.repeats
 
-    def _note(self, forecaster: SeriesForecaster, event: JournalInput | None, before: tuple[int, int, int]) -> str:
+    def _note(self, forecaster: SeriesForecaster, event: JournalInput, before: tuple[int, int, int]) -> str:
         """Journal an input, and follow what it did. Returns ``old`` if it had readings ignored as that."""
         feed, now = self._feeds[forecaster.series], self._clock()
-        if event is not None:
-            self._journal.note(forecaster, event)
+        self._journal.note(forecaster, event)
         moved, old, repeats = (after - earlier for after, earlier in zip(self._marks(forecaster), before, strict=True))
         if old or repeats:
             self.ignored.update(old=old, repeat=repeats)
         if moved:
-            feed.silent_at = now + forecaster.interval_s + self.config.grace_s
+            feed.batches.note(now, forecaster.time, moved)
+            self._expect_in(feed, now, forecaster.interval_s)
             feed.samples, feed.useless, feed.fed = 0, 0, True
         elif old:
             feed.useless += old
@@ -150,10 +183,20 @@ class Readings:
             )
         vehicles = forecaster.intake.vehicles
         if vehicles.newest != feed.device_time and (due_in_s := vehicles.due_in_s) is not None:
-            feed.device_time, feed.silent_at = vehicles.newest, now + due_in_s + self.config.grace_s
+            feed.device_time = vehicles.newest
+            self._expect_in(feed, now, due_in_s)
         wait_s = forecaster.timeline.wait_s
         feed.settle_at, feed.problems = now + wait_s if wait_s and event != SETTLE else None, None
         return "old" if old and not moved else ""
+
+    def _expect_in(self, feed: _Feed, now: float, due_in_s: float) -> None:
+        """Set the silence timer: for when the next interval is due, or the next batch if they come so."""
+        feed.excused_s = max(_BATCH_LEEWAY * feed.batches.cycle_s - due_in_s, 0.0)
+        feed.silent_at = now + due_in_s + feed.excused_s + self.config.grace_s
+
+    def batch_s(self, series: SeriesId) -> float:
+        """How often a series' detector uploads, if it does so in batches; else 0."""
+        return self._feeds[series].batches.cycle_s
 
     def check_timers(self) -> None:
         """One forecast for a silent series, however many intervals a stall let pass."""
@@ -170,11 +213,12 @@ class Readings:
             forecaster.settle()
             self._note(forecaster, SETTLE, before)
         if now >= feed.silent_at:
+            feed.silent_at, feed.excused_s = feed.silent_at - feed.excused_s, 0.0
             intervals, before = 1 + int((now - feed.silent_at) // forecaster.interval_s), self._marks(forecaster)
             feed.silent_at = next_at = feed.silent_at + intervals * forecaster.interval_s
             forecaster.silence(intervals)
             self._note(forecaster, intervals, before)
-            feed.silent_at = next_at
+            feed.silent_at, feed.excused_s = next_at, 0.0
 
     def problems_of(self, series: SeriesId) -> list[str]:
         feed, forecaster = self._feeds[series], self._journal.forecasters[series]
@@ -187,7 +231,7 @@ class Readings:
                 feed.problems.insert(0, f"readings arrive but bring no forecast: {feed.why}")
             elif feed.settle_at is not None and len(forecaster.timeline.held) > _UNANSWERED:
                 feed.problems.insert(0, "readings from before its newest interval are arriving; it waits for their end")
-            elif feed.samples and forecaster.state == SILENT:
+            elif feed.samples and forecaster.state == SILENT and not forecaster.intake.vehicles.newest:
                 feed.problems.insert(
                     0, "readings arrive but close no interval; check their stamps, lanes and interval_s"
                 )

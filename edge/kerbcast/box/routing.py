@@ -7,7 +7,7 @@ from kerbcast.box.faults import Refusals
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake.reading import Parsed, Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.series import SeriesId
+from kerbcast.series import VARIABLES, SeriesId
 
 _INTERNAL = ReadingError("internal error", "internal")
 
@@ -33,7 +33,10 @@ def serve(
             continue
         taken: Sample | None = None
         refusal: ReadingError | None = sample if isinstance(sample, ReadingError) else _INTERNAL
-        if isinstance(sample, Sample):
+        if isinstance(sample, ReadingError):
+            with apart(series):
+                forecaster.refuse(sample.cause, is_vehicle=False)
+        else:
             with apart(series):  # by itself, so that a defect in earlier work does not cost this reading
                 forecaster.prepare()
             with apart(series):
@@ -41,6 +44,12 @@ def serve(
         if refusal:
             refusals.add(where, refusal)
         yield forecaster, taken, refusal
+
+
+def charge_station(forecasters: dict[SeriesId, SeriesForecaster], station: str | None) -> list[SeriesForecaster]:
+    """The series that a message which could not be read is counted against: all of its station's, if that is known."""
+    own = (SeriesId(station or "", variable) for variable in VARIABLES)
+    return [forecasters[series] for series in own if series in forecasters]
 
 
 def _take(forecaster: SeriesForecaster, sample: Sample) -> ReadingError | None:

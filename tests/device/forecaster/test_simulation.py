@@ -54,18 +54,24 @@ class Simulation:
         self.bundles, readings = road(kind)
         self.detector, self.bundle = ModelDetector(dice, kind, readings[dice.randrange(96) :]), self.bundles["first"]
         self.steady, self.restarted = SeriesForecaster(self.bundle), SeriesForecaster(self.bundle)
-        self.live, self.clock = dice.random() < 0.5, 0.0
+        self.live, self.clock, self.sent = dice.random() < 0.5, 0.0, 0
         self.seq, self.latest, self.story = 0, {}, [kind]
         self.mixed_up = set()  # times at which a wrong clock and another fault may have joined two intervals' parts
 
     def give(self, name, *arguments):
-        results = []
+        results, moves = [], self.steady.timeline.moves
         for forecaster in (self.steady, self.restarted):
             results.append("refused")
             with suppress(ReadingError):
                 getattr(forecaster, name)(*arguments)
                 results[-1] = forecaster.messages()
         assert results[0] == results[1], "a restart changed something"
+        bank = self.steady.learned.bank
+        if name == "take" and self.steady.timeline.moves > moves:
+            assert bank.time_of(bank.head) == self.steady.time, "the bank goes on past the newest reading"
+        self.sent += name == "take"
+        account = self.steady.account
+        assert account.received == self.sent and account.waiting == self.steady.waiting, "the inputs do not add up"
         for message in [] if results[0] == "refused" else results[0]:
             assert message["seq"] == self.seq + 1, "seq repeated or skipped"
             self.seq += 1
@@ -80,6 +86,9 @@ class Simulation:
         self.story.append(name)
         self.bundle = self.bundles[name]
         self.steady, self.restarted = self.taken_over(self.steady), self.taken_over(self.restarted)
+        # What a second intake had gathered beside an hourly bundle is counted once more.
+        assert 0 <= self.steady.account.received - self.sent <= self.steady.waiting, "a swap lost count of the inputs"
+        self.sent = self.steady.account.received
 
     def progress(self):
         """A live box's silence timer starts again whenever one of these moves."""
@@ -167,6 +176,7 @@ class Simulation:
     def check_log_and_bank(self):
         detector, rows = self.detector, self.steady.log.rows()
         assert np.array_equal(rows, self.restarted.log.rows()), "a restart changed the log"
+        assert self.steady.account == self.restarted.account, "a restart changed the accounts"
         rows = rows[rows["span_s"] == STEP]
         whole = {time: value for time, value, _, estimated, _ in rows.tolist() if not estimated}
         for time, value in whole.items():
@@ -203,7 +213,7 @@ def test_the_log_and_bank_hold_what_was_counted_no_wrong_count_is_ok_and_a_resta
     run_sequences(range(shard, SEQUENCES, SHARDS))
 
 
-@pytest.mark.parametrize("method", ["correct", "_end_silence"])
+@pytest.mark.parametrize("method", ["correct", "end_silence"])
 def test_the_simulation_fails_if_estimates_are_never_corrected_or_silence_is_never_wound_back(monkeypatch, method):
     monkeypatch.setattr(Timeline, method, lambda *_: None)
     with pytest.raises(AssertionError, match=r"log|bank|resume"):

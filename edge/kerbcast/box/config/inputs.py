@@ -25,12 +25,13 @@ from kerbcast.forecaster.intake.reading import (
     to_samples,
     value_or_refusal,
 )
+from kerbcast.forecaster.intake.vehicle_ids import WINDOW_S
 from kerbcast.series import UNITS, VARIABLES, SeriesId
 
 KEYS = (
     *("topic", "preset", "variable", "records", "station", "station_field", "station_level"),
     *("start_field", "end_field", "interval_s", "lane", "lane_field", "lanes", "missing", "measure", "clock"),
-    *("kind", "time_field", "id_field", "same_within_ms", "speed_unit_field", "where"),
+    *("kind", "time_field", "id_field", "same_within_ms", "speed_unit_field", "sent_field", "where"),
     *(f"{variable}_{suffix}" for variable in VARIABLES for suffix in ("field", "unit")),
 )
 MAX_RECORDS = 500
@@ -60,6 +61,7 @@ class Input:
     filters: dict[str, Any]
     id_field: str
     speed_unit_field: str
+    sent_field: str  # when a vehicle's message was sent, if its time is when the vehicle first appeared
 
     def parse(self, topic: str, payload: bytes, received: float | None = None, packet: int = 0) -> Parsed:
         message = parse_json(payload)
@@ -81,9 +83,13 @@ class Input:
             for each in self._samples(topic, record, received)
         ]
 
+    def station_of(self, topic: str) -> str | None:
+        """If it does not take the message's own content to tell."""
+        return [*topic.split("/"), ""][self.station_level - 1] if self.station_level else self.station or None
+
     def _station(self, topic: str, record: Any) -> str:
         if self.station_level:
-            return parse_name("the station's topic level", [*topic.split("/"), ""][self.station_level - 1])
+            return parse_name("the station's topic level", self.station_of(topic))
         return self.station or parse_name(self.station_field, need(record, self.station_field))
 
     def _events(self, topic: str, record: Any, received: float | None, key: str) -> Parsed:
@@ -93,11 +99,16 @@ class Input:
         speed = None if found is ABSENT or found in self.missing else value_or_refusal("the speed", found)
         unit = _UNIT_SPELLINGS.get(str(find(record, self.speed_unit_field)).lower(), self.units["speed"])
         common = self.common._replace(received=received, unit=unit, key=key)
-        if common.same_within_s:  # a radar has no ids, and tells the two directions by the speed's sign
-            common = common._replace(key="away" if isinstance(speed, float) and speed < 0 else "towards")
-        elif self.id_field:
+        if self.id_field:
             common = common._replace(key=key_of(need(record, self.id_field), b"", 0))
-        if not passes(record, self.filters) or (common.same_within_s and not isinstance(speed, float)):
+        elif common.same_within_s:  # a radar has no ids, and tells the two directions by the speed's sign
+            common = common._replace(key="away" if isinstance(speed, float) and speed < 0 else "towards")
+        sent = find(record, self.sent_field) if self.sent_field else ABSENT
+        sent_at = parse_instant(sent) if sent not in (ABSENT, None) else instant
+        is_parked = sent_at[0] - instant[0] > WINDOW_S  # the device has been following it for that long
+        lacks_radar_speed = common.same_within_s and not self.id_field and not isinstance(speed, float)
+        if is_parked or lacks_radar_speed or not passes(record, self.filters):
+            instant = sent_at if is_parked else instant
             common = common._replace(measure=SIGN_OF_LIFE, key="")
         return to_events(
             self._station(topic, record), instant, abs(speed) if isinstance(speed, float) else speed, common
@@ -223,4 +234,5 @@ def read_input(section: Section) -> Input:
         read_filters(section),
         section.text("id_field"),
         section.text("speed_unit_field"),
+        section.text("sent_field"),
     )

@@ -25,6 +25,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "kind": "vehicle",
         "station_field": "after.camera",
         "time_field": "after.start_time",
+        "sent_field": "after.frame_time",
         "id_field": "after.id",
         "speed_field": "after.average_estimated_speed",
         # A parked car comes back under a new id, but has not moved.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from kerbcast.box import system_clock
 from kerbcast.box.config import brokers, inputs
 from kerbcast.box.config.section import Section, read_toml
 from kerbcast.box.mqtt.endpoint import Endpoint
@@ -32,6 +33,7 @@ class Config:
     messages_per_s: int
     grace_s: int
     status_every_s: int
+    clock: str  # whether the box's own is known to be good
     fixed: dict[str, Any]  # the settings that only a restart can change, as they were given
 
 
@@ -57,7 +59,7 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
         raise top.error("box", "must be 1 to 64 characters")
     outbox, health = (
         top.section("outbox", ("max_messages", "messages_per_s")),
-        top.section("health", ("grace_s", "status_every_s")),
+        top.section("health", ("grace_s", "status_every_s", "clock")),
     )
     updates = top.section("updates", ("trusted_keys",))
     try:
@@ -77,6 +79,7 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
         outbox.number("messages_per_s", 500, 1, 100_000),
         health.number("grace_s", 120, 0, 86_400),
         health.number("status_every_s", 300, 1, 86_400),
+        health.text("clock", system_clock.AUTO, system_clock.SETTINGS),
         {"state": state} | {key: top.values.get(key) for key in ("box", "prefix", "broker", "uplink")},
     )
 

@@ -22,6 +22,7 @@ class Parts:
     extra: float = 0.0  # the sum of second values for spans that already had one
     estimated: bool = False  # a running total's rise was shared between this interval and another
     closed: bool = False  # it went out incomplete, and is kept in case the rest comes
+    inputs: int = 0  # the samples that have come since it last went out
 
     def spans_of(self, lane: str) -> int:
         """How many spans a lane has reported, with a value or without."""

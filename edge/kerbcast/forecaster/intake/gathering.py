@@ -16,6 +16,7 @@ A lane is *awaited* until it trails the others by more than any lane has been se
 next sample.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
@@ -25,6 +26,7 @@ from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake import combining
 from kerbcast.forecaster.intake import lanes as shares
+from kerbcast.forecaster.intake.account import CONFLICT, DISCARDED, EXTRA_LANE, Account
 from kerbcast.forecaster.intake.combining import ONLY_LANE, Parts
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.lanes import Lane
@@ -48,7 +50,8 @@ class Gatherer:
     ``expected`` gives what the profile expects at a time, which tells a dead lane from a closed one.
     """
 
-    def __init__(self, task: Task, expected: Callable[[int], float]) -> None:
+    def __init__(self, task: Task, expected: Callable[[int], float], account: Account) -> None:
+        self._account = account
         self._calendar, self._interval_s, self._expected = task.calendar, task.calendar.interval_s, expected
         self._adds_up = task.series.variable == "flow"
         self._parts: dict[int, Parts] = {}  # by the interval's start
@@ -57,6 +60,8 @@ class Gatherer:
         self._newest_closed = 0
         self._lag_s = 0  # how far one lane has been seen to trail another
         self._last_received: float | None = None
+        self.extra_lane_in = 0
+        """The last interval for which a lane came that is not among those declared."""
 
     @property
     def _spans(self) -> int:
@@ -75,24 +80,38 @@ class Gatherer:
     def _open_starts(self) -> list[int]:
         return sorted(start for start, parts in self._parts.items() if not parts.closed)
 
+    def _discard(self, starts: list[int]) -> None:
+        for start in starts:
+            self._account.drop(DISCARDED, self._parts.pop(start).inputs)
+
+    @property
+    def waiting(self) -> int:
+        """How many samples have yet to go out in an interval."""
+        return sum(parts.inputs for parts in self._parts.values())
+
     def admit_lane(self, sample: Sample, time: int) -> None:
         """Raises ``ReadingError`` for a lane too many. A new name may take the place of a lane that has stopped."""
         if sample.lanes != self._declared_lanes:
             if self._declared_lanes != _UNRECORDED:
                 self._lanes.clear()
-                self._parts.clear()
-            self._declared_lanes = sample.lanes
+                self._discard(list(self._parts))
+            self._declared_lanes, self.extra_lane_in = sample.lanes, 0
         name = _lane_of(sample)
         if name not in self._lanes and self._has_heard_every_lane:
             stalest = min(self._lanes, key=lambda other: self._lanes[other].reached)
             has_stopped = time - self._lanes[stalest].reached > self._interval_s + self._lag_s
             if not has_stopped:
-                raise ReadingError(f"lane {brief(sample.lane)} is one more than the {sample.lanes} declared")
-            self._lanes[name] = self._lanes.pop(stalest)
+                self.extra_lane_in = self._calendar.floor(time)
+                problem = f"lane {brief(sample.lane)} is one more than the {sample.lanes} declared"
+                raise ReadingError(problem, EXTRA_LANE)
+            self._lanes[name], self.extra_lane_in = self._lanes.pop(stalest), 0
         self._lanes.setdefault(name, Lane())
 
-    def add(self, sample: Sample, time: int, value: float | None, estimated: bool) -> list[Interval]:
-        """Take the value of an admitted lane's span that starts at ``time``. Returns the intervals that it closes."""
+    def add(self, sample: Sample, time: int, value: float | None, estimated: bool, inputs: int = 1) -> list[Interval]:
+        """Take the value of an admitted lane's span that starts at ``time``. Returns the intervals that it closes.
+
+        ``inputs`` is 0 for the earlier spans that one running total is shared among.
+        """
         self._span_s, self._declared_lanes = sample.span_s or self._interval_s, sample.lanes
         start, lane = self._calendar.floor(time), self._lanes[_lane_of(sample)]
         is_first_part = start not in self._parts
@@ -101,9 +120,13 @@ class Gatherer:
         if (first_value := spans.get(str(time), [None])[0]) is not None:
             if value is not None and value != first_value:
                 parts.extra += value
+                self._account.drop(CONFLICT, inputs)
+            else:
+                self._account.repeats += inputs
             return []
         spans[str(time)] = [value, sample.weight]
         parts.estimated |= estimated
+        parts.inputs += inputs
 
         front = max(other.reached for other in self._lanes.values() if other is lane or not other.absent)
         is_far_ahead = front > 0 and time - front > _LONE_LANE_WAIT_S + self._interval_s
@@ -165,7 +188,7 @@ class Gatherer:
     def _drop_excess(self, time: int) -> None:
         """Past the limit, the intervals furthest from ``time`` go."""
         while len(self._parts) * self._declared_lanes * self._spans > _MOST_SAMPLES:
-            del self._parts[max(self._parts, key=lambda start: abs(start - time))]
+            self._discard([max(self._parts, key=lambda start: abs(start - time))])
 
     def flush(self) -> list[Interval]:
         """The detector is overdue: close each interval whose last span a lane has reached."""
@@ -185,6 +208,10 @@ class Gatherer:
             interval = self._add_up(start, parts)
         else:
             interval = combining.average(start, parts, self._lanes, self._declared_lanes, self._spans)
+        interval, parts.inputs = interval._replace(inputs=parts.inputs), 0
+        if 0 <= start - self.extra_lane_in <= self._interval_s:  # that lane may come after the rest, so expect it again
+            value = math.nan if self._adds_up else interval.value
+            interval = interval._replace(value=value, whole=False, loss=EXTRA_LANE)
         if parts.closed or self._has_every_part(parts):
             del self._parts[start]
         parts.closed = True
@@ -210,14 +237,13 @@ class Gatherer:
         oldest = closed - max(2 * self._lag_s, _KEPT_FOR_CORRECTION_S)
         for start, parts in list(self._parts.items()):
             if start > front + self._interval_s or (parts.closed and start < oldest):
-                del self._parts[start]
+                self._discard([start])
 
     def rewind(self, newest: int) -> None:
         """The series has been wound back, and this is now its newest interval."""
         following = newest + self._interval_s
         self._newest_closed = min(self._newest_closed, newest)
-        for start in [start for start in self._parts if start > following]:
-            del self._parts[start]
+        self._discard([start for start in self._parts if start > following])
         for lane in self._lanes.values():
             lane.reached = min(lane.reached, following)
 
@@ -233,11 +259,13 @@ class Gatherer:
         return {
             "open": {str(start): asdict(parts) for start, parts in self._parts.items()},
             "lanes": {name: asdict(lane) for name, lane in self._lanes.items()},
+            "extra_lane_in": self.extra_lane_in,
             "shape": [self._span_s, self._declared_lanes, self._newest_closed, self._lag_s, self._last_received],
         }
 
     def load(self, saved: dict[str, Any]) -> None:
         """Resume from what ``save`` gave."""
         self._parts = {int(start): Parts(**parts) for start, parts in saved["open"].items()}
+        self.extra_lane_in = saved.get("extra_lane_in", 0)
         self._lanes = {name: Lane(**lane) for name, lane in saved["lanes"].items()}
         self._span_s, self._declared_lanes, self._newest_closed, self._lag_s, self._last_received = saved["shape"]

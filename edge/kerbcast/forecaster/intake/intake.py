@@ -19,6 +19,7 @@ from typing import Any
 from kerbcast.bundle import Task
 from kerbcast.clock import HOUR_S, format_duration, format_time
 from kerbcast.errors import ReadingError
+from kerbcast.forecaster.intake.account import Account
 from kerbcast.forecaster.intake.gathering import Gatherer
 from kerbcast.forecaster.intake.grid import JITTER_S, StampGrid
 from kerbcast.forecaster.intake.interval import Interval, or_nan
@@ -34,12 +35,15 @@ class Intake:
     ``expected`` gives what the profile expects at a time, which tells a dead lane from a closed one.
     """
 
-    def __init__(self, task: Task, expected: Callable[[int], float] = lambda _: math.nan) -> None:
+    def __init__(
+        self, task: Task, expected: Callable[[int], float] = lambda _: math.nan, account: Account | None = None
+    ) -> None:
+        self._account = account = account or Account()
         self.task, self._calendar, self._interval_s = task, task.calendar, task.calendar.interval_s
         self._is_flow = task.series.variable == "flow"
         self.grid = StampGrid()
-        self.vehicles = VehicleCounter(task.calendar)
-        self._gatherer = Gatherer(task, expected)
+        self.vehicles = VehicleCounter(task.calendar, account)
+        self._gatherer = Gatherer(task, expected, account)
         self._totals: dict[str, RunningTotal] = {}  # by lane
 
     def add(self, sample: Sample) -> list[Interval]:
@@ -52,6 +56,7 @@ class Intake:
         if comes_too_soon and self._is_flow and sample.measure == COUNT:
             return [self._part_count(start, value)]
         if comes_too_soon and not self._stands_for_interval(sample, start):
+            self._account.repeats += 1  # a sliding value, which the one on the grid covers
             return []
         time, offset_s = self.grid.place(start, span, self._calendar)
         if sample.lanes > 1 or sample.span_s:
@@ -61,7 +66,7 @@ class Intake:
         if sample.measure == TOTAL and value is not None:
             return self._share_out(sample, time, self._rise_of(sample.lane, time, value, span), covers_interval)
         if covers_interval:
-            return [Interval(time, or_nan(value), source=sample.lane)]
+            return [Interval(time, or_nan(value), source=sample.lane, inputs=1)]
         return self._gatherer.add(sample, time, value, estimated=False)
 
     def _span_of(self, sample: Sample) -> int:
@@ -90,7 +95,7 @@ class Intake:
         grid = self.grid
         grid.last_stamp = start
         grid.newest = max(self._calendar.floor(start - round(grid.offset_s) + JITTER_S), grid.newest)
-        return Interval(grid.newest, or_nan(value), crowded=True)
+        return Interval(grid.newest, or_nan(value), crowded=True, inputs=1)
 
     def _stands_for_interval(self, sample: Sample, start: int) -> bool:
         """Of averages, rates or totals that come more often than the interval, the one on the grid is taken."""
@@ -118,7 +123,8 @@ class Intake:
 
         If they lie in several intervals it is an estimate in each, and corrects all but the newest.
         """
-        if rise is None:  # a repeat
+        if rise is None:
+            self._account.repeats += 1
             return []
         span, count = self._span_of(sample), None if rise.vehicles is None else rise.vehicles / rise.spans
         starts, newest = range(time - (rise.spans - 1) * span, time + 1, span), self._calendar.floor(time)
@@ -126,8 +132,10 @@ class Intake:
         estimated = is_shared or not rise.sure
         if covers_interval:
             closed = [Interval(start, or_nan(count), not estimated, source=sample.lane) for start in starts]
+            closed[-1] = closed[-1]._replace(inputs=1)
         else:
-            closed = [each for start in starts for each in self._gatherer.add(sample, start, count, estimated)]
+            add = self._gatherer.add
+            closed = [each for start in starts for each in add(sample, start, count, estimated, int(start == time))]
         return [each._replace(corrects=True) if is_shared and each.time < newest else each for each in closed]
 
     def _count_event(self, sample: Sample) -> list[Count]:
@@ -152,8 +160,25 @@ class Intake:
         whole = not (is_missing or count.dead_share or count.loss)
         value = flow if self._is_flow else count.speed
         return Interval(
-            count.start, value, whole, corrects=count.corrects, empty=count.vehicles == 0, recounts=count.corrects
+            count.start,
+            value,
+            whole,
+            corrects=count.corrects,
+            empty=count.vehicles == 0,
+            recounts=count.corrects,
+            inputs=count.inputs,
+            loss=count.loss,
         )
+
+    @property
+    def waiting(self) -> int:
+        """How many samples it holds that have yet to go out in an interval."""
+        return self.vehicles.uncounted + self._gatherer.waiting
+
+    @property
+    def extra_lane_in(self) -> int:
+        """The last interval for which a lane came that is not among those declared."""
+        return self._gatherer.extra_lane_in
 
     def flush(self, intervals: int) -> list[Interval]:
         """The detector is overdue by so many intervals: close what has been waiting."""

@@ -17,6 +17,8 @@ class Interval(NamedTuple):
     source: str = ""  # a lane that the message named, though no lanes are declared
     empty: bool = False  # no vehicle passed a working detector, which is why there is no speed
     recounts: bool = False  # it corrects a count of vehicles, which may have seemed whole before the late ones came
+    inputs: int = 0  # the samples behind it that have yet to be accounted for
+    loss: str = ""  # why some that came for it were dropped, if any were
 
     @property
     def is_missing(self) -> bool:

@@ -39,6 +39,7 @@ class Sample(NamedTuple):
     fraction_s: float = 0.0  # of a second past ``time``, for an event
     key: str = ""  # a digest of a vehicle's id
     same_within_s: float | None = None  # reports with one key are one vehicle only while they come this close together
+    clock_is_good: bool = False  # whether ``received`` is known to be right
 
 
 Parsed = list[tuple[SeriesId, Sample | ReadingError]]
@@ -153,8 +154,20 @@ def parse_reading(
         if station not in (None, named):
             raise ReadingError(f"station {brief(named)} is not the topic's {brief(station)}")
         station = named
-    if station is None or "time" not in fields:
-        raise ReadingError(f"the reading has no {'station' if station is None else 'time'}")
+    if station is None:
+        raise ReadingError("the reading has no station")
+    try:
+        return _samples_of(fields, station, payload, received, kind, packet)
+    except ReadingError as error:
+        error.station = station
+        raise
+
+
+def _samples_of(
+    fields: dict[str, Any], station: str, payload: bytes | str, received: float | None, kind: str, packet: int
+) -> Parsed:
+    if "time" not in fields:
+        raise ReadingError("the reading has no time")
     if (kind := fields.get("kind", kind)) in (VEHICLE, HEARTBEAT):
         common = Sample(0, None, measure=kind, received=received, key=key_of(fields.get("id"), payload, packet))
         return to_events(station, parse_instant(fields["time"]), value_or_refusal("speed", fields.get("speed")), common)

@@ -29,6 +29,7 @@ class Bin:
     latest_s: list[float] = field(default_factory=list)  # how late its latest few vehicles came, rising
     closed: bool = False  # its count has been given
     changed: bool = False  # since then
+    inputs: int = 0  # the vehicles that have come since then
 
     def note_sign(self, time: float, interval_s: int) -> None:
         """The device was alive at this time."""

@@ -24,12 +24,12 @@ from typing import Any, NamedTuple
 
 from kerbcast.clock import HOUR_S, Calendar
 from kerbcast.errors import ReadingError
+from kerbcast.forecaster.intake.account import AHEAD, DISCARDED, REUSED_ID, TOO_LATE, Account
 from kerbcast.forecaster.intake.vehicle_bin import Bin
 from kerbcast.forecaster.intake.vehicle_ids import WINDOW_S, Report, VehicleIds
 from kerbcast.series import physical_limit
 
 LATE_S = 30  # an interval waits this long for late vehicles, unless a heartbeat closes it
-TOO_LATE, AHEAD, REUSED_ID = "too_late", "ahead", "reused_id"  # why vehicles were not counted
 _NEAR_S = 60
 _MOMENT_S = 5  # stamps this close together may be one vehicle's
 _STAMPS_AHEAD = 3  # in a row, for the time to move to the earliest of them
@@ -50,6 +50,7 @@ class Count(NamedTuple):
     corrects: bool = False  # it replaces an earlier result
     dead_share: float = 0.0  # of the interval
     loss: str = ""  # why vehicles that came were not counted, if any were not
+    inputs: int = 0  # the vehicles in it that no earlier result had
 
 
 class _Stamp(NamedTuple):
@@ -60,7 +61,8 @@ class _Stamp(NamedTuple):
 class VehicleCounter:
     """Each method takes one event, and returns the intervals that it closes or corrects, oldest first."""
 
-    def __init__(self, calendar: Calendar) -> None:
+    def __init__(self, calendar: Calendar, account: Account | None = None) -> None:
+        self._account = account or Account()
         self._calendar, self._interval_s = calendar, calendar.interval_s
         self._bins: dict[int, Bin] = {}
         self.ids = VehicleIds()
@@ -78,11 +80,15 @@ class VehicleCounter:
         """A ``key`` counts once. With ``same_within_s``, it is another vehicle after a longer pause than that."""
         report = self.ids.note(key, time, self.newest or time, same_within_s) if key else Report.NEW
         if time < self.newest - WINDOW_S:
+            self._account.repeats += report is not Report.NEW
             return self._take_old(time, speed) if report is Report.NEW else []
         own = self._note_sign(time)
-        if report is Report.RETURN:
-            own.returns += 1
-        elif report is Report.NEW:
+        own.returns += report is Report.RETURN
+        if report is Report.RETURN and self._reuses(self._calendar.floor(int(time))):
+            self._account.drop(REUSED_ID)
+        elif report is not Report.NEW:
+            self._account.repeats += 1
+        else:
             if own.vehicles >= (limit := physical_limit("flow", self._interval_s)):
                 self.ids.forget(key)
                 raise ReadingError(f"more than {limit:,.0f} vehicles in one interval, which is the limit", "rate")
@@ -91,7 +97,7 @@ class VehicleCounter:
         return self._close_until(self.newest - self._wait_s(LATE_S))
 
     def _count(self, own: Bin, time: float, speed: float) -> None:
-        own.vehicles += 1
+        own.vehicles, own.inputs = own.vehicles + 1, own.inputs + 1
         own.changed = own.closed
         if 0 < speed <= physical_limit("speed", 0):
             own.speeds, own.speed_sum = own.speeds + 1, own.speed_sum + speed
@@ -101,7 +107,9 @@ class VehicleCounter:
     def heartbeat(self, time: float, received: float | None = None) -> list[Count]:
         """The device was counting up to this time. After missed beats, that is not taken to cover their gap."""
         if time <= self._last_beat <= self.newest + WINDOW_S or time < self.newest - WINDOW_S:
+            self._account.repeats += 1
             return []
+        self._account.used += 1
         heard = max([self.newest, *(stamp.time for stamp in self._ahead if stamp.time <= time)])
         vouches = heard > 0 and time - heard <= HOUR_S and not self._beats_were_missed(time - heard)
         for start in range(self._calendar.floor(int(heard)), int(time), self._interval_s) if vouches else ():
@@ -115,9 +123,11 @@ class VehicleCounter:
         return self._close_until(self.newest - self._wait_s(0))
 
     def sign_of_life(self, time: float, received: float | None = None) -> list[Count]:
-        """Any event of the device that is not a vehicle to count."""
+        """Any event of the device that is not a vehicle to count. An old one says nothing new."""
         if time < self.newest - WINDOW_S:
+            self._account.repeats += 1
             return []
+        self._account.used += 1
         self._note_sign(time)
         self._follow(_Stamp(time, received))
         return self._close_until(self.newest - self._wait_s(LATE_S))
@@ -176,29 +186,45 @@ class VehicleCounter:
                 each.dead_s += max(min(time, start + self._interval_s) - max(self.newest, start), 0)
         if self.newest and quiet_s > WINDOW_S and (start := self._calendar.floor(int(time))) > self.newest:
             self._present_bin().dead_after = self._bins.setdefault(start, Bin()).dead_before = True
-        self.newest, self._newest_received, self._began, self._too_late = time, stamp.received, self._began or time, []
+        self.newest, self._newest_received, self._began = time, stamp.received, self._began or time
+        self._give_up_on_old()
+
+    def _give_up_on_old(self) -> None:
+        self._account.drop(TOO_LATE, len(self._too_late))
+        self._too_late = []
 
     def _drop_bins_after(self, time: float) -> None:
         for start in [start for start in self._bins if start > time]:
             stray = self._bins.pop(start)
-            self.lose(AHEAD, 0 if stray.closed else stray.vehicles)
+            self.lose(AHEAD, stray.inputs)
+            self._account.drop(AHEAD, stray.inputs)
 
     def _take_old(self, time: float, speed: float) -> list[Count]:
         self.lose(TOO_LATE)
         carries_on = bool(self._too_late) and -LATE_S <= time - self._too_late[-1][0] <= HOUR_S
-        self._too_late = [*self._too_late, (time, speed)] if carries_on else [(time, speed)]
+        if not carries_on:
+            self._give_up_on_old()
+        self._too_late.append((time, speed))
         lately = [each.vehicles for start, each in self._bins.items() if start > self.newest - 2 * self._interval_s]
         if len(self._too_late) < max(_FEWEST_OLD, _OLD_SHARE * max(lately, default=0)):
             return []
         old, self._too_late = sorted(self._too_late), []
         self._go_back_to(old[0][0])
-        return [count for each in old for count in self.vehicle(*each)]
+        return [count for each in old for count in self._count_again(*each)]
+
+    def _count_again(self, time: float, speed: float) -> list[Count]:
+        try:
+            return self.vehicle(time, speed)
+        except ReadingError as error:  # it is an earlier input that is past the limit, and not the present one
+            self._account.drop(error.cause)
+            return []
 
     def _go_back_to(self, time: float) -> None:
         """An interval that stray stamps cut short goes on. Any other from this time on is counted afresh."""
         start = self._calendar.floor(int(time))
         was_cut_short = start in self._bins and self._bins[start].last <= time
-        self._bins = {at: each for at, each in self._bins.items() if at < start or (at == start and was_cut_short)}
+        for at in [at for at in self._bins if at > start or (at == start and not was_cut_short)]:
+            self._account.drop(DISCARDED, self._bins.pop(at).inputs)
         self.newest, self._newest_received, self._ahead, self._last_beat, self._began = time, None, [], 0.0, time
         if was_cut_short:
             self._bins[start].dead_after, self._bins[start].dead_s = False, 0.0
@@ -208,6 +234,11 @@ class VehicleCounter:
     def _waiting(self) -> list[int]:
         """The starts of the intervals that have a count to give, up to the device's time."""
         return sorted(at for at, each in self._bins.items() if at <= self.newest and each.has_news(at))
+
+    @property
+    def uncounted(self) -> int:
+        """How many vehicles have yet to go out in a count, or be dropped."""
+        return len(self._too_late) + sum(each.inputs for each in self._bins.values())
 
     @property
     def due_in_s(self) -> float | None:
@@ -233,10 +264,10 @@ class VehicleCounter:
     def _close(self, starts: list[int], log_has_ended: bool = False) -> list[Count]:
         counts = [self._result(start, log_has_ended) for start in starts]
         for start in starts:
-            self._bins[start].closed, self._bins[start].changed = True, False
+            self._bins[start].closed, self._bins[start].changed, self._bins[start].inputs = True, False, 0
         if starts:
             for start in sorted(start for start, each in self._bins.items() if start <= starts[-1])[:-_KEPT_BINS]:
-                del self._bins[start]
+                self._account.drop(DISCARDED, self._bins.pop(start).inputs)
         return counts
 
     def _result(self, start: int, log_has_ended: bool) -> Count:
@@ -245,7 +276,9 @@ class VehicleCounter:
         stands = dead_share <= _MOST_LOST and lost.total() <= _MOST_LOST * own.vehicles
         speed = own.speed_sum / own.speeds if own.speeds and stands else math.nan
         loss = lost.most_common(1)[0][0] if lost else ""
-        return Count(start, float(own.vehicles) if stands else math.nan, speed, own.closed, dead_share, loss)
+        return Count(
+            start, float(own.vehicles) if stands else math.nan, speed, own.closed, dead_share, loss, own.inputs
+        )
 
     def _reuses(self, start: int) -> int:
         """The ids that returned in an interval, or shortly before it, if they are too many to be parked cars."""

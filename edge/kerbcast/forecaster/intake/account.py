@@ -1,0 +1,58 @@
+"""Accounting for every input of a series: it ends as used, as a repeat, or as dropped with a cause."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from kerbcast.forecaster.intake.interval import Interval
+
+# Why an input was dropped. A refusal's ``cause`` is another.
+OLD = "old"  # its interval already had another value, or lies within the bundle's history
+CONFLICT = "conflict"  # its span already had another value
+INCOMPLETE = "incomplete"  # too few of its interval's other parts came
+PART_COUNT = "part_count"  # it is one of several counts for an interval, with nothing to say how they add up
+EXTRA_LANE = "lane"
+TOO_LATE, AHEAD, REUSED_ID = "too_late", "ahead", "reused_id"  # of vehicles
+DISCARDED = "discarded"  # it was still waiting when a clock was corrected, a limit was met, or the series was reset
+
+_REMEMBERED_INTERVALS = 6
+_LASTING_INTERVALS = 3  # of those, with a loss of one cause, for it to be going on
+
+
+@dataclass
+class Account:
+    """Counts since the series' state began. What is in none of the three ends is still waiting for its interval."""
+
+    received: int = 0
+    used: int = 0
+    repeats: int = 0
+    dropped: dict[str, int] = field(default_factory=dict)  # by cause
+    losses: list[list[str]] = field(default_factory=lambda: [[]])  # the causes in each of the last few intervals
+
+    @property
+    def waiting(self) -> int:
+        """Inputs whose end is not yet known."""
+        return self.received - self.used - self.repeats - sum(self.dropped.values())
+
+    def drop(self, cause: str, inputs: int = 1) -> None:
+        """These inputs will never count."""
+        if inputs:
+            self.dropped[cause] = self.dropped.get(cause, 0) + inputs
+            if cause not in self.losses[-1]:
+                self.losses[-1].append(cause)
+
+    def take(self, interval: Interval) -> None:
+        """An interval has been accepted. The inputs of one that could be given no value were of no use."""
+        if interval.whole or not interval.is_missing:
+            self.used += interval.inputs
+        else:
+            self.drop(interval.loss or INCOMPLETE, interval.inputs)
+
+    def next_interval(self) -> None:
+        """Time has moved on, with a reading or without."""
+        if any(self.losses):
+            self.losses = [*self.losses, []][-_REMEMBERED_INTERVALS:]
+
+    def lasting_losses(self) -> list[str]:
+        """The causes of losses that go on."""
+        counts = Counter(cause for causes in self.losses for cause in causes)
+        return [cause for cause, intervals in counts.most_common() if intervals >= _LASTING_INTERVALS]
