@@ -1,27 +1,49 @@
 """What is wrong with a series, in words that name the cause and the remedy."""
 
+from kerbcast.clock import format_time
+from kerbcast.forecaster.intake import account
 from kerbcast.forecaster.intake.part_counts import REMEDIES
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, SILENT, STUCK, ZEROS
 
+IN_DOUBT = "in doubt"
 STATE_REMEDIES = {
     SILENT: "no value has come for two intervals; check the detector, its link to the broker, and the broker's ACL",
     STUCK: "the detector repeats one value; restart or repair it",
     ZEROS: "the detector reads only zeros; unless the road is closed, check its loop or sensor",
     OUT_OF_RANGE: "it reads far above anything in its history; check the detector's unit and calibration",
 }
+_LOSS_REMEDIES = {
+    account.EXTRA_LANE: "more lanes come than its readings declare; raise lanes, in them or in its [[input]]",
+    account.TOO_LATE: "vehicles come over ten minutes late; set the clock of every camera or radar of the station",
+    account.AHEAD: "vehicles are stamped well ahead of the rest; set the clock of every camera or radar of the station",
+    account.REUSED_ID: "vehicles' ids come back after minutes, so the device reuses them and few are counted; send ids "
+    "that do not repeat or none, or map it with id_field and same_within_ms",
+    account.OLD: "readings come for intervals that already have another value; check for a second sender under this "
+    "station's name, and the detector's clock",
+    account.CONFLICT: "a lane's span comes twice, with different values; give each lane a name of its own",
+    account.INCOMPLETE: "too few of each interval's lanes or spans come; check the link, interval_s and lanes",
+}
+_REFUSED = "some of its messages are refused ({}); see last_refusal, and correct the sender or its [[input]]"
+_EXPLAINED_ELSEWHERE = (account.PART_COUNT, account.DISCARDED)
 
 
 def diagnose(forecaster: SeriesForecaster) -> list[str]:
+    """The series' problems, the likeliest root of the others first."""
     problems = []
+    if episode := forecaster.learned.doubt.episode:
+        remedy = "Check the detector; if the road is now like this, run `kerbcast accept`"
+        problems.append(f"{IN_DOUBT} since {format_time(episode.since)}: {episode.finding.text} {remedy}")
+    losses = [cause for cause in forecaster.account.lasting_losses() if cause not in _EXPLAINED_ELSEWHERE]
+    problems += [f"it is losing readings: {_LOSS_REMEDIES.get(cause, _REFUSED.format(cause))}" for cause in losses]
     if cause := forecaster.part_counts.cause:
         problems.append(REMEDIES[cause])
-    elif forecaster.state in STATE_REMEDIES:
+    elif forecaster.state in STATE_REMEDIES and not (losses and forecaster.state == SILENT):
         problems.append(STATE_REMEDIES[forecaster.state])
     if forecaster.lanes_out:
         lanes = ", ".join(forecaster.lanes_out)
         problems.append(f"lane {lanes} gives no count, so its values are estimates; check that lane's sensor, or lanes")
-    if excess := forecaster.learned.error_excess():
+    if not episode and (excess := forecaster.learned.error_excess()):
         problems.append(
             f"for a day its error has been {excess:.0f} times the bundle's validation error; check the detector's "
             "clock, zone and unit, and that this is the right bundle, or build a new one"

@@ -1,13 +1,15 @@
 """Saving a forecaster as bytes, and resuming from them and its reading log: with the same bundle, or with another."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from kerbcast.bundle.part import Part
-from kerbcast.clock import LAST_TIME
+from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.errors import BundleError
+from kerbcast.forecaster.intake.account import Account
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.output import messages
@@ -16,6 +18,7 @@ from kerbcast.forecaster.record.reading_log import ReadingLog
 from kerbcast.forecaster.record.second_intake import SecondIntake, save_intake
 from kerbcast.forecaster.record.snapshot import Snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.forecaster.watch.doubt import Stretch, read_episode
 from kerbcast.forecaster.watch.health import STATES, DetectorHealth
 from kerbcast.series import unit_factor
 
@@ -27,6 +30,9 @@ def take_snapshot(forecaster: SeriesForecaster) -> bytes:
     progress = marks | {
         "intake": save_intake(forecaster.intake),
         "second_intake": forecaster.second_intake and forecaster.second_intake.save(),
+        "account": asdict(forecaster.account),
+        "reviews": forecaster.reviews.save(),
+        "announced_doubt": forecaster.announced_doubt,
         "part_counts": asdict(forecaster.part_counts),
         "lanes_out": forecaster.lanes_out,
         "events": forecaster.events,
@@ -42,13 +48,15 @@ def hand_over(running: SeriesForecaster, successor: SeriesForecaster) -> None:
     restore(successor, take_snapshot(running), running.log)
 
 
-def start_from_log(forecaster: SeriesForecaster, log: ReadingLog, until: int | None = None) -> None:
+def start_from_log(
+    forecaster: SeriesForecaster, log: ReadingLog, until: int | None = None, accepted: Sequence[Stretch] = ()
+) -> None:
     """Derive a new forecaster's bank from a log: up to an interval, or else as far as the log goes."""
     learned = forecaster.learned
     learned.log = log
     if until is None:
         until = int(learned.measured(learned.history_end + 1)[0].max(initial=0))
-    if until > learned.history_end and (change := learned.catch_up(until)):
+    if change := forecaster.reviews.catch_up(max(until, learned.history_end), list(accepted)):
         forecaster.events.append(messages.regime_event(change))
     forecaster.timeline.newest = learned.time
 
@@ -66,6 +74,9 @@ def restore(forecaster: SeriesForecaster, content: bytes, log: ReadingLog) -> No
         else:
             _resume_other_bundle(forecaster, snapshot, log)
         _resume_intakes(forecaster, snapshot.progress)
+        vars(forecaster.account).update(asdict(Account(**snapshot.progress["account"])))  # its parts share it
+        forecaster.discard_lost_inputs()
+        forecaster.announced_doubt = read_episode(snapshot.progress["announced_doubt"])
     except (ValueError, TypeError, KeyError) as error:
         raise BundleError(f"is malformed ({error!r})") from None
 
@@ -82,6 +93,7 @@ def _resume_same_bundle(forecaster: SeriesForecaster, snapshot: Snapshot, log: R
     learned, saved = forecaster.learned, snapshot.checkpoints
     learned.log = log
     learned.load(snapshot.learned)
+    forecaster.reviews.load(snapshot.progress["reviews"], same_bundle=True)
     forecaster.timeline.newest = snapshot.progress["newest"]
     if not 0 <= forecaster.time <= min(learned.time, LAST_TIME):
         raise ValueError("its newest interval is not in its bank")
@@ -93,15 +105,25 @@ def _resume_same_bundle(forecaster: SeriesForecaster, snapshot: Snapshot, log: R
 def _resume_other_bundle(forecaster: SeriesForecaster, snapshot: Snapshot, log: ReadingLog) -> None:
     """Nothing that the other bundle concluded is kept. Where it had got to in time is, if it is on the same grid."""
     progress = snapshot.progress
+    accepted = _acceptances(progress["reviews"]["doubt"], forecaster.learned.history_end)
     had_readings = progress["newest"] > progress["earliest"]
     is_past_history = progress["newest"] >= forecaster.learned.history_end
     if had_readings and is_past_history and _is_on_grid(progress["intake"], forecaster):
-        start_from_log(forecaster, log, progress["newest"])
+        start_from_log(forecaster, log, progress["newest"], accepted)
         forecaster.timeline.load(progress, {})
         forecaster.learned.health = DetectorHealth.load(snapshot.learned["detector"])
         _resume_output(forecaster, progress)
     else:
-        start_from_log(forecaster, log)
+        start_from_log(forecaster, log, accepted=accepted)
+    forecaster.reviews.load(progress["reviews"], same_bundle=False)
+
+
+def _acceptances(doubt: dict[str, Any], history_end: int) -> list[Stretch]:
+    """Those that a person gave. A bundle that was rebuilt on a day or more of doubted readings is one more."""
+    accepted, episode = [Stretch(*each) for each in doubt["accepted"]], read_episode(doubt["episode"])
+    if episode and history_end >= max(episode.since + DAY_S, episode.raised):
+        accepted.append(Stretch(episode.since, history_end))
+    return accepted
 
 
 def _resume_output(forecaster: SeriesForecaster, progress: dict[str, Any]) -> None:

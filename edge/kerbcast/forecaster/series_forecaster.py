@@ -5,24 +5,27 @@ import math
 
 from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, format_time
-from kerbcast.errors import BundleError
+from kerbcast.errors import BundleError, ReadingError
+from kerbcast.forecaster.intake.account import DISCARDED, EXTRA_LANE, PART_COUNT, Account
 from kerbcast.forecaster.intake.intake import Intake
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.part_counts import PartCounts
-from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.forecaster.intake.reading import VEHICLE, Sample
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message, MessageWriter
 from kerbcast.forecaster.record.reading_log import ReadingLog
 from kerbcast.forecaster.record.reversal import PROOFS
+from kerbcast.forecaster.record.reviews import News, Reviews
 from kerbcast.forecaster.record.second_intake import SecondIntake
 from kerbcast.forecaster.record.state import SeriesState
 from kerbcast.forecaster.record.timeline import Timeline
+from kerbcast.forecaster.watch.doubt import Episode
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
 from kerbcast.series import UNITS
 
 SILENT_INTERVALS = 2
 WARMING_UP_DAYS = 7
-BACKFILL, INCOMPLETE = "backfill", "incomplete"
+BACKFILL, INCOMPLETE, SUSPECT = "backfill", "incomplete", "suspect"
 _CORRECTED_S = 2 * DAY_S  # a correction from further back is judged as any late reading is
 _WIDENING_S = 3 * HOUR_S
 
@@ -30,8 +33,9 @@ _WIDENING_S = 3 * HOUR_S
 class SeriesForecaster:
     """What ``run``, ``replay`` and ``backtest`` all drive.
 
-    Its state is a function of its bundle and of its inputs, which are the calls of ``take``, ``silence``, ``settle``
-    and ``reset``. Each leaves the messages to publish with ``writer``. ``resuming.py`` saves and restores it.
+    Its state is a function of its bundle and of its inputs, which are the calls of ``take``, ``refuse``, ``silence``,
+    ``settle``, ``accept`` and ``reset``. Each leaves the messages to publish with ``writer``.
+    ``resuming.py`` saves and restores it.
 
     Work that a forecast need not wait for is left to ``write_day`` and ``prepare``. The next input does whatever they
     have not, so the messages are the same whenever they are called.
@@ -44,10 +48,12 @@ class SeriesForecaster:
             self.learned = SeriesState(bundle)
         except BundleError as error:
             raise BundleError(f"{bundle.name}: {error}") from None
-        self.intake = Intake(bundle.task, self.learned.expected)
+        self.account = Account()
+        self.intake = Intake(bundle.task, self.learned.expected, self.account)
         self.second_intake: SecondIntake | None = None
         self.part_counts = PartCounts()
-        self.timeline = Timeline(self.learned)
+        self.timeline = Timeline(self.learned, self.account)
+        self.reviews = Reviews(self.learned)
         self.writer = MessageWriter(bundle.task, bundle.id)
         self.state = OK
         """The detector's state, as last announced."""
@@ -60,7 +66,9 @@ class SeriesForecaster:
         """The observation and state of the newest interval, if it was learned as part of a backlog."""
         self.day_due = False
         """Whether the newest forecast is still to be followed by a ``day`` message."""
-        self._unprepared = False
+        self.announced_doubt: Episode | None = None
+        """The doubt that subscribers have been told of, if it has not ended."""
+        self._unprepared = self._unreviewed = False
 
     @property
     def seq(self) -> int:
@@ -91,15 +99,48 @@ class SeriesForecaster:
         return [json.loads(message.text) for message in self.writer.collect()]
 
     def take(self, sample: Sample) -> None:
-        """Raises ``ReadingError``, having learned nothing, if the sample is refused."""
-        self.timeline.check(sample.time)
+        """Raises ``ReadingError``, having learned nothing from the sample, if it is refused."""
         self.prepare()
+        try:
+            intervals = self._intervals_of(sample)
+        except ReadingError as error:
+            self.refuse(error.cause, is_vehicle=sample.measure == VEHICLE)
+            raise
+        self.account.received += 1
+        for interval in intervals:
+            self._close(interval, sample.received, sample.clock_is_good)
+
+    def _intervals_of(self, sample: Sample) -> list[Interval]:
+        self.timeline.check(sample.time)
         if sample.value is not None:
             self.timeline.stated_unit = sample.unit if sample.unit in UNITS[self.series.variable] else ""
         if second := self.second_intake:
             self.timeline.log_only(second.take(sample), second.interval_s, second.intake.task.unit)
-        for interval in self.intake.add(sample):
-            self._close(interval, sample.received)
+        return self.intake.add(sample)
+
+    def refuse(self, cause: str, is_vehicle: bool = True) -> None:
+        """An input came for this series that cannot be used. One that could not be read may have been a vehicle."""
+        self.prepare()
+        self.account.received += 1
+        self.account.drop(cause)
+        if is_vehicle:
+            self.intake.vehicles.lose(cause)
+        if cause == EXTRA_LANE and self.series.variable == "flow":
+            self._take_back(self.intake.extra_lane_in)
+
+    @property
+    def waiting(self) -> int:
+        """How many inputs the intake and the timeline hold."""
+        return self.intake.waiting + sum(held.inputs for held in self.timeline.held)
+
+    def discard_lost_inputs(self) -> None:
+        """Call after the intake or the timeline has been replaced: what it held will never count.
+
+        What its replacement already holds, from a time beside another bundle, is received a second time.
+        """
+        lost = self.account.waiting - self.waiting
+        self.account.drop(DISCARDED, max(lost, 0))
+        self.account.received -= min(lost, 0)
 
     def write_day(self) -> None:
         """Write the ``day`` message, if one is due."""
@@ -126,25 +167,55 @@ class SeriesForecaster:
         if self._unprepared:
             self.write_day()
             self._unprepared = False
-            if change := self.learned.prepare():
-                self.events.append(messages.regime_event(change))
+            self.learned.bank.make_room()
+            if self._unreviewed:
+                self._unreviewed = False
+                self._tell(self.reviews.note_reading())
+            self.learned.prepare()
 
-    def _close(self, interval: Interval, received: float | None) -> None:
+    def _tell(self, news: list[News]) -> None:
+        """It goes out with the next forecast."""
+        self.events += map(messages.review_event, news)
+        if news:
+            self.announced_doubt = self.learned.doubt.episode
+
+    def _tell_of_doubt(self) -> None:
+        """Where a doubt has come or gone by other means than a review: with a corrected clock, or another bundle."""
+        episode, announced = self.learned.doubt.episode, self.announced_doubt
+        if episode and not announced:
+            self.events.append(messages.review_event(episode))
+        elif announced and not episode:
+            self.events.append(messages.doubt_ended_event(announced.since, "its readings are no longer in doubt"))
+        self.announced_doubt = episode
+
+    def accept(self) -> Episode | None:
+        """A person says that the road is now as it reads. Returns the doubt that this ends, if there was one."""
+        self.prepare()
+        if self.learned.doubt.episode:
+            self.timeline.end_silence()
+        if episode := self.reviews.accept():
+            self.announced_doubt, self._unprepared = None, True
+            self.events.append(messages.doubt_ended_event(episode.since, "its readings have been accepted as true"))
+            self._announce(self.state)
+        return episode
+
+    def _close(self, interval: Interval, received: float | None, clock_is_good: bool = False) -> None:
         if self._unprepared:  # by an interval that the same input closed
             self.write_day()
         timeline = self.timeline
         is_flow, expected = self.series.variable == "flow", self.learned.expected
         if is_flow and self.part_counts.is_part(interval, timeline.is_behind(interval), expected):
             if interval.time <= self.time:
+                self.account.drop(PART_COUNT, interval.inputs)
                 self._take_back(interval.time)
                 return
-            interval = Interval(interval.time, math.nan, whole=False)
+            interval = Interval(interval.time, math.nan, whole=False, inputs=interval.inputs, loss=PART_COUNT)
         for cleared in self.part_counts.take_cleared():
             timeline.correct(cleared)
         if interval.corrects and self.time - _CORRECTED_S <= interval.time <= self.time:
             timeline.correct(interval)
         else:
-            self._move_on(timeline.place(interval, received))
+            self._move_on(timeline.place(interval, received), received if clock_is_good else None)
 
     def _take_back(self, time: int) -> None:
         """The newest count went out as a whole one before the rest came, so its origin is sent again without it."""
@@ -153,7 +224,8 @@ class SeriesForecaster:
             self.timeline.withdraw_newest()
             self._publish(None, INCOMPLETE, self.state)
 
-    def _move_on(self, intervals: list[Interval]) -> None:
+    def _move_on(self, intervals: list[Interval], true_time: float | None = None) -> None:
+        """``true_time`` is when the last of them arrived, if the box's clock is known to be good."""
         timeline = self.timeline
         if timeline.corrections:
             if any(correction.shift_s < 0 for correction in timeline.corrections):
@@ -165,14 +237,18 @@ class SeriesForecaster:
             timeline.corrections = []
         for number, interval in enumerate(intervals, 1):
             self.prepare()
-            self._advance(interval, overtaken=number <= len(intervals) - PROOFS)
+            still_to_come = len(intervals) - number
+            self._advance(interval, still_to_come >= PROOFS, None if still_to_come else true_time)
 
-    def _advance(self, interval: Interval, overtaken: bool) -> None:
+    def _advance(self, interval: Interval, overtaken: bool, true_time: float | None) -> None:
         learned, time, missing = self.learned, interval.time, interval.is_missing
         self.timeline.log(interval)
         if self.second_intake and not missing and self.second_intake.is_needless_after(time):
             self.second_intake = None
         fault = learned.advance(time, interval.value)
+        self._unreviewed = not missing
+        if true_time is not None:
+            self._tell(self.reviews.check_stamp(time, true_time))
         state = fault or (INCIDENT if learned.health.incident else OK)
         if (
             missing
@@ -188,7 +264,7 @@ class SeriesForecaster:
             self.unpublished, self._unprepared = (observed, state), True
             return
         reason = fault or (INCOMPLETE if not interval.whole else "missing" if missing else None)
-        self._publish(observed, BACKFILL if overtaken else reason, state)
+        self._publish(observed, BACKFILL if overtaken and not learned.doubt.episode else reason, state)
 
     def settle(self) -> None:
         """Readings that came in a hurry have paused for ``timeline.wait_s``."""
@@ -196,7 +272,7 @@ class SeriesForecaster:
         self._move_on(self.timeline.settle())
         if self.unpublished:
             observed, state = self.unpublished
-            self._publish(observed, BACKFILL, state)
+            self._publish(observed, SUSPECT if self.learned.doubt.episode else BACKFILL, state)
 
     def silence(self, intervals: int) -> None:
         """This many more intervals have passed with none closed: forecast from the last of them."""
@@ -226,7 +302,8 @@ class SeriesForecaster:
         """Forget every reading after a time; with 0, after the bundle's history. ``seq`` goes on."""
         self.prepare()
         self.timeline.reset(time)
-        self.intake, self.part_counts = Intake(self.task, self.learned.expected), PartCounts()
+        self.intake, self.part_counts = Intake(self.task, self.learned.expected, self.account), PartCounts()
+        self.discard_lost_inputs()
         if self.second_intake:
             self.second_intake.intake.rewind(self.time)
         if self.time <= self.timeline.earliest:
@@ -234,6 +311,7 @@ class SeriesForecaster:
         self.lanes_out, self.unpublished, self._unprepared = (), None, self.time > 0
         self.day_hour = self._hour_ahead()
         self.events = [messages.reset_event(self.time)]
+        self._tell_of_doubt()
         self._announce(OK)
 
     def _publish(self, observed: float | None, reason: str | None, state: str) -> None:
@@ -242,7 +320,9 @@ class SeriesForecaster:
         widening = 2 - math.exp((learned.value_time - learned.time) / _WIDENING_S)
         rows = learned.stack.forecast(bank.head, widening, reaches_zero=learned.health.value == 0)
         if reason is None:
-            if bank.is_young and bank.experience().days < WARMING_UP_DAYS:
+            if learned.doubt.episode:
+                reason = SUSPECT
+            elif bank.is_young and bank.experience().days < WARMING_UP_DAYS:
                 reason = "warming_up"
             elif bank.has_recent_gap():
                 reason = "gap"
@@ -253,6 +333,8 @@ class SeriesForecaster:
             notes["clock_offset_s"] = offset_s
         self.writer.forecast(learned.time, observed, reason, rows, notes)
         self.day_due = not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S and learned.knows_a_day()
+        if learned.doubt.episode is not self.announced_doubt:
+            self._tell_of_doubt()
         if self.events or state != self.state:
             self._announce(state)
 

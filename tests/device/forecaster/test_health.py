@@ -15,7 +15,7 @@ def during(change, hours=4):
 
 
 def states(messages):
-    return [message["state"] for message in of_kind(messages, "detector")]
+    return [message["state"] for message in of_kind(messages, "detector") if "event" not in message]
 
 
 def banked(subject, hours=4):

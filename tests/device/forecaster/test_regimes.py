@@ -31,12 +31,10 @@ def error(messages, readings, first):
 @pytest.mark.parametrize(
     ("variable", "factor", "model"),
     [
-        ("flow", 0.3, "auto"),
+        ("flow", 0.4, "auto"),
         ("flow", 0.6, "fpca"),
-        ("flow", 1.6, "gbrt"),
-        ("flow", 6, "auto"),
+        ("flow", 1.3, "gbrt"),
         ("speed", 0.8, "auto"),
-        ("speed", 2.2, "auto"),
     ],
 )
 def test_a_lasting_change_is_announced_within_two_days_and_carried_over(variable, factor, model):
@@ -52,6 +50,31 @@ def test_a_lasting_change_is_announced_within_two_days_and_carried_over(variable
     assert error(messages, readings, START + 2 * DAY_S) < 1.25 * factor * usual
     assert {m["quality"] for m in of_kind(messages, "forecast")[-300:]} == {"ok"}
     assert series.logged(subject) == dict(readings) and series.banked(subject) == pytest.approx(dict(readings))
+
+
+@pytest.mark.parametrize(("variable", "factor"), [("flow", 6), ("speed", 2.2)])
+def test_a_change_that_is_too_large_to_believe_is_followed_but_is_suspect(variable, factor):
+    readings, clean = changed(variable, factor, 30, 8), live(8 * 96, variable)
+    messages, usual = (feed(machine(series.bundle(variable)), each) for each in (readings, clean))
+    assert [event["event"] for event in events(messages)] == ["doubt_began"]
+    assert error(messages, readings, START + 2 * DAY_S) < 1.25 * factor * error(usual, clean, START + 2 * DAY_S)
+    assert {m["reason"] for m in of_kind(messages, "forecast")[-300:]} == {"suspect"}
+
+
+@pytest.mark.parametrize(("variable", "factor"), [("flow", 0.5), ("flow", 0.03), ("speed", 0.75)])
+@pytest.mark.parametrize("days", [3 - 4 / 24, 14, 14.1])
+def test_forecasts_are_right_again_two_hours_after_works_end(variable, factor, days):
+    end, count = START + round(days * DAY_S), round(days) + 3
+    readings, clean = changed(variable, factor, days, count), live(count * 96, variable)
+    readings = [(time, float(round(value)) if variable == "flow" else value) for time, value in readings]
+    messages, usual = (feed(machine(series.bundle(variable)), each) for each in (readings, clean))
+    truth = [reading for reading in clean if reading[0] < end + 14 * HOUR_S]
+    assert error(messages, truth, end + 3 * HOUR_S) < 2 * error(usual, truth, end + 3 * HOUR_S)
+
+
+def test_weekend_works_are_no_lasting_change():
+    history = synthetic.with_incident(series.history(), CUT + 4 * DAY_S + 22 * HOUR_S, 55 * HOUR_S, 0.5)
+    assert events(feed(machine(), history.between(CUT, CUT + 10 * DAY_S).readings())) == []
 
 
 def test_the_end_of_a_change_is_announced_and_a_restart_changes_nothing():
@@ -72,7 +95,7 @@ def test_a_new_bundle_takes_over_a_change_that_its_history_does_not_show():
     assert events(feed(new, readings[-1:]))[-1]["ratio"] == pytest.approx(0.5, rel=0.12)
 
 
-@pytest.mark.parametrize("factor", [0.4, 1.7])
+@pytest.mark.parametrize("factor", [0.4, 1.4])
 def test_one_odd_day_and_ordinary_weeks_are_no_change(factor):
     assert events(feed(machine(), changed("flow", factor, 1, 21))) == []
 
@@ -100,4 +123,6 @@ def test_a_day_of_errors_far_above_the_bundle_s_is_diagnosed():
     feed(subject, live(96))
     assert diagnose(subject) == []
     feed(subject, [(time, float(dice.integers(1, 900))) for time, _ in live(110, start=CUT + DAY_S)])
+    assert "in doubt" in diagnose(subject)[0] and subject.accept()
+    feed(subject, [(time, float(dice.integers(1, 900))) for time, _ in live(110, start=CUT + DAY_S + 110 * 900)])
     assert "times the bundle's validation error" in diagnose(subject)[0]

@@ -25,7 +25,8 @@ def test_a_jump_of_any_size_and_length_is_undone_and_its_readings_moved_to_their
     wrong = [(time + shift, value) for time, value in readings[60 : 60 + count]]
     messages = feed(subject, readings[:60] + wrong + readings[60 + count :])
     series.check_contract(messages)
-    assert (events(messages)[-1]["event"], events(messages)[-1]["shift_s"]) == ("clock_undone", -shift)
+    undone = [event for event in events(messages) if "shift_s" in event][-1]
+    assert (undone["event"], undone["shift_s"], subject.learned.doubt.episode) == ("clock_undone", -shift, None)
     assert series.banked(subject) == series.logged(subject) == dict(readings)
     assert [m["origin"] for m in of_kind(messages, "forecast")[-6:]] == [format_time(t) for t, _ in readings[-6:]]
 

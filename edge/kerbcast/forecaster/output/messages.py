@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
 from kerbcast.clock import describe_duration, format_time, parse_time
+from kerbcast.forecaster.record.reviews import CameBack, News, Opened
 from kerbcast.forecaster.record.timeline import Correction
+from kerbcast.forecaster.watch.doubt import Episode
 from kerbcast.forecaster.watch.regime_watch import Change
 
 Message = dict[str, Any]
@@ -75,6 +77,25 @@ class MessageWriter:
         self._write("detector", origin, {"state": state, "previous": previous} | facts)
 
 
+def review_event(news: News) -> Message:
+    """What a review has concluded."""
+    match news:
+        case Change():
+            return regime_event(news)
+        case Episode():
+            return {"since": format_time(news.since), "event": "doubt_began", "text": news.finding.text}
+        case CameBack(stretch):
+            return doubt_ended_event(stretch.first, "its readings have come back, and the doubted ones are unlearned")
+        case Opened(since):
+            text = "the road has opened, and the series has started again from then"
+            return {"since": format_time(since), "event": "road_opened", "text": text}
+
+
+def doubt_ended_event(since: int, text: str) -> Message:
+    """``since`` is when the doubted readings began."""
+    return {"since": format_time(since), "event": "doubt_ended", "text": text}
+
+
 def regime_event(change: Change) -> Message:
     size = f"{abs(change.ratio - 1):.0%} {'higher' if change.ratio > 1 else 'lower'}"
     text = f"back to an earlier regime, reading {size}" if change.ended else f"a lasting change: it reads {size}"
@@ -115,6 +136,8 @@ def taken_back_from(message: Message) -> int | None:
     event, since = message.get("event"), parse_time(message["since"])
     if event is None:
         return since if message["state"] in ("stuck", "zeros") else None
+    if event == "doubt_began":
+        return since
     if event == "reset":
         return since + 1
     return since if event in ("clock_undone", "clock_set_back") and message["shift_s"] < 0 else None

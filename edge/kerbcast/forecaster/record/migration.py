@@ -46,7 +46,10 @@ def _from_version_2(snapshot: Snapshot, log: ReadingLog, history_end: int) -> No
     values = marks.array("kept_out_values", np.float64, times.shape, gaps=True)
     kept_out = zip(times.tolist(), values.tolist(), strict=True)
     log.add_many(Reading(time, value, interval_s) for time, value in kept_out if time > history_end and value == value)
-    marks.settings["last_too_high"] = int(times.max(initial=0))
+    marks.settings |= {"last_too_high": int(times.max(initial=0)), "opened": 0}
+    doubt: dict[str, Any] = {"episode": None, "disbelieved": [], "accepted": [], "memory": None, "next_memory_at": 0}
+    progress |= {"reviews": {"until": progress["newest"], "stamps": {}, "doubt": doubt}, "announced_doubt": None}
+    progress["account"] = {}
     for jump in progress["jumps"]:
         jump[2] = [Reading(time, value, interval_s) for time, value in jump[2]]
     progress["part_counts"].pop("behind", None)

@@ -14,9 +14,11 @@ from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.record.reading_log import KEPT_DAYS, ReadingLog, on_grid
+from kerbcast.forecaster.watch.bundle_level import LEVEL_HOURS, hourly_profile, level_ratio
+from kerbcast.forecaster.watch.doubt import Doubt
 from kerbcast.forecaster.watch.error_watch import ErrorWatch
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
-from kerbcast.forecaster.watch.regime_watch import REVIEW_S, Change, RegimeWatch
+from kerbcast.forecaster.watch.hours import hours_until
 from kerbcast.kernels.layout import EXPECTED, START
 from kerbcast.kernels.stack import IN_BASE, IN_REGIME
 from kerbcast.models.bank import LATE_DAYS, Bank
@@ -24,6 +26,7 @@ from kerbcast.models.day_curve import DayCurve
 from kerbcast.models.regimes import from_base
 from kerbcast.models.stack import Stack
 from kerbcast.models.vectors import check_vectors
+from kerbcast.series import physical_limit
 
 _CEILING_DAYS = 3
 _ESTIMATE_ERROR = 0.25  # an estimate that is this near to a logged reading may be of the same interval
@@ -56,6 +59,9 @@ class SeriesState:
         self.day = DayCurve(parts["day"], bank)
         self.health = DetectorHealth()
         self.errors = ErrorWatch(parts)
+        self.doubt = Doubt(bank, self.variable)
+        self.opened = 0
+        """When the road opened, if the station was counting before that."""
         self._ceiling = parts["bank"].number("ceiling", 0)
         self._ceiling_known: object = None  # the experience that a young bank's ceiling was learned from
         self.time = self.value_time = 0
@@ -63,8 +69,8 @@ class SeriesState:
         self._find_ends()
         self.history_end = self.time
         self._last_too_high = 0  # the time of the newest reading that was kept out of the bank as out of range
-        self._review_due = False
         self._ended_day: int | None = None
+        self._bundle_profile = hourly_profile(bank)
         check_vectors(parts["vectors"], bank, self.stack)
         bank.shed()
 
@@ -74,6 +80,11 @@ class SeriesState:
         while position >= bank.margin and math.isnan(bank.values[position]):
             position -= 1
         self.value_time = bank.time_of(position) if position >= bank.margin else 0
+
+    @property
+    def live_from(self) -> int:
+        """The time from which the bank is derived from the log."""
+        return max(self.history_end + 1, self.opened)
 
     def _base_ceiling(self) -> float:
         bank = self.bank
@@ -98,6 +109,14 @@ class SeriesState:
         """The last day's error over the bundle's validation error, if that is far above 1."""
         knots = self.bank.regimes.current
         return self.errors.excess(float(knots[IN_REGIME, -1] / knots[IN_BASE, -1]) if knots.size else 1.0)
+
+    def level_ratio(self) -> float | None:
+        """The last week's readings over the bundle's profile, or those of a doubt; None with no reading or profile."""
+        bank, episode = self.bank, self.doubt.episode
+        if self._bundle_profile is None or self.time <= self.history_end:
+            return None
+        hours = hours_until(bank, bank.head, LEVEL_HOURS, self.too_high_before(self.time))
+        return level_ratio(hours, self._bundle_profile, max(self.history_end, episode.since - 1 if episode else 0))
 
     def expected(self, time: int) -> float:
         """What the profile expects an interval to read; NaN if it does not reach that far."""
@@ -139,7 +158,6 @@ class SeriesState:
         """Learn from an interval after the newest. Returns the detector's fault, if the value was kept out."""
         bank, fault = self.bank, None
         open_day, dropped = None if time == bank.plain_next else bank.open_day(), bank.dropped
-        self._review_due |= value == value and time // REVIEW_S != self.time // REVIEW_S
         if value > self.ceiling:
             fault, value, self._last_too_high = OUT_OF_RANGE, math.nan, time
         position = bank.put(time, value)
@@ -175,35 +193,19 @@ class SeriesState:
         self.health.outside = 0
         self._find_ends()
 
-    def prepare(self) -> Change | None:
-        """The learning that a forecast need not wait for. Returns a change of regime, if it finds one."""
-        self.bank.make_room()
-        change = None
-        if self._review_due:
-            self._review_due = False
-            self.errors.add(*self.stack.take_recent_errors())
-            change = self._review(self.bank.head)
+    def prepare(self) -> None:
+        """The learning that a forecast need not wait for."""
         self.stack.prepare()
         self.bank.look_ahead()
         self.bank.shed()
-        return change
 
-    def _review(self, position: int) -> Change | None:
-        too_high = self._too_high_before(self.bank.time_of(position))
-        change = RegimeWatch(self.bank, self.variable, too_high).review(position)
-        if change and too_high:  # under the new regime they may be in range
-            self.derive(change.since, self.time)
-        if change:
-            self.forget_live_learning()
-        return change
-
-    def _too_high_before(self, time: int) -> dict[int, float]:
+    def too_high_before(self, time: int) -> dict[int, float]:
         """By their times, the last week's readings that are out of range."""
-        first = max(time - LATE_DAYS * DAY_S, self.history_end + 1)
+        first = max(time - LATE_DAYS * DAY_S, self.live_from)
         if self._last_too_high < first:
             return {}
         times, values = self.measured(first, time)
-        high = self._out_of_range(times, values)
+        high = self._out_of_range(times, values) & ~self.doubt.is_disbelieved(times)
         return dict(zip(times[high].tolist(), values[high].tolist(), strict=True))
 
     def _out_of_range(self, times: Ints, values: Doubles) -> NDArray[np.bool_]:
@@ -219,6 +221,8 @@ class SeriesState:
     def rewind(self, time: int, checkpoint: Doubles | None = None) -> None:
         """Forget all that was concluded after a time. With no checkpoint, the band keeps what it has learned since."""
         self.bank.truncate(max(time, self.history_end))
+        self.doubt.rewind(time)
+        self.opened = self.opened if self.opened <= time else 0
         self._find_ends()
         if checkpoint is None:
             self.stack.clear_ledger()
@@ -226,17 +230,31 @@ class SeriesState:
         else:
             self._restore(checkpoint)
 
+    def forget_conclusions(self, since: int) -> None:
+        """Derive the bank again from a time, with none of the regimes or bands that were learned since."""
+        self.bank.regimes = self.bank.regimes.until(max(since - 1, self.history_end))
+        self.derive(since, self.time)
+        self.stack.clear_ledger()
+        self.health.outside = self.health.incident = 0
+        self.forget_live_learning()
+
+    def start_again_from(self, opening: int) -> None:
+        """All before a time was of a road that had not opened, the bundle's history included."""
+        self.opened, self._ceiling = opening, physical_limit(self.variable, self.bank.calendar.interval_s)
+        self.bank.truncate(0)
+        self.forget_conclusions(opening)
+
     def derive(self, since: int, until: int) -> None:
         """Make the bank again from the log, from one time up to its new end. The regimes stay as they are.
 
         A late reading, a corrected clock, a new bundle and a rollback all come to this.
         """
         bank = self.bank
-        since = self._start_of_run_at(max(since, self.history_end + 1))
+        since = self._start_of_run_at(max(since, self.live_from))
         times, values = self.measured(since, until)
         too_high = self._out_of_range(times, values)
         self._last_too_high = max(self._last_too_high, int(times[too_high].max(initial=0)))
-        values[too_high] = np.nan
+        values[too_high | self.doubt.is_disbelieved(times)] = np.nan
         if until >= since and until not in times[-1:]:
             times, values = np.append(times, until), np.append(values, np.nan)
         regimes = bank.regimes
@@ -252,7 +270,7 @@ class SeriesState:
     def _start_of_run_at(self, time: int) -> int:
         """A run of one value is judged whole, so deriving begins at its start. With no run, at the time itself."""
         for days in _RUN_SEARCH_DAYS:
-            times, values = self.measured(max(time - days * DAY_S, self.history_end + 1), time + days * DAY_S)
+            times, values = self.measured(max(time - days * DAY_S, self.live_from), time + days * DAY_S)
             at = int(np.searchsorted(times, time))
             if at == len(times) or at == 0 or values[at - 1] != values[at]:
                 return time
@@ -260,17 +278,6 @@ class SeriesState:
             if len(others):
                 return int(times[others[-1] + 1])
         return int(times[0])
-
-    def catch_up(self, until: int) -> Change | None:
-        """Bring a state that is fresh from its bundle up to a time. Returns the last change of regime on the way."""
-        bank = self.bank
-        for _ in range(2 if bank.is_young else 1):  # a young bank first has to learn its ceiling from the readings
-            self.derive(self.history_end + 1, until)
-        first = max(bank.last_position_until(self.history_end) + 1, bank.margin)
-        reviews = range(bank.head, first, -REVIEW_S // bank.calendar.interval_s)[::-1]
-        changes = [None, *filter(None, map(self._review, reviews))]
-        bank.shed()
-        return changes[-1]
 
     def _learned_arrays(self) -> list[Doubles]:
         return [*self.stack.ledger_arrays(), self.day.stretch, self.errors.blocks.reshape(-1)]
@@ -288,7 +295,15 @@ class SeriesState:
 
     def save(self) -> Parts:
         arrays = {"day_stretch": self.day.stretch.copy(), "error_blocks": self.errors.blocks.copy()}
-        marks = Part({"time": self.time, "value_time": self.value_time, "last_too_high": self._last_too_high}, arrays)
+        marks = Part(
+            {
+                "time": self.time,
+                "value_time": self.value_time,
+                "last_too_high": self._last_too_high,
+                "opened": self.opened,
+            },
+            arrays,
+        )
         return Parts(self.stack.save() | {"bank": self.bank.save(), "detector": self.health.save(), "marks": marks})
 
     def load(self, parts: Parts) -> None:
@@ -299,5 +314,6 @@ class SeriesState:
         self.errors.blocks[:] = marks.array("error_blocks", np.float64, self.errors.blocks.shape, 0)
         self.time, self.value_time = marks.integer("time", 0, LAST_TIME), marks.integer("value_time", 0, LAST_TIME)
         self._last_too_high = marks.integer("last_too_high", 0, LAST_TIME)
+        self.opened = marks.integer("opened", 0, LAST_TIME)
         self.health = DetectorHealth.load(parts["detector"])
         self.bank.shed()

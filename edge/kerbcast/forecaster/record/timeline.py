@@ -29,6 +29,7 @@ from typing import Any, NamedTuple
 from kerbcast.arrays import Doubles
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
 from kerbcast.errors import ReadingError
+from kerbcast.forecaster.intake.account import OLD, Account
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.record.arrivals import Arrivals
 from kerbcast.forecaster.record.jumps import Jump, Jumps
@@ -64,7 +65,8 @@ class Correction(NamedTuple):
 class Timeline:
     """Decides which intervals move a series on, and winds its log and its state back first where that is needed."""
 
-    def __init__(self, state: SeriesState) -> None:
+    def __init__(self, state: SeriesState, account: Account) -> None:
+        self._account = account
         self._state, self._interval_s = state, state.bank.calendar.interval_s
         self.earliest = state.history_end
         """The end of the bundle's history, which no reading can wind the bank back past."""
@@ -79,7 +81,6 @@ class Timeline:
         self.held: list[Interval] = []
         self.corrections: list[Correction] = []
         """Those that have yet to be announced."""
-        self.ignored = {"old": 0, "repeat": 0}
         self._jumps, self._arrivals = Jumps(self._interval_s), Arrivals(self._interval_s)
         self._before_silence: Doubles | None = None  # while SILENT: the checkpoint to wind back to
         self._missed_until = 0  # while CATCHING_UP: the last interval that is known to be old
@@ -87,7 +88,8 @@ class Timeline:
     def check(self, time: int) -> None:
         """Raises ``ReadingError`` for a stamp that no outage and no backlog could explain."""
         last_measured = min(self.newest, self._state.log.newest or LAST_TIME)  # a bundle may end in the future
-        if self.newest and time > self.newest + MAX_AHEAD_S:
+        # With no history to go by, the first stamps may be the wrong ones: a detector boots in 1970 or 2000.
+        if self.earliest and time > self.newest + MAX_AHEAD_S:
             problem = f"more than 10 years after the newest reading, {format_time(self.newest)}"
         elif time < self.earliest and time < last_measured - LATE_DAYS * DAY_S:
             problem = f"long before the end of the bundle's history, {format_time(self.earliest)}"
@@ -117,7 +119,7 @@ class Timeline:
         reckoned = self.newest + self.silent_intervals * self._interval_s
         ends_silence = self.phase is Phase.SILENT
         self._take_held_as_late()
-        self._end_silence()
+        self.end_silence()
         if ends_silence and received is not None and not self._arrivals.bear_out(interval.time):
             self.phase, self._missed_until = Phase.CATCHING_UP, reckoned - _RECKONING_INTERVALS * self._interval_s
         elif self.phase is Phase.CATCHING_UP and not self._arrivals.are_hurried():
@@ -132,6 +134,8 @@ class Timeline:
     def log(self, interval: Interval) -> None:
         """Record an interval that the series is moving on by."""
         self.moves += 1
+        self._account.take(interval)
+        self._account.next_interval()
         if not interval.is_missing:
             self._state.log.add(self._as_reading(interval, self._interval_s, self._state.unit))
 
@@ -198,11 +202,11 @@ class Timeline:
             self._take_held_as_late()
         if interval.time <= self.earliest:
             self.log_only([interval], self._interval_s, self._state.unit)
-            self.ignored["old"] += 1
+            self._account.drop(OLD, interval.inputs)
             return []
         if self._is_repeat(interval, match):
             self._take_held_as_late()
-            self.ignored["repeat"] += 1
+            self._account.repeats += interval.inputs
             return []
         self.held.append(interval)
         return self._act_on(self._evidence().on_arrival())
@@ -210,10 +214,13 @@ class Timeline:
     def _take_second_value(self, interval: Interval) -> None:
         """For the interval that was held last. Two whole values that differ may each be a part, so neither is kept."""
         first = self.held[-1]
-        self.ignored["repeat" if interval.value == first.value else "old"] += 1
-        if interval.whole and not interval.is_missing and interval.value != first.value:
-            in_conflict = first.extra or (first.whole and not first.is_missing)
-            self.held[-1] = Interval(first.time, math.nan, False, extra=interval.value) if in_conflict else interval
+        if interval.value == first.value or interval.is_missing or not interval.whole:
+            self._account.repeats += interval.inputs
+        elif first.extra or (first.whole and not first.is_missing):
+            self._account.drop(OLD, first.inputs + interval.inputs)
+            self.held[-1] = Interval(first.time, math.nan, whole=False, extra=interval.value)
+        else:
+            self.held[-1] = interval._replace(inputs=first.inputs + interval.inputs)
 
     def _is_repeat(self, interval: Interval, match: Match) -> bool:
         if interval.is_missing:  # it says nothing new, unless its stamp shows where a jump is undone
@@ -240,7 +247,7 @@ class Timeline:
     def _go_back(self) -> list[Interval]:
         """Make the held readings the timeline, and return them."""
         adopted, self.held = self.held, []
-        self._end_silence()
+        self.end_silence()
         cancelled = self._jumps.cancelled_by(self.newest, adopted[0].time)
         if cancelled and self._is_safe_to_move(cancelled):
             self._undo(cancelled, adopted[0].time)
@@ -281,25 +288,34 @@ class Timeline:
         """They fill their gaps, and replace estimates. Any other reading that is already there stands."""
         if not self.held:
             return
-        held, self.held = self.held, []
-        useful = [late for late in held if self._state.match(late) in (Match.NOTHING_THERE, Match.ESTIMATE_THERE)]
-        self.ignored["old"] += len(held) - len(useful)
-        self._revise([late._replace(corrects=True) for late in useful if not late.is_missing])
+        held, self.held, useful = self.held, [], []
+        for late in held:
+            if self._state.match(late) in (Match.NOTHING_THERE, Match.ESTIMATE_THERE):
+                self._account.take(late)
+                useful.append(late._replace(corrects=True))
+            else:
+                self._account.drop(OLD, late.inputs)
+        self._revise([late for late in useful if not late.is_missing])
 
     def correct(self, interval: Interval) -> None:
         """Replace an estimate by a better value, now that more of its parts have come. A whole reading stands."""
-        if interval.is_missing or not self.earliest < interval.time <= self.newest:
-            return
-        if any(held.time == interval.time for held in self.held):
-            self.held = [
-                interval._replace(corrects=False) if held.time == interval.time else held for held in self.held
-            ]
+        estimate = next((held for held in self.held if held.time == interval.time), None)
+        if interval.is_missing:
+            self._account.take(interval)
+        elif not self.earliest < interval.time <= self.newest:
+            self._account.drop(OLD, interval.inputs)
+        elif estimate:
+            better = interval._replace(corrects=False, inputs=estimate.inputs + interval.inputs)
+            self.held = [better if held is estimate else held for held in self.held]
         elif interval.recounts or not self._state.has_whole_reading(interval.time):
+            self._account.take(interval)
             self._revise([interval])
+        else:
+            self._account.repeats += interval.inputs
 
     def _revise(self, intervals: list[Interval]) -> None:
         if intervals:
-            self._end_silence()
+            self.end_silence()
             self.log_only(intervals, self._interval_s, self._state.unit)
             self._state.derive(intervals[0].time, self.newest)
 
@@ -320,6 +336,7 @@ class Timeline:
         It is undone when a reading comes, since the box's sense of time may have run ahead of the detector's.
         """
         self.silent_intervals += intervals
+        self._account.next_interval()
         if self.newest == self.earliest:
             return False
         if self.phase is not Phase.SILENT:
@@ -327,14 +344,15 @@ class Timeline:
         self._state.advance(self.newest + self.silent_intervals * self._interval_s, math.nan)
         return True
 
-    def _end_silence(self) -> None:
+    def end_silence(self) -> None:
+        """Wind the state back to the newest reading, if it has gone on without any."""
         if self.phase is Phase.SILENT:
             self._state.rewind(self.newest, self._before_silence)
             self.phase, self._before_silence = Phase.FOLLOWING, None
 
     def reset(self, time: int) -> None:
         """Forget for good every reading after a time; with 0, after the bundle's history."""
-        self._end_silence()
+        self.end_silence()
         last_kept = time or self.earliest
         gap = self._jumps.gap_holding(last_kept + 1)
         self._state.log.remove(last_kept + 1)

@@ -4,7 +4,7 @@ import math
 
 from kerbcast.clock import HOUR_S
 
-_NEAR = {"flow": 0.15, "speed": 0.1, "occupancy": 0.5, "travel_time": 0.3}  # to a known factor, as a logarithm
+_NEAR = {"flow": 0.2, "speed": 0.1, "occupancy": 0.5, "travel_time": 0.3}  # to a known factor, as a logarithm
 _UNITS_APART = {
     "flow": [],
     "speed": [(1.609344, "km/h", "mph"), (3.6, "km/h", "m/s"), (2.236936, "mph", "m/s")],

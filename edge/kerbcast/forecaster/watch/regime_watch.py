@@ -1,9 +1,12 @@
 """Noticing that a road has changed for good, and fitting the map that carries its past over.
 
 A change is three windows in a row, of 14 observed hours each, whose readings lie to one side of the profile by more
-than this station's windows usually do. A holiday must lie further out still, and a noisy station must
-show five. The map matches quantiles of the readings since the change with those of alike days before it, and is
-fitted again as the era grows.
+than this station's windows usually do. A holiday must lie further out still, and a noisy station must show five. It
+must also have outlived a working day, which weekend works do not. The map matches quantiles of the readings since the
+change with those of alike days before it, and is fitted again as the era grows.
+
+The regime before the present one is scored beside it, and takes over again once it has fitted far better for 90
+minutes.
 """
 
 import math
@@ -20,6 +23,16 @@ from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, to_base
 
 REVIEW_S = 3 * HOUR_S
+RETURN_REVIEW_S = 1800  # between the looks for a way back
+_RETURN_S = 5400
+_RETURN_FIT, _RETURN_MISFIT = (
+    2.5,
+    3.0,
+)  # in spreads: the earlier regime must be within one, the present beyond the other
+_RETURN_GAIN = 0.35  # and the earlier one's misfit at most this share of the present one's
+_TIMES_WEATHER = 2.5  # at a station that weather moves a lot, how far apart two regimes must be for hours to tell
+_SECOND_THOUGHTS_S = DAY_S  # for so long, a return can itself be taken back
+_WORKING_HOURS = 18  # of working days, that a change must have lasted through
 _WINDOW_HOURS, _WINDOWS, _NOISY_WINDOWS = 14, 3, 5
 _LOOK_BACK_DAYS = 5  # the windows must lie within this many
 _USUAL_DAYS = 56
@@ -48,10 +61,24 @@ class _Readings(NamedTuple):
     positions: Ints
     values: Doubles
     expected: Doubles
-    holiday: NDArray[np.bool_]
+    kinds: Ints  # of their days
+
+    @property
+    def holiday(self) -> NDArray[np.bool_]:
+        return np.equal(self.kinds, HOLIDAY)
 
     def where(self, chosen: NDArray[np.bool_]) -> "_Readings":
-        return _Readings(self.positions[chosen], self.values[chosen], self.expected[chosen], self.holiday[chosen])
+        return _Readings(self.positions[chosen], self.values[chosen], self.expected[chosen], self.kinds[chosen])
+
+
+def has_way_back(regimes: Regimes, now: int) -> bool:
+    """Whether there is an earlier regime to score. Once a road has come back, its works are not expected again."""
+    if not regimes.eras:
+        return False
+    era = regimes.eras[-1]
+    if np.array_equal(era.knots, regimes.knots_at(era.start - 1)):
+        return False
+    return bool(era.knots.size) or now - era.start < _SECOND_THOUGHTS_S
 
 
 class RegimeWatch:
@@ -80,6 +107,39 @@ class RegimeWatch:
                 return self._refit(now)
         return None
 
+    def look_for_return(self, now: int) -> Change | None:
+        """Whether the road has come back to the regime before this one."""
+        bank, regimes = self._bank, self._bank.regimes
+        if not has_way_back(regimes, bank.time_of(now)):
+            return None
+        start, count = regimes.eras[-1].start, max(_RETURN_S // bank.calendar.interval_s, 2)
+        recent = self._readings(max(now - bank.slots // 4, bank.last_position_until(start) + 1), now)
+        if len(recent.positions) < count or now - recent.positions[-count] > 2 * count:
+            return None
+        before, expected = regimes.knots_at(start - 1), bank.tracks[EXPECTED, recent.positions]
+        present, earlier = (
+            np.abs(bank.to_working(values) - expected) / bank.tracks[SPREAD, recent.positions]
+            for values in (recent.values, to_base(before, self._true(recent)))
+        )
+        fit, misfit = earlier[-count:].mean(), present[-count:].mean()
+        if fit > min(_RETURN_FIT, _RETURN_GAIN * misfit) or present[-count:].min() < _RETURN_MISFIT:
+            return None
+        apart = abs(math.log((to_base(before, self._true(recent)).sum() + 1e-9) / (recent.values.sum() + 1e-9)))
+        threshold = self._threshold(now)
+        weather_could_do_that = _LARGE_CHANGE <= threshold < math.inf and apart < _TIMES_WEATHER * threshold
+        if weather_could_do_that:
+            return None
+        gain = np.clip(present - earlier, -3, 3)
+        since = bank.time_of(int(recent.positions[gain[::-1].cumsum()[::-1].argmax()]))
+        return self._begin(Era(since, LAST_TIME, before), recent, ended=True)
+
+    def adopt(self, since: int) -> None:
+        """A person has said that the road changed at this time, so its map is fitted without waiting for proof."""
+        bank = self._bank
+        readings = self._readings(bank.last_position_until(since - 1) + 1, bank.head)
+        if len(bank.regimes.eras) < MAX_ERAS and (knots := self._fit(readings)) is not None:
+            self._begin(Era(since, bank.time_of(bank.head), knots), readings, ended=False)
+
     def _readings(self, first: int, last: int) -> _Readings:
         bank = self._bank
         positions = np.arange(max(first, bank.warm), last + 1)
@@ -90,7 +150,7 @@ class RegimeWatch:
                     values[position - positions[0]] = bank.as_stored(time, value)
         kinds = bank.days[np.searchsorted(bank.days[:, START], positions, side="right") - 1, KIND]
         expected = bank.from_working(bank.tracks[EXPECTED, positions])
-        return _Readings(positions, values, expected, kinds == HOLIDAY).where(~np.isnan(values))
+        return _Readings(positions, values, expected, kinds).where(~np.isnan(values))
 
     def _deviations(self, readings: _Readings, most: int) -> Doubles:
         """For each window, newest first, the median over its hours of log(reading / profile)."""
@@ -134,6 +194,8 @@ class RegimeWatch:
             return None
         first = self._start_of_change(recent, float(np.median(deviations)))
         since = recent.where(recent.positions >= first)
+        if np.count_nonzero(since.kinds < FIRST_REST_DAY) < _WORKING_HOURS * bank.slots // 24:
+            return None
         threshold = self._threshold(first - 1)
         if threshold >= _LARGE_CHANGE:  # weather moves such a station this far for a day or two
             longer = self._deviations(recent, _NOISY_WINDOWS) * np.sign(deviations[0])

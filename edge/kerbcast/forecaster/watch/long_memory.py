@@ -1,0 +1,86 @@
+"""What a station's days are like, from days that were not doubted. Recent readings are held against it."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from kerbcast.arrays import Doubles, Doubles2
+from kerbcast.forecaster.watch.hours import DAY_TYPES, SATURDAY, SUNDAY, Hours, quantile_of
+
+REMEMBERED_DAYS = 84
+FEWEST_DAYS = 7
+FEWEST_HOURS = 18  # of a day's 24, for it to be remembered or judged
+_ALIKE_DAYS = 12  # the latest so many of each type give its usual day
+_MEASURED_DAYS = 28  # the latest so many show how much days usually differ from that
+_PEAK = 0.999
+_ROUGH_QUANTILE = {"flow": 0.75}  # of the second differences; for the rest the median, since jams are rough
+
+
+def misfits(means: Doubles | Doubles2, usual: Doubles | Doubles2) -> Doubles2:
+    """Each hour's distance between square roots, once the usual day has been scaled to the same level.
+
+    Hours are the last axis. A count's square root has the same noise at any level.
+    """
+    ours = np.sqrt(means)
+    theirs = np.where(ours == ours, np.sqrt(usual), np.nan)
+    scale = np.nansum(ours, axis=-1, keepdims=True) / np.maximum(np.nansum(theirs, axis=-1, keepdims=True), 1e-9)
+    found: Doubles2 = np.abs(ours - scale * theirs) / np.maximum(scale, 1)
+    return found
+
+
+def mean_of(values: Doubles2) -> Doubles:
+    """Along the last axis, leaving out NaN."""
+    found: Doubles = np.nansum(values, axis=-1) / np.maximum((values == values).sum(axis=-1), 1)
+    return found
+
+
+def roughness(readings: Doubles | Doubles2, variable: str) -> Doubles:
+    """The typical second difference of the square roots, along the last axis."""
+    return quantile_of(np.abs(np.diff(np.sqrt(readings), 2)).T, _ROUGH_QUANTILE.get(variable, 0.5))
+
+
+@dataclass
+class LongMemory:
+    """It is made anew every few days, and not at all while the readings are in doubt."""
+
+    usual: Doubles2  # by day type and hour: the median reading
+    peak: float  # the 99.9th percentile of the readings
+    misfit: float  # a usual day's mean of ``misfits``
+    scatter: float  # how far a usual day's total lies from its type's, as a logarithm
+    roughness: float  # a usual day's
+
+    @classmethod
+    def of(cls, hours: Hours, variable: str) -> "LongMemory | None":
+        """None if these hours hold too few days."""
+        midnights = np.flatnonzero(hours.of_day[: max(len(hours.of_day) - 23, 0)] == 0)
+        rows = midnights[:, None] + np.arange(24)
+        rows = rows[(hours.of_day[rows[:, -1]] == 23) & (np.isfinite(hours.means[rows]).sum(axis=1) >= FEWEST_HOURS)]
+        if len(rows) < FEWEST_DAYS:
+            return None
+        days, types = hours.means[rows], hours.day_types[rows[:, 0]]
+        usual = np.array([quantile_of(days[types == each][-_ALIKE_DAYS:], 0.5) for each in DAY_TYPES])
+        for stand_in in (usual[[SATURDAY, SUNDAY, SATURDAY]], quantile_of(days, 0.5), 0.0):
+            usual = np.where(usual == usual, usual, stand_in)
+        recent, own = days[-_MEASURED_DAYS:], usual[types[-_MEASURED_DAYS:]]
+        best_misfits = mean_of(misfits(recent[:, None], usual)).min(axis=1)
+        ratios = (np.nansum(recent, axis=1) + 1) / (np.where(recent == recent, own, 0).sum(axis=1) + 1)
+        rough = roughness(hours.readings[rows[-_MEASURED_DAYS:]].reshape(len(recent), -1), variable)
+        peak = float(quantile_of(hours.readings[rows].ravel(), _PEAK))
+        typical = (float(quantile_of(each, 0.5)) for each in (best_misfits, np.abs(np.log(ratios)), rough))
+        return cls(usual, peak, *typical)
+
+    def for_hours(self, hours: Hours) -> Doubles:
+        """What each of them usually reads."""
+        found: Doubles = self.usual[hours.day_types, hours.of_day]
+        return found
+
+    def save(self) -> dict[str, Any]:
+        """As plain JSON values."""
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"usual": self.usual.tolist()}
+
+    @classmethod
+    def load(cls, saved: dict[str, Any]) -> "LongMemory":
+        """From what ``save`` gave."""
+        usual = np.array(saved["usual"], np.float64).reshape(len(DAY_TYPES), 24)
+        return cls(usual, *(float(saved[each.name]) for each in fields(cls)[1:]))
