@@ -12,7 +12,7 @@ from kerbcast.errors import KerbcastError, UsageError
 from kerbcast.series import printable
 from kerbcast.version import __version__
 
-_DEVICE_COMMANDS = ("run", "replay", "inspect", "status", "reset", "export", "compile")
+_DEVICE_COMMANDS = ("run", "replay", "inspect", "status", "reset", "accept", "export", "compile")
 _M_ARENA_MAX = -8
 
 

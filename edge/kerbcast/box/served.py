@@ -19,6 +19,7 @@ from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.record.exporting import exported
 from kerbcast.forecaster.resuming import hand_over
+from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
 _BETWEEN_NEW_STARTS_S = 600.0  # of one series, so that one which fails each time does not take all the CPU
@@ -70,7 +71,7 @@ class Served:
         self._faults.replace_all("memory", memory.shortage(intervals_s, memory.allowed_bytes()))
 
     def command(self, request: dict[str, Any]) -> dict[str, Any]:
-        """``list`` the series, ``export`` one's readings, or ``reset`` one to a time. Requests and replies are JSON."""
+        """``list`` the series, or ``export``, ``reset`` or ``accept`` one. Requests and replies are JSON."""
         forecasters = self.journal.forecasters
         if request["command"] == "list":
             return {"series": [[*series, each.task.calendar.timezone] for series, each in sorted(forecasters.items())]}
@@ -78,11 +79,18 @@ class Served:
             raise KerbcastError(f"{SeriesId(*request['series'])} is not served")
         if request["command"] == "reset":
             forecaster.reset(int(request["time"]))
-            self.journal.replace(forecaster)
-            self.journal.commit(everything=True)
-            if self.store.failing:
-                raise KerbcastError("the reset could not be saved, as the state cannot be written")
+            self._save(forecaster, "reset")
             return {"origin": format_time(forecaster.time), "seq": forecaster.seq}
+        if request["command"] == "accept":
+            episode = forecaster.accept()
+            self._save(forecaster, "acceptance")
+            return {"since": format_time(episode.since), "cause": episode.finding.text} if episode else {}
         found = exported(forecaster.log, forecaster.task, request.get("interval_s"))
         rows = base64.b64encode(np.array([found.times, found.values]).tobytes()).decode()
         return {"rows": rows} | {key: getattr(found, key) for key in ("interval_s", "unit", "estimates", "left_out")}
+
+    def _save(self, forecaster: SeriesForecaster, what: str) -> None:
+        self.journal.replace(forecaster)
+        self.journal.commit(everything=True)
+        if self.store.failing:
+            raise KerbcastError(f"the {what} could not be saved, as the state cannot be written")

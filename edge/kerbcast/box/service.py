@@ -20,6 +20,7 @@ from kerbcast.box.mqtt.sender import OutboxSender
 from kerbcast.box.mqtt.seq_check import SeqCheck
 from kerbcast.box.readings import Readings
 from kerbcast.box.served import Served
+from kerbcast.box.state.id_key import IdKey
 from kerbcast.box.state.identity import IdentityFile
 from kerbcast.box.status import Schedule, describe_series
 from kerbcast.box.updates import orders
@@ -84,7 +85,7 @@ class Service:
         self._brokers = Brokers(config, self._remembered, self._heading, series, legacy, self.inbox.put, faults)
         self._sender = OutboxSender(self._store, config.messages_per_s, faults)
         self._seq_check = SeqCheck(config.topics, journal.continue_after)
-        self._readings = Readings(config, journal, self._refusals, self._clock)
+        self._readings = Readings(config, journal, self._refusals, self._clock, IdKey(config.state))
         folder, installed = config.state / "downloads", self._served.installed
         self._updates = UpdateReceiver(
             config.box, folder, journal, installed, self._refusals, self._store.post, self._order_obeyed
@@ -274,11 +275,14 @@ class Service:
             "refused": self._refused(),
             "ignored": dict(+readings.ignored),
             "last_refusal": self._refusals.last or None,
-            "series": [
-                describe_series(each, readings.problems_of(series))
-                for series, each in self._journal.forecasters.items()
-            ],
+            "series": [self._describe(series) for series in self._journal.forecasters],
         }
+
+    def _describe(self, series: SeriesId) -> dict[str, Any]:
+        forecaster, readings = self._journal.forecasters[series], self._readings
+        with self._journal.apart(series):
+            return describe_series(forecaster, readings.problems_of(series), readings.batch_s(series))
+        return series._asdict()
 
     def _publish_status(self, now: float) -> None:
         if self._brokers.uplink:

@@ -8,7 +8,8 @@ from kerbcast.forecaster.series_forecaster import SeriesForecaster
 _LONGEST_GAP_S = 60.0
 
 
-def describe_series(forecaster: SeriesForecaster, problems: list[str]) -> dict[str, Any]:
+def describe_series(forecaster: SeriesForecaster, problems: list[str], batch_s: float = 0.0) -> dict[str, Any]:
+    """``batch_s`` is how often its detector uploads, if that comes in batches."""
     task, regimes = forecaster.task, forecaster.learned.bank.regimes
     scores = [
         {"horizon_s": horizon, "mae": round(score[0], 3), "coverage": round(score[1], 3)}
@@ -18,11 +19,19 @@ def describe_series(forecaster: SeriesForecaster, problems: list[str]) -> dict[s
     entry: dict[str, Any] = {**forecaster.series._asdict(), "bundle": forecaster.bundle_id, "seq": forecaster.seq}
     entry |= {"origin": format_time(forecaster.time), "detector": forecaster.state, "scores": scores}
     entry["timezone"] = task.calendar.timezone
+    account, ratio, episode = forecaster.account, forecaster.learned.level_ratio(), forecaster.learned.doubt.episode
+    entry["inputs"] = {key: getattr(account, key) for key in ("used", "repeats", "waiting")}
+    entry["inputs"]["dropped"] = dict(account.dropped)
+    entry["level_ratio"] = None if ratio is None else round(ratio, 3)
+    if episode:
+        entry["doubt"] = {"since": format_time(episode.since), "cause": episode.finding.text}
+    if batch_s:
+        entry["batch_s"] = round(batch_s)
     if problems:
         entry["problems"] = problems
     if offset_s := forecaster.intake.grid.notable_offset_s:
         entry["clock_offset_s"] = offset_s
-    if regimes.current.size:
+    if regimes.current.size and not episode:
         entry["regime_since"] = format_time(regimes.eras[-1].start)
     return entry
 

@@ -51,7 +51,8 @@ def _lines(name: str) -> Iterator[str]:
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.faults import Refusals, log
-    from kerbcast.box.routing import serve
+    from kerbcast.box.routing import charge_station, serve
+    from kerbcast.forecaster.diagnosis import diagnose
 
     forecasters, problems = load_forecasters(arguments.bundles)
     for fault in {forecaster.learned.stack.fault for forecaster in forecasters.values()} - {None}:
@@ -66,6 +67,8 @@ def run(arguments: argparse.Namespace) -> int:
             samples = parse_reading(line)
         except ReadingError as error:
             refusals.add(f"{name} line {number}", error)
+            for forecaster in charge_station(forecasters, error.station):
+                forecaster.refuse(error.cause)
             continue
         for forecaster, _, _ in serve(forecasters, samples, f"{name} line {number}", refusals):
             forecaster.write_day()
@@ -76,6 +79,11 @@ def run(arguments: argparse.Namespace) -> int:
             sys.stdout.flush()
     refused = ", ".join(f"{count:,} {cause}" for cause, count in refusals.counts.items())
     log.info("%s readings, %s messages%s", f"{readings:,}", f"{printed:,}", f"; refused: {refused}" if refused else "")
+    for series, forecaster in forecasters.items():
+        if dropped := forecaster.account.dropped:
+            log.warning("%s: dropped %s", series, ", ".join(f"{count:,} {cause}" for cause, count in dropped.items()))
+        for problem in diagnose(forecaster):
+            log.warning("%s: %s", series, problem)
     if readings and not printed and not refused:
         log.warning("no reading closed an interval after the end of its bundle's history")
     return 1 if problems or (refused and not printed) else 0

@@ -6,15 +6,12 @@ It works whether or not the service is running. Messages go on from the same seq
 import argparse
 
 from kerbcast.clock import Calendar, format_time, parse_stamp
-from kerbcast.commands.state_flags import add_state_flags, state_folder
+from kerbcast.commands.state_flags import add_series_flags, add_state_flags, check_series_flags, state_folder
 from kerbcast.errors import ReadingError, UsageError
-from kerbcast.series import VARIABLES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("stations", nargs="*", metavar="STATION")
-    parser.add_argument("--all", action="store_true", help="every station of the box")
-    parser.add_argument("--variable", action="append", default=[], choices=VARIABLES, help="only this (repeatable)")
+    add_series_flags(parser)
     parser.add_argument(
         "--to", metavar="TIME", help="keep the readings up to this time, which is local unless it has an offset"
     )
@@ -24,8 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.maintenance import chosen_series, commanding
 
-    if bool(arguments.stations) == arguments.all:
-        raise UsageError("name the stations to reset, or give --all")
+    check_series_flags(arguments, "reset")
     try:
         time, local = parse_stamp(arguments.to) if arguments.to else (0, False)
     except ReadingError as error:

@@ -1,7 +1,10 @@
-"""The flags by which a command finds the service's state."""
+"""The flags by which a command finds the service's state, and chooses among its series."""
 
 import argparse
 from pathlib import Path
+
+from kerbcast.errors import UsageError
+from kerbcast.series import VARIABLES
 
 DEFAULT_STATE = Path("/var/lib/kerbcast")
 
@@ -22,3 +25,16 @@ def state_folder(arguments: argparse.Namespace) -> Path:
 
         state = read_file(arguments.config).path("state")
     return state or DEFAULT_STATE
+
+
+def add_series_flags(parser: argparse.ArgumentParser) -> None:
+    """For a command that changes series, and so must be told which."""
+    parser.add_argument("stations", nargs="*", metavar="STATION")
+    parser.add_argument("--all", action="store_true", help="every station of the box")
+    parser.add_argument("--variable", action="append", default=[], choices=VARIABLES, help="only this (repeatable)")
+
+
+def check_series_flags(arguments: argparse.Namespace, verb: str) -> None:
+    """Raises ``UsageError`` unless there are either stations or ``--all``."""
+    if bool(arguments.stations) == arguments.all:
+        raise UsageError(f"name the stations to {verb}, or give --all")

@@ -8,7 +8,7 @@ import json
 from typing import Any
 
 from kerbcast.box.local_socket import fetch_status
-from kerbcast.clock import format_duration, format_time
+from kerbcast.clock import describe_duration, format_duration, format_time
 from kerbcast.commands.state_flags import add_state_flags, state_folder
 from kerbcast.errors import KerbcastError
 from kerbcast.series import printable
@@ -32,13 +32,19 @@ def _lines(status: dict[str, Any]) -> list[str]:
         *(f"  warning: {warning}" for warning in status.get("warnings", [])),
         *(f"  FAULT: {fault}" for fault in status["faults"]),
     ]
-    for series in status["series"]:
+    for series in (entry for entry in status["series"] if "bundle" in entry):  # else a fault says why not
         scores = [
             f"{format_duration(s['horizon_s'])} ahead MAE {s['mae']:g}, coverage {s['coverage']:.0%}"
             for s in series["scores"][:1]
         ]
         origin = "no reading yet" if series["origin"] == format_time(0) else f"origin {series['origin']}"
         facts = [f"detector {series['detector']}", f"bundle {series['bundle']}", origin, *scores]
+        if (ratio := series.get("level_ratio")) is not None:
+            facts.append(f"reads {ratio:.2f} times its bundle")
+        if dropped := series.get("inputs", {}).get("dropped"):
+            facts.append("dropped " + " and ".join(f"{count:,} {cause}" for cause, count in dropped.items()))
+        if "batch_s" in series:
+            facts.append(f"uploads every {describe_duration(series['batch_s'])}")
         if "clock_offset_s" in series:
             facts.append(f"stamps {series['clock_offset_s']:+} s off the grid")
         if "regime_since" in series:

@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     action("--add", action="store_true", help="have the boxes named with --box serve these series, if they do not yet")
     action("--remove", action="store_true", help="stop serving these bundles' series")
     action("--rollback", action="store_true", help="return these bundles' series to the bundle they had before")
+    action("--accept", action="store_true", help="say that these bundles' roads are now as they read, ending a doubt")
     action(
         "--reset",
         nargs="?",
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.bundle_folder import scan_bundles
     from kerbcast.box.mqtt.topics import Topics
-    from kerbcast.box.updates.orders import ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
+    from kerbcast.box.updates.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
     from kerbcast.bundle import bundle_bytes
     from kerbcast.clock import parse_time
     from kerbcast.errors import KerbcastError, UsageError
@@ -43,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.add and not arguments.box:
         raise UsageError("--add needs --box, to say which box is to serve the series")
-    action = next((each for each in (ADD, REMOVE, ROLLBACK, RESET) if getattr(arguments, each)), INSTALL)
+    action = next((each for each in (ACCEPT, ADD, REMOVE, ROLLBACK, RESET) if getattr(arguments, each)), INSTALL)
     until = parse_time(arguments.reset) if arguments.reset else 0
     endpoint, topics, sign = flags.read_broker(arguments), Topics(arguments.prefix), deploy.load_signer(arguments.key)
     problems: list[str] = []

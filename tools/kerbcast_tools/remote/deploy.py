@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.updates.orders import (
+    ACCEPT,
     MAX_PIECES,
     MAX_QUEUED,
     PIECE_BYTES,
@@ -219,6 +220,6 @@ def _outlook(order: Order, status: dict[str, Any], waiting: int, takes_queue: bo
         return UNSENT, f"{waiting} orders already wait for this box, which is the limit"
     if takes_queue:
         return outcome, f"{detail}, after {waiting} earlier {'order' if waiting == 1 else 'orders'}"
-    if order.action in (RESET, ROLLBACK) and not online:
+    if order.action in (ACCEPT, RESET, ROLLBACK) and not online:
         return UNSENT, "it would cancel an order that still waits, as this box's release keeps only one; send it later"
     return outcome, f"{detail}; it replaces an order that was still waiting"

@@ -7,7 +7,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from kerbcast.box.faults import Faults
 from kerbcast.box.memory import give_back_heap
@@ -31,8 +31,17 @@ _IDS_SAVED_S = 1800  # a snapshot this soon takes the place of any saved id that
 _LOST = "saved state was missing or behind what had been published; seq skipped ahead"
 SETTLE = "settle"
 _DAY_POSTED = "day"  # no input, but journalled like one, for the ``seq`` that it brought the series to
-Input = Sample | int | str
-"""A sample, a number of silent intervals, or SETTLE."""
+
+
+class Refused(NamedTuple):
+    """A message for a series that held no sample."""
+
+    cause: str
+    is_vehicle: bool  # it may have been one
+
+
+Input = Sample | Refused | int | str
+"""Or a number of silent intervals, or SETTLE."""
 
 
 class Journal:
@@ -69,7 +78,6 @@ class Journal:
             self._days_due[series] = None
         if self._store.version != database.VERSION:  # so far its log is only in memory
             self._snapshot(forecaster)
-        forecaster.timeline.ignored = dict.fromkeys(forecaster.timeline.ignored, 0)  # counts are since the start
         self._skip_lost_seqs(forecaster, "database" in self._faults.current)
         return True
 
@@ -109,7 +117,7 @@ class Journal:
     def start_again(self, forecaster: SeriesForecaster) -> None:
         """Replace a series that has failed by a new forecaster, which keeps only its log and its ``seq``."""
         failed = self.forecasters[forecaster.series]
-        start_from_log(forecaster, failed.log)
+        start_from_log(forecaster, failed.log, accepted=failed.learned.doubt.accepted)
         forecaster.seq, forecaster.state = failed.seq, failed.state
         self.replace(forecaster)
 
@@ -143,6 +151,8 @@ class Journal:
             forecaster.settle()
         elif isinstance(event, int):
             forecaster.silence(event)
+        elif isinstance(event, list) and len(event) == len(Refused._fields):
+            forecaster.refuse(*event)
         elif event != _DAY_POSTED:
             with suppress(ReadingError):  # it was refused then too, or the bundle has changed since
                 forecaster.take(Sample(*event))

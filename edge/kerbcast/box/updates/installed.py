@@ -10,7 +10,7 @@ from kerbcast.box.bundle_folder import scan_bundles
 from kerbcast.box.faults import Faults
 from kerbcast.box.state.side_files import read_side_file, write_side_file
 from kerbcast.box.updates.kept_bundles import KeptBundles
-from kerbcast.box.updates.orders import ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
+from kerbcast.box.updates.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
 from kerbcast.errors import BundleError, KerbcastError
 from kerbcast.forecaster.record.comparison import disagreements, is_plainly_older, unit_change
@@ -152,7 +152,7 @@ class InstalledBundles:
     def obey(self, order: Order, running: SeriesForecaster | None) -> Obeyed:
         """The successor is checked, and has the running forecaster's log. One rename makes the change last."""
         series, entry = order.series, replace(self._entry(order.series), serial=order.serial)
-        if order.action == RESET:
+        if order.action in (RESET, ACCEPT):
             self._record(series, entry)
             return Obeyed(running, [])
         if in_folder := self._in_folder(series):  # a file that was copied there before this order must not undo it

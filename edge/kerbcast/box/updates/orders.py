@@ -23,7 +23,7 @@ MAX_QUEUED = 16
 PIECE_BYTES = 60_000  # with its topic, under the 64 kB of the strictest brokers
 MAX_PIECES = 2000
 MAX_UPDATE_BYTES = MAX_FILE_BYTES + 4096
-INSTALL, ROLLBACK, ADD, REMOVE, RESET = "install", "rollback", "add", "remove", "reset"
+INSTALL, ROLLBACK, ADD, REMOVE, RESET, ACCEPT = "install", "rollback", "add", "remove", "reset", "accept"
 _KEY_PREFIX = "ed25519:"
 _SIGNATURE_BYTES = 64
 

@@ -12,7 +12,7 @@ from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import Journal
 from kerbcast.box.updates.downloads import Download, unfinished_orders
 from kerbcast.box.updates.installed import InstalledBundles
-from kerbcast.box.updates.orders import ADD, INSTALL, RESET, ROLLBACK, Order, request_id, split_queue, unseal
+from kerbcast.box.updates.orders import ACCEPT, ADD, INSTALL, RESET, ROLLBACK, Order, request_id, split_queue, unseal
 from kerbcast.errors import BundleError, KerbcastError, ReadingError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, encode
 from kerbcast.series import SeriesId
@@ -177,11 +177,15 @@ class UpdateReceiver:
     def _obey(self, order: Order) -> list[str]:
         """Returns the warnings for its answer."""
         journal, running = self._journal, self._journal.forecasters.get(order.series)
+        was_not_in_doubt = order.action == ACCEPT and running is not None and running.accept() is None
         if order.action == RESET and running:
             running.reset(order.time)
+        if order.action in (RESET, ACCEPT) and running:
             journal.replace(running)
             journal.commit()  # before the order is marked as done
         successor, warnings = self._installed.obey(order, running)
+        if was_not_in_doubt:
+            warnings.append("its readings were not in doubt")
         if running and successor and successor is not running:
             journal.replace(successor)
             log.info("%s now runs bundle %s", order.series, successor.bundle_id)

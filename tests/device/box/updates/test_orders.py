@@ -161,3 +161,28 @@ def test_a_damaged_file_in_the_folder_stops_no_bundle_that_the_box_has(office, n
     box.stop()
     file.write_bytes(file.read_bytes()[:9000])
     assert box.start().until_fault(name)["series"][0]["bundle"] == id_of(newer() if deployed else series.bundle())
+
+
+@pytest.mark.parametrize("how", ["deploy", "on the box", "on the box while it is stopped"])
+def test_a_doubt_is_in_the_status_until_a_person_accepts_the_readings(office, new_box, how):
+    box, client = new_box(office.broker.url, office.trust).start(), office.client
+    readings = [(at, value * (4 if number >= 30 else 1)) for number, (at, value) in enumerate(series.live(100))]
+    client.feed(readings[:80])
+    client.forecast_from(readings[79][0])
+    status = box.until_fault("hourly rates in place of counts?")
+    series.schema("status").validate(status)
+    (entry,) = status["series"]
+    assert entry["level_ratio"] == pytest.approx(4, rel=0.15) and entry["inputs"]["used"] == 80 and entry["doubt"]
+    assert "times its bundle" in kerbcast("status", "--state", box.state).out
+    if how == "deploy":
+        assert "warning" not in office.deploy(newer(), "--accept").out
+        assert "were not in doubt" in office.deploy(newer(), "--accept").out
+    else:
+        if "stopped" in how:
+            box.kill()
+        assert "accepted as it has read since" in kerbcast("accept", "S1", "--state", box.state).out
+    if "stopped" not in how:
+        box.kill()
+    box.start()
+    client.feed(readings[80:])
+    assert client.forecast_from(readings[-1][0])["quality"] == "ok" and box.until(lambda status: status["ok"])

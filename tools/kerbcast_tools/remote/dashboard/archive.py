@@ -87,7 +87,8 @@ class Archive:
     def _take_back(self, series: int, message: Message) -> None:
         if (first := taken_back_from(message)) is not None:
             # The forecast that came with an event is the first of the new timeline, and stands.
-            standing, kept = (WITHDRAWN, message["origin"]) if "event" in message else (DOUBTED, -1)
+            changes_timeline = message.get("event") not in (None, "doubt_began")
+            standing, kept = (WITHDRAWN, message["origin"]) if changes_timeline else (DOUBTED, -1)
             self.db.execute(
                 "UPDATE forecasts SET standing = min(standing, ?) "
                 "WHERE series = ? AND origin >= ? AND origin != ? AND seq < ?",

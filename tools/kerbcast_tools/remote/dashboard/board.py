@@ -36,6 +36,8 @@ class Series:
     detector: str = OK
     direction: str = ""
     regime: str = ""  # a lasting change, in words
+    doubt: str = ""  # why its readings are suspect, in words
+    batch_s: int = 0  # how often its detector uploads, if that is in batches
     problems: list[str] = field(default_factory=list)  # as its box words them
     coming: list[list[float]] = field(default_factory=list)  # awaiting readings: target, value, bounds, and naive
     sums: list[float] = field(default_factory=lambda: [0.0] * 4)  # decaying: count, error, naive error, hits
@@ -68,6 +70,8 @@ class Series:
             self.direction = message.get("direction", "")
         elif event in ("regime_changed", "regime_ended"):
             self.regime = str(message.get("text", event)) if event == "regime_changed" else ""
+        elif event in ("doubt_began", "doubt_ended"):
+            self.doubt = str(message.get("text", event)) if event == "doubt_began" else ""
 
 
 class Board:
@@ -139,6 +143,7 @@ class Board:
             series = self._touch(entry["series"], now)
             if "detector" in entry:
                 series.box, series.timezone, series.problems = name, entry["timezone"], entry["problems"]
+                series.batch_s = entry["batch_s"]
                 series.detector = entry["detector"] if entry["seq"] >= series.seq else series.detector
                 if entry["regime_since"]:
                     series.regime = series.regime or "a lasting change since its bundle was built"

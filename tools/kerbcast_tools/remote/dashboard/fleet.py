@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from kerbcast.clock import HOUR_S, describe_duration
-from kerbcast.forecaster.diagnosis import STATE_REMEDIES
+from kerbcast.forecaster.diagnosis import IN_DOUBT, STATE_REMEDIES
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast_tools.remote.dashboard.board import Board, Series
@@ -63,12 +63,12 @@ def box_problems(status: Message, now: float) -> Iterator[Problem]:
 def _timeliness(series: Series, now: float, outlook: Outlook) -> Iterator[Problem]:
     if not series.forecast:
         yield Problem("stale", "no forecast has come yet; check that its detector is sending readings to its box")
-    elif now - series.fresh_at > 2 * series.interval_s + _GRACE_S:
+    elif now - series.fresh_at > 2 * max(series.interval_s, series.batch_s) + _GRACE_S:
         remedy = "check its box and its detector" if series.box else "no box says that it serves it"
         yield Problem("stale", f"no forecast for {describe_duration(now - series.fresh_at)}; {remedy}")
     elif (
         not outlook.replaying
-        and abs(lag := series.fresh_at - series.forecast["origin"]) > series.interval_s + HOUR_S / 2
+        and abs(lag := series.fresh_at - series.forecast["origin"]) > series.interval_s + series.batch_s + HOUR_S / 2
     ):
         side = "behind" if lag > 0 else "ahead of"
         remedy = "unless its box is catching up, check the detector's clock"
@@ -91,6 +91,8 @@ def series_problems(series: Series, board: Board, now: float, outlook: Outlook) 
         return
     # The detector's own messages are newer than its box's last status.
     faults = [text for text in series.problems if text not in STATE_REMEDIES.values()]
+    if series.forecast.get("reason") == "suspect" and not any(text.startswith(IN_DOUBT) for text in faults):
+        faults.append(f"{IN_DOUBT}: {series.doubt or 'its readings are unlike its history'}")
     yield from (Problem("fault", text) for text in [STATE_REMEDIES.get(series.detector), *faults] if text)
     yield from _timeliness(series, now, outlook)
     if series.detector == INCIDENT:

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from kerbcast.box.mqtt.topics import Topics
-from kerbcast.clock import INTERVALS_S, LAST_TIME, MAX_HORIZONS, parse_time
+from kerbcast.clock import DAY_S, INTERVALS_S, LAST_TIME, MAX_HORIZONS, parse_time
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message
 from kerbcast.forecaster.watch.health import STATES
@@ -76,6 +76,7 @@ def _entry(found: Message) -> Message:
     entry: Message = {"series": _series(found), "timezone": _text(found.get("timezone", ""))}
     entry["problems"] = list(map(_text, _list(found.get("problems", []), 20)))
     entry["regime_since"] = _time(found["regime_since"]) if "regime_since" in found else None
+    entry["batch_s"] = int(_number(found.get("batch_s", 0), 2 * DAY_S))
     if "detector" in found:
         _need(found["detector"] in STATES)
         entry |= {"detector": found["detector"], "seq": int(_number(found["seq"], 2**53))}
