@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from kerbcast.bundle import archive
+from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Parts
 from kerbcast.clock import INTERVALS_S, MAX_HORIZON_S, MAX_HORIZONS, Calendar, load_zone
 from kerbcast.errors import BundleError, UsageError
 from kerbcast.series import MAX_NAME_BYTES, VARIABLES, SeriesId, encode_name
 
 FORMAT = "kerbcast bundle"
-VERSION = 2
+VERSION = 3
 _SETTINGS_OF_2 = {"doubt", "whole_count", "filter", "span"}  # a reader of version 1 would pass over these
 
 
@@ -26,6 +27,7 @@ class Task:
     calendar: Calendar
     horizons_s: tuple[int, ...]
     level: float
+    names: DayNames | None = None
 
     @classmethod
     def read(cls, parts: Parts) -> "Task":
@@ -43,7 +45,8 @@ class Task:
             raise part.fault("timezone", str(error)) from None
         holidays = frozenset(part.array("holidays", np.int64, (range(5000),)).tolist())
         calendar = Calendar(part.text("timezone"), interval_s, part.integer("phase_s", 0, interval_s - 1), holidays)
-        return cls(series, part.text("unit"), calendar, tuple(horizons.tolist()), part.number("level", 0.5, 0.999))
+        level, names = part.number("level", 0.5, 0.999), DayNames(parts["names"]) if "names" in parts else None
+        return cls(series, part.text("unit"), calendar, tuple(horizons.tolist()), level, names)
 
     @property
     def steps(self) -> list[int]:
@@ -84,6 +87,8 @@ def load_bundle(path: str | os.PathLike[str]) -> Bundle:
 
 def version_of(parts: Parts) -> int:
     """The oldest format that can hold these parts, so that as many boxes as possible can run them."""
+    if "names" in parts and parts["names"].settings["own"]:  # an older reader would pass over the user's calendar
+        return 3
     return 2 if any(part.settings.keys() & _SETTINGS_OF_2 for part in parts.values()) else 1
 
 

@@ -31,6 +31,7 @@ def _facts(bundle: "Bundle") -> dict[str, Any]:
         "bytes": bundle.size,
         "unit": task.unit,
         "timezone": task.calendar.timezone,
+        "calendar_events": len(task.names.own_events()) if task.names else 0,
         "interval_s": task.calendar.interval_s,
         "horizons_s": task.horizons_s,
         "level": task.level,
@@ -48,7 +49,8 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
         "series": f"{facts['station']} {facts['variable']}" + (f" ({facts['unit']})" if facts["unit"] else ""),
         "bundle": f"{facts['bundle']}, format {facts['format']}, {facts['bytes'] / 1000:.0f} kB",
         "built by": facts["builder"],
-        "calendar": f"{interval} intervals, {facts['timezone']}, holidays {facts['holidays'] or 'none'}",
+        "calendar": f"{interval} intervals, {facts['timezone']}, holidays {facts['holidays'] or 'none'}"
+        + (f", {facts['calendar_events']:,} events of its own" if facts["calendar_events"] else ""),
         "horizons": f"{', '.join(map(format_duration, facts['horizons_s']))}, with {facts['level']:.1%} intervals",
         "history": f"{facts['first']} to {facts['last']}, {facts['days']:g} days, {facts['missing_share']:.1%} missing"
         if facts["days"]

@@ -17,11 +17,10 @@ from kerbcast.kernels.layout import (
     VALUE,
     View,
     day_of,
-    from_working,
     position_of,
     slot_of,
 )
-from kerbcast.kernels.stack import LARGEST, LOWER, POINT, Adjustment, into_regime
+from kerbcast.kernels.stack import LARGEST, LOWER, POINT, Adjustment, as_read
 
 CLIP = 3.0  # spreads; an incident says little about the next day
 CENTRE, SIZE, SLOT = range(3)  # rows of Curve.rest
@@ -126,6 +125,6 @@ def bounds(rest: Doubles2, band: Doubles2, stretch: Doubles, units: int, adjust:
         side = 0 if row == LOWER else 1
         reach = 0.0 if row == POINT else (2 * side - 1) * stretch[side] * adjust.widening
         for i in range(out.shape[1]):
-            value = from_working(rest[CENTRE, i] + reach * band[side, int(rest[SLOT, i])] * rest[SIZE, i], units)
-            value = 0.0 if row == LOWER and adjust.reaches_zero else into_regime(adjust.knots, value)
+            value = as_read(rest[CENTRE, i] + reach * band[side, int(rest[SLOT, i])] * rest[SIZE, i], units, adjust)
+            value = 0.0 if row == LOWER and adjust.reaches_zero else value
             out[row, i] = np.rint(min(value, LARGEST) * 100) / 100

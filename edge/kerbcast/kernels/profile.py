@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerbcast.arrays import Doubles2, Floats, Floats2, Ints
+from kerbcast.arrays import Doubles, Doubles2, Floats, Floats2, Ints
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.layout import (
     EXPECTED,
@@ -56,10 +56,12 @@ def _has_readings(view: View, day: int) -> bool:
 
 
 @inner
-def _choose_peers(view: View, day: int, settings: ProfileSettings, peers: Ints, weights: Floats) -> int:
+def _choose_peers(
+    view: View, day: int, settings: ProfileSettings, standing: Doubles, peers: Ints, weights: Floats
+) -> int:
     count, recency = 0, 1.0
     for other in range(day - 1, -1, -1):
-        weight = max(recency * settings.affinity[view.days[day, KIND], view.days[other, KIND]], 1e-12)
+        weight = max(recency * standing[other] * settings.affinity[view.days[day, KIND], view.days[other, KIND]], 1e-12)
         recency *= settings.memory
         if (count == PEERS and weight <= weights[count - 1]) or not _has_readings(view, other):
             continue
@@ -136,13 +138,18 @@ def _slot_mean(view: View, day: int, slot: int, fallback: float) -> float:
 
 
 @kernel
-def expect(view: View, first_day: int, last_day: int, settings: ProfileSettings, peers: Ints, work: Floats2) -> None:
-    """Write EXPECTED and SPREAD, and SLOT_MEAN if the bank has it. ``work`` is WORK_ROWS by max(slots, PEERS)."""
+def expect(
+    view: View, first_day: int, last_day: int, settings: ProfileSettings, standing: Doubles, peers: Ints, work: Floats2
+) -> None:
+    """Write EXPECTED and SPREAD, and SLOT_MEAN if the bank has it.
+
+    ``standing`` is a factor on the weight of each day. ``work`` is WORK_ROWS by max(slots, PEERS).
+    """
     slots = view.slots
     values, sharp, flat, rest = work[:PEERS], work[PEERS : 2 * PEERS], work[2 * PEERS : 3 * PEERS], work[3 * PEERS :]
     broad, fine, spread, weights = rest[2, :slots], rest[3, :slots], rest[4, :slots], rest[5]
     for day in range(first_day, last_day + 1):
-        count = _choose_peers(view, day, settings, peers, weights)
+        count = _choose_peers(view, day, settings, standing, peers, weights)
         for i in range(count):
             weight, root = weights[i], math.sqrt(weights[i])
             for s in range(slots):

@@ -86,6 +86,8 @@ class Adjustment(NamedTuple):
     widening: float  # of the band, while readings are missing
     reaches_zero: bool  # the band starts at 0, as the road may be closed
     knots: Doubles2  # the map from the base regime to the present one; empty for none
+    least: float = 0.0  # that the road can read, in the base regime
+    most: float = math.inf
 
 
 @inner
@@ -95,6 +97,12 @@ def into_regime(knots: Doubles2, value: float) -> float:
             share = (value - knots[IN_BASE, i - 1]) / (knots[IN_BASE, i] - knots[IN_BASE, i - 1])
             return float(knots[IN_REGIME, i - 1] + share * (knots[IN_REGIME, i] - knots[IN_REGIME, i - 1]))
     return value
+
+
+@inner
+def as_read(working: float, units: int, adjust: Adjustment) -> float:
+    """From working units to what the detector would read."""
+    return into_regime(adjust.knots, min(max(from_working(working, units), adjust.least), adjust.most))
 
 
 @kernel
@@ -112,7 +120,7 @@ def issue(
         ledger.due[row, h] = origin + steps[h]
         for c in range(3):
             working = point + scale * adjust.widening * (0.0 if c == POINT else -below if c == LOWER else above)
-            value = into_regime(adjust.knots, from_working(working, ledger.units)) if math.isfinite(working) else 0.0
+            value = as_read(working, ledger.units, adjust) if math.isfinite(working) else 0.0
             value = 0.0 if c == LOWER and adjust.reaches_zero else value
             out[h, c] = ledger.issued[row, h, c] = np.rint(min(value, LARGEST) * 1000) / 1000
 

@@ -15,16 +15,17 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Floats, Ints, Ints2
 from kerbcast.bundle import Task, quantise
+from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Part
 from kerbcast.clock import DAY_S, HOLIDAY
 from kerbcast.kernels import layout, profile, residuals
+from kerbcast.kernels.catalogue import fill_cache_once
 from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
 from kerbcast.kernels.starter import Experience
-from kerbcast.models.day_table import DayTable
 from kerbcast.models.experience import experience_before
+from kerbcast.models.profiles import Profiles
 from kerbcast.models.regimes import Regimes, from_base, to_base
 from kerbcast.models.saved_bank import MAX_DAYS, read_checked, saved_readings
-from kerbcast.models.scratch import scratch
 from kerbcast.models.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
 
 _SLACK_DAYS = 7  # room for the days that gather between evictions
@@ -33,7 +34,7 @@ LATE_DAYS = 7
 _STEP_POSITIONS = 10_000  # whose profile is derived in one step of an eviction: a few milliseconds' work
 
 
-class Bank(DayTable):
+class Bank(Profiles):
     """One series' past, as rows (*tracks*) of one array with a column (*position*) for each interval.
 
     ``values`` is the track of readings, and ``head`` the newest position. ``kernels/layout.py`` names the other tracks
@@ -43,7 +44,8 @@ class Bank(DayTable):
 
     def __init__(self, task: Task, part: Part) -> None:
         """An empty bank, with the settings in ``part``."""
-        super().__init__(task.calendar)
+        super().__init__(task)
+        fill_cache_once()
         slots = self.slots
         self.max_days = MAX_DAYS
         self.steps = np.array(task.steps, np.int64)
@@ -74,8 +76,6 @@ class Bank(DayTable):
         self._typical_from = self.tracks.shape[1]  # in a young bank, the position of the first reading
         self._experience = (0, -1), Experience(1.0, 0.0, 0.0, self.margin)
         self._decay = residuals.decay_for(task.calendar.interval_s)
-        self._peers = np.zeros(profile.PEERS, np.int64)
-        self._work = scratch("profile", (profile.WORK_ROWS, max(slots, profile.PEERS)), np.float32)
         self._set_days(np.zeros((0, START + 1), np.int64))
 
     def _read_profile_settings(self, part: Part) -> profile.ProfileSettings:
@@ -148,16 +148,6 @@ class Bank(DayTable):
         return min(
             self._starts[day] + (time - self._times[day]) // self.calendar.interval_s, self.last_of(day), self.head
         )
-
-    def to_working(self, values: Doubles | Floats) -> Doubles:
-        plain = values.astype(np.float64)
-        return plain if self.units == layout.PLAIN else (np.sqrt if self.units == layout.ROOT else np.log)(plain + 1)
-
-    def from_working(self, values: Doubles | Floats) -> Doubles:
-        plain = values.astype(np.float64)
-        if self.units != layout.PLAIN:
-            plain = (np.maximum(plain, 1) ** 2 if self.units == layout.ROOT else np.exp(np.minimum(plain, 30))) - 1
-        return np.maximum(plain, 0)
 
     def as_stored(self, time: int, value: float) -> float:
         """What ``values`` holds for a reading: rounded to the step, then mapped to the base regime."""
@@ -239,6 +229,12 @@ class Bank(DayTable):
         self.values[first : self.head + 1] = np.nan
         self._derive(first, self.head)
 
+    def rename_days(self, names: DayNames) -> None:
+        """Go by another calendar than the bundle's."""
+        self._day_names = names
+        self._set_days(self.days)
+        self._derive(self.margin, self.head)
+
     def try_profile(self, part: Part, first: int) -> None:
         """Try other profile settings, from the day of a position on."""
         self.profile = self._read_profile_settings(part)
@@ -287,7 +283,7 @@ class Bank(DayTable):
             self._stale_days = range(self.day_of(self.head + self.reach) + 1)
         step = self._stale_days[: _STEP_POSITIONS // self.slots]
         self._stale_days = self._stale_days[len(step) :]
-        profile.expect(self.view, step[0], step[-1], self.profile, self._peers, self._work)
+        self._expect(step[0], step[-1])
         if not self._stale_days:
             self._follow(self.margin)
         return True
@@ -302,7 +298,7 @@ class Bank(DayTable):
         first = self._move_head(first, head)
         first_day, last_day = self.day_of(first - 1) + 1, self.day_of(head + self.reach)
         if 0 <= first_day <= last_day:
-            profile.expect(self.view, first_day, last_day, self.profile, self._peers, self._work)
+            self._expect(first_day, last_day)
         self._follow(first)
 
     def _move_head(self, first: int, head: int) -> int:
@@ -363,16 +359,8 @@ class Bank(DayTable):
 
     def weekly_profile(self, position: int | None = None) -> Doubles2:
         """What the day after the head's, or a position's, would be expected to read as each weekday or a holiday."""
-        day = self.day_of(self.head if position is None else position) + 1
-        start = self.margin + int(self.days[:day, LENGTH].sum())
-        days = np.vstack([self.days[:day], [0, 0, self.slots, 0, 0, 0, start]])
-        before, rows = self.tracks[:, start : start + self.slots].copy(), []
-        for kind in range(HOLIDAY + 1):
-            days[day, layout.KIND] = kind
-            profile.expect(self.view._replace(days=days), day, day, self.profile, self._peers, self._work)
-            rows.append(self.from_working(self.tracks[layout.EXPECTED, start : start + self.slots]))
-        self.tracks[:, start : start + self.slots] = before
-        return np.array(rows)
+        days = np.arange(self.day_of(self.head if position is None else position) + 1)
+        return np.array([self.from_working(self.profile_from(days, kind)[0]) for kind in range(HOLIDAY + 1)])
 
     def weekly_profile_at(self, times: Ints, position: int | None = None) -> Doubles:
         """What the weekly profile has for rising times of any date, in the present regime."""

@@ -14,6 +14,7 @@ from kerbcast.kernels.day_curve import CLIP
 from kerbcast.kernels.layout import DATE, EXPECTED, FILLED, LENGTH, SPREAD, START
 from kerbcast.kernels.stack import Adjustment
 from kerbcast.models.bank import Bank
+from kerbcast.models.extremes import UNLIMITED, Limits
 from kerbcast.models.member import Member
 from kerbcast.models.regimes import from_base
 from kerbcast.models.scratch import scratch
@@ -77,9 +78,12 @@ class DayCurve:
         values, sizes, slots = self._curve.rest[:, : self._rest(first)].copy()
         return values, sizes, slots.astype(np.int64)
 
-    def forecast(self, first: int, reaches_zero: bool = False) -> Doubles2:
+    def forecast(self, first: int, reaches_zero: bool = False, limits: Limits = UNLIMITED) -> Doubles2:
         """Rows of values, lower and upper bounds, in the reading's units. The band can be made to start at 0."""
-        out, adjust = np.empty((3, self._rest(first))), Adjustment(1.0, reaches_zero, self._bank.regimes.current)
+        out, adjust = (
+            np.empty((3, self._rest(first))),
+            Adjustment(1.0, reaches_zero, self._bank.regimes.current, *limits),
+        )
         day_curve.bounds(self._curve.rest, self._band, self.stretch, self._bank.units, adjust, out)
         return out
 

@@ -17,6 +17,13 @@ class DayTable:
         self.calendar, self.slots = calendar, calendar.slots
         self.margin = 2 * self.slots  # blank positions before the first day, so that no lag is out of bounds
 
+    @staticmethod
+    def spanning(calendar: Calendar, first: int, last: int) -> "DayTable":
+        """The days from one time's to another's."""
+        table, days = DayTable(calendar), map(calendar.day, range(calendar.date(first), calendar.date(last) + 1))
+        table._set_days(np.array([[*day, 0] for day in days if day.length], np.int64))
+        return table
+
     def _set_days(self, days: Ints2) -> None:
         days[:, START] = self.margin + np.cumsum(days[:, LENGTH]) - days[:, LENGTH]
         self.days = days

@@ -11,6 +11,7 @@ from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
 from kerbcast.kernels import stack
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
 from kerbcast.models.bank import Bank
+from kerbcast.models.extremes import UNLIMITED, Limits
 from kerbcast.models.past_errors import PastErrors
 from kerbcast.models.regimes import to_base
 from kerbcast.models.registry import make_member
@@ -89,18 +90,25 @@ class Stack:
         self._added = part.array("offsets", np.float32, (horizons, 3))
         self._trees = Trees(graph_of(part), self._rows, horizons if self._direct else 3)
 
-    def forecast(self, origin: int, widening: float = 1.0, reaches_zero: bool = False) -> Doubles2:
+    def forecast(
+        self,
+        origin: int,
+        widening: float = 1.0,
+        reaches_zero: bool = False,
+        limits: Limits = UNLIMITED,
+        is_scored: bool = True,
+    ) -> Doubles2:
         """Value, lower and upper for each horizon. The array is reused by the next call."""
-        bank = self._bank
+        bank, ledger = self._bank, self._ledger
+        if not is_scored:
+            ledger = ledger._replace(due=ledger.due.copy(), issued=ledger.issued.copy())
         self._catch_up()
-        adjust = stack.Adjustment(widening, reaches_zero, bank.regimes.current)
+        adjust = stack.Adjustment(widening, reaches_zero, bank.regimes.current, *limits)
         self._origin[0] = origin
         for member, columns in self._columns:
             member.write(self._origin, columns)
         stack.blend(bank.view, self._origin, self._blend, self._table)
-        stack.issue(
-            self._table, self._offsets(origin), bank.steps, origin + bank.dropped, self._ledger, adjust, self._out
-        )
+        stack.issue(self._table, self._offsets(origin), bank.steps, origin + bank.dropped, ledger, adjust, self._out)
         return self._out
 
     def _offsets(self, origin: int) -> Floats2:

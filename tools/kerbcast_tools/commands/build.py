@@ -18,7 +18,14 @@ if TYPE_CHECKING:
     from kerbcast_tools.train.starter_file import Starters
 
 _TABLE_ROWS = 60
-_KEPT_FIELDS = {"model": "model", "holidays": "holidays", "horizons": "horizons_s", "level": "level"}  # by flag
+_KEPT_FIELDS = {
+    "model": "model",
+    "calendar": "calendar",
+    "holidays": "holidays",
+    "horizons": "horizons_s",
+    "level": "level",
+}
+"""The fields of a recipe that a rebuild keeps, by their flags."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

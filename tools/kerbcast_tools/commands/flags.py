@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from kerbcast.box.config.brokers import KEYS, read_endpoint
 from kerbcast.box.config.section import Section
@@ -17,10 +18,13 @@ from kerbcast.clock import (
     parse_duration,
     parse_interval,
 )
-from kerbcast.errors import UsageError, brief
+from kerbcast.errors import KerbcastError, UsageError, brief
 from kerbcast.series import UNITS, VARIABLES, printable
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.train.recipe import MODELS, Recipe, parse_model
+
+if TYPE_CHECKING:
+    from kerbcast.bundle.day_names import Event
 
 HOLIDAYS_HELP = "whose public holidays apply, such as US-CA or GB-ENG; or none"
 MODEL_HELP = f"{', '.join(MODELS)}; options follow a colon, as in trajectories:distance=cosine,weights=g1"
@@ -110,6 +114,7 @@ def read_hints(arguments: argparse.Namespace) -> Hints:
 
 def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--holidays", metavar="PLACE", help=HOLIDAYS_HELP)
+    parser.add_argument("--calendar", metavar="FILE", help="named days: a table of from,to,name, or iCalendar; or none")
     parser.add_argument(
         "--starter", type=Path, metavar="FILE", help="from `kerbcast starter` (default: the packaged one)"
     )
@@ -119,8 +124,31 @@ def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=float, help="of the intervals (default: 0.95)")
 
 
+def read_calendar(arguments: argparse.Namespace) -> tuple["Event", ...]:
+    if (arguments.calendar or "none").lower() == "none":
+        return ()
+    from kerbcast_tools.ingest import calendar_file
+
+    load_zone(arguments.timezone)
+    day_first = getattr(arguments, "day_first", None)
+    return calendar_file.read_calendar(Path(arguments.calendar), arguments.timezone, day_first)
+
+
+def check_outputs(targets: list[Path | None], inputs: list[str]) -> None:
+    """Before any work is done: each file can be written, and is none of those to be read."""
+    from kerbcast_tools.ingest.sources import find_files
+
+    for target in filter(None, targets):
+        if not target.parent.is_dir():
+            raise KerbcastError(f"{target.parent}: no such folder for {target.name}")
+        if target.exists() and not target.is_file():
+            raise UsageError(f"{target} is not a plain file, so it cannot be replaced")
+        if target.exists() and any(target.samefile(path) for path in find_files(inputs)):
+            raise UsageError(f"{target} is one of the files to be read")
+
+
 def read_recipe(arguments: argparse.Namespace, model: str) -> Recipe:
-    from kerbcast_tools.train.holiday_dates import holiday_ordinals
+    from kerbcast_tools.train.holiday_dates import public_holidays
 
     listed = [] if arguments.horizons in (None, "", "default") else arguments.horizons.split(",")
     horizons, level = tuple(sorted(set(map(parse_duration, listed)))), arguments.level
@@ -128,12 +156,14 @@ def read_recipe(arguments: argparse.Namespace, model: str) -> Recipe:
     if len(horizons) > MAX_HORIZONS or max(horizons, default=0) > MAX_HORIZON_S:
         raise UsageError(
             f"--horizons takes up to {MAX_HORIZONS}, of at most {format_duration(MAX_HORIZON_S)}; "
-            "the day message looks further"
+            "the day message and `kerbcast forecast` look further"
         )
     if level is not None and not 0.5 <= level <= 0.999:
         raise UsageError("--level must be from 0.5 to 0.999")
-    holiday_ordinals(place, 2020, 2010)
-    return Recipe(arguments.timezone, parse_model(model), place, horizons, level or Recipe.level)
+    public_holidays(place, 2020, 2010)
+    return Recipe(
+        arguments.timezone, parse_model(model), place, horizons, level or Recipe.level, read_calendar(arguments)
+    )
 
 
 def add_worker_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,6 +1,7 @@
 """From one series' history to the bytes of its bundle."""
 
 import time
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -9,20 +10,20 @@ from threadpoolctl import threadpool_limits
 
 from kerbcast import __version__
 from kerbcast.bundle import Task, quantise, write_bundle
+from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME, Calendar, default_horizons, format_duration, format_time
 from kerbcast.errors import KerbcastError
 from kerbcast.kernels import layout
-from kerbcast.models.bank import KEEP_DAYS
+from kerbcast.models.bank import KEEP_DAYS, Bank
 from kerbcast.models.stack import Stack
 from kerbcast.series import MAX_NAME_BYTES, encode_name
 from kerbcast_tools.history import History
-from kerbcast_tools.train.holiday_dates import holiday_ordinals
+from kerbcast_tools.train.holiday_dates import public_holidays
 from kerbcast_tools.train.profile import WORKING_UNITS, Screened, start_bank
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.stack import trained_model, young_model
 from kerbcast_tools.train.starter_file import Starter, packaged_starters
-from kerbcast_tools.train.training_set import TrainingSet
 from kerbcast_tools.train.young import is_young, start_young_bank
 
 _EARLIEST_TIME = 946_684_800  # 2000
@@ -40,10 +41,11 @@ def make_task(history: History, recipe: Recipe) -> Task:
             f"the horizon {odd[0]} is not a whole number of its {format_duration(interval_s)} intervals"
         )
     years = (datetime.fromtimestamp(end, UTC).year for end in (first, last))
-    calendar = Calendar.around(last, recipe.timezone, interval_s, holiday_ordinals(recipe.holidays, *years))
+    holidays = public_holidays(recipe.holidays, *years)
+    calendar = Calendar.around(last, recipe.timezone, interval_s, frozenset(day.first for day in holidays))
     if any((calendar.offset(last + days * DAY_S) + calendar.phase_s) % interval_s for days in (120, 240)):
         raise KerbcastError(f"clocks in {recipe.timezone} change by part of an interval; use --interval 30m or less")
-    return Task(history.series, history.unit, calendar, horizons, recipe.level)
+    return Task(history.series, history.unit, calendar, horizons, recipe.level, DayNames.of(recipe.calendar, holidays))
 
 
 def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Starter | None = None) -> bytes:
@@ -66,7 +68,7 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
         bank_part, training, screened = start_bank(task, kept, units, model.name == "lokrr", model.options["quantise"])
         fitted = trained_model(training, recipe, starter)
     parts = Parts(task=_task_part(task), bank=bank_part, **fitted.parts)
-    parts["vectors"] = _vectors(parts, training)
+    parts |= _named_parts(parts, task, training.bank)
     about: dict[str, Any] = {"model": model.spec, "holidays": recipe.holidays, "builder": f"kerbcast {__version__}"}
     about |= {"input_sha256": history.digest(), "stamp": stamp, "kept_out": screened.kept_out}
     if screened.changes:
@@ -98,12 +100,20 @@ def _task_part(task: Task) -> Part:
     return Part(settings, arrays)
 
 
-def _vectors(parts: Parts, training: TrainingSet) -> Part:
+def _named_parts(parts: Parts, task: Task, bank: Bank) -> dict[str, Part]:
+    """A box from before there were named days passes over them, and so needs test vectors that do too."""
+    assert task.names
+    unnamed = Bank(replace(task, names=None), parts["bank"])
+    unnamed.load(parts["bank"])
+    vectors, named_vectors = (_vectors(parts, each, task.level) for each in (unnamed, bank))
+    return {"names": task.names.save(), "vectors": vectors, "named_vectors": named_vectors}
+
+
+def _vectors(parts: Parts, bank: Bank, level: float) -> Part:
     """Results that the device must reproduce before it trusts its kernels with this bundle.
 
     A box from before there were starters checks ``forecasts``, and so runs the series' own trees alone.
     """
-    bank = training.bank
     if bank.head < bank.margin:
         return Part()
     origins = np.maximum(bank.head - np.array([2, 1, 0]) * (bank.slots // 3), bank.margin)
@@ -114,8 +124,6 @@ def _vectors(parts: Parts, training: TrainingSet) -> Part:
     if "starter" in parts:
         left_out["with_starter"] = []
     for key, names in left_out.items():
-        stack = Stack(
-            Parts({name: part for name, part in parts.items() if name not in names}), bank, training.task.level
-        )
+        stack = Stack(Parts({name: part for name, part in parts.items() if name not in names}), bank, level)
         arrays[key] = np.array([stack.forecast(origin).copy() for origin in origins.tolist()])
     return Part({"profile_step": step}, arrays)

@@ -1,22 +1,24 @@
-"""Public holidays, as the dates that are baked into a bundle."""
+"""Public holidays, as the named dates that are baked into a bundle."""
 
 from functools import cache
 
 import holidays
 
+from kerbcast.bundle.day_names import Event
 from kerbcast.errors import UsageError, brief
 
 YEARS_AHEAD = 10
 
 
 @cache
-def holiday_ordinals(place: str, first_year: int, last_year: int) -> frozenset[int]:
+def public_holidays(place: str, first_year: int, last_year: int) -> list[Event]:
     """``place`` is a country, or a country and region such as ``US-CA``; empty for none."""
     if not place:
-        return frozenset()
+        return []
     country, _, region = place.upper().partition("-")
     try:
-        found = holidays.country_holidays(country, region or None, range(first_year, last_year + YEARS_AHEAD + 1))
+        years = range(first_year, last_year + YEARS_AHEAD + 1)
+        found = holidays.country_holidays(country, region or None, years, language="en_US")  # whatever the locale
     except NotImplementedError:
         regions = holidays.list_supported_countries().get(country)
         hint = (
@@ -25,4 +27,9 @@ def holiday_ordinals(place: str, first_year: int, last_year: int) -> frozenset[i
             else "try GB-ENG or US-CA"
         )
         raise UsageError(f"--holidays {brief(place)} is not a known country or region; {hint}") from None
-    return frozenset(day.toordinal() for day in found)
+    return [Event(day.toordinal(), day.toordinal(), _plain_name(found.get_list(day)[0])) for day in sorted(found)]
+
+
+def _plain_name(name: str) -> str:
+    """Without a remark such as "(observed)": the day off in place of a holiday goes by that holiday's name."""
+    return name.partition(" (")[0]

@@ -34,7 +34,14 @@ class Earlier(NamedTuple):
         horizons_s = () if task.horizons_s == default_horizons(interval_s) else task.horizons_s
         model, holidays = parse_model(about.text("model")), about.text("holidays")
         starter_id = bundle.parts["starter"].text("id") if "starter" in bundle.parts else ""
-        recipe = Recipe(task.calendar.timezone, model, holidays, horizons_s, task.level)
+        recipe = Recipe(
+            task.calendar.timezone,
+            model,
+            holidays,
+            horizons_s,
+            task.level,
+            task.names.own_events() if task.names else (),
+        )
         return cls(recipe, interval_s, task.unit, starter_id)
 
 
@@ -43,6 +50,7 @@ def _as_flags(recipe: Recipe) -> dict[str, str]:
     return {
         "model": f"--model {recipe.model.spec}",
         "holidays": f"--holidays {recipe.holidays}",
+        "calendar": f"--calendar ({len(recipe.calendar):,} events)",
         "horizons_s": f"--horizons {','.join(map(format_duration, recipe.horizons_s))}",
         "level": f"--level {recipe.level:g}",
     }

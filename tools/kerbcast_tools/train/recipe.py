@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from kerbcast.bundle.day_names import Event
 from kerbcast.errors import UsageError, brief
 from kerbcast.kernels.distances import DISTANCES
 from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS
@@ -117,3 +118,4 @@ class Recipe:
     holidays: str = ""
     horizons_s: tuple[int, ...] = ()  # empty for the interval's default
     level: float = 0.95
+    calendar: tuple[Event, ...] = ()  # the user's named days

@@ -7,10 +7,10 @@ from enum import Enum, auto
 import numpy as np
 from numpy.typing import NDArray
 
-from kerbcast.arrays import Doubles, Ints
+from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle import Bundle
 from kerbcast.bundle.part import Part, Parts
-from kerbcast.clock import DAY_S, LAST_TIME
+from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.record.reading_log import KEPT_DAYS, ReadingLog, on_grid
@@ -23,12 +23,14 @@ from kerbcast.kernels.layout import EXPECTED, START
 from kerbcast.kernels.stack import IN_BASE, IN_REGIME
 from kerbcast.models.bank import LATE_DAYS, Bank
 from kerbcast.models.day_curve import DayCurve
+from kerbcast.models.extremes import Extremes
 from kerbcast.models.regimes import from_base
 from kerbcast.models.stack import Stack
 from kerbcast.models.vectors import check_vectors
 from kerbcast.series import physical_limit
 
 _CEILING_DAYS = 3
+_WIDENING_S = 3 * HOUR_S  # while readings are missing the band grows towards twice its width, at this pace
 _ESTIMATE_ERROR = 0.25  # an estimate that is this near to a logged reading may be of the same interval
 _RUN_SEARCH_DAYS = (1, KEPT_DAYS)  # how far back the start of a run of one value is looked for: first near, then far
 
@@ -57,6 +59,7 @@ class SeriesState:
         bank.load(parts["bank"])
         self.stack = Stack(parts, bank, bundle.task.level)
         self.day = DayCurve(parts["day"], bank)
+        self.extremes = Extremes(bank, self.variable)
         self.health = DetectorHealth()
         self.errors = ErrorWatch(parts)
         self.doubt = Doubt(bank, self.variable)
@@ -71,7 +74,7 @@ class SeriesState:
         self._last_too_high = 0  # the time of the newest reading that was kept out of the bank as out of range
         self._ended_day: int | None = None
         self._bundle_profile = hourly_profile(bank)
-        check_vectors(parts["vectors"], bank, self.stack)
+        check_vectors(parts["named_vectors" if bundle.task.names else "vectors"], bank, self.stack)
         bank.shed()
 
     def _find_ends(self) -> None:
@@ -99,6 +102,13 @@ class SeriesState:
         """Above this a reading is out of range. It rises with a regime that reads higher."""
         base, knots = self._base_ceiling(), self.bank.regimes.current
         return max(base, float(from_base(knots, np.array([base]))[0])) if knots.size else base
+
+    def forecast(self, is_published: bool = True) -> Doubles2:
+        """From the newest interval: value, lower and upper for each horizon. Only a published one is scored."""
+        widening = 2 - math.exp((self.value_time - self.time) / _WIDENING_S)
+        return self.stack.forecast(
+            self.bank.head, widening, self.health.value == 0, self.extremes.limits(), is_published
+        )
 
     def knows_a_day(self) -> bool:
         """Whether there is enough to draw a day's curve from."""

@@ -1,0 +1,88 @@
+"""The names that a bundle gives to days: public holidays, the dates at the year's end, and a user's own."""
+
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kerbcast.arrays import Ints
+from kerbcast.bundle.part import Part
+
+UNNAMED = -1
+MAX_EVENTS = 5000
+MAX_EVENT_DAYS = 366
+MAX_NAME_LENGTH = 200
+YEAR_END_DATES = 11  # 23 December to 2 January. They are the first names; a bundle's own follow.
+_LAST_DATE = date.max.toordinal()
+
+
+class Event(NamedTuple):
+    """A run of local days with one name. Both ends are included, and are proleptic Gregorian ordinals."""
+
+    first: int
+    last: int
+    name: str
+
+
+def year_end_name(ordinal: int) -> int:
+    """0 for 23 December, up to 10 for 2 January, and else UNNAMED."""
+    day = date.fromordinal(ordinal)
+    if day.month == 12 and day.day >= 23:
+        return day.day - 23
+    return day.day + 8 if day.month == 1 and day.day <= 2 else UNNAMED
+
+
+class DayNames:
+    """Gives each day one name, as a number. Of the events that cover it the shortest names it, and of equals the first.
+
+    A date at the year's end yields only to an event of one day.
+    """
+
+    def __init__(self, part: Part) -> None:
+        self._part = part
+        texts = part.settings.get("names")
+        if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
+            raise part.fault("names", "must be a list of text")
+        events = part.array("events", np.int32, (range(2 * MAX_EVENTS + 1), 3), 0, _LAST_DATE)
+        if (events[:, 2] >= len(texts)).any() or (events[:, 1] < events[:, 0]).any():
+            raise part.fault("events", "has one with no name, or one that ends before it begins")
+        self._texts: list[str] = texts
+        self._events, self._own_count = events, part.integer("own", 0, len(events))
+
+    @classmethod
+    def of(cls, own: tuple[Event, ...], holidays: list[Event]) -> "DayNames":
+        """``own`` are from the user's calendar. Names that differ only in case are one name."""
+        numbers: dict[str, int] = {}
+        texts: list[str] = []
+        for event in (*own, *holidays):
+            if numbers.setdefault(event.name.casefold(), len(texts)) == len(texts):
+                texts.append(event.name)
+        rows = [(event.first, event.last, numbers[event.name.casefold()]) for event in (*own, *holidays)]
+        return cls(Part({"names": texts, "own": len(own)}, {"events": np.array(rows, np.int32).reshape(-1, 3)}))
+
+    def save(self) -> Part:
+        return self._part
+
+    def own_events(self) -> tuple[Event, ...]:
+        """Those from the user's calendar."""
+        return tuple(self._named(self._events[: self._own_count]))
+
+    def holidays(self) -> list[Event]:
+        return self._named(self._events[self._own_count :])
+
+    def _named(self, rows: NDArray[np.int32]) -> list[Event]:
+        return [Event(first, last, self._texts[name]) for first, last, name in rows.tolist()]
+
+    def at(self, dates: Ints) -> Ints:
+        """The name of each date, or UNNAMED."""
+        names = np.array([year_end_name(ordinal) for ordinal in dates.tolist()], np.int64)
+        if not len(dates):
+            return names
+        is_year_end, events = names != UNNAMED, self._events
+        events = events[(events[:, 1] >= dates.min()) & (events[:, 0] <= dates.max())]
+        shortest_first = np.argsort(events[:, 1] - events[:, 0], kind="stable")
+        for first, last, name in events[shortest_first[::-1]].tolist():
+            covered = (dates >= first) & (dates <= last)
+            names[covered if first == last else covered & ~is_year_end] = YEAR_END_DATES + name
+        return names

@@ -1,0 +1,51 @@
+"""What a road can read, going by the lowest and the highest of its readings. No forecast or band goes past that."""
+
+import math
+
+import numpy as np
+
+from kerbcast.models.bank import Bank
+
+Limits = tuple[float, float]
+UNLIMITED: Limits = (0.0, math.inf)
+_FEWEST_DAYS = 2
+# How far past the readings so far the next may go, below and above, as shares of their range. Free flow is a wall that
+# a speed or a travel time meets every night, where a jam or a count can always set a record.
+_ROOM = {"flow": (1.0, 0.5), "occupancy": (1.0, 1.0), "speed": (1.0, 0.0), "travel_time": (0.0, 2.0)}
+_SETTLED_DAYS = 7  # with fewer, even a wall may not have been met yet
+_FULL_OCCUPANCY = 100.0
+
+
+class Extremes:
+    """Follows a bank's lowest and highest reading, in the base regime."""
+
+    def __init__(self, bank: Bank, variable: str) -> None:
+        self._bank, self._room = bank, _ROOM[variable]
+        self._top = _FULL_OCCUPANCY if variable == "occupancy" else math.inf
+        self._followed = (-1, -1, -1)  # the bank's revision, evicted positions and head
+        self._lowest, self._highest, self._count = math.inf, -math.inf, 0
+
+    def _follow(self) -> None:
+        bank = self._bank
+        if self._followed == (bank.revision, bank.dropped, bank.head - 1):
+            if not math.isnan(value := bank.values.item(bank.head)):
+                self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
+                self._count += 1
+        elif self._followed != (bank.revision, bank.dropped, bank.head):
+            values = bank.values[bank.margin : bank.head + 1]
+            self._lowest = float(np.fmin.reduce(values, initial=math.inf))
+            self._highest = float(np.fmax.reduce(values, initial=-math.inf))
+            self._count = len(values) - int(np.isnan(values).sum())
+        self._followed = bank.revision, bank.dropped, bank.head
+
+    def limits(self) -> Limits:
+        """The least and the most that a forecast may say."""
+        self._follow()
+        days = self._count / self._bank.slots
+        if days < _FEWEST_DAYS:
+            return 0.0, self._top
+        span, unsettled = self._highest - self._lowest, max(1 - days / _SETTLED_DAYS, 0.0)
+        below, above = self._room
+        return max(self._lowest - span * (below + unsettled), 0.0), min(
+            self._highest + span * (above + unsettled), self._top
+        )

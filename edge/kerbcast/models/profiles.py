@@ -1,0 +1,141 @@
+"""What a day is expected to read: the profile of its kind of day, moved by what earlier days of its name have read."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kerbcast.arrays import Doubles, Doubles2, Floats, Floats2, Ints, Ints2
+from kerbcast.bundle import Task
+from kerbcast.bundle.day_names import UNNAMED, YEAR_END_DATES
+from kerbcast.clock import HOLIDAY
+from kerbcast.kernels import layout, profile
+from kerbcast.kernels.layout import DATE, EXPECTED, FIRST_REST_DAY, KIND, SPREAD, VALUE, View
+from kerbcast.models.day_table import DayTable
+from kerbcast.models.scratch import scratch
+
+_SUNDAY = 6
+_NAMED_STANDING = 0.02  # how much a named day says about an ordinary one, where an ordinary day says 1
+_MOST_PRECEDENTS = 8
+_KIN_WEIGHT = 0.3  # of another date at the year's end, where the same date has no precedent
+_DAYS_AFTER = 21  # a precedent that lies early in the bank is held against this many of the days after it too
+_HALF_TRUST = 4.0  # the squared difference, in spreads, at which one precedent is half believed
+_SMOOTHING_S, _JUDGED_OVER_S = 1800, 3 * 3600  # half-widths: of the difference itself, and of the evidence for it
+_BRIDGED_S = 3600  # a precedent's missing reading is estimated if it has one this near
+_EFFECT_DOUBT = 0.25  # the spread that one precedent adds, as a share of the difference that it makes
+
+
+def smoothed(values: Doubles, half_width: int, weights: Doubles | None = None) -> Doubles:
+    """A weighted mean under a triangular window; 0 where the window holds no weight."""
+    window, weights = np.bartlett(2 * half_width + 3)[1:-1], np.ones(len(values)) if weights is None else weights
+    total = np.convolve(weights, window, "same")
+    return np.convolve(values * weights, window, "same") / np.maximum(total, 1e-12)
+
+
+class Profiles(DayTable):
+    """The part of the bank that works out profiles. A *profile* has two rows by slot, in working units: the expected
+    reading and its spread."""
+
+    tracks: Floats2
+    view: View
+    units: int
+    profile: profile.ProfileSettings
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task.calendar)
+        self._day_names = task.names
+        self._peers = np.zeros(profile.PEERS, np.int64)
+        self._work = scratch("profile", (profile.WORK_ROWS, max(self.slots, profile.PEERS)), np.float32)
+
+    def _set_days(self, days: Ints2) -> None:
+        super()._set_days(days)
+        self.names = self.names_at(days[:, DATE])
+        """Of each day of the table. Holidays keep their standing, since they are a kind of day of their own."""
+        self._standing = np.where((self.names != UNNAMED) & (days[:, KIND] != HOLIDAY), _NAMED_STANDING, 1.0)
+
+    def names_at(self, dates: Ints) -> Ints:
+        return self._day_names.at(dates) if self._day_names else np.full(len(dates), UNNAMED)
+
+    def to_working(self, values: Doubles | Floats) -> Doubles:
+        plain = values.astype(np.float64)
+        return plain if self.units == layout.PLAIN else (np.sqrt if self.units == layout.ROOT else np.log)(plain + 1)
+
+    def from_working(self, values: Doubles | Floats) -> Doubles:
+        plain = values.astype(np.float64)
+        if self.units != layout.PLAIN:
+            plain = (np.maximum(plain, 1) ** 2 if self.units == layout.ROOT else np.exp(np.minimum(plain, 30))) - 1
+        return np.maximum(plain, 0)
+
+    def readings_of(self, days: Ints) -> Doubles2:
+        """Days (rows) by wall-clock slot, in working units; NaN where missing."""
+        return self.to_working(self.tracks[VALUE][self.wall_positions(days, np.arange(self.slots))])
+
+    def _expect(self, first_day: int, last_day: int) -> None:
+        """Write the tracks EXPECTED and SPREAD of these days, each from the days before it."""
+        profile.expect(self.view, first_day, last_day, self.profile, self._standing, self._peers, self._work)
+        for day in (first_day + np.flatnonzero(self.names[first_day : last_day + 1] != UNNAMED)).tolist():
+            date, kind = self.days[day, [DATE, KIND]].tolist()
+            positions = np.arange(self._starts[day], self.last_of(day) + 1)
+            named = self.with_name(self.profile_from(np.arange(day), kind), date, kind, int(self.names[day]), day)
+            self.tracks[EXPECTED, positions], self.tracks[SPREAD, positions] = named[:, self.slots_of(positions)]
+
+    def profile_from(self, days: Ints, kind: int) -> Doubles2:
+        """Of a kind of day, from some of the table's days, of which the last counts most."""
+        spare = slice(self._end, self._end + self.slots)  # the kernel writes to the tracks, so lend it their end
+        table = np.vstack([self.days[days], [0, 0, self.slots, 0, 0, kind, spare.start]])
+        view = self.view._replace(days=table, tracks=self.tracks[: layout.SLOT_MEAN])
+        profile.expect(view, len(days), len(days), self.profile, self._standing[days], self._peers, self._work)
+        return self.tracks[EXPECTED : SPREAD + 1, spare].astype(np.float64)
+
+    def with_name(self, plain: Doubles2, date: int, kind: int, name: int, known_days: int) -> Doubles2:
+        """A day's profile, moved towards how its precedents among the first ``known_days`` differed from ordinary days.
+
+        A holiday is held against Sundays, since the profile of holidays changes with whichever came last. Each hour
+        moves as far as the difference there stands out from the usual spread, and further with more precedents.
+        """
+        precedents, weight = self._precedents(date, kind, name, known_days)
+        if not len(precedents):
+            return plain
+        gaps = self.readings_of(precedents) - [self._ordinary_around(day, known_days) for day in precedents.tolist()]
+        gaps = np.array([_bridged(row, _BRIDGED_S // self.calendar.interval_s) for row in gaps])
+        evidence = weight * np.count_nonzero(~np.isnan(gaps), axis=0)
+        ordinary = self.profile_from(np.arange(known_days), _SUNDAY) if kind == HOLIDAY else plain
+        difference = ordinary[0] + weight * np.nansum(gaps, axis=0) / np.maximum(evidence, 1e-12) - plain[0]
+        interval_s = self.calendar.interval_s
+        difference = smoothed(difference, _SMOOTHING_S // interval_s, evidence)
+        standing_out = smoothed(evidence * (difference / ordinary[1]) ** 2, _JUDGED_OVER_S // interval_s)
+        effect = difference * standing_out / (standing_out + _HALF_TRUST)
+        expected = np.maximum(plain[0] + effect, layout.to_working(0.0, self.units))
+        return np.array([expected, np.hypot(plain[1], _EFFECT_DOUBT * effect / np.sqrt(np.maximum(evidence, 1)))])
+
+    def _precedents(self, date: int, kind: int, name: int, known_days: int) -> tuple[Ints, float]:
+        """The latest days with this name and with readings, and what each is worth.
+
+        A weekend says nothing of what a name does to a weekday, nor a holiday of what it does to a working day.
+        """
+        days, names = self.days[:known_days], self.names[:known_days]
+        alike = (_is_weekend(days[:, DATE]) == _is_weekend(date)) & ((days[:, KIND] == HOLIDAY) == (kind == HOLIDAY))
+        kin = (names != UNNAMED) & (names < YEAR_END_DATES) & (name < YEAR_END_DATES)
+        for candidates, weight in ((names == name, 1.0), (kin, _KIN_WEIGHT)):
+            found = np.flatnonzero(alike & candidates & (name != UNNAMED))[-2 * _MOST_PRECEDENTS :]
+            found = found[~np.isnan(self.readings_of(found)).all(axis=1)]
+            if len(found):
+                return found[-_MOST_PRECEDENTS:], weight
+        return found, 0.0
+
+    def _ordinary_around(self, day: int, known_days: int) -> Doubles:
+        """What a past day would have read with no name."""
+        later = np.arange(day + 1, min(day + 1 + _DAYS_AFTER, known_days))
+        kind = self.days.item(day, KIND)
+        others = np.concatenate([later[::-1], np.arange(day)])
+        expected: Doubles = self.profile_from(others, _SUNDAY if kind == HOLIDAY else kind)[0]
+        return expected
+
+
+def _bridged(row: Doubles, reach: int) -> Doubles:
+    """With straight lines over the holes, as far as ``reach`` from a known value."""
+    known = np.flatnonzero(~np.isnan(row))
+    is_near = smoothed((~np.isnan(row)).astype(np.float64), reach) > 0
+    return np.where(is_near, np.interp(np.arange(len(row)), known, row[known]), np.nan)
+
+
+def _is_weekend(dates: Ints | int) -> NDArray[np.bool_]:
+    return np.asarray((dates - 1) % 7 >= FIRST_REST_DAY)  # the first ordinal is a Monday

@@ -1,0 +1,110 @@
+"""A user's calendar of named days: a table of from, to and name, or an iCalendar file."""
+
+import csv
+import io
+from collections.abc import Iterator
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from kerbcast.bundle.day_names import MAX_EVENT_DAYS, MAX_EVENTS, MAX_NAME_LENGTH, Event
+from kerbcast.clock import DAY_S
+from kerbcast.errors import KerbcastError, brief
+from kerbcast_tools.ingest.header import Row, clean, key
+from kerbcast_tools.ingest.hints import FileError, Hints
+from kerbcast_tools.ingest.stamps import UNREADABLE, parse_stamps
+from kerbcast_tools.ingest.text import Decoder
+
+MAX_BYTES = 2_000_000
+_COLUMNS = ("from", "to", "name")
+_EPOCH = date(1970, 1, 1).toordinal()
+_DATES = range(_EPOCH, date(2200, 1, 1).toordinal())
+
+
+def read_calendar(path: Path, timezone: str, day_first: bool | None = None) -> tuple[Event, ...]:
+    """In order of date. Raises ``KerbcastError`` with the file, the line or event, and the cause."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise FileError(f"is over {MAX_BYTES:,} bytes, which is the limit for a calendar")
+        text = b"".join(Decoder(Hints(timezone)).blocks(io.BytesIO(content))).decode(errors="replace")
+        if text.lstrip().upper().startswith("BEGIN:VCALENDAR"):
+            from kerbcast_tools.ingest.icalendar_file import icalendar_events
+
+            found = icalendar_events(text.lstrip(), timezone)
+        else:
+            found = _table_events(text, day_first)
+        events: set[Event] = set()
+        for where, event in found:
+            events.add(_checked(where, event))
+            if len(events) > MAX_EVENTS:
+                raise FileError(f"has more than {MAX_EVENTS:,} events, which is the limit")
+        if not events:
+            raise FileError("has no events")
+    except OSError as error:
+        raise KerbcastError(f"{path}: {error.strerror}") from None
+    except FileError as error:
+        raise KerbcastError(f"{path}: {error}") from None
+    return tuple(sorted(events))
+
+
+def _checked(where: str, event: Event) -> Event:
+    name = " ".join(event.name.split())
+    if not 0 < len(name) <= MAX_NAME_LENGTH:
+        raise FileError(f"{where}: a name has 1 to {MAX_NAME_LENGTH} characters")
+    if event.first not in _DATES or event.last not in _DATES:
+        raise FileError(f"{where}: a date is outside the years 1970 to 2199")
+    if event.last < event.first:
+        raise FileError(f"{where}: it ends before it begins")
+    if event.last - event.first >= MAX_EVENT_DAYS:
+        raise FileError(f"{where}: it lasts more than {MAX_EVENT_DAYS} days, which is the limit")
+    return event._replace(name=name)
+
+
+def _rows_under_header(text: str) -> dict[int, Row]:
+    """The cells of from, to and name, by line."""
+    for separator in ",;\t|":
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        try:
+            header = next((keys for row in reader if set(_COLUMNS) <= set(keys := list(map(key, row)))), None)
+            if header is None:
+                continue
+            numbered = [(reader.line_num, list(map(clean, row))) for row in reader]
+        except csv.Error:
+            raise FileError(f"line {reader.line_num}: a quote is not closed") from None
+        rows = {line: row for line, row in numbered if any(row) and not row[0].startswith("#")}
+        for line, row in rows.items():
+            if any(row[len(header) :]):
+                raise FileError(f"line {line}: has more cells than the header; put a name with a separator in quotes")
+        places = [header.index(name) for name in _COLUMNS]
+        return {line: [(row + [""] * len(header))[i] for i in places] for line, row in rows.items()}
+    raise FileError("is neither iCalendar nor a table with the header from,to,name")
+
+
+def _table_events(text: str, day_first: bool | None) -> Iterator[tuple[str, Event]]:
+    """A blank ``to`` means the one day."""
+    rows = _rows_under_header(text)
+    if not rows:
+        return
+    lines = [line for line in rows for _ in ("from", "to")]
+    cells = [cell for first, last, _ in rows.values() for cell in (first, last or first)]
+    parsed = parse_stamps(pl.Series(cells, dtype=pl.String))
+    orders = {True: parsed.day_first, False: parsed.month_first}
+    readable = {order: np.count_nonzero(seconds != UNREADABLE) for order, seconds in orders.items()}
+    if readable[True] != readable[False]:
+        day_first = bool(readable[True] > readable[False])
+    elif day_first is None and not parsed.dotted and (either := orders[True] != orders[False]).any():
+        at = int(either.argmax())
+        raise FileError(
+            f"line {lines[at]}: {brief(cells[at])} could be day-first or month-first; write it as YYYY-MM-DD"
+        )
+    seconds = orders[day_first is not False]
+    if (unfit := (seconds == UNREADABLE) | parsed.zoned).any():
+        at = int(unfit.argmax())
+        raise FileError(f"line {lines[at]}: {brief(cells[at])} is not a local date such as 2026-03-02")
+    dates = (seconds // DAY_S + _EPOCH).reshape(-1, 2).tolist()
+    for (line, row), (first, last) in zip(rows.items(), dates, strict=True):
+        yield f"line {line}", Event(first, last, row[2])
