@@ -6,7 +6,6 @@ SIGTERM stops it cleanly; SIGHUP reads the TOML file and the bundle folder again
 import argparse
 import signal
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 
@@ -31,7 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.config.settings import input_problems, read_config
     from kerbcast.box.service import Service
-    from kerbcast.compiler import extension
+    from kerbcast.box.starting import starting_note
+    from kerbcast.kernels.catalogue import WORKER_BYTES, fill_cache
     from kerbcast.series import printable
 
     config = read_config(arguments.config, vars(arguments))
@@ -42,21 +42,15 @@ def run(arguments: argparse.Namespace) -> int:
         for line in mismatches or [f"{len(forecasters)} series and {len(config.inputs)} mapped inputs are in order"]:
             print(printable(line), file=sys.stderr)
         return 1 if problems or mismatches else 0
-    if extension.backend() == "jit":
-        import tempfile
+    with starting_note(config.state) as note:
 
-        from kerbcast.compiler.cache import cache_root
-        from kerbcast.kernels.catalogue import fill_cache_apart
+        def keep_waiting(done: int, total: int) -> bool:
+            note(f"compiling its kernels, {done} of {total} done")
+            return not set(early) - {signal.SIGHUP}
 
-        def stopped() -> bool:
-            return bool(set(early) - {signal.SIGHUP})
-
-        with suppress(OSError):  # with no cache to fill, another process would only double the wait
-            cache_root().mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=cache_root()).close()
-            fill_cache_apart(lambda: not stopped())
-        if stopped():
-            return 0
+        fill_cache(memory.allowed_bytes() // WORKER_BYTES - 1, keep_waiting)
+    if set(early) - {signal.SIGHUP}:
+        return 0
     service = Service(config, reread=lambda: read_config(arguments.config, vars(arguments)))
     for number in signals:
         signal.signal(number, lambda number, _: service.inbox.signal(number))

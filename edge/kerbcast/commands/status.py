@@ -54,8 +54,13 @@ def _lines(status: dict[str, Any]) -> list[str]:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from kerbcast.box.starting import read_starting_note
+
     state = state_folder(arguments)
     if (status := fetch_status(state)) is None:
+        if note := read_starting_note(state):
+            print(json.dumps({"ok": False, "starting": note}) if arguments.json else f"starting: {printable(note)}")
+            return 1
         raise KerbcastError(f"no service is running with its state in {state}")
     print(json.dumps(status, indent=1) if arguments.json else "\n".join(map(printable, _lines(status))))
     return 0 if status["ok"] else 1

@@ -4,10 +4,12 @@ Each kernel has a folder of its own, sealed with a checksum. numba alone would f
 """
 
 import hashlib
-import logging
 import os
 import shutil
+import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,12 +21,6 @@ from kerbcast.compiler.jit import dispatcher
 from kerbcast.compiler.registry import Function, export_name, report
 
 _SEAL = "seal"
-
-
-@cache
-def announce_compiling() -> None:
-    """Once in a process."""
-    logging.getLogger("kerbcast").warning("compiling numba kernels, which takes up to a minute; they are then kept")
 
 
 def cache_root() -> Path:
@@ -56,7 +52,6 @@ def _load_or_fill(folder: Path, kernel: Function) -> Any:
         shutil.rmtree(aside, ignore_errors=True)
         folder.rename(aside)
         report(f"a damaged numba cache in {folder.parent} was set aside and compiled again")
-    announce_compiling()
     # Filled in private and then renamed, so that no other process meets a half-written cache.
     folder.parent.mkdir(parents=True, exist_ok=True)
     draft = Path(tempfile.mkdtemp(dir=folder.parent, suffix=".part"))
@@ -73,11 +68,16 @@ def _load_or_fill(folder: Path, kernel: Function) -> Any:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _cache_folder(kernel: Function) -> Path:
+@cache
+def _folder_name(kernel: Function) -> Path:
     source = Path(kernel.__code__.co_filename)
     # All that numba itself keys on is in the name, so it never has cause to write to a sealed folder.
     key = f"{source} {source.stat().st_mtime} {numba.__version__} {processor()}"
-    return cache_root() / fingerprint() / f"{export_name(kernel)}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
+    return Path(fingerprint(), f"{export_name(kernel)}-{hashlib.sha256(key.encode()).hexdigest()[:8]}")
+
+
+def _cache_folder(kernel: Function) -> Path:
+    return cache_root() / _folder_name(kernel)
 
 
 def compile_cached(kernel: Function) -> Any:
@@ -97,3 +97,20 @@ def compile_cached(kernel: Function) -> Any:
 
 def is_cached(kernel: Function) -> bool:
     return _cache_folder(kernel).exists()
+
+
+@contextmanager
+def claimed(kernel: Function, wait: bool) -> Iterator[bool]:
+    """Whether this process may compile a kernel, since no other is. A claim ends with the process that holds it."""
+    lock = _cache_folder(kernel).with_suffix(".lock")
+    lock.parent.mkdir(parents=True, exist_ok=True)
+    with lock.open("ab") as file:
+        is_ours = True
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            except BlockingIOError:
+                is_ours = False
+        yield is_ours

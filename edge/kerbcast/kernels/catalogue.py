@@ -1,11 +1,19 @@
-"""All the kernels at once, for compiling them before they are needed. Run as a module, it fills the JIT's cache."""
+"""All the kernels at once, for compiling them before they are needed.
 
+Run as a module, it is one of the processes that fill the JIT's cache together.
+"""
+
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import cache
 
+from kerbcast.compiler import extension
+from kerbcast.compiler.progress import CompileProgress
 from kerbcast.compiler.registry import ENTRY_POINTS, Function
 from kerbcast.kernels import (  # noqa: F401 - importing a module registers its kernels
     day_curve,
@@ -21,33 +29,73 @@ from kerbcast.kernels import (  # noqa: F401 - importing a module registers its 
     starter,
 )
 
-
-def all_kernels(training: bool = True) -> list[Function]:
-    """Without ``training``, only those that a box runs."""
-    return [kernel for kernel in ENTRY_POINTS if training or kernel.__name__ != "try_grid"]
-
-
-def fill_cache_apart(keep_waiting: Callable[[], bool]) -> None:
-    """Have another process compile what the service needs: the memory that compiling takes is never given back."""
-    from kerbcast.compiler.cache import announce_compiling, is_cached
-
-    with suppress(OSError, RuntimeError):  # then each kernel is compiled here, and the cause reported
-        if all(map(is_cached, all_kernels(training=False))):
-            return
-        announce_compiling()
-        with subprocess.Popen([sys.executable, "-Pm", __name__], stderr=subprocess.DEVNULL) as child:
-            while child.poll() is None and keep_waiting():
-                time.sleep(0.1)
-            child.kill()
+WORKER_BYTES = 300_000_000
+_SLOWEST_FIRST = ("neighbours", "lokrr", "profile", "day_curve")  # modules; so that the workers finish together
+_POLL_S = 0.1
 
 
-def fill_cache(training: bool = True) -> None:
-    from kerbcast.compiler.cache import compile_cached, is_cached
+def all_kernels() -> list[Function]:
+    return list(ENTRY_POINTS)
 
-    for kernel in all_kernels(training):
-        if not is_cached(kernel):
-            compile_cached(kernel)
+
+def _can_write_cache() -> bool:
+    from kerbcast.compiler.cache import cache_root
+
+    with suppress(OSError, RuntimeError):
+        cache_root().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache_root()).close()
+        return True
+    return False
+
+
+def fill_cache(
+    most_workers: int | None = None, keep_waiting: Callable[[int, int], bool] = lambda done, total: True
+) -> None:
+    """Compile every kernel that the cache lacks, in a process for each core: compiling never gives its memory back.
+
+    ``keep_waiting`` is told how many kernels are done, and of how many. With no cache to fill it does nothing, and each
+    kernel is then compiled when it is first called.
+    """
+    if extension.backend() != "jit" or os.environ.get("NUMBA_DISABLE_JIT", "0") != "0" or not _can_write_cache():
+        return
+    from kerbcast.compiler.cache import is_cached
+
+    kernels = all_kernels()
+    if not (missing := len(kernels) - sum(map(is_cached, kernels))):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = max(min(cores, missing, cores if most_workers is None else most_workers), 1)
+    with CompileProgress(len(kernels), count) as progress, ExitStack() as cleanup, suppress(OSError):
+        command = [sys.executable, "-Pm", __name__]
+        workers = [cleanup.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL)) for _ in range(count)]
+        for worker in workers:
+            cleanup.callback(worker.kill)
+        while any(worker.poll() is None for worker in workers):
+            progress.show(done := sum(map(is_cached, kernels)))
+            if done == len(kernels) or not keep_waiting(done, len(kernels)):
+                break
+            time.sleep(_POLL_S)
+
+
+@cache
+def fill_cache_once() -> None:
+    """For whatever is about to call a kernel, so that all the compiling on a machine is one wait."""
+    fill_cache()
+
+
+def _work() -> None:
+    """Take each kernel that no other process is compiling, and then wait for those that one was."""
+    from kerbcast.compiler.cache import claimed, compile_cached, is_cached
+
+    def place(kernel: Function) -> int:
+        return [*_SLOWEST_FIRST, module := kernel.__module__.rpartition(".")[2]].index(module)
+
+    for wait in (False, True):
+        for kernel in sorted(all_kernels(), key=place):
+            with claimed(kernel, wait) as is_ours:
+                if is_ours and not is_cached(kernel):
+                    compile_cached(kernel)
 
 
 if __name__ == "__main__":
-    fill_cache(training=False)
+    _work()

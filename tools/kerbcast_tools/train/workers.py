@@ -11,9 +11,8 @@ from itertools import chain
 from typing import Any, TypeVar
 
 from kerbcast import __version__
-from kerbcast.compiler import extension
 from kerbcast.errors import KerbcastError, brief
-from kerbcast.kernels.catalogue import fill_cache
+from kerbcast.kernels.catalogue import fill_cache_once
 from kerbcast_tools.train.builder_digest import source_digest
 
 _Job = TypeVar("_Job")
@@ -79,8 +78,8 @@ def run_jobs(
     if (first := next(waiting, None)) is None:
         return
     waiting = chain([first], waiting)
-    if not scheduler and extension.backend() == "jit":
-        fill_cache()  # here, once, and not in every worker at the same time
+    if not scheduler:
+        fill_cache_once()  # here, and not in every worker at the same time
     with ExitStack() as stack:
         executor, size = _cluster(scheduler, stack) if scheduler else (_pool(cores), lambda: cores)
         if not scheduler:
