@@ -1,11 +1,13 @@
 """The public Python interface to one series' forecaster."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 from kerbcast.bundle import Bundle
-from kerbcast.clock import parse_stamp
+from kerbcast.clock import format_time, parse_stamp
 from kerbcast.forecaster.intake.reading import Sample, parse_value
 from kerbcast.forecaster.output.messages import Message
+from kerbcast.forecaster.output.outlook import Outlook
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
 
@@ -35,6 +37,16 @@ class Forecaster:
         number = None if value is None or value != value else parse_value("the value", float(value))
         start, local = parse_stamp(stamp)
         return self._series.feed(Sample(start, number, local=local))
+
+    def outlook(self, seconds: float, quantiles: Sequence[float] = ()) -> list[Message]:
+        """A row for each interval in the ``seconds`` after the last reading, up to 14 days. It changes no message.
+
+        Each has ``time``, ``value``, ``lower`` and ``upper`` at the bundle's level, ``usual``, and ``quantiles`` in the
+        order asked for. There are none before the first reading. A request out of range raises ``KerbcastError``.
+        """
+        times, *columns = self._series.outlook(seconds, list(quantiles))
+        rows = zip(map(format_time, times.tolist()), *(column.tolist() for column in columns), strict=True)
+        return [dict(zip(("time", *Outlook._fields[1:]), row, strict=True)) for row in rows]
 
     def prepare(self) -> None:
         """Do now the learning that the next ``feed`` would otherwise do first. It changes no message."""

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 
 from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, format_time
@@ -13,6 +14,7 @@ from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.intake.reading import VEHICLE, Sample
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message, MessageWriter
+from kerbcast.forecaster.output.outlook import Outlook, outlook
 from kerbcast.forecaster.record.reading_log import ReadingLog
 from kerbcast.forecaster.record.reversal import PROOFS
 from kerbcast.forecaster.record.reviews import News, Reviews
@@ -27,7 +29,6 @@ SILENT_INTERVALS = 2
 WARMING_UP_DAYS = 7
 BACKFILL, INCOMPLETE, SUSPECT = "backfill", "incomplete", "suspect"
 _CORRECTED_S = 2 * DAY_S  # a correction from further back is judged as any late reading is
-_WIDENING_S = 3 * HOUR_S
 
 
 class SeriesForecaster:
@@ -151,7 +152,7 @@ class SeriesForecaster:
         learned.finish_day()
         if self.day_due:
             self.day_due, self.day_hour = False, self._hour_ahead()
-            curves = learned.day.forecast(learned.bank.head + 1, reaches_zero=state == ZEROS)
+            curves = learned.day.forecast(learned.bank.head + 1, state == ZEROS, learned.extremes.limits())
             self.writer.day(learned.time, learned.day.level, curves)
 
     def prepare_a_little(self) -> bool:
@@ -172,6 +173,11 @@ class SeriesForecaster:
                 self._unreviewed = False
                 self._tell(self.reviews.note_reading())
             self.learned.prepare()
+
+    def outlook(self, seconds: float, quantiles: Sequence[float] = ()) -> Outlook:
+        """The days ahead. It is no input: every later message is the same with it or without."""
+        self.prepare()
+        return outlook(self.learned, self.task.level, seconds, quantiles)
 
     def _tell(self, news: list[News]) -> None:
         """It goes out with the next forecast."""
@@ -317,8 +323,7 @@ class SeriesForecaster:
     def _publish(self, observed: float | None, reason: str | None, state: str) -> None:
         learned, bank = self.learned, self.learned.bank
         self._unprepared, self.unpublished = True, None
-        widening = 2 - math.exp((learned.value_time - learned.time) / _WIDENING_S)
-        rows = learned.stack.forecast(bank.head, widening, reaches_zero=learned.health.value == 0)
+        rows = learned.forecast()
         if reason is None:
             if learned.doubt.episode:
                 reason = SUSPECT
