@@ -3,7 +3,7 @@
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
-from kerbcast.clock import DAY_S, HOUR_S, Calendar
+from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, Calendar
 from kerbcast_tools.history import History
 
 WEEK_S = 7 * DAY_S
@@ -24,17 +24,23 @@ def look_up(times: Ints, values: Doubles, wanted: Ints) -> Doubles:
     return np.where(times[places] == wanted, values[places], np.nan)
 
 
+def last_week(history: History, calendar: Calendar, targets: Ints, fallback: Doubles | float) -> Doubles:
+    """The reading at the same time on the clock, in the latest of four weeks that has one."""
+    history = history.between(int(targets.min()) - 5 * WEEK_S, LAST_TIME)
+    found = np.broadcast_to(fallback, targets.shape)
+    once, first = np.unique(wall_clock(history.times, calendar), return_index=True)
+    for weeks in (4, 3, 2, 1) if len(once) else ():
+        earlier = look_up(once, history.values[first], wall_clock(targets, calendar) - weeks * WEEK_S)
+        found = np.where(np.isnan(earlier), found, earlier)
+    return found
+
+
 def baselines(history: History, calendar: Calendar, cut: int, origins: Ints, horizons_s: Ints) -> dict[str, Doubles2]:
     """Forecasts by origin and horizon. Nothing from ``cut`` on is fitted."""
-    targets, walls = origins[:, None] + horizons_s, wall_clock(history.times, calendar)
+    targets = origins[:, None] + horizons_s
     naive = np.broadcast_to(look_up(history.times, history.values, origins)[:, None], targets.shape)
-    once, first = np.unique(walls, return_index=True)
-    last_week = naive
-    for weeks in (4, 3, 2, 1):  # the latest week that has a reading
-        earlier = look_up(once, history.values[first], wall_clock(targets, calendar) - weeks * WEEK_S)
-        last_week = np.where(np.isnan(earlier), last_week, earlier)
     regression = _average_and_regression(history, calendar, cut, origins, horizons_s)
-    return {"naive": naive, "last-week": last_week, "average+regression": regression}
+    return {"naive": naive, "last-week": last_week(history, calendar, targets, naive), "average+regression": regression}
 
 
 def _average_and_regression(

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles2
 from kerbcast.clock import format_time
 from kerbcast_tools.backtest.baselines import look_up
+from kerbcast_tools.backtest.days_ahead import by_days_ahead
 from kerbcast_tools.backtest.metrics import diebold_mariano, score, winkler
 from kerbcast_tools.backtest.trial import Run, Trial
 from kerbcast_tools.terminal import figure
@@ -76,6 +77,7 @@ def summarise(trial: Trial) -> dict[str, Any]:
             "by_hour": [{"hour": hour, **over(trial.hours == hour)} for hour in range(24)],
             "by_level": [{"level": name, **over(classes == i)} for i, name in enumerate(TRAFFIC_CLASSES)],
             "day_ahead": _day_ahead(trial, run, naive_scale),
+            "by_days_ahead": by_days_ahead(trial, run, naive_scale),
         }
 
     window = {"test_from": format_time(int(test.times[0])), "test_to": format_time(int(test.times[-1]))}

@@ -7,18 +7,19 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Doubles3, Ints
 from kerbcast.bundle import Task, read_bundle
-from kerbcast.clock import HOUR_S, parse_time
+from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.models.neighbours import Neighbours
-from kerbcast_tools.backtest.baselines import baselines, look_up, wall_clock
+from kerbcast_tools.backtest.baselines import baselines, last_week, look_up, wall_clock
 from kerbcast_tools.backtest.lightgbm_peer import lightgbm_forecasts
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import make_task, train_bundle
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import Starter
 
+OUTLOOK_DAYS = 7
 _SHOWN_NEIGHBOURS = 8
 _CONTEXT_S = 3 * HOUR_S
 
@@ -50,6 +51,7 @@ class Run:
     forecasts: Doubles3  # origin, horizon, then value, lower and upper
     size: int | None = None
     days: dict[int, Doubles2] = field(default_factory=dict)  # day-ahead curves by start: interval, then the three
+    outlooks: dict[int, Doubles2] = field(default_factory=dict)  # the same, for the week from each midnight
     precedents: Precedents | None = None
 
 
@@ -81,6 +83,10 @@ def run_trial(job: Job) -> Trial:
         runs["lightgbm"] = Run(forecasts)
     for name, values in baselines(job.history, task.calendar, job.cut, test.times, horizons).items():
         runs[name] = Run(np.stack([values, *[np.full(values.shape, np.nan)] * 2], axis=2))
+    for start, rows in next(iter(runs.values())).outlooks.items():
+        times = start + test.interval_s * np.arange(len(rows))
+        values = last_week(job.history.between(0, start), task.calendar, times, past.values[-1])
+        runs["last-week"].outlooks[start] = np.column_stack([values, np.full((len(rows), 2), np.nan)])
     actual = look_up(test.times, test.values, targets)
     for run in runs.values():  # every model is scored on the same origins
         actual[np.isnan(run.forecasts[:, :, 0])] = np.nan
@@ -104,6 +110,9 @@ def run_bundle(content: bytes, test: History) -> Run:
                 time
             ):
                 run.days[start] = np.array([message["values"], message["lower"], message["upper"]]).T
+        if calendar.date(start := time + test.interval_s) > calendar.date(time) and forecaster.time == time:
+            outlook = forecaster.outlook(OUTLOOK_DAYS * DAY_S)
+            run.outlooks[start] = np.column_stack([outlook.value, outlook.lower, outlook.upper])
         if row == shown:
             run.precedents = _precedents(forecaster, row)
     return run

@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--no-lightgbm", action="store_true", help="leave out that baseline, which takes most of the time"
     )
     parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write a report with charts")
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE.csv", help="also write every forecast as a row")
     parser.add_argument("--json", action="store_true", help="print every figure as JSON instead of tables")
     flags.add_recipe_flags(parser)
     flags.add_worker_flags(parser)
@@ -81,6 +82,13 @@ def _show(summary: dict[str, Any]) -> None:
         for name, model in summary["models"].items()
     ]
     console.print(terminal.table(["MAE", *groups, "day"], rows), "by horizon, by traffic level, and a day ahead\n")
+    if days := [str(entry["day"]) for entry in first["by_days_ahead"]]:
+        rows = [
+            [name, *(terminal.figure(entry["mae"]) for entry in model["by_days_ahead"])]
+            for name, model in summary["models"].items()
+            if model["by_days_ahead"]
+        ]
+        console.print(terminal.table(["MAE", *days], rows), "by days ahead, from each midnight\n")
     rows = [
         [f"{hour:02}", *(terminal.figure(model["by_hour"][hour]["mae"]) for model in summary["models"].values())]
         for hour in range(24)
@@ -91,9 +99,11 @@ def _show(summary: dict[str, Any]) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.files import write_atomically
     from kerbcast_tools import terminal
+    from kerbcast_tools.backtest import rows
     from kerbcast_tools.backtest.report.page import MAX_CHARTED, render
     from kerbcast_tools.backtest.summary import summarise
     from kerbcast_tools.backtest.trial import Job, Trial, run_trial
+    from kerbcast_tools.backtest.verdict import one_sentence
     from kerbcast_tools.ingest.reader import HistoryReader
     from kerbcast_tools.train.starter_file import load_starters
     from kerbcast_tools.train.workers import run_jobs
@@ -101,8 +111,8 @@ def run(arguments: argparse.Namespace) -> int:
     starters = load_starters(arguments.starter)
     hints = flags.read_hints(arguments)
     recipes = [flags.read_recipe(arguments, model) for model in dict.fromkeys(arguments.model or ["auto"])]
-    if arguments.report and not arguments.report.parent.is_dir():
-        raise KerbcastError(f"{arguments.report.parent}: no such folder for the report")
+    flags.check_outputs([arguments.report, arguments.output], arguments.history)
+    written: dict[SeriesId, bytes] = {}
     summaries, trials = dict[SeriesId, dict[str, Any]](), dict[SeriesId, Trial]()
     with HistoryReader(arguments.history, hints, flags.say) as reader, terminal.progress_bar() as bar:
         jobs = (
@@ -123,13 +133,20 @@ def run(arguments: argparse.Namespace) -> int:
                 summaries[series] = {**series._asdict(), "status": f"failed: {result}", "models": {}}
                 continue
             summaries[series] = summarise(result)
+            if arguments.output:
+                written[series] = rows.csv_rows(result)
             if series in reader.series[:MAX_CHARTED]:
                 trials[series] = result
     ordered = [summary for _, summary in sorted(summaries.items())]
     if arguments.json:
-        print(json.dumps({"schema": 1, "series": ordered}, indent=1, allow_nan=False))
+        print(json.dumps({"schema": 1, "verdict": one_sentence(ordered), "series": ordered}, indent=1, allow_nan=False))
     for summary in () if arguments.json else ordered:
         _show(summary)
+    if ordered and not arguments.json:
+        terminal.console(False).print(one_sentence(ordered))
+    if arguments.output and written:
+        write_atomically(arguments.output, b"".join([rows.HEADER, *(text for _, text in sorted(written.items()))]))
+        flags.say(f"wrote {arguments.output}")
     if arguments.report and ordered:
         write_atomically(arguments.report, render(ordered, trials).encode())
         flags.say(f"wrote {arguments.report}")

@@ -16,20 +16,9 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, format_duration
 from kerbcast_tools.backtest.baselines import look_up, wall_clock
 from kerbcast_tools.backtest.trial import Trial
+from kerbcast_tools.chart_style import COLOURS, STYLE
 
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b", "#b2b200")
 _GREYS = (("#888888", ":"), ("#888888", "--"), ("#555555", "-."))
-_STYLE: Any = {
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "grid.color": "#ececec",
-    "axes.axisbelow": True,
-    "legend.frameon": False,
-    "svg.hashsalt": "kerbcast",
-    "text.parse_math": False,
-}
 _SHOWN_DAYS = 4
 
 
@@ -63,9 +52,9 @@ def _local(trial: Trial, times: Ints) -> Any:
 
 def _curve(axes: Axes, places: Any, forecast: Doubles2, actual: Doubles, level: float) -> None:
     axes.fill_between(
-        places, forecast[:, 1], forecast[:, 2], color=_COLOURS[0], alpha=0.18, linewidth=0, label=f"{level:.0%} band"
+        places, forecast[:, 1], forecast[:, 2], color=COLOURS[0], alpha=0.18, linewidth=0, label=f"{level:.0%} band"
     )
-    axes.plot(places, forecast[:, 0], color=_COLOURS[0], linewidth=1.3, label="forecast")
+    axes.plot(places, forecast[:, 0], color=COLOURS[0], linewidth=1.3, label="forecast")
     axes.plot(places, actual, color="#111111", linewidth=0.8, label="observed")
     locator = dates.AutoDateLocator()  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
@@ -93,7 +82,7 @@ def _by_hour(summary: dict[str, Any], metric: str, label: str) -> Axes:
     axes, greys = _axes(label), iter(_GREYS)
     for i, (name, model) in enumerate(summary["models"].items()):
         is_model = model["bundle_bytes"] or name == "lightgbm"
-        colour, line = (_COLOURS[i % len(_COLOURS)], "-") if is_model else next(greys)
+        colour, line = (COLOURS[i % len(COLOURS)], "-") if is_model else next(greys)
         if model["overall"][metric] is not None:
             values = [np.nan if entry[metric] is None else entry[metric] for entry in model["by_hour"]]
             axes.plot(range(24), values, line, color=colour, linewidth=1.6 if line == "-" else 1.1, label=name)
@@ -125,7 +114,7 @@ def _precedents(trial: Trial, label: str) -> Iterator[Chart]:
         if found := run.precedents:
             origin, hours, axes = int(trial.test.times[found.row]), found.offsets_s / 3600, _axes(label)
             for i, path in enumerate(found.paths):
-                axes.plot(hours, path, color=_COLOURS[4], alpha=0.6, linewidth=0.9, label="" if i else "past days")
+                axes.plot(hours, path, color=COLOURS[4], alpha=0.6, linewidth=0.9, label="" if i else "past days")
             axes.plot(
                 hours,
                 look_up(trial.test.times, trial.test.values, origin + found.offsets_s),
@@ -138,7 +127,7 @@ def _precedents(trial: Trial, label: str) -> Iterator[Chart]:
                 value,
                 [value - lower, upper - value],
                 fmt="o",
-                color=_COLOURS[0],
+                color=COLOURS[0],
                 markersize=4,
                 capsize=2,
                 label="forecast",
@@ -156,7 +145,7 @@ def _precedents(trial: Trial, label: str) -> Iterator[Chart]:
 def draw(trial: Trial, summary: dict[str, Any]) -> list[Chart]:
     name, task = summary["reference"], trial.task
     label = task.series.variable.replace("_", " ") + (f" ({task.unit})" if task.unit else "")
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         errors, coverage = (
             _by_hour(summary, "mae", "mean absolute error"),
             _by_hour(summary, "coverage", "readings inside the band"),

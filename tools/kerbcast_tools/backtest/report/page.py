@@ -10,6 +10,7 @@ from kerbcast.clock import format_duration
 from kerbcast.series import SeriesId
 from kerbcast_tools.backtest.summary import HEADINGS, cells, footnote, overall_rows, verdict
 from kerbcast_tools.backtest.trial import Trial
+from kerbcast_tools.backtest.verdict import one_sentence
 
 MAX_CHARTED = 20
 _Table = tuple[list[str], list[list[str]]]
@@ -34,6 +35,10 @@ def _details(summary: dict[str, Any]) -> dict[str, _Table]:
             ["model", *HEADINGS],
             [[name, *cells(model["day_ahead"])] for name, model in models if model["day_ahead"]],
         ),
+        "Days ahead, from each midnight": (
+            ["model", "day", *HEADINGS],
+            [[name, str(entry["day"]), *cells(entry)] for name, model in models for entry in model["by_days_ahead"]],
+        ),
     }
 
 
@@ -51,4 +56,6 @@ def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> st
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("kerbcast_tools.backtest.report", "."), autoescape=True, trim_blocks=True
     )
-    return environment.get_template("page.html").render(sections=sections, version=__version__, charted=MAX_CHARTED)
+    return environment.get_template("page.html").render(
+        verdict=one_sentence(summaries), sections=sections, version=__version__, charted=MAX_CHARTED
+    )

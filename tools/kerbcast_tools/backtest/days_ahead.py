@@ -1,0 +1,25 @@
+"""Scoring the outlooks that were made at each midnight of a trial, by how many days ahead they looked."""
+
+from typing import Any
+
+import numpy as np
+
+from kerbcast.clock import DAY_S
+from kerbcast_tools.backtest.baselines import look_up
+from kerbcast_tools.backtest.metrics import score
+from kerbcast_tools.backtest.trial import OUTLOOK_DAYS, Run, Trial
+
+
+def by_days_ahead(trial: Trial, run: Run, naive_scale: float) -> list[dict[str, Any]]:
+    """Day 1 is the one that begins at the outlook's origin. A baseline that makes no outlooks has no entries."""
+    if not run.outlooks:
+        return []
+    interval_s = trial.test.interval_s
+    leads_s = np.concatenate([interval_s * np.arange(len(rows)) for rows in run.outlooks.values()])
+    starts = np.repeat(list(run.outlooks), [len(rows) for rows in run.outlooks.values()])
+    actual = look_up(trial.test.times, trial.test.values, starts + leads_s)
+    forecasts, entries = np.vstack(list(run.outlooks.values())), []
+    for day in range(OUTLOOK_DAYS):
+        chosen = (leads_s // DAY_S == day) & ~np.isnan(actual)
+        entries.append({"day": day + 1, **score(actual[chosen], forecasts[chosen], trial.task.level, naive_scale)})
+    return entries
