@@ -6,11 +6,17 @@ from importlib.metadata import version
 from pathlib import Path
 
 import kerbcast
-import kerbcast_tools
 
 _SOURCES = {
-    kerbcast: ("clock.py", "series.py", "bundle/*.py", "kernels/*.py", "models/*.py", "forecaster/watch/*.py"),
-    kerbcast_tools: ("history.py", "train/*.py"),
+    Path(kerbcast.__file__).parent: (
+        "clock.py",
+        "series.py",
+        "bundle/*.py",
+        "kernels/*.py",
+        "models/*.py",
+        "forecaster/watch/*.py",
+    ),
+    Path(__file__).parents[1]: ("history.py", "train/*.py"),
 }
 _LIBRARIES = ("holidays", "lightgbm", "numpy", "onnx", "scipy", "statsmodels", "tzdata")
 
@@ -19,8 +25,8 @@ _LIBRARIES = ("holidays", "lightgbm", "numpy", "onnx", "scipy", "statsmodels", "
 def source_digest() -> str:
     """Of the code that trains a bundle. It moves with any edit there, which a version number does not."""
     digest = hashlib.sha256()
-    for package, patterns in _SOURCES.items():
-        for path in (path for pattern in patterns for path in sorted(Path(package.__path__[0]).glob(pattern))):
+    for folder, patterns in _SOURCES.items():
+        for path in (path for pattern in patterns for path in sorted(folder.glob(pattern))):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:12]
 

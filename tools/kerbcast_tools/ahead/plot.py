@@ -1,0 +1,78 @@
+"""Charts of forecasts: the recent readings, the forecast with its band, and the usual day."""
+
+import base64
+import html
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from kerbcast.clock import DAY_S, format_duration, load_zone
+from kerbcast.series import printable
+from kerbcast_tools.ahead.job import Result
+from kerbcast_tools.chart_style import COLOURS, STYLE
+
+MOST_SERIES = {".png": 12, ".html": 50}
+_LEAST_PAST_S = 2 * DAY_S
+_PAGE = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Kerbcast forecast</title>
+<style>body {{ font: 15px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1120px;
+margin: 0 auto; padding: 20px 24px; }} div {{ overflow-x: auto; }} img {{ width: 100%; min-width: 720px; }}</style>
+</head><body><h1>Kerbcast forecast</h1>
+{sections}</body></html>
+"""
+
+
+def _draw(axes: Axes, result: Result) -> None:
+    task, outlook, interval_s = result.task, result.outlook, result.recent.interval_s
+    start, zone = int(outlook.times[0]), load_zone(task.calendar.timezone)
+    past_times = np.arange(start - max(len(outlook.times) * interval_s // 2, _LEAST_PAST_S), start)
+    past_times = past_times[(start - past_times) % interval_s == 0]
+    readings = dict(result.recent.readings())
+    past, ahead = past_times.astype("datetime64[s]"), outlook.times.astype("datetime64[s]")
+    axes.plot(past, [readings.get(time, np.nan) for time in past_times.tolist()], "#111111", lw=0.9, label="readings")
+    axes.plot(ahead, outlook.value, color=COLOURS[0], linewidth=1.4, label="forecast", zorder=3)
+    band = f"{task.level * 100:g}% band"
+    axes.fill_between(ahead, outlook.lower, outlook.upper, color=COLOURS[0], alpha=0.18, linewidth=0, label=band)
+    axes.plot(ahead, outlook.usual, color=COLOURS[1], linewidth=0.9, dashes=(3, 3), label="usual", zorder=4)
+    axes.axvline(ahead[0], color="#888888", linewidth=0.8)
+    locator: Any = dates.AutoDateLocator(zone, maxticks=16)  # type: ignore[no-untyped-call]
+    formatter: Any = dates.ConciseDateFormatter(locator, zone, show_offset=False)  # type: ignore[no-untyped-call]
+    formatter.formats[2] = formatter.zero_formats[2] = formatter.zero_formats[3] = "%a\n%d %b"
+    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
+    per_interval = f" in {format_duration(interval_s)}" if task.series.variable == "flow" else ""
+    axes.set(ylabel=(task.unit or task.series.variable) + per_interval, ylim=(0, None), xmargin=0)
+    axes.set_title(str(task.series), loc="left", fontweight="bold", fontsize=11)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
+
+
+def _picture(results: Sequence[Result], form: str) -> bytes:
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        figure, buffer = Figure((11, 3.2 * len(results)), dpi=130, layout="constrained"), io.BytesIO()
+        for axes, result in zip(figure.subplots(len(results), squeeze=False)[:, 0], results, strict=True):
+            _draw(axes, result)
+        figure.savefig(buffer, format=form, metadata={"Date": None} if form == "svg" else None)
+    return buffer.getvalue()
+
+
+def render(results: Sequence[Result], suffix: str) -> bytes:
+    """A PNG, or a page that stands alone, of the first ``MOST_SERIES[suffix]``."""
+    results = results[: MOST_SERIES[suffix]]
+    if suffix == ".png":
+        return _picture(results, "png")
+    sections = []
+    for result in results:
+        image = base64.b64encode(_picture([result], "svg")).decode()
+        described = html.escape(f"{result.series}: recent readings and the forecast")
+        sections.append(f'<div><img alt="{described}" src="data:image/svg+xml;base64,{image}"></div>\n')
+        sections += [f"<p>Take care: {html.escape(printable(caution))}</p>\n" for caution in result.cautions]
+    return _PAGE.format(sections="".join(sections)).encode()
