@@ -7,10 +7,12 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from kerbcast.box import memory, systemd
 from kerbcast.box.brokers import UPLINK, Brokers
+from kerbcast.box.config.limits import limit_for
 from kerbcast.box.config.settings import Config
 from kerbcast.box.faults import Faults, Refusals, log
 from kerbcast.box.local_socket import Json, LocalServer
@@ -74,6 +76,7 @@ class Service:
 
     def _open(self) -> None:
         config, journal, faults = self._config, self._journal, self._faults
+        journal.override_limits(partial(limit_for, config.limits))
         legacy, new = self._store.version == 1, self._served.load()
         if not new and not config.trusted_keys:  # with a key, a series can be added from the office
             raise KerbcastError(f"{config.bundles} holds no usable bundle (*.kcb)")
@@ -134,6 +137,7 @@ class Service:
             self._store.max_messages, self._sender.rate = config.max_messages, config.messages_per_s
             self._updates.keys, self._schedule.every_s = config.trusted_keys, config.status_every_s
             self._served.installed.folder = config.bundles
+            self._journal.override_limits(partial(limit_for, config.limits))
             self._remembered.identity.bundles = str(config.bundles.resolve())
         self._load_bundles()
 

@@ -7,7 +7,6 @@ from kerbcast.bundle import Bundle
 from kerbcast.clock import format_time, parse_stamp
 from kerbcast.forecaster.intake.reading import Sample, parse_value
 from kerbcast.forecaster.output.messages import Message
-from kerbcast.forecaster.output.outlook import Outlook
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
 
@@ -42,11 +41,14 @@ class Forecaster:
         """A row for each interval in the ``seconds`` after the last reading, up to 14 days. It changes no message.
 
         Each has ``time``, ``value``, ``lower`` and ``upper`` at the bundle's level, ``usual``, and ``quantiles`` in the
-        order asked for. There are none before the first reading. A request out of range raises ``KerbcastError``.
+        order asked for. If the series has a limit to warn of, ``chance`` is that of the row's reading being past it.
+        There are no rows before the first reading. A request out of range raises ``KerbcastError``.
         """
-        times, *columns = self._series.outlook(seconds, list(quantiles))
-        rows = zip(map(format_time, times.tolist()), *(column.tolist() for column in columns), strict=True)
-        return [dict(zip(("time", *Outlook._fields[1:]), row, strict=True)) for row in rows]
+        outlook = self._series.outlook(seconds, list(quantiles))
+        columns = {"time": list(map(format_time, outlook.times.tolist()))}
+        columns |= {name: column.tolist() for name, column in outlook.figures().items()}
+        columns["quantiles"] = outlook.quantiles.tolist()
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def prepare(self) -> None:
         """Do now the learning that the next ``feed`` would otherwise do first. It changes no message."""

@@ -35,6 +35,7 @@ def take_snapshot(forecaster: SeriesForecaster) -> bytes:
         "announced_doubt": forecaster.announced_doubt,
         "part_counts": asdict(forecaster.part_counts),
         "lanes_out": forecaster.lanes_out,
+        "warning": forecaster.warner.save(),
         "events": forecaster.events,
         "day_hour": forecaster.day_hour,
         "unpublished": forecaster.unpublished,
@@ -128,6 +129,8 @@ def _acceptances(doubt: dict[str, Any], history_end: int) -> list[Stretch]:
 
 def _resume_output(forecaster: SeriesForecaster, progress: dict[str, Any]) -> None:
     forecaster.lanes_out, forecaster.day_hour = tuple(progress["lanes_out"]), progress["day_hour"]
+    if "warning" in progress:
+        forecaster.warner.load(progress["warning"])
     forecaster.unpublished = progress["unpublished"] and tuple(progress["unpublished"])
 
 

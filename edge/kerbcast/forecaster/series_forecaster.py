@@ -4,6 +4,8 @@ import json
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, format_time
 from kerbcast.errors import BundleError, ReadingError
@@ -15,6 +17,7 @@ from kerbcast.forecaster.intake.reading import VEHICLE, Sample
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message, MessageWriter
 from kerbcast.forecaster.output.outlook import Outlook, outlook
+from kerbcast.forecaster.output.warning import Trust, Warner
 from kerbcast.forecaster.record.reading_log import ReadingLog
 from kerbcast.forecaster.record.reversal import PROOFS
 from kerbcast.forecaster.record.reviews import News, Reviews
@@ -56,6 +59,8 @@ class SeriesForecaster:
         self.timeline = Timeline(self.learned, self.account)
         self.reviews = Reviews(self.learned)
         self.writer = MessageWriter(bundle.task, bundle.id)
+        self.warner = Warner(bundle, self.learned)
+        self._usual_steps = np.array([0, *bundle.task.steps])
         self.state = OK
         """The detector's state, as last announced."""
         self.lanes_out: tuple[str, ...] = ()
@@ -153,7 +158,8 @@ class SeriesForecaster:
         if self.day_due:
             self.day_due, self.day_hour = False, self._hour_ahead()
             curves = learned.day.forecast(learned.bank.head + 1, state == ZEROS, learned.extremes.limits())
-            self.writer.day(learned.time, learned.day.level, curves)
+            usual = learned.usual(learned.bank.head + 1 + np.arange(curves.shape[1]))
+            self.writer.day(learned.time, learned.day.level, curves, usual)
 
     def prepare_a_little(self) -> bool:
         """One short step of ``prepare``, so that a box can serve other series in between. True if more is left."""
@@ -177,7 +183,7 @@ class SeriesForecaster:
     def outlook(self, seconds: float, quantiles: Sequence[float] = ()) -> Outlook:
         """The days ahead. It is no input: every later message is the same with it or without."""
         self.prepare()
-        return outlook(self.learned, self.task.level, seconds, quantiles)
+        return outlook(self.learned, self.task.level, seconds, quantiles, self.warner.limit())
 
     def _tell(self, news: list[News]) -> None:
         """It goes out with the next forecast."""
@@ -336,12 +342,19 @@ class SeriesForecaster:
         notes: Message = {"lanes_out": self.lanes_out} if self.lanes_out else {}
         if offset_s := self.intake.grid.notable_offset_s:
             notes["clock_offset_s"] = offset_s
-        self.writer.forecast(learned.time, observed, reason, rows, notes)
+        if warning := self.warner.warn(rows, observed, self._trust(reason, state)):
+            notes["warning"] = warning
+        self.writer.forecast(learned.time, observed, reason, rows, learned.usual(bank.head + self._usual_steps), notes)
         self.day_due = not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S and learned.knows_a_day()
         if learned.doubt.episode is not self.announced_doubt:
             self._tell_of_doubt()
         if self.events or state != self.state:
             self._announce(state)
+
+    def _trust(self, reason: str | None, state: str) -> Trust:
+        if state in FAULTS or self.learned.doubt.episode:
+            return Trust.FAULTY
+        return Trust.SOUND if reason in messages.BELIEVED else Trust.UNSURE
 
     def _hour_ahead(self) -> int:
         """When the local hour of the next interval began."""

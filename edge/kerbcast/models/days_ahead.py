@@ -25,12 +25,15 @@ class Errors(NamedTuple):
     ordered: Doubles  # at no lead, rising, and with a median of 0
     growth: float  # at a lead of d days they are ``1 + growth * sqrt(d)`` times as large
 
-    def quantiles(self, levels: Doubles, lead_days: Doubles) -> Doubles2:
-        """By lead and level."""
-        return np.outer(1 + self.growth * np.sqrt(lead_days), np.quantile(self.ordered, levels))
+    def growth_at(self, lead_days: Doubles) -> Doubles:
+        return 1 + self.growth * np.sqrt(lead_days)
+
+    def quantiles(self, levels: list[float]) -> list[float]:
+        """At no lead."""
+        return list(np.quantile(self.ordered, levels).tolist())
 
     def share_below(self, errors: Doubles) -> Doubles:
-        """The inverse of ``quantiles``, at no lead."""
+        """The inverse of ``quantiles``."""
         return np.searchsorted(self.ordered, errors) / len(self.ordered)
 
 

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from kerbcast.box.config.brokers import KEYS, read_endpoint
 from kerbcast.box.config.section import Section
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import DEFAULT_PREFIX
+from kerbcast.bundle.limit import ABOVE, BELOW, LARGEST_LIMIT, OFF, Limit
 from kerbcast.clock import (
     MAX_HORIZON_S,
     MAX_HORIZONS,
@@ -122,6 +124,29 @@ def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
         "--horizons", metavar="LIST", help="such as 15m,1h (default: the next interval, 15m, 30m, 45m, 1h)"
     )
     parser.add_argument("--level", type=float, help="of the intervals (default: 0.95)")
+    for side, example in ((BELOW, "speed=45"), (ABOVE, "flow=3000")):
+        text = f"warn of readings {side} this, such as {example}; the limit may also be off, or default (repeatable)"
+        parser.add_argument(f"--warn-{side}", action="append", default=[], metavar="VARIABLE=LIMIT", help=text)
+
+
+def _read_limit(side: str, text: str) -> Limit | None:
+    if text.strip().lower() in (OFF, "default"):
+        return Limit(OFF) if text.strip().lower() == OFF else None
+    with suppress(ValueError):
+        if 0 < float(text) <= LARGEST_LIMIT:
+            return Limit(side, float(text))
+    raise UsageError(f"--warn-{side} takes a number above 0, off or default, not {brief(text)}")
+
+
+def read_limits(arguments: argparse.Namespace) -> tuple[tuple[str, Limit | None], ...]:
+    limits: dict[str, Limit | None] = {}
+    for side in (BELOW, ABOVE):
+        for item in getattr(arguments, f"warn_{side}"):
+            ((variable, text),) = _pairs(f"--warn-{side}", [item]).items()
+            if variable in limits:
+                raise UsageError(f"{variable} is given two limits, and a series has one")
+            limits[variable] = _read_limit(side, text)
+    return tuple(sorted(limits.items()))
 
 
 def read_calendar(arguments: argparse.Namespace) -> tuple["Event", ...]:
@@ -162,7 +187,13 @@ def read_recipe(arguments: argparse.Namespace, model: str) -> Recipe:
         raise UsageError("--level must be from 0.5 to 0.999")
     public_holidays(place, 2020, 2010)
     return Recipe(
-        arguments.timezone, parse_model(model), place, horizons, level or Recipe.level, read_calendar(arguments)
+        arguments.timezone,
+        parse_model(model),
+        place,
+        horizons,
+        level or Recipe.level,
+        read_calendar(arguments),
+        read_limits(arguments),
     )
 
 

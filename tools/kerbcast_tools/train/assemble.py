@@ -69,6 +69,8 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
         fitted = trained_model(training, recipe, starter)
     parts = Parts(task=_task_part(task), bank=bank_part, **fitted.parts)
     parts |= _named_parts(parts, task, training.bank)
+    if limit := dict(recipe.limits).get(task.series.variable):
+        parts["warning"] = Part(limit._asdict())
     about: dict[str, Any] = {"model": model.spec, "holidays": recipe.holidays, "builder": f"kerbcast {__version__}"}
     about |= {"input_sha256": history.digest(), "stamp": stamp, "kept_out": screened.kept_out}
     if screened.changes:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kerbcast.bundle import Bundle, bundle_bytes, load_bundle
+from kerbcast.bundle.limit import BELOW, OFF, Limit
 from kerbcast.clock import default_horizons, format_duration
 from kerbcast.errors import KerbcastError
 from kerbcast.files import write_atomically
@@ -26,6 +27,7 @@ class Earlier(NamedTuple):
     interval_s: int
     unit: str
     starter_id: str
+    limit: Limit | None
 
     @classmethod
     def of(cls, bundle: Bundle) -> "Earlier":
@@ -42,7 +44,8 @@ class Earlier(NamedTuple):
             task.level,
             task.names.own_events() if task.names else (),
         )
-        return cls(recipe, interval_s, task.unit, starter_id)
+        limit = Limit.read(bundle.parts["warning"]) if "warning" in bundle.parts else None
+        return cls(recipe, interval_s, task.unit, starter_id, limit)
 
 
 def _as_flags(recipe: Recipe) -> dict[str, str]:
@@ -85,13 +88,22 @@ class KeptSettings:
     def recipe_for(self, series: SeriesId) -> Recipe:
         """The flags' recipe, with what they leave unsaid taken from the series' bundle."""
         if (earlier := self._earlier_of(series)) is None:
-            return self._recipe
-        kept: dict[str, Any] = {}
+            return replace(self._recipe, limits=self._limits_for(series, None))
+        kept: dict[str, Any] = {"limits": self._limits_for(series, earlier.limit)}
         for name, flag in _as_flags(earlier.recipe).items():
             if name not in self._given and getattr(earlier.recipe, name) != getattr(self._recipe, name):
                 kept[name] = getattr(earlier.recipe, name)
                 self._note(series, flag)
         return replace(self._recipe, **kept)
+
+    def _limits_for(self, series: SeriesId, earlier: Limit | None) -> tuple[tuple[str, Limit], ...]:
+        """Only the series' own, so that a limit for another variable does not have it built again."""
+        given = dict(self._recipe.limits)
+        if earlier and series.variable not in given:
+            side, value = (BELOW, OFF) if earlier.side == OFF else (earlier.side, f"{earlier.value:g}")
+            self._note(series, f"--warn-{side} {series.variable}={value}")
+        limit = given.get(series.variable, earlier)
+        return ((series.variable, limit),) if limit else ()
 
     def interval_for(self, series: SeriesId, files_interval_s: int | None) -> int | None:
         """The bundle's interval, if that was longer than the files' own and can be made up from it."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from kerbcast.bundle.day_names import Event
+from kerbcast.bundle.limit import Limit
 from kerbcast.errors import UsageError, brief
 from kerbcast.kernels.distances import DISTANCES
 from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS
@@ -119,3 +120,4 @@ class Recipe:
     horizons_s: tuple[int, ...] = ()  # empty for the interval's default
     level: float = 0.95
     calendar: tuple[Event, ...] = ()  # the user's named days
+    limits: tuple[tuple[str, Limit | None], ...] = ()  # to warn of, by variable; None asks for the default

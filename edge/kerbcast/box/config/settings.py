@@ -6,15 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from kerbcast.box import system_clock
-from kerbcast.box.config import brokers, inputs
+from kerbcast.box.config import brokers, inputs, limits
 from kerbcast.box.config.section import Section, read_toml
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.box.updates.orders import parse_public_key
+from kerbcast.bundle.limit import Limit
 from kerbcast.series import SeriesId
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
-_KEYS = ("box", "bundles", "state", "prefix", "broker", "uplink", "outbox", "updates", "health", "input")
+_KEYS = ("box", "bundles", "state", "prefix", "broker", "uplink", "outbox", "updates", "health", "input", "warning")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Config:
     broker: Endpoint
     uplink: Endpoint | None
     inputs: list[inputs.Input]
+    limits: dict[SeriesId, Limit]
     trusted_keys: list[bytes]
     max_messages: int
     messages_per_s: int
@@ -74,6 +76,7 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
         brokers.read_endpoint(top.section("broker", brokers.KEYS)),
         brokers.read_endpoint(top.section("uplink", brokers.KEYS)) if "uplink" in top.values else None,
         [inputs.read_input(section) for section in top.sections("input", inputs.KEYS)],
+        limits.read_limits(top.sections("warning", limits.KEYS)),
         keys,
         outbox.number("max_messages", OUTBOX_MESSAGES, 10, 100_000_000),
         outbox.number("messages_per_s", 500, 1, 100_000),
@@ -85,6 +88,8 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
 
 
 def input_problems(config: Config, intervals_s: dict[SeriesId, int]) -> list[str]:
-    """The inputs that can match none of the series served, each with the reason."""
+    """The inputs and warnings that can match none of the series served, each with the reason."""
     found = ((number, source.topic, source.mismatch(intervals_s)) for number, source in enumerate(config.inputs, 1))
-    return [f"input[{number}] on {topic} can match no series: {why}" for number, topic, why in found if why]
+    problems = [f"input[{number}] on {topic} can match no series: {why}" for number, topic, why in found if why]
+    unmatched = (series for series in config.limits if series.station and series not in intervals_s)
+    return problems + [f"a [[warning]] is for {series}, which is not served" for series in unmatched]

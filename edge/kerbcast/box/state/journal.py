@@ -15,6 +15,7 @@ from kerbcast.box.state import database
 from kerbcast.box.state.log_days import SeriesShelf
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
+from kerbcast.bundle.limit import Limit
 from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster.intake.reading import EVENTS, Sample
 from kerbcast.forecaster.output.messages import encode
@@ -56,12 +57,20 @@ class Journal:
         self._days_due: dict[SeriesId, None] = {}
         self.failed: dict[SeriesId, None] = {}
         """The series whose work raised an exception, and so may have been left half done."""
+        self._limit_for: Callable[[SeriesId], Limit | None] = lambda _: None
         self._uncovered = False
         self._trim_due = False  # set by a snapshot, and by each hour's day curves for what has been freed since
+
+    def override_limits(self, limit_for: Callable[[SeriesId], Limit | None]) -> None:
+        """For the forecasters that are running, and for any that come."""
+        self._limit_for = limit_for
+        for series, forecaster in self.forecasters.items():
+            forecaster.warner.override = limit_for(series)
 
     def adopt(self, forecaster: SeriesForecaster) -> bool:
         """Bring a new forecaster up to its saved state. False if that is damaged, which spoils the forecaster."""
         series, log = forecaster.series, self._saved_log(forecaster.series)
+        forecaster.warner.override = self._limit_for(series)
         try:
             if snapshot := self._store.saved_snapshot(series.path):
                 restore(forecaster, snapshot, log)
@@ -162,6 +171,7 @@ class Journal:
         if running := self.forecasters.get(forecaster.series):
             self._post(running)  # handing its state over may have had it write a day message
         self.forecasters[forecaster.series] = forecaster
+        forecaster.warner.override = self._limit_for(forecaster.series)
         self.failed.pop(forecaster.series, None)
         self._snapshot(forecaster)
 

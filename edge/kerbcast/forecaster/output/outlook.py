@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bundle.limit import BELOW, Limit
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import UsageError
 from kerbcast.forecaster.record.state import SeriesState
@@ -31,6 +32,13 @@ class Outlook(NamedTuple):
     upper: Doubles
     usual: Doubles
     quantiles: Doubles2  # by interval and level
+    chance: Doubles | None = None  # that the interval's reading is past the series' limit, if it has one
+    limit: Limit | None = None
+
+    def figures(self) -> dict[str, Doubles]:
+        """The fields that are one number a row, by name."""
+        named = {"value": self.value, "lower": self.lower, "upper": self.upper, "usual": self.usual}
+        return named if self.chance is None else named | {"chance": self.chance}
 
 
 def check_request(seconds: float, quantiles: Sequence[float]) -> None:
@@ -41,7 +49,9 @@ def check_request(seconds: float, quantiles: Sequence[float]) -> None:
         raise UsageError(f"an outlook has at most {MAX_QUANTILES} quantiles, each above 0 and below 1")
 
 
-def outlook(learned: SeriesState, level: float, seconds: float, quantiles: Sequence[float]) -> Outlook:
+def outlook(
+    learned: SeriesState, level: float, seconds: float, quantiles: Sequence[float], limit: Limit | None
+) -> Outlook:
     """For each interval that starts within ``seconds`` of the newest one's start, and at least the next.
 
     ``level`` is the share of readings between ``lower`` and ``upper``. With no reading yet there are no rows.
@@ -65,17 +75,29 @@ def outlook(learned: SeriesState, level: float, seconds: float, quantiles: Seque
     near = bank.to_working(to_base(knots, learned.forecast(is_published=False)))
     centre += _handed_over(near[:, 0] - centre[bank.steps - 1], horizons_s, leads_s, _HANDOVER_S)
 
-    tail = (1 - level) / 2
-    offsets = days_ahead.past_errors(bank).quantiles(np.array([tail, 1 - tail, *quantiles]), lead_days)
-    offsets *= spread[:, None]
-    for side, is_on_side in enumerate((offsets < 0, offsets > 0)):
-        far_width, near_width = np.abs(offsets[bank.steps - 1, side]), np.abs(near[:, 1 + side] - near[:, 0])
-        excess = _handed_over(near_width / np.maximum(far_width, 1e-9) - 1, horizons_s, leads_s, _BAND_HANDOVER_S)
-        offsets = np.where(is_on_side, offsets * (1 + excess[:, None]), offsets)
+    errors, tail = days_ahead.past_errors(bank), (1 - level) / 2
+    sizes = []  # what an error of one spread at no lead amounts to, below the centre and then above it
+    for side, error in enumerate(errors.quantiles([tail, 1 - tail])):
+        size = spread * errors.growth_at(lead_days)
+        near_size = np.abs((near[:, 1 + side] - near[:, 0]) / (error or 1.0))
+        excess = _handed_over(near_size / size[bank.steps - 1] - 1, horizons_s, leads_s, _BAND_HANDOVER_S)
+        sizes.append(size * (1 + excess))
+    below, above = sizes
+    bounds = [
+        centre + error * (below if error < 0 else above) for error in errors.quantiles([tail, 1 - tail, *quantiles])
+    ]
 
-    working = np.column_stack([centre, usual, centre[:, None] + offsets])[:count]
-    table = from_base(knots, bank.from_working(working).clip(*learned.extremes.limits())).round(_DECIMALS)
-    return Outlook(times[:count], table[:, 0], table[:, 2], table[:, 3], table[:, 1], table[:, 4:])
+    least, most = learned.extremes.limits()
+    working = np.column_stack([centre, usual, *bounds])[:count]
+    table = from_base(knots, bank.from_working(working).clip(least, most)).round(_DECIMALS)
+    found = Outlook(times[:count], table[:, 0], table[:, 2], table[:, 3], table[:, 1], table[:, 4:])
+    if limit is None:
+        return found
+    edge = to_base(knots, np.array([limit.value]))
+    gaps = bank.to_working(edge) - centre
+    under = errors.share_below(gaps / np.maximum(np.where(gaps < 0, below, above), 1e-9))[:count]
+    under = np.where(edge > most, 1.0, np.where(edge < least, 0.0, under))
+    return found._replace(chance=(under if limit.side == BELOW else 1 - under).round(_DECIMALS), limit=limit)
 
 
 def _handed_over(known: Doubles, known_leads_s: Ints, leads_s: Ints, fading_s: int) -> Doubles:

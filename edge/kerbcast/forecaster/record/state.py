@@ -110,6 +110,12 @@ class SeriesState:
             self.bank.head, widening, self.health.value == 0, self.extremes.limits(), is_published
         )
 
+    def usual(self, positions: Ints) -> Doubles:
+        """What the profile expects at some positions, as the detector would read it."""
+        bank = self.bank
+        expected = bank.from_working(bank.tracks[EXPECTED].take(positions))
+        return from_base(bank.regimes.current, np.minimum(expected, self.extremes.limits()[1]))
+
     def knows_a_day(self) -> bool:
         """Whether there is enough to draw a day's curve from."""
         bank = self.bank
