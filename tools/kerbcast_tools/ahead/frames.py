@@ -38,7 +38,7 @@ def write_history(frame: Any, stem: Path) -> tuple[Path, str | None]:
 def table_like(history: Any, results: Sequence[Result], quantiles: Sequence[float]) -> Any:
     """A pandas frame if the history was one, and else a polars frame."""
     counts, zone = [len(result.outlook.times) for result in results], results[0].task.calendar.timezone
-    each = [figures(result, quantiles) for result in results]
+    each = list(figures(results, quantiles))
     times = np.concatenate([result.outlook.times for result in results])
     columns: dict[str, Any] = {
         "station": np.repeat([result.series.station for result in results], counts),
@@ -50,4 +50,4 @@ def table_like(history: Any, results: Sequence[Result], quantiles: Sequence[floa
 
         return pd.DataFrame({"time": pd.to_datetime(times, unit="s", utc=True).tz_convert(zone), **columns})
     instants = pl.Series(times * 1_000_000).cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(zone)
-    return pl.DataFrame({"time": instants, **columns})
+    return pl.DataFrame({"time": instants, **columns}, nan_to_null=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from kerbcast.bundle import Task, read_bundle
 from kerbcast.bundle.day_names import DayNames, Event
+from kerbcast.bundle.limit import Limit
 from kerbcast.clock import DAY_S, LAST_TIME, describe_duration, format_duration, format_time
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.outlook import Outlook
@@ -35,6 +36,7 @@ class Loading(NamedTuple):
     name: str
     timezone: str
     calendar: tuple[Event, ...] | None  # in place of the bundle's own
+    limit: Limit | None  # the same
 
 
 class Job(NamedTuple):
@@ -88,6 +90,7 @@ def _brought_up_to_date(source: Loading, history: History) -> SeriesForecaster:
     if history.interval_s != forecaster.interval_s:
         theirs, ours = format_duration(forecaster.interval_s), format_duration(history.interval_s)
         raise KerbcastError(f"{source.name} has {theirs} intervals, which cannot be made from readings of {ours}")
+    forecaster.warner.override = source.limit
     if source.calendar is not None:
         learned.bank.rename_days(DayNames.of(source.calendar, task.names.holidays() if task.names else []))
     log, newer = ReadingLog(), history.between(learned.history_end + 1, LAST_TIME)

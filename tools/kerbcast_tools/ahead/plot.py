@@ -43,6 +43,8 @@ def _draw(axes: Axes, result: Result) -> None:
     band = f"{task.level * 100:g}% band"
     axes.fill_between(ahead, outlook.lower, outlook.upper, color=COLOURS[0], alpha=0.18, linewidth=0, label=band)
     axes.plot(ahead, outlook.usual, color=COLOURS[1], linewidth=0.9, dashes=(3, 3), label="usual", zorder=4)
+    if outlook.limit:
+        axes.axhline(outlook.limit.value, color="#c02626", linewidth=0.8, linestyle=":", label="limit")
     axes.axvline(ahead[0], color="#888888", linewidth=0.8)
     locator: Any = dates.AutoDateLocator(zone, maxticks=16)  # type: ignore[no-untyped-call]
     formatter: Any = dates.ConciseDateFormatter(locator, zone, show_offset=False)  # type: ignore[no-untyped-call]
@@ -51,7 +53,7 @@ def _draw(axes: Axes, result: Result) -> None:
     per_interval = f" in {format_duration(interval_s)}" if task.series.variable == "flow" else ""
     axes.set(ylabel=(task.unit or task.series.variable) + per_interval, ylim=(0, None), xmargin=0)
     axes.set_title(str(task.series), loc="left", fontweight="bold", fontsize=11)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0)
 
 
 def _picture(results: Sequence[Result], form: str) -> bytes:

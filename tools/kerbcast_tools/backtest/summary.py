@@ -9,6 +9,7 @@ from kerbcast.arrays import Doubles2
 from kerbcast.clock import format_time
 from kerbcast_tools.backtest.baselines import look_up
 from kerbcast_tools.backtest.days_ahead import by_days_ahead
+from kerbcast_tools.backtest.jams import score_warnings, warnings_in_words
 from kerbcast_tools.backtest.metrics import diebold_mariano, score, winkler
 from kerbcast_tools.backtest.trial import Run, Trial
 from kerbcast_tools.terminal import figure
@@ -77,6 +78,7 @@ def summarise(trial: Trial) -> dict[str, Any]:
             "by_hour": [{"hour": hour, **over(trial.hours == hour)} for hour in range(24)],
             "by_level": [{"level": name, **over(classes == i)} for i, name in enumerate(TRAFFIC_CLASSES)],
             "day_ahead": _day_ahead(trial, run, naive_scale),
+            "warnings": score_warnings(run),
             "by_days_ahead": by_days_ahead(trial, run, naive_scale),
         }
 
@@ -121,3 +123,8 @@ def footnote(summary: dict[str, Any]) -> str:
         f"MAPE leaves out readings of zero ({overall['mape_zeros_left_out']:,} here). "
         "The last two columns are Diebold-Mariano tests, on absolute errors and on Winkler scores."
     )
+
+
+def warning_lines(summary: dict[str, Any]) -> list[str]:
+    models = summary["models"].items()
+    return [f"{name}: {warnings_in_words(model['warnings'])}" for name, model in models if model["warnings"]]

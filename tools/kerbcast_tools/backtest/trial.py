@@ -10,6 +10,7 @@ from kerbcast.bundle import Task, read_bundle
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.models.neighbours import Neighbours
 from kerbcast_tools.backtest.baselines import baselines, last_week, look_up, wall_clock
@@ -52,6 +53,7 @@ class Run:
     size: int | None = None
     days: dict[int, Doubles2] = field(default_factory=dict)  # day-ahead curves by start: interval, then the three
     outlooks: dict[int, Doubles2] = field(default_factory=dict)  # the same, for the week from each midnight
+    warnings: list[tuple[int, Message]] = field(default_factory=list)  # each origin and its message's field
     precedents: Precedents | None = None
 
 
@@ -106,6 +108,7 @@ def run_bundle(content: bytes, test: History) -> Run:
         for message in messages:
             if message["kind"] == "forecast":
                 run.forecasts[row] = [(f["value"], f["lower"], f["upper"]) for f in message["forecasts"]]
+                run.warnings += [(time, message["warning"])] if "warning" in message else []
             elif message["kind"] == "day" and calendar.date(start := parse_time(message["start"])) > calendar.date(
                 time
             ):
@@ -131,7 +134,7 @@ def _precedents(forecaster: SeriesForecaster, row: int) -> Precedents | None:
     member = next(
         (member for member in reversed(forecaster.learned.stack.members) if isinstance(member, Neighbours)), None
     )
-    if member is None or not (nearest := member.nearest()[:_SHOWN_NEIGHBOURS]):
+    if member is None or not (nearest := member.nearest(_SHOWN_NEIGHBOURS).tolist()):
         return None
     offsets = np.arange(-_CONTEXT_S // forecaster.interval_s, bank.reach + 1)
     paths = bank.values[np.array(nearest)[:, None] + offsets].astype(np.float64)

@@ -53,7 +53,7 @@ def _window(history: "History", arguments: argparse.Namespace) -> tuple[int, int
 
 def _show(summary: dict[str, Any]) -> None:
     from kerbcast_tools import terminal
-    from kerbcast_tools.backtest.summary import footnote, overall_rows
+    from kerbcast_tools.backtest.summary import footnote, overall_rows, warning_lines
 
     console, title = terminal.console(False), str(SeriesId(summary["station"], summary["variable"]))
     if summary["status"] != "ok":
@@ -66,6 +66,8 @@ def _show(summary: dict[str, Any]) -> None:
     console.print(
         terminal.table(rest[0], rest[1:], (0, len(rest[0]) - 2, len(rest[0]) - 1)), footnote(summary), "\n", sep=""
     )
+    for line in warning_lines(summary):
+        console.print(line, "\n", sep="")
     first = summary["models"][summary["reference"]]
     groups = [
         *(format_duration(entry["horizon_s"]) for entry in first["by_horizon"]),

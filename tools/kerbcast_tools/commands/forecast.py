@@ -76,7 +76,13 @@ def _source_of_bundles(arguments: argparse.Namespace) -> Callable[[SeriesId], "T
             raise KerbcastError(f"{folder}: no such folder")
         zone = arguments.timezone = arguments.timezone or _zone_of_bundles(folder)
         calendar = flags.read_calendar(arguments) if arguments.calendar else None
-        return lambda series: Loading(bundle_bytes(path := folder / series.file_name), str(path), zone, calendar)
+        limits = dict(flags.read_limits(arguments))
+
+        def loading(series: SeriesId) -> Loading:
+            path = folder / series.file_name
+            return Loading(bundle_bytes(path), str(path), zone, calendar, limits.get(series.variable))
+
+        return loading
     from kerbcast_tools.train.starter_file import load_starters
 
     if not arguments.timezone:

@@ -8,7 +8,7 @@ import jinja2
 from kerbcast import __version__
 from kerbcast.clock import format_duration
 from kerbcast.series import SeriesId
-from kerbcast_tools.backtest.summary import HEADINGS, cells, footnote, overall_rows, verdict
+from kerbcast_tools.backtest.summary import HEADINGS, cells, footnote, overall_rows, verdict, warning_lines
 from kerbcast_tools.backtest.trial import Trial
 from kerbcast_tools.backtest.verdict import one_sentence
 
@@ -51,6 +51,7 @@ def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> st
         section: dict[str, Any] = {"title": str(series), "status": summary["status"]}
         if summary["status"] == "ok":
             section |= {"overall": overall_rows(summary), "footnote": footnote(summary), "details": _details(summary)}
+            section["warnings"] = warning_lines(summary)
             section["charts"] = draw(trials[series], summary) if series in trials else []
         sections.append(section)
     environment = jinja2.Environment(
