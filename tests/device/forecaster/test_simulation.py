@@ -185,6 +185,8 @@ class Simulation:
         for time in detector.sound:
             assert whole.get(time) == pytest.approx(detector.truth[time]), f"the log lacks the count at {time}"
         logged = {time: value for time, value, *_ in rows.tolist() if time >= CUT and value}
+        doubted = self.steady.learned.doubt.is_disbelieved(np.array(list(logged), np.int64))
+        logged = {time: value for (time, value), is_out in zip(logged.items(), doubted, strict=True) if not is_out}
         banked = {time: value for time, value in series.banked(self.steady).items() if value}  # zeros may be a fault
         step = self.steady.learned.bank.step
         assert banked == pytest.approx(logged, abs=step), "the bank is not what the log has"
@@ -218,3 +220,7 @@ def test_the_simulation_fails_if_estimates_are_never_corrected_or_silence_is_nev
     monkeypatch.setattr(Timeline, method, lambda *_: None)
     with pytest.raises(AssertionError, match=r"log|bank|resume"):
         run_sequences(range(240))
+
+
+def test_strays_that_were_given_up_stay_so_when_a_later_fault_is_as_large():
+    run_sequences([876, 8077, 9324])

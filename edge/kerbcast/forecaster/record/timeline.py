@@ -272,10 +272,13 @@ class Timeline:
     def _displace_from(self, start: int) -> None:
         """Set aside the readings from a time on, as a jump back that may yet be undone."""
         state, gap = self._state, self._jumps.gap_holding(start)
-        # Stamps that go on from before a gap, or cancel it, show that what came after it was wrongly stamped.
-        follows_on = gap is not None and start == gap.before + self._interval_s and not gap.outage
-        gives_up_gap = follows_on or (gap is not None and self._jumps.cancelled_by(self.newest, start) is gap)
-        jump = Jump(self.newest, start, state.checkpoint(), state.log.remove(start), overlaps=not gives_up_gap)
+        cancels_a_jump, displaced = self._jumps.cancelled_by(self.newest, start) is not None, state.log.remove(start)
+        # Stamps that go on from before a gap, or from late readings in it, or that cancel a jump, show that what came
+        # after it was wrongly stamped.
+        follows_on = (
+            gap is not None and start == max(gap.before, state.log.newest) + self._interval_s and not gap.outage
+        )
+        jump = Jump(self.newest, start, state.checkpoint(), displaced, overlaps=not (follows_on or cancels_a_jump))
         if gap and state.log.newest < gap.before + self._interval_s:  # no late reading has come into the gap since
             state.rewind(gap.before, gap.checkpoint)
         else:
