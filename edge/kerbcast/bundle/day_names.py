@@ -14,6 +14,7 @@ MAX_EVENTS = 5000
 MAX_EVENT_DAYS = 366
 MAX_NAME_LENGTH = 200
 YEAR_END_DATES = 11  # 23 December to 2 January. They are the first names; a bundle's own follow.
+_SHORT_EVENT_DAYS = 3
 _LAST_DATE = date.max.toordinal()
 
 
@@ -67,6 +68,12 @@ class DayNames:
     def own_events(self) -> tuple[Event, ...]:
         """Those from the user's calendar."""
         return tuple(self._named(self._events[: self._own_count]))
+
+    def has_own_short_event(self, dates: Ints) -> NDArray[np.bool_]:
+        """For each date: whether the user has said that something out of the ordinary happens just then."""
+        first, last, _ = self._events[: self._own_count].T
+        is_short = last - first < _SHORT_EVENT_DAYS
+        return np.asarray(((first[is_short, None] <= dates) & (dates <= last[is_short, None])).any(axis=0))
 
     def holidays(self) -> list[Event]:
         return self._named(self._events[self._own_count :])

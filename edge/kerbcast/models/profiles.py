@@ -19,6 +19,7 @@ _KIN_WEIGHT = 0.3  # of another date at the year's end, where the same date has 
 _DAYS_AFTER = 21  # a precedent that lies early in the bank is held against this many of the days after it too
 _HALF_TRUST = 4.0  # the squared difference, in spreads, at which one precedent is half believed
 _SMOOTHING_S, _JUDGED_OVER_S = 1800, 3 * 3600  # half-widths: of the difference itself, and of the evidence for it
+_DETAIL_PRECEDENTS = 3.0  # with so many, half of the detail that smoothing takes out is put back
 _BRIDGED_S = 3600  # a precedent's missing reading is estimated if it has one this near
 _EFFECT_DOUBT = 0.25  # the spread that one precedent adds, as a share of the difference that it makes
 
@@ -50,6 +51,9 @@ class Profiles(DayTable):
         self.names = self.names_at(days[:, DATE])
         """Of each day of the table. Holidays keep their standing, since they are a kind of day of their own."""
         self._standing = np.where((self.names != UNNAMED) & (days[:, KIND] != HOLIDAY), _NAMED_STANDING, 1.0)
+        self.is_event_day = (
+            self._day_names.has_own_short_event(days[:, DATE]) if self._day_names else np.zeros(len(days), bool)
+        )
 
     def names_at(self, dates: Ints) -> Ints:
         return self._day_names.at(dates) if self._day_names else np.full(len(dates), UNNAMED)
@@ -100,7 +104,8 @@ class Profiles(DayTable):
         ordinary = self.profile_from(np.arange(known_days), _SUNDAY) if kind == HOLIDAY else plain
         difference = ordinary[0] + weight * np.nansum(gaps, axis=0) / np.maximum(evidence, 1e-12) - plain[0]
         interval_s = self.calendar.interval_s
-        difference = smoothed(difference, _SMOOTHING_S // interval_s, evidence)
+        broad = smoothed(difference, _SMOOTHING_S // interval_s, evidence)
+        difference = broad + (difference - broad) * evidence / (evidence + _DETAIL_PRECEDENTS)
         standing_out = smoothed(evidence * (difference / ordinary[1]) ** 2, _JUDGED_OVER_S // interval_s)
         effect = difference * standing_out / (standing_out + _HALF_TRUST)
         expected = np.maximum(plain[0] + effect, layout.to_working(0.0, self.units))

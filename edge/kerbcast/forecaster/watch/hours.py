@@ -50,10 +50,12 @@ def hours_until(bank: Bank, position: int, count: int, kept_out: dict[int, float
         if first <= (at := bank.position_at(time) or 0) < stop:
             values[at - first] = value
     readings, firsts = values.reshape(count, per_hour), np.arange(first, stop, per_hour)
+    days = np.searchsorted(bank.days[:, START], firsts, side="right") - 1
+    readings[bank.is_event_day[days]] = np.nan  # a match or a fair is meant to look unlike the station
     there = readings == readings
     counts = there.sum(axis=1)
     means = np.where(2 * counts >= per_hour, np.where(there, readings, 0).sum(axis=1) / np.maximum(counts, 1), np.nan)
-    kinds = bank.days[np.searchsorted(bank.days[:, START], firsts, side="right") - 1, KIND]
+    kinds = bank.days[days, KIND]
     return Hours(readings, means, bank.times_of(firsts), bank.slots_of(firsts) // per_hour, kinds)
 
 
