@@ -18,7 +18,8 @@ from kerbcast.models.stack import Stack
 
 _HALF_HOUR_S = 1800
 _MOST_NEIGHBOURS = 40
-_NEIGHBOURS_SHARE = 0.15  # of the chance; a few dozen trajectories are a noisy witness
+_NEIGHBOURS_SHARE = 0.2  # of the chance; a few dozen trajectories are a noisy witness
+_KEPT_OF_GAP = 0.6  # of how far the present reading lies from a neighbour's, in the path that follows it
 _LEAST_WIDTH = 1e-6
 _ROOT_3 = math.sqrt(3)
 
@@ -68,6 +69,7 @@ class Chance:
         if self._neighbours is None or not (nearest := self._neighbours.nearest(_MOST_NEIGHBOURS)).size:
             return 0, 0
         in_base = float(to_base(knots, np.array([limit.value]))[0]) if knots.size else limit.value
-        paths = bank.tracks[FILLED].take(np.minimum(nearest[:, None] + self._steps, bank.head))
-        edge = to_working(in_base, bank.units)
-        return int(np.count_nonzero(paths.max(1) > edge if limit.sign > 0 else paths.min(1) < edge)), len(nearest)
+        filled = bank.tracks[FILLED]
+        paths = filled.take(np.minimum(nearest[:, None] + self._steps, bank.head))
+        edges = to_working(in_base, bank.units) - _KEPT_OF_GAP * (filled[bank.head] - filled.take(nearest))
+        return int(np.count_nonzero(paths.max(1) > edges if limit.sign > 0 else paths.min(1) < edges)), len(nearest)

@@ -15,7 +15,7 @@ from kerbcast.models.regimes import from_base
 CLEAR, EXPECTED, NOW = WARNING_STATES = ("clear", "expected", "now")
 _RAISED_AT, _LOWERED_AT = 0.5, 0.25  # chances
 _HELD_S = 600  # a state outlasts its last reason by this long
-_NEAR = 0.15  # a jam has not ended while readings are within this share of the limit, and are likely to pass it again
+_NEAR = 0.15  # while readings are within this share of the limit, a jam outlasts its last one by the whole window
 _OF_FREE_SPEED = 0.7
 _FREE_FLOW_QUANTILE = {"speed": 0.85, "travel_time": 0.15}
 _MOST_SAMPLED = 20_000
@@ -93,14 +93,14 @@ class Warner:
         time = self._learned.time
         called_for = CLEAR if reading is None else self._called_for(limit, reading, chance)
         if WARNING_STATES.index(called_for) < WARNING_STATES.index(self.state):
-            held_s = _HELD_S if reading is not None else self._within_s
+            is_unsettled = reading is None or (self.state == NOW and abs(reading - limit.value) <= _NEAR * limit.value)
+            held_s = self._within_s if is_unsettled else _HELD_S
             if 0 <= time - self._reason_at <= held_s:
                 return
         self.state, self._reason_at = called_for, time
 
     def _called_for(self, limit: Limit, reading: float, chance: float) -> str:
-        is_lingering = self.state == NOW and chance >= _RAISED_AT and abs(reading - limit.value) <= _NEAR * limit.value
-        if limit.is_passed_by(reading) or is_lingering:
+        if limit.is_passed_by(reading):
             return NOW
         return EXPECTED if chance >= (_RAISED_AT if self.state == CLEAR else _LOWERED_AT) else CLEAR
 
