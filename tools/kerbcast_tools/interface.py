@@ -32,8 +32,8 @@ def forecast(
 
     ``history`` is a path, or a pandas or polars frame in any layout that a file may have. The result is a frame of the
     same kind, and a polars one for a path, with the columns that ``kerbcast forecast`` prints. ``timezone`` may be left
-    out if a column of the frame has one, or with ``bundles``. ``options`` are that command's other flags, such as
-    ``holidays="GB-ENG"``, ``bundles="folder"``, ``wide=True`` or ``unit={"speed": "mph"}``.
+    out if a column of the frame has a place's zone, or with ``bundles``. ``options`` are that command's other flags,
+    such as ``holidays="GB-ENG"``, ``bundles="folder"``, ``wide=True`` or ``unit={"speed": "mph"}``.
 
     Raises ``kerbcast.KerbcastError`` unless every series could be forecast. A forecast from doubtful readings comes
     with a ``UserWarning``. What was read is logged to the logger ``kerbcast``.
@@ -50,7 +50,7 @@ def forecast(
             path = Path(history)
         else:
             path, own_zone = frames.write_history(history, Path(folder, _UNNAMED_STATION))
-            timezone = timezone or own_zone
+            timezone = timezone or (None if options.get("bundles") else own_zone)
         given = {"timezone": timezone, "ahead": ahead, "quantiles": ",".join(map(str, quantiles)) or None} | options
         if "scheduler" not in given:
             given.setdefault("jobs", 1)  # more would need the caller's script to guard its main code

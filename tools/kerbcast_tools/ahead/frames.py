@@ -18,7 +18,10 @@ def _is_pandas(frame: Any) -> bool:
 
 
 def write_history(frame: Any, stem: Path) -> tuple[Path, str | None]:
-    """Save a frame as a file, so that it is read exactly as one. Also returns the zone of its times, if any."""
+    """Save a frame as a file, so that it is read exactly as one.
+
+    Also returns the zone of its times, if that is a place's: times in UTC say nothing of the stations' clocks.
+    """
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
         path, frame = stem.with_suffix(".parquet"), frame.lazy().collect()
         frame.write_parquet(path)
@@ -32,7 +35,7 @@ def write_history(frame: Any, stem: Path) -> tuple[Path, str | None]:
         zones = [getattr(kind, "tz", None) for kind in frame.dtypes]
     else:
         raise UsageError(f"a history is a path, or a pandas or polars frame, and not a {type(frame).__name__}")
-    return path, next((str(zone) for zone in zones if zone), None)
+    return path, next((str(zone) for zone in zones if "/" in str(zone) and "Etc/" not in str(zone)), None)
 
 
 def table_like(history: Any, results: Sequence[Result], quantiles: Sequence[float]) -> Any:

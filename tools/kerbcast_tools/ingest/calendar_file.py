@@ -1,7 +1,5 @@
 """A user's calendar of named days: a table of from, to and name, or an iCalendar file."""
 
-import csv
-import io
 from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
@@ -11,11 +9,10 @@ import polars as pl
 
 from kerbcast.bundle.day_names import MAX_EVENT_DAYS, MAX_EVENTS, MAX_NAME_LENGTH, Event
 from kerbcast.clock import DAY_S
-from kerbcast.errors import KerbcastError, brief
-from kerbcast_tools.ingest.header import Row, clean, key
-from kerbcast_tools.ingest.hints import FileError, Hints
+from kerbcast.errors import brief
+from kerbcast_tools.ingest.hints import FileError
+from kerbcast_tools.ingest.small_table import rows_under_header, text_of
 from kerbcast_tools.ingest.stamps import UNREADABLE, parse_stamps
-from kerbcast_tools.ingest.text import Decoder
 
 MAX_BYTES = 2_000_000
 _COLUMNS = ("from", "to", "name")
@@ -25,12 +22,7 @@ _DATES = range(_EPOCH, date(2200, 1, 1).toordinal())
 
 def read_calendar(path: Path, timezone: str, day_first: bool | None = None) -> tuple[Event, ...]:
     """In order of date. Raises ``KerbcastError`` with the file, the line or event, and the cause."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-        if len(content) > MAX_BYTES:
-            raise FileError(f"is over {MAX_BYTES:,} bytes, which is the limit for a calendar")
-        text = b"".join(Decoder(Hints(timezone)).blocks(io.BytesIO(content))).decode(errors="replace")
+    with text_of(path, timezone, MAX_BYTES) as text:
         if text.lstrip().upper().startswith("BEGIN:VCALENDAR"):
             from kerbcast_tools.ingest.icalendar_file import icalendar_events
 
@@ -44,10 +36,6 @@ def read_calendar(path: Path, timezone: str, day_first: bool | None = None) -> t
                 raise FileError(f"has more than {MAX_EVENTS:,} events, which is the limit")
         if not events:
             raise FileError("has no events")
-    except OSError as error:
-        raise KerbcastError(f"{path}: {error.strerror}") from None
-    except FileError as error:
-        raise KerbcastError(f"{path}: {error}") from None
     return tuple(sorted(events))
 
 
@@ -64,29 +52,10 @@ def _checked(where: str, event: Event) -> Event:
     return event._replace(name=name)
 
 
-def _rows_under_header(text: str) -> dict[int, Row]:
-    """The cells of from, to and name, by line."""
-    for separator in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        try:
-            header = next((keys for row in reader if set(_COLUMNS) <= set(keys := list(map(key, row)))), None)
-            if header is None:
-                continue
-            numbered = [(reader.line_num, list(map(clean, row))) for row in reader]
-        except csv.Error:
-            raise FileError(f"line {reader.line_num}: a quote is not closed") from None
-        rows = {line: row for line, row in numbered if any(row) and not row[0].startswith("#")}
-        for line, row in rows.items():
-            if any(row[len(header) :]):
-                raise FileError(f"line {line}: has more cells than the header; put a name with a separator in quotes")
-        places = [header.index(name) for name in _COLUMNS]
-        return {line: [(row + [""] * len(header))[i] for i in places] for line, row in rows.items()}
-    raise FileError("is neither iCalendar nor a table with the header from,to,name")
-
-
 def _table_events(text: str, day_first: bool | None) -> Iterator[tuple[str, Event]]:
     """A blank ``to`` means the one day."""
-    rows = _rows_under_header(text)
+    if (rows := rows_under_header(text, _COLUMNS, len(_COLUMNS))) is None:
+        raise FileError("is neither iCalendar nor a table with the header from,to,name")
     if not rows:
         return
     lines = [line for line in rows for _ in ("from", "to")]
