@@ -44,6 +44,18 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: "Forecasts of {{ $labels.variable }} at {{ $labels.station }} are poor. Check its clock and unit, or rebuild."
+      - alert: KerbcastCongestion
+        expr: kerbcast_series_congested == 1
+        for: 5m
+        labels: {severity: traffic}
+        annotations:
+          summary: "The {{ $labels.variable }} at {{ $labels.station }} is past its limit."
+      - alert: KerbcastCongestionExpected
+        expr: kerbcast_series_congestion_expected == 1
+        for: 1m
+        labels: {severity: traffic}
+        annotations:
+          summary: "The {{ $labels.variable }} at {{ $labels.station }} is likely to pass its limit within half an hour."
       - alert: KerbcastMessagesSkipped
         expr: increase(kerbcast_messages_total{outcome!~"kept|repeat"}[1h]) > 10
         for: 5m

@@ -11,6 +11,7 @@ from kerbcast.box.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools.demo.embedded_broker import free_port
 from tests.support.box import wait_for
+from tests.support.browser import chromium
 
 
 class Dashboard:
@@ -75,3 +76,23 @@ class Dashboard:
 @pytest.fixture
 def new_dashboard(tmp_path, real_broker, new_client, closing):
     return lambda *flags: closing(Dashboard(tmp_path, real_broker, new_client(real_broker, ()), flags)).start()
+
+
+@pytest.fixture
+def dashboard(new_dashboard):
+    return new_dashboard()
+
+
+@pytest.fixture
+def page(dashboard):
+    """Whatever a test does, there may be no console error, and no request to another host."""
+    errors, requests = [], []
+    with chromium() as browser:
+        page = browser.new_page(base_url=dashboard.url, timezone_id="America/Denver")
+        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+        page.on("pageerror", lambda error: errors.append(str(error)))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto("/")
+        yield page
+    assert [url for url in requests if not url.startswith(dashboard.url + "/")] == []
+    assert [error for error in errors if dashboard.process.poll() is None or "net::ERR" not in error] == []

@@ -4,12 +4,10 @@ import json
 import shutil
 from pathlib import Path
 
-import pytest
 from playwright.sync_api import expect
 
 from tests.support import series
 from tests.support.box import PATIENCE_S, READING
-from tests.support.browser import chromium
 
 expect.set_options(timeout=1000 * PATIENCE_S)
 _COLOURED = """canvas => {
@@ -18,26 +16,6 @@ _COLOURED = """canvas => {
         data.filter((red, i) => i % 4 == 0 && data[i + 3] && test(red, data[i + 1], data[i + 2])).length;
     return { blue: count((r, g, b) => b > r + 90 && g > r + 30), red: count((r, g, b) => r > b + 90 && r > g + 90) };
 }"""
-
-
-@pytest.fixture
-def dashboard(new_dashboard):
-    return new_dashboard()
-
-
-@pytest.fixture
-def page(dashboard):
-    """Whatever a test does, there may be no console error, and no request to another host."""
-    errors, requests = [], []
-    with chromium() as browser:
-        page = browser.new_page(base_url=dashboard.url, timezone_id="America/Denver")
-        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-        page.on("pageerror", lambda error: errors.append(str(error)))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto("/")
-        yield page
-    assert [url for url in requests if not url.startswith(dashboard.url + "/")] == []
-    assert [error for error in errors if dashboard.process.poll() is None or "net::ERR" not in error] == []
 
 
 def test_from_empty_to_live_with_a_fault_that_comes_and_goes(dashboard, page):
@@ -59,6 +37,7 @@ def test_from_empty_to_live_with_a_fault_that_comes_and_goes(dashboard, page):
     expect(page.locator("#notices")).to_contain_text("back to normal")
     assert page.locator("#ahead canvas").evaluate(_COLOURED)["red"] > 1000
 
+    page.get_by_role("button", name="day").click()
     page.get_by_role("button", name="1 h").click()
     expect(page.get_by_role("button", name="1 h")).to_have_attribute("aria-pressed", "true")
     page.locator("#ahead .u-over").drag_to(
@@ -69,12 +48,13 @@ def test_from_empty_to_live_with_a_fault_that_comes_and_goes(dashboard, page):
 
 
 def test_the_worst_come_first_and_can_be_searched_for(dashboard, page):
+    page.get_by_role("link", name="Equipment").click()
     dashboard.send_status("a-sound", ["Ash"])
     dashboard.send_status("b-faulty", ["Elm"], ok=False, faults=["the disk is full"])
     dashboard.send_status("c-gone", ["Oak"], online=False, ok=False)
     expect(page.locator("#boxes td:first-child")).to_have_text(["c-gone", "b-faulty", "a-sound"])
     expect(page.locator("#series a")).to_have_text(["Oak", "Ash", "Elm"])
-    page.get_by_role("button", name="fault 1").click()
+    page.get_by_role("button", name="fault: 1 box").click()
     expect(page.locator("#boxes td:first-child")).to_have_text(["b-faulty"])
     page.get_by_role("button", name="all").click()
     page.get_by_label("Search").fill("ELM")
@@ -97,6 +77,9 @@ def test_markup_stays_text_and_a_phone_needs_no_sideways_scrolling(dashboard, pa
     page.emulate_media(color_scheme="dark")
     dashboard.send_status(name, [name], ok=False, faults=[name])
     dashboard.send(series.feed(series.machine(series.renamed(series.bundle(), name)), series.live(9)))
+    expect(page.locator("#stations .name")).to_have_text([name])
+    assert page.evaluate("[document.images.length, document.documentElement.scrollWidth]") == [0, 360]
+    page.get_by_role("link", name="Equipment").click()
     expect(page.locator("#series a")).to_have_text([name])
     expect(page.locator("#boxes .problem")).to_contain_text(name)
     assert page.evaluate("[document.images.length, document.documentElement.scrollWidth]") == [0, 360]

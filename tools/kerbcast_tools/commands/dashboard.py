@@ -1,7 +1,6 @@
 """Serve a live page of every box and series on a broker, with their history and Prometheus metrics."""
 
 import argparse
-import ipaddress
 import os
 import signal
 import socket
@@ -9,9 +8,10 @@ import threading
 from pathlib import Path
 
 from kerbcast.clock import load_zone
-from kerbcast.errors import UsageError, brief
+from kerbcast.errors import UsageError
 from kerbcast.series import encode_name
 from kerbcast_tools.commands import flags
+from kerbcast_tools.places import Network
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--data", type=Path, metavar="DIR", help="folder for the history (default: one under ~/.local/share/kerbcast)")
     add("--keep-days", type=flags.positive, default=30, metavar="N", help="how long messages are kept (default: 30)")
     add("--timezone", default="UTC", metavar="ZONE", help="for stations whose box does not give its zone")
+    add("--stations", type=Path, metavar="FILE", help="a table of station,name,latitude,longitude, for names and a map")
+    add("--roads", type=Path, metavar="FILE", help="GeoJSON lines, to draw under the stations")
     add = parser.add_argument_group("listening beyond this machine").add_argument
     add("--page-password-file", type=Path, metavar="FILE", help="holds the password that the page asks for")
     add("--behind-proxy", action="store_true", help="ask for no password, as a proxy in front of the page does")
@@ -27,18 +29,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_broker_flags(parser)
 
 
-def _address(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    if not (port.isascii() and port.isdigit() and int(port) < 65_536):
-        raise UsageError(f"--listen must be HOST:PORT, such as 127.0.0.1:8080, not {brief(text)}")
-    return host.strip("[]") or "127.0.0.1", int(port)
+def _network(arguments: argparse.Namespace) -> Network:
+    if not (arguments.stations or arguments.roads):
+        return Network()
+    from kerbcast_tools.ingest.map_files import read_roads, read_stations
 
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+    places = read_stations(arguments.stations, arguments.timezone) if arguments.stations else {}
+    if arguments.roads and not any(place.position for place in places.values()):
+        raise UsageError("--roads needs --stations with positions, as the map is fitted to the stations")
+    return Network(places, read_roads(arguments.roads) if arguments.roads else [])
 
 
 def _password(path: Path | None) -> str:
@@ -56,13 +55,13 @@ def run(arguments: argparse.Namespace) -> int:
 
     load_zone(arguments.timezone)
     endpoint, topics = flags.read_broker(arguments), Topics(arguments.prefix)
-    (host, port), password = _address(arguments.listen), _password(arguments.page_password_file)
-    if not (_is_loopback(host) or password or arguments.behind_proxy):
+    (host, port), password = flags.read_address(arguments.listen), _password(arguments.page_password_file)
+    if not (flags.is_loopback(host) or password or arguments.behind_proxy):
         raise UsageError(f"others could reach {host}; add --page-password-file FILE, or --behind-proxy")
     home = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "kerbcast"
     data = arguments.data or home / encode_name(f"{endpoint.host}-{endpoint.port}-{topics.prefix.replace('/', '-')}")
     access = Access(password, (host, socket.gethostname(), *arguments.allow_host))
-    outlook, stopped = Outlook(arguments.timezone, arguments.keep_days), threading.Event()
+    outlook, stopped = Outlook(arguments.timezone, arguments.keep_days, network=_network(arguments)), threading.Event()
     with serving(endpoint, topics, data, listen(host, port), outlook, access) as address:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stopped.set())

@@ -1,6 +1,7 @@
 """Flags that several office commands share."""
 
 import argparse
+import ipaddress
 import os
 import sys
 from contextlib import suppress
@@ -221,3 +222,18 @@ def add_broker_flags(parser: argparse.ArgumentParser) -> None:
 def read_broker(arguments: argparse.Namespace) -> Endpoint:
     given = {key: str(value) for key in KEYS if (value := getattr(arguments, key, None))}
     return read_endpoint(Section(given | {"url": arguments.broker}, "broker", None, KEYS))
+
+
+def read_address(text: str) -> tuple[str, int]:
+    """The host and port of ``--listen``."""
+    host, _, port = text.rpartition(":")
+    if not (port.isascii() and port.isdigit() and int(port) < 65_536):
+        raise UsageError(f"--listen must be HOST:PORT, such as 127.0.0.1:8080, not {brief(text)}")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

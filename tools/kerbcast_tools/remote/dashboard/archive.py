@@ -9,8 +9,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from kerbcast.clock import DAY_S
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import BELIEVED, Message, taken_back_from
+from kerbcast.forecaster.watch.health import OK
 
 VERSION = 1
 WITHDRAWN, DOUBTED, SOUND = range(
@@ -77,12 +79,18 @@ class Archive:
         if message["kind"] == "day":
             before = self.get("day", series)
             if fresh := not before or before["seq"] < message["seq"] or before["origin"] < message["origin"]:
-                self.put("day", series, message)
+                self.put("day", series, _with_earlier_usual(message, before))
             return bool(fresh)
         added = self.db.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, ?)", (*key, json.dumps(message)))
         if added.rowcount:
             self._take_back(series, message)
         return added.rowcount > 0
+
+    def add_event(self, series: int, forecast: Message, now: float, event: str, text: str) -> None:
+        """Something that a forecast has shown, for the series' log."""
+        body = json.dumps({"state": OK, "since": forecast["origin"], "event": event, "text": text})
+        row = (series, forecast["origin"], forecast["seq"], int(now), body)
+        self.db.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, ?)", row)
 
     def _take_back(self, series: int, message: Message) -> None:
         if (first := taken_back_from(message)) is not None:
@@ -106,6 +114,16 @@ class Archive:
             sqlite3.connect(f"{self.path.resolve().as_uri()}?mode=ro", uri=True, check_same_thread=False)
         ) as db:
             yield db
+
+
+def _with_earlier_usual(day: Message, before: Message | None) -> Message:
+    """A day curve has only the rest of its day, so the usual readings of the day before it are carried along."""
+    earlier, step = list[float](), day["interval_s"]
+    if before and before["interval_s"] == step:
+        known = before.get("usual_before", []) + before.get("usual", [])
+        passed = len(before.get("usual_before", [])) + (day["start"] - before["start"]) // step
+        earlier = known[:passed][-DAY_S // step :] if 0 <= passed <= len(known) else []
+    return day | {"usual_before": earlier}
 
 
 def latest(db: sqlite3.Connection, kind: str, name: object) -> Any:

@@ -4,8 +4,9 @@ import threading
 from collections import Counter
 from dataclasses import dataclass, field
 
-from kerbcast.clock import DAY_S
+from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.forecaster.output.messages import BELIEVED, Message
+from kerbcast.forecaster.output.warning import NOW
 from kerbcast.forecaster.watch.health import OK
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.dashboard.archive import Archive
@@ -15,6 +16,8 @@ MAX_SERIES, MAX_BOXES = 20_000, 10_000
 _SCORE_HALF_LIFE_S = DAY_S
 _FEWEST_SCORED = 12
 _BOOTS_KEPT = 8
+_KEPT_OF_A_FORECAST = ("origin", "observed", "usual", "reason", "level", "points", "warning")
+_RECENT_STEP_S = 300  # of the last hour's readings, one is kept in each such span
 
 
 @dataclass
@@ -31,7 +34,7 @@ class Series:
     seq: int = 0
     missed: int = 0  # messages that ``seq`` shows never to have come
     heard_at: float = 0.0  # when anything last named it
-    forecast: Message = field(default_factory=dict)  # the newest
+    forecast: Message = field(default_factory=dict)  # the newest, with the last hour's readings as ``recent``
     fresh_at: float = 0.0  # when that was new
     detector: str = OK
     direction: str = ""
@@ -62,7 +65,15 @@ class Series:
         horizon, *made = message["points"][0]
         self.coming = [entry for entry in self.coming[-100:] if origin < entry[0] < origin + horizon]
         self.coming += [[origin + horizon, *made, observed]] if observed is not None else []
-        self.forecast = {key: message[key] for key in ("origin", "observed", "reason", "level", "points")}
+        recent = [each for each in self.forecast.get("recent", []) if origin - HOUR_S <= each[0] < origin]
+        if len(recent) > 1 and recent[-1][0] - recent[-2][0] < _RECENT_STEP_S:
+            recent.pop()
+        self.forecast = {key: message[key] for key in _KEPT_OF_A_FORECAST if key in message}
+        self.forecast["recent"] = recent + ([] if observed is None else [[origin, observed]])
+
+    @property
+    def is_jammed(self) -> bool:
+        return bool(self.forecast.get("warning", {}).get("state") == NOW)
 
     def take_notice(self, message: Message) -> None:
         self.detector, event = message["state"], message.get("event")
@@ -72,6 +83,15 @@ class Series:
             self.regime = str(message.get("text", event)) if event == "regime_changed" else ""
         elif event in ("doubt_began", "doubt_ended"):
             self.doubt = str(message.get("text", event)) if event == "doubt_began" else ""
+
+
+def _jam_event(series: Series) -> tuple[str, str]:
+    """The event and its text, for a series whose jam has just begun or ended."""
+    forecast = series.forecast
+    if series.is_jammed:
+        return "jam_began", f"congestion began: readings {forecast['warning']['side']} {forecast['warning']['limit']:g}"
+    is_known = forecast["reason"] in BELIEVED and "warning" in forecast
+    return "jam_ended", "the congestion ended" if is_known else "the congestion can no longer be followed"
 
 
 class Board:
@@ -127,7 +147,10 @@ class Board:
         if message["kind"] == "forecast" and (newest or later):
             series.unit, series.interval_s = message["unit"], message["interval_s"]
             series.fresh_at = min(now, message["origin"] + series.interval_s) if retained else now
+            was_jammed = series.is_jammed
             series.take_forecast(message)
+            if series.is_jammed != was_jammed:
+                self.archive.add_event(series.number, message, now, *_jam_event(series))
         elif message["kind"] == "detector" and (newest or retained):
             series.take_notice(message)
         return True

@@ -67,7 +67,10 @@ def describe_history(db: sqlite3.Connection, series: Series, horizon_s: int) -> 
     chosen, now = points[:, 0] == horizon_s, series.forecast["origin"]
     fan = np.array([[0, *[series.forecast["observed"]] * 3], *series.forecast["points"]], np.float64)
     day = latest(db, "day", series.number) or {"start": 0, "level": None, "curves": [[]] * 3}
+    before = day.get("usual_before", [])
+    usual = np.array([before + day.get("usual", [])])
     lines = {
+        "usual": (day["start"] + series.interval_s * (np.arange(usual.shape[1]) - len(before)), usual),
         "readings": (origins, observed[None]),
         "fan": (now + fan[:, 0].astype(np.int64), fan[:, 1:].T),
         "day": (day["start"] + series.interval_s * np.arange(len(day["curves"][0])), np.array(day["curves"])),

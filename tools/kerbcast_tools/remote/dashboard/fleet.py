@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from kerbcast.clock import HOUR_S, describe_duration
 from kerbcast.forecaster.diagnosis import IN_DOUBT, STATE_REMEDIES
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
+from kerbcast_tools.places import Network
 from kerbcast_tools.remote.dashboard.board import Board, Series
 
 KINDS = ("offline", "fault", "stale", "incident", "regime", "outbox", "accuracy", "note")
@@ -42,6 +43,7 @@ class Outlook:
     timezone: str = "UTC"  # for series whose box does not say
     keep_days: int = 30
     replaying: bool = False  # the readings' times are not the present
+    network: Network = field(default_factory=Network)
 
 
 def box_problems(status: Message, now: float) -> Iterator[Problem]:
@@ -60,10 +62,18 @@ def box_problems(status: Message, now: float) -> Iterator[Problem]:
     yield from (Problem("note", warning) for warning in status["warnings"])
 
 
+def is_offline(series: Series, board: Board) -> bool:
+    return series.box in board.boxes and not board.boxes[series.box]["online"]
+
+
+def is_overdue(series: Series, now: float) -> bool:
+    return now - series.fresh_at > 2 * max(series.interval_s, series.batch_s) + _GRACE_S
+
+
 def _timeliness(series: Series, now: float, outlook: Outlook) -> Iterator[Problem]:
     if not series.forecast:
         yield Problem("stale", "no forecast has come yet; check that its detector is sending readings to its box")
-    elif now - series.fresh_at > 2 * max(series.interval_s, series.batch_s) + _GRACE_S:
+    elif is_overdue(series, now):
         remedy = "check its box and its detector" if series.box else "no box says that it serves it"
         yield Problem("stale", f"no forecast for {describe_duration(now - series.fresh_at)}; {remedy}")
     elif (
@@ -86,7 +96,7 @@ def _accuracy(series: Series) -> Iterator[Problem]:
 
 
 def series_problems(series: Series, board: Board, now: float, outlook: Outlook) -> Iterator[Problem]:
-    if series.box in board.boxes and not board.boxes[series.box]["online"]:
+    if is_offline(series, board):
         yield Problem("offline", f"its box, {series.box}, is offline")
         return
     # The detector's own messages are newer than its box's last status.
@@ -113,7 +123,15 @@ def describe_series(series: Series, board: Board, now: float, outlook: Outlook) 
     row = {
         key: getattr(series, key) for key in ("station", "variable", "box", "unit", "error_ratio", "coverage", "seq")
     }
+    row |= {"name": outlook.network.place_of(series.station).name, "timezone": series.timezone or outlook.timezone}
     return row | {"forecast": series.forecast, "problems": list(series_problems(series, board, now, outlook))}
+
+
+def count_troubled(board: Board, now: float, outlook: Outlook) -> int:
+    """The boxes and series that need attention. An offline box counts once, and an incident is not the equipment's."""
+    boxes = sum(any(kind != "note" for kind, _ in box_problems(status, now)) for status in board.boxes.values())
+    problems = (series_problems(series, board, now, outlook) for series in board.series.values())
+    return boxes + sum(any(kind not in ("note", "offline", "incident") for kind, _ in each) for each in problems)
 
 
 def _badness(row: dict[str, Any]) -> tuple[Any, ...]:
@@ -127,6 +145,7 @@ def _matches(row: dict[str, Any], words: list[str], kind: str) -> bool:
         return False
     names = [
         row.get("station", ""),
+        row.get("name", ""),
         row.get("variable", ""),
         row["box"],
         *(problem.text for problem in row["problems"]),
@@ -142,9 +161,10 @@ def describe_fleet(board: Board, now: float, outlook: Outlook, search: str, kind
         for status in board.boxes.values()
     ]
     series = [describe_series(each, board, now, outlook) for each in board.series.values()]
-    counts = Counter(kind for row in boxes + series for kind in {problem.kind for problem in row["problems"]})
-    view: dict[str, Any] = {"kinds": {kind: counts[kind] for kind in KINDS[:-1]}}
+    view: dict[str, Any] = {}
     for name, rows in (("boxes", boxes), ("series", series)):
+        counts = Counter(kind for row in rows for kind in {problem.kind for problem in row["problems"]})
         chosen = sorted((row for row in rows if _matches(row, search.casefold().split(), kind)), key=_badness)
         view[name] = {"total": len(rows), "matching": len(chosen), "rows": chosen[:limit]}
-    return view
+        view[name]["kinds"] = {kind: counts[kind] for kind in KINDS[:-1]}
+    return view | {"kinds": {kind: view["boxes"]["kinds"][kind] + view["series"]["kinds"][kind] for kind in KINDS[:-1]}}

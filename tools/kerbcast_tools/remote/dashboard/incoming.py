@@ -4,9 +4,11 @@ import json
 from typing import Any
 
 from kerbcast.box.mqtt.topics import Topics
+from kerbcast.bundle.limit import ABOVE, BELOW
 from kerbcast.clock import DAY_S, INTERVALS_S, LAST_TIME, MAX_HORIZONS, parse_time
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message
+from kerbcast.forecaster.output.warning import WARNING_STATES
 from kerbcast.forecaster.watch.health import STATES
 from kerbcast.series import VARIABLES, SeriesId, printable
 
@@ -56,13 +58,23 @@ def _forecast(found: Message) -> Message:
     _need(points and points[0][0] > 0 and points[-1][0] < 2**24)
     observed = None if found["observed"] is None else _number(found["observed"])
     reason = _text(found["reason"]) if "reason" in found else None
-    return {"points": points, "observed": observed, "reason": reason, "level": _number(found["level"], 1)}
+    message = {"points": points, "observed": observed, "reason": reason, "level": _number(found["level"], 1)}
+    message |= {"usual": _number(found["usual"])} if "usual" in found else {}
+    return message | ({"warning": _warning(found["warning"])} if "warning" in found else {})
+
+
+def _warning(found: Message) -> Message:
+    side = BELOW if BELOW in found else ABOVE
+    _need(found["state"] in WARNING_STATES and _number(found["chance"], 1) >= 0)
+    figures = {"limit": _number(found[side]), "within_s": _number(found["within_s"], DAY_S), "chance": found["chance"]}
+    return {"side": side, "state": found["state"], **figures}
 
 
 def _day(found: Message) -> Message:
     curves = [list(map(_number, _list(found[key], _LONGEST_DAY))) for key in ("values", "lower", "upper")]
     _need(len(set(map(len, curves))) == 1)
-    return {"start": _time(found["start"]), "level": _number(found["level"], 1), "curves": curves}
+    usual = list(map(_number, _list(found.get("usual", []), _LONGEST_DAY)))
+    return {"start": _time(found["start"]), "level": _number(found["level"], 1), "curves": curves, "usual": usual}
 
 
 def _detector(found: Message) -> Message:

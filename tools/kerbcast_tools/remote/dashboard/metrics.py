@@ -5,9 +5,11 @@ import time
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from kerbcast.forecaster.output.warning import EXPECTED, NOW
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast_tools.remote.dashboard.board import Board, Series
 from kerbcast_tools.remote.dashboard.fleet import Outlook, series_problems
+from kerbcast_tools.remote.dashboard.traffic import FAULTY, STALE, Present, condition_of, find_present
 
 OUTCOMES = ("kept", "repeat", "malformed", "oversize", "unknown_schema", "past_limit")
 _OF_A_BOX = {
@@ -25,6 +27,9 @@ _OF_A_SERIES = {
     "error_ratio": "Recent error at the nearest horizon, over that of repeating the last reading.",
     "coverage_ratio": "Share of recent readings within the nearest horizon's band.",
     "missed_messages": "Messages that never came, going by seq.",
+    "congested": "1 while readings are past the series' limit. Absent with no limit, or no sound and current forecast.",
+    "congestion_expected": "1 while readings are expected to pass the limit. Absent likewise.",
+    "congestion_chance": "Of a reading past the limit within half an hour. Absent likewise.",
 }
 
 
@@ -34,12 +39,16 @@ class BoardMetrics(Collector):
     def __init__(self, board: Board, outlook: Outlook) -> None:
         self._board, self._outlook = board, outlook
 
-    def _values(self, series: Series, now: float) -> tuple[float | None, ...]:
+    def _values(self, series: Series, now: float, present: Present) -> tuple[float | None, ...]:
         """In the order of _OF_A_SERIES."""
         stale = any(problem.kind == "stale" for problem in series_problems(series, self._board, now, self._outlook))
         flags = series.detector in FAULTS, series.detector == INCIDENT, bool(series.regime), stale
         age = now - series.fresh_at if series.forecast else None
-        return *flags, age, series.error_ratio, series.coverage, series.missed
+        is_known = condition_of(series, self._board, now, present) not in (STALE, FAULTY)
+        warned: tuple[float | None, ...] = None, None, None
+        if is_known and (warning := series.forecast.get("warning")):
+            warned = warning["state"] == NOW, warning["state"] == EXPECTED, warning["chance"]
+        return *flags, age, series.error_ratio, series.coverage, series.missed, *warned
 
     def collect(self) -> list[Metric]:
         board, now = self._board, time.time()
@@ -64,8 +73,9 @@ class BoardMetrics(Collector):
             for name, status in board.boxes.items():
                 for key, gauge in boxes.items():
                     gauge.add_metric([name], status[key])
+            present = find_present(board, now)
             for series in board.series.values():
-                for gauge, value in zip(gauges, self._values(series, now), strict=True):
+                for gauge, value in zip(gauges, self._values(series, now, present), strict=True):
                     if value is not None:
                         gauge.add_metric([series.station, series.variable, series.box], value)
         return [*own, messages, *boxes.values(), *gauges]

@@ -16,8 +16,9 @@ from starlette.staticfiles import StaticFiles
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.dashboard.board import Board
 from kerbcast_tools.remote.dashboard.chart import TABLES, csv_pieces, describe_history
-from kerbcast_tools.remote.dashboard.fleet import Outlook, describe_fleet, describe_series
+from kerbcast_tools.remote.dashboard.fleet import Outlook, count_troubled, describe_fleet, describe_series
 from kerbcast_tools.remote.dashboard.metrics import OUTCOMES, BoardMetrics
+from kerbcast_tools.remote.dashboard.traffic import condition_of, describe_traffic, describe_traffic_of, find_present
 
 _STATIC = Path(__file__).with_name("static")
 
@@ -36,7 +37,10 @@ class Pages:
     def app(self) -> Starlette:
         charts = Path(str(distribution("uplot-python").locate_file("uplot/static")))
         routes = [
-            Route("/", lambda _: FileResponse(_STATIC / "fleet.html")),
+            Route("/", lambda _: FileResponse(_STATIC / "traffic.html")),
+            Route("/equipment", lambda _: FileResponse(_STATIC / "fleet.html")),
+            Route("/api/traffic", self._traffic),
+            Route("/api/roads", lambda _: JSONResponse(self._outlook.network.roads)),
             Route("/series", lambda _: FileResponse(_STATIC / "series.html")),
             Route("/api/fleet", self._fleet),
             Route("/api/series", self._series),
@@ -49,7 +53,18 @@ class Pages:
 
     def _heading(self) -> dict[str, Any]:
         skipped = sum(self._board.counts[outcome] for outcome in OUTCOMES[2:])
-        return {"trouble": list(self._board.trouble.values()), "skipped": skipped, "keep_days": self._outlook.keep_days}
+        return {
+            "trouble": list(self._board.trouble.values()),
+            "skipped": skipped,
+            "keep_days": self._outlook.keep_days,
+            "troubled": count_troubled(self._board, time.time(), self._outlook),
+        }
+
+    def _traffic(self, request: Request) -> Response:
+        search, limit = request.query_params.get("search", ""), _whole(request, "limit", 50)
+        with self._board.lock:
+            view = describe_traffic(self._board, time.time(), self._outlook.network, search, limit) | self._heading()
+        return JSONResponse(view | {"timezone": self._outlook.timezone})
 
     def _fleet(self, request: Request) -> Response:
         search, kind = (request.query_params.get(name, "") for name in ("search", "kind"))
@@ -66,7 +81,8 @@ class Pages:
             if name not in board.series:
                 return JSONResponse(view)
             series = replace(board.series[name])
-            view["series"] = describe_series(series, board, time.time(), self._outlook)
+            view["series"] = describe_series(series, board, now := time.time(), self._outlook)
+            view["traffic"] = describe_traffic_of(series, condition_of(series, board, now, find_present(board, now)))
         view["timezone"] = series.timezone or self._outlook.timezone
         if series.forecast and _whole(request, "seq", -1) != series.seq:
             with board.archive.reading() as db:

@@ -1,6 +1,6 @@
-// The fleet: every box and series, worst first.
+// The equipment: every box and series, worst first.
 
-import { amount, byId, duration, element, fill, follow, numberCell, onChoice, percent, problemLines, showChoices } from "./common.js";
+import { amount, byId, duration, element, fill, follow, knownZone, numberCell, onChoice, percent, problemLines, seriesAddress, showChoices, spaced, stampIn } from "./common.js";
 
 const PAGE = 100;
 const query = { search: "", kind: "", ...Object.fromEntries(new URLSearchParams(location.search)), limit: PAGE };
@@ -15,12 +15,14 @@ function boxRow(box) {
   );
 }
 
-function seriesRow({ station, variable, box, unit, forecast, problems, error_ratio, coverage }) {
-  const link = element("a", { href: `series?${new URLSearchParams({ station, variable })}` }, station);
+function seriesRow({ station, name, variable, box, unit, timezone, forecast, problems, error_ratio, coverage }) {
+  const link = element("a", { href: seriesAddress({ station, variable }) }, name);
   const [horizon, value, lower, upper] = forecast.points?.[0] ?? [];
-  const band = horizon ? `${amount(lower)} to ${amount(upper)}, in ${duration(horizon)}` : "";
-  return element("tr", {},
-    element("td", {}, link, element("small", {}, variable.replace("_", " ") + (box ? ` · ${box}` : ""))),
+  const isStale = problems.some(([kind]) => kind === "offline" || kind === "stale");
+  const when = () => (isStale ? `for ${stampIn(knownZone(timezone))(forecast.origin + horizon)}` : `in ${duration(horizon)}`);
+  const band = horizon ? `${amount(lower)} to ${amount(upper)}, ${when()}` : "";
+  return element("tr", { class: isStale ? "dated" : "" },
+    element("td", {}, link, element("small", {}, [name !== station && station, spaced(variable), box].filter(Boolean).join(" · "))),
     element("td", {}, ...problemLines(problems)),
     numberCell("Reading", amount(forecast.observed), element("small", {}, unit)),
     numberCell("Next forecast", amount(value), element("small", {}, band)),
@@ -29,12 +31,18 @@ function seriesRow({ station, variable, box, unit, forecast, problems, error_rat
   );
 }
 
+// Such as "fault: 1 box, 3 series".
+function kindLabel(kind, view) {
+  const [boxes, series] = [view.boxes.kinds[kind], view.series.kinds[kind]];
+  return `${kind}: ${[boxes && `${boxes} ${boxes > 1 ? "boxes" : "box"}`, series && `${series} series`].filter(Boolean).join(", ") || "none"}`;
+}
+
 function show(view) {
   const empty = !view.boxes.total && !view.series.total;
   byId("empty").hidden = !empty;
   byId("fleet").hidden = empty;
   const kinds = Object.entries(view.kinds).filter(([kind, count]) => count || kind === query.kind);
-  showChoices("kinds", [["", "all"], ["any", "any problem"], ...kinds.map(([kind, count]) => [kind, `${kind} ${count}`])], query.kind);
+  showChoices("kinds", [["", "all"], ["any", "any problem"], ...kinds.map(([kind]) => [kind, kindLabel(kind, view)])], query.kind);
   for (const [name, row] of [["boxes", boxRow], ["series", seriesRow]]) {
     const { rows, total } = view[name];
     const none = element("tr", {}, element("td", { colspan: 6, class: "quiet" }, "None to show."));

@@ -1,9 +1,10 @@
 // One series: its readings, its forecasts, and how past forecasts fared.
 
-import { amount, byId, duration, element, fill, follow, numberCell, onChoice, percent, problemLines, showChoices } from "./common.js";
-import { clockIn, makePlot, stampIn } from "./plot.js";
+import { amount, byId, duration, element, fill, follow, knownZone, numberCell, onChoice, percent, problemLines, showChoices, spaced, stampIn } from "./common.js";
+import { makePlot } from "./plot.js";
+import { icon } from "./signs.js";
 
-const SPANS = [["6", "6 hours"], ["24", "day"], ["168", "week"], ["Infinity", "all"]];
+const SPANS = [["6", "hours"], ["24", "day"], ["168", "week"], ["Infinity", "all"]];
 const STATES = {
   ok: "back to normal",
   silent: "the detector fell silent",
@@ -16,20 +17,12 @@ const given = new URLSearchParams(location.search);
 const name = { station: given.get("station") ?? "", variable: given.get("variable") ?? "" };
 const dark = matchMedia("(prefers-color-scheme: dark)");
 let [series, history, zone, plots, style, zoom] = [null, null, "UTC", [], "", null];
-let [seq, horizon, hours] = ["", "", "24"];
-
-function knownZone(timeZone) {
-  try {
-    clockIn(timeZone, {});
-    return timeZone;
-  } catch {
-    return "UTC";
-  }
-}
+let [seq, horizon, hours, isStale] = ["", "", "6", false];
 
 function remakePlots() {
-  const unit = series.unit || name.variable.replace("_", " ");
-  const common = { zone, unit, spells: () => history.spells, onZoom: (range) => ((zoom = range), draw()) };
+  const unit = series.unit || spaced(name.variable);
+  const rules = () => ({ now: series.forecast.origin, nowLabel: isStale ? "last forecast" : "now", limit: series.forecast.warning?.limit });
+  const common = { zone, unit, rules, spells: () => history.spells, onZoom: (range) => ((zoom = range), draw()) };
   const forecast = { label: `Forecast, ${percent(series.forecast.level)} band`, tone: "forecast" };
   const day = { label: history.day_level ? `Day curve, ${percent(history.day_level)} band` : "Day curve, none yet", tone: "day", dash: [6, 4] };
   const wanted = JSON.stringify([zone, unit, forecast, day, dark.matches]);
@@ -44,13 +37,15 @@ function remakePlots() {
 
 function draw() {
   remakePlots();
-  const { times, readings, day, fan, past } = history;
+  const { times, readings, usual, day, fan, past } = history;
   const now = series.forecast.origin;
-  const reach = Math.max(1800 * hours, series.forecast.points.at(-1)[0]);
-  const [min, max] = zoom ?? [Math.max(times[0], now - 3600 * hours), Math.min(times.at(-1), now + reach)];
+  const reach = Math.min(times.at(-1) - now, Math.max(1800 * hours, series.forecast.points.at(-1)[0]));
+  // At the shortest span the future has a third of the width at least, even late in the day, when little is forecast.
+  const back = Math.min(3600 * hours, hours === SPANS[0][0] ? 2 * reach : Infinity);
+  const [min, max] = zoom ?? [Math.max(times[0], now - back), now + reach];
   [[...day, ...fan], past].forEach((columns, i) =>
     plots[i].batch(() => {
-      plots[i].setData([times, ...columns, ...readings], false);
+      plots[i].setData([times, ...columns, ...usual, ...readings], false);
       plots[i].setScale("x", { min, max });
     }),
   );
@@ -79,18 +74,28 @@ function show(view) {
   }
   zone = knownZone(view.timezone);
   const newest = series.forecast.origin == null ? "no forecast yet" : `newest interval ${stampIn(zone)(series.forecast.origin)}`;
-  byId("about").textContent = [series.box && `box ${series.box}`, newest, `times in ${zone}`].filter(Boolean).join(" · ");
-  fill("problems", problemLines(series.problems));
+  byId("about").textContent = [series.name !== name.station && name.station, series.box && `box ${series.box}`, newest, `times in ${zone}`].filter(Boolean).join(" · ");
+  fill("problems", series.problems.length ? problemLines(series.problems) : []);
+  showName(series.name);
+  const wasStale = isStale;
+  isStale = view.traffic.condition === "stale";
+  const dated = isStale && series.forecast.origin != null ? ` The last was made at ${stampIn(zone)(series.forecast.origin)}.` : "";
+  fill("sentence", [icon(view.traffic.condition), element("span", {}, view.traffic.sentence + dated)]);
+  byId("history").classList.toggle("dated", isStale);
   if (view.history) [history, seq] = [view.history, series.seq];
-  if (view.history || (history && !style.includes(`"${zone}"`))) {
+  if (view.history || (history && (isStale !== wasStale || !style.includes(`"${zone}"`)))) {
     byId("history").hidden = false;
     draw();
     showTables();
   }
 }
 
-byId("name").textContent = `${name.station} · ${name.variable.replace("_", " ")}`;
-document.title = `${byId("name").textContent} · Kerbcast`;
+function showName(called) {
+  const text = `${called} · ${spaced(name.variable)}`;
+  if (byId("name").textContent !== text) [byId("name").textContent, document.title] = [text, `${text} · Kerbcast`];
+}
+
+showName(name.station);
 for (const table of ["readings", "forecasts"]) byId(table).href = `${table}.csv?${new URLSearchParams(name)}`;
 
 const update = follow(() => `api/series?${new URLSearchParams({ ...name, seq, horizon })}`, show);

@@ -1,0 +1,90 @@
+"""The traffic page, in Chromium."""
+
+import json
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.support import series
+from tests.support.box import PATIENCE_S
+
+expect.set_options(timeout=1000 * PATIENCE_S)
+MARKUP = "<img src=x onerror=alert(1)> & Sons"
+
+
+@pytest.fixture
+def dashboard(new_dashboard, tmp_path):
+    stations, roads = tmp_path / "stations.csv", tmp_path / "roads.geojson"
+    stations.write_text(f"station,name,latitude,longitude\nS1,West bridge,51.5,-0.2\nS2,{MARKUP},51.52,-0.1\n")
+    roads.write_text(json.dumps({"type": "LineString", "coordinates": [[-0.2, 51.5], [-0.1, 51.52]]}))
+    return new_dashboard("--stations", stations, "--roads", roads)
+
+
+def speeds(station):
+    return series.machine(series.renamed(series.bundle("speed"), station))
+
+
+def send_until(dashboard, box, readings, state):
+    """Takes from an iterator of readings, until a forecast's warning is in a state."""
+    for reading in readings:
+        dashboard.send(messages := series.feed(box, [reading]))
+        if messages[0]["warning"]["state"] == state:
+            return
+    pytest.fail(f"the state never became {state}")
+
+
+def test_a_warning_comes_and_goes(dashboard, page):
+    box, readings, row = speeds("S1"), iter(series.live(96 * 2, "speed")), page.locator("#stations tr")
+    send_until(dashboard, box, readings, "expected")
+    expect(row).to_contain_text("Slow soon")
+    expect(page.locator(".headline.expected")).to_have_text("1congested soon")
+    send_until(dashboard, box, readings, "now")
+    expect(row).to_contain_text("Slow now")
+    expect(page.locator("#marks a")).to_have_attribute("aria-label", "West bridge: congested")
+    assert 'kerbcast_series_congested{box="",station="S1",variable="speed"} 1.0' in dashboard.text("/metrics")
+    page.locator("#marks a").click()
+    expect(page.locator("#sentence")).to_contain_text("km/h against a usual")
+    send_until(dashboard, box, readings, "clear")
+    expect(page.locator("#sentence")).to_contain_text("Clear, ")
+    expect(page.locator("#notices td:last-child")).to_contain_text(["the congestion ended", "congestion began"])
+    history = json.loads(dashboard.text("/api/series?station=S1&variable=speed"))["history"]
+    assert sum(value is not None for value in history["usual"][0]) >= 92
+
+
+def test_the_map_places_stations_and_shows_a_time_ahead_and_markup_stays_text(dashboard, page):
+    night = series.live(12, "speed")
+    dashboard.send(series.feed(speeds("S1"), night))
+    dashboard.send(series.feed(speeds("S2"), [*night[:-1], (night[-1][0], 25)]))
+    expect(page.locator("#stations .name")).to_have_text([MARKUP, "West bridge"])
+    expect(page.locator("#stations tr").first).to_contain_text("\N{MINUS SIGN}77%")
+    expect(page.locator("#labels text").first).to_contain_text("<img src=x")
+    west, east = (page.locator(f"#marks [data-station={name}]").bounding_box() for name in ("S1", "S2"))
+    road = page.locator("#roads").bounding_box()
+    assert (
+        west["x"] < east["x"]
+        and west["y"] > east["y"]
+        and road["width"] == pytest.approx(east["x"] - west["x"], abs=25)
+    )
+    page.get_by_role("button", name="In 1 h").click()
+    expect(page.locator("#marks [data-station=S2]")).not_to_have_attribute("aria-label", f"{MARKUP}: congested")
+    page.set_viewport_size({"width": 360, "height": 640})
+    worst = page.locator("#stations tr").first.bounding_box()
+    assert worst["y"] + worst["height"] < 640 and page.evaluate("document.images.length") == 0
+
+
+def test_a_stale_or_doubted_station_is_greyed_and_claims_no_jam(dashboard, page):
+    entry = {"station": "S1", "variable": "speed", "seq": 0, "detector": "ok", "timezone": "Europe/London"}
+    dashboard.send_status(series=[entry])
+    dashboard.send(series.feed(speeds("S1"), [(series.CUT, 25)]))
+    row = page.locator("#stations [data-station=S1]")
+    expect(row).to_have_class("now")
+    dashboard.send_status(series=[entry], online=False, ok=False)
+    expect(row).to_have_class("stale")
+    expect(row).to_contain_text("No current forecastlast at Mon 9 Feb, 00:00")
+    expect(page.locator("#troubled")).to_have_text("1 problem")
+    assert "kerbcast_series_congested{" not in dashboard.text("/metrics")
+    dashboard.send(series.feed(speeds("S2"), [(t, round(v * 1.609, 1)) for t, v in series.live(60, "speed")]))
+    expect(page.locator("#stations [data-station=S2]")).to_contain_text("Detector in doubt")
+    page.get_by_role("link", name="Equipment").click()
+    expect(page.locator("#series tr").first).to_contain_text("for Mon 9 Feb, 00:15")
+    expect(page.locator("#series")).to_contain_text("times its history")
