@@ -128,3 +128,11 @@ def test_a_wrong_warning_table_is_named(table, complaint, tmp_path):
     config.write_text(f'bundles = "."\nstate = "s"\n[broker]\nurl = "mqtt://127.0.0.1:1"\n[[warning]]\n{table}\n')
     done = kerbcast("run", "--check", "--config", config)
     assert done.code and complaint in done.err
+
+
+def test_a_deep_jam_on_a_road_that_never_jams_raises_a_warning_and_no_doubt():
+    road = synthetic.with_incident(series.history("speed", load=0.7), NOON, 2 * HOUR_S, 0.3)
+    subject = series.machine(series.train(road.between(0, series.CUT)))
+    messages = series.feed(subject, road.between(series.CUT, series.CUT + 3 * DAY_S).readings())
+    forecasts = series.of_kind(messages, "forecast")
+    assert "now" in spells([m["warning"] for m in forecasts]) and {m["quality"] for m in forecasts} == {"ok"}

@@ -208,18 +208,24 @@ class Judge:
 
     def _shape_misfit(self, day: Hours) -> float:
         """A day on which works begin or end has its usual shape at two levels, so one step is allowed for."""
-        usual = self._usual_days(day)
-        if (plain := self._without_jams(self._best(misfits(day.means, usual)))) < _SHAPE_IS_BACK:
+        usual, means = self._usual_days(day), self._without_jams(day)
+        if (plain := float(np.nanmean(self._best(misfits(means, usual))))) < _SHAPE_IS_BACK:
             return plain
         stepped = [
-            np.hstack([misfits(day.means[:step], usual[:, :step]), misfits(day.means[step:], usual[:, step:])])
+            np.hstack([misfits(means[:step], usual[:, :step]), misfits(means[step:], usual[:, step:])])
             for step in range(1, 24)
         ]
-        return min(plain, _STEP_COST * self._without_jams(self._best(np.vstack(stepped))))
+        return min(plain, _STEP_COST * float(np.nanmean(self._best(np.vstack(stepped)))))
 
-    def _without_jams(self, by_hour: Doubles) -> float:
-        rising = np.sort(by_hour[by_hour == by_hour])
-        return float((rising if self._variable == "flow" else rising[:-_JAM_HOURS]).mean())
+    def _without_jams(self, day: Hours) -> Doubles:
+        """Its means, with NaN for the least usual hours. They go before its level is fitted, which a jam would skew."""
+        if self._variable == "flow":
+            return day.means
+        ratios = np.log((day.means + 1e-3) / (self._memory.for_hours(day) + 1e-3))
+        oddness = np.nan_to_num(np.abs(ratios - quantile_of(ratios, 0.5)), nan=-1.0)
+        means = day.means.copy()
+        means[np.argsort(oddness, kind="stable")[-_JAM_HOURS:]] = np.nan
+        return means
 
     def _shape(self) -> Finding | None:
         today = self._shape_misfit(self._days[0])
