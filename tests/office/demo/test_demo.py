@@ -1,12 +1,21 @@
 import io
+import json
+import os
 import re
 import subprocess
 import sys
+import urllib.request
+from itertools import islice
 
+import pytest
 from rich.console import Console
 
+from kerbcast.clock import parse_time
+from kerbcast_tools.demo.embedded_broker import free_port
+from kerbcast_tools.demo.scene import played_on
 from kerbcast_tools.remote.terminal_view import TerminalView
 from tests.support import series
+from tests.support.box import wait_for
 from tests.support.command import kerbcast
 
 
@@ -24,7 +33,7 @@ def demo(ahead, *flags):
 
 def test_the_demo_ends_by_itself_with_a_score(ahead):
     output = demo(ahead, "--days", "3")
-    assert "synthetic-motorway flow: detector incident" in output and len(scores(output)) == 6
+    assert "synthetic-motorway flow: detector incident" in output and len(scores(output)) == 9
     count, ours, naive = scores(output)["synthetic-cycle-path flow"]
     assert count == 3 * 96 - 1 and ours < naive
     assert "synthetic-road-works flow: a lasting change" in output and "warming_up" in output
@@ -34,6 +43,46 @@ def test_the_demo_ends_by_itself_with_a_score(ahead):
 def test_the_demo_takes_the_user_s_own_history(ahead, tmp_path):
     history = series.write_csv(tmp_path / "h.csv", series.history(days=5))
     assert scores(demo(ahead, history, "--timezone", "Europe/London"))["S1 flow"][0] == 95
+
+
+def test_the_demo_plays_on_over_a_map_and_leaves_nothing_behind(ahead, tmp_path):
+    address = f"127.0.0.1:{free_port()}"
+    flags = ["--days", "3", "--seconds", "1", "--keep-running", "--listen", address]
+    (tmp_path / "temporary").mkdir()
+    environment = ahead | {"TMPDIR": str(tmp_path / "temporary")}
+    command = [sys.executable, "-m", "kerbcast", "demo", *flags]
+
+    def traffic():
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{address}/api/traffic") as page:
+            return json.load(page)
+
+    streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, env=environment, text=True, start_new_session=True, **streams) as process:
+        try:
+            assert any("It plays on" in line for line in process.stderr)
+            wait_for(lambda: traffic()["counts"]["expected"])
+            opening = traffic()
+            assert len(opening["marks"]) == 8
+            assert [opening["rows"][0][key] for key in ("name", "condition", "is_unusual")] == [
+                "South bypass",
+                "now",
+                True,
+            ]
+            wait_for(lambda: traffic()["present"]["time"] > opening["present"]["time"])
+        finally:
+            process.terminate()
+        assert process.wait(60) == 0
+    assert not list((tmp_path / "temporary").iterdir())
+    with pytest.raises(ProcessLookupError):
+        os.killpg(process.pid, 0)
+
+
+def test_once_its_readings_run_out_the_demo_repeats_its_last_weeks_by_the_local_clock():
+    history = series.history(days=70)
+    played = dict(islice(played_on([history], int(history.times[-2]), "Europe/London"), 96 * 21))
+    monday_in_summer_time = parse_time("2026-03-30T08:00:00+01:00")
+    assert list(played) == sorted(played) and next(iter(played)) == history.times[-1]
+    assert played[monday_in_summer_time] == {history.series: dict(history.readings())[parse_time("2026-03-02T08:00Z")]}
 
 
 def test_watch_shows_a_box_s_forecasts(broker, new_box, new_client):

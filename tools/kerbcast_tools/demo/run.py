@@ -1,7 +1,6 @@
 """The demo: build bundles, start a broker and the real runtime, and feed it the days that were held back."""
 
 import json
-import math
 import socket
 import subprocess
 import sys
@@ -15,12 +14,12 @@ from typing import NamedTuple
 
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import Topics
-from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
+from kerbcast.clock import DAY_S, format_time
 from kerbcast.errors import KerbcastError
 from kerbcast.series import SeriesId
 from kerbcast_tools import terminal
-from kerbcast_tools.demo import synthetic
 from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port
+from kerbcast_tools.demo.scene import Round, Scene, played_on, rounds_of
 from kerbcast_tools.history import History
 from kerbcast_tools.remote.dashboard.access import Access
 from kerbcast_tools.remote.dashboard.fleet import Outlook
@@ -30,32 +29,10 @@ from kerbcast_tools.remote.terminal_view import TerminalView
 from kerbcast_tools.train.fleet import build_fleet, make_job
 from kerbcast_tools.train.recipe import Recipe
 
-Rounds = list[tuple[int, dict[SeriesId, float]]]
-"""The readings of each interval in turn."""
 _PAGE_PORT = 8080
-_HISTORY_DAYS = 60
+_PLAYED_ON_S = 4.0  # for each interval, once the first days have been fed
 _FRAMES_A_SECOND = 15
 _PATIENCE_S = 300  # the first start compiles kernels
-
-
-def synthetic_stations(live_days: int) -> list[History]:
-    """The held-back days start on a Friday, and hold an incident, a dropout, road works and a station with no past."""
-    days, live = _HISTORY_DAYS + live_days, synthetic.START + _HISTORY_DAYS * DAY_S
-    incident = (live + 11 * HOUR_S, 2 * HOUR_S)
-    return [
-        synthetic.with_incident(synthetic.station("synthetic-motorway", "flow", days, seed=1), *incident, 0.45),
-        synthetic.with_incident(synthetic.station("synthetic-motorway", "speed", days, seed=1), *incident, 0.35),
-        synthetic.with_dropout(
-            synthetic.station("synthetic-high-street", "flow", days, peak_per_hour=900, seed=2),
-            live + 14 * HOUR_S,
-            3 * HOUR_S,
-        ),
-        synthetic.station("synthetic-cycle-path", "flow", days, peak_per_hour=240, seed=3),
-        synthetic.with_incident(
-            synthetic.station("synthetic-road-works", "flow", days, seed=4), live, days * DAY_S, 0.6
-        ),
-        synthetic.station("synthetic-new-station", "flow", live_days, peak_per_hour=1500, seed=5, start=live),
-    ]
 
 
 @contextmanager
@@ -82,11 +59,9 @@ def _runtime(folder: Path, endpoint: Endpoint) -> Iterator[Callable[[], None]]:
             process.kill()
 
 
-def _build(
-    histories: list[History], recipe: Recipe, live_days: int, folder: Path, say: Callable[[str], None]
-) -> list[History]:
-    """Returns the held-back part of each series that was built."""
-    cuts = {h.series: int(h.times[-1]) + h.interval_s - live_days * DAY_S for h in histories}
+def _build(scene: Scene, recipe: Recipe, live_days: int, folder: Path, say: Callable[[str], None]) -> list[History]:
+    """Returns the histories that were built."""
+    histories, cuts = scene.histories, scene.cuts
     say(f"Building {len(histories)} bundles.")
     built = set()
     with terminal.progress_bar() as bar:
@@ -99,18 +74,20 @@ def _build(
                 say(f"  {series}: without its last {live_days} days it is {note}")
     if not built:
         raise KerbcastError("no series could be built")
-    return [h.between(cuts[h.series], LAST_TIME) for h in histories if h.series in built]
+    return [h for h in histories if h.series in built]
 
 
 class Pace(NamedTuple):
-    """How many days are fed, over how long, and whether the page is then served until Ctrl-C."""
+    """How many days are fed, over how long, and whether it then plays on until it is stopped."""
 
     days: int
     seconds: float
     keep_running: bool
 
 
-def _listener() -> socket.socket:
+def _listener(address: tuple[str, int] | None) -> socket.socket:
+    if address:
+        return listen(*address)
     try:
         return listen("127.0.0.1", _PAGE_PORT)
     except KerbcastError:
@@ -140,25 +117,22 @@ class _Subscriber:
                 print(line, flush=True)
 
 
-def _rounds(histories: list[History]) -> Rounds:
-    rounds: dict[int, dict[SeriesId, float]] = {}
-    for history in histories:
-        for at, value in history.readings():
-            rounds.setdefault(at, {})[history.series] = value
-    return sorted(rounds.items())
-
-
-def run_demo(histories: list[History], recipe: Recipe, title: str, pace: Pace, say: Callable[[str], None]) -> None:
+def run_demo(
+    scene: Scene, recipe: Recipe, pace: Pace, address: tuple[str, int] | None, say: Callable[[str], None]
+) -> None:
+    """``address`` is the page's; the default is on loopback."""
     days, seconds, keep_running = pace
     endpoint, topics = Endpoint("127.0.0.1", free_port(), protocol="3.1.1"), Topics()
-    console, view = terminal.console(False), TerminalView(title)
+    console, view = terminal.console(False), TerminalView(scene.title)
     filters = [topics.output(None, "forecast"), topics.output(None, "detector"), topics.status(None)]
     with tempfile.TemporaryDirectory(prefix="kerbcast-demo-") as name, ExitStack() as stack:
-        rounds = _rounds(_build(histories, recipe, days, Path(name) / "bundles", say))
+        listener = stack.enter_context(_listener(address))
+        built = _build(scene, recipe, days, Path(name) / "bundles", say)
+        rounds = rounds_of([h.between(scene.cuts[h.series], scene.cuts[h.series] + days * DAY_S) for h in built])
         say(f"Starting a broker on {endpoint} and `kerbcast run`, then feeding it {days} days of readings.")
         stack.enter_context(embedded_broker(endpoint.port))
-        outlook = Outlook(replaying=True)
-        page = stack.enter_context(serving(endpoint, topics, Path(name) / "page", _listener(), outlook, Access()))
+        outlook = Outlook(replaying=True, network=scene.network)
+        page = stack.enter_context(serving(endpoint, topics, Path(name) / "page", listener, outlook, Access()))
         say(f"The live page is at {page}" + " (add --keep-running to keep it up afterwards)" * (not keep_running))
         view.footer = f"page: {page}   messages: mosquitto_sub -p {endpoint.port} -t 'kerbcast/#'"
         session = stack.enter_context(Session(endpoint, filters))
@@ -170,17 +144,23 @@ def run_demo(histories: list[History], recipe: Recipe, title: str, pace: Pace, s
             _feed(rounds, seconds, subscriber, live.refresh if live else lambda: None)
         console.print(view.scores())
         if keep_running:
-            say(f"All readings are fed. The page stays at {page} until Ctrl-C.")
+            say(f"It plays on at {page} until Ctrl-C, an interval every {_PLAYED_ON_S:g} s, repeating its last weeks.")
+            subscriber.printing = False
             with suppress(KeyboardInterrupt):
-                subscriber.listen(math.inf, {})
+                for at, values in played_on(built, rounds[-1][0], recipe.timezone):
+                    subscriber.listen(time.monotonic() + _PLAYED_ON_S, {})
+                    _publish(subscriber.session, at, values)
 
 
-def _feed(rounds: Rounds, seconds: float, subscriber: _Subscriber, redraw: Callable[[], None]) -> None:
+def _publish(session: Session, at: int, values: dict[SeriesId, float]) -> None:
+    for series, value in values.items():
+        session.publish(Topics().reading(series.station), json.dumps({"time": format_time(at), series.variable: value}))
+
+
+def _feed(rounds: list[Round], seconds: float, subscriber: _Subscriber, redraw: Callable[[], None]) -> None:
     started = time.monotonic()
     for number, (at, values) in enumerate(rounds, 1):
-        for series, value in values.items():
-            reading = {"time": format_time(at), series.variable: value}
-            subscriber.session.publish(Topics().reading(series.station), json.dumps(reading))
+        _publish(subscriber.session, at, values)
         subscriber.listen(started + seconds * number / len(rounds), dict.fromkeys(values, at))
         if number % max(int(len(rounds) / seconds / _FRAMES_A_SECOND), 1) == 0:
             redraw()

@@ -55,11 +55,15 @@ def station(
     seed: int = 0,
     start: int = START,
     timezone: str = TIMEZONE,
+    load: float = 1.0,
 ) -> History:
-    """Flow is a Poisson count. Speed sits at free flow and collapses when demand passes capacity."""
+    """Flow is a Poisson count. Speed sits at free flow and collapses when demand passes capacity.
+
+    ``load`` scales the demand, so that a road below about 0.8 never jams.
+    """
     random = np.random.default_rng(seed)
     times = start + interval_s * np.arange(days * DAY_S // interval_s)
-    demand = _demand(times, timezone, interval_s, random)
+    demand = load * _demand(times, timezone, interval_s, random)
     if variable == "flow":
         values, unit = random.poisson(demand * peak_per_hour * interval_s / HOUR_S).astype(np.float64), "veh"
     else:

@@ -1,0 +1,103 @@
+"""What the demo plays: a small synthetic network, or the last days of a user's own history."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from itertools import count
+from typing import NamedTuple
+
+from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, load_zone
+from kerbcast.series import SeriesId
+from kerbcast_tools.demo import synthetic
+from kerbcast_tools.history import History
+from kerbcast_tools.places import Network, Place, Position
+
+Round = tuple[int, dict[SeriesId, float]]
+"""The readings of one interval."""
+_HISTORY_DAYS = 39  # which ends on a Friday
+_OPENS_AT_S = 7 * HOUR_S + 2700  # as the rush hour builds
+_REPEATED_DAYS = 28
+_KM = 1 / 111.32  # in degrees, at the equator: the network lies in the open sea, so that no one takes it for a real one
+_ROADS_KM = (
+    ((-7, 3.2), (-4, 2.6), (-1, 2.9), (2, 2.2), (4.5, 0.6), (7, -0.2)),
+    ((-1, 2.9), (-1.3, 1), (-0.6, -0.8), (-0.9, -3), (-0.2, -5)),
+    ((-7, -2.4), (-4, -1.9), (-0.6, -0.8), (2.4, -1.4), (4.5, 0.6)),
+    ((2.4, -1.4), (3.4, -3.2), (5.6, -4.6)),
+    ((-4, 2.6), (-4.6, 0.4), (-4, -1.9)),
+)
+_PLACES_KM = {
+    "motorway": ("Motorway, east", 3.3, 1.4),
+    "bridge": ("River bridge", -2.5, 2.75),
+    "ring-road": ("Ring road", -4.6, 0.4),
+    "bypass": ("South bypass", 3.4, -3.2),
+    "high-street": ("High street", -1.1, 0.4),
+    "cycle-path": ("Cycle path", -0.9, -3),
+    "road-works": ("Road works", 0.9, -1.1),
+    "new-station": ("New station", -5.6, -2.17),
+}
+
+
+class Scene(NamedTuple):
+    """Each history is built on up to its cut, and played from there."""
+
+    title: str
+    histories: list[History]
+    cuts: dict[SeriesId, int]
+    network: Network
+
+
+def own_scene(histories: list[History], live_days: int) -> Scene:
+    cuts = {each.series: int(each.times[-1]) + each.interval_s - live_days * DAY_S for each in histories}
+    return Scene("Kerbcast demo", histories, cuts, Network())
+
+
+def synthetic_scene(live_days: int) -> Scene:
+    """It opens, and its first ``live_days`` end, with a rush hour coming and the bypass in a jam that it never has.
+
+    Between lie an incident, a dropout, road works and a station with no past.
+    """
+    days, friday = _HISTORY_DAYS + live_days + _REPEATED_DAYS, synthetic.START + _HISTORY_DAYS * DAY_S
+    cut, incident = friday + _OPENS_AT_S, (friday + 11 * HOUR_S, 2 * HOUR_S)
+
+    def station(name: str, variable: str, seed: int, peak_per_hour: float = 3600, load: float = 1.0) -> History:
+        return synthetic.station(f"synthetic-{name}", variable, days, 900, peak_per_hour, seed, load=load)
+
+    bypass = station("bypass", "speed", 8, load=0.7)
+    for opening in (cut, cut + live_days * DAY_S):
+        bypass = synthetic.with_incident(bypass, opening - HOUR_S // 2 * (opening > cut), 2 * HOUR_S, 0.3)
+    histories = [
+        synthetic.with_incident(station("motorway", "flow", 1), *incident, 0.45),
+        synthetic.with_incident(station("motorway", "speed", 1), *incident, 0.35),
+        station("bridge", "speed", 6, load=0.98),
+        station("ring-road", "speed", 7, load=0.8),
+        bypass,
+        synthetic.with_dropout(station("high-street", "flow", 2, 900), friday + 14 * HOUR_S, 3 * HOUR_S),
+        station("cycle-path", "flow", 3, 240),
+        synthetic.with_incident(station("road-works", "flow", 4), friday, days * DAY_S, 0.6),
+        station("new-station", "flow", 5, 1500).between(cut, LAST_TIME),
+    ]
+    places = {f"synthetic-{key}": Place(name, Position(x * _KM, y * _KM)) for key, (name, x, y) in _PLACES_KM.items()}
+    network = Network(places, [[Position(x * _KM, y * _KM) for x, y in road] for road in _ROADS_KM])
+    return Scene("Kerbcast demo, on synthetic data", histories, {each.series: cut for each in histories}, network)
+
+
+def rounds_of(histories: list[History]) -> list[Round]:
+    rounds: dict[int, dict[SeriesId, float]] = {}
+    for history in histories:
+        for at, value in history.readings():
+            rounds.setdefault(at, {})[history.series] = value
+    return sorted(rounds.items())
+
+
+def played_on(histories: list[History], after: int, timezone: str) -> Iterator[Round]:
+    """The rounds after a time, without end: once they run out, the last weeks come again at the same local times."""
+    rounds, zone = rounds_of(histories), load_zone(timezone)
+    yield from (each for each in rounds if each[0] > after)
+    last = rounds[-1][0]
+    days = min(max((last - rounds[0][0]) // DAY_S, 1), _REPEATED_DAYS)
+    days -= days % 7 if days > 7 else 0
+    repeated = [each for each in rounds if each[0] > last - days * DAY_S]
+    for turn in count(1):
+        for at, values in repeated:
+            if (moved := int((datetime.fromtimestamp(at, zone) + timedelta(turn * days)).timestamp())) > last:
+                last = moved
+                yield moved, values
