@@ -152,3 +152,12 @@ def test_a_new_station_s_first_stamps_may_be_decades_out(boots_at, count):
     subject = from_nothing()
     feed(subject, [(boots_at + i * STEP, 5.0 + i % 7) for i in range(count)])
     assert [m["observed"] for m in of_kind(feed(subject, live(9)), "forecast")] == [value for _, value in live(9)]
+
+
+@pytest.mark.parametrize("a_day", [0.3, 3, 30])
+def test_a_nearly_empty_road_raises_no_doubt(a_day):
+    shape = series.history(days=45)
+    counts = np.random.default_rng(0).poisson(shape.values * a_day / 96 / shape.values.mean())
+    road, cut = series.with_values(shape, counts.astype(float)), int(shape.times[15 * 96])
+    messages = series.feed(series.machine(series.train(road.between(0, cut), "knn")), road.readings()[15 * 96 :])
+    assert "suspect" not in {message.get("reason") for message in messages}

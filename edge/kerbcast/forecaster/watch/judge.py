@@ -37,6 +37,7 @@ _LEVEL_LIMITS = {
     "travel_time": LevelLimits(1.5, 3.0, 6, 5.0, 0.5),
 }
 _FREE_FLOW = {"speed": 0.75, "travel_time": 0.25}  # the quantile that gives a level, since jams do not move it
+_FEWEST_VEHICLES = 60  # in a usual day, for a count to be judged
 _SCATTERS = 8  # a low level must also be this many times the station's usual scatter, which weather can make large
 _NEARLY_DEAD, _DEAD_HOURS, _DEAD_VEHICLES = 0.06, 4, 150  # so small a share, for so long, of at least so many
 _SHAPE_LIMIT, _GROSS_SHAPE_LIMIT, _SHAPE_IS_BACK = 3.5, 7.0, 2.5  # times the usual misfit: for two days; for one
@@ -79,6 +80,8 @@ class Judge:
 
         If it is known that a change ``has_lasted``, one day of it is enough to judge its level by.
         """
+        if self._is_nearly_empty():
+            return None
         found = self._level_now()
         if found or not self._days:
             return found
@@ -89,6 +92,14 @@ class Judge:
             or self._noise()
             or self._shape()
         )
+
+    def _is_nearly_empty(self) -> bool:
+        """Whether so little passes, usually and lately, that chance alone makes one day unlike another."""
+        usual, lately = self._memory.usual, self._hours.last(24).means
+        if self._variable != "flow":
+            return not np.median(usual) and 2 * np.count_nonzero(lately > 0) < len(lately)
+        usual_day, last_day = self._per_hour * usual.sum(axis=1).max(), self._per_hour * np.nansum(lately)
+        return bool(usual_day < _FEWEST_VEHICLES and last_day < self._limits.highest * _FEWEST_VEHICLES)
 
     def hours_back(self, doubted: Finding, doubted_hours: float, relapsed: bool) -> int:
         """For how many hours the readings have surely been like the station's again; 0 if they have not.
