@@ -31,16 +31,14 @@ def demo(ahead, *flags):
     return done.stderr + done.stdout
 
 
-def test_the_demo_ends_by_itself_with_a_score(ahead):
-    output = demo(ahead, "--days", "3")
+def check_synthetic_output(output):
     assert "synthetic-motorway flow: detector incident" in output and len(scores(output)) == 9
     count, ours, naive = scores(output)["synthetic-cycle-path flow"]
     assert count == 3 * 96 - 1 and ours < naive
     assert "synthetic-road-works flow: a lasting change" in output and "warming_up" in output
-    assert "The live page is at http://127.0.0.1:" in output
 
 
-def test_the_demo_takes_the_user_s_own_history(ahead, tmp_path):
+def test_the_demo_takes_the_user_s_own_history_and_ends_by_itself(ahead, tmp_path):
     history = series.write_csv(tmp_path / "h.csv", series.history(days=5))
     assert scores(demo(ahead, history, "--timezone", "Europe/London"))["S1 flow"][0] == 95
 
@@ -56,7 +54,7 @@ def test_the_demo_plays_on_over_a_map_and_leaves_nothing_behind(ahead, tmp_path)
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{address}/api/traffic") as page:
             return json.load(page)
 
-    streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    streams = {"stdout": (tmp_path / "out").open("w"), "stderr": subprocess.PIPE}
     with subprocess.Popen(command, env=environment, text=True, start_new_session=True, **streams) as process:
         try:
             assert any("It plays on" in line for line in process.stderr)
@@ -72,6 +70,8 @@ def test_the_demo_plays_on_over_a_map_and_leaves_nothing_behind(ahead, tmp_path)
         finally:
             process.terminate()
         assert process.wait(60) == 0
+    streams["stdout"].close()
+    check_synthetic_output((tmp_path / "out").read_text())
     assert not list((tmp_path / "temporary").iterdir())
     with pytest.raises(ProcessLookupError):
         os.killpg(process.pid, 0)

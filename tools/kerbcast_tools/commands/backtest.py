@@ -144,7 +144,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps({"schema": 1, "verdict": one_sentence(ordered), "series": ordered}, indent=1, allow_nan=False))
     for summary in () if arguments.json else ordered:
         _show(summary)
-    if ordered and not arguments.json:
+    if not arguments.json and any(summary["status"] == "ok" for summary in ordered):
         terminal.console(False).print(one_sentence(ordered))
     if arguments.output and written:
         write_atomically(arguments.output, b"".join([rows.HEADER, *(text for _, text in sorted(written.items()))]))

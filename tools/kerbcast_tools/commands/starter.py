@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--data", type=Path, metavar="DIR", help="the folder that the files in --sources lie under")
     parser.add_argument("--holidays", default="", metavar="PLACE", help=flags.HOLIDAYS_HELP)
-    parser.set_defaults(horizons=None, level=0.95)
+    parser.set_defaults(horizons=None, level=0.95, calendar=None, warn_below=[], warn_above=[])
     flags.add_worker_flags(parser)
     flags.add_reading_flags(parser, zone_required=False)
 

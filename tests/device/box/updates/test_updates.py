@@ -58,7 +58,7 @@ def test_bad_updates_are_refused_while_the_old_bundle_runs(office, new_box, tmp_
     tampered[-100] ^= 1
     assert office.answer_to(first)["accepted"] and office.answer_to(office.order(newer(), 20))["accepted"]
     landmarks = read_bundle(newer(), "").parts["member.2"].arrays["landmarks"]
-    wrong = read_bundle(newer(), "").parts["vectors"].arrays["with_starter"] * 1.5
+    wrong = read_bundle(newer(), "").parts["named_vectors"].arrays["with_starter"] * 1.5
     refused = {
         "not signed": newer(),
         "was altered": bytes(tampered),
@@ -68,7 +68,7 @@ def test_bad_updates_are_refused_while_the_old_bundle_runs(office, new_box, tmp_
         "another box": office.order(newer(), 30, box="other"),
         "is for S2 flow": office.order(series.renamed(newer(), "S2"), 30),
         "out of range": office.order(series.edited(newer(), "member.2", landmarks=landmarks + np.int32(10**6)), 30),
-        "test vectors": office.order(series.edited(newer(), "vectors", with_starter=wrong), 30),
+        "test vectors": office.order(series.edited(newer(), "named_vectors", with_starter=wrong), 30),
     }
     for reason, payload in refused.items():
         answer = office.answer_to(payload)
