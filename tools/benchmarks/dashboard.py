@@ -89,7 +89,11 @@ def _bursts(session: Session, url: str, intervals: list[list[Message]], count: i
 def _page_loads(url: str) -> Iterator[str]:
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        for path, ready in (("/", "#series a"), ("/series?station=s1&variable=flow", "#scores td.number")):
+        for path, ready in (
+            ("/", "#stations a"),
+            ("/equipment", "#series a"),
+            ("/series?station=s1&variable=flow", "#scores td.number"),
+        ):
             page = browser.new_page()  # with an empty cache
             started = time.perf_counter()
             page.goto(url + path)

@@ -158,7 +158,7 @@ class SeriesForecaster:
         if self.day_due:
             self.day_due, self.day_hour = False, self._hour_ahead()
             curves = learned.day.forecast(learned.bank.head + 1, state == ZEROS, learned.extremes.limits())
-            usual = learned.usual(learned.bank.head + 1 + np.arange(curves.shape[1]))
+            usual = learned.usual(np.arange(1, curves.shape[1] + 1))
             self.writer.day(learned.time, learned.day.level, curves, usual)
 
     def prepare_a_little(self) -> bool:
@@ -344,7 +344,7 @@ class SeriesForecaster:
             notes["clock_offset_s"] = offset_s
         if warning := self.warner.warn(rows, observed, self._trust(reason, state)):
             notes["warning"] = warning
-        self.writer.forecast(learned.time, observed, reason, rows, learned.usual(bank.head + self._usual_steps), notes)
+        self.writer.forecast(learned.time, observed, reason, rows, learned.usual(self._usual_steps), notes)
         self.day_due = not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S and learned.knows_a_day()
         if learned.doubt.episode is not self.announced_doubt:
             self._tell_of_doubt()

@@ -22,6 +22,7 @@ from kerbcast.kernels import (  # noqa: F401 - importing a module registers its 
     lokrr,
     matrix_profile,
     neighbours,
+    notes,
     profile,
     repeats,
     residuals,

@@ -20,11 +20,6 @@ def key_position(key: int) -> int:
     return _LOW_BITS - (key & _LOW_BITS)
 
 
-def key_positions(keys: Ints) -> Ints:
-    """``key_position`` for many at once, outside a kernel."""
-    return ~keys & _LOW_BITS
-
-
 @inner
 def key_distance(key: int) -> float:
     return float(np.int32(key >> 32).view(np.float32))

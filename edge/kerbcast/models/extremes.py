@@ -24,28 +24,31 @@ class Extremes:
         self._top = _FULL_OCCUPANCY if variable == "occupancy" else math.inf
         self._followed = (-1, -1, -1)  # the bank's revision, evicted positions and head
         self._lowest, self._highest, self._count = math.inf, -math.inf, 0
+        self._limits = UNLIMITED
 
-    def _follow(self) -> None:
+    def limits(self) -> Limits:
+        """The least and the most that a forecast may say."""
         bank = self._bank
-        if self._followed == (bank.revision, bank.dropped, bank.head - 1):
-            if not math.isnan(value := bank.values.item(bank.head)):
-                self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
-                self._count += 1
-        elif self._followed != (bank.revision, bank.dropped, bank.head):
+        if (now := (bank.revision, bank.dropped, bank.head)) == self._followed:
+            return self._limits
+        is_next, self._followed = self._followed == (bank.revision, bank.dropped, bank.head - 1), now
+        if not is_next:
             values = bank.values[bank.margin : bank.head + 1]
             self._lowest = float(np.fmin.reduce(values, initial=math.inf))
             self._highest = float(np.fmax.reduce(values, initial=-math.inf))
             self._count = len(values) - int(np.isnan(values).sum())
-        self._followed = bank.revision, bank.dropped, bank.head
+        elif not math.isnan(value := bank.values.item(bank.head)):
+            self._count += 1
+            if self._lowest <= value <= self._highest and self._count > _SETTLED_DAYS * bank.slots:
+                return self._limits
+            self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
+        self._limits = self._with_room()
+        return self._limits
 
-    def limits(self) -> Limits:
-        """The least and the most that a forecast may say."""
-        self._follow()
+    def _with_room(self) -> Limits:
         days = self._count / self._bank.slots
         if days < _FEWEST_DAYS:
             return 0.0, self._top
         span, unsettled = self._highest - self._lowest, max(1 - days / _SETTLED_DAYS, 0.0)
-        below, above = self._room
-        return max(self._lowest - span * (below + unsettled), 0.0), min(
-            self._highest + span * (above + unsettled), self._top
-        )
+        below, above = (span * (share + unsettled) for share in self._room)
+        return max(self._lowest - below, 0.0), min(self._highest + above, self._top)

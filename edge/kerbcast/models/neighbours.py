@@ -10,7 +10,7 @@ from kerbcast.kernels.distances import DISTANCES, Metric
 from kerbcast.kernels.features import FROM_TARGET, TRACK
 from kerbcast.kernels.local_regression import Regression
 from kerbcast.kernels.neighbours import ANY_TIME, MAX_COUNT, MAX_LAGS
-from kerbcast.kernels.ordering import key_positions
+from kerbcast.kernels.ordering import key_position
 from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS, VoteSettings
 from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member, read_features
@@ -62,9 +62,9 @@ class Neighbours(Member):
         view = self._bank.view
         self.found = neighbours.forecast(view, origins, self.search, self.voting, self.regression, self.work, out)
 
-    def nearest(self, most: int) -> Ints:
+    def nearest(self, most: int = MAX_COUNT) -> list[int]:
         """The positions that the forecast just made drew on, nearest first. Any later search overwrites them."""
-        return key_positions(self.work.keys[: min(self.found, most)])
+        return [key_position(key) for key in self.work.keys[: min(self.found, most)].tolist()]
 
 
 def _read_search(part: Part, bank: Bank) -> neighbours.Search:

@@ -41,7 +41,7 @@ def search(bank, origin, measure=reference.weighted, count=COUNT, radius=RADIUS)
 def run(training, part, origin):
     member, out = Neighbours(part, training.bank), np.zeros((1, 4, neighbours.COLUMNS), np.float32)
     member.write(np.array([origin]), out)
-    return member.nearest(1000).tolist(), out[0]
+    return member.nearest(), out[0]
 
 
 @pytest.mark.parametrize("name", DISTANCES)

@@ -74,7 +74,7 @@ def test_the_validation_error_is_what_a_box_built_before_the_holdout_would_have_
 def test_knn_keeps_its_k_on_a_short_history():
     box = series.machine(series.train(series.history(days=14), "knn"))
     series.feed(box, series.live(20, start=series.CUT - 21 * DAY_S))
-    assert len(box.learned.stack.members[1].nearest(1000)) == 10
+    assert len(box.learned.stack.members[1].nearest()) == 10
 
 
 def test_local_regression_fits_as_many_lags_as_it_compares():

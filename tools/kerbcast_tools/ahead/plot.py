@@ -19,7 +19,7 @@ from kerbcast_tools.ahead.job import Result
 from kerbcast_tools.chart_style import COLOURS, STYLE
 
 MOST_SERIES = {".png": 12, ".html": 50}
-_LEAST_PAST_S = 2 * DAY_S
+_LEAST_PAST_S = DAY_S  # or twice the forecast's length, if that is less
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -34,8 +34,8 @@ margin: 0 auto; padding: 20px 24px; }} div {{ overflow-x: auto; }} img {{ width:
 def _draw(axes: Axes, result: Result) -> None:
     task, outlook, interval_s = result.task, result.outlook, result.recent.interval_s
     start, zone = int(outlook.times[0]), load_zone(task.calendar.timezone)
-    past_times = np.arange(start - max(len(outlook.times) * interval_s // 2, _LEAST_PAST_S), start)
-    past_times = past_times[(start - past_times) % interval_s == 0]
+    shown = max(len(outlook.times) // 2, min(_LEAST_PAST_S // interval_s, 2 * len(outlook.times)))
+    past_times = start - interval_s * np.arange(shown, 0, -1)
     readings = dict(result.recent.readings())
     past, ahead = past_times.astype("datetime64[s]"), outlook.times.astype("datetime64[s]")
     axes.plot(past, [readings.get(time, np.nan) for time in past_times.tolist()], "#111111", lw=0.9, label="readings")

@@ -166,7 +166,7 @@ def _rank_weights(training: TrainingSet, part: Part) -> Doubles2:
     found = {}
     for origin in spread_out(training.tuning, 3000).tolist():
         member.write(np.array([origin]), out)
-        if len(nearest := member.nearest(neighbours.MAX_COUNT).tolist()) == count:
+        if len(nearest := member.nearest()) == count:
             found[origin] = nearest
     if len(found) < 10 * count:
         return np.zeros((len(bank.steps), 0))  # too little history: the plain mean stands in

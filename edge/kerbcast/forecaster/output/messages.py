@@ -3,7 +3,7 @@
 import json
 from typing import Any, NamedTuple
 
-from kerbcast.arrays import Doubles, Doubles2
+from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
 from kerbcast.clock import describe_duration, format_time, parse_time
 from kerbcast.forecaster.record.reviews import CameBack, News, Opened
@@ -56,11 +56,17 @@ class MessageWriter:
         self._written.append(Written(kind, encode(message)))
 
     def forecast(
-        self, origin: int, observed: float | None, reason: str | None, rows: Doubles2, usual: Doubles, notes: Message
+        self,
+        origin: int,
+        observed: float | None,
+        reason: str | None,
+        rows: Doubles2,
+        usual: list[float],
+        notes: Message,
     ) -> None:
         """``rows`` are the value, lower and upper bound for each horizon, and ``usual`` is for the origin and then
         for each horizon. ``notes`` are further fields."""
-        usual_now, *usual_ahead = [round(value, 2) for value in usual.tolist()]
+        usual_now, *usual_ahead = usual
         shown = None if observed is None else int(observed) if observed.is_integer() else round(observed, 4)
         quality = {"quality": "degraded", "reason": reason} if reason else {"quality": "ok"}
         forecasts = [
@@ -86,11 +92,11 @@ class MessageWriter:
         }
         self._write("forecast", origin, fields)
 
-    def day(self, origin: int, level: float, curves: Doubles2, usual: Doubles) -> None:
+    def day(self, origin: int, level: float, curves: Doubles2, usual: list[float]) -> None:
         """``curves`` has a row each of values, lower and upper bounds."""
         values, lower, upper = curves.tolist()
         start = format_time(origin + self._interval_s)
-        lines = {"values": values, "lower": lower, "upper": upper, "usual": usual.round(1).tolist()}
+        lines = {"values": values, "lower": lower, "upper": upper, "usual": usual}
         self._write("day", origin, {"start": start, "level": level, **lines})
 
     def detector(self, origin: int, state: str, previous: str, facts: Message) -> None:

@@ -19,8 +19,9 @@ from kerbcast.forecaster.watch.doubt import Doubt
 from kerbcast.forecaster.watch.error_watch import ErrorWatch
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
 from kerbcast.forecaster.watch.hours import hours_until
+from kerbcast.kernels import notes
 from kerbcast.kernels.layout import EXPECTED, START
-from kerbcast.kernels.stack import IN_BASE, IN_REGIME
+from kerbcast.kernels.stack import IN_BASE, IN_REGIME, Adjustment
 from kerbcast.models.bank import LATE_DAYS, Bank
 from kerbcast.models.day_curve import DayCurve
 from kerbcast.models.extremes import Extremes
@@ -110,11 +111,12 @@ class SeriesState:
             self.bank.head, widening, self.health.value == 0, self.extremes.limits(), is_published
         )
 
-    def usual(self, positions: Ints) -> Doubles:
-        """What the profile expects at some positions, as the detector would read it."""
-        bank = self.bank
-        expected = bank.from_working(bank.tracks[EXPECTED].take(positions))
-        return from_base(bank.regimes.current, np.minimum(expected, self.extremes.limits()[1]))
+    def usual(self, steps: Ints) -> list[float]:
+        """What the profile expects at some steps from the newest interval, as the detector would read it."""
+        bank, out = self.bank, np.empty(len(steps))
+        adjust = Adjustment(1.0, False, bank.regimes.current, *self.extremes.limits())
+        notes.usual(bank.view, bank.head, steps, bank.units, adjust, out)
+        return list(out.tolist())
 
     def knows_a_day(self) -> bool:
         """Whether there is enough to draw a day's curve from."""

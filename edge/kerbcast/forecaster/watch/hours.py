@@ -1,6 +1,6 @@
 """A stretch of readings as the detector gave them, by the local hour. That is the scale at which they are judged."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,3 +70,8 @@ def quantile_of(values: Doubles | Doubles2, share: float) -> Doubles:
     )
     found: Doubles = low + (high - low) * (place % 1)
     return found
+
+
+def sum_of(values: Doubles | Doubles2, axis: int | None = None, keepdims: bool = False) -> Any:
+    """``np.nansum`` without its copies and checks, which cost more than adding up a day's hours."""
+    return values.sum(axis, where=values == values, keepdims=keepdims)  # type: ignore[call-overload]

@@ -13,7 +13,7 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.watch.causes import cause_of_ratio
-from kerbcast.forecaster.watch.hours import DAY_TYPES, WORKING_DAY, Hours, quantile_of
+from kerbcast.forecaster.watch.hours import DAY_TYPES, WORKING_DAY, Hours, quantile_of, sum_of
 from kerbcast.forecaster.watch.long_memory import FEWEST_HOURS, LongMemory, mean_of, misfits, roughness
 
 LEVEL, SHAPE, TIMING, NOISE, REPEATS = "level", "shape", "timing", "noise", "repeats"
@@ -97,8 +97,8 @@ class Judge:
         """Whether so little passes, usually and lately, that chance alone makes one day unlike another."""
         usual, lately = self._memory.usual, self._hours.last(24).means
         if self._variable != "flow":
-            return not np.median(usual) and 2 * np.count_nonzero(lately > 0) < len(lately)
-        usual_day, last_day = self._per_hour * usual.sum(axis=1).max(), self._per_hour * np.nansum(lately)
+            return bool(not np.median(usual) and 2 * np.count_nonzero(lately > 0) < len(lately))
+        usual_day, last_day = self._per_hour * usual.sum(axis=1).max(), self._per_hour * sum_of(lately)
         return bool(usual_day < _FEWEST_VEHICLES and last_day < self._limits.highest * _FEWEST_VEHICLES)
 
     def hours_back(self, doubted: Finding, doubted_hours: float, relapsed: bool) -> int:
@@ -137,7 +137,7 @@ class Judge:
         if share := _FREE_FLOW.get(self._variable):
             ours, theirs = (float(quantile_of(each, share)) for each in (hours.means, usual))
         else:
-            ours, theirs = float(np.nansum(hours.means)), float(np.nansum(usual))
+            ours, theirs = float(sum_of(hours.means)), float(sum_of(usual))
         return (ours + 1e-3) / (theirs + 1e-3)
 
     def _upper_quartile(self, day: Hours) -> float:
@@ -160,7 +160,7 @@ class Judge:
         recent = self._hours.last(_DEAD_HOURS)
         if self._variable == "flow" and recent.seen >= _DEAD_HOURS - 1:
             quietest = memory.usual[:, recent.of_day[recent.means == recent.means]].sum(axis=1).min()
-            is_nearly_dead = np.nansum(recent.means) < _NEARLY_DEAD * quietest
+            is_nearly_dead = sum_of(recent.means) < _NEARLY_DEAD * quietest
             if is_nearly_dead and quietest * self._per_hour >= _DEAD_VEHICLES:
                 return self._level_finding(recent, self._hours_beyond(1 / 2, _DEAD_HOURS))
         return None
@@ -220,13 +220,13 @@ class Judge:
     def _shape_misfit(self, day: Hours) -> float:
         """A day on which works begin or end has its usual shape at two levels, so one step is allowed for."""
         usual, means = self._usual_days(day), self._without_jams(day)
-        if (plain := float(np.nanmean(self._best(misfits(means, usual))))) < _SHAPE_IS_BACK:
+        if (plain := float(mean_of(self._best(misfits(means, usual))))) < _SHAPE_IS_BACK:
             return plain
         stepped = [
             np.hstack([misfits(means[:step], usual[:, :step]), misfits(means[step:], usual[:, step:])])
             for step in range(1, 24)
         ]
-        return min(plain, _STEP_COST * float(np.nanmean(self._best(np.vstack(stepped)))))
+        return min(plain, _STEP_COST * float(mean_of(self._best(np.vstack(stepped)))))
 
     def _without_jams(self, day: Hours) -> Doubles:
         """Its means, with NaN for the least usual hours. They go before its level is fitted, which a jam would skew."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2
-from kerbcast.forecaster.watch.hours import DAY_TYPES, SATURDAY, SUNDAY, Hours, quantile_of
+from kerbcast.forecaster.watch.hours import DAY_TYPES, SATURDAY, SUNDAY, Hours, quantile_of, sum_of
 
 REMEMBERED_DAYS = 84
 FEWEST_DAYS = 7
@@ -24,14 +24,14 @@ def misfits(means: Doubles | Doubles2, usual: Doubles | Doubles2) -> Doubles2:
     """
     ours = np.sqrt(means)
     theirs = np.where(ours == ours, np.sqrt(usual), np.nan)
-    scale = np.nansum(ours, axis=-1, keepdims=True) / np.maximum(np.nansum(theirs, axis=-1, keepdims=True), 1e-9)
+    scale = sum_of(ours, axis=-1, keepdims=True) / np.maximum(sum_of(theirs, axis=-1, keepdims=True), 1e-9)
     found: Doubles2 = np.abs(ours - scale * theirs) / np.maximum(scale, 1)
     return found
 
 
-def mean_of(values: Doubles2) -> Doubles:
+def mean_of(values: Doubles | Doubles2) -> Doubles:
     """Along the last axis, leaving out NaN."""
-    found: Doubles = np.nansum(values, axis=-1) / np.maximum((values == values).sum(axis=-1), 1)
+    found: Doubles = sum_of(values, axis=-1) / np.maximum((values == values).sum(axis=-1), 1)
     return found
 
 
@@ -64,7 +64,7 @@ class LongMemory:
             usual = np.where(usual == usual, usual, stand_in)
         recent, own = days[-_MEASURED_DAYS:], usual[types[-_MEASURED_DAYS:]]
         best_misfits = mean_of(misfits(recent[:, None], usual)).min(axis=1)
-        ratios = (np.nansum(recent, axis=1) + 1) / (np.where(recent == recent, own, 0).sum(axis=1) + 1)
+        ratios = (sum_of(recent, axis=1) + 1) / (np.where(recent == recent, own, 0).sum(axis=1) + 1)
         rough = roughness(hours.readings[rows[-_MEASURED_DAYS:]].reshape(len(recent), -1), variable)
         peak = float(quantile_of(hours.readings[rows].ravel(), _PEAK))
         typical = (float(quantile_of(each, 0.5)) for each in (best_misfits, np.abs(np.log(ratios)), rough))
