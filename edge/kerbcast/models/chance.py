@@ -4,7 +4,6 @@ Two witnesses are combined: the forecast's band, read as a Student t distributio
 side, and the share of the nearest past trajectories that went on to pass the limit.
 """
 
-
 import numpy as np
 
 from kerbcast.arrays import Doubles2

@@ -19,7 +19,7 @@ from kerbcast.series import SeriesId
 from kerbcast_tools.demo.embedded_broker import free_port
 from kerbcast_tools.remote.dashboard.archive import Archive, forecasts_of
 from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.fleet import Outlook, series_problems
+from kerbcast_tools.remote.dashboard.fleet import Viewing, series_problems
 from kerbcast_tools.remote.dashboard.incoming import SkippedError, read_message
 from tests.support import series
 from tests.support.box import wait_for
@@ -100,8 +100,8 @@ def test_forecasts_grow_stale_and_old_messages_go(tmp_path):
     for message in series.feed(series.machine(), series.live(20)):
         now += series.STEP * (message["kind"] == "forecast")
         board.take(read_message(Topics().output(S1, message["kind"]), json.dumps(message).encode(), Topics()), now)
-    assert not list(series_problems(board.series[S1], board, now + series.STEP, Outlook()))
-    assert [each.kind for each in series_problems(board.series[S1], board, now + 3 * series.STEP, Outlook())] == [
+    assert not list(series_problems(board.series[S1], board, now + series.STEP, Viewing()))
+    assert [each.kind for each in series_problems(board.series[S1], board, now + 3 * series.STEP, Viewing())] == [
         "stale"
     ]
     board.expire(S1, now - 4 * series.STEP)

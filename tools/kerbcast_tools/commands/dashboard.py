@@ -50,7 +50,7 @@ def _password(path: Path | None) -> str:
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.mqtt.topics import Topics
     from kerbcast_tools.remote.dashboard.access import Access
-    from kerbcast_tools.remote.dashboard.fleet import Outlook
+    from kerbcast_tools.remote.dashboard.fleet import Viewing
     from kerbcast_tools.remote.dashboard.server import listen, serving
 
     load_zone(arguments.timezone)
@@ -61,8 +61,8 @@ def run(arguments: argparse.Namespace) -> int:
     home = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "kerbcast"
     data = arguments.data or home / encode_name(f"{endpoint.host}-{endpoint.port}-{topics.prefix.replace('/', '-')}")
     access = Access(password, (host, socket.gethostname(), *arguments.allow_host))
-    outlook, stopped = Outlook(arguments.timezone, arguments.keep_days, network=_network(arguments)), threading.Event()
-    with serving(endpoint, topics, data, listen(host, port), outlook, access) as address:
+    viewing, stopped = Viewing(arguments.timezone, arguments.keep_days, network=_network(arguments)), threading.Event()
+    with serving(endpoint, topics, data, listen(host, port), viewing, access) as address:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stopped.set())
         flags.say(f"the page is at {address} and {arguments.keep_days} days of messages are kept in {data}")

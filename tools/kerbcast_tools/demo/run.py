@@ -22,7 +22,7 @@ from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port
 from kerbcast_tools.demo.scene import Round, Scene, played_on, rounds_of
 from kerbcast_tools.history import History
 from kerbcast_tools.remote.dashboard.access import Access
-from kerbcast_tools.remote.dashboard.fleet import Outlook
+from kerbcast_tools.remote.dashboard.fleet import Viewing
 from kerbcast_tools.remote.dashboard.server import listen, serving
 from kerbcast_tools.remote.session import Session
 from kerbcast_tools.remote.terminal_view import TerminalView
@@ -131,8 +131,8 @@ def run_demo(
         rounds = rounds_of([h.between(scene.cuts[h.series], scene.cuts[h.series] + days * DAY_S) for h in built])
         say(f"Starting a broker on {endpoint} and `kerbcast run`, then feeding it {days} days of readings.")
         stack.enter_context(embedded_broker(endpoint.port))
-        outlook = Outlook(replaying=True, network=scene.network)
-        page = stack.enter_context(serving(endpoint, topics, Path(name) / "page", listener, outlook, Access()))
+        viewing = Viewing(replaying=True, network=scene.network)
+        page = stack.enter_context(serving(endpoint, topics, Path(name) / "page", listener, viewing, Access()))
         say(f"The live page is at {page}" + " (add --keep-running to keep it up afterwards)" * (not keep_running))
         view.footer = f"page: {page}   messages: mosquitto_sub -p {endpoint.port} -t 'kerbcast/#'"
         session = stack.enter_context(Session(endpoint, filters))

@@ -74,4 +74,4 @@ def quantile_of(values: Doubles | Doubles2, share: float) -> Doubles:
 
 def sum_of(values: Doubles | Doubles2, axis: int | None = None, keepdims: bool = False) -> Any:
     """``np.nansum`` without its copies and checks, which cost more than adding up a day's hours."""
-    return values.sum(axis, where=values == values, keepdims=keepdims)  # type: ignore[call-overload]
+    return values.sum(axis, where=values == values, keepdims=keepdims)

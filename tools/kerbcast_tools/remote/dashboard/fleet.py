@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Viewing:
     """How the board is to be seen."""
 
     timezone: str = "UTC"  # for series whose box does not say
@@ -70,14 +70,14 @@ def is_overdue(series: Series, now: float) -> bool:
     return now - series.fresh_at > 2 * max(series.interval_s, series.batch_s) + _GRACE_S
 
 
-def _timeliness(series: Series, now: float, outlook: Outlook) -> Iterator[Problem]:
+def _timeliness(series: Series, now: float, viewing: Viewing) -> Iterator[Problem]:
     if not series.forecast:
         yield Problem("stale", "no forecast has come yet; check that its detector is sending readings to its box")
     elif is_overdue(series, now):
         remedy = "check its box and its detector" if series.box else "no box says that it serves it"
         yield Problem("stale", f"no forecast for {describe_duration(now - series.fresh_at)}; {remedy}")
     elif (
-        not outlook.replaying
+        not viewing.replaying
         and abs(lag := series.fresh_at - series.forecast["origin"]) > series.interval_s + series.batch_s + HOUR_S / 2
     ):
         side = "behind" if lag > 0 else "ahead of"
@@ -95,7 +95,7 @@ def _accuracy(series: Series) -> Iterator[Problem]:
         yield Problem("accuracy", f"only {coverage:.0%} of recent readings were within their band; {remedy}")
 
 
-def series_problems(series: Series, board: Board, now: float, outlook: Outlook) -> Iterator[Problem]:
+def series_problems(series: Series, board: Board, now: float, viewing: Viewing) -> Iterator[Problem]:
     if is_offline(series, board):
         yield Problem("offline", f"its box, {series.box}, is offline")
         return
@@ -104,7 +104,7 @@ def series_problems(series: Series, board: Board, now: float, outlook: Outlook) 
     if series.forecast.get("reason") == "suspect" and not any(text.startswith(IN_DOUBT) for text in faults):
         faults.append(f"{IN_DOUBT}: {series.doubt or 'its readings are unlike its history'}")
     yield from (Problem("fault", text) for text in [STATE_REMEDIES.get(series.detector), *faults] if text)
-    yield from _timeliness(series, now, outlook)
+    yield from _timeliness(series, now, viewing)
     if series.detector == INCIDENT:
         side = series.direction or "outside"
         yield Problem("incident", f"readings are far {side} their forecast; look for a crash, a closure or an event")
@@ -119,18 +119,18 @@ def series_problems(series: Series, board: Board, now: float, outlook: Outlook) 
         yield Problem("note", note)
 
 
-def describe_series(series: Series, board: Board, now: float, outlook: Outlook) -> dict[str, Any]:
+def describe_series(series: Series, board: Board, now: float, viewing: Viewing) -> dict[str, Any]:
     row = {
         key: getattr(series, key) for key in ("station", "variable", "box", "unit", "error_ratio", "coverage", "seq")
     }
-    row |= {"name": outlook.network.place_of(series.station).name, "timezone": series.timezone or outlook.timezone}
-    return row | {"forecast": series.forecast, "problems": list(series_problems(series, board, now, outlook))}
+    row |= {"name": viewing.network.place_of(series.station).name, "timezone": series.timezone or viewing.timezone}
+    return row | {"forecast": series.forecast, "problems": list(series_problems(series, board, now, viewing))}
 
 
-def count_troubled(board: Board, now: float, outlook: Outlook) -> int:
+def count_troubled(board: Board, now: float, viewing: Viewing) -> int:
     """The boxes and series that need attention. An offline box counts once, and an incident is not the equipment's."""
     boxes = sum(any(kind != "note" for kind, _ in box_problems(status, now)) for status in board.boxes.values())
-    problems = (series_problems(series, board, now, outlook) for series in board.series.values())
+    problems = (series_problems(series, board, now, viewing) for series in board.series.values())
     return boxes + sum(any(kind not in ("note", "offline", "incident") for kind, _ in each) for each in problems)
 
 
@@ -153,14 +153,14 @@ def _matches(row: dict[str, Any], words: list[str], kind: str) -> bool:
     return not words or all(word in " ".join(names).casefold() for word in words)
 
 
-def describe_fleet(board: Board, now: float, outlook: Outlook, search: str, kind: str, limit: int) -> dict[str, Any]:
+def describe_fleet(board: Board, now: float, viewing: Viewing, search: str, kind: str, limit: int) -> dict[str, Any]:
     """The first ``limit`` boxes and series that have these words and this kind of problem, or ``any``."""
     boxes = [
         {key: status[key] for key in ("box", "version", "depth", "series")}
         | {"problems": list(box_problems(status, now))}
         for status in board.boxes.values()
     ]
-    series = [describe_series(each, board, now, outlook) for each in board.series.values()]
+    series = [describe_series(each, board, now, viewing) for each in board.series.values()]
     view: dict[str, Any] = {}
     for name, rows in (("boxes", boxes), ("series", series)):
         counts = Counter(kind for row in rows for kind in {problem.kind for problem in row["problems"]})

@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 from kerbcast.forecaster.output.warning import EXPECTED, NOW
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast_tools.remote.dashboard.board import Board, Series
-from kerbcast_tools.remote.dashboard.fleet import Outlook, series_problems
+from kerbcast_tools.remote.dashboard.fleet import Viewing, series_problems
 from kerbcast_tools.remote.dashboard.traffic import FAULTY, STALE, Present, condition_of, find_present
 
 OUTCOMES = ("kept", "repeat", "malformed", "oversize", "unknown_schema", "past_limit")
@@ -36,12 +36,12 @@ _OF_A_SERIES = {
 class BoardMetrics(Collector):
     """Reads the board at each scrape."""
 
-    def __init__(self, board: Board, outlook: Outlook) -> None:
-        self._board, self._outlook = board, outlook
+    def __init__(self, board: Board, viewing: Viewing) -> None:
+        self._board, self._viewing = board, viewing
 
     def _values(self, series: Series, now: float, present: Present) -> tuple[float | None, ...]:
         """In the order of _OF_A_SERIES."""
-        stale = any(problem.kind == "stale" for problem in series_problems(series, self._board, now, self._outlook))
+        stale = any(problem.kind == "stale" for problem in series_problems(series, self._board, now, self._viewing))
         flags = series.detector in FAULTS, series.detector == INCIDENT, bool(series.regime), stale
         age = now - series.fresh_at if series.forecast else None
         is_known = condition_of(series, self._board, now, present) not in (STALE, FAULTY)

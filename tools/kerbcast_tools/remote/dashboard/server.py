@@ -17,7 +17,7 @@ from kerbcast_tools.remote.dashboard.access import Access, guarded
 from kerbcast_tools.remote.dashboard.archive import Archive
 from kerbcast_tools.remote.dashboard.board import Board
 from kerbcast_tools.remote.dashboard.collector import Collector
-from kerbcast_tools.remote.dashboard.fleet import Outlook
+from kerbcast_tools.remote.dashboard.fleet import Viewing
 from kerbcast_tools.remote.dashboard.web import Pages
 
 HISTORY_FILE = "history.sqlite"
@@ -34,7 +34,7 @@ def listen(host: str, port: int) -> socket.socket:
 
 @contextmanager
 def serving(
-    endpoint: Endpoint, topics: Topics, data: Path, listener: socket.socket, outlook: Outlook, access: Access
+    endpoint: Endpoint, topics: Topics, data: Path, listener: socket.socket, viewing: Viewing, access: Access
 ) -> Iterator[str]:
     """Collect and serve, on other threads, for the length of the block. Gives the page's address."""
     with ExitStack() as stack:
@@ -46,8 +46,8 @@ def serving(
             raise KerbcastError(f"another dashboard is using {data}; give this one its own --data") from None
         board = Board(Archive(data / HISTORY_FILE))
         stack.callback(board.archive.db.close)
-        stack.enter_context(Collector(endpoint, topics, board, outlook.keep_days * DAY_S))
-        app = guarded(Pages(board, outlook).app(), access)
+        stack.enter_context(Collector(endpoint, topics, board, viewing.keep_days * DAY_S))
+        app = guarded(Pages(board, viewing).app(), access)
         config = uvicorn.Config(app, lifespan="off", ws="none", log_level="critical", timeout_graceful_shutdown=2)
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)

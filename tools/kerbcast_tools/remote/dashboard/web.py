@@ -16,7 +16,7 @@ from starlette.staticfiles import StaticFiles
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.dashboard.board import Board
 from kerbcast_tools.remote.dashboard.chart import TABLES, csv_pieces, describe_history
-from kerbcast_tools.remote.dashboard.fleet import Outlook, count_troubled, describe_fleet, describe_series
+from kerbcast_tools.remote.dashboard.fleet import Viewing, count_troubled, describe_fleet, describe_series
 from kerbcast_tools.remote.dashboard.metrics import OUTCOMES, BoardMetrics
 from kerbcast_tools.remote.dashboard.traffic import condition_of, describe_traffic, describe_traffic_of, find_present
 
@@ -31,8 +31,8 @@ def _whole(request: Request, name: str, default: int) -> int:
 class Pages:
     """Each handler runs on a worker thread."""
 
-    def __init__(self, board: Board, outlook: Outlook) -> None:
-        self._board, self._outlook = board, outlook
+    def __init__(self, board: Board, viewing: Viewing) -> None:
+        self._board, self._viewing = board, viewing
 
     def app(self) -> Starlette:
         charts = Path(str(distribution("uplot-python").locate_file("uplot/static")))
@@ -40,7 +40,7 @@ class Pages:
             Route("/", lambda _: FileResponse(_STATIC / "traffic.html")),
             Route("/equipment", lambda _: FileResponse(_STATIC / "fleet.html")),
             Route("/api/traffic", self._traffic),
-            Route("/api/roads", lambda _: JSONResponse(self._outlook.network.roads)),
+            Route("/api/roads", lambda _: JSONResponse(self._viewing.network.roads)),
             Route("/series", lambda _: FileResponse(_STATIC / "series.html")),
             Route("/api/fleet", self._fleet),
             Route("/api/series", self._series),
@@ -56,20 +56,20 @@ class Pages:
         return {
             "trouble": list(self._board.trouble.values()),
             "skipped": skipped,
-            "keep_days": self._outlook.keep_days,
-            "troubled": count_troubled(self._board, time.time(), self._outlook),
+            "keep_days": self._viewing.keep_days,
+            "troubled": count_troubled(self._board, time.time(), self._viewing),
         }
 
     def _traffic(self, request: Request) -> Response:
         search, limit = request.query_params.get("search", ""), _whole(request, "limit", 50)
         with self._board.lock:
-            view = describe_traffic(self._board, time.time(), self._outlook.network, search, limit) | self._heading()
-        return JSONResponse(view | {"timezone": self._outlook.timezone})
+            view = describe_traffic(self._board, time.time(), self._viewing.network, search, limit) | self._heading()
+        return JSONResponse(view | {"timezone": self._viewing.timezone})
 
     def _fleet(self, request: Request) -> Response:
         search, kind = (request.query_params.get(name, "") for name in ("search", "kind"))
         with self._board.lock:
-            view = describe_fleet(self._board, time.time(), self._outlook, search, kind, _whole(request, "limit", 100))
+            view = describe_fleet(self._board, time.time(), self._viewing, search, kind, _whole(request, "limit", 100))
             view |= self._heading()
         return JSONResponse(view)
 
@@ -81,16 +81,16 @@ class Pages:
             if name not in board.series:
                 return JSONResponse(view)
             series = replace(board.series[name])
-            view["series"] = describe_series(series, board, now := time.time(), self._outlook)
+            view["series"] = describe_series(series, board, now := time.time(), self._viewing)
             view["traffic"] = describe_traffic_of(series, condition_of(series, board, now, find_present(board, now)))
-        view["timezone"] = series.timezone or self._outlook.timezone
+        view["timezone"] = series.timezone or self._viewing.timezone
         if series.forecast and _whole(request, "seq", -1) != series.seq:
             with board.archive.reading() as db:
                 view["history"] = describe_history(db, series, _whole(request, "horizon", 0))
         return JSONResponse(view)
 
     def _metrics(self, _: Request) -> Response:
-        return Response(generate_latest(BoardMetrics(self._board, self._outlook)), media_type=CONTENT_TYPE_LATEST)
+        return Response(generate_latest(BoardMetrics(self._board, self._viewing)), media_type=CONTENT_TYPE_LATEST)
 
     def _table(self, request: Request) -> Response:
         stations, variables = map(request.query_params.getlist, ("station", "variable"))
