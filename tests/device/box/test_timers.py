@@ -75,6 +75,30 @@ def test_vehicles_with_no_heartbeat_on_a_road_that_is_quiet_at_night_are_all_cou
     assert all(first_said[at] in (count, None) for at, count in truth.items())
 
 
+@pytest.mark.parametrize(
+    ("off_at", "on_at", "doubted"),
+    [
+        (3, 10 * STEP, [0]),
+        (40, 10 * STEP, [0]),
+        (200, 650, [0]),
+        (STEP, 2 * STEP - 10, [1]),
+        (20, 2 * STEP - 20, [0, 1]),
+        (100, 250, []),  # a red light
+    ],
+)
+def test_a_count_is_not_ok_if_a_device_with_no_heartbeat_may_have_been_off(tmp_path, off_at, on_at, doubted):
+    box, first = Roadside(tmp_path, CUT), CUT + 4 * STEP
+    sent = [at for at in range(CUT, first + 3 * STEP + 60, 3) if not off_at < at - first < on_at]
+    for at in sent:
+        box.send(at, {"kind": "vehicle", "time": at})
+    box.wait_until(box.now + HOUR_S)
+    counts, said = Counter((at - first) // STEP for at in sent), box.forecasts()
+    for number in sorted(counts.keys() & range(-1, 3)):
+        message = said[first + number * STEP]
+        assert message["observed"] == counts[number]
+        assert (message.get("reason") == "incomplete") == (number in doubted)
+
+
 @pytest.mark.parametrize("cycle_s", [HOUR_S, 6 * HOUR_S])
 def test_a_detector_that_uploads_in_batches_is_silent_only_when_a_batch_is_overdue(tmp_path, cycle_s):
     box, size = Roadside(tmp_path, CUT + cycle_s), cycle_s // STEP

@@ -101,3 +101,28 @@ def test_one_event_at_the_instant_that_a_device_stops_makes_no_interval(ending):
         counts += counter.vehicle(CUT + 86_400 + second, 50)
     counts += counter.overdue(2) if ending == "it is overdue" else counter.finish()
     assert [(each.start, each.vehicles) for each in counts if each.vehicles >= 0] == [(CUT, 45)]
+
+
+@pytest.mark.parametrize("per_interval", [0.5, 5, 30, 400])
+def test_chance_pauses_in_traffic_cast_no_doubt_on_a_count(per_interval):
+    dice, counter = random.Random(1), VehicleCounter(Calendar.around(CUT, "UTC", STEP))
+    time, counts = float(CUT), []
+    while (time := time + dice.expovariate(per_interval / STEP)) < CUT + 200 * STEP:
+        counts += counter.vehicle(time, 50)
+    assert len(counts) > 50 and not any(count.may_be_short for count in counts)
+
+
+def test_a_pause_that_heartbeats_vouch_for_casts_no_doubt_on_a_count():
+    counter, counts = VehicleCounter(Calendar.around(CUT, "UTC", STEP)), []
+    for second in range(0, 2 * STEP + 1, 5):
+        counts += counter.heartbeat(CUT + second) if second % 300 == 0 else []
+        counts += counter.vehicle(CUT + second, 50) if second < STEP + 50 else []
+    assert [(count.vehicles, count.may_be_short) for count in counts] == [(180, False), (10, False)]
+
+
+def test_the_office_names_a_count_that_a_pause_may_have_cut_short(tmp_path):
+    times = [at for at in range(CUT, CUT + 4 * STEP, 3) if not 200 < at - CUT - 2 * STEP < 650]
+    (tmp_path / "log.csv").write_text("time\n" + "".join(f"{format_time(at)}\n" for at in times))
+    office = kerbcast("ingest", tmp_path / "log.csv", "--timezone", "UTC", "--vehicles", "--interval", "15m")
+    assert [float(row["value"]) for row in csv.DictReader(office.out.splitlines())] == [300, 300, 150, 300]
+    assert "1 intervals may be short" in office.err and format_time(CUT + 2 * STEP) in office.err

@@ -184,7 +184,7 @@ class Intake:
         """A count is scaled up for the time that the device was dead, if that was little."""
         is_missing = math.isnan(count.vehicles)
         flow = count.vehicles if is_missing else float(round(count.vehicles / (1 - count.dead_share)))
-        whole = not (is_missing or count.dead_share or count.loss)
+        whole = not (is_missing or count.dead_share or count.loss or (count.may_be_short and self._is_flow))
         value = flow if self._is_flow else count.speed
         return Interval(
             count.start,

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 from kerbcast.clock import HOUR_S, Calendar
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.account import AHEAD, DISCARDED, REUSED_ID, TOO_LATE, Account
-from kerbcast.forecaster.intake.vehicle_bin import Bin
+from kerbcast.forecaster.intake.vehicle_bin import Bin, is_unexplained
 from kerbcast.forecaster.intake.vehicle_ids import WINDOW_S, Report, VehicleIds
 from kerbcast.series import physical_limit
 
@@ -37,6 +37,7 @@ _FEWEST_OLD = 3  # vehicles in a row, for their stretch of time to be counted;
 _OLD_SHARE = 0.5  # and this share of a recent interval's, since a few stray reports are not a count
 _MISSED_BEATS, _BEAT_JITTER_S, _REMEMBERED_BEATS = 3, 5, 5
 _MOST_LOST = 0.2  # of an interval's time or vehicles, for its count to stand
+_MOST_PAUSED = 0.05  # of an interval, for its count to be sure
 _FEWEST_RETURNS, _TRACE = 2, 0.02  # fewer returns of ids than this, or than this share of the vehicles, are parked cars
 _KEPT_BINS = 16
 
@@ -51,6 +52,7 @@ class Count(NamedTuple):
     dead_share: float = 0.0  # of the interval
     loss: str = ""  # why vehicles that came were not counted, if any were not
     inputs: int = 0  # the vehicles in it that no earlier result had
+    may_be_short: bool = False  # traffic stopped dead for a time: the road was shut, or the device was off
 
 
 class _Stamp(NamedTuple):
@@ -201,11 +203,26 @@ class VehicleCounter:
             return
         if self._beats_were_missed(quiet_s):
             for start, each in self._bins.items():
-                each.dead_s += max(min(time, start + self._interval_s) - max(self.newest, start), 0)
+                each.dead_s += self._quiet_within_s(start, time)
+        elif self._traffic_stopped_dead(quiet_s):
+            for start, each in self._bins.items():
+                each.paused_s += self._quiet_within_s(start, time)
         if self.newest and quiet_s > WINDOW_S and (start := self._calendar.floor(int(time))) > self.newest:
             self._present_bin().dead_after = self._bins.setdefault(start, Bin()).dead_before = True
         self.newest, self._newest_received, self._began = time, stamp.received, self._began or time
         self._give_up_on_old()
+
+    def _quiet_within_s(self, start: int, until: float) -> float:
+        """How much of an interval lies between the device's time and a later one."""
+        return max(min(until, start + self._interval_s) - max(self.newest, start), 0)
+
+    def _traffic_stopped_dead(self, quiet_s: float) -> bool:
+        """Whether a device with no heartbeats has been quiet for longer than the traffic until then explains."""
+        if self._beat_gaps or not self.newest or quiet_s <= _NEAR_S:
+            return False
+        since = self._calendar.floor(int(self.newest)) - self._interval_s
+        moments = sum(each.moments for start, each in self._bins.items() if since <= start <= self.newest)
+        return is_unexplained(quiet_s, moments, self.newest - since)
 
     def _give_up_on_old(self) -> None:
         self._account.drop(TOO_LATE, len(self._too_late))
@@ -245,7 +262,7 @@ class VehicleCounter:
             self._account.drop(DISCARDED, self._remove_bin(at).inputs)
         self.newest, self._newest_received, self._ahead, self._last_beat, self._began = time, None, [], 0.0, time
         if was_cut_short:
-            self._bins[start].dead_after, self._bins[start].dead_s = False, 0.0
+            self._bins[start].dead_after, self._bins[start].dead_s, self._bins[start].paused_s = False, 0.0, 0.0
         else:
             self._bins[start] = Bin(dead_before=True)
 
@@ -294,9 +311,14 @@ class VehicleCounter:
         stands = dead_share <= _MOST_LOST and lost.total() <= _MOST_LOST * own.vehicles
         speed = own.speed_sum / own.speeds if own.speeds and stands else math.nan
         loss = lost.most_common(1)[0][0] if lost else ""
-        return Count(
-            start, float(own.vehicles) if stands else math.nan, speed, own.closed, dead_share, loss, own.inputs
-        )
+        vehicles, may_be_short = float(own.vehicles) if stands else math.nan, stands and self._was_paused(start)
+        return Count(start, vehicles, speed, own.closed, dead_share, loss, own.inputs, may_be_short)
+
+    def _was_paused(self, start: int) -> bool:
+        """Whether traffic stopped dead for more than a trace of an interval, in a pause that ended or still lasts."""
+        unheard_s = self._quiet_within_s(start, math.inf)
+        lasting_s = unheard_s if self._traffic_stopped_dead(unheard_s + LATE_S) else 0.0
+        return self._bins[start].paused_s + lasting_s > _MOST_PAUSED * self._interval_s
 
     def _reuses(self, start: int) -> int:
         """The ids that returned in an interval, or shortly before it, if they are too many to be parked cars."""
@@ -320,7 +342,7 @@ class VehicleCounter:
         """Whether an interval has only its first moment, and so no gaps of its own to judge the quiet after it by."""
         before, heard_for_s = self._bins.get(start - self._interval_s), self._bins[start].last - start
         follows_traffic = before is not None and before.is_busy
-        return (is_end_of_log and heard_for_s <= _MOMENT_S) or (follows_traffic and heard_for_s < 1)
+        return (is_end_of_log and heard_for_s <= _MOMENT_S) or (follows_traffic and heard_for_s == 0)
 
     def rescale_speeds(self, factor: float) -> None:
         """Convert the speeds that have been summed to another unit."""

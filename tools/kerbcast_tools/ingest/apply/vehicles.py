@@ -18,6 +18,7 @@ from kerbcast_tools.ingest.hints import Tally
 
 Pieces = list[tuple[Origin, Piece]]
 _WITHIN_ANOTHER = "within the time of an earlier file"
+_MAY_BE_SHORT = "intervals may be short: traffic stopped dead for minutes, as it would if the device was off"
 
 
 def _utc(origin: Origin, piece: Piece, timezone: str) -> Ints:
@@ -87,6 +88,8 @@ def count_vehicles(series: SeriesId, pieces_of: Callable[[SeriesId], Pieces], ti
     tally.add(
         "intervals dropped: the device was silent for part of them", len(partial), format_time(min(partial, default=0))
     )
+    paused = [start for start, count in final.items() if count.may_be_short and series.variable == "flow"]
+    tally.add(_MAY_BE_SHORT, len(paused), format_time(min(paused, default=0)))
     if not len(rows := rows[~np.isnan(rows[:, 1])]):
         raise NoValuesError("no interval has a value")
     return History(
