@@ -3,7 +3,9 @@
 Where two readings are possible it asks for a flag, rather than pick one.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 
 from kerbcast.clock import format_duration
 from kerbcast.series import UNITS, VARIABLES
@@ -44,9 +46,7 @@ def work_out(table: Table, hints: Hints) -> None:
     if layout.missing_if is None:
         layout = infer_values.infer_missing(table, layout, marks)
     layout = replace(layout, missing_if=tuple(dict.fromkeys((*(layout.missing_if or ()), *flagged))))
-    table.layout = replace(
-        layout, values=tuple(_with_unit(table, hints, v) for v in layout.values or ()), variable=None, units=None
-    )
+    table.layout = replace(layout, values=_with_units(table, hints, layout.values or ()), variable=None, units=None)
     _check_wanted(table, hints)
 
 
@@ -114,13 +114,21 @@ def _known_values(table: Table, hints: Hints, layout: Layout, by_day: dict[int, 
     return replace(layout, values=tuple(values) if values or layout.vehicles else None)
 
 
-def _with_unit(table: Table, hints: Hints, value: Value) -> Value:
+def _with_units(table: Table, hints: Hints, values: Iterable[Value]) -> tuple[Value, ...]:
     """From the flag, the layout's value, the header, a column of units, the layout's usual units, or a title."""
-    variable, header = value.variable, table.header[table.index(value.column)]
-    usual = next((unit for unit in table.layout.units or () if unit in UNITS.get(variable, ())), "")
-    stated = vocabulary.unit_of(variable, header) if variable and not value.station else ""
-    unit = hints.units.get(variable) or value.unit or stated or infer_values.unit_in_a_column(table, hints, variable)
-    return replace(value, unit=unit or usual or infer_values.unit_in_titles(table, variable))
+
+    @cache  # a column of units is read to the end of the file, and a wide table has many values of one variable
+    def of_table(variable: str) -> str:
+        usual = next((unit for unit in table.layout.units or () if unit in UNITS.get(variable, ())), "")
+        in_a_column = infer_values.unit_in_a_column(table, hints, variable)
+        return in_a_column or usual or infer_values.unit_in_titles(table, variable)
+
+    def unit_of(value: Value) -> str:
+        variable, header = value.variable, table.header[table.index(value.column)]
+        stated = vocabulary.unit_of(variable, header) if variable and not value.station else ""
+        return hints.units.get(variable) or value.unit or stated or of_table(variable)
+
+    return tuple(replace(value, unit=unit_of(value)) for value in values)
 
 
 def _check_wanted(table: Table, hints: Hints) -> None:
