@@ -25,7 +25,7 @@ from kerbcast_tools.ingest.hints import FileError, Hints, QuestionError, Tally
 from kerbcast_tools.ingest.infer.vocabulary import variable_in_cell
 from kerbcast_tools.ingest.layout import Rule
 from kerbcast_tools.ingest.numbers import Numbers
-from kerbcast_tools.ingest.open.table import LINE, SURPLUS, Table, quote_cell
+from kerbcast_tools.ingest.open.table import LINE, SURPLUS, Table, is_written, quote_cell
 from kerbcast_tools.ingest.stamps import UNREADABLE
 from kerbcast_tools.ingest.wording import clean
 
@@ -110,8 +110,7 @@ class TableReader:
         sound: NDArray[np.bool_] = times != UNREADABLE
         self._second.see(frame, sound)
         if not sound.all():
-            written = pl.any_horizontal(pl.exclude(LINE).cast(pl.String).str.strip_chars() != "").fill_null(False)
-            unreadable = ~sound & frame.select(written).to_series().to_numpy()
+            unreadable = ~sound & frame.select(is_written()).to_series().to_numpy()
             self._set_aside(frame, unreadable, "rows dropped: no readable time", self.times.first)
         if SURPLUS in frame.columns and frame[SURPLUS].null_count() < len(frame):
             surplus = sound & (frame[SURPLUS].str.strip_chars() != "").fill_null(False).to_numpy()

@@ -45,8 +45,8 @@ class SecondTable:
 
     def _sign(self, cells: dict[int, str]) -> str:
         """Why this line is thought to begin another table, or else empty."""
-        joint = " " if self._table.layout.separator == "spaces" else ","
-        if self._site and site_in(self._table, joint.join(cells[i] for i in sorted(cells))) not in ("", self._site):
+        line = self._table.joint.join(cells[i] for i in sorted(cells))
+        if self._site and site_in(self._table, line) not in ("", self._site):
             return "names another site"
         is_header = not self._time_headers.isdisjoint(map(key, cells.values()))
         differs = any(key(cells[index]) not in key(self._table.header[index]) for index in self._used)

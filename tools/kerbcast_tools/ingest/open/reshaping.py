@@ -8,7 +8,7 @@ import polars as pl
 
 from kerbcast.errors import brief
 from kerbcast_tools.ingest.hints import QuestionError
-from kerbcast_tools.ingest.open.table import LINE, SURPLUS, Table, as_text, padded
+from kerbcast_tools.ingest.open.table import LINE, SURPLUS, Table, as_text, is_written, padded
 from kerbcast_tools.ingest.stamps import is_written_date
 
 DAY, VALUE = "day of the row", "value"
@@ -46,7 +46,7 @@ def _filled_down(table: Table) -> Table:
     def blocks() -> Iterator[pl.DataFrame]:
         latest: dict[str, str | None] = dict.fromkeys(names)
         for frame in table.blocks(list(range(len(table.header)))):
-            frame = frame.filter(pl.any_horizontal(pl.exclude(LINE).cast(pl.String).str.strip_chars() != ""))
+            frame = frame.filter(is_written())
             for name in latest if len(frame) else ():
                 cells = pl.col(name).cast(pl.String).str.strip_chars().replace("", None)
                 frame = frame.with_columns(cells.forward_fill().fill_null(pl.lit(latest[name], pl.String)))
@@ -65,8 +65,7 @@ def _with_dates_carried_down(table: Table) -> Table:
         latest = in_titles[-1] if in_titles else None
         for frame in table.blocks(list(range(width))):
             cells, dates = pl.exclude(LINE).cast(pl.String), []
-            joint = " " if table.layout.separator == "spaces" else ","
-            for line in frame.select(pl.concat_str(cells, separator=joint, ignore_nulls=True)).to_series():
+            for line in frame.select(pl.concat_str(cells, separator=table.joint, ignore_nulls=True)).to_series():
                 found = pattern.search(line or "")
                 latest = found[1] if found else latest
                 dates.append((latest, found is None))

@@ -41,9 +41,13 @@ class Table:
     nested: frozenset[int] = frozenset()
 
     @property
+    def joint(self) -> str:
+        """What stands between a line's cells when a layout's pattern is looked for in it."""
+        return " " if self.layout.separator == "spaces" else ","
+
+    @property
     def title_text(self) -> str:
-        joint = " " if self.layout.separator == "spaces" else ","
-        return "\n".join(joint.join(row) for row in self.titles)
+        return "\n".join(self.joint.join(row) for row in self.titles)
 
     def find(self, column: Column) -> int | None:
         """A column's index. A header may be given in another case or spacing, if only one fits."""
@@ -93,6 +97,11 @@ def quote_cell(frame: pl.DataFrame, mask: NDArray[np.bool_], column: int | str) 
     row = int(mask.argmax())
     cell = frame[str(column)][row]
     return f"line {frame[LINE][row]}: {'an empty cell' if cell is None else brief(cell)}"
+
+
+def is_written() -> pl.Expr:
+    """Whether a block's row has anything but blanks in it."""
+    return pl.any_horizontal(pl.exclude(LINE).cast(pl.String).str.strip_chars() != "").fill_null(False)
 
 
 def has_text(kind: pl.DataType) -> bool:
