@@ -8,13 +8,12 @@ _MOMENTS = 180  # in an interval; signs within one moment are one vehicle or one
 _DEAD_EVIDENCE = 14.0  # in nats: as improbable as one interval in a million
 _LEAST_SHARE = 0.1  # signs that are bunched more tightly than this share of an interval prove no more
 _LATE_ONES = 3  # it takes this many late vehicles to show a lateness that should be waited for
-_LONGEST_RED_S = 180  # a signal may hold up the busiest road for this long
 
 
 def is_unexplained(pause_s: float, moments: int, watched_s: float) -> bool:
-    """Whether neither chance nor a signal makes such a pause, in traffic that filled so many moments before it."""
+    """Whether chance does not make such a pause, in traffic that filled so many moments before it."""
     # By chance, each of them would have come before the pause with the probability watched / (watched + pause).
-    return pause_s > _LONGEST_RED_S and moments * math.log1p(pause_s / watched_s) >= _DEAD_EVIDENCE
+    return moments * math.log1p(pause_s / watched_s) >= _DEAD_EVIDENCE
 
 
 @dataclass

@@ -37,6 +37,7 @@ _FEWEST_OLD = 3  # vehicles in a row, for their stretch of time to be counted;
 _OLD_SHARE = 0.5  # and this share of a recent interval's, since a few stray reports are not a count
 _MISSED_BEATS, _BEAT_JITTER_S, _REMEMBERED_BEATS = 3, 5, 5
 _MOST_LOST = 0.2  # of an interval's time or vehicles, for its count to stand
+_LONGEST_RED_S = 180  # a signal may hold up the busiest road for this long
 _MOST_PAUSED = 0.05  # of an interval, for its count to be sure
 _FEWEST_RETURNS, _TRACE = 2, 0.02  # fewer returns of ids than this, or than this share of the vehicles, are parked cars
 _KEPT_BINS = 16
@@ -218,7 +219,7 @@ class VehicleCounter:
 
     def _traffic_stopped_dead(self, quiet_s: float) -> bool:
         """Whether a device with no heartbeats has been quiet for longer than the traffic until then explains."""
-        if self._beat_gaps or not self.newest or quiet_s <= _NEAR_S:
+        if self._beat_gaps or not self.newest or quiet_s <= _LONGEST_RED_S:
             return False
         since = self._calendar.floor(int(self.newest)) - self._interval_s
         moments = sum(each.moments for start, each in self._bins.items() if since <= start <= self.newest)
