@@ -1,12 +1,15 @@
 """Writing a file so that a crash leaves the old content or the new, never a part."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
+
+_DRAFT_NAME = ".{}.part"
 
 
 def write_atomically(path: Path, content: bytes, private: bool = False) -> None:
     """A ``private`` file is for its owner alone."""
-    draft = path.with_name(f".{os.getpid()}.{os.urandom(4).hex()}.part")
+    draft = path.with_name(_DRAFT_NAME.format(f"{os.getpid()}.{os.urandom(4).hex()}"))
     try:
         draft.touch(0o600 if private else 0o666)
         with draft.open("wb") as file:
@@ -22,3 +25,10 @@ def write_atomically(path: Path, content: bytes, private: bool = False) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def remove_drafts(folder: Path) -> None:
+    """Remove the parts of files that a crash cut short. No other process may be writing in the folder."""
+    with suppress(OSError):
+        for draft in folder.glob(_DRAFT_NAME.format("*")):
+            draft.unlink()

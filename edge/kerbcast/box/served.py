@@ -17,6 +17,7 @@ from kerbcast.box.state.store import Store
 from kerbcast.box.updates.installed import InstalledBundles, warnings_about
 from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
+from kerbcast.files import remove_drafts
 from kerbcast.forecaster.record.exporting import exported
 from kerbcast.forecaster.resuming import hand_over
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
@@ -26,10 +27,11 @@ _BETWEEN_NEW_STARTS_S = 600.0  # of one series, so that one which fails each tim
 
 
 class Served:
-    """Used by the service, and by ``reset`` and ``export`` when it is not running."""
+    """Used by the service, and by ``reset`` and ``export`` when it is not running: by one process at a time."""
 
     def __init__(self, state: Path, bundles: Path, topics: Topics, max_messages: int, faults: Faults) -> None:
         self._faults = faults
+        remove_drafts(state)
         self.store = Store(state, max_messages, faults)
         self.journal = Journal(self.store, SeqMarks(state, faults), topics.output, faults)
         self.installed = InstalledBundles(bundles, state, faults)

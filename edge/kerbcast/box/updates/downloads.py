@@ -52,7 +52,13 @@ class Download:
 
 
 def unfinished_orders(root: Path) -> Iterator[tuple[Path, bytes]]:
-    """The folder and signed payload of each download that an earlier run left."""
-    for path in sorted(root.glob(f"*/{_ORDER}")):
+    """The folder and signed payload of each download that an earlier run left.
+
+    A folder with no order is one whose making or removal was cut short, and is removed.
+    """
+    for folder in sorted(root.glob("*/")):
         with suppress(OSError):
-            yield path.parent, path.read_bytes()
+            if (folder / _ORDER).exists():
+                yield folder, (folder / _ORDER).read_bytes()
+            else:
+                shutil.rmtree(folder)

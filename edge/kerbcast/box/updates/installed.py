@@ -198,9 +198,11 @@ class InstalledBundles:
         self._entries = entries
 
     def _save(self, entries: dict[str, Installation]) -> None:
+        """Spare copies are dropped even if nothing has changed, as a power cut may have come between the two steps."""
         if entries != self._saved:
             write_side_file(self._path, {path: asdict(entry) for path, entry in entries.items()})
             self._saved = dict(entries)
+        if entries:  # with the record lost, a copy may be the only one that the box has
             self._kept.drop_all_but({name for entry in entries.values() for name in (entry.current, entry.previous)})
 
 

@@ -100,6 +100,32 @@ def test_a_kill_during_a_swap_leaves_one_whole_bundle(office, new_box):
     assert len(list((box.state / "bundles").iterdir())) == 2
 
 
+def test_what_a_kill_left_half_done_on_disk_is_cleared_at_the_next_start(office, new_box):
+    box = new_box(office.broker.url, office.trust).start()
+    assert office.deploy(newer()).code == 0
+    box.stop()
+    kept = set((box.state / "bundles").iterdir())
+    replaced_bundle = box.state / "bundles" / "0123abcd.kcb"
+    drafts = [box.state / folder / ".7.0123abcd.part" for folder in ("", "bundles")]
+    piece_of_no_order = box.state / "downloads" / "0123abcd" / "0"
+    litter = [replaced_bundle, *drafts, piece_of_no_order]
+    for path in litter:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(series.bundle())
+    assert running(box.start()) == id_of(newer())
+    assert [path for path in litter if path.exists()] == []
+    assert set((box.state / "bundles").iterdir()) == kept and len(kept) == 2
+
+
+def test_a_box_that_has_lost_its_record_of_orders_keeps_the_only_copy_of_a_bundle(office, new_box):
+    box = new_box(office.broker.url, office.trust).start()
+    box.stop()
+    (box.bundles / "S1.flow.kcb").unlink()
+    (box.state / "releases.json").write_text("{")
+    box.start().until_fault("releases.json was damaged")
+    assert [path.read_bytes() for path in (box.state / "bundles").iterdir()] == [series.bundle()]
+
+
 def test_a_bundle_copied_into_the_folder_loads_on_sighup(broker, new_box, new_client):
     box, client = new_box(broker.url).start(), new_client(broker)
     (box.bundles / "S1.flow.kcb").write_bytes(newer()[:9000])
