@@ -5,6 +5,7 @@ import time
 
 from tests.support import series
 from tests.support.box import wait_for
+from tests.support.shipped import FIRMWARE
 
 KILLS = int(os.environ.get("KERBCAST_KILLS", 15))
 
@@ -81,7 +82,8 @@ def test_a_denied_publish_stays_queued_and_is_reported(new_mosquitto, new_box, n
     wait_for(lambda: client.of_kind("forecast") == series.of_kind(expected, "forecast"))
     status = box.until(lambda status: status["outbox"]["depth"] == 3 and status["faults"])
     assert "denied publishing to kerbcast/v1/stations/S1/flow/day" in status["faults"][0]
-    rules.write_text("topic readwrite #\n")
+    # The shipped rules have Mosquitto queue for the subscriber if the box is the first to connect again.
+    rules.write_text((FIRMWARE / "mosquitto-box.acl").read_text())
     broker.stop()
     broker.start()
     client.expect(len(expected))
