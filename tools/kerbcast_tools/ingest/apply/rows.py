@@ -65,7 +65,7 @@ class TableReader:
         self._weights = {
             c: flows[key] for c in self._cells if c.variable == "speed" and (key := (c.station, c.offset_s)) in flows
         }
-        self._stations = [table.index(column) for column in layout.station_columns or ()]
+        self._stations = table.indices(layout.station_columns or ())
         self._variable = None if layout.variable_column is None else table.index(layout.variable_column)
         self._site = layout.station or site_in(table, table.title_text)
         self.tally = Tally()

@@ -119,7 +119,7 @@ def infer_stations(table: Table, layout: Layout, free: list[int], values: list[i
 
 
 def _columns(table: Table, layout: Layout, free: list[int], values: list[int]) -> list[int]:
-    header, times = table.header, [table.index(column) for column in layout.time_columns]
+    header, times = table.header, table.indices(layout.time_columns)
     plain = [i for i in free if key(header[i]) == "station"][:1]
     if layout.station:
         return plain

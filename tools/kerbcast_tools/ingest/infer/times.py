@@ -209,14 +209,14 @@ def _check_year_is_last(table: Table, index: int) -> None:
 
 def _a_column_says_utc(table: Table, layout: Layout) -> bool:
     """In every row: one that says GMT in winter and BST in summer is of local time."""
-    times = [table.index(column) for column in layout.time_columns]
+    times = table.indices(layout.time_columns)
     likely = (i for i in outer_columns(table.header) if table.mostly(i, lambda cell: cell.lower() in _UTC_CELLS))
     return any(texts_of(table, index, times) <= _UTC_CELLS for index in likely)
 
 
 def _stated_zone(table: Table, layout: Layout) -> str | None:
     """Where the time's header, a title or a column says that it is UTC, or the header gives an offset from that."""
-    headers = " ".join(table.header[table.index(column)] for column in layout.time_columns)
+    headers = " ".join(table.header[index] for index in table.indices(layout.time_columns))
     if (found := re.search(_UTC, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", headers).lower())) is None:
         in_titles = re.search(_UTC_IN_TITLES, table.title_text, re.IGNORECASE | re.MULTILINE)
         return "UTC" if in_titles or _a_column_says_utc(table, layout) else None
@@ -240,7 +240,7 @@ def infer_time(table: Table, hints: Hints, layout: Layout, by_day: dict[int, int
     layout = replace(layout, zone=layout.zone or _stated_zone(table, layout))
     if layout.time is not None and not layout.date_format:
         _check_year_is_last(table, table.index(layout.time))
-    columns = [table.index(column) for column in layout.time_columns]
+    columns = table.indices(layout.time_columns)
     last = [table.index(column) for column in (layout.time, layout.clock, layout.hour) if column is not None][-1:]
     if layout.ranges is None and any(_is_ranged(table, index) for index in last):
         layout = replace(layout, ranges=True)

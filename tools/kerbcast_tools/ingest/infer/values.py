@@ -93,7 +93,7 @@ def variable_column(table: Table, free: list[int]) -> int | None:
 
 def _units_in_columns(table: Table, variable: str) -> set[str]:
     """What the columns of units say, with an empty text for whatever is no unit of this variable."""
-    times = [table.index(column) for column in table.layout.time_columns]
+    times = table.indices(table.layout.time_columns)
     columns = [i for i in outer_columns(table.header) if vocabulary.names_unit(variable, table.header[i])]
     return {vocabulary.unit_of(variable, text) for index in columns for text in texts_of(table, index, times)}
 
@@ -161,7 +161,7 @@ def _not_series(table: Table, layout: Layout, numeric: list[int]) -> set[int]:
         return found
     found |= {i for i in numeric[:-1][:1] if numbers[i][0] in (0, 1) and (np.diff(numbers[i]) == 1).all()}
     if steady := [i for i in numeric if len(set(table.cells(i))) == 1]:
-        seen = survey(table, steady, [table.index(column) for column in layout.time_columns], [])
+        seen = survey(table, steady, table.indices(layout.time_columns), [])
         constants = {i for i in steady if len(seen.columns[i].values) == 1}
         found |= constants if len(constants) < len(numeric) else set()
     rest = [i for i in numeric if i not in found]

@@ -1,6 +1,6 @@
 """What every file format is turned into: a header, a sample, and blocks of rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -70,6 +70,9 @@ class Table:
             remedies = [*["choose the worksheet with --sheet NAME"] * self.is_one_of_several, "name one of those"]
             raise QuestionError(f"{asked_by} {brief(column)} is not a column; there are {listed}", *remedies)
         return found
+
+    def indices(self, columns: Iterable[Column]) -> list[int]:
+        return [self.index(column) for column in columns]
 
     def name_of(self, index: int) -> Column:
         """How a layout refers to a column: by its header, unless that is blank or not its own."""
