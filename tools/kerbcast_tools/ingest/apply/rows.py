@@ -16,7 +16,7 @@ from kerbcast_tools.ingest.apply import days
 from kerbcast_tools.ingest.apply.cells import Cell, cells_of, check_distinct, holds
 from kerbcast_tools.ingest.apply.distinct import MAX_VALUES, Distinct
 from kerbcast_tools.ingest.apply.lost_rows import may_be_observations
-from kerbcast_tools.ingest.apply.row_ends import end_column
+from kerbcast_tools.ingest.apply.row_lengths import end_column
 from kerbcast_tools.ingest.apply.second_table import SecondTable, site_in
 from kerbcast_tools.ingest.apply.spool import IMPUTED, NOT_A_NUMBER, SIGNS_OF_LIFE, Origin, Piece, Spool
 from kerbcast_tools.ingest.apply.time_column import TimeColumn
