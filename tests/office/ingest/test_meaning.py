@@ -1,5 +1,7 @@
 """Local time, missing values, aggregation, and the cases that must be asked about."""
 
+import re
+
 import pytest
 
 HALF_HOURS = [f"{hour:02}:{minute}" for hour in range(5) for minute in ("00", "30")]
@@ -117,3 +119,78 @@ def test_one_cause_gives_one_message_and_the_rest_are_read(ingest):
     lines = [f"{time},S{n},3" for n in range(6) for time in odd] + [f"{time},good,4" for time in on("2025-01-20")]
     rows, said = ingest(["time,station,flow", *lines], code=1)
     assert {row[1] for row in rows} == {"good"} and said.count("--vehicles") == 1 and "--show-layout" in said
+
+
+QUARTERS = [f"{minute // 60:02}:{minute % 60:02}" for minute in range(0, 600, 15)]
+ORDINARY = [20 + 7 * i % 41 for i in range(len(QUARTERS))]
+
+
+def with_every_tenth(value, others=ORDINARY):
+    return [value if i % 10 == 3 else other for i, other in enumerate(others)]
+
+
+@pytest.mark.parametrize(
+    ("variable", "code"),
+    [("flow", 99), ("flow", 255), ("flow", 9999), ("speed", 255), ("speed", 99.9), ("travel_time", 65535)],
+)
+def test_a_code_for_no_value_is_missing_though_a_road_could_reach_it(ingest, variable, code):
+    rows, said = ingest(table(on("2025-01-20", QUARTERS), with_every_tenth(code), f"time,{variable}"))
+    assert [row[3] for row in rows] == [value for value in with_every_tenth(None) if value]
+    assert f"4 with no value ({code}, a code far above every reading)" in said and "line 5" in said
+
+
+@pytest.mark.parametrize(
+    ("variable", "values"),
+    [
+        ("flow", with_every_tenth(255, [4 * value + 1 for value in ORDINARY])),  # a busy road gets near it
+        ("flow", with_every_tenth(260)),  # a crowd
+        ("flow", [255, *ORDINARY[1:]]),  # once may be chance
+        ("occupancy", with_every_tenth(99)),  # a queue stands on the loop
+    ],
+)
+def test_a_high_reading_is_not_taken_for_a_code(ingest, variable, values):
+    assert [row[3] for row in ingest(table(on("2025-01-20", QUARTERS), values, f"time,{variable}"))[0]] == values
+
+
+@pytest.mark.parametrize("other", ["truck_count", "HGV volume", "Heavy vehicles"])
+def test_one_class_s_count_beside_another_s_is_not_taken_for_the_flow(ingest, other):
+    lines = table(on("2025-01-20", QUARTERS), [f"{n},{n % 9}" for n in ORDINARY], f"time,car_count,{other}")
+    assert f"'car_count', '{other}' could each be the flow" in ingest(lines, code=1)[1]
+    assert [row[3] for row in ingest(lines, "--column", "flow=car_count")[0]] == ORDINARY
+    assert [row[3] for row in ingest([lines[0].replace("car_", "total "), *lines[1:]])[0]] == ORDINARY
+
+
+@pytest.mark.parametrize(("header", "stated"), [("duration", 5), ("Interval (s)", 300), ("Dauer", 60)])
+def test_counts_that_last_another_time_than_they_are_apart_are_asked_about(ingest, header, stated):
+    lines = table(on("2025-01-20", QUARTERS), [f"{n},{stated}" for n in ORDINARY], f"time,flow,{header}")
+    assert "but they are 15m apart" in ingest(lines, code=1)[1]
+    assert [row[3] for row in ingest(lines, "--ignore-column", header)[0]] == ORDINARY
+
+
+@pytest.mark.parametrize("stated", [15, 900, 900_000, 0.25, "15 min", "00:15:00"])
+def test_a_duration_that_fits_in_some_unit_raises_no_question(ingest, stated):
+    lines = table(on("2025-01-20", QUARTERS), [f"{n},{stated}" for n in ORDINARY], "time,flow,duration")
+    assert [row[3] for row in ingest(lines)[0]] == ORDINARY
+
+
+def test_short_counts_among_whole_ones_are_asked_about_and_the_advice_leaves_them_out(ingest, tmp_path):
+    lasting = with_every_tenth(410, [899, 900, 900, 901, 900] * 8)
+    lines = table(on("2025-01-20", QUARTERS), map("{},{}".format, ORDINARY, lasting), "time,flow,duration")
+    said = ingest(lines, code=1)[1]
+    assert "'duration' is 900 in most rows, but as little as 410 in 4" in said
+    (tmp_path / "own.toml").write_text(re.search(r"missing_if = \[.*\]", said)[0])
+    rows, _ = ingest(lines, "--layout", tmp_path / "own.toml")
+    assert [row[3] for row in rows] == [value for value in with_every_tenth(None) if value]
+    assert len(ingest(lines, "--ignore-column", "duration")[0]) == len(ORDINARY)
+
+
+def test_a_column_that_numbers_the_intervals_is_no_duration(ingest):
+    lines = table(on("2025-01-20", QUARTERS), [f"{n},{i + 1}" for i, n in enumerate(ORDINARY)], "time,flow,interval")
+    assert [row[3] for row in ingest(lines)[0]] == ORDINARY
+
+
+def test_a_unit_in_full_width_letters_is_the_same_unit(ingest):
+    units = ["\uff4b\uff4d\uff0f\uff48", *["km/h"] * 39]
+    lines = table(on("2025-01-20", QUARTERS), map("{},{}".format, ORDINARY, units), "time,speed,unit")
+    rows, said = ingest(lines)
+    assert len(rows) == len(ORDINARY) and "15m, km/h" in said

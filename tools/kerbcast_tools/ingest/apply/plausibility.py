@@ -11,6 +11,20 @@ _FEWEST_KINDS = 10  # different values, for numbers to be measurements and not c
 _LONGEST_RISE_S = 20 * HOUR_S  # traffic falls again well within this
 _MOST_RESETS = 0.05  # of a running total's steps: one a day at hourly intervals
 _MOST_IMPOSSIBLE = 0.1  # of the values, for the rest to be believed
+_CODES = (99, 99.9, 127, 254, 255, 999, 999.9, 9999, 32767, 65535)  # all nines, or the most that some bits hold
+_FEWEST_CODES = 3
+_FAR_ABOVE = 1.5  # times the highest reading
+
+
+def codes_for_no_value(variable: str, values: Doubles) -> list[float]:
+    """Those of the usual codes that come again and again, with no reading anywhere near them."""
+    if variable == "occupancy" or values.max(initial=0) not in _CODES:  # a queue does leap to 99 %
+        return []
+    readings = values[~np.isin(values, _CODES)]
+    if len(np.unique(readings)) < _FEWEST_KINDS:
+        return []
+    far_above = (code for code in _CODES if code >= _FAR_ABOVE * readings.max())
+    return [code for code in far_above if np.count_nonzero(values == code) >= _FEWEST_CODES]
 
 
 def looks_like_rates(values: Doubles, step_s: int) -> bool:

@@ -14,6 +14,7 @@ from kerbcast_tools.history import History
 from kerbcast_tools.ingest.apply.local_time import NOWHERE, to_utc
 from kerbcast_tools.ingest.apply.merging import CONFLICT, merge
 from kerbcast_tools.ingest.apply.plausibility import (
+    codes_for_no_value,
     looks_like_a_running_total,
     looks_like_a_twelve_hour_clock,
     looks_like_rates,
@@ -126,6 +127,8 @@ def _sift(rows: SourcedRows, variable: str, step: int, unit: str) -> None:
         rows.drop(rows.piece.values == NOT_A_NUMBER, "dropped: not a number", lost=True)
         rows.drop(~(rows.piece.values >= 0), "with no value (blank, NULL or negative)")
         rows.drop(rows.piece.values > limit, f"dropped: above {limit:g}, which no road reaches")
+    for code in codes_for_no_value(variable, rows.piece.values):
+        rows.drop(rows.piece.values == code, f"with no value ({code:g}, a code far above every reading)")
     if variable == "speed":
         rows.drop(rows.piece.values == 0, "with no value (a mean speed of 0)")
     elif variable == "flow" and factor == 1 and looks_like_rates(rows.piece.values, step):
@@ -138,12 +141,12 @@ def _sift(rows: SourcedRows, variable: str, step: int, unit: str) -> None:
 
 def _check_one_length(rows: SourcedRows, step: int) -> None:
     """Counts of an hour among counts of a quarter would read four times too high."""
-    if rows.origin.end_column and abs(rows.origin.end_column[1] - step) > max(60, tolerance(step)):
-        name, stated_s = rows.origin.end_column
+    stated = rows.origin.stated_length
+    if stated and all(abs(length_s - step) > max(60, tolerance(step)) for length_s in stated.choices_s):
         raise QuestionError(
-            f"{rows.origin.name}: by {brief(name)} its rows last {format_duration(stated_s)}, "
-            f"but they are {format_duration(step)} apart",
-            f"if each counts the whole {format_duration(step)}, add --ignore-column {shlex.quote(name)}",
+            f"{rows.origin.name}: by {brief(stated.column)} its rows last "
+            f"{' or '.join(map(format_duration, stated.choices_s))}, but they are {format_duration(step)} apart",
+            f"if each counts the whole {format_duration(step)}, add --ignore-column {shlex.quote(stated.column)}",
         )
     longer, length_s = longer_rows(rows.piece.times, step)
     if len(longer) and not rows.origin.may_lose_rows:

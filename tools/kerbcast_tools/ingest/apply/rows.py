@@ -16,7 +16,7 @@ from kerbcast_tools.ingest.apply import days
 from kerbcast_tools.ingest.apply.cells import Cell, cells_of, check_distinct, holds
 from kerbcast_tools.ingest.apply.distinct import MAX_VALUES, Distinct
 from kerbcast_tools.ingest.apply.lost_rows import may_be_observations
-from kerbcast_tools.ingest.apply.row_lengths import end_column
+from kerbcast_tools.ingest.apply.row_lengths import stated_length
 from kerbcast_tools.ingest.apply.second_table import SecondTable, site_in
 from kerbcast_tools.ingest.apply.spool import IMPUTED, NOT_A_NUMBER, SIGNS_OF_LIFE, Origin, Piece, Spool
 from kerbcast_tools.ingest.apply.time_column import TimeColumn
@@ -280,7 +280,7 @@ class TableReader:
             first_stands=layout.conflicts == "first",
             zone=layout.zone or "",
             may_lose_rows=bool(layout.accept_dropped),
-            end_column=None if self._rows_are_days else end_column(self.table, self.unused),
+            stated_length=None if self._rows_are_days else stated_length(self.table, self.unused),
         )
         for frame in _read_ahead(self.table.blocks(self._indices())):
             if layout.skip_if and not layout.vehicles:  # in a log they still show that the device was alive

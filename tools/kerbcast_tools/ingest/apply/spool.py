@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.series import SeriesId
+from kerbcast_tools.ingest.apply.row_lengths import StatedLength
 
 # In place of a value; any other negative value is an agency's own code for missing.
 IMPUTED, NOT_A_NUMBER = -1e300, -2e300
@@ -30,7 +31,7 @@ class Origin(NamedTuple):
     zone: str = ""  # of stamps with no offset, if that is not the stations' own
     step_s: int = 0  # the rows' length, where they state it
     may_lose_rows: bool = False  # however many
-    end_column: tuple[str, int] | None = None  # an unused column of ends, and the seconds that it makes a row last
+    stated_length: StatedLength | None = None
 
 
 class Piece(NamedTuple):

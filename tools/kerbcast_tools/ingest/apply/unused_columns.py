@@ -1,9 +1,10 @@
 """Whether the columns that a layout does not use say something that it needed. They are judged by how they behave."""
 
+import json
 import math
 import shlex
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
@@ -25,7 +26,7 @@ _ROWS_A_LABEL = 4  # a lane or a site comes round again and again, unlike a row'
 _MOST_CHANNELS = 256
 _EVIDENCE = 10.0  # in nats, that zeros go with one value of a column: a chance of one in 20,000
 _ZERO_SHARE = 0.9  # of the rows with that value; a counter may be off for all but a moment of an interval
-_NEAR_FULL = 0.9  # of a coverage's highest value
+_NEAR_FULL = 0.9  # of a coverage's highest value, or of the usual duration
 
 
 class UnusedColumns:
@@ -94,6 +95,8 @@ class UnusedColumns:
         for index in self.indices:
             if (mark := self._mark_of_outage(index)) is not None:
                 yield self._outage(index, mark)
+            elif vocabulary.names_duration(self._table.header[index]):
+                yield from self._short_rows(index)
 
     def _may_part_vehicles(self, index: int) -> bool:
         """Any vehicles add up, so nothing clashes. Whoever has named the station has said which ones should."""
@@ -115,6 +118,23 @@ class UnusedColumns:
             if count >= max(_ZERO_SHARE * rows[text], 2) and -count * math.log(chance_of_zero) >= _EVIDENCE:
                 return text
         return None
+
+    def _short_rows(self, index: int) -> Iterator[QuestionError]:
+        """If most counts have one duration, and some a plainly shorter one."""
+        durations, counts = _as_numbers(self._rows[index]), np.array(list(self._rows[index].values()))
+        if not len(counts) or 2 * counts.max() <= counts.sum():
+            return
+        usual, name = durations[counts.argmax()], self._name(index)
+        if (is_short := durations <= _NEAR_FULL * usual).any() and usual > 0:
+            column = json.dumps(self._table.name_of(index), ensure_ascii=False)
+            rule = f"missing_if = [{{ column = {column}, at_most = {_NEAR_FULL * usual:g} }}]"
+            yield QuestionError(
+                f"{brief(self._table.header[index])} is {usual:g} in most rows, "
+                f"but as little as {durations[is_short].min():g} in {counts[is_short].sum():,}",
+                f"if those were only partly counted, leave them out with {rule} in a --layout",
+                f"if their counts are whole, add --ignore-column {shlex.quote(name)}",
+                assume={"ignored_columns": (*self._hints.ignored_columns, name)},
+            )
 
     def _name(self, index: int) -> str:
         return str(self._table.name_of(index))
@@ -141,12 +161,16 @@ class UnusedColumns:
         )
 
 
+def _as_numbers(texts: Iterable[str]) -> Doubles:
+    """NaN where a text is none."""
+    plain = pl.Series(list(texts), dtype=pl.String).str.strip_chars(" %").str.replace(",", ".")
+    return plain.cast(pl.Float64, strict=False).to_numpy()
+
+
 def _is_steady(texts: Counter[str]) -> bool:
     """Whether most are one text, or are numbers near the highest. A speed, which is also 0 with no traffic, is not."""
     if not texts or 2 * max(texts.values()) > texts.total():
         return bool(texts)
-    numbers = (
-        pl.Series(list(texts)).str.strip_chars(" %").str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy()
-    )
+    numbers = _as_numbers(texts)
     is_near_full = numbers >= _NEAR_FULL * np.nanmax(numbers, initial=0.0)
     return bool(2 * np.array(list(texts.values()))[is_near_full].sum() > texts.total())

@@ -74,7 +74,10 @@ def named_values(table: Table, hints: Hints, free: list[int], taken: set[str]) -
     meanings, values = {i: vocabulary.variable_of(table.header[i]) for i in free}, []
     for variable in (variable for variable in VARIABLES if variable not in taken):
         found = [i for i, meaning in meanings.items() if meaning == (variable, True)]
-        found = found or [i for i, meaning in meanings.items() if meaning == (variable, False)]
+        if not found:
+            found = [i for i, meaning in meanings.items() if meaning == (variable, False)]
+            if found and variable == "flow":  # beside a count of trucks, one of cars is only a part too
+                found += [i for i in free if i not in found and vocabulary.counts_a_class(table.header[i])]
         if len(found) == 1:
             values.append(Value(table.name_of(found[0]), variable))
         elif found and variable in asked:

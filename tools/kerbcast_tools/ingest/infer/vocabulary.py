@@ -1,6 +1,7 @@
 """The words by which headers name variables, stations, statuses and units."""
 
 import re
+import unicodedata
 
 from kerbcast_tools.ingest.wording import key, words
 
@@ -28,9 +29,10 @@ _HARMLESS = (
         "km m s sec secs seconds min mins minute minutes pct percent % measured"
     )
 )
-_OTHER_THINGS = _set(
+_CLASSES = _set("heavy hgv truck trucks class")
+_OTHER_THINGS = _CLASSES | _set(
     "status quality flag id code limit wind free max min percentile std sample samples interval lanes imputed "
-    "estimated type unit units than above below heavy hgv truck trucks class date time reference historical "
+    "estimated type unit units than above below date time reference historical "
     "daily annual aadt adt axle axles name error"
 )
 MEASURES = _OTHER_THINGS | _set(
@@ -43,6 +45,8 @@ STATIONS = _set(
     "standort locatie lieu estación estacion detid"
 )
 ENDS = _set("end ending to until stop bis tot ende fin")
+_DURATIONS = _set("duration interval intervall dauer durée duree duración duracion duur")
+_OF_A_DURATION = _set("count counting sample time length in s sec secs seconds ms min mins minutes")
 NAMING = _set("id name no nr number code ref key")
 WAYS = _set("direction dir richtung richting sens sentido approach lane channel fahrstreifen movement leg bound")
 DIRECTIONS = _set(
@@ -98,6 +102,16 @@ def variable_of(header: str) -> tuple[str, bool] | None:
     return None
 
 
+def counts_a_class(header: str) -> bool:
+    """A header such as Truck count, which is never the whole flow."""
+    return has(header, _VARIABLES["flow"]) and has(header, _CLASSES)
+
+
+def names_duration(header: str) -> bool:
+    """A header over cells that may say how long each row was counted for."""
+    return has(header, _DURATIONS) and set(words(header)) <= _DURATIONS | _OF_A_DURATION
+
+
 def names_station(header: str) -> bool:
     found = set(words(header))
     joined = any(key(header) == noun + suffix for noun in STATIONS for suffix in NAMING)
@@ -117,7 +131,7 @@ def is_direction(header: str) -> bool:
 
 
 def unit_of(variable: str, header: str) -> str:
-    text = header.lower().replace("_", " ")
+    text = unicodedata.normalize("NFKC", header).lower().replace("_", " ")
     return next((unit for unit, pattern in _UNITS[variable].items() if re.search(pattern, text)), "")
 
 
