@@ -22,6 +22,7 @@ from tests.support import series
 from tests.support.program import Program
 
 PATIENCE_S = int(os.environ.get("KERBCAST_PATIENCE_S", 120))
+COMPILING_S = 5 * PATIENCE_S  # every kernel, on one core that other tests share
 READING = "kerbcast/v1/stations/S1/reading"
 OUTPUTS = ("kerbcast/v1/stations/+/+/+", "kerbcast/v1/boxes/+/status", "kerbcast/v1/boxes/+/answer/#")
 
@@ -127,9 +128,9 @@ class Box(Program):
         with self.log_file.open("a") as log:
             self.process = subprocess.Popen(self.command, env=self.environment, stderr=log, cwd=self.folder)
 
-    def start(self, ready=lambda status: status["connected"]):
+    def start(self, ready=lambda status: status["connected"], seconds=PATIENCE_S):
         self.spawn()
-        self.until(ready)
+        self.until(ready, seconds)
         return self
 
     def status(self):
@@ -137,10 +138,12 @@ class Box(Program):
         with suppress(KerbcastError):
             return fetch_status(self.state)
 
-    def until(self, condition):
+    def until(self, condition, seconds=PATIENCE_S):
         """The first status that meets a condition."""
         return wait_for(
-            lambda: (status := self.status()) and condition(status) and status, lambda: f"{self.status()}\n{self.log}"
+            lambda: (status := self.status()) and condition(status) and status,
+            lambda: f"{self.status()}\n{self.log}",
+            seconds,
         )
 
     def until_fault(self, text):

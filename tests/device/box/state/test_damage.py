@@ -9,6 +9,7 @@ import pytest
 
 import kerbcast
 from tests.support import series
+from tests.support.box import COMPILING_S
 from tests.support.series import CUT, STEP
 
 HARMS = {
@@ -99,7 +100,7 @@ def test_a_read_only_install_with_no_cache_runs_and_reports_it(broker, new_box, 
         path.chmod(path.stat().st_mode & ~(stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH))
     box.environment |= {"PYTHONPATH": str(install.parent), "PYTHONDONTWRITEBYTECODE": "1"}
     box.environment |= {"KERBCAST_CACHE": str(box.config / "cache"), "KERBCAST_COMPILED": str(box.config / "none")}
-    box.start().until_fault("the numba cache cannot be written")
+    box.start(seconds=COMPILING_S).until_fault("the numba cache cannot be written")
     client.feed(series.live(1))
     assert client.expect(1) == series.feed(series.machine(), series.live(1))
     assert sorted(install.rglob("*")) == files
