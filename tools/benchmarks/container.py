@@ -21,7 +21,12 @@ _STARTS, _PATIENCE_S = 5, 60
 
 
 def _podman(*arguments: str) -> str:
-    return subprocess.run(["podman", *arguments], stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
+    try:
+        return subprocess.run(["podman", *arguments], stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
+    except FileNotFoundError:
+        raise SystemExit("podman is not installed") from None
+    except subprocess.CalledProcessError:
+        raise SystemExit(f"`podman {arguments[0]}` failed, for the reason above") from None
 
 
 def _first_forecast_s(image: str, folder: Path, history: History) -> float:
