@@ -27,6 +27,8 @@ def encode_name(name: str) -> str:
 
 def printable(text: str) -> str:
     """Outside text for a terminal or a log, with control characters shown rather than obeyed."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 

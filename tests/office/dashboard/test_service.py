@@ -96,6 +96,16 @@ def test_no_value_in_any_field_gets_past_the_check_to_break_the_board(tmp_path):
     assert 3 <= kept < 10 and Board(board.archive).series == board.series
 
 
+@pytest.mark.parametrize("odd", [float("nan"), float("-inf"), -1e13, 10**400, True, "1", None])
+@pytest.mark.parametrize("place", [0, 5])
+def test_one_odd_number_anywhere_in_a_day_curve_spoils_it(odd, place):
+    day = series.of_kind(series.feed(series.machine(), series.live(4)), "day")[0]
+    assert read_message(Topics().output(S1, "day"), json.dumps(day).encode(), Topics())["curves"][0] == day["values"]
+    day["values"][place] = odd
+    with pytest.raises(SkippedError, match="malformed"):
+        read_message(Topics().output(S1, "day"), json.dumps(day).encode(), Topics())
+
+
 def test_forecasts_grow_stale_and_old_messages_go(tmp_path):
     board, now = Board(Archive(tmp_path / "h")), series.CUT
     for message in series.feed(series.machine(), series.live(20)):

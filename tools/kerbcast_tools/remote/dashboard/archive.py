@@ -1,6 +1,5 @@
 """The messages that the dashboard has received, in SQLite."""
 
-import json
 import os
 import sqlite3
 import struct
@@ -8,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
+
+import orjson
 
 from kerbcast.clock import DAY_S
 from kerbcast.errors import KerbcastError
@@ -31,6 +32,11 @@ CREATE TABLE IF NOT EXISTS notices (
 """
 Row = tuple[int, int, int, float | None, str | None, bytes]
 """A forecast: origin, seq, standing, observed, reason, and float32 rows of horizon, value, lower and upper."""
+
+
+def _as_json(value: object) -> str:
+    """The standard library writes numbers so slowly that it would hold up each burst. Named tuples become lists."""
+    return orjson.dumps(value, default=list).decode()
 
 
 def pack(points: list[list[float]]) -> bytes:
@@ -58,13 +64,13 @@ class Archive:
 
     def put(self, kind: str, name: object, value: object) -> None:
         """Keep the latest of something, as JSON."""
-        self.db.execute("REPLACE INTO latest VALUES (?, ?, ?)", (kind, str(name), json.dumps(value)))
+        self.db.execute("REPLACE INTO latest VALUES (?, ?, ?)", (kind, str(name), _as_json(value)))
 
     def get(self, kind: str, name: object) -> Any:
         return latest(self.db, kind, name)
 
     def every(self, kind: str) -> list[Any]:
-        return [json.loads(body) for (body,) in self.db.execute("SELECT body FROM latest WHERE kind = ?", (kind,))]
+        return [orjson.loads(body) for (body,) in self.db.execute("SELECT body FROM latest WHERE kind = ?", (kind,))]
 
     def forget(self, kind: str, name: object) -> None:
         self.db.execute("DELETE FROM latest WHERE kind = ? AND name = ?", (kind, str(name)))
@@ -83,7 +89,7 @@ class Archive:
                 later = self.db.execute(
                     "SELECT body FROM notices WHERE series = ? AND seq > ?", (series, message["seq"])
                 )
-                for notice in [json.loads(body) for (body,) in later]:
+                for notice in [orjson.loads(body) for (body,) in later]:
                     if "seq" in notice:  # or it is an event of the dashboard's own
                         self._take_back(series, notice)
             return added.rowcount > 0
@@ -92,14 +98,14 @@ class Archive:
             if fresh := not before or before["seq"] < message["seq"] or before["origin"] < message["origin"]:
                 self.put("day", series, _with_earlier_usual(message, before))
             return bool(fresh)
-        added = self.db.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, ?)", (*key, json.dumps(message)))
+        added = self.db.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, ?)", (*key, _as_json(message)))
         if added.rowcount:
             self._take_back(series, message)
         return added.rowcount > 0
 
     def add_event(self, series: int, forecast: Message, now: float, event: str, text: str) -> None:
         """Something that a forecast has shown, for the series' log."""
-        body = json.dumps({"state": OK, "since": forecast["origin"], "event": event, "text": text})
+        body = _as_json({"state": OK, "since": forecast["origin"], "event": event, "text": text})
         row = (series, forecast["origin"], forecast["seq"], int(now), body)
         self.db.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, ?)", row)
 
@@ -139,7 +145,7 @@ def _with_earlier_usual(day: Message, before: Message | None) -> Message:
 
 def latest(db: sqlite3.Connection, kind: str, name: object) -> Any:
     row = db.execute("SELECT body FROM latest WHERE kind = ? AND name = ?", (kind, str(name))).fetchone()
-    return row and json.loads(row[0])
+    return row and orjson.loads(row[0])
 
 
 def forecasts_of(db: sqlite3.Connection, series: int) -> list[Row]:
@@ -154,4 +160,4 @@ def forecasts_of(db: sqlite3.Connection, series: int) -> list[Row]:
 def notices_of(db: sqlite3.Connection, series: int) -> list[Message]:
     """The ``detector`` messages, in the order sent."""
     rows = db.execute("SELECT body FROM notices WHERE series = ? ORDER BY received, seq", (series,))
-    return [json.loads(body) for (body,) in rows]
+    return [orjson.loads(body) for (body,) in rows]

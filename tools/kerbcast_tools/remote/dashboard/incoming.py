@@ -1,6 +1,7 @@
 """Checking a message from the field. What comes out has only known fields, of known types and sizes."""
 
 import json
+import math
 from typing import Any
 
 from kerbcast.box.mqtt.topics import Topics
@@ -15,6 +16,8 @@ from kerbcast.series import VARIABLES, SeriesId, printable
 MAX_BYTES = 1_000_000
 _LONGEST_TEXT = 500
 _LONGEST_DAY = 1700  # intervals
+_LARGEST = 1e12
+_NUMBER_TYPES = frozenset({int, float})  # not bool
 
 
 class SkippedError(Exception):
@@ -31,9 +34,17 @@ def _text(value: object) -> str:
     return printable(str(value)[:_LONGEST_TEXT])
 
 
-def _number(value: Any, most: float = 1e12) -> float:
-    _need(type(value) in (int, float) and abs(value) <= most)
+def _number(value: Any, most: float = _LARGEST) -> float:
+    _need(type(value) in _NUMBER_TYPES and abs(value) <= most)
     return float(value)
+
+
+def _numbers(values: list[Any]) -> list[float]:
+    """As ``_number`` for each, but checked together: day curves have most of a fleet's numbers."""
+    _need(_NUMBER_TYPES.issuperset(map(type, values)) and max(map(abs, values), default=0) <= _LARGEST)
+    numbers = list(map(float, values))
+    _need(math.isfinite(sum(numbers)))  # ``max`` can pass over a NaN
+    return numbers
 
 
 def _time(value: object) -> int:
@@ -54,7 +65,8 @@ def _series(found: Message) -> SeriesId:
 
 def _forecast(found: Message) -> Message:
     keys = ("horizon_s", "value", "lower", "upper")
-    points = sorted([_number(each[key]) for key in keys] for each in _list(found["forecasts"], MAX_HORIZONS))
+    flat = _numbers([each[key] for each in _list(found["forecasts"], MAX_HORIZONS) for key in keys])
+    points = sorted(flat[first : first + len(keys)] for first in range(0, len(flat), len(keys)))
     _need(points and points[0][0] > 0 and points[-1][0] < 2**24)
     observed = None if found["observed"] is None else _number(found["observed"])
     reason = _text(found["reason"]) if "reason" in found else None
@@ -71,9 +83,9 @@ def _warning(found: Message) -> Message:
 
 
 def _day(found: Message) -> Message:
-    curves = [list(map(_number, _list(found[key], _LONGEST_DAY))) for key in ("values", "lower", "upper")]
+    curves = [_numbers(_list(found[key], _LONGEST_DAY)) for key in ("values", "lower", "upper")]
     _need(len(set(map(len, curves))) == 1)
-    usual = list(map(_number, _list(found.get("usual", []), _LONGEST_DAY)))
+    usual = _numbers(_list(found.get("usual", []), _LONGEST_DAY))
     return {"start": _time(found["start"]), "level": _number(found["level"], 1), "curves": curves, "usual": usual}
 
 
