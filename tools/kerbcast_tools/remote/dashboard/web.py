@@ -1,5 +1,6 @@
 """The pages, and the data that they ask for. Nothing here changes anything."""
 
+import math
 import time
 from dataclasses import replace
 from importlib.metadata import distribution
@@ -21,6 +22,7 @@ from kerbcast_tools.remote.dashboard.metrics import OUTCOMES, BoardMetrics
 from kerbcast_tools.remote.dashboard.traffic import condition_of, describe_traffic, describe_traffic_of, find_present
 
 _STATIC = Path(__file__).with_name("static")
+_COUNT_STANDS_S = 1.0  # counting a large fleet's problems holds up its messages, so viewers share one count
 
 
 def _whole(request: Request, name: str, default: int) -> int:
@@ -33,6 +35,7 @@ class Pages:
 
     def __init__(self, board: Board, viewing: Viewing) -> None:
         self._board, self._viewing = board, viewing
+        self._troubled, self._counted_at = 0, -math.inf
 
     def app(self) -> Starlette:
         charts = Path(str(distribution("uplot-python").locate_file("uplot/static")))
@@ -51,14 +54,17 @@ class Pages:
         ]
         return Starlette(routes=routes)
 
-    def _heading(self) -> dict[str, Any]:
+    def _heading(self, count_afresh: bool = False) -> dict[str, Any]:
+        """What every page shows. Hold the board's lock."""
+        if count_afresh or time.monotonic() - self._counted_at >= _COUNT_STANDS_S:
+            self._troubled, self._counted_at = count_troubled(self._board, time.time(), self._viewing), time.monotonic()
         skipped = sum(self._board.counts[outcome] for outcome in OUTCOMES[2:])
         return {
             "trouble": list(self._board.trouble.values()),
             "caveats": list(self._board.caveats.values()),
             "skipped": skipped,
             "keep_days": self._viewing.keep_days,
-            "troubled": count_troubled(self._board, time.time(), self._viewing),
+            "troubled": self._troubled,
         }
 
     def _traffic(self, request: Request) -> Response:
@@ -71,7 +77,7 @@ class Pages:
         search, kind = (request.query_params.get(name, "") for name in ("search", "kind"))
         with self._board.lock:
             view = describe_fleet(self._board, time.time(), self._viewing, search, kind, _whole(request, "limit", 100))
-            view |= self._heading()
+            view |= self._heading(count_afresh=True)  # it must agree with the problems listed below it
         return JSONResponse(view)
 
     def _series(self, request: Request) -> Response:
