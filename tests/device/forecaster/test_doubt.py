@@ -10,6 +10,9 @@ from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.resuming import hand_over
+from kerbcast.forecaster.watch.hours import Hours
+from kerbcast.forecaster.watch.judge import TIMING, Judge
+from kerbcast.forecaster.watch.long_memory import LongMemory
 from tests.support import series
 from tests.support.series import CUT, STEP, banked, events, feed, live, machine, of_kind
 
@@ -161,3 +164,17 @@ def test_a_nearly_empty_road_raises_no_doubt(a_day):
     road, cut = series.with_values(shape, counts.astype(float)), int(shape.times[15 * 96])
     messages = series.feed(series.machine(series.train(road.between(0, cut), "knn")), road.readings()[15 * 96 :])
     assert "suspect" not in {message.get("reason") for message in messages}
+
+
+def test_a_day_of_zeros_which_fits_any_timing_is_no_evidence_of_a_wrong_clock():
+    of_day = np.tile(np.arange(24), 2)
+    usual = 100 + 90 * np.sin(of_day * np.pi / 12)
+    memory = LongMemory(np.tile(usual[:24], (3, 1)), peak=400, misfit=0.1, scatter=0.05, roughness=0)
+
+    def finding(yesterday):
+        means = np.concatenate([yesterday, np.roll(usual[:24], 1)])
+        hours = Hours(means[:, None], means, np.arange(48) * HOUR_S, of_day, np.zeros(48, int))
+        return Judge(hours, memory, "flow").finding()
+
+    assert finding(np.roll(usual[:24], 1)).test == TIMING
+    assert getattr(finding(np.zeros(24)), "test", None) != TIMING

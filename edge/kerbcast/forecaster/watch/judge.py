@@ -258,7 +258,8 @@ class Judge:
         as_stamped, by_shift = [], []
         for day in self._days:
             as_stamped.append(float(mean_of(self._best(misfits(day.means, self._usual_days(day)))[None])[0]))
-            if sum(as_stamped) <= _SHIFT_MISFIT * len(as_stamped):
+            no_shift_can_help = as_stamped[-1] == 0  # as on a day of zeros
+            if no_shift_can_help or sum(as_stamped) <= _SHIFT_MISFIT * len(as_stamped):
                 return None
             by_shift.append(self._misfit_by_shift(day))
             shift = int(np.sum(by_shift, axis=0).argmin())
