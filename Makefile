@@ -2,6 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export ORT_DISABLE_TELEMETRY := 1
+# Packages are installed with no bytecode, which is written on first import. Many container images forbid that, and then
+# each process that a test starts would compile numpy, numba and the rest again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install dev test lint bench wheelhouse image constraints test-long test-integration rehearsal
 .PRECIOUS: .venv/has-%
