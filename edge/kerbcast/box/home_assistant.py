@@ -17,7 +17,6 @@ from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.version import __version__
 
 DEFAULT_PREFIX = "homeassistant"
-_WITH_A_DEFAULT_LIMIT = ("speed", "travel_time")
 _SOUND_REASONS = [reason or "" for reason in (*BELIEVED, "missing", "incomplete")]
 _IS_ONLINE = "{{ 'online' if value_json.online else 'offline' }}"
 # A faulty detector's warning is `clear`, which an automation must not take for a free road.
@@ -46,7 +45,7 @@ def _identifier(name: str) -> str:
 def _entities(forecaster: SeriesForecaster, forecasts: str, status: str) -> dict[str, dict[str, Any]]:
     """By their names within the series. ``forecasts`` and ``status`` are topics."""
     task, what = forecaster.task, forecaster.series.variable.replace("_", " ").capitalize()
-    unit = f"veh/{format_duration(forecaster.interval_s)}" if task.series.variable == "flow" else task.unit
+    unit = f"veh/{format_duration(forecaster.interval_s)}" if task.variable.is_count else task.unit
     online = {"topic": status, "value_template": _IS_ONLINE}
     forecast = {
         "name": f"{what} in {task.horizons_s[0] // 60} min",
@@ -57,7 +56,7 @@ def _entities(forecaster: SeriesForecaster, forecasts: str, status: str) -> dict
         "availability": [online],
     }
     entities = {"forecast": forecast | ({"unit_of_measurement": unit} if unit else {})}
-    if task.series.variable in _WITH_A_DEFAULT_LIMIT or forecaster.warner.limit():
+    if not task.variable.follows_demand or forecaster.warner.limit():
         conditions = [online, {"topic": forecasts, "value_template": _CAN_WARN}]
         can_warn: dict[str, Any] = {"availability": conditions, "availability_mode": "all"}
         entities["warning"] = can_warn | {

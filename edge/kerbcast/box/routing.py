@@ -7,7 +7,8 @@ from kerbcast.box.faults import Refusals
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake.reading import Parsed, Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.series import VARIABLES, SeriesId
+from kerbcast.series import SeriesId
+from kerbcast.variables import VARIABLES
 
 _INTERNAL = ReadingError("internal error", "internal")
 

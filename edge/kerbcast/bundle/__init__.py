@@ -11,7 +11,8 @@ from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Parts
 from kerbcast.clock import INTERVALS_S, MAX_HORIZON_S, MAX_HORIZONS, Calendar, load_zone
 from kerbcast.errors import BundleError, UsageError
-from kerbcast.series import MAX_NAME_BYTES, VARIABLES, SeriesId, encode_name
+from kerbcast.series import MAX_NAME_BYTES, SeriesId, encode_name
+from kerbcast.variables import VARIABLES, Variable
 
 FORMAT = "kerbcast bundle"
 VERSION = 3
@@ -47,6 +48,10 @@ class Task:
         calendar = Calendar(part.text("timezone"), interval_s, part.integer("phase_s", 0, interval_s - 1), holidays)
         level, names = part.number("level", 0.5, 0.999), DayNames(parts["names"]) if "names" in parts else None
         return cls(series, part.text("unit"), calendar, tuple(horizons.tolist()), level, names)
+
+    @property
+    def variable(self) -> Variable:
+        return VARIABLES[self.series.variable]
 
     @property
     def steps(self) -> list[int]:

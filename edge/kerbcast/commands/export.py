@@ -13,7 +13,8 @@ from typing import Any
 
 from kerbcast.clock import format_duration, format_time, parse_interval
 from kerbcast.commands.state_flags import add_state_flags, state_folder
-from kerbcast.series import VARIABLES, SeriesId, as_spreadsheet_text
+from kerbcast.series import SeriesId, as_spreadsheet_text
+from kerbcast.variables import VARIABLES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

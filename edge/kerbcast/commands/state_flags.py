@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kerbcast.box.config.overrides import given_path
 from kerbcast.errors import UsageError
-from kerbcast.series import VARIABLES
+from kerbcast.variables import VARIABLES
 
 DEFAULT_STATE = Path("/var/lib/kerbcast")
 

@@ -20,7 +20,6 @@ from kerbcast.forecaster.record.snapshot import Snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.doubt import Stretch, read_episode
 from kerbcast.forecaster.watch.health import STATES, DetectorHealth
-from kerbcast.series import unit_factor
 
 
 def take_snapshot(forecaster: SeriesForecaster) -> bytes:
@@ -147,7 +146,7 @@ def _resume_intakes(forecaster: SeriesForecaster, progress: dict[str, Any]) -> N
             forecaster.intake.load(saved)
             if stated:  # what waits there has been converted to the other bundle's unit
                 units = saved["unit"] or stated, forecaster.task.unit or stated
-                forecaster.intake.rescale(unit_factor(forecaster.series.variable, *units))
+                forecaster.intake.rescale(forecaster.task.variable.unit_factor(*units))
         elif forecaster.second_intake is None and forecaster.log.newest:
             forecaster.second_intake = SecondIntake(saved, forecaster.task)
     if _is_on_grid(progress["intake"], forecaster):

@@ -26,7 +26,6 @@ from kerbcast.forecaster.record.state import SeriesState
 from kerbcast.forecaster.record.timeline import Timeline
 from kerbcast.forecaster.watch.doubt import Episode
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
-from kerbcast.series import UNITS
 
 SILENT_INTERVALS = 2
 WARMING_UP_DAYS = 7
@@ -119,7 +118,7 @@ class SeriesForecaster:
     def _intervals_of(self, sample: Sample) -> list[Interval]:
         self.timeline.check(sample.time)
         if sample.value is not None:
-            self.timeline.stated_unit = sample.unit if sample.unit in UNITS[self.series.variable] else ""
+            self.timeline.stated_unit = sample.unit if sample.unit in self.task.variable.units else ""
         if second := self.second_intake:
             self.timeline.log_only(second.take(sample), second.interval_s, second.intake.task.unit)
         return self.intake.add(sample)
@@ -131,7 +130,7 @@ class SeriesForecaster:
         self.account.drop(cause)
         if is_vehicle:
             self.intake.vehicles.lose(cause)
-        if cause == EXTRA_LANE and self.series.variable == "flow":
+        if cause == EXTRA_LANE and self.task.variable.is_count:
             self._take_back(self.intake.extra_lane_in)
 
     @property
@@ -215,7 +214,7 @@ class SeriesForecaster:
         if self._unprepared:  # by an interval that the same input closed
             self.write_day()
         timeline = self.timeline
-        is_flow, expected = self.series.variable == "flow", self.learned.expected
+        is_flow, expected = self.task.variable.is_count, self.learned.expected
         if is_flow and self.part_counts.is_part(interval, timeline.is_behind(interval), expected):
             if interval.time <= self.time:
                 self.account.drop(PART_COUNT, interval.inputs)

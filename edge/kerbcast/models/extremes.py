@@ -5,23 +5,20 @@ import math
 import numpy as np
 
 from kerbcast.models.bank import Bank
+from kerbcast.variables import OCCUPANCY, Variable
 
 Limits = tuple[float, float]
 UNLIMITED: Limits = (0.0, math.inf)
 _FEWEST_DAYS = 2
-# How far past the readings so far the next may go, below and above, as shares of their range. Free flow is a wall that
-# a speed or a travel time meets every night, where a jam or a count can always set a record.
-_ROOM = {"flow": (1.0, 0.5), "occupancy": (1.0, 1.0), "speed": (1.0, 0.0), "travel_time": (0.0, 2.0)}
 _SETTLED_DAYS = 7  # with fewer, even a wall may not have been met yet
-_FULL_OCCUPANCY = 100.0
 
 
 class Extremes:
     """Follows a bank's lowest and highest reading, in the base regime."""
 
-    def __init__(self, bank: Bank, variable: str) -> None:
-        self._bank, self._room = bank, _ROOM[variable]
-        self._top = _FULL_OCCUPANCY if variable == "occupancy" else math.inf
+    def __init__(self, bank: Bank, variable: Variable) -> None:
+        self._bank, self._room = bank, variable.room
+        self._top = variable.most if variable == OCCUPANCY else math.inf
         self._followed = (-1, -1, -1)  # the bank's revision, evicted positions and head
         self._lowest, self._highest, self._count = math.inf, -math.inf, 0
         self._limits = UNLIMITED

@@ -23,7 +23,7 @@ from kerbcast.poller import ntcip1202, ntcip1209
 from kerbcast.poller.follower import Follower
 from kerbcast.poller.snmp import Agent, DeviceError
 from kerbcast.poller.timing import Placed
-from kerbcast.series import unit_factor
+from kerbcast.variables import SPEED
 
 PROTOCOL_MODULES = {SIGNAL_CONTROLLER: ntcip1202, SENSOR: ntcip1209}
 _TICK_S = 0.25
@@ -35,7 +35,7 @@ def readings_of(controller: Controller, period: Placed) -> Iterator[tuple[str, M
     """A native reading for each lane, with its station. A stamp with no offset is the station's local time."""
     stamp = format_time(period.start).removesuffix("Z" * period.is_local)
     to_unit, units = (
-        unit_factor("speed", "km/h", controller.speed_unit),
+        SPEED.unit_factor("km/h", controller.speed_unit),
         {"speed": controller.speed_unit, "occupancy": "%"},
     )
     for station, lanes in controller.stations.items():

@@ -13,6 +13,7 @@ from kerbcast.forecaster.resuming import hand_over
 from kerbcast.forecaster.watch.hours import Hours
 from kerbcast.forecaster.watch.judge import TIMING, Judge
 from kerbcast.forecaster.watch.long_memory import LongMemory
+from kerbcast.variables import FLOW
 from tests.support import series
 from tests.support.series import CUT, STEP, banked, events, feed, live, machine, of_kind
 
@@ -174,7 +175,7 @@ def test_a_day_of_zeros_which_fits_any_timing_is_no_evidence_of_a_wrong_clock():
     def finding(yesterday):
         means = np.concatenate([yesterday, np.roll(usual[:24], 1)])
         hours = Hours(means[:, None], means, np.arange(48) * HOUR_S, of_day, np.zeros(48, int))
-        return Judge(hours, memory, "flow").finding()
+        return Judge(hours, memory, FLOW).finding()
 
     assert finding(np.roll(usual[:24], 1)).test == TIMING
     assert getattr(finding(np.zeros(24)), "test", None) != TIMING

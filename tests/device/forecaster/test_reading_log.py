@@ -13,6 +13,7 @@ from kerbcast.forecaster.record.comparison import disagreements, is_plainly_olde
 from kerbcast.forecaster.record.exporting import exported
 from kerbcast.forecaster.record.reading_log import KEPT_DAYS, Reading, ReadingLog, on_grid
 from kerbcast.forecaster.resuming import hand_over
+from kerbcast.variables import VARIABLES
 from tests.support import series
 from tests.support.series import CUT, STEP, banked, feed, live, logged, machine, of_kind
 
@@ -176,5 +177,5 @@ def test_only_whole_intervals_are_made_up_of_shorter_readings():
     log = ReadingLog()
     log.add_many(Reading(CUT + i * STEP, 10 + i, STEP) for i in range(12) if i != 6)
     for variable, values in (("flow", [46, 78]), ("speed", [11.5, 19.5])):
-        found = on_grid(log.rows(), Calendar("UTC", HOUR_S), variable, "")
+        found = on_grid(log.rows(), Calendar("UTC", HOUR_S), VARIABLES[variable], "")
         assert [each.tolist() for each in found] == [[CUT, CUT + 2 * HOUR_S], values]

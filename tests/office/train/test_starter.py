@@ -7,7 +7,7 @@ import pytest
 
 from kerbcast.bundle import load_bundle
 from kerbcast.clock import DAY_S, parse_time
-from kerbcast.series import VARIABLES
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.train import starter, starter_file
 from tests.support import series

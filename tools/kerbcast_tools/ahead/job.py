@@ -12,7 +12,8 @@ from kerbcast.forecaster.output.outlook import Outlook
 from kerbcast.forecaster.record.reading_log import UNIT_CODES, Reading, ReadingLog
 from kerbcast.forecaster.resuming import start_from_log
 from kerbcast.forecaster.series_forecaster import WARMING_UP_DAYS, SeriesForecaster
-from kerbcast.series import SeriesId, unit_factor
+from kerbcast.series import SeriesId
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.history import History
 from kerbcast_tools.train.recipe import Recipe
 
@@ -75,7 +76,8 @@ def run_job(job: Job) -> Result:
         raise KerbcastError("none of its readings is sound, so there is nothing to forecast from")
     recent = history.between(int(outlook.times[0]) - _SHOWN_S, LAST_TIME)
     recent = replace(
-        recent, values=recent.values * unit_factor(history.series.variable, history.unit, forecaster.task.unit)
+        recent,
+        values=recent.values * VARIABLES[history.series.variable].unit_factor(history.unit, forecaster.task.unit),
     )
     return Result(forecaster.task, outlook, recent, _cautions(forecaster, history))
 

@@ -22,7 +22,8 @@ from kerbcast.clock import (
     parse_interval,
 )
 from kerbcast.errors import KerbcastError, UsageError, brief
-from kerbcast.series import UNITS, VARIABLES, printable
+from kerbcast.series import printable
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.train.recipe import MODELS, Recipe, parse_model
 
@@ -94,7 +95,7 @@ def _pairs(flag: str, items: list[str], example: str) -> dict[str, str]:
 def read_units(items: list[str]) -> dict[str, str]:
     units = _pairs("--unit", items, "speed=mph")
     for variable, unit in units.items():
-        if unit not in (known := [*UNITS[variable], *["veh/h"] * (variable == "flow")]):
+        if unit not in (known := [*VARIABLES[variable].units, *["veh/h"] * (variable == "flow")]):
             raise UsageError(f"--unit {variable} must be one of {', '.join(known)}, not {brief(unit)}")
     return units
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from kerbcast.clock import load_zone, parse_interval
 from kerbcast.errors import KerbcastError, UsageError
-from kerbcast.series import VARIABLES, SeriesId
+from kerbcast.series import SeriesId
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.commands import flags
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from kerbcast.box.config.section import read_toml
 from kerbcast.clock import LAST_TIME, parse_time
 from kerbcast.errors import KerbcastError, ReadingError, UsageError
-from kerbcast.series import VARIABLES
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.commands import flags
 
 if TYPE_CHECKING:

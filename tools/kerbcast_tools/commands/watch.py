@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.mqtt.topics import Topics
-    from kerbcast.series import VARIABLES, SeriesId
+    from kerbcast.series import SeriesId
+    from kerbcast.variables import VARIABLES
     from kerbcast_tools import terminal
     from kerbcast_tools.remote.session import Session
     from kerbcast_tools.remote.terminal_view import TerminalView

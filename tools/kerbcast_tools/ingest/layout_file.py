@@ -12,7 +12,8 @@ from typing import Any
 from kerbcast.box.config.section import Section, read_toml
 from kerbcast.clock import INTERVALS_S, load_zone, parse_duration
 from kerbcast.errors import UsageError
-from kerbcast.series import UNITS, VARIABLES, printable
+from kerbcast.series import printable
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.layout import ACROSS, TIME, TIME_PARTS, Layout, Rule, Value
 from kerbcast_tools.ingest.wording import Row, key
 
@@ -43,7 +44,7 @@ _COLUMN_LIST_KEYS = ("station_columns", "ignore_columns", "fill_down")
 _CHOICES = {
     "decimal": (".", ","),
     "stamp": ("start", "end"),
-    "variable": VARIABLES,
+    "variable": tuple(VARIABLES),
     "across": ACROSS,
     "conflicts": ("ask", "first"),
 }
@@ -115,7 +116,10 @@ def _read(section: Section, kind: Any) -> Any:
 
 def _check_value(section: Section, value: Value) -> None:
     if value.unit and value.unit not in (
-        units := [*UNITS.get(value.variable, ()), *["veh/h"] * (value.variable == "flow")]
+        units := [
+            *(VARIABLES[value.variable].units if value.variable in VARIABLES else ()),
+            *["veh/h"] * (value.variable == "flow"),
+        ]
     ):
         raise section.error("unit", f"must be one of {', '.join(units)}" if units else "needs a variable")
     if (value.to is None) == bool(value.across):

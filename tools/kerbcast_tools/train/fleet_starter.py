@@ -7,7 +7,8 @@ from pathlib import Path
 from kerbcast.clock import DAY_S
 from kerbcast.errors import BundleError, KerbcastError
 from kerbcast.files import write_atomically
-from kerbcast.series import VARIABLES, SeriesId
+from kerbcast.series import SeriesId
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import make_task
 from kerbcast_tools.train.recipe import Recipe

@@ -14,7 +14,6 @@ from kerbcast.forecaster.watch.health import OUT_OF_RANGE, ceiling_of
 from kerbcast.forecaster.watch.regime_watch import Change
 from kerbcast.kernels import layout
 from kerbcast.models.bank import Bank
-from kerbcast.series import physical_limit
 from kerbcast_tools.history import History
 from kerbcast_tools.train.screening import carry_over_changes, screen
 from kerbcast_tools.train.training_set import TrainingSet
@@ -61,7 +60,7 @@ def _with_choice(fixed: dict[str, Any], choice: dict[str, float], interval_s: in
 def young_bank_part(task: Task, units: int) -> Part:
     """Settings that assume nothing of the series' size. Readings are kept as floats, as no step can be chosen yet."""
     variable, interval_s = task.series.variable, task.calendar.interval_s
-    fixed = {"step": 0, "ceiling": physical_limit(variable, interval_s), "units": units, "slot_mean": False}
+    fixed = {"step": 0, "ceiling": task.variable.physical_limit(interval_s), "units": units, "slot_mean": False}
     fixed |= {"warm_days": 1, "typical": 0.0, "floor": 0.04 if variable == "flow" else 1e-4, "doubt": _DOUBT[variable]}
     return _with_choice(fixed, _START, interval_s)
 
@@ -101,7 +100,7 @@ def _fill_bank(
 ) -> tuple[Bank, dict[str, Any], dict[str, int]]:
     """A bank of the sound readings, the settings that tuning leaves alone, and how many readings were kept out."""
     calendar, variable = task.calendar, task.series.variable
-    ceiling = ceiling_of(variable, calendar.interval_s, history.values)
+    ceiling = ceiling_of(task.variable, calendar.interval_s, history.values)
     in_range = history.values <= ceiling
     values = history.values[in_range]
     step = quantise.choose_step(values, variable == "flow", ceiling)

@@ -15,7 +15,7 @@ from kerbcast.bundle.part import Part, Parts
 from kerbcast.errors import BundleError
 from kerbcast.models.starter import check_probes
 from kerbcast.models.trees import RuntimeUnavailableError, graph_of
-from kerbcast.series import VARIABLES
+from kerbcast.variables import VARIABLES
 
 FORMAT, VERSION = "kerbcast starter", 1
 FILE_NAME = "starter.kcs"

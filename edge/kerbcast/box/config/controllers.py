@@ -8,7 +8,7 @@ from kerbcast.box.config.mapping import BOX, DETECTOR
 from kerbcast.box.config.section import Section
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake.reading import MAX_LANES, parse_name
-from kerbcast.series import UNITS
+from kerbcast.variables import SPEED
 
 SIGNAL_CONTROLLER, SENSOR = PROTOCOLS = ("ntcip-1202", "ntcip-1209")
 KEYS = ("address", "protocol", "community_file", "stations", "snmp", "clock", "speed_unit")
@@ -79,7 +79,7 @@ def read_controllers(sections: list[Section]) -> list[Controller]:
             stations=_stations(section),
             snmp=section.text("snmp", "1", ("1", "2c")),
             trusts_its_clock=section.text("clock", DETECTOR, (DETECTOR, BOX)) == DETECTOR,
-            speed_unit=section.text("speed_unit", "km/h", UNITS["speed"]),
+            speed_unit=section.text("speed_unit", "km/h", SPEED.units),
         )
         for other in controllers:
             if (other.address, other.protocol) == (new.address, new.protocol):

@@ -7,7 +7,7 @@ from kerbcast.box.config.section import Section
 from kerbcast.box.config.values import SUFFIXES, ValueSource, read_value_source
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, MEASURES, TOTAL, VEHICLE, Sample
-from kerbcast.series import VARIABLES
+from kerbcast.variables import VARIABLES
 
 KEYS = (
     *("topic", "preset", "variable", "records", "station", "station_field", "station_level"),

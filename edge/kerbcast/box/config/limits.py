@@ -3,7 +3,8 @@
 from kerbcast.box.config.section import Section
 from kerbcast.bundle.limit import LARGEST_LIMIT, OFF, SIDES, Limit
 from kerbcast.errors import brief
-from kerbcast.series import VARIABLES, SeriesId
+from kerbcast.series import SeriesId
+from kerbcast.variables import VARIABLES
 
 KEYS = ("station", "variable", *SIDES)
 EVERY_STATION = ""

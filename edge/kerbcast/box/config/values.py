@@ -7,7 +7,7 @@ from kerbcast.box.config.fields import ABSENT, find
 from kerbcast.box.config.section import Section
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake.reading import value_or_refusal
-from kerbcast.series import UNITS
+from kerbcast.variables import VARIABLES
 
 Value = float | ReadingError | None
 """A number, why it is refused, or None where the detector says that it has none."""
@@ -79,6 +79,9 @@ def read_value_source(section: Section, variable: str, default_path: str = "") -
         raise section.error(f"{variable}_scale", f"must be a number above 0, not {brief(scale)}")
     if f"{variable}_scale" in section.values and not paths:
         raise section.error(f"{variable}_scale", f"needs {key}")
-    unit, missing = section.text(f"{variable}_unit", "", UNITS[variable]), section.items("missing", int | float | str)
+    unit, missing = (
+        section.text(f"{variable}_unit", "", VARIABLES[variable].units),
+        section.items("missing", int | float | str),
+    )
     absent_is_zero = section.flag("absent_is_zero") and variable == "flow"
     return ValueSource(tuple(paths), unit, float(scale), missing, absent_is_zero) if paths else None

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from kerbcast.bundle.archive import MAX_FILE_BYTES
 from kerbcast.errors import BundleError
-from kerbcast.series import MAX_NAME_BYTES, VARIABLES, SeriesId
+from kerbcast.series import MAX_NAME_BYTES, SeriesId
+from kerbcast.variables import VARIABLES
 
 MARKS = {1: b"kerbcast update 1\n", 2: b"kerbcast update 2\n"}
 """Version 1 carries its bundle. Version 2 carries the digests of the bundle's pieces, which travel apart."""

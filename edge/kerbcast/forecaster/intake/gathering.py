@@ -53,7 +53,7 @@ class Gatherer:
     def __init__(self, task: Task, expected: Callable[[int], float], account: Account) -> None:
         self._account = account
         self._calendar, self._interval_s, self._expected = task.calendar, task.calendar.interval_s, expected
-        self._adds_up = task.series.variable == "flow"
+        self._adds_up = task.variable.is_count
         self._parts: dict[int, Parts] = {}  # by the interval's start
         self._lanes: dict[str, Lane] = {}
         self._span_s, self._declared_lanes = self._interval_s, 1

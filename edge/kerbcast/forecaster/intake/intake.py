@@ -28,7 +28,7 @@ from kerbcast.forecaster.intake.interval import Interval, or_nan
 from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, RATE, TOTAL, VEHICLE, Sample
 from kerbcast.forecaster.intake.totals import Cursor, Rise, RunningTotal
 from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
-from kerbcast.series import physical_limit, unit_factor
+from kerbcast.variables import SPEED
 
 
 class Intake:
@@ -42,7 +42,7 @@ class Intake:
     ) -> None:
         self._account = account = account or Account()
         self.task, self._calendar, self._interval_s = task, task.calendar, task.calendar.interval_s
-        self._is_flow = task.series.variable == "flow"
+        self._is_flow = task.variable.is_count
         self.grid = StampGrid()
         self.vehicles = VehicleCounter(task.calendar, account)
         self._gatherer = Gatherer(task, expected, account)
@@ -101,16 +101,16 @@ class Intake:
 
     def _value_of(self, sample: Sample, span: int) -> float | None:
         """As a count over the span, or in the bundle's unit. A running total is left as it is."""
-        value, variable = sample.value, self.task.series.variable
+        value, variable = sample.value, self.task.variable
         if value is None or (sample.measure == TOTAL and value >= 0):
             return value
         if sample.measure == RATE:
             value *= span / HOUR_S
         elif sample.unit:
-            value *= unit_factor(variable, sample.unit, self.task.unit)
-        limit = physical_limit(variable, span)
+            value *= variable.unit_factor(sample.unit, self.task.unit)
+        limit = variable.physical_limit(span)
         if not 0 <= value <= limit:
-            raise ReadingError(f"{variable} {value:g} is not from 0 to {limit:g}", "value")
+            raise ReadingError(f"{variable.name} {value:g} is not from 0 to {limit:g}", "value")
         return float(value)
 
     def _part_count(self, start: int, value: float | None) -> Interval:
@@ -174,7 +174,7 @@ class Intake:
             return counter.heartbeat(instant, sample.received)
         if sample.measure != VEHICLE:
             return counter.sign_of_life(instant, sample.received)
-        speed = or_nan(sample.value) * unit_factor("speed", sample.unit, self.task.unit)
+        speed = or_nan(sample.value) * SPEED.unit_factor(sample.unit, self.task.unit)
         return counter.vehicle(instant, speed, sample.key, sample.same_within_s or math.inf, sample.received)
 
     def _as_intervals(self, counts: list[Count]) -> list[Interval]:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from kerbcast.clock import HOUR_S, parse_instant, parse_stamp
 from kerbcast.errors import ReadingError, brief
-from kerbcast.series import UNITS, VARIABLES, SeriesId
+from kerbcast.series import SeriesId
+from kerbcast.variables import VARIABLES
 
 MAX_PAYLOAD_BYTES = 65_536
 MAX_LANES = 32
@@ -193,7 +194,7 @@ def _stated_units(fields: dict[str, Any]) -> dict[str, str]:
     if not isinstance(units := fields["units"], dict):
         return {}  # a field of the sender's own
     for variable in units.keys() & VARIABLES:
-        if units[variable] not in list(UNITS[variable]):
-            known = ", ".join(UNITS[variable])
+        if units[variable] not in list(VARIABLES[variable].units):
+            known = ", ".join(VARIABLES[variable].units)
             raise ReadingError(f"the unit of {variable} must be one of {known}, not {brief(units[variable])}", "value")
     return units

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from kerbcast.clock import HOUR_S
-from kerbcast.series import physical_limit
+from kerbcast.variables import FLOW
 
 _LONGEST_SHARED_S = HOUR_S  # a rise is shared among the spans since the last sound total, up to this or 4 spans
 _MEMORY = 0.8
@@ -59,7 +59,7 @@ class RunningTotal:
         self.cursors = [*others, *[replace(cursor)] * skips_spans, cursor][-_RUNS:]
         rise = self._rise(cursor, time, total, span, longest)
         cursor.time, cursor.total = time, total
-        if rise.vehicles is None or rise.vehicles > physical_limit("flow", span * rise.spans):
+        if rise.vehicles is None or rise.vehicles > FLOW.physical_limit(span * rise.spans):
             return Rise(None)
         each = rise.vehicles / rise.spans
         if not cursor.shared_from:  # what is usual is kept through a freeze, to judge its end by

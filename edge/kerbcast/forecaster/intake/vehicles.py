@@ -27,7 +27,7 @@ from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.account import AHEAD, DISCARDED, REUSED_ID, TOO_LATE, Account
 from kerbcast.forecaster.intake.vehicle_bin import Bin, is_unexplained
 from kerbcast.forecaster.intake.vehicle_ids import WINDOW_S, Report, VehicleIds
-from kerbcast.series import physical_limit
+from kerbcast.variables import FLOW, SPEED
 
 LATE_S = 30  # an interval waits this long for late vehicles, unless a heartbeat closes it
 _NEAR_S = 60
@@ -85,7 +85,7 @@ class VehicleCounter:
         With ``same_within_s``, as for a radar, it is another vehicle after a longer pause than that, and the fastest
         report stands: a vehicle reads slower as it passes at an angle.
         """
-        speed = speed if 0 < speed <= physical_limit("speed", 0) else 0.0
+        speed = speed if 0 < speed <= SPEED.physical_limit(0) else 0.0
         report = self.ids.note(key, time, self.newest or time, same_within_s) if key else Report.NEW
         if time < self.newest - WINDOW_S:
             self._account.repeats += report is not Report.NEW
@@ -98,7 +98,7 @@ class VehicleCounter:
             self._account.repeats += 1
             self._revise_speed(key, speed, keeps_fastest=same_within_s < math.inf)
         else:
-            if own.vehicles >= (limit := physical_limit("flow", self._interval_s)):
+            if own.vehicles >= (limit := FLOW.physical_limit(self._interval_s)):
                 self.ids.forget(key)
                 raise ReadingError(f"more than {limit:,.0f} vehicles in one interval, which is the limit", "rate")
             self._count(own, time, speed)

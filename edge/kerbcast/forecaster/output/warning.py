@@ -11,13 +11,13 @@ from kerbcast.bundle.limit import ABOVE, BELOW, OFF, Limit
 from kerbcast.forecaster.record.state import SeriesState
 from kerbcast.models.chance import Chance, window_s
 from kerbcast.models.regimes import from_base
+from kerbcast.variables import SPEED
 
 CLEAR, EXPECTED, NOW = WARNING_STATES = ("clear", "expected", "now")
 _RAISED_AT, _LOWERED_AT = 0.5, 0.25  # chances
 _HELD_S = 600  # a state outlasts its last reason by this long
 _NEAR = 0.15  # while readings are within this share of the limit, a jam outlasts its last one by the whole window
 _OF_FREE_SPEED = 0.7
-_FREE_FLOW_QUANTILE = {"speed": 0.85, "travel_time": 0.15}
 _MOST_SAMPLED = 20_000
 _SETTLING_DAYS = 7  # a new station's free flow is worked out each hour for this long, and then each day
 
@@ -45,12 +45,12 @@ class Warner:
     def _free_flow_until(self, last: int) -> float:
         """The speed or travel time of an empty road, in the base regime; 0 if that is not known."""
         bank = self._learned.bank
-        if (quantile := _FREE_FLOW_QUANTILE.get(self._learned.variable)) is None:
+        if self._learned.variable.follows_demand:
             return 0.0
         values = bank.values[bank.margin : last + 1]
         values = values[values > 0]
         stride = 2 * (len(values) // _MOST_SAMPLED // 2) + 1
-        return float(np.quantile(values[::stride], quantile)) if len(values) else 0.0
+        return float(np.quantile(values[::stride], self._learned.variable.free_quantile)) if len(values) else 0.0
 
     def _default_limit(self) -> Limit | None:
         bank = self._learned.bank
@@ -64,7 +64,7 @@ class Warner:
             return None
         if (knots := bank.regimes.current).size:
             free_flow = float(from_base(knots, np.array([free_flow]))[0])
-        if self._learned.variable == "speed":
+        if self._learned.variable == SPEED:
             return Limit(BELOW, round(free_flow * _OF_FREE_SPEED, 1))
         return Limit(ABOVE, round(free_flow / _OF_FREE_SPEED, 1))
 
@@ -72,7 +72,7 @@ class Warner:
         """The one in force, if any is."""
         if given := self.override or self._of_bundle:
             return None if given.side == OFF else given
-        return self._default_limit() if self._learned.variable in _FREE_FLOW_QUANTILE else None
+        return None if self._learned.variable.follows_demand else self._default_limit()
 
     def warn(self, rows: Doubles2, observed: float | None, trust: Trust) -> dict[str, Any] | None:
         """Move the state on, given the forecast that has just been made, and return the message's field."""
@@ -84,7 +84,7 @@ class Warner:
             self.state = CLEAR
         else:
             # Many detectors give a speed of 0 when no vehicle has passed, and so does one that has just died.
-            is_sound = trust is Trust.SOUND and not (observed == 0 and self._learned.variable == "speed")
+            is_sound = trust is Trust.SOUND and not (observed == 0 and self._learned.variable == SPEED)
             self._move(limit, observed if is_sound else None, chance)
         value = int(limit.value) if limit.value == int(limit.value) else limit.value
         return {limit.side: value, "within_s": self._within_s, "chance": round(chance, 3), "state": self.state}

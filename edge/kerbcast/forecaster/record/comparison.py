@@ -4,16 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kerbcast.clock import DAY_S, HOUR_S, describe_duration, format_duration, format_time
+from kerbcast.clock import DAY_S, describe_duration, format_duration, format_time
 from kerbcast.forecaster.record.reading_log import UNIT_CODES, ReadingLog, Rows, on_grid
 from kerbcast.forecaster.record.state import SeriesState
 from kerbcast.forecaster.watch.causes import cause_of_ratio
 
 _RECENT_S = 7 * DAY_S
-_FEWEST_S = {"flow": 2 * HOUR_S, "speed": 4 * HOUR_S, "occupancy": 12 * HOUR_S, "travel_time": 4 * HOUR_S}
-_PLAINLY = {"flow": 1.8, "speed": 1.3, "occupancy": 3.0, "travel_time": 1.5}  # a ratio that no ordinary week has
 _FEWEST_VEHICLES = 100
-_FREE_FLOW = {"speed": 0.85, "travel_time": 0.15}  # the quantile that is compared, since jams do not move it
 _STRAY_SHARE = 0.5  # of a usual day's readings; fewer than that in a day are not the history going on
 
 
@@ -51,16 +48,16 @@ def _level_over_readings(fresh: SeriesState, rows: Rows, own_s: int) -> float | 
         return None
     own_grid = replace(bank.calendar, interval_s=own_s, phase_s=int(rows["time"][rows["span_s"] == own_s][-1] % own_s))
     times, read = on_grid(rows, own_grid, variable, fresh.unit)
-    if len(times) * own_s < _FEWEST_S[variable]:
+    if len(times) * own_s < variable.compared_over_s:
         return None
-    usual = bank.weekly_profile_at(times) * (own_s / bank.calendar.interval_s if variable == "flow" else 1)
-    if variable in _FREE_FLOW:
-        theirs, ours = (float(np.quantile(values, _FREE_FLOW[variable])) for values in (usual, read))
+    usual = bank.weekly_profile_at(times) * (own_s / bank.calendar.interval_s if variable.is_count else 1)
+    if not variable.follows_demand:
+        theirs, ours = (float(np.quantile(values, variable.free_quantile)) for values in (usual, read))
     else:
         theirs, ours = float(usual.sum()), float(read.sum())
-    if ours <= 0 or (variable == "flow" and max(theirs, ours) < _FEWEST_VEHICLES):
+    if ours <= 0 or (variable.is_count and max(theirs, ours) < _FEWEST_VEHICLES):
         return None
-    return None if 1 / _PLAINLY[variable] < theirs / ours < _PLAINLY[variable] else theirs / ours
+    return None if 1 / variable.plainly_different < theirs / ours < variable.plainly_different else theirs / ours
 
 
 def is_plainly_older(fresh: SeriesState, running: SeriesState) -> bool:

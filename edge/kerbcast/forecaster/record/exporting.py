@@ -26,7 +26,7 @@ class Exported(NamedTuple):
 
 def exported(log: ReadingLog, task: Task, interval_s: int | None = None) -> Exported:
     """With no interval given, at the shortest that covers nearly all the log. Stated units become the bundle's."""
-    rows, variable = log.rows(), task.series.variable
+    rows, variable = log.rows(), task.variable
     unit = task.unit or UNIT_CODES[rows["unit"][-1] if len(rows) else 0]
     lengths = [interval_s] if interval_s else sorted(set(rows["span_s"].tolist())) or [task.calendar.interval_s]
     grids = {length: on_grid(rows, _calendar(task, length, log.newest), variable, unit) for length in lengths}

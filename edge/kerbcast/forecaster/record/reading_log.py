@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import DAY_S, LAST_TIME, Calendar
-from kerbcast.series import unit_factor
+from kerbcast.variables import Variable
 
 KEPT_DAYS = 378
 """The newest days that hold a reading. They are counted and not dated, so that a wrong clock cannot flush the log."""
@@ -130,12 +130,12 @@ class ReadingLog:
         return {day: bytes(rows) for day, rows in changed.items()}
 
 
-def on_grid(rows: Rows, calendar: Calendar, variable: str, unit: str) -> tuple[Ints, Doubles]:
+def on_grid(rows: Rows, calendar: Calendar, variable: Variable, unit: str) -> tuple[Ints, Doubles]:
     """The time and value of each of a calendar's intervals that the rows cover, in ``unit`` where theirs is known.
 
     An interval is made up of the shortest readings that are all there, as those are the nearest to the detector's own.
     """
-    factors = np.array([unit_factor(variable, stated, unit) for stated in UNIT_CODES])
+    factors = np.array([variable.unit_factor(stated, unit) for stated in UNIT_CODES])
     values, interval_s = rows["value"] * factors[rows["unit"]], calendar.interval_s
     starts = rows["time"] - (rows["time"] - calendar.phase_s) % interval_s
     times, found = [np.zeros(0, np.int64)], [np.zeros(0)]
@@ -146,6 +146,6 @@ def on_grid(rows: Rows, calendar: Calendar, variable: str, unit: str) -> tuple[I
         own_starts, owners, parts = np.unique(starts[fitting], return_inverse=True, return_counts=True)
         sums, whole = np.bincount(owners, values[fitting]), parts == interval_s // span_s
         times.append(own_starts[whole])
-        found.append((sums if variable == "flow" else sums / parts)[whole])
+        found.append((sums if variable.is_count else sums / parts)[whole])
     covered, from_shortest = np.unique(np.concatenate(times), return_index=True)
     return covered, np.concatenate(found)[from_shortest]

@@ -92,7 +92,7 @@ class Reviews:
 
     def _look_for_opening(self, now: int) -> Opened | None:
         state, bank = self._state, self._state.bank
-        if not (bank.is_young and state.variable == "flow" and self._may_be_closed()):
+        if not (bank.is_young and state.variable.is_count and self._may_be_closed()):
             return None
         hours = hours_until(bank, bank.last_position_until(now), _MAY_OPEN_WITHIN_HOURS, state.too_high_before(now))
         if (since := opening_time(hours)) is None:

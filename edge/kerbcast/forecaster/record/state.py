@@ -28,7 +28,6 @@ from kerbcast.models.extremes import Extremes
 from kerbcast.models.regimes import from_base
 from kerbcast.models.stack import Stack
 from kerbcast.models.vectors import check_vectors
-from kerbcast.series import physical_limit
 
 _CEILING_DAYS = 3
 _WIDENING_S = 3 * HOUR_S  # while readings are missing the band grows towards twice its width, at this pace
@@ -54,7 +53,7 @@ class SeriesState:
     """
 
     def __init__(self, bundle: Bundle) -> None:
-        parts, self.variable, self.unit = bundle.parts, bundle.task.series.variable, bundle.task.unit
+        parts, self.variable, self.unit = bundle.parts, bundle.task.variable, bundle.task.unit
         self.log = ReadingLog()
         self.bank = bank = Bank(bundle.task, parts["bank"])
         bank.load(parts["bank"])
@@ -258,7 +257,7 @@ class SeriesState:
 
     def start_again_from(self, opening: int) -> None:
         """All before a time was of a road that had not opened, the bundle's history included."""
-        self.opened, self._ceiling = opening, physical_limit(self.variable, self.bank.calendar.interval_s)
+        self.opened, self._ceiling = opening, self.variable.physical_limit(self.bank.calendar.interval_s)
         self.bank.truncate(0)
         self.forget_conclusions(opening)
 

@@ -20,6 +20,7 @@ from kerbcast.forecaster.watch.hours import hours_until
 from kerbcast.forecaster.watch.judge import JUDGED_HOURS, LEVEL, SHAPE, TIMING, Finding, Judge
 from kerbcast.forecaster.watch.long_memory import REMEMBERED_DAYS, LongMemory
 from kerbcast.models.bank import Bank
+from kerbcast.variables import Variable
 
 JUDGED_EVERY_S = 6 * HOUR_S  # and every hour while something is amiss
 STAMPS = "stamps"  # the test of a finding that comes from the box's own clock, and not from the judge
@@ -49,7 +50,7 @@ class Stretch(NamedTuple):
 class Doubt:
     """One series' state of doubt. It reads the bank, and leaves it to its owner to change that."""
 
-    def __init__(self, bank: Bank, variable: str) -> None:
+    def __init__(self, bank: Bank, variable: Variable) -> None:
         self._bank, self._variable = bank, variable
         self.episode: Episode | None = None
         self.disbelieved: list[Stretch] = []

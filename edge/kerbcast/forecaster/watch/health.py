@@ -11,7 +11,7 @@ from kerbcast.clock import HOUR_S, LAST_TIME
 from kerbcast.kernels.layout import RESIDUAL, SPREAD
 from kerbcast.kernels.repeats import surprise
 from kerbcast.models.bank import Bank
-from kerbcast.series import physical_limit
+from kerbcast.variables import Variable
 
 STATES = ("ok", "silent", "stuck", "zeros", "out_of_range", "incident")
 OK, SILENT, STUCK, ZEROS, OUT_OF_RANGE, INCIDENT = STATES
@@ -24,14 +24,10 @@ _LEAST_FLOORS = 30  # from the profile: a few vehicles on an empty road are outs
 _CALM_SPREADS = 3.0
 
 
-# The ceiling is a multiple of the 99.9th percentile, plus a margin for quiet stations.
-_CEILINGS = {"flow": (4, 30), "speed": (1.6, 15), "occupancy": (100, 0), "travel_time": (30, 60)}
-
-
-def ceiling_of(variable: str, interval_s: int, values: Doubles | Floats) -> float:
+def ceiling_of(variable: Variable, interval_s: int, values: Doubles | Floats) -> float:
     """Above this a reading is out of range for the station."""
-    factor, margin = _CEILINGS[variable]
-    limit, positive = physical_limit(variable, interval_s), values[values > 0]
+    factor, margin = variable.ceiling
+    limit, positive = variable.physical_limit(interval_s), values[values > 0]
     return min(float(np.quantile(positive, 0.999, method="lower")) * factor + margin, limit) if len(positive) else limit
 
 

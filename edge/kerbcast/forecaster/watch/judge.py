@@ -15,27 +15,12 @@ from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.watch.causes import cause_of_ratio
 from kerbcast.forecaster.watch.hours import DAY_TYPES, WORKING_DAY, Hours, quantile_of, sum_of
 from kerbcast.forecaster.watch.long_memory import FEWEST_HOURS, LongMemory, mean_of, misfits, roughness
+from kerbcast.variables import SPEED, Variable
 
 LEVEL, SHAPE, TIMING, NOISE, REPEATS = "level", "shape", "timing", "noise", "repeats"
 JUDGED_HOURS = 72
 
 
-class LevelLimits(NamedTuple):
-    """For one variable."""
-
-    over_peak: float  # the most that a day's upper quartile may be, in times the 99.9th percentile
-    over_peak_now: float  # and that each of the last few hours may be
-    hours_now: int
-    highest: float  # the most that two days running may each read, in times the usual
-    lowest: float  # and the least
-
-
-_LEVEL_LIMITS = {
-    "flow": LevelLimits(1.3, 1.5, 3, 3.0, 0.3),
-    "speed": LevelLimits(1.12, 1.15, 1, 1.45, 0.68),
-    "occupancy": LevelLimits(1.5, 3.0, 3, 5.0, 0.15),
-    "travel_time": LevelLimits(1.5, 3.0, 6, 5.0, 0.5),
-}
 _FREE_FLOW = {"speed": 0.75, "travel_time": 0.25}  # the quantile that gives a level, since jams do not move it
 _FEWEST_VEHICLES = 60  # in a usual day, for a count to be judged
 _SCATTERS = 8  # a low level must also be this many times the station's usual scatter, which weather can make large
@@ -66,9 +51,9 @@ class Finding(NamedTuple):
 class Judge:
     """Holds the last JUDGED_HOURS against a long memory."""
 
-    def __init__(self, hours: Hours, memory: LongMemory, variable: str) -> None:
+    def __init__(self, hours: Hours, memory: LongMemory, variable: Variable) -> None:
         self._hours, self._memory, self._variable = hours, memory, variable
-        self._limits, self._per_hour = _LEVEL_LIMITS[variable], hours.readings.shape[1]
+        self._limits, self._per_hour = variable.level_limits, hours.readings.shape[1]
         self._days = []  # the last 24 hours, the 24 before those, and so on while there is enough of them
         for before in range(0, JUDGED_HOURS, 24):
             if len((day := hours.last(24, before)).means) < 24 or day.seen < FEWEST_HOURS:
@@ -96,7 +81,7 @@ class Judge:
     def _is_nearly_empty(self) -> bool:
         """Whether so little passes, usually and lately, that chance alone makes one day unlike another."""
         usual, lately = self._memory.usual, self._hours.last(24).means
-        if self._variable != "flow":
+        if not self._variable.is_count:
             return bool(not np.median(usual) and 2 * np.count_nonzero(lately > 0) < len(lately))
         usual_day, last_day = self._per_hour * usual.sum(axis=1).max(), self._per_hour * sum_of(lately)
         return bool(usual_day < _FEWEST_VEHICLES and last_day < self._limits.highest * _FEWEST_VEHICLES)
@@ -114,7 +99,7 @@ class Judge:
         if doubted_hours < 24 * needed or len(self._days) < needed or self._level_now():
             return 0
         # A day of rest has no rush hours, so it shows little of timing, or of the shape of a speed.
-        needs_rush_hours = doubted.test == TIMING or (doubted.test == SHAPE and self._variable != "flow")
+        needs_rush_hours = doubted.test == TIMING or (doubted.test == SHAPE and not self._variable.is_count)
         if needs_rush_hours and (self._hours.last(24).day_types != WORKING_DAY).sum() > 24 - FEWEST_HOURS:
             return 0
         day, limits = self._days[0], self._limits
@@ -134,7 +119,7 @@ class Judge:
     def _ratio(self, hours: Hours) -> float:
         """Their level over the usual."""
         usual = np.where(hours.means == hours.means, self._memory.for_hours(hours), np.nan)
-        if share := _FREE_FLOW.get(self._variable):
+        if share := _FREE_FLOW.get(self._variable.name):
             ours, theirs = (float(quantile_of(each, share)) for each in (hours.means, usual))
         else:
             ours, theirs = float(sum_of(hours.means)), float(sum_of(usual))
@@ -147,7 +132,7 @@ class Judge:
         all_of_it = self._hours.last(min(lasted - _EDGE_HOURS, 24))
         ratio = self._ratio(max(hours, all_of_it, key=lambda each: len(each.means)))
         cause = cause_of_ratio(self._variable, HOUR_S // self._per_hour, ratio)
-        if not cause and self._variable == "flow":
+        if not cause and self._variable.is_count:
             cause = "a cut loop, or a closed road" if ratio < 2 * _NEARLY_DEAD else "another unit, or other lanes"
         return Finding(LEVEL, lasted, ratio, f"reads {ratio:.3g} times its history: {cause or 'another unit'}?")
 
@@ -158,7 +143,7 @@ class Judge:
         if recent.seen == limits.hours_now and recent.means.min() > limits.over_peak_now * memory.peak:
             return self._level_finding(recent, self._hours_beyond(limits.over_peak, limits.hours_now))
         recent = self._hours.last(_DEAD_HOURS)
-        if self._variable == "flow" and recent.seen >= _DEAD_HOURS - 1:
+        if self._variable.is_count and recent.seen >= _DEAD_HOURS - 1:
             quietest = memory.usual[:, recent.of_day[recent.means == recent.means]].sum(axis=1).min()
             is_nearly_dead = sum_of(recent.means) < _NEARLY_DEAD * quietest
             if is_nearly_dead and quietest * self._per_hour >= _DEAD_VEHICLES:
@@ -183,10 +168,10 @@ class Judge:
 
     def _hours_at_level(self, doubted_ratio: float) -> int:
         """So many hours are all back at the usual level, or else 0. A jam can look like that for a while."""
-        could_be_a_jam = self._variable == "speed" and doubted_ratio > 1
+        could_be_a_jam = self._variable == SPEED and doubted_ratio > 1
         recent = self._hours.last(count := _BACK_HOURS_AFTER_JAM if could_be_a_jam else _BACK_HOURS)
         usual = self._memory.for_hours(recent)
-        if recent.seen < count or (self._variable == "flow" and usual.sum() * self._per_hour < _BACK_VEHICLES):
+        if recent.seen < count or (self._variable.is_count and usual.sum() * self._per_hour < _BACK_VEHICLES):
             return 0
         distances = np.abs(np.log((recent.means + 1e-3) / (usual + 1e-3)))
         return count if distances.max() < min(_BACK_WITHIN * abs(math.log(doubted_ratio)), math.log(2)) else 0
@@ -230,7 +215,7 @@ class Judge:
 
     def _without_jams(self, day: Hours) -> Doubles:
         """Its means, with NaN for the least usual hours. They go before its level is fitted, which a jam would skew."""
-        if self._variable == "flow":
+        if self._variable.is_count:
             return day.means
         ratios = np.log((day.means + 1e-3) / (self._memory.for_hours(day) + 1e-3))
         oddness = np.nan_to_num(np.abs(ratios - quantile_of(ratios, 0.5)), nan=-1.0)

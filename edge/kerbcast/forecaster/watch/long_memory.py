@@ -7,6 +7,7 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.forecaster.watch.hours import DAY_TYPES, SATURDAY, SUNDAY, Hours, quantile_of, sum_of
+from kerbcast.variables import Variable
 
 REMEMBERED_DAYS = 84
 FEWEST_DAYS = 7
@@ -14,7 +15,6 @@ FEWEST_HOURS = 18  # of a day's 24, for it to be remembered or judged
 _ALIKE_DAYS = 12  # the latest so many of each type give its usual day
 _MEASURED_DAYS = 28  # the latest so many show how much days usually differ from that
 _PEAK = 0.999
-_ROUGH_QUANTILE = {"flow": 0.75}  # of the second differences; for the rest the median, since jams are rough
 
 
 def misfits(means: Doubles | Doubles2, usual: Doubles | Doubles2) -> Doubles2:
@@ -35,9 +35,12 @@ def mean_of(values: Doubles | Doubles2) -> Doubles:
     return found
 
 
-def roughness(readings: Doubles | Doubles2, variable: str) -> Doubles:
+def roughness(readings: Doubles | Doubles2, variable: Variable) -> Doubles:
     """The typical second difference of the square roots, along the last axis."""
-    return quantile_of(np.abs(np.diff(np.sqrt(readings), 2)).T, _ROUGH_QUANTILE.get(variable, 0.5))
+    share = (
+        0.75 if variable.is_count else 0.5
+    )  # half of a count's may be an empty night's; a quarter of a speed's, a jam's
+    return quantile_of(np.abs(np.diff(np.sqrt(readings), 2)).T, share)
 
 
 @dataclass
@@ -51,7 +54,7 @@ class LongMemory:
     roughness: float  # a usual day's
 
     @classmethod
-    def of(cls, hours: Hours, variable: str) -> "LongMemory | None":
+    def of(cls, hours: Hours, variable: Variable) -> "LongMemory | None":
         """None if these hours hold too few days."""
         midnights = np.flatnonzero(hours.of_day[: max(len(hours.of_day) - 23, 0)] == 0)
         rows = midnights[:, None] + np.arange(24)

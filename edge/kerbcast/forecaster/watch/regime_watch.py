@@ -21,6 +21,7 @@ from kerbcast.kernels.deviations import by_window
 from kerbcast.kernels.layout import EXPECTED, FIRST_REST_DAY, KIND, SPREAD, START
 from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, to_base
+from kerbcast.variables import Variable
 
 REVIEW_S = 3 * HOUR_S
 RETURN_REVIEW_S = 1800  # between the looks for a way back
@@ -37,7 +38,6 @@ _WINDOW_HOURS, _WINDOWS, _NOISY_WINDOWS = 14, 3, 5
 _LOOK_BACK_DAYS = 5  # the windows must lie within this many
 _USUAL_DAYS = 56
 _FEWEST_USUAL_WINDOWS = 6
-_LEAST_CHANGE = {"flow": 0.12, "speed": 0.07, "occupancy": 0.2, "travel_time": 0.1}  # as the logarithm of a ratio
 _TIMES_USUAL = 3.0  # a change is this many times the station's 75th-percentile deviation
 _LARGE_CHANGE = 0.5  # beyond this, half as many times will do
 _MOST_RATIO = 20.0
@@ -87,9 +87,9 @@ class RegimeWatch:
     ``too_high`` holds the true values, by time, of recent readings that were kept out of the bank as out of range.
     """
 
-    def __init__(self, bank: Bank, variable: str, too_high: dict[int, float]) -> None:
+    def __init__(self, bank: Bank, variable: Variable, too_high: dict[int, float]) -> None:
         self._bank, self._too_high = bank, too_high
-        self._least, self._counts = _LEAST_CHANGE[variable], variable in ("flow", "occupancy")
+        self._least, self._counts = variable.least_change, variable.follows_demand
 
     def review(self, now: int) -> Change | None:
         """Judge the bank as it stood at position ``now``."""

@@ -9,7 +9,8 @@ import numpy as np
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import DAY_S, HOUR_S, INTERVALS_S, Calendar, format_duration
 from kerbcast.errors import KerbcastError, brief
-from kerbcast.series import SeriesId, physical_limit, unit_factor
+from kerbcast.series import SeriesId
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.apply.local_time import NOWHERE, to_utc
 from kerbcast_tools.ingest.apply.merging import CONFLICT, merge
@@ -118,8 +119,8 @@ def _check_kind(rows: SourcedRows, variable: str, limit: float) -> None:
 
 def _sift(rows: SourcedRows, variable: str, step: int, unit: str) -> None:
     """Leave the sound values, in the series' unit."""
-    factor = step / HOUR_S if rows.origin.unit == "veh/h" else unit_factor(variable, rows.origin.unit, unit)
-    limit = physical_limit(variable, step) / factor
+    factor = step / HOUR_S if rows.origin.unit == "veh/h" else VARIABLES[variable].unit_factor(rows.origin.unit, unit)
+    limit = VARIABLES[variable].physical_limit(step) / factor
     _check_kind(rows, variable, limit)
     values = rows.piece.values
     if len(values) and not (values.min() >= 0 and values.max() <= limit):

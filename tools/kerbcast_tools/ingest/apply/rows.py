@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import parse_duration
 from kerbcast.errors import brief
-from kerbcast.series import VARIABLES, SeriesId
+from kerbcast.series import SeriesId
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.apply import days
 from kerbcast_tools.ingest.apply.cells import Cell, cells_of, check_distinct, holds
 from kerbcast_tools.ingest.apply.distinct import MAX_VALUES, Distinct

@@ -9,7 +9,8 @@ from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import Calendar, format_time
 from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
-from kerbcast.series import SeriesId, unit_factor
+from kerbcast.series import SeriesId
+from kerbcast.variables import SPEED
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.apply.local_time import to_utc
 from kerbcast_tools.ingest.apply.regrid import FIRST_TIME, LAST_TIME, NoValuesError
@@ -49,7 +50,7 @@ def _vehicles(pieces: Pieces, unit: str, timezone: str, tally: Tally) -> tuple[I
             tally.add(f"vehicles dropped: {reason}", int(mask.sum()), where, counted)
         kept, ids = ~(absurd | again), np.full(len(times), np.nan) if piece.weights is None else piece.weights
         spans += [(int(times[kept].min()), int(times[kept].max()))] if kept.any() else []
-        columns.append((times[kept], piece.values[kept] * unit_factor("speed", origin.unit, unit), ids[kept]))
+        columns.append((times[kept], piece.values[kept] * SPEED.unit_factor(origin.unit, unit), ids[kept]))
     all_times, speeds, all_ids = map(np.concatenate, zip(*columns, strict=True))
     return all_times, speeds, all_ids
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kerbcast.clock import HOUR_S, format_duration
-from kerbcast.series import VARIABLES
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
 from kerbcast_tools.ingest.infer.survey import survey, texts_of

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cache
 
 from kerbcast.clock import format_duration
-from kerbcast.series import UNITS, VARIABLES
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import values as infer_values
 from kerbcast_tools.ingest.infer import vocabulary
@@ -119,7 +119,8 @@ def _with_units(table: Table, hints: Hints, values: Iterable[Value]) -> tuple[Va
 
     @cache  # a column of units is read to the end of the file, and a wide table has many values of one variable
     def of_table(variable: str) -> str:
-        usual = next((unit for unit in table.layout.units or () if unit in UNITS.get(variable, ())), "")
+        known = VARIABLES[variable].units if variable in VARIABLES else {}
+        usual = next((unit for unit in table.layout.units or () if unit in known), "")
         in_a_column = infer_values.unit_in_a_column(table, hints, variable)
         return in_a_column or usual or infer_values.unit_in_titles(table, variable)
 

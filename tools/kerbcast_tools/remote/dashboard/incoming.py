@@ -11,7 +11,8 @@ from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message
 from kerbcast.forecaster.output.warning import WARNING_STATES
 from kerbcast.forecaster.watch.health import STATES
-from kerbcast.series import VARIABLES, SeriesId, printable
+from kerbcast.series import SeriesId, printable
+from kerbcast.variables import VARIABLES
 
 MAX_BYTES = 1_000_000
 _LONGEST_TEXT = 500
