@@ -12,17 +12,18 @@ from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.side_files import read_side_file, write_side_file
 from kerbcast.clock import format_duration
 from kerbcast.forecaster.output.messages import BELIEVED, encode
-from kerbcast.forecaster.output.warning import WARNING_STATES
+from kerbcast.forecaster.output.warning import NOW, WARNING_STATES
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.version import __version__
 
 DEFAULT_PREFIX = "homeassistant"
 _SOUND_REASONS = [reason or "" for reason in (*BELIEVED, "missing", "incomplete")]
 _IS_ONLINE = "{{ 'online' if value_json.online else 'offline' }}"
-# A faulty detector's warning is `clear`, which an automation must not take for a free road.
+# An automation must not take `clear` for a free road when nothing is known of it, or when its detector is doubted.
 _CAN_WARN = (
-    "{{ 'online' if value_json.warning is defined and value_json.reason | default('') in "
-    f"{encode(_SOUND_REASONS)} else 'offline' }}}}"
+    "{{ 'online' if value_json.warning is defined and value_json.warning.known | default(true) and "
+    f"(value_json.warning.state == '{NOW}' or value_json.reason | default('') in {encode(_SOUND_REASONS)}) "
+    "else 'offline' }}"
 )
 _CHANCE = "{{ (100 * value_json.warning.chance) | round if value_json.warning is defined else None }}"
 _ATTRIBUTES = (

@@ -17,7 +17,7 @@ from kerbcast.forecaster.intake.reading import VEHICLE, Sample
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message, MessageWriter
 from kerbcast.forecaster.output.outlook import Outlook, outlook
-from kerbcast.forecaster.output.warning import Trust, Warner
+from kerbcast.forecaster.output.warning import Warner
 from kerbcast.forecaster.record.reading_log import ReadingLog
 from kerbcast.forecaster.record.reversal import PROOFS
 from kerbcast.forecaster.record.reviews import News, Reviews
@@ -26,6 +26,8 @@ from kerbcast.forecaster.record.state import SeriesState
 from kerbcast.forecaster.record.timeline import Timeline
 from kerbcast.forecaster.watch.doubt import Episode
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
+from kerbcast.standstill import JUST_BEFORE_S, is_standstill
+from kerbcast.variables import SPEED
 
 SILENT_INTERVALS = 2
 WARMING_UP_DAYS = 7
@@ -120,7 +122,8 @@ class SeriesForecaster:
         if sample.value is not None:
             self.timeline.stated_unit = sample.unit if sample.unit in self.task.variable.units else ""
         if second := self.second_intake:
-            self.timeline.log_only(second.take(sample), second.interval_s, second.intake.task.unit)
+            taken = (self._with_zero_read(each, second.interval_s) for each in second.take(sample))
+            self.timeline.log_only(taken, second.interval_s, second.intake.task.unit)
         return self.intake.add(sample)
 
     def refuse(self, cause: str, is_vehicle: bool = True) -> None:
@@ -213,7 +216,7 @@ class SeriesForecaster:
     def _close(self, interval: Interval, received: float | None, clock_is_good: bool = False) -> None:
         if self._unprepared:  # by an interval that the same input closed
             self.write_day()
-        timeline = self.timeline
+        timeline, interval = self.timeline, self._with_zero_read(interval, self.interval_s)
         is_flow, expected = self.task.variable.is_count, self.learned.expected
         if is_flow and self.part_counts.is_part(interval, timeline.is_behind(interval), expected):
             if interval.time <= self.time:
@@ -227,6 +230,19 @@ class SeriesForecaster:
             timeline.correct(interval)
         else:
             self._move_on(timeline.place(interval, received), received if clock_is_good else None)
+
+    def _with_zero_read(self, interval: Interval, span_s: int) -> Interval:
+        """A speed of 0 stays if it is a standstill, and else becomes a missing value."""
+        if interval.value != 0 or self.task.variable != SPEED:
+            return interval
+        within_s = max(JUST_BEFORE_S, span_s)
+        held = [
+            each for each in self.timeline.held if 0 < interval.time - each.time <= within_s and not each.is_missing
+        ]
+        before = held[-1].value if held else self.learned.reading_before(interval.time, within_s)
+        if is_standstill(before, self.warner.slow_below(), interval.vehicles * HOUR_S / span_s):
+            return interval
+        return interval._replace(value=math.nan, empty=True, gave_zero=True)
 
     def _take_back(self, time: int) -> None:
         """The newest count went out as a whole one before the rest came, so its origin is sent again without it."""
@@ -256,7 +272,7 @@ class SeriesForecaster:
         self.timeline.log(interval)
         if self.second_intake and not missing and self.second_intake.is_needless_after(time):
             self.second_intake = None
-        fault = learned.advance(time, interval.value)
+        fault = learned.advance(time, interval.value, interval.gave_zero)
         self._unreviewed = not missing
         if true_time is not None:
             self._tell(self.reviews.check_stamp(time, true_time))
@@ -341,7 +357,8 @@ class SeriesForecaster:
         notes: Message = {"lanes_out": self.lanes_out} if self.lanes_out else {}
         if offset_s := self.intake.grid.notable_offset_s:
             notes["clock_offset_s"] = offset_s
-        if warning := self.warner.warn(rows, observed, self._trust(reason, state)):
+        is_sound = reason in messages.BELIEVED and state not in FAULTS and not learned.doubt.episode
+        if warning := self.warner.warn(rows, observed, state in FAULTS, is_sound):
             notes["warning"] = warning
         self.writer.forecast(learned.time, observed, reason, rows, learned.usual(self._usual_steps), notes)
         self.day_due = not 0 <= learned.time + self.interval_s - self.day_hour < HOUR_S and learned.knows_a_day()
@@ -349,11 +366,6 @@ class SeriesForecaster:
             self._tell_of_doubt()
         if self.events or state != self.state:
             self._announce(state)
-
-    def _trust(self, reason: str | None, state: str) -> Trust:
-        if state in FAULTS or self.learned.doubt.episode:
-            return Trust.FAULTY
-        return Trust.SOUND if reason in messages.BELIEVED else Trust.UNSURE
 
     def _hour_ahead(self) -> int:
         """When the local hour of the next interval began."""

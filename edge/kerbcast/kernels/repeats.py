@@ -12,8 +12,11 @@ _MOST = 4.0
 
 
 @kernel
-def surprise(view: View, position: int, zero: bool) -> float:
-    """In nats, from the same time on recent days; working days and days of rest are judged apart."""
+def surprise(view: View, position: int, zero: bool, gaps_are_zeros: bool) -> float:
+    """In nats, from the same time on recent days; working days and days of rest are judged apart.
+
+    Set ``gaps_are_zeros`` for a speed: an empty road's 0 is no reading, so the bank has a gap where it came.
+    """
     today = day_of(view.days, position)
     slot, resting = slot_of(view, today, position), view.days[today, KIND] >= FIRST_REST_DAY
     values, alike, seen, used = view.tracks[VALUE], 0, 0, 0
@@ -22,7 +25,10 @@ def surprise(view: View, position: int, zero: bool) -> float:
             continue
         middle, before = position_of(view.days, day, slot), seen
         for at in range(middle - 1, middle + 2):
-            if at < position and not math.isnan(values[at] + values[at - 1]):
+            if at < position and gaps_are_zeros and math.isnan(values[at]):
+                seen += 1
+                alike += 1
+            elif at < position and not math.isnan(values[at] + values[at - 1]):
                 seen += 1
                 alike += values[at] == (0.0 if zero else values[at - 1])
         used += seen > before

@@ -48,6 +48,7 @@ class Bank(Profiles):
         fill_cache_once()
         slots = self.slots
         self.max_days = MAX_DAYS
+        self.variable = task.variable
         self.steps = np.array(task.steps, np.int64)
         self.reach = task.steps[-1]
         self.step = part.number("step", 0, 1000)  # 0 keeps readings as floats, to measure what quantising costs

@@ -59,6 +59,10 @@ class Regimes:
             converted[first:stop] = (to_base if into_base else from_base)(era.knots, converted[first:stop])
         return converted
 
+    def length_s(self, era: Era, now: int) -> int:
+        """How long an era lasted, or has lasted so far."""
+        return min((later.start for later in self.eras if later.start > era.start), default=now) - era.start
+
     def until(self, time: int) -> "Regimes":
         return Regimes(tuple(era for era in self.eras if era.start <= time))
 

@@ -33,7 +33,7 @@ def _measured(options: int | None, volume: int | None, occupancy: int | None, sp
         cause = _FAULTS.get(occupancy, "reports a fault")
         return Measured(fault=f"{cause} (code {occupancy}); have the loop and its card checked")
     share = occupancy / 2 if occupancy is not None and collects & _COLLECTS_OCCUPANCY else None
-    km_h = speed / 2 if speed is not None and 0 < speed <= _FASTEST else None
+    km_h = speed / 2 if speed is not None and 0 <= speed <= _FASTEST else None
     if not collects & _COLLECTS_VOLUME:
         return Measured(None, share, km_h, "is not set to collect volume; turn that on in the controller")
     if not 0 <= volume < _OVERFLOW:

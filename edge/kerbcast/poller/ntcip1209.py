@@ -26,7 +26,7 @@ def _measured(cells: dict[int, int]) -> Measured:
     if (status := cells.get(_STATUS, _SOUND)) != _SOUND:
         return Measured(fault=f"{_FAULTS.get(status, 'reports a fault')} (status {status}); have the sensor checked")
     share = occupancy / 10 if 0 <= occupancy <= _FULLY_OCCUPIED else None
-    km_h = speed / 10 if 0 < speed < _MISSING else None
+    km_h = speed / 10 if 0 <= speed < _MISSING else None
     if not 0 <= volume < _MISSING:
         return Measured(None, share, km_h, "gives no volume; check that the zone is set to count")
     return Measured(volume, share, km_h)

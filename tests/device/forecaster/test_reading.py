@@ -34,11 +34,11 @@ def subject():
 
 
 def test_a_reading_gives_a_sample_for_each_variable():
-    text = '{"station": "S61", "time": "2026-03-02T08:00:00Z", "flow": 412, "speed": 0}'
+    text = '{"station": "S61", "time": "2026-03-02T08:00:00Z", "flow": 412, "speed": 88}'
     series.schema("reading").validate(json.loads(text))
     assert [(str(name), sample.value) for name, sample in parse_reading(text)] == [
         ("S61 flow", 412),
-        ("S61 speed", None),
+        ("S61 speed", 88),
     ]
     with pytest.raises(ReadingError, match="is not the topic's"):
         parse_reading(text, "S62")

@@ -60,20 +60,30 @@ def add_up(start: int, parts: Parts, lanes: dict[str, Lane], declared: int, span
     return Interval(start, round(math.fsum(counts.values()), _DECIMALS), whole, extra=parts.extra)
 
 
-def average(start: int, parts: Parts, lanes: dict[str, Lane], declared: int, spans: int) -> Interval:
-    """A speed, occupancy or travel time, weighted by flow if every part gives its flow."""
+def average(start: int, parts: Parts, lanes: dict[str, Lane], declared: int, spans: int, is_speed: bool) -> Interval:
+    """A speed, occupancy or travel time, weighted by flow if every part gives its flow.
+
+    Parts with a speed of 0 are left out while any other part has a speed, as they are mostly lanes or spans that no
+    vehicle passed. If none has, the interval is 0, and ``standstill.py`` says what that means.
+    """
+    pairs = [(value, flow) for lane in parts.lanes.values() for value, flow in lane.values() if value is not None]
+    if leaves_out_zeros := is_speed and any(value for value, _ in pairs):
+        pairs = [(value, flow) for value, flow in pairs if value]
 
     def answers_of(lane: str) -> int:  # a span with no vehicles has no speed, and is not a gap
         return sum(value is not None or flow == 0 for value, flow in parts.lanes.get(lane, {}).values())
 
+    def untimed_of(lane: str) -> int:  # vehicles passed, and have no part in the mean
+        return sum(leaves_out_zeros and value == 0 and bool(flow) for value, flow in parts.lanes.get(lane, {}).values())
+
     answered, expected = sum(map(answers_of, lanes)), spans * declared
-    whole = answered >= expected
-    dead = tuple(name for name in lanes if not answers_of(name)) if answered and declared > 1 else ()
-    pairs = [(value, flow) for lane in parts.lanes.values() for value, flow in lane.values() if value is not None]
+    whole = answered >= expected and not any(map(untimed_of, lanes))
+    dead = tuple(name for name in lanes if answers_of(name) == untimed_of(name)) if answered and declared > 1 else ()
     if not pairs or answered < ENOUGH_AVERAGED * expected:
         return Interval(start, math.nan, whole, dead, empty=whole)
     weights = [flow or 0.0 for _, flow in pairs]
-    if not any(weights) or any(flow is None for _, flow in pairs):
+    vehicles = math.fsum(weights)
+    if not vehicles or any(flow is None for _, flow in pairs):
         weights = [1.0] * len(pairs)
     total = math.fsum(value * weight for (value, _), weight in zip(pairs, weights, strict=True))
-    return Interval(start, total / math.fsum(weights), whole, dead)
+    return Interval(start, total / math.fsum(weights), whole, dead, vehicles=vehicles)

@@ -31,6 +31,7 @@ from kerbcast.forecaster.intake.combining import ONLY_LANE, Parts
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.lanes import Lane
 from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.variables import SPEED
 
 _LONE_LANE_WAIT_S = HOUR_S  # one lane running ahead of all the others is more likely an upload than a failure
 _LONGEST_LAG_S = DAY_S
@@ -54,6 +55,7 @@ class Gatherer:
         self._account = account
         self._calendar, self._interval_s, self._expected = task.calendar, task.calendar.interval_s, expected
         self._adds_up = task.variable.is_count
+        self._is_speed = task.variable == SPEED
         self._parts: dict[int, Parts] = {}  # by the interval's start
         self._lanes: dict[str, Lane] = {}
         self._span_s, self._declared_lanes = self._interval_s, 1
@@ -207,7 +209,7 @@ class Gatherer:
         if self._adds_up:
             interval = self._add_up(start, parts)
         else:
-            interval = combining.average(start, parts, self._lanes, self._declared_lanes, self._spans)
+            interval = combining.average(start, parts, self._lanes, self._declared_lanes, self._spans, self._is_speed)
         interval, parts.inputs = interval._replace(inputs=parts.inputs), 0
         if 0 <= start - self.extra_lane_in <= self._interval_s:  # that lane may come after the rest, so expect it again
             value = math.nan if self._adds_up else interval.value

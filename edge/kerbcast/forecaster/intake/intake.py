@@ -84,12 +84,14 @@ class Intake:
         if sample.lanes > 1 or sample.span_s:
             self._gatherer.admit_lane(sample, time)
         self.grid.accept(sample, start, span, time, offset_s)
+        if sample.weight_is_rate and sample.weight:
+            sample = sample._replace(weight=sample.weight * span / HOUR_S)
         covers_interval = span == self._interval_s and sample.lanes == 1
         if sample.measure == TOTAL and value is not None:
             rise = self._rise_of(sample.lane, time, value, span)
             return self._share_out(sample, time, rise, covers_interval, inputs)
         if covers_interval:
-            return [Interval(time, or_nan(value), source=sample.lane, inputs=1)]
+            return [Interval(time, or_nan(value), source=sample.lane, inputs=1, vehicles=sample.weight or 0.0)]
         return self._gatherer.add(sample, time, value, estimated=False)
 
     def _span_of(self, sample: Sample) -> int:

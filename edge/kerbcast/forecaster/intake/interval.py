@@ -19,6 +19,8 @@ class Interval(NamedTuple):
     recounts: bool = False  # it corrects a count of vehicles, which may have seemed whole before the late ones came
     inputs: int = 0  # the samples behind it that have yet to be accounted for
     loss: str = ""  # why some that came for it were dropped, if any were
+    vehicles: float = 0.0  # the count that came with a speed; 0 if none did
+    gave_zero: bool = False  # it is missing because the detector sent a speed of 0 that is no reading
 
     @property
     def is_missing(self) -> bool:

@@ -43,6 +43,7 @@ class Sample(NamedTuple):
     key: str = ""  # a digest of a vehicle's id
     same_within_s: float | None = None  # reports with one key are one vehicle only while they come this close together
     clock_is_good: bool = False  # whether ``received`` is known to be right
+    weight_is_rate: bool = False  # whether ``weight`` is in vehicles an hour, and not a count over the span
 
 
 Parsed = list[tuple[SeriesId, Sample | ReadingError]]
@@ -107,14 +108,14 @@ def _whole(fields: dict[str, Any], key: str, most: int) -> int:
 def to_samples(
     station: str, values: dict[str, float | ReadingError | None], common: Sample, units: dict[str, str]
 ) -> Parsed:
-    """One sample a variable. A speed of 0 beside a flow is no speed: vehicles passed, or there were none to time."""
+    """One sample a variable. A speed carries the flow that came with it, as its weight."""
     samples: Parsed = []
     for variable, value in values.items():
         sample = value if isinstance(value, ReadingError) else Sample._make((common.time, value, *common[2:]))
         if variable != "flow" and isinstance(sample, Sample):
             flow = values.get("flow")
             if variable == "speed" and isinstance(flow, float) and flow >= 0 and common.measure != TOTAL:
-                sample = sample._replace(value=sample.value or None, weight=flow)
+                sample = sample._replace(weight=flow, weight_is_rate=common.measure == RATE)
             if common.measure != COUNT:  # only a flow can be a rate or a total
                 sample = sample._replace(measure=COUNT)
             if unit := units.get(variable):

@@ -1,6 +1,9 @@
-"""The warning in a forecast message: the limit, the chance of passing it, and a state that does not flicker."""
+"""The warning in a forecast message: the limit, the chance of passing it, and a state that does not flicker.
 
-from enum import Enum, auto
+The warning says what the readings show of the road. Whether to trust the readings is for ``quality`` to say. So a
+reading past the limit always gives ``now``: a missed queue does more harm than a needless sign.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -8,26 +11,19 @@ import numpy as np
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Bundle
 from kerbcast.bundle.limit import ABOVE, BELOW, OFF, Limit
+from kerbcast.clock import DAY_S
 from kerbcast.forecaster.record.state import SeriesState
 from kerbcast.models.chance import Chance, window_s
-from kerbcast.models.regimes import from_base
-from kerbcast.variables import SPEED
+from kerbcast.models.free_flow import jam_line
+from kerbcast.models.regimes import Era, from_base
 
 CLEAR, EXPECTED, NOW = WARNING_STATES = ("clear", "expected", "now")
-_RAISED_AT, _LOWERED_AT = 0.5, 0.25  # chances
+_RAISED_AT = 0.5  # the chance at which ``expected`` begins
+_LOWERED_AT = 0.25  # and under which it ends
 _HELD_S = 600  # a state outlasts its last reason by this long
 _NEAR = 0.15  # while readings are within this share of the limit, a jam outlasts its last one by the whole window
-_OF_FREE_SPEED = 0.7
-_MOST_SAMPLED = 20_000
-_SETTLING_DAYS = 7  # a new station's free flow is worked out each hour for this long, and then each day
-
-
-class Trust(Enum):
-    """What the newest interval may do to the state."""
-
-    SOUND = auto()
-    UNSURE = auto()  # it is missing or partial: it raises nothing, and a warning may run out
-    FAULTY = auto()  # the detector is faulty or doubted: there is no warning
+_RECENT_INTERVALS = 2  # with no reading in so many, nothing is known of the road
+_NEW_NORMAL_S = 14 * DAY_S  # a road that has been slow day and night for this long is no longer in a jam
 
 
 class Warner:
@@ -35,74 +31,76 @@ class Warner:
 
     def __init__(self, bundle: Bundle, learned: SeriesState) -> None:
         self._learned, self._chance = learned, Chance(learned.bank, learned.stack, bundle.task.level)
-        self._within_s = window_s(bundle.task.calendar.interval_s)
+        self._interval_s = bundle.task.calendar.interval_s
+        self._within_s = window_s(self._interval_s)
         self._of_bundle = Limit.read(bundle.parts["warning"]) if "warning" in bundle.parts else None
         self.override: Limit | None = None
-        self.state, self._reason_at = CLEAR, 0
-        self._free_flow = self._free_flow_until(learned.bank.head)
-        self._free_flow_key: object = None  # what a young bank held when that was worked out
-
-    def _free_flow_until(self, last: int) -> float:
-        """The speed or travel time of an empty road, in the base regime; 0 if that is not known."""
-        bank = self._learned.bank
-        if self._learned.variable.follows_demand:
-            return 0.0
-        values = bank.values[bank.margin : last + 1]
-        values = values[values > 0]
-        stride = 2 * (len(values) // _MOST_SAMPLED // 2) + 1
-        return float(np.quantile(values[::stride], self._learned.variable.free_quantile)) if len(values) else 0.0
-
-    def _default_limit(self) -> Limit | None:
-        bank = self._learned.bank
-        if bank.is_young:
-            known = bank.head - bank.margin
-            period = bank.slots // 24 if known < _SETTLING_DAYS * bank.slots else bank.slots
-            if (key := (bank.head - known % period, bank.dropped, bank.revision)) != self._free_flow_key:
-                self._free_flow_key, self._free_flow = key, self._free_flow_until(key[0])
-        free_flow = self._free_flow or (self._free_flow_until(bank.head) if bank.is_young else 0.0)
-        if not free_flow:
-            return None
-        if (knots := bank.regimes.current).size:
-            free_flow = float(from_base(knots, np.array([free_flow]))[0])
-        if self._learned.variable == SPEED:
-            return Limit(BELOW, round(free_flow * _OF_FREE_SPEED, 1))
-        return Limit(ABOVE, round(free_flow / _OF_FREE_SPEED, 1))
+        self.state = CLEAR
+        self._reason_at = 0  # the last interval that called for this state
 
     def limit(self) -> Limit | None:
-        """The one in force, if any is."""
+        """The limit in force, if there is one."""
         if given := self.override or self._of_bundle:
             return None if given.side == OFF else given
-        return None if self._learned.variable.follows_demand else self._default_limit()
+        return self._default_limit()
 
-    def warn(self, rows: Doubles2, observed: float | None, trust: Trust) -> dict[str, Any] | None:
-        """Move the state on, given the forecast that has just been made, and return the message's field."""
+    def slow_below(self) -> float:
+        """The speed under which traffic is slow: the higher of the default limit and a given one; 0 with neither."""
+        limits = self.limit(), self._default_limit()
+        return max((limit.value for limit in limits if limit and limit.side == BELOW), default=0.0)
+
+    def _default_limit(self) -> Limit | None:
+        learned, variable = self._learned, self._learned.variable
+        if variable.follows_demand or not (in_base := learned.free_flow.in_base_regime()):
+            return None
+        free_flow = in_base
+        for era in learned.bank.regimes.eras:
+            changed = float(from_base(era.knots, np.array([in_base]))[0])
+            free_flow = changed if self._is_new_normal(era, free_flow, changed) else free_flow
+        return Limit(BELOW if variable.jam_side < 0 else ABOVE, round(jam_line(free_flow, variable), 1))
+
+    def _is_new_normal(self, era: Era, free_flow: float, changed: float) -> bool:
+        """Whether the default limit moves with a lasting change, which took the free flow to ``changed``.
+
+        It follows a new speed limit. It must not follow a blizzard or a week-long queue, which would then be clear.
+        """
+        learned, doubt, side = self._learned, self._learned.doubt, self._learned.variable.jam_side
+        is_faster = side * (changed - free_flow) <= 0
+        if is_faster or any(first <= era.start <= last for first, last in doubt.accepted):
+            return True
+        if doubt.episode and era.start >= doubt.episode.since:
+            return False
+        is_jammed = side * (changed - jam_line(free_flow, learned.variable)) > 0
+        return not is_jammed or learned.bank.regimes.length_s(era, learned.time) >= _NEW_NORMAL_S
+
+    def warn(self, rows: Doubles2, observed: float | None, is_faulty: bool, is_sound: bool) -> dict[str, Any] | None:
+        """Move the state on, given the forecast that has just been made, and return the message's field.
+
+        ``is_faulty`` says that the detector is silent, stuck or out of range. ``is_sound`` says that the reading is
+        whole and not in doubt, without which the forecast is not trusted to raise ``expected``.
+        """
         if (limit := self.limit()) is None:
             self.state = CLEAR
             return None
-        chance = self._chance.of_passing(limit, rows)
-        if trust is Trust.FAULTY:
-            self.state = CLEAR
-        else:
-            # Many detectors give a speed of 0 when no vehicle has passed, and so does one that has just died.
-            is_sound = trust is Trust.SOUND and not (observed == 0 and self._learned.variable == SPEED)
-            self._move(limit, observed if is_sound else None, chance)
+        learned, chance = self._learned, self._chance.of_passing(limit, rows)
+        is_past = observed is not None and limit.is_passed_by(observed)
+        is_likely = is_sound and chance >= (_RAISED_AT if self.state == CLEAR else _LOWERED_AT)
+        called_for = NOW if is_past else EXPECTED if is_likely else CLEAR
+        if not self._holds_against(called_for, limit, None if is_faulty else observed):
+            self.state, self._reason_at = called_for, learned.time
         value = int(limit.value) if limit.value == int(limit.value) else limit.value
-        return {limit.side: value, "within_s": self._within_s, "chance": round(chance, 3), "state": self.state}
+        warning = {limit.side: value, "within_s": self._within_s, "chance": round(chance, 3), "state": self.state}
+        has_recent_reading = learned.time - learned.value_time < _RECENT_INTERVALS * self._interval_s
+        if not is_past and (is_faulty or not has_recent_reading):
+            warning["known"] = False
+        return warning
 
-    def _move(self, limit: Limit, reading: float | None, chance: float) -> None:
-        time = self._learned.time
-        called_for = CLEAR if reading is None else self._called_for(limit, reading, chance)
-        if WARNING_STATES.index(called_for) < WARNING_STATES.index(self.state):
-            is_unsettled = reading is None or (self.state == NOW and abs(reading - limit.value) <= _NEAR * limit.value)
-            held_s = self._within_s if is_unsettled else _HELD_S
-            if 0 <= time - self._reason_at <= held_s:
-                return
-        self.state, self._reason_at = called_for, time
-
-    def _called_for(self, limit: Limit, reading: float, chance: float) -> str:
-        if limit.is_passed_by(reading):
-            return NOW
-        return EXPECTED if chance >= (_RAISED_AT if self.state == CLEAR else _LOWERED_AT) else CLEAR
+    def _holds_against(self, called_for: str, limit: Limit, reading: float | None) -> bool:
+        """Whether the present state stays for now, though the newest interval calls for a milder one."""
+        if WARNING_STATES.index(called_for) >= WARNING_STATES.index(self.state):
+            return False
+        is_unsettled = reading is None or (self.state == NOW and abs(reading - limit.value) <= _NEAR * limit.value)
+        return 0 <= self._learned.time - self._reason_at <= (self._within_s if is_unsettled else _HELD_S)
 
     def save(self) -> list[Any]:
         return [self.state, self._reason_at]

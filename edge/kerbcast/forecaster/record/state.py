@@ -25,6 +25,7 @@ from kerbcast.kernels.stack import IN_BASE, IN_REGIME, Adjustment
 from kerbcast.models.bank import LATE_DAYS, Bank
 from kerbcast.models.day_curve import DayCurve
 from kerbcast.models.extremes import Extremes
+from kerbcast.models.free_flow import FreeFlow
 from kerbcast.models.regimes import from_base
 from kerbcast.models.stack import Stack
 from kerbcast.models.vectors import check_vectors
@@ -60,6 +61,7 @@ class SeriesState:
         self.stack = Stack(parts, bank, bundle.task.level)
         self.day = DayCurve(parts["day"], bank)
         self.extremes = Extremes(bank, self.variable)
+        self.free_flow = FreeFlow(bank, self.variable)
         self.health = DetectorHealth()
         self.errors = ErrorWatch(parts)
         self.doubt = Doubt(bank, self.variable)
@@ -171,18 +173,29 @@ class SeriesState:
         is_same = math.isclose(logged[0], interval.value, rel_tol=leeway, abs_tol=self.bank.step / 2)
         return Match.SAME if is_same else Match.DIFFERENT
 
-    def advance(self, time: int, value: float) -> str | None:
-        """Learn from an interval after the newest. Returns the detector's fault, if the value was kept out."""
+    def reading_before(self, time: int, within_s: int) -> float:
+        """The last reading in so long before a time, from the log or else the bundle's history; NaN with none."""
+        values = self.measured(time - within_s, time - 1)[1]
+        if len(values):
+            return float(values[-1])
+        follows_history = 0 < time - self.history_end <= within_s
+        return self.bank.values.item(self.bank.last_position_until(self.history_end)) if follows_history else math.nan
+
+    def advance(self, time: int, value: float, gave_zero: bool = False) -> str | None:
+        """Learn from an interval after the newest. Returns the detector's fault, if the value was kept out.
+
+        ``gave_zero`` says that the value is missing because the detector sent a speed of 0 that is no reading.
+        """
         bank, fault = self.bank, None
         open_day, dropped = None if time == bank.plain_next else bank.open_day(), bank.dropped
         if value > self.ceiling:
             fault, value, self._last_too_high = OUT_OF_RANGE, math.nan, time
         position = bank.put(time, value)
-        if value == value:
-            fault = self.health.fault(bank, position, time, value)
+        if value == value or gave_zero:
+            fault = self.health.fault(bank, position, time, 0.0 if gave_zero else value)
             if fault:
                 self._withdraw_run(time)
-            else:
+            elif not gave_zero:
                 self.health.watch(bank, position, self.stack.observe(position, value))
                 self.value_time = time
         self.time = time

@@ -11,7 +11,7 @@ from kerbcast.clock import HOUR_S, LAST_TIME
 from kerbcast.kernels.layout import RESIDUAL, SPREAD
 from kerbcast.kernels.repeats import surprise
 from kerbcast.models.bank import Bank
-from kerbcast.variables import Variable
+from kerbcast.variables import SPEED, Variable
 
 STATES = ("ok", "silent", "stuck", "zeros", "out_of_range", "incident")
 OK, SILENT, STUCK, ZEROS, OUT_OF_RANGE, INCIDENT = STATES
@@ -53,7 +53,7 @@ class DetectorHealth:
             self.value, self.since, self.count, self.evidence = value, time, 0, 0.0
         self.count += 1
         if (self.count > 1 or value == 0) and self.evidence < RUN_EVIDENCE:
-            self.evidence += surprise(bank.view, position, value == 0)
+            self.evidence += surprise(bank.view, position, value == 0, value == 0 and bank.variable == SPEED)
         if not run_is_fault(int(self.count), self.evidence, bank.calendar.interval_s):
             return None
         self.outside = self.incident = 0

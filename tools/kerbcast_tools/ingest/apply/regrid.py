@@ -5,12 +5,14 @@ import shlex
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import DAY_S, HOUR_S, INTERVALS_S, Calendar, format_duration
 from kerbcast.errors import KerbcastError, brief
 from kerbcast.series import SeriesId
-from kerbcast.variables import VARIABLES
+from kerbcast.standstill import JUST_BEFORE_S, free_flow_of, is_standstill
+from kerbcast.variables import JAM_SHARE, SPEED, VARIABLES
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.apply.local_time import NOWHERE, to_utc
 from kerbcast_tools.ingest.apply.merging import CONFLICT, merge
@@ -117,6 +119,22 @@ def _check_kind(rows: SourcedRows, variable: str, limit: float) -> None:
         )
 
 
+def _zeros_that_are_no_reading(speeds: Piece, step: int) -> NDArray[np.bool_]:
+    """For each row. The other speeds of 0 are standstills, by the rule that a box goes by."""
+    times, values, _, vehicles = speeds
+    dropped: NDArray[np.bool_] = values == 0
+    if not dropped.any():
+        return dropped
+    slow_below, within_s = JAM_SHARE * free_flow_of(values, SPEED), max(JUST_BEFORE_S, step)
+    per_hour = vehicles * HOUR_S / step if vehicles is not None and step else np.full(len(times), math.nan)
+    order = np.argsort(times, kind="stable")
+    for place in np.flatnonzero(dropped[order]).tolist():
+        row, previous = order[place], order[max(place - 1, 0)]
+        has_previous = not dropped[previous] and times[row] - times[previous] <= within_s
+        dropped[row] = not is_standstill(values[previous] if has_previous else math.nan, slow_below, per_hour[row])
+    return dropped
+
+
 def _sift(rows: SourcedRows, variable: str, step: int, unit: str) -> None:
     """Leave the sound values, in the series' unit."""
     factor = step / HOUR_S if rows.origin.unit == "veh/h" else VARIABLES[variable].unit_factor(rows.origin.unit, unit)
@@ -131,7 +149,7 @@ def _sift(rows: SourcedRows, variable: str, step: int, unit: str) -> None:
     for code in codes_for_no_value(variable, rows.piece.values):
         rows.drop(rows.piece.values == code, f"with no value ({code:g}, a code far above every reading)")
     if variable == "speed":
-        rows.drop(rows.piece.values == 0, "with no value (a mean speed of 0)")
+        rows.drop(_zeros_that_are_no_reading(rows.piece, step), "with no value (a mean speed of 0)")
     elif variable == "flow" and factor == 1 and looks_like_rates(rows.piece.values, step):
         rows.note(
             rows.piece.values >= 0, "kept as counts, though they look like hourly rates; if so add --unit flow=veh/h"

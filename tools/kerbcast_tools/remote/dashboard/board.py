@@ -89,6 +89,11 @@ class Series:
     def is_jammed(self) -> bool:
         return bool(self.forecast.get("warning", {}).get("state") == NOW)
 
+    @property
+    def is_road_known(self) -> bool:
+        """False if its box says that no recent reading shows anything of the road."""
+        return bool(self.forecast.get("warning", {}).get("known", True))
+
     def take_notice(self, message: Message) -> None:
         self.detector, event = message["state"], message.get("event")
         if event is None:
@@ -104,7 +109,7 @@ def _jam_event(series: Series) -> tuple[str, str]:
     forecast = series.forecast
     if series.is_jammed:
         return "jam_began", f"congestion began: readings {forecast['warning']['side']} {forecast['warning']['limit']:g}"
-    is_known = forecast["reason"] in BELIEVED and "warning" in forecast
+    is_known = forecast["reason"] in BELIEVED and "warning" in forecast and series.is_road_known
     return "jam_ended", "the congestion ended" if is_known else "the congestion can no longer be followed"
 
 

@@ -80,7 +80,8 @@ def _warning(found: Message) -> Message:
     side = BELOW if BELOW in found else ABOVE
     _need(found["state"] in WARNING_STATES and _number(found["chance"], 1) >= 0)
     figures = {"limit": _number(found[side]), "within_s": _number(found["within_s"], DAY_S), "chance": found["chance"]}
-    return {"side": side, "state": found["state"], **figures}
+    _need(isinstance(known := found.get("known", True), bool))
+    return {"side": side, "state": found["state"], **figures} | ({} if known else {"known": False})
 
 
 def _day(found: Message) -> Message:

@@ -27,7 +27,7 @@ _OF_A_SERIES = {
     "error_ratio": "Recent error at the nearest horizon, over that of repeating the last reading.",
     "coverage_ratio": "Share of recent readings within the nearest horizon's band.",
     "missed_messages": "Messages that never came, going by seq.",
-    "congested": "1 while readings are past the series' limit. Absent with no limit, or no sound and current forecast.",
+    "congested": "1 while readings are past the series' limit. Absent with no limit, or when the road is not known.",
     "congestion_expected": "1 while readings are expected to pass the limit. Absent likewise.",
     "congestion_chance": "Of a reading past the limit within half an hour. Absent likewise.",
 }
