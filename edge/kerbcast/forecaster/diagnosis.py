@@ -24,6 +24,10 @@ _LOSS_REMEDIES = {
     account.CONFLICT: "a lane's span comes twice, with different values; give each lane a name of its own",
     account.INCOMPLETE: "too few of each interval's lanes or spans come; check the link, interval_s and lanes",
 }
+_DOUBT_REMEDY = (
+    "Check the detector. The doubt ends when its readings are usual again; if the road has changed for good, run "
+    "`kerbcast accept`"
+)
 _REFUSED = "some of its messages are refused ({}); see last_refusal, and correct the sender or its [[input]]"
 _EXPLAINED_ELSEWHERE = (account.PART_COUNT, account.DISCARDED)
 
@@ -32,8 +36,7 @@ def diagnose(forecaster: SeriesForecaster) -> list[str]:
     """The series' problems, the likeliest root of the others first."""
     problems = []
     if episode := forecaster.learned.doubt.episode:
-        remedy = "Check the detector; if the road is now like this, run `kerbcast accept`"
-        problems.append(f"{IN_DOUBT} since {format_time(episode.since)}: {episode.finding.text} {remedy}")
+        problems.append(f"{IN_DOUBT} since {format_time(episode.since)}: {episode.finding.text} {_DOUBT_REMEDY}")
     losses = [cause for cause in forecaster.account.lasting_losses() if cause not in _EXPLAINED_ELSEWHERE]
     problems += [f"it is losing readings: {_LOSS_REMEDIES.get(cause, _REFUSED.format(cause))}" for cause in losses]
     if cause := forecaster.part_counts.cause:

@@ -16,7 +16,7 @@ from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.intake.reading import VEHICLE, Sample
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message, MessageWriter
-from kerbcast.forecaster.output.outlook import Outlook, outlook
+from kerbcast.forecaster.output.outlook import Outlook, outlook, rest_of_day
 from kerbcast.forecaster.output.warning import Warner
 from kerbcast.forecaster.record.reading_log import ReadingLog
 from kerbcast.forecaster.record.reversal import PROOFS
@@ -24,8 +24,8 @@ from kerbcast.forecaster.record.reviews import News, Reviews
 from kerbcast.forecaster.record.second_intake import SecondIntake
 from kerbcast.forecaster.record.state import SeriesState
 from kerbcast.forecaster.record.timeline import Timeline
-from kerbcast.forecaster.watch.doubt import Episode
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
+from kerbcast.forecaster.watch.recovery import Episode
 from kerbcast.standstill import JUST_BEFORE_S, is_standstill
 from kerbcast.variables import SPEED
 
@@ -71,6 +71,7 @@ class SeriesForecaster:
         """The start of the local hour for which the day curve was last sent."""
         self.unpublished: tuple[float | None, str] | None = None
         """The observation and state of the newest interval, if it was learned as part of a backlog."""
+        self._published = np.zeros((0, 3))  # the newest forecast's rows, which its day curve begins with
         self.day_due = False
         """Whether the newest forecast is still to be followed by a ``day`` message."""
         self.announced_doubt: Episode | None = None
@@ -159,7 +160,7 @@ class SeriesForecaster:
         learned.finish_day()
         if self.day_due:
             self.day_due, self.day_hour = False, self._hour_ahead()
-            curves = learned.day.forecast(learned.bank.head + 1, state == ZEROS, learned.extremes.limits())
+            curves = rest_of_day(learned, self._published, self.task.level, state == ZEROS)
             usual = learned.usual(np.arange(1, curves.shape[1] + 1))
             self.writer.day(learned.time, learned.day.level, curves, usual)
 
@@ -344,7 +345,10 @@ class SeriesForecaster:
     def _publish(self, observed: float | None, reason: str | None, state: str) -> None:
         learned, bank = self.learned, self.learned.bank
         self._unprepared, self.unpublished = True, None
-        rows = learned.forecast()
+        if not learned.value_time:  # a new station has yet to give a value, so there is nothing to forecast from
+            self._announce(state)
+            return
+        rows = self._published = learned.forecast()
         if reason is None:
             if learned.doubt.episode:
                 reason = SUSPECT

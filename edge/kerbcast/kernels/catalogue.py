@@ -19,6 +19,7 @@ from kerbcast.kernels import (  # noqa: F401 - importing a module registers its 
     day_curve,
     deviations,
     features,
+    lines,
     lokrr,
     matrix_profile,
     neighbours,

@@ -20,7 +20,6 @@ from kerbcast.kernels.layout import (
     position_of,
     slot_of,
 )
-from kerbcast.kernels.stack import LARGEST, LOWER, POINT, Adjustment, as_read
 
 CLIP = 3.0  # spreads; an incident says little about the next day
 CENTRE, SIZE, SLOT = range(3)  # rows of Curve.rest
@@ -116,15 +115,3 @@ def rest_of_day(view: View, day: int, first: int, curve: Curve) -> int:
         curve.rest[SIZE, i] = unit * (curve.narrowing[lead] if known else 1.0)
         curve.rest[SLOT, i] = slot
     return length
-
-
-@kernel
-def bounds(rest: Doubles2, band: Doubles2, stretch: Doubles, units: int, adjust: Adjustment, out: Doubles2) -> None:
-    """The curve and its bounds in the reading's units, to two decimals. ``band`` is each side's width by slot."""
-    for row in range(3):
-        side = 0 if row == LOWER else 1
-        reach = 0.0 if row == POINT else (2 * side - 1) * stretch[side] * adjust.widening
-        for i in range(out.shape[1]):
-            value = as_read(rest[CENTRE, i] + reach * band[side, int(rest[SLOT, i])] * rest[SIZE, i], units, adjust)
-            value = 0.0 if row == LOWER and adjust.reaches_zero else value
-            out[row, i] = np.rint(min(value, LARGEST) * 100) / 100

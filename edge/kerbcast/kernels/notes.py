@@ -31,7 +31,7 @@ class Question(NamedTuple):
 def usual(view: View, origin: int, steps: Ints, units: int, adjust: Adjustment, out: Doubles) -> None:
     """The profile at some steps from a position, as the detector would read it, to two decimals."""
     for i in range(len(out)):
-        out[i] = np.rint(100 * as_read(1.0 * view.tracks[EXPECTED, origin + steps[i]], units, adjust)) / 100
+        out[i] = np.rint(100 * as_read(1.0 * view.tracks[EXPECTED, origin + steps[i]], 0.0, units, adjust)) / 100
 
 
 @inner

@@ -81,13 +81,15 @@ class Ledger(NamedTuple):
 
 
 class Adjustment(NamedTuple):
-    """What the detector's state does to a forecast on its way out."""
+    """What is done to a forecast on its way out. The last four fields are those of ``extremes.Limits``."""
 
     widening: float  # of the band, while readings are missing
     reaches_zero: bool  # the band starts at 0, as the road may be closed
     knots: Doubles2  # the map from the base regime to the present one; empty for none
-    least: float = 0.0  # that the road can read, in the base regime
+    least: float = 0.0
     most: float = math.inf
+    least_value: float = 0.0
+    most_value: float = math.inf
 
 
 @inner
@@ -100,9 +102,19 @@ def into_regime(knots: Doubles2, value: float) -> float:
 
 
 @inner
-def as_read(working: float, units: int, adjust: Adjustment) -> float:
-    """From working units to what the detector would read."""
-    return into_regime(adjust.knots, min(max(from_working(working, units), adjust.least), adjust.most))
+def possible(centre: float, units: int, adjust: Adjustment) -> float:
+    """A forecast in working units, held to what the road can do."""
+    return min(max(centre, to_working(adjust.least_value, units)), to_working(adjust.most_value, units))
+
+
+@inner
+def as_read(centre: float, offset: float, units: int, adjust: Adjustment) -> float:
+    """A forecast as the detector would read it, or a bound that lies ``offset`` from it. Both are in working units.
+
+    Every number that is published passes through here, so that none is impossible.
+    """
+    value = from_working(possible(centre, units, adjust) + offset, units)
+    return min(into_regime(adjust.knots, min(max(value, adjust.least), adjust.most)), LARGEST)
 
 
 @kernel
@@ -119,10 +131,10 @@ def issue(
         row = (origin + steps[h]) % len(ledger.due)
         ledger.due[row, h] = origin + steps[h]
         for c in range(3):
-            working = point + scale * adjust.widening * (0.0 if c == POINT else -below if c == LOWER else above)
-            value = as_read(working, ledger.units, adjust) if math.isfinite(working) else 0.0
+            offset = scale * adjust.widening * (0.0 if c == POINT else -below if c == LOWER else above)
+            value = as_read(point, offset, ledger.units, adjust) if math.isfinite(point + offset) else 0.0
             value = 0.0 if c == LOWER and adjust.reaches_zero else value
-            out[h, c] = ledger.issued[row, h, c] = np.rint(min(value, LARGEST) * 1000) / 1000
+            out[h, c] = ledger.issued[row, h, c] = np.rint(value * 1000) / 1000
 
 
 @kernel

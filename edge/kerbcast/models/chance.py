@@ -4,6 +4,8 @@ Two witnesses are combined: the forecast's band, read as a Student t distributio
 side, and the share of the nearest past trajectories that went on to pass the limit.
 """
 
+from functools import cache
+
 import numpy as np
 
 from kerbcast.arrays import Doubles2
@@ -25,9 +27,10 @@ def window_s(interval_s: int) -> int:
     return max(_HALF_HOUR_S // interval_s, 1) * interval_s
 
 
-def _t3_quantile(share: float) -> float:
-    """Of a share above a half, by bisection."""
-    low, high = 0.0, 100.0
+@cache
+def band_in_scales(level: float) -> float:
+    """The half-width of a band that holds this share of a t distribution. It is found by bisection."""
+    share, low, high = (1 + level) / 2, 0.0, 100.0
     while high - low > 1e-6:
         middle = (low + high) / 2
         low, high = (middle, high) if notes.t3_below(middle) < share else (low, middle)
@@ -38,7 +41,7 @@ class Chance:
     """For the forecast that a stack has just made."""
 
     def __init__(self, bank: Bank, stack: Stack, level: float) -> None:
-        self._bank, self._band_in_scales = bank, _t3_quantile((1 + level) / 2)
+        self._bank, self._band_in_scales = bank, band_in_scales(level)
         self._steps = window_s(bank.calendar.interval_s) // bank.calendar.interval_s
         self._horizons = max(int(np.searchsorted(bank.steps, self._steps, side="right")), 1)
         self._neighbours = next((each for each in reversed(stack.members) if isinstance(each, Neighbours)), None)

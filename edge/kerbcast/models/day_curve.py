@@ -12,11 +12,8 @@ from kerbcast.bundle.part import Part
 from kerbcast.kernels import day_curve
 from kerbcast.kernels.day_curve import CLIP
 from kerbcast.kernels.layout import DATE, EXPECTED, FILLED, LENGTH, SPREAD, START
-from kerbcast.kernels.stack import Adjustment
 from kerbcast.models.bank import Bank
-from kerbcast.models.extremes import UNLIMITED, Limits
 from kerbcast.models.member import Member
-from kerbcast.models.regimes import from_base
 from kerbcast.models.scratch import scratch
 
 MAX_COMPONENTS = 32
@@ -78,21 +75,18 @@ class DayCurve:
         values, sizes, slots = self._curve.rest[:, : self._rest(first)].copy()
         return values, sizes, slots.astype(np.int64)
 
-    def forecast(self, first: int, reaches_zero: bool = False, limits: Limits = UNLIMITED) -> Doubles2:
-        """Rows of values, lower and upper bounds, in the reading's units. The band can be made to start at 0."""
-        out, adjust = (
-            np.empty((3, self._rest(first))),
-            Adjustment(1.0, reaches_zero, self._bank.regimes.current, *limits),
-        )
-        day_curve.bounds(self._curve.rest, self._band, self.stretch, self._bank.units, adjust, out)
-        return out
+    def lines(self, first: int) -> Doubles2:
+        """From position ``first`` to the end of its day: the curve, and its band's width below and above it."""
+        centre, sizes, slots = self.parts(first)
+        return np.array([centre, *(self.stretch[:, None] * self._band[:, slots] * sizes)])
 
     def learn(self, day: int) -> None:
         """Move each tail of the band towards its share of misses, given a day that has ended."""
         start, length = self._bank.days[day, [START, LENGTH]].tolist()
-        readings = from_base(self._bank.regimes.current, self._bank.values[start : start + length].astype(np.float64))
+        readings = self._bank.values[start : start + length]
         seen = np.count_nonzero(~np.isnan(readings))
-        _, lower, upper = self.forecast(start)
+        centre, below, above = self.lines(start)
+        lower, upper = self._bank.from_working(centre - below), self._bank.from_working(centre + above)
         misses = np.array([np.count_nonzero(readings < lower - 0.005), np.count_nonzero(readings > upper + 0.005)])
         excess = np.minimum(misses - seen * (1 - self.level) / 2, length / 3) / length
         self.stretch[:] = np.clip(self.stretch * (1 + _TRACKING_RATE * excess), 0.5, 3.0)

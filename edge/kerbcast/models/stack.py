@@ -9,9 +9,10 @@ from kerbcast.arrays import Doubles, Doubles2, Floats2
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
 from kerbcast.kernels import stack
+from kerbcast.kernels.layout import to_working
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
 from kerbcast.models.bank import Bank
-from kerbcast.models.extremes import UNLIMITED, Limits
+from kerbcast.models.holding import Hold
 from kerbcast.models.past_errors import PastErrors
 from kerbcast.models.regimes import to_base
 from kerbcast.models.registry import make_member
@@ -93,9 +94,8 @@ class Stack:
     def forecast(
         self,
         origin: int,
-        widening: float = 1.0,
-        reaches_zero: bool = False,
-        limits: Limits = UNLIMITED,
+        adjust: stack.Adjustment | None = None,
+        hold: Hold | None = None,
         is_scored: bool = True,
     ) -> Doubles2:
         """Value, lower and upper for each horizon. The array is reused by the next call."""
@@ -103,12 +103,15 @@ class Stack:
         if not is_scored:
             ledger = ledger._replace(due=ledger.due.copy(), issued=ledger.issued.copy())
         self._catch_up()
-        adjust = stack.Adjustment(widening, reaches_zero, bank.regimes.current, *limits)
+        adjust = adjust or stack.Adjustment(1.0, False, bank.regimes.current)
         self._origin[0] = origin
         for member, columns in self._columns:
             member.write(self._origin, columns)
         stack.blend(bank.view, self._origin, self._blend, self._table)
-        stack.issue(self._table, self._offsets(origin), bank.steps, origin + bank.dropped, ledger, adjust, self._out)
+        offsets = self._offsets(origin)
+        if hold:
+            self._draw_towards(hold, offsets)
+        stack.issue(self._table, offsets, bank.steps, origin + bank.dropped, ledger, adjust, self._out)
         return self._out
 
     def _offsets(self, origin: int) -> Floats2:
@@ -128,6 +131,15 @@ class Stack:
         if self._past:
             self._past.half_widths(origin, rows[:, stack.SCALE], offsets)
         return offsets
+
+    def _draw_towards(self, hold: Hold, offsets: Floats2) -> None:
+        """Move the forecast towards the last reading. In a jam, the band's better side stays where it was."""
+        base, scale = self._rows[:, stack.BASE], self._rows[:, stack.SCALE]
+        moves = hold.shares * ((to_working(hold.reading, self._bank.units) - base) / scale - offsets[:, POINT])
+        if hold.side:
+            moves = np.where(hold.side * moves > 0, moves, 0)
+            offsets[:, UPPER if hold.side < 0 else LOWER] += np.abs(moves)
+        offsets[:, POINT] += moves
 
     def observe(self, position: int, value: float) -> float:
         """Score past forecasts of the newest reading. Returns how far it lies outside the band of an hour ago."""

@@ -9,7 +9,6 @@ from kerbcast.forecaster.watch.health import STUCK, ZEROS, faulty_runs
 from kerbcast.forecaster.watch.regime_watch import REVIEW_S, Change, RegimeWatch
 from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import Regimes, from_base
-from kerbcast.variables import VARIABLES
 from kerbcast_tools.history import History
 
 _LASTING_S = 7 * DAY_S
@@ -31,7 +30,7 @@ def carry_over_changes(bank: Bank, history: History) -> tuple[History, list[Chan
     An era that was over within a week, such as a storm or Christmas, is left as it was read. So is a change over
     twelve weeks old: the profile has learned it, and it may since have faded too slowly to be noticed, as winter does.
     """
-    watch, stride = RegimeWatch(bank, VARIABLES[history.series.variable], {}), 2 * REVIEW_S // bank.calendar.interval_s
+    watch, stride = RegimeWatch(bank, {}), 2 * REVIEW_S // bank.calendar.interval_s
     for position in range(bank.head, max(bank.warm, bank.head - _SEARCHED_DAYS * bank.slots), -stride)[::-1]:
         watch.review(position)
     found, lasting, changes = bank.regimes.eras, Regimes(), []

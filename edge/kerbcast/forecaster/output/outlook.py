@@ -1,4 +1,7 @@
-"""The outlook: the short-term forecast, the day curve and the days beyond, joined into one row for each interval."""
+"""The outlook: the short-term forecast, the day curve and the days beyond, joined into one row for each interval.
+
+A ``day`` message is the same join for the rest of one day, so the two agree.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,17 +13,21 @@ from kerbcast.bundle.limit import BELOW, Limit
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import UsageError
 from kerbcast.forecaster.record.state import SeriesState
+from kerbcast.kernels import lines as line_kernels
 from kerbcast.kernels.layout import DATE, KIND, LENGTH, TIME
+from kerbcast.kernels.stack import LOWER, POINT, UPPER, Adjustment
 from kerbcast.models import days_ahead
 from kerbcast.models.bank import Bank
+from kerbcast.models.chance import band_in_scales
 from kerbcast.models.day_table import DayTable
 from kerbcast.models.days_ahead import MAX_DAYS_AHEAD
-from kerbcast.models.regimes import from_base, to_base
+from kerbcast.models.regimes import to_base
 
 MAX_QUANTILES = 99
-_HANDOVER_S = 2 * HOUR_S  # a gap between one forecast and the next, where the first ends, falls to 1/e in this time
-_BAND_HANDOVER_S = 3 * HOUR_S
-_DECIMALS = 3
+_HANDOVER_S = np.array([2, 3, 3]) * HOUR_S
+"""Where one forecast ends, its gap to the next falls to 1/e in this time: for the centre, and each side of the band."""
+_DECIMALS, _DAY_DECIMALS = 3, 2
+_AS_OFFSETS = np.array([[0.0], [-1.0], [1.0]])  # turns three lines into their distances from the centre
 
 
 class Outlook(NamedTuple):
@@ -66,44 +73,64 @@ def outlook(
     times, lead_days = learned.time + leads_s, (leads_s + learned.time - learned.value_time) / DAY_S
     usual, spread = _profile_at(bank, times)
     departure = days_ahead.recent_departure(bank, bank.last_position_until(learned.value_time))
-    centre = days_ahead.moved(usual, departure, lead_days)
-    if learned.knows_a_day():
-        today = learned.day.parts(bank.head + 1)[0]
-        centre += _handed_over(today - centre[: len(today)], leads_s[: len(today)], leads_s, _HANDOVER_S)
-
-    knots, horizons_s = bank.regimes.current, bank.steps * interval_s
-    near = bank.to_working(to_base(knots, learned.forecast(is_published=False)))
-    centre += _handed_over(near[:, 0] - centre[bank.steps - 1], horizons_s, leads_s, _HANDOVER_S)
-
     errors, tail = days_ahead.past_errors(bank), (1 - level) / 2
-    sizes = []  # what an error of one spread at no lead amounts to, below the centre and then above it
-    for side, error in enumerate(errors.quantiles([tail, 1 - tail])):
-        size = spread * errors.growth_at(lead_days)
-        near_size = np.abs((near[:, 1 + side] - near[:, 0]) / (error or 1.0))
-        excess = _handed_over(near_size / size[bank.steps - 1] - 1, horizons_s, leads_s, _BAND_HANDOVER_S)
-        sizes.append(size * (1 + excess))
-    below, above = sizes
-    bounds = [
-        centre + error * (below if error < 0 else above) for error in errors.quantiles([tail, 1 - tail, *quantiles])
-    ]
+    size = spread * errors.growth_at(lead_days)  # what an error of one spread at no lead amounts to
+    lines = np.array([days_ahead.moved(usual, departure, lead_days), size, size])
+    near = learned.forecast(is_published=False)
+    adjust = _adjustment_for(learned, near)
+    if learned.knows_a_day():
+        today = learned.day.lines(bank.head + 1)[:1]
+        _join(bank, lines, np.arange(1, today.shape[1] + 1), today, adjust)
+    at_level = [abs(error) or 1.0 for error in errors.quantiles([tail, 1 - tail])]
+    _join(bank, lines, bank.steps, _as_lines(bank, near) / np.array([1, *at_level])[:, None], adjust)
 
-    least, most = learned.extremes.limits()
-    working = np.column_stack([centre, usual, *bounds])[:count]
-    table = from_base(knots, bank.from_working(working).clip(least, most)).round(_DECIMALS)
-    found = Outlook(times[:count], table[:, 0], table[:, 2], table[:, 3], table[:, 1], table[:, 4:])
+    centre, below, above = lines[:, :count].copy()
+    levels = errors.quantiles([tail, 1 - tail, *quantiles])
+    table = np.array([np.zeros(count), *(error * (below if error < 0 else above) for error in levels)])
+    line_kernels.to_readings(centre, table, bank.units, adjust, _DECIMALS)
+    normal = np.zeros((1, count))
+    line_kernels.to_readings(usual[:count].copy(), normal, bank.units, learned.adjustment(), _DECIMALS)
+    found = Outlook(times[:count], table[POINT], table[LOWER], table[UPPER], normal[0], table[3:].T)
     if limit is None:
         return found
-    edge = to_base(knots, np.array([limit.value]))
-    gaps = bank.to_working(edge) - centre
-    under = errors.share_below(gaps / np.maximum(np.where(gaps < 0, below, above), 1e-9))[:count]
-    under = np.where(edge > most, 1.0, np.where(edge < least, 0.0, under))
+    edge, value = (to_base(adjust.knots, each) for each in (np.array([limit.value]), found.value))
+    gaps = bank.to_working(edge) - bank.to_working(value)
+    under = errors.share_below(gaps / np.maximum(np.where(gaps < 0, below, above), 1e-9))
+    under = np.where(edge > adjust.most, 1.0, np.where(edge < adjust.least, 0.0, under))
     return found._replace(chance=(under if limit.side == BELOW else 1 - under).round(_DECIMALS), limit=limit)
 
 
-def _handed_over(known: Doubles, known_leads_s: Ints, leads_s: Ints, fading_s: int) -> Doubles:
-    """Corrections that are known at some leads: joined by lines between those, and fading after the last."""
-    fading: Doubles = np.exp(np.minimum(known_leads_s[-1] - leads_s, 0) / fading_s)
-    return np.interp(leads_s, known_leads_s, known) * fading
+def rest_of_day(learned: SeriesState, near: Doubles2, level: float, reaches_zero: bool) -> Doubles2:
+    """A ``day`` message's rows of values, lower and upper bounds.
+
+    ``near`` is the short-term forecast from the same origin, whose band holds ``level`` of readings.
+    """
+    bank, adjust = learned.bank, _adjustment_for(learned, near)
+    lines = learned.day.lines(bank.head + 1)
+    within_day = bank.steps <= lines.shape[1]
+    known = _as_lines(bank, near[within_day])
+    known[LOWER:] *= band_in_scales(learned.day.level) / band_in_scales(level)
+    _join(bank, lines, bank.steps[within_day], known, adjust)
+    offsets: Doubles2 = lines * _AS_OFFSETS
+    line_kernels.to_readings(lines[POINT], offsets, bank.units, adjust, _DAY_DECIMALS)
+    if reaches_zero:
+        offsets[LOWER] = 0
+    return offsets
+
+
+def _adjustment_for(learned: SeriesState, near: Doubles2) -> Adjustment:
+    """The short-term forecast may be held at a reading that is not in the bank, and the lines must reach it."""
+    return learned.adjustment(allowed=float(to_base(learned.bank.regimes.current, near[:1, POINT])[0]))
+
+
+def _as_lines(bank: Bank, near: Doubles2) -> Doubles2:
+    """From a short-term forecast's value, lower and upper bound for each horizon."""
+    centre, lower, upper = bank.to_working(to_base(bank.regimes.current, near)).T
+    return np.array([centre, centre - lower, upper - centre])
+
+
+def _join(bank: Bank, lines: Doubles2, steps: Ints, known: Doubles2, adjust: Adjustment) -> None:
+    line_kernels.join(lines, steps, known, _HANDOVER_S / bank.calendar.interval_s, bank.units, adjust)
 
 
 def _profile_at(bank: Bank, times: Ints) -> Doubles2:

@@ -23,7 +23,8 @@ _LOWERED_AT = 0.25  # and under which it ends
 _HELD_S = 600  # a state outlasts its last reason by this long
 _NEAR = 0.15  # while readings are within this share of the limit, a jam outlasts its last one by the whole window
 _RECENT_INTERVALS = 2  # with no reading in so many, nothing is known of the road
-_NEW_NORMAL_S = 14 * DAY_S  # a road that has been slow day and night for this long is no longer in a jam
+_NEW_NORMAL_S = 8 * DAY_S  # a slower road is taken as normal once it has lasted this long,
+_NEW_NORMAL_JAM_S = 28 * DAY_S  # or this long if it is past the limit even at night
 
 
 class Warner:
@@ -71,7 +72,7 @@ class Warner:
         if doubt.episode and era.start >= doubt.episode.since:
             return False
         is_jammed = side * (changed - jam_line(free_flow, learned.variable)) > 0
-        return not is_jammed or learned.bank.regimes.length_s(era, learned.time) >= _NEW_NORMAL_S
+        return learned.bank.regimes.length_s(era, learned.time) >= (_NEW_NORMAL_JAM_S if is_jammed else _NEW_NORMAL_S)
 
     def warn(self, rows: Doubles2, observed: float | None, is_faulty: bool, is_sound: bool) -> dict[str, Any] | None:
         """Move the state on, given the forecast that has just been made, and return the message's field.

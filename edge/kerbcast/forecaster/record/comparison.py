@@ -7,7 +7,8 @@ import numpy as np
 from kerbcast.clock import DAY_S, describe_duration, format_duration, format_time
 from kerbcast.forecaster.record.reading_log import UNIT_CODES, ReadingLog, Rows, on_grid
 from kerbcast.forecaster.record.state import SeriesState
-from kerbcast.forecaster.watch.causes import cause_of_ratio
+from kerbcast.forecaster.watch.causes import wrong_unit
+from kerbcast.forecaster.watch.level import level_ratio
 
 _RECENT_S = 7 * DAY_S
 _FEWEST_VEHICLES = 100
@@ -24,7 +25,7 @@ def disagreements(fresh: SeriesState, log: ReadingLog) -> list[str]:
         lengths = format_duration(interval_s), format_duration(own_s)
         found.append("the bundle's interval is {}, and the box's readings are of {}".format(*lengths))
     if (ratio := _level_over_readings(fresh, rows, own_s)) is not None:
-        cause = cause_of_ratio(fresh.variable, interval_s, ratio)
+        cause = wrong_unit(fresh.variable, interval_s, ratio)
         found.append(f"the bundle reads {ratio:.3g} times the box's recent readings" + (cause and f": {cause}?"))
     if (ahead_s := fresh.history_end - log.newest) > _RECENT_S:
         end = format_time(fresh.history_end)
@@ -51,13 +52,10 @@ def _level_over_readings(fresh: SeriesState, rows: Rows, own_s: int) -> float | 
     if len(times) * own_s < variable.compared_over_s:
         return None
     usual = bank.weekly_profile_at(times) * (own_s / bank.calendar.interval_s if variable.is_count else 1)
-    if not variable.follows_demand:
-        theirs, ours = (float(np.quantile(values, variable.free_quantile)) for values in (usual, read))
-    else:
-        theirs, ours = float(usual.sum()), float(read.sum())
-    if ours <= 0 or (variable.is_count and max(theirs, ours) < _FEWEST_VEHICLES):
+    if not read.any() or (variable.is_count and max(usual.sum(), read.sum()) < _FEWEST_VEHICLES):
         return None
-    return None if 1 / variable.plainly_different < theirs / ours < variable.plainly_different else theirs / ours
+    ratio = 1 / level_ratio(read, usual, variable)
+    return None if 1 / variable.plainly_different < ratio < variable.plainly_different else ratio
 
 
 def is_plainly_older(fresh: SeriesState, running: SeriesState) -> bool:

@@ -11,10 +11,11 @@ import numpy as np
 
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.record.state import SeriesState
-from kerbcast.forecaster.watch.doubt import JUDGED_EVERY_S, STAMPS, Episode, Stretch
+from kerbcast.forecaster.watch.doubt import JUDGED_EVERY_S, STAMPS, Stretch
 from kerbcast.forecaster.watch.hours import hours_until
 from kerbcast.forecaster.watch.judge import LEVEL
-from kerbcast.forecaster.watch.opening import MOST_WHILE_CLOSED, opening_time
+from kerbcast.forecaster.watch.opening import MOST_WHILE_CLOSED, count_trial_readings, opening_time
+from kerbcast.forecaster.watch.recovery import Episode
 from kerbcast.forecaster.watch.regime_watch import RETURN_REVIEW_S, REVIEW_S, Change, RegimeWatch, has_way_back
 from kerbcast.forecaster.watch.stamp_check import StampCheck
 
@@ -51,6 +52,8 @@ class Reviews:
         self._until = state.time
         if _crosses(before, state.time, REVIEW_S):
             state.errors.add(*state.stack.take_recent_errors())
+        if state.bank.is_young and state.bank.experience().days < 1:
+            self._forget_trial_readings()
         is_amiss = bool(state.health.incident or state.health.outside) or state.value_time != state.time
         return self._look_back(before, state.time, is_amiss)
 
@@ -74,7 +77,7 @@ class Reviews:
 
     def _review_regime(self, now: int, thoroughly: bool) -> Change | None:
         state, too_high = self._state, self._state.too_high_before(now)
-        watch, position = RegimeWatch(state.bank, state.variable, too_high), state.bank.last_position_until(now)
+        watch, position = RegimeWatch(state.bank, too_high), state.bank.last_position_until(now)
         change = watch.look_for_return(position) or (watch.review(position) if thoroughly else None)
         if change and too_high:  # under the new regime they may be in range
             state.derive(change.since, state.time)
@@ -89,6 +92,16 @@ class Reviews:
             state.forget_conclusions(stretch.first)
             return [CameBack(stretch)]
         return [doubt.episode] if was_trusted and doubt.episode else []
+
+    def _forget_trial_readings(self) -> None:
+        """Take a new station's first readings out of the bank, if those that follow show them to have been a test."""
+        state = self._state
+        if state.history_end or state.doubt.disbelieved:
+            return
+        times, values = state.measured(state.live_from, state.time)
+        if count := count_trial_readings(times, values, state.variable):
+            state.doubt.disbelieved = [Stretch(int(times[0]), int(times[count - 1]))]
+            state.forget_conclusions(int(times[0]))
 
     def _look_for_opening(self, now: int) -> Opened | None:
         state, bank = self._state, self._state.bank
@@ -135,7 +148,7 @@ class Reviews:
         has_followed = any(era.start >= stretch.first for era in state.bank.regimes.eras)
         if episode and episode.finding.test == LEVEL and not has_followed:
             since = max(stretch.first, state.live_from)
-            RegimeWatch(state.bank, state.variable, state.too_high_before(stretch.last)).adopt(since)
+            RegimeWatch(state.bank, state.too_high_before(stretch.last)).adopt(since)
             state.derive(since, state.time)
             state.forget_live_learning()
 
@@ -147,6 +160,7 @@ class Reviews:
         state, bank, last_change = self._state, self._state.bank, None
         for _ in range(2 if bank.is_young else 1):  # a young bank first has to learn its ceiling from the readings
             state.derive(state.live_from, until)
+        self._forget_trial_readings()
         times = state.measured(state.live_from, until)[0]
         marks = times[np.flatnonzero(np.diff(times // REVIEW_S, append=-1))].tolist()  # each review's last reading
         waiting = sorted(accepted)

@@ -14,23 +14,25 @@ from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.record.reading_log import KEPT_DAYS, ReadingLog, on_grid
-from kerbcast.forecaster.watch.bundle_level import LEVEL_HOURS, hourly_profile, level_ratio
 from kerbcast.forecaster.watch.doubt import Doubt
 from kerbcast.forecaster.watch.error_watch import ErrorWatch
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
 from kerbcast.forecaster.watch.hours import hours_until
+from kerbcast.forecaster.watch.level import level_ratio
 from kerbcast.kernels import notes
 from kerbcast.kernels.layout import EXPECTED, START
 from kerbcast.kernels.stack import IN_BASE, IN_REGIME, Adjustment
 from kerbcast.models.bank import LATE_DAYS, Bank
 from kerbcast.models.day_curve import DayCurve
 from kerbcast.models.extremes import Extremes
-from kerbcast.models.free_flow import FreeFlow
+from kerbcast.models.free_flow import FreeFlow, jam_line
+from kerbcast.models.holding import Hold, hold_in_jam, hold_on_first_day
 from kerbcast.models.regimes import from_base
 from kerbcast.models.stack import Stack
 from kerbcast.models.vectors import check_vectors
 
 _CEILING_DAYS = 3
+_LEVEL_HOURS = 7 * 24  # that the status holds against the bundle
 _WIDENING_S = 3 * HOUR_S  # while readings are missing the band grows towards twice its width, at this pace
 _ESTIMATE_ERROR = 0.25  # an estimate that is this near to a logged reading may be of the same interval
 _RUN_SEARCH_DAYS = (1, KEPT_DAYS)  # how far back the start of a run of one value is looked for: first near, then far
@@ -43,6 +45,15 @@ class Match(Enum):
     ESTIMATE_THERE = auto()  # and the reading is whole
     SAME = auto()
     DIFFERENT = auto()
+
+
+def _hourly_profile(bank: Bank) -> Doubles2 | None:
+    """By kind of day and hour, from a bank that holds only its bundle's history; None with under a day of that."""
+    return (
+        bank.weekly_profile().reshape(-1, 24, bank.slots // 24).mean(axis=2)
+        if bank.head - bank.margin >= bank.slots
+        else None
+    )
 
 
 class SeriesState:
@@ -60,11 +71,11 @@ class SeriesState:
         bank.load(parts["bank"])
         self.stack = Stack(parts, bank, bundle.task.level)
         self.day = DayCurve(parts["day"], bank)
-        self.extremes = Extremes(bank, self.variable)
+        self.extremes = Extremes(bank)
         self.free_flow = FreeFlow(bank, self.variable)
         self.health = DetectorHealth()
         self.errors = ErrorWatch(parts)
-        self.doubt = Doubt(bank, self.variable)
+        self.doubt = Doubt(bank)
         self.opened = 0
         """When the road opened, if the station was counting before that."""
         self._ceiling = parts["bank"].number("ceiling", 0)
@@ -75,7 +86,7 @@ class SeriesState:
         self.history_end = self.time
         self._last_too_high = 0  # the time of the newest reading that was kept out of the bank as out of range
         self._ended_day: int | None = None
-        self._bundle_profile = hourly_profile(bank)
+        self._bundle_profile = _hourly_profile(bank)
         check_vectors(parts["named_vectors" if bundle.task.names else "vectors"], bank, self.stack)
         bank.shed()
 
@@ -107,16 +118,31 @@ class SeriesState:
 
     def forecast(self, is_published: bool = True) -> Doubles2:
         """From the newest interval: value, lower and upper for each horizon. Only a published one is scored."""
-        widening = 2 - math.exp((self.value_time - self.time) / _WIDENING_S)
-        return self.stack.forecast(
-            self.bank.head, widening, self.health.value == 0, self.extremes.limits(), is_published
-        )
+        widening, hold = 2 - math.exp((self.value_time - self.time) / _WIDENING_S), self._hold()
+        adjust = self.adjustment(widening, self.health.value == 0, hold and hold.reading)
+        return self.stack.forecast(self.bank.head, adjust, hold, is_published)
+
+    def adjustment(self, widening: float = 1.0, reaches_zero: bool = False, allowed: float | None = None) -> Adjustment:
+        """What holds a forecast to the possible. ``allowed`` is a value that it may take, whatever the bank holds."""
+        limits = self.extremes.limits()
+        limits = limits if allowed is None else limits.allowing(allowed)
+        return Adjustment(widening, reaches_zero, self.bank.regimes.current, *limits)
+
+    def _hold(self) -> Hold | None:
+        bank, health = self.bank, self.health
+        if not self.variable.jam_side or not (free_flow := self.free_flow.in_base_regime()):
+            return None
+        if bank.is_young and (hold := hold_on_first_day(bank)):
+            return hold
+        run = None
+        if health.since > self.value_time and self.reading_before(self.time + 1, HOUR_S) == health.value:
+            run = bank.last_position_until(int(health.since)), bank.as_stored(self.time, health.value)
+        return hold_in_jam(bank, free_flow, jam_line(free_flow, self.variable), run)
 
     def usual(self, steps: Ints) -> list[float]:
         """What the profile expects at some steps from the newest interval, as the detector would read it."""
         bank, out = self.bank, np.empty(len(steps))
-        adjust = Adjustment(1.0, False, bank.regimes.current, *self.extremes.limits())
-        notes.usual(bank.view, bank.head, steps, bank.units, adjust, out)
+        notes.usual(bank.view, bank.head, steps, bank.units, self.adjustment(), out)
         return list(out.tolist())
 
     def knows_a_day(self) -> bool:
@@ -134,8 +160,11 @@ class SeriesState:
         bank, episode = self.bank, self.doubt.episode
         if self._bundle_profile is None or self.time <= self.history_end:
             return None
-        hours = hours_until(bank, bank.head, LEVEL_HOURS, self.too_high_before(self.time))
-        return level_ratio(hours, self._bundle_profile, max(self.history_end, episode.since - 1 if episode else 0))
+        hours = hours_until(bank, bank.head, _LEVEL_HOURS, self.too_high_before(self.time))
+        counted = hours.starts > max(self.history_end, episode.since - 1 if episode else 0)
+        usual = self._bundle_profile[hours.kinds, hours.of_day][counted]
+        ratio = level_ratio(hours.means[counted], usual, self.variable)
+        return ratio if ratio == ratio and usual.any() else None
 
     def expected(self, time: int) -> float:
         """What the profile expects an interval to read; NaN if it does not reach that far."""

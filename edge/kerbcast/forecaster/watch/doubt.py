@@ -19,25 +19,16 @@ from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.forecaster.watch.hours import hours_until
 from kerbcast.forecaster.watch.judge import JUDGED_HOURS, LEVEL, SHAPE, TIMING, Finding, Judge
 from kerbcast.forecaster.watch.long_memory import REMEMBERED_DAYS, LongMemory
+from kerbcast.forecaster.watch.recovery import Episode, hours_back
 from kerbcast.models.bank import Bank
-from kerbcast.variables import Variable
 
 JUDGED_EVERY_S = 6 * HOUR_S  # and every hour while something is amiss
 STAMPS = "stamps"  # the test of a finding that comes from the box's own clock, and not from the judge
 _REMADE_EVERY_S = 4 * DAY_S
-_RELAPSE_S = DAY_S
+_RELAPSE_S = 3 * DAY_S  # a doubt that begins this soon after another ended is the same fault
 _KEPT_S = 400 * DAY_S  # a disbelieved stretch is remembered for longer than the log holds it
 _MOST_ACCEPTANCES = 8
 _PEAK_MEMORY = 0.995  # what one remaking leaves of the peak: about two thirds after a year
-
-
-class Episode(NamedTuple):
-    """A time of doubt."""
-
-    since: int  # the first interval that may be wrong
-    raised: int
-    finding: Finding
-    relapsed: bool = False  # it began soon after another had ended, so that end was a coincidence
 
 
 class Stretch(NamedTuple):
@@ -50,8 +41,8 @@ class Stretch(NamedTuple):
 class Doubt:
     """One series' state of doubt. It reads the bank, and leaves it to its owner to change that."""
 
-    def __init__(self, bank: Bank, variable: Variable) -> None:
-        self._bank, self._variable = bank, variable
+    def __init__(self, bank: Bank) -> None:
+        self._bank, self._variable = bank, bank.variable
         self.episode: Episode | None = None
         self.disbelieved: list[Stretch] = []
         self.accepted: list[Stretch] = []
@@ -79,7 +70,7 @@ class Doubt:
         hours = hours_until(self._bank, position, JUDGED_HOURS, kept_out)
         judge, end = Judge(hours, self._memory, self._variable), int(hours.starts[-1]) + HOUR_S
         episode = self.episode
-        if episode and (back := judge.hours_back(episode.finding, (now - episode.raised) / HOUR_S, episode.relapsed)):
+        if episode and (back := hours_back(judge, episode, now)):
             return self.end(end - back * HOUR_S - 1)
         if finding := judge.finding(has_lasted):
             self.begin(end - finding.hours * HOUR_S, now, finding)
@@ -101,7 +92,7 @@ class Doubt:
         if self.episode is None:
             settled = max((each.last for each in (*self.disbelieved, *self.accepted) if each.last <= now), default=0)
             relapsed = bool(self.disbelieved) and now - self.disbelieved[-1].last < _RELAPSE_S
-            self.episode = Episode(settled + 1 if relapsed else max(since, settled + 1), now, finding, relapsed)
+            self.episode = Episode(max(since, settled + 1), now, finding, relapsed)
         elif finding.test == LEVEL or (finding.test == TIMING and self.episode.finding.test == SHAPE):
             self.episode = self.episode._replace(finding=finding)
 

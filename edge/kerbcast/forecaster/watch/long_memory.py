@@ -4,9 +4,11 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.forecaster.watch.hours import DAY_TYPES, SATURDAY, SUNDAY, Hours, quantile_of, sum_of
+from kerbcast.forecaster.watch.level import level_ratio
 from kerbcast.variables import Variable
 
 REMEMBERED_DAYS = 84
@@ -35,12 +37,18 @@ def mean_of(values: Doubles | Doubles2) -> Doubles:
     return found
 
 
-def roughness(readings: Doubles | Doubles2, variable: Variable) -> Doubles:
-    """The typical second difference of the square roots, along the last axis."""
-    share = (
-        0.75 if variable.is_count else 0.5
-    )  # half of a count's may be an empty night's; a quarter of a speed's, a jam's
-    return quantile_of(np.abs(np.diff(np.sqrt(readings), 2)).T, share)
+def roughness(
+    readings: Doubles | Doubles2, variable: Variable, left_out: NDArray[np.bool_] | None = None, stand_in: float = 0.0
+) -> Doubles:
+    """The typical second difference of the square roots, along the last axis.
+
+    The difference at each reading that is ``left_out`` is taken to be ``stand_in``.
+    """
+    differences = np.abs(np.diff(np.sqrt(readings), 2))
+    if left_out is not None:
+        differences[left_out[1:-1]] = stand_in
+    # Half of a count's readings may be an empty night's, and a quarter of another variable's may be a jam's.
+    return quantile_of(differences.T, 0.75 if variable.is_count else 0.5)
 
 
 @dataclass
@@ -50,8 +58,8 @@ class LongMemory:
     usual: Doubles2  # by day type and hour: the median reading
     peak: float  # the 99.9th percentile of the readings
     misfit: float  # a usual day's mean of ``misfits``
-    scatter: float  # how far a usual day's total lies from its type's, as a logarithm
-    roughness: float  # a usual day's
+    scatter: float  # how far a usual day's level lies from its type's, as a logarithm
+    roughness: float  # a usual day's value of ``roughness``
 
     @classmethod
     def of(cls, hours: Hours, variable: Variable) -> "LongMemory | None":
@@ -67,7 +75,7 @@ class LongMemory:
             usual = np.where(usual == usual, usual, stand_in)
         recent, own = days[-_MEASURED_DAYS:], usual[types[-_MEASURED_DAYS:]]
         best_misfits = mean_of(misfits(recent[:, None], usual)).min(axis=1)
-        ratios = (sum_of(recent, axis=1) + 1) / (np.where(recent == recent, own, 0).sum(axis=1) + 1)
+        ratios = [level_ratio(day, its_usual, variable) for day, its_usual in zip(recent, own, strict=True)]
         rough = roughness(hours.readings[rows[-_MEASURED_DAYS:]].reshape(len(recent), -1), variable)
         peak = float(quantile_of(hours.readings[rows].ravel(), _PEAK))
         typical = (float(quantile_of(each, 0.5)) for each in (best_misfits, np.abs(np.log(ratios)), rough))

@@ -17,11 +17,13 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, HOLIDAY, HOUR_S, LAST_TIME
+from kerbcast.forecaster.watch.level import FREE_SHARE, is_slower
 from kerbcast.kernels.deviations import by_window
 from kerbcast.kernels.layout import EXPECTED, FIRST_REST_DAY, KIND, SPREAD, START
 from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, to_base
-from kerbcast.variables import Variable
+from kerbcast.standstill import free_flow_of
+from kerbcast.variables import JAM_SHARE
 
 REVIEW_S = 3 * HOUR_S
 RETURN_REVIEW_S = 1800  # between the looks for a way back
@@ -87,9 +89,9 @@ class RegimeWatch:
     ``too_high`` holds the true values, by time, of recent readings that were kept out of the bank as out of range.
     """
 
-    def __init__(self, bank: Bank, variable: Variable, too_high: dict[int, float]) -> None:
+    def __init__(self, bank: Bank, too_high: dict[int, float]) -> None:
         self._bank, self._too_high = bank, too_high
-        self._least, self._counts = variable.least_change, variable.follows_demand
+        self._least, self._counts = bank.variable.least_change, bank.variable.follows_demand
 
     def review(self, now: int) -> Change | None:
         """Judge the bank as it stood at position ``now``."""
@@ -196,6 +198,8 @@ class RegimeWatch:
         since = recent.where(recent.positions >= first)
         if np.count_nonzero(since.kinds < FIRST_REST_DAY) < _WORKING_HOURS * bank.slots // 24:
             return None
+        if self._is_a_daily_queue(since):
+            return None
         threshold = self._threshold(first - 1)
         if threshold >= _LARGE_CHANGE:  # weather moves such a station this far for a day or two
             longer = self._deviations(recent, _NOISY_WINDOWS) * np.sign(deviations[0])
@@ -214,6 +218,20 @@ class RegimeWatch:
             else Era(bank.time_of(first), LAST_TIME, known)
         )
         return None if known is bank.regimes.current else self._begin(era, recent, ended=known is not None)
+
+    def _is_a_daily_queue(self, since: _Readings) -> bool:
+        """Whether a queue has come or gone for much of the last day, while the road still flows freely at times.
+
+        That is no new regime, in which every reading moves. The profile learns it, as it does any other rush hour.
+        """
+        variable, slots = self._bank.variable, self._bank.slots
+        if variable.follows_demand:
+            return False
+        free_flow = free_flow_of(self._bank.values[self._bank.margin : since.positions[0]], variable)
+        days = np.array([since.values[-slots:], since.expected[-slots:]])
+        jammed_now, jammed_usually = is_slower(days, free_flow, JAM_SHARE, variable).mean(axis=1)
+        free_shares = 1 - is_slower(days, free_flow, FREE_SHARE, variable).mean(axis=1)
+        return bool(abs(jammed_now - jammed_usually) > 1 / 4 and free_shares.min() >= 1 / 24)
 
     def _start_of_change(self, recent: _Readings, deviation: float) -> int:
         """The position from which the shifted profile does best against the plain one."""

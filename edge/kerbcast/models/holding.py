@@ -1,0 +1,76 @@
+"""When the models are not to be believed, and the forecast stays at the last reading.
+
+The models have learned that jams end. That is right for nearly every jam, and wrong for a major incident, road works or
+a storm. So each jam is given a *severity*, which grows with its depth and its length. Once it is severe, and unless it
+is easing, the forecast is no better than the present: first for the next quarter of an hour, and then further ahead.
+
+For example, a crawl at 9 mph where 65 is usual gains 1.6 an hour. It is held in full 15 minutes ahead after an hour,
+and 60 minutes ahead after four hours. The band still reaches to the recovery that the models expect.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kerbcast.arrays import Doubles
+from kerbcast.clock import HOUR_S
+from kerbcast.kernels.layout import EXPECTED
+from kerbcast.models.bank import Bank
+from kerbcast.variables import JAM_SHARE
+
+_SEVERE = 0.75  # holding begins at this severity for each _NEAR_S of the horizon, and is complete at twice that
+_NEAR_S = 900
+_LONGEST_DAYS = 2  # of a jam that count towards its severity
+_DEEPEST = 20.0  # times the usual; a standstill counts as this deep
+_EASING = (0.05, 0.2)  # holding is let go as a reading comes back by these shares of the way to free flow
+
+
+class Hold(NamedTuple):
+    """How far a forecast is drawn to the last reading."""
+
+    reading: float  # in the base regime
+    shares: Doubles  # for each horizon, from 0 for not at all to 1 for all the way
+    side: int  # only a forecast better than the reading is drawn, where a jam lies on this side; 0 draws any
+
+
+def hold_in_jam(bank: Bank, free_flow: float, jam_line: float, run: tuple[int, float] | None) -> Hold | None:
+    """For a forecast from the bank's newest interval; None unless that is in a severe jam.
+
+    ``run`` is the first position and the value of a run of equal readings that has been kept out of the bank. It may be
+    a stuck detector, but it may also be a standstill.
+    """
+    side, per_hour = bank.variable.jam_side, bank.slots // 24
+    newest = run[1] if run else bank.values.item(bank.head)
+    if side * (newest - jam_line) <= 0:  # a missing reading passes, so that one gap does not end a hold
+        return None
+    first = max(bank.head + 1 - _LONGEST_DAYS * bank.slots, bank.margin)
+    values = bank.values[first : bank.head + 1].astype(np.float64)
+    if run:
+        values[max(run[0] - first, 0) :] = run[1]
+    start = np.flatnonzero(side * (values - jam_line) <= 0).max(initial=-1) + 1
+    in_jam = start + np.flatnonzero(~np.isnan(values[start:]))
+    last_hour = values[in_jam[in_jam >= len(values) - per_hour]]
+    if len(in_jam) < 2 or not len(last_hour):
+        return None
+    usual, least = bank.from_working(bank.tracks[EXPECTED, first + in_jam]), 1e-9
+    times_worse = ((values[in_jam] + least) / (usual + least)) ** side
+    severity = np.log(JAM_SHARE * times_worse.clip(1 / JAM_SHARE, _DEEPEST)).sum() * bank.calendar.interval_s / HOUR_S
+    if severity <= _SEVERE:
+        return None
+    reading, level = float(last_hour[-1]), float(np.sort(last_hour)[len(last_hour) // 2])
+    is_steady = np.interp((reading - level) / (free_flow - level), _EASING, (1.0, 0.0))
+    needed = _SEVERE * np.maximum(bank.steps * bank.calendar.interval_s / _NEAR_S, 1)
+    return Hold(reading, is_steady * (severity / needed - 1).clip(0, 1), side)
+
+
+def hold_on_first_day(bank: Bank) -> Hold | None:
+    """A new station's first reading stands in for its profile, until it has seen that time of day.
+
+    If that reading was in a jam, the models would expect the jam to return at any moment. A speed or a travel time is
+    best forecast as itself until then. A count is not, as its rise and fall are plain from the last few readings.
+    """
+    if bank.variable.follows_demand or bank.head - bank.experience().first > bank.slots:
+        return None
+    recent = bank.values[max(bank.head - bank.slots // 24, bank.margin) : bank.head + 1]
+    recent = recent[~np.isnan(recent)]
+    return Hold(float(recent[-1]), np.ones(len(bank.steps)), 0) if len(recent) else None
