@@ -20,9 +20,10 @@ dev: .venv/has-dev
 test: dev
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
-# The long forms: 10,000 sequences of faults, and 1,000 kills.
+# The long forms: 10,000 sequences of faults, 1,000 kills and 600 jams.
 test-long: dev
-	KERBCAST_SEQUENCES=10000 KERBCAST_KILLS=1000 $(BIN)/pytest -n auto -k 'test_simulation or no_heartbeat or kills_and_broker' $(ARGS)
+	KERBCAST_SEQUENCES=10000 KERBCAST_KILLS=1000 KERBCAST_JAMS=600 \
+		$(BIN)/pytest -n auto -k 'test_simulation or no_heartbeat or kills_and_broker or any_jam' $(ARGS)
 
 # RabbitMQ, NATS, podman and Home Assistant. docs/development.md lists the Debian packages that they need.
 test-integration: dev .venv/home-assistant/bin/hass

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.models.bank import Bank
+from kerbcast.models.regimes import to_base
 
 _FEWEST_DAYS = 2  # of readings, before they limit a band
 _SETTLED_DAYS = 7  # with fewer, even free flow may not have been seen yet
@@ -30,7 +31,7 @@ class Extremes:
 
     def __init__(self, bank: Bank) -> None:
         self._bank = bank
-        self._top = bank.variable.physical_limit(bank.calendar.interval_s)
+        self._top = float(bank.variable.physical_limit(bank.calendar.interval_s))
         self._followed = (-1, -1, -1)  # the bank's revision, evicted positions and head
         self._lowest, self._highest, self._count = math.inf, -math.inf, 0
         self._limits = Limits()
@@ -49,7 +50,10 @@ class Extremes:
             self._count = len(values) - int(np.isnan(values).sum())
         elif not math.isnan(value := bank.values.item(bank.head)):
             self._count += 1
-            if self._lowest <= value <= self._highest and self._count > _SETTLED_DAYS * bank.slots:
+            is_no_record = (
+                max(self._lowest, self._limits.least_value) <= value <= min(self._highest, self._limits.most_value)
+            )
+            if is_no_record and self._count > _SETTLED_DAYS * bank.slots:
                 return self._limits
             self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
         self._limits = self._with_room() if self._count else Limits()
@@ -64,4 +68,9 @@ class Extremes:
             least, most = max(self._lowest - below, least), min(self._highest + above, most)
         if variable.follows_demand:  # a rising count does lead on to a record
             return Limits(least, most, least, most)
-        return Limits(least, most, self._lowest, self._highest)
+        lowest, highest = self._lowest, self._highest
+        if self._bank.regimes.eras:  # an old jam, once mapped to a slower regime, may be slower than any real reading
+            readings = self._bank.readings_from(self._bank.margin)[1]
+            really = to_base(self._bank.regimes.current, np.array([np.nanmin(readings), np.nanmax(readings)]))
+            lowest, highest = really.clip(lowest, highest).tolist()
+        return Limits(least, most, lowest, highest)

@@ -3,8 +3,11 @@ import re
 import subprocess
 from pathlib import Path
 
+import jinja2
 import pytest
 
+from kerbcast.box.home_assistant import announcements
+from kerbcast.box.mqtt.topics import Topics
 from tests.support import home_assistant, series
 from tests.support.box import wait_for
 from tests.support.series import CUT, STEP
@@ -39,6 +42,23 @@ def test_series_are_announced_again_at_home_assistant_s_start_and_withdrawn_when
     later = new_client(real_broker, ["homeassistant/+/+/+/config"])
     later.reconnected()
     assert [entity["name"] for _, entity in later.received] == ["Flow in 15 min"]
+
+
+@pytest.mark.parametrize(
+    ("warning", "reason", "shown"),
+    [
+        ({"state": "clear"}, None, "online"),
+        ({"state": "clear", "known": False}, "missing", "offline"),
+        ({"state": "clear"}, "suspect", "offline"),
+        ({"state": "now"}, "suspect", "online"),
+        ({"state": "now"}, "zeros", "online"),
+    ],
+)
+def test_a_warning_is_available_only_if_it_can_be_acted_on(warning, reason, shown):
+    entities = announcements("homeassistant", [series.machine(series.bundle("speed"))], Topics(), "status")
+    entity = json.loads(next(text for topic, text in entities.items() if "speed_warning" in topic))
+    message = {"warning": warning} | ({"reason": reason} if reason else {})
+    assert jinja2.Template(entity["availability"][1]["value_template"]).render(value_json=message) == shown
 
 
 @pytest.mark.long

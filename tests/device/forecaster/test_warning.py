@@ -63,14 +63,22 @@ def test_a_dead_or_wild_detector_raises_none(value):
     assert spells(warnings_of(at_noon(), from_noon([value] * 30))) == ["clear"]
 
 
-def test_a_doubted_or_silent_detector_has_none():
+def test_a_doubted_detector_warns_of_what_it_reads_but_expects_nothing():
     in_mph = [(time, round(value / 1.609, 1)) for time, value in series.live(96 * 3, "speed")]
-    forecasts = series.of_kind(series.feed(series.machine(series.bundle("speed")), in_mph), "forecast")
-    assert {message["warning"]["state"] for message in forecasts if message.get("reason") == "suspect"} == {"clear"}
-    subject = at_noon()
+    in_km_h = [(time, round(value * 1.609, 1)) for time, value in series.live(96 * 5, "speed")]
+    for readings, states in ((in_mph, {"now"}), (in_km_h, {"now", "clear"})):
+        forecasts = series.of_kind(series.feed(series.machine(series.bundle("speed")), readings), "forecast")
+        assert {message["warning"]["state"] for message in forecasts if message.get("reason") == "suspect"} == states
+
+
+def test_a_warning_runs_out_in_a_silence_and_the_road_is_then_not_known():
+    subject, found = at_noon(), []
     assert spells(warnings_of(subject, from_noon([30]))) == ["now"]
-    subject.silence(2)
-    assert series.of_kind(subject.messages(), "forecast")[-1]["warning"]["state"] == "clear"
+    for _ in range(3):
+        subject.silence(1)
+        warning = series.of_kind(subject.messages(), "forecast")[-1]["warning"]
+        found.append((warning["state"], warning.get("known", True)))
+    assert found == [("now", True), ("now", False), ("clear", False)]
 
 
 def test_its_state_outlasts_a_restart():

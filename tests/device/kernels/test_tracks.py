@@ -51,4 +51,4 @@ def test_surprise_is_the_discounted_rarity_of_a_repeat_on_alike_days(training):
         near = np.array([position - 96 * back + i for back in days for i in (-1, 0, 1)])
         changes = bank.values[near] - bank.values[near - 1]
         odds = (np.isfinite(changes).sum() + 0.5) / ((changes == 0).sum() + 0.25)
-        assert surprise(bank.view, position, False) == pytest.approx(np.clip(math.log(odds) - 1, 0, 4))
+        assert surprise(bank.view, position, False, False) == pytest.approx(np.clip(math.log(odds) - 1, 0, 4))

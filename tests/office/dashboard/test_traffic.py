@@ -72,6 +72,18 @@ def test_the_map_places_stations_and_shows_a_time_ahead_and_markup_stays_text(da
     assert worst["y"] + worst["height"] < 640 and page.evaluate("document.images.length") == 0
 
 
+def test_a_doubted_jam_is_shown_and_a_road_that_is_not_known_is_never_clear(dashboard, page):
+    dashboard.send(series.feed(speeds("S1"), [(t, round(v * 0.45, 1)) for t, v in series.live(96 * 3, "speed")])[-3:])
+    free = series.live(96 * 3, "speed")
+    dashboard.send(series.feed(speeds("S2"), [*free[:-2], *((t, 0) for t, _ in free[-2:])])[-3:])
+    expect(page.locator("#stations [data-station=S1]")).to_contain_text(
+        "Slow nowunconfirmed, as the detector is in doubt"
+    )
+    expect(page.locator("#stations [data-station=S2]")).to_contain_text("No reading")
+    congested = [line for line in dashboard.text("/metrics").splitlines() if "series_congested{" in line]
+    assert congested == ['kerbcast_series_congested{box="",station="S1",variable="speed"} 1.0']
+
+
 def test_a_stale_or_doubted_station_is_greyed_and_claims_no_jam(dashboard, page):
     entry = {"station": "S1", "variable": "speed", "seq": 0, "detector": "ok", "timezone": "Europe/London"}
     dashboard.send_status(series=[entry])

@@ -14,6 +14,7 @@ from kerbcast.forecaster.resuming import start_from_log
 from kerbcast.forecaster.series_forecaster import WARMING_UP_DAYS, SeriesForecaster
 from kerbcast.series import SeriesId
 from kerbcast.variables import VARIABLES
+from kerbcast_tools.cautions import doubts_in_words, doubts_of
 from kerbcast_tools.history import History
 from kerbcast_tools.train.recipe import Recipe
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from kerbcast_tools.train.starter_file import Starter
 
 _SHOWN_S = 7 * DAY_S
+_MOST_BEHIND_S = DAY_S  # files that were downloaded together end within this of each other
 
 
 class Training(NamedTuple):
@@ -68,9 +70,11 @@ def run_job(job: Job) -> Result:
         from kerbcast_tools.train.assemble import train_bundle  # only where the work is done: it takes a second
 
         content = train_bundle(history, source.recipe, starter=source.starter)
-        forecaster = SeriesForecaster(read_bundle(content, history.series.file_name))
+        bundle = read_bundle(content, history.series.file_name)
+        forecaster, doubts = SeriesForecaster(bundle), doubts_in_words(bundle.parts["about"].settings)
     else:
         forecaster = _brought_up_to_date(source, history)
+        doubts = doubts_in_words({"doubted": doubts_of(forecaster.learned.doubt)})
     outlook = forecaster.outlook(job.ahead_s, job.quantiles)
     if not len(outlook.times):
         raise KerbcastError("none of its readings is sound, so there is nothing to forecast from")
@@ -79,7 +83,18 @@ def run_job(job: Job) -> Result:
         recent,
         values=recent.values * VARIABLES[history.series.variable].unit_factor(history.unit, forecaster.task.unit),
     )
-    return Result(forecaster.task, outlook, recent, _cautions(forecaster, history))
+    return Result(forecaster.task, outlook, recent, doubts + _cautions(forecaster, history))
+
+
+def caution_of_early_ends(results: list[Result]) -> None:
+    """Add a caution to each series that stops well before the newest, as its forecast is for a time that has passed."""
+    newest = max((int(result.outlook.times[0]) for result in results), default=0)
+    for result in results:
+        if (early_s := newest - (start := int(result.outlook.times[0]))) > _MOST_BEHIND_S:
+            result.cautions.append(
+                f"its readings stop {describe_duration(early_s)} before those of the newest series, so its forecast "
+                f"begins at {format_time(start)}, which has passed"
+            )
 
 
 def _brought_up_to_date(source: Loading, history: History) -> SeriesForecaster:
@@ -104,8 +119,6 @@ def _brought_up_to_date(source: Loading, history: History) -> SeriesForecaster:
 
 def _cautions(forecaster: SeriesForecaster, history: History) -> list[str]:
     learned, found = forecaster.learned, []
-    if episode := learned.doubt.episode:
-        found.append(f"its readings since {format_time(episode.since)} are in doubt: {episode.finding.text}")
     if learned.value_time < learned.time:
         span = describe_duration(learned.time - learned.value_time)
         found.append(f"the last {span} of readings look like a detector's fault, and were not used")

@@ -20,6 +20,8 @@ def wall_clock(times: Ints, calendar: Calendar) -> Ints:
 
 def look_up(times: Ints, values: Doubles, wanted: Ints) -> Doubles:
     """NaN where there is no reading."""
+    if not len(times):
+        return np.full(wanted.shape, np.nan)
     places = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
     return np.where(times[places] == wanted, values[places], np.nan)
 

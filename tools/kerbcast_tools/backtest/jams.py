@@ -23,7 +23,7 @@ def score_warnings(run: Run) -> dict[str, Any] | None:
             leads_s += [time - began] if before == EXPECTED else []
         false += state == CLEAR and not has_jammed
         has_jammed = state == NOW or (has_jammed and state != CLEAR)
-    limit = {key: value for key, value in run.warnings[-1][1].items() if key not in ("chance", "state")}
+    limit = {key: value for key, value in run.warnings[-1][1].items() if key not in ("chance", "state", "known")}
     counts = {"jams": jams, "foreseen": len(leads_s), "warnings": len(leads_s) + false, "false": false}
     return limit | counts | {"median_lead_s": median(leads_s) if leads_s else None}
 

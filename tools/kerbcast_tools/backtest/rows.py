@@ -25,7 +25,7 @@ def csv_rows(trial: Trial) -> bytes:
 
 def _rows(trial: Trial, model: str, kind: str, origins: Ints, times: Ints, forecasts: Doubles2) -> bytes:
     test = trial.test
-    figures = {"observed": look_up(test.times, test.values, times)}
+    figures = {"observed": look_up(trial.truth.times, trial.truth.values, times)}
     figures |= dict(zip(("value", "lower", "upper"), forecasts.T, strict=True))
     texts = {"station": as_spreadsheet_text(test.series.station), "variable": test.series.variable}
     frame = pl.DataFrame({"origin": origins * 1000, "time": times * 1000, **figures}).select(

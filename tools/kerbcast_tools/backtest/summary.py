@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles2
 from kerbcast.clock import format_time
 from kerbcast_tools.backtest.baselines import look_up
+from kerbcast_tools.backtest.conditions import origins_by_condition, unusual_in_words
 from kerbcast_tools.backtest.days_ahead import by_days_ahead
+from kerbcast_tools.backtest.faults import left_out_in_words
 from kerbcast_tools.backtest.jams import score_warnings, warnings_in_words
 from kerbcast_tools.backtest.metrics import diebold_mariano, score, winkler
 from kerbcast_tools.backtest.trial import Run, Trial
@@ -43,12 +45,17 @@ def summarise(trial: Trial) -> dict[str, Any]:
         "interval_s": past.interval_s,
         "level": task.level,
     }
+    first = next(iter(trial.runs.values()), None)
+    summary["left_out"] = left_out = first and first.faults and first.faults.summary()
+    summary["cautions"] = [f"before the test, {caution}" for caution in (first.cautions if first else [])]
+    if left_out:
+        summary["cautions"].append(left_out_in_words(left_out, past.interval_s))
     seen = ~np.isnan(trial.actual)
-    if not seen.any():
+    if first is None or not seen.any():
         return summary | {"status": "no data", "models": {}}
     changes = np.abs(np.diff(past.values))[np.diff(past.times) == past.interval_s]
     naive_scale, edges = float(changes.mean()) if len(changes) else 0.0, np.quantile(past.values, [1 / 3, 2 / 3])
-    classes, first = np.searchsorted(edges, trial.actual), next(iter(trial.runs.values()))
+    classes, conditions = np.searchsorted(edges, trial.actual), origins_by_condition(trial)
 
     def describe(run: Run) -> dict[str, Any]:
         gaps = np.abs(trial.actual - run.forecasts[:, :, 0]) - np.abs(trial.actual - first.forecasts[:, :, 0])
@@ -77,6 +84,7 @@ def summarise(trial: Trial) -> dict[str, Any]:
             "by_horizon": by_horizon,
             "by_hour": [{"hour": hour, **over(trial.hours == hour)} for hour in range(24)],
             "by_level": [{"level": name, **over(classes == i)} for i, name in enumerate(TRAFFIC_CLASSES)],
+            "by_condition": [{"condition": name, **over(rows[:, None])} for name, rows in conditions.items()],
             "day_ahead": _day_ahead(trial, run, naive_scale),
             "warnings": score_warnings(run),
             "by_days_ahead": by_days_ahead(trial, run, naive_scale),
@@ -95,7 +103,7 @@ def _day_ahead(trial: Trial, run: Run, naive_scale: float) -> dict[str, Any] | N
     if not run.days:
         return None
     times = np.concatenate([start + trial.test.interval_s * np.arange(len(curve)) for start, curve in run.days.items()])
-    actual = look_up(trial.test.times, trial.test.values, times)
+    actual = look_up(trial.truth.times, trial.truth.values, times)
     return score(
         actual[~np.isnan(actual)], np.vstack(list(run.days.values()))[~np.isnan(actual)], DAY_LEVEL, naive_scale
     )
@@ -125,6 +133,8 @@ def footnote(summary: dict[str, Any]) -> str:
     )
 
 
-def warning_lines(summary: dict[str, Any]) -> list[str]:
+def bad_day_lines(summary: dict[str, Any]) -> list[str]:
+    """How unusual conditions were forecast, and how each model warned of jams."""
     models = summary["models"].items()
-    return [f"{name}: {warnings_in_words(model['warnings'])}" for name, model in models if model["warnings"]]
+    jams = [f"{name}: {warnings_in_words(model['warnings'])}" for name, model in models if model["warnings"]]
+    return [unusual_in_words(summary), *jams]

@@ -1,6 +1,6 @@
 """One series' backtest: build each model on the past, then feed it the test window as a box would be fed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,9 @@ from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.models.neighbours import Neighbours
 from kerbcast_tools.backtest.baselines import baselines, last_week, look_up, wall_clock
+from kerbcast_tools.backtest.faults import Faults
 from kerbcast_tools.backtest.lightgbm_peer import lightgbm_forecasts
+from kerbcast_tools.cautions import doubts_in_words
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import make_task, train_bundle
 from kerbcast_tools.train.recipe import Recipe
@@ -55,6 +57,9 @@ class Run:
     outlooks: dict[int, Doubles2] = field(default_factory=dict)  # the same, for the week from each midnight
     warnings: list[tuple[int, Message]] = field(default_factory=list)  # each origin and its message's field
     precedents: Precedents | None = None
+    usual: Doubles = field(default_factory=lambda: np.zeros(0))  # at each origin
+    faults: Faults | None = None
+    cautions: list[str] = field(default_factory=list)  # about the history that it was built on
 
 
 @dataclass
@@ -64,6 +69,7 @@ class Trial:
     task: Task
     past: History
     test: History
+    truth: History  # the test's readings, without those of a faulty detector
     actual: Doubles2  # by origin and horizon
     hours: Ints  # of each target, on the local clock
     runs: dict[str, Run]
@@ -77,28 +83,48 @@ def run_trial(job: Job) -> Trial:
     horizons = np.array(task.horizons_s)
     targets = test.times[:, None] + horizons
     if not len(test.times):
-        return Trial(task, past, test, np.zeros(targets.shape), targets, {})
+        return Trial(task, past, test, test, np.zeros(targets.shape), targets, {})
     runs = {
         recipe.model.spec: run_bundle(train_bundle(past, recipe, starter=job.starter), test) for recipe in job.recipes
     }
-    if job.lightgbm and (forecasts := lightgbm_forecasts(job.history, task, test.times)) is not None:
-        runs["lightgbm"] = Run(forecasts)
-    for name, values in baselines(job.history, task.calendar, job.cut, test.times, horizons).items():
-        runs[name] = Run(np.stack([values, *[np.full(values.shape, np.nan)] * 2], axis=2))
-    for start, rows in next(iter(runs.values())).outlooks.items():
+    first = next(iter(runs.values()))
+    assert first.faults
+    is_faulty = first.faults.is_faulty
+    truth, history = (_without(each, test.times[is_faulty]) for each in (test, job.history))
+    sound_times = set(truth.times.tolist())
+    for run in runs.values():
+        run.warnings = [(time, warning) for time, warning in run.warnings if time in sound_times]
+    if not len(truth.times):
+        return Trial(task, past, test, truth, np.full(targets.shape, np.nan), targets, runs)
+    made = {"lightgbm": lightgbm_forecasts(history, task, truth.times) if job.lightgbm else None}
+    for name, values in baselines(history, task.calendar, job.cut, truth.times, horizons).items():
+        made[name] = np.stack([values, *[np.full(values.shape, np.nan)] * 2], axis=2)
+    for name, forecasts in made.items():
+        if forecasts is not None:
+            runs[name] = Run(np.full(first.forecasts.shape, np.nan))
+            runs[name].forecasts[~is_faulty] = forecasts
+    for start, rows in first.outlooks.items():
         times = start + test.interval_s * np.arange(len(rows))
-        values = last_week(job.history.between(0, start), task.calendar, times, past.values[-1])
+        values = last_week(history.between(0, start), task.calendar, times, past.values[-1])
         runs["last-week"].outlooks[start] = np.column_stack([values, np.full((len(rows), 2), np.nan)])
-    actual = look_up(test.times, test.values, targets)
+    actual = look_up(truth.times, truth.values, targets)
     for run in runs.values():  # every model is scored on the same origins
         actual[np.isnan(run.forecasts[:, :, 0])] = np.nan
-    return Trial(task, past, test, actual, wall_clock(targets, task.calendar) // HOUR_S % 24, runs)
+    return Trial(task, past, test, truth, actual, wall_clock(targets, task.calendar) // HOUR_S % 24, runs)
+
+
+def _without(history: History, times: Ints) -> History:
+    kept = ~np.isin(history.times, times)
+    return replace(history, times=history.times[kept], values=history.values[kept])
 
 
 def run_bundle(content: bytes, test: History) -> Run:
-    forecaster = SeriesForecaster(read_bundle(content, test.series.file_name))
+    bundle = read_bundle(content, test.series.file_name)
+    forecaster = SeriesForecaster(bundle)
     calendar = forecaster.task.calendar
     run = Run(np.full((len(test.times), len(forecaster.task.horizons_s), 3), np.nan), len(content))
+    run.usual, run.cautions = np.full(len(test.times), np.nan), doubts_in_words(bundle.parts["about"].settings)
+    run.faults = faults = Faults(test.times)
     shown = _liveliest(test.values)
     for row, (time, value) in enumerate(test.readings()):
         try:
@@ -106,7 +132,9 @@ def run_bundle(content: bytes, test: History) -> Run:
         except ReadingError:
             continue
         for message in messages:
+            faults.note(row, message)
             if message["kind"] == "forecast":
+                run.usual[row] = message["usual"]
                 run.forecasts[row] = [(f["value"], f["lower"], f["upper"]) for f in message["forecasts"]]
                 run.warnings += [(time, message["warning"])] if "warning" in message else []
             elif message["kind"] == "day" and calendar.date(start := parse_time(message["start"])) > calendar.date(

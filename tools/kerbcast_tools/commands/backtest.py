@@ -53,7 +53,7 @@ def _window(history: "History", arguments: argparse.Namespace) -> tuple[int, int
 
 def _show(summary: dict[str, Any]) -> None:
     from kerbcast_tools import terminal
-    from kerbcast_tools.backtest.summary import footnote, overall_rows, warning_lines
+    from kerbcast_tools.backtest.summary import bad_day_lines, footnote, overall_rows
 
     console, title = terminal.console(False), str(SeriesId(summary["station"], summary["variable"]))
     if summary["status"] != "ok":
@@ -66,7 +66,7 @@ def _show(summary: dict[str, Any]) -> None:
     console.print(
         terminal.table(rest[0], rest[1:], (0, len(rest[0]) - 2, len(rest[0]) - 1)), footnote(summary), "\n", sep=""
     )
-    for line in warning_lines(summary):
+    for line in bad_day_lines(summary):
         console.print(line, "\n", sep="")
     first = summary["models"][summary["reference"]]
     groups = [
@@ -84,6 +84,15 @@ def _show(summary: dict[str, Any]) -> None:
         for name, model in summary["models"].items()
     ]
     console.print(terminal.table(["MAE", *groups, "day"], rows), "by horizon, by traffic level, and a day ahead\n")
+    rows = [
+        [name, *(terminal.figure(entry["mae"]) for entry in model["by_condition"])]
+        for name, model in summary["models"].items()
+    ]
+    groups = [entry["condition"] for entry in first["by_condition"]]
+    console.print(
+        terminal.table(["MAE", *groups], rows),
+        "from ordinary readings, unusual ones, and those that had been unusual for over an hour\n",
+    )
     if days := [str(entry["day"]) for entry in first["by_days_ahead"]]:
         rows = [
             [name, *(terminal.figure(entry["mae"]) for entry in model["by_days_ahead"])]
@@ -135,6 +144,8 @@ def run(arguments: argparse.Namespace) -> int:
                 summaries[series] = {**series._asdict(), "status": f"failed: {result}", "models": {}}
                 continue
             summaries[series] = summarise(result)
+            for caution in summaries[series]["cautions"]:
+                flags.say(f"warning: {series}: {caution}")
             if arguments.output:
                 written[series] = rows.csv_rows(result)
             if series in reader.series[:MAX_CHARTED]:

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from kerbcast_tools.cautions import doubts_in_words
 from kerbcast_tools.commands import flags
 from kerbcast_tools.train.recipe import Recipe
 
@@ -90,6 +91,8 @@ def run(arguments: argparse.Namespace) -> int:
             outcomes.append(outcome)
             if outcome.row is None:
                 flags.say(f"error: {outcome.series}: {outcome.note}")
+            for caution in doubts_in_words(outcome.row or {}):
+                flags.say(f"warning: {outcome.series}: {caution}")
             bar.update(task, completed=len(outcomes) + len(reader.failed_series))
     outcomes += [fleet.Outcome(series, None, cause) for series, cause in reader.failed_series.items()]
     fleet.write_index(folder, outcomes)

@@ -106,7 +106,7 @@ def forecast_all(arguments: argparse.Namespace, say: Callable[[str], None]) -> F
 
     from kerbcast.forecaster.output.outlook import check_request
     from kerbcast_tools import terminal
-    from kerbcast_tools.ahead.job import Job, run_job
+    from kerbcast_tools.ahead.job import Job, caution_of_early_ends, run_job
     from kerbcast_tools.ingest.reader import HistoryReader
     from kerbcast_tools.train.workers import run_jobs
 
@@ -136,6 +136,7 @@ def forecast_all(arguments: argparse.Namespace, say: Callable[[str], None]) -> F
                 fail(job.history.series, result)
             else:
                 results.append(result)
+    caution_of_early_ends(results)
     failures = reader.failures + failures or ([] if results else ["no series was found"])
     return Forecasts(sorted(results, key=lambda result: result.series), quantiles, failures)
 

@@ -20,6 +20,7 @@ from kerbcast.models.stack import Stack
 from kerbcast.series import MAX_NAME_BYTES, encode_name
 from kerbcast_tools.history import History
 from kerbcast_tools.train.holiday_dates import public_holidays
+from kerbcast_tools.train.judging import judge_history
 from kerbcast_tools.train.profile import WORKING_UNITS, Screened, start_bank
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.stack import trained_model, young_model
@@ -59,6 +60,8 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
     starter = (starter or packaged_starters()[task.series.variable]) if model.takes_starter else None
     if len(days := np.unique(history.times // DAY_S)) > KEEP_DAYS:
         kept = history.between(int(days[-KEEP_DAYS]) * DAY_S, LAST_TIME)
+    unjudged_count = len(kept.times)
+    kept, doubted = judge_history(task, kept)
     units = WORKING_UNITS[task.series.variable] if model.name == "auto" else layout.PLAIN
     if starter and is_young(kept):
         bank_part, training, kept_out = start_young_bank(task, kept, units)
@@ -73,6 +76,8 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
         parts["warning"] = Part(limit._asdict())
     about: dict[str, Any] = {"model": model.spec, "holidays": recipe.holidays, "builder": f"kerbcast {__version__}"}
     about |= {"input_sha256": history.digest(), "stamp": stamp, "kept_out": screened.kept_out}
+    if doubted:
+        about |= {"doubted": doubted, "kept_out": screened.kept_out | {"doubted": unjudged_count - len(kept.times)}}
     if screened.changes:
         about["changes"] = [{"since": format_time(c.since), "ratio": round(c.ratio, 3)} for c in screened.changes]
     first, last = (format_time(int(kept.times[i])) if len(kept.times) else None for i in (0, -1))

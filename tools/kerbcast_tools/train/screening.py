@@ -12,7 +12,8 @@ from kerbcast.models.regimes import Regimes, from_base
 from kerbcast_tools.history import History
 
 _LASTING_S = 7 * DAY_S
-_SEARCHED_DAYS = 84
+SEARCHED_DAYS = 84
+"""How far back from its end a history is searched for changes and for doubt."""
 
 
 def screen(bank: Bank) -> dict[str, int]:
@@ -31,7 +32,7 @@ def carry_over_changes(bank: Bank, history: History) -> tuple[History, list[Chan
     twelve weeks old: the profile has learned it, and it may since have faded too slowly to be noticed, as winter does.
     """
     watch, stride = RegimeWatch(bank, {}), 2 * REVIEW_S // bank.calendar.interval_s
-    for position in range(bank.head, max(bank.warm, bank.head - _SEARCHED_DAYS * bank.slots), -stride)[::-1]:
+    for position in range(bank.head, max(bank.warm, bank.head - SEARCHED_DAYS * bank.slots), -stride)[::-1]:
         watch.review(position)
     found, lasting, changes = bank.regimes.eras, Regimes(), []
     typical = np.array([np.nanmean(bank.values[bank.margin : bank.head + 1])], np.float64)

@@ -160,9 +160,13 @@ class Judge:
         return Finding(REPEATS, 25, 1.0, "repeats the day before, value for value: a gateway that replays old data?")
 
     def _slowed_hours(self, day: Hours) -> NDArray[np.bool_]:
-        """Whether each hour was slower than usual throughout. Noise is not: some of its readings are fast."""
+        """Whether each hour is one of two or more in a row that were slower than usual throughout.
+
+        Noise is not like that, as some of its readings are fast.
+        """
         slower = is_slower(day.readings, self.memory.for_hours(day)[:, None], _SLOWED, self.variable)
-        return np.asarray((slower | np.isnan(day.readings)).all(axis=1) & (day.means == day.means))
+        slowed = (slower | np.isnan(day.readings)).all(axis=1) & (day.means == day.means)
+        return np.asarray(slowed & (np.roll(slowed, 1) | np.roll(slowed, -1)))
 
     def _usual_days(self, day: Hours) -> Doubles2:
         """For each choice of types for the two dates that a day spans (rows), what its hours would usually read."""

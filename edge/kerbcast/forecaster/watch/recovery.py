@@ -31,6 +31,7 @@ _BACK_VEHICLES = 40  # that must be due in those hours
 _BACK_WITHIN = 0.3  # each must be within this share of how far the readings were out
 _PLAINLY_OUT = 0.3  # as a logarithm; an hour that was out by less than this may not have been wrong
 _MARGIN = 0.7  # an ordinary day is within this share of each of the judge's limits, as a logarithm
+_SURE_HOURS = 8  # at the end of an ordinary day; its earlier hours may still have been wrong
 _SHIFT_IS_GONE = 1.1  # the shifted days must fit this many times worse than the days as stamped
 
 
@@ -55,7 +56,7 @@ def hours_back(judge: Judge, episode: Episode, now: int) -> int:
         return hours
     days = 2 if finding.test == TIMING else 1
     has_had_time = now - episode.raised >= 24 * days * HOUR_S and len(judge.days) >= days
-    return 12 * days if has_had_time and _is_ordinary_day(judge, episode, days) else 0
+    return _SURE_HOURS * days if has_had_time and _is_ordinary_day(judge, episode, days) else 0
 
 
 def _hours_mended(judge: Judge, episode: Episode) -> int:

@@ -92,7 +92,7 @@ def _by_hour(summary: dict[str, Any], metric: str, label: str) -> Axes:
 
 
 def _day(trial: Trial, name: str, label: str) -> Iterator[Chart]:
-    test, errors = trial.test, {}
+    test, errors = trial.truth, {}
     for start, curve in trial.runs[name].days.items():
         actual = look_up(test.times, test.values, start + test.interval_s * np.arange(len(curve)))
         if np.isfinite(actual).mean() > 0.5:

@@ -8,7 +8,7 @@ import jinja2
 from kerbcast import __version__
 from kerbcast.clock import format_duration
 from kerbcast.series import SeriesId
-from kerbcast_tools.backtest.summary import HEADINGS, cells, footnote, overall_rows, verdict, warning_lines
+from kerbcast_tools.backtest.summary import HEADINGS, bad_day_lines, cells, footnote, overall_rows, verdict
 from kerbcast_tools.backtest.trial import Trial
 from kerbcast_tools.backtest.verdict import one_sentence
 
@@ -30,6 +30,7 @@ def _details(summary: dict[str, Any]) -> dict[str, _Table]:
     return {
         "By horizon": grouped("horizon", lambda entry: format_duration(entry["horizon_s"])),
         f"By traffic level (low up to {low:g}, high above {high:g})": grouped("level", lambda entry: entry["level"]),
+        "In ordinary and in unusual conditions": grouped("condition", lambda entry: entry["condition"]),
         "By hour of the day": grouped("hour", lambda entry: f"{entry['hour']:02}"),
         "A day ahead, with 90% bands": (
             ["model", *HEADINGS],
@@ -49,9 +50,10 @@ def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> st
     for summary in summaries:
         series = SeriesId(summary["station"], summary["variable"])
         section: dict[str, Any] = {"title": str(series), "status": summary["status"]}
+        section["cautions"] = summary.get("cautions", [])
         if summary["status"] == "ok":
             section |= {"overall": overall_rows(summary), "footnote": footnote(summary), "details": _details(summary)}
-            section["warnings"] = warning_lines(summary)
+            section["warnings"] = bad_day_lines(summary)
             section["charts"] = draw(trials[series], summary) if series in trials else []
         sections.append(section)
     environment = jinja2.Environment(
