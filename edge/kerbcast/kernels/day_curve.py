@@ -11,7 +11,6 @@ from kerbcast.kernels.algebra import cholesky, dot, solve
 from kerbcast.kernels.layout import (
     EXPECTED,
     FILLED,
-    LENGTH,
     SPREAD,
     START,
     VALUE,
@@ -22,7 +21,7 @@ from kerbcast.kernels.layout import (
 )
 
 CLIP = 3.0  # spreads; an incident says little about the next day
-CENTRE, SIZE, SLOT = range(3)  # rows of Curve.rest
+CENTRE, SIZE, SLOT = range(3)  # rows of what ``rest_of_day`` writes
 
 
 class Curve(NamedTuple):
@@ -36,7 +35,6 @@ class Curve(NamedTuple):
     carry: Doubles  # of the last hour's misfit, by lead
     narrowing: Doubles  # of the band, by lead, once the day has begun
     scores: Doubles  # the day's forecast scores, and then the mean of the evening before it
-    rest: Doubles2  # for each interval of the rest of the day: CENTRE and SIZE of its error in working units, and SLOT
     work: Doubles2  # a row for each component and one more, as long as the longest day
     square: Doubles2  # two rows for each component and one more, by components
 
@@ -98,20 +96,22 @@ def _revise(view: View, day: int, first: int, curve: Curve, scores: Doubles) -> 
 
 
 @kernel
-def rest_of_day(view: View, day: int, first: int, curve: Curve) -> int:
-    """Fill ``curve.rest`` from position ``first`` on, knowing only what came before. Returns its length."""
+def rest_of_day(view: View, day: int, first: int, curve: Curve, rest: Doubles2) -> None:
+    """Forecast from position ``first`` to the end of its day, knowing only what came before.
+
+    ``rest`` has a column for each of those intervals. Its rows get the CENTRE and the SIZE of its error, in working
+    units, and the SLOT.
+    """
     start, hour, scores = view.days[day, START], view.slots // 24, curve.square[2 * len(curve.components)]
     known = _revise(view, day, first, curve, scores)
     misfit = 0.0 if known else curve.scores[len(curve.components)] - _value(curve, scores, slot_of(view, day, start))
     for position in range(max(first - hour, start), first):
         if not math.isnan(view.tracks[VALUE, position]):
             misfit += (_seen(view, curve, position) - _value(curve, scores, slot_of(view, day, position))) / hour
-    length: int = start + view.days[day, LENGTH] - first
-    for i in range(length):
+    for i in range(rest.shape[1]):
         slot, lead = slot_of(view, day, first + i), min(i, view.slots - 1)
         base = view.tracks[EXPECTED, first + i] if curve.residual else 0.0
         unit = view.tracks[SPREAD, first + i] if curve.residual else 1.0
-        curve.rest[CENTRE, i] = base + unit * (_value(curve, scores, slot) + curve.carry[lead] * misfit)
-        curve.rest[SIZE, i] = unit * (curve.narrowing[lead] if known else 1.0)
-        curve.rest[SLOT, i] = slot
-    return length
+        rest[CENTRE, i] = base + unit * (_value(curve, scores, slot) + curve.carry[lead] * misfit)
+        rest[SIZE, i] = unit * (curve.narrowing[lead] if known else 1.0)
+        rest[SLOT, i] = slot

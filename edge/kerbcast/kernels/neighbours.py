@@ -41,8 +41,9 @@ class Search(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Scratch space, since kernels allocate nothing."""
+    """Space to work in, since kernels allocate nothing. All but ``nearest`` is shared between series."""
 
+    nearest: Ints  # MAX_COUNT
     keys: Ints  # one for each candidate, and RUN_WIDTH more
     totals: Doubles  # the same
     order: Ints2  # 2 by MAX_COUNT
@@ -184,7 +185,7 @@ def _vote_on_horizon(view: View, keys: Ints, count: int, h: int, voting: VoteSet
 def forecast(
     view: View, origins: Ints, search: Search, voting: VoteSettings, fit: Regression, work: Work, out: Columns
 ) -> int:
-    """Returns how many neighbours the last origin had; their keys lead ``work.keys``, nearest first."""
+    """Returns how many neighbours the last origin had; their positions lead ``work.nearest``, nearest first."""
     count = 0
     for n in range(len(origins)):
         origin = origins[n]
@@ -205,6 +206,8 @@ def forecast(
             out[n, h, VOTE] = _vote_on_horizon(view, work.keys, count, h, voting, work)
             out[n, h, LOW] = sample_quantile(work.values[_BY_SIZE], count, search.tail)
             out[n, h, HIGH] = sample_quantile(work.values[_BY_SIZE], count, 1 - search.tail)
+    for k in range(count):
+        work.nearest[k] = key_position(work.keys[k])
     return count
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.layout import EXPECTED, FILLED, View
-from kerbcast.kernels.ordering import key_position
 from kerbcast.kernels.stack import LOWER, POINT, UPPER, Adjustment, as_read
 
 _NEIGHBOURS_SHARE = 0.2  # of the chance; a few dozen trajectories are a noisy witness
@@ -42,19 +41,18 @@ def t3_below(x: float) -> float:
 
 
 @kernel
-def chance(view: View, origin: int, rows: Doubles2, keys: Ints, question: Question) -> float:
-    """``rows`` are the forecast from the origin, and ``keys`` those of its nearest neighbours."""
+def chance(view: View, origin: int, rows: Doubles2, nearest: Ints, question: Question) -> float:
+    """``rows`` are the forecast from the origin, and ``nearest`` the positions of its neighbours."""
     by_band, passed = 0.0, 0
     for h in range(question.horizons):
         value = rows[h, POINT]
         width = value - rows[h, LOWER] if question.limit < value else rows[h, UPPER] - value
         in_scales = question.sign * (value - question.limit) * question.band / max(width, _LEAST_WIDTH)
         by_band = max(by_band, t3_below(in_scales))
-    for k in range(len(keys)):
-        start = key_position(keys[k])
+    for start in nearest:
         edge = question.edge - _KEPT_OF_GAP * (view.tracks[FILLED, origin] - view.tracks[FILLED, start])
         for position in range(start + 1, min(start + question.steps, origin) + 1):
             if question.sign * (view.tracks[FILLED, position] - edge) > 0:
                 passed += 1
                 break
-    return by_band + _NEIGHBOURS_SHARE * (passed / len(keys) - by_band) if len(keys) else by_band
+    return by_band + _NEIGHBOURS_SHARE * (passed / len(nearest) - by_band) if len(nearest) else by_band

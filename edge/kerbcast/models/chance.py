@@ -19,7 +19,7 @@ from kerbcast.models.stack import Stack
 
 _HALF_HOUR_S = 1800
 _MOST_NEIGHBOURS = 40
-_NO_KEYS = np.zeros(0, np.int64)
+_NO_NEIGHBOURS = np.zeros(0, np.int64)
 
 
 def window_s(interval_s: int) -> int:
@@ -54,5 +54,5 @@ class Chance:
         question = notes.Question(
             float(limit.value), float(edge), limit.sign, self._steps, self._horizons, self._band_in_scales
         )
-        keys = member.work.keys[: min(member.found, _MOST_NEIGHBOURS)] if member else _NO_KEYS
-        return notes.chance(bank.view, bank.head, rows, keys, question)
+        nearest = member.nearest(_MOST_NEIGHBOURS) if member else _NO_NEIGHBOURS
+        return notes.chance(bank.view, bank.head, rows, nearest, question)

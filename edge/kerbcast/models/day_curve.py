@@ -50,7 +50,6 @@ class DayCurve:
             part.array("carry", np.float64, (slots,), 0, 1),
             part.array("narrowing", np.float64, (slots,), 0, 10),
             np.zeros(count + 1),
-            scratch("rest of day", (3, longest)),
             scratch("day", (count + 1, longest)),
             np.zeros((2 * count + 1, count)),
         )
@@ -59,20 +58,19 @@ class DayCurve:
         self._scored = (-1, -1)  # the date and the bank's revision that the curve's scores are for
         bank.memory.keep(SPREAD, self._curve.lags.shape[1])
 
-    def _rest(self, first: int) -> int:
-        bank = self._bank
-        day = bank.day_of(first)
-        if (key := (bank.days.item(day, DATE), bank.revision)) != self._scored:
-            self._scored = key
-            day_curve.forecast_scores(bank.view, day, self._curve)
-        return day_curve.rest_of_day(bank.view, day, first, self._curve)
-
     def parts(self, first: int) -> tuple[Doubles, Doubles, Ints]:
         """From position ``first`` to the end of its day, knowing only what came before.
 
         Returns the curve in working units, the size of its error, and each position's slot.
         """
-        values, sizes, slots = self._curve.rest[:, : self._rest(first)].copy()
+        bank = self._bank
+        day = bank.day_of(first)
+        if (key := (bank.days.item(day, DATE), bank.revision)) != self._scored:
+            self._scored = key
+            day_curve.forecast_scores(bank.view, day, self._curve)
+        rest = np.empty((3, bank.last_of(day) + 1 - first))
+        day_curve.rest_of_day(bank.view, day, first, self._curve, rest)
+        values, sizes, slots = rest
         return values, sizes, slots.astype(np.int64)
 
     def lines(self, first: int) -> Doubles2:

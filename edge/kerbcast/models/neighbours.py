@@ -10,7 +10,6 @@ from kerbcast.kernels.distances import DISTANCES, Metric
 from kerbcast.kernels.features import FROM_TARGET, TRACK
 from kerbcast.kernels.local_regression import Regression
 from kerbcast.kernels.neighbours import ANY_TIME, MAX_COUNT, MAX_LAGS
-from kerbcast.kernels.ordering import key_position
 from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS, VoteSettings
 from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member, read_features
@@ -50,21 +49,22 @@ class Neighbours(Member):
         radii, positions = self.search.hourly[:, neighbours.RADIUS], bank.tracks.shape[1]
         candidates = RUN_WIDTH + (positions if radii.min() == ANY_TIME else bank.max_days * (2 * radii.max() + 1))
         self.work = neighbours.Work(
+            np.zeros(MAX_COUNT, np.int64),
             scratch("keys", int(candidates), np.int64),
             scratch("totals", int(candidates)),
             scratch("order", (2, MAX_COUNT), np.int64),
             scratch("continuations", (2, MAX_COUNT), np.float32),
             scratch("trajectories", (5, MAX_COUNT)),
         )
-        self.found = 0
+        self._found = 0
 
     def write(self, origins: Ints, out: Columns) -> None:
         view = self._bank.view
-        self.found = neighbours.forecast(view, origins, self.search, self.voting, self.regression, self.work, out)
+        self._found = neighbours.forecast(view, origins, self.search, self.voting, self.regression, self.work, out)
 
-    def nearest(self, most: int = MAX_COUNT) -> list[int]:
-        """The positions that the forecast just made drew on, nearest first. Any later search overwrites them."""
-        return [key_position(key) for key in self.work.keys[: min(self.found, most)].tolist()]
+    def nearest(self, most: int = MAX_COUNT) -> Ints:
+        """The positions that the forecast just made drew on, nearest first."""
+        return self.work.nearest[: min(self._found, most)]
 
 
 def _read_search(part: Part, bank: Bank) -> neighbours.Search:

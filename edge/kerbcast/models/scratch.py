@@ -1,4 +1,8 @@
-"""Scratch space that all the series of a thread share, since a kernel leaves nothing in it that the next call needs."""
+"""Scratch space that series share, to save memory.
+
+It is safe only because a kernel holds Python's global lock from start to end, and nothing reads scratch space after the
+call that wrote it. A result that is needed later goes in an array of the series' own.
+"""
 
 import threading
 from typing import Any

@@ -162,7 +162,7 @@ def _precedents(forecaster: SeriesForecaster, row: int) -> Precedents | None:
     member = next(
         (member for member in reversed(forecaster.learned.stack.members) if isinstance(member, Neighbours)), None
     )
-    if member is None or not (nearest := member.nearest(_SHOWN_NEIGHBOURS)):
+    if member is None or not (nearest := member.nearest(_SHOWN_NEIGHBOURS).tolist()):
         return None
     offsets = np.arange(-_CONTEXT_S // forecaster.interval_s, bank.reach + 1)
     paths = bank.values[np.array(nearest)[:, None] + offsets].astype(np.float64)
