@@ -17,4 +17,7 @@ Doubles4: TypeAlias = Annotated[NDArray[np.float64], "float64[:, :, :, ::1]"]
 Ints: TypeAlias = Annotated[NDArray[np.int64], "int64[::1]"]
 Ints2: TypeAlias = Annotated[NDArray[np.int64], "int64[:, ::1]"]
 Bytes: TypeAlias = Annotated[NDArray[np.uint8], "uint8[::1]"]
+Indices: TypeAlias = Annotated[NDArray[np.uint32], "uint32[::1]"]
+"""Unsigned, which spares a kernel the test for a negative index."""
+Indices2: TypeAlias = Annotated[NDArray[np.uint32], "uint32[:, ::1]"]
 Positions2: TypeAlias = Annotated[NDArray[np.int32], "int32[:, ::1]"]

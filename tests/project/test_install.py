@@ -19,7 +19,7 @@ from tests.support import series
 from tests.support.command import kerbcast
 
 ROOT = Path(__file__).parents[2]
-DEVICE = {"kerbcast", "numpy", "numba", "llvmlite", "onnxruntime", "paho_mqtt", "tzdata", "cryptography"}
+DEVICE = {"kerbcast", "numpy", "numba", "llvmlite", "onnxruntime", "orjson", "paho_mqtt", "tzdata", "cryptography"}
 
 
 def run(*command, **options):

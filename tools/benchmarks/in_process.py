@@ -12,6 +12,7 @@ from kerbcast.box.state.journal import SNAPSHOT_EVERY
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, format_time
 from kerbcast.forecaster.intake.reading import Sample, parse_reading
+from kerbcast.forecaster.output.messages import payload_of
 from kerbcast.forecaster.resuming import take_snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast_tools.history import History
@@ -97,17 +98,18 @@ class Kerbcast(Contender):
         return len(self.content)
 
     def start(self) -> None:
-        self._forecaster, self._published = SeriesForecaster(read_bundle(self.content, "benchmark")), list[str]()
+        self._forecaster, self._published = SeriesForecaster(read_bundle(self.content, "benchmark")), list[bytes]()
 
     def serve(self, number: int) -> None:
         sample = parse_reading(self._texts[number], self._past.series.station)[0][1]
         assert isinstance(sample, Sample)
         self._forecaster.take(sample)
-        self._published.append(self._forecaster.writer.collect()[0].text)
+        self._published.append(payload_of(self._forecaster.writer.collect()[0]))
 
     def settle(self, number: int) -> None:
         self._forecaster.prepare()
-        self._forecaster.writer.collect()  # the day's curve, once an hour
+        for message in self._forecaster.writer.collect():  # the day's curve, once an hour
+            payload_of(message)
         if (number + 1) % SNAPSHOT_EVERY == 0:
             take_snapshot(self._forecaster)
 

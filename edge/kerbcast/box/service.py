@@ -146,7 +146,7 @@ class Service:
             self._faults.replace_all(
                 "settings", [f"the change to {key} needs a restart of the service" for key in stuck]
             )
-            kept = {key: getattr(old, key) for key in ("box", "state", "topics", "broker", "uplink", "fixed")}
+            kept = {key: getattr(old, key) for key in ("box", "state", "topics", "broker", "uplink", "trees", "fixed")}
             config = self._config = self._readings.config = replace(new, **kept)
             self._store.max_messages, self._sender.rate = config.max_messages, config.messages_per_s
             self._updates.keys, self._schedule.every_s = config.trusted_keys, config.status_every_s
@@ -272,7 +272,6 @@ class Service:
         found = [
             *self._faults.current.values(),
             *registry.faults,
-            *filter(None, {forecaster.learned.stack.fault for forecaster in forecasters.values()}),
             *flood * (self._overflowed[0] > 0 and now - self._overflowed[1] < self._config.status_every_s),
             *(self._poller.faults(now) if self._config.controllers else ()),
             *readings.problems(),

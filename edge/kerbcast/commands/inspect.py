@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kerbcast.clock import format_duration
+from kerbcast.errors import BundleError
 from kerbcast.series import printable
 
 if TYPE_CHECKING:
@@ -73,18 +74,33 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
         )
     for i, name in enumerate("LKR" if facts["hourly_l_k_r"] else ""):
         lines[f"hourly {name}"] = " ".join(f"{hour[i]:2}" for hour in facts["hourly_l_k_r"])
-    return lines | {"checks": "checksums, ranges and test vectors pass"}
+    return lines | {"checks": f"checksums, ranges and test vectors pass; {facts['trees_checked']}"}
+
+
+def _check_trees(bundle: "Bundle") -> str:
+    """Says how the check went. Trees that the kernel and onnxruntime differ on raise ``BundleError``."""
+    from kerbcast.forecaster.series_forecaster import SeriesForecaster
+    from kerbcast.models.onnx_runtime import RuntimeUnavailableError
+    from kerbcast.models.tree_check import check_against_onnxruntime
+
+    graphs = SeriesForecaster(bundle).learned.stack.graphs(bundle.parts)
+    try:
+        for graph, columns, outputs in graphs:
+            check_against_onnxruntime(graph, columns, outputs)
+    except BundleError as error:
+        raise BundleError(f"{bundle.name}: {error}") from None
+    except RuntimeUnavailableError as error:
+        return f"the trees were not compared, as {error}"
+    return "onnxruntime agrees with the tree kernel" if graphs else "it has no trees"
 
 
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.bundle import load_bundle
-    from kerbcast.errors import BundleError
-    from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
     bundle = load_bundle(arguments.bundle)
-    SeriesForecaster(bundle)
+    trees_checked = _check_trees(bundle)
     try:
-        facts = _facts(bundle)
+        facts = _facts(bundle) | {"trees_checked": trees_checked}
         lines = _lines(facts)
     except (KeyError, TypeError, ValueError, AttributeError, BundleError) as error:
         raise BundleError(f"{bundle.name}: its description is malformed ({error})") from None

@@ -53,10 +53,9 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.faults import Refusals, log
     from kerbcast.box.routing import charge_station, serve
     from kerbcast.forecaster.diagnosis import diagnose
+    from kerbcast.forecaster.output.messages import payload_of
 
     forecasters, problems = load_forecasters(arguments.bundles)
-    for fault in {forecaster.learned.stack.fault for forecaster in forecasters.values()} - {None}:
-        log.warning("%s", fault)
     refusals, live = Refusals(_LOGGED_REFUSALS), arguments.readings == "-"
     name, readings, printed = "standard input" if live else arguments.readings, 0, 0
     for number, line in enumerate(_lines(arguments.readings), 1):
@@ -73,7 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
         for forecaster, _, _ in serve(forecasters, samples, f"{name} line {number}", refusals):
             forecaster.write_day()
             for message in forecaster.writer.collect():
-                sys.stdout.write(message.text + "\n")
+                sys.stdout.buffer.write(payload_of(message) + b"\n")
                 printed += 1
         if live:
             sys.stdout.flush()

@@ -27,10 +27,12 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.service import Service
     from kerbcast.box.starting import starting_note
     from kerbcast.kernels.catalogue import WORKER_BYTES, fill_cache
+    from kerbcast.models import trees
     from kerbcast.series import printable
 
     file = given_path("config", vars(arguments))
     config = read_config(file, vars(arguments))
+    trees.runner = config.trees
     if arguments.check:
         forecasters, problems = load_forecasters(config.bundles)
         mismatches = input_problems(config, {series: each.interval_s for series, each in forecasters.items()})

@@ -1,6 +1,5 @@
 """One series from end to end: samples in, messages out."""
 
-import json
 import math
 from collections.abc import Sequence
 
@@ -104,7 +103,7 @@ class SeriesForecaster:
     def messages(self) -> list[Message]:
         """Collect every message that is due, as a dictionary."""
         self.write_day()
-        return [json.loads(message.text) for message in self.writer.collect()]
+        return self.writer.collect()
 
     def take(self, sample: Sample) -> None:
         """Raises ``ReadingError``, having learned nothing from the sample, if it is refused."""
@@ -356,9 +355,7 @@ class SeriesForecaster:
                 reason = "warming_up"
             elif bank.has_recent_gap():
                 reason = "gap"
-            elif learned.stack.fault:
-                reason = "no_trees"
-        notes: Message = {"lanes_out": self.lanes_out} if self.lanes_out else {}
+        notes: Message = {"lanes_out": list(self.lanes_out)} if self.lanes_out else {}
         if offset_s := self.intake.grid.notable_offset_s:
             notes["clock_offset_s"] = offset_s
         is_sound = reason in messages.BELIEVED and state not in FAULTS and not learned.doubt.episode

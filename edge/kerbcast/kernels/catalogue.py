@@ -29,6 +29,7 @@ from kerbcast.kernels import (  # noqa: F401 - importing a module registers its 
     residuals,
     stack,
     starter,
+    trees,
 )
 
 WORKER_BYTES = 300_000_000

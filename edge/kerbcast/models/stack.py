@@ -17,7 +17,7 @@ from kerbcast.models.past_errors import PastErrors
 from kerbcast.models.regimes import to_base
 from kerbcast.models.registry import make_member
 from kerbcast.models.starter import StarterTrees
-from kerbcast.models.trees import RuntimeUnavailableError, Trees, graph_of
+from kerbcast.models.trees import Trees, graph_of
 
 _SAVED_OF_LEDGER = ("due", "issued", "stretch", "score", "recent")
 _SCORE_HALF_LIFE_S = 7 * DAY_S
@@ -58,16 +58,9 @@ class Stack:
         self._band_column = part.integer("band_column", -1, columns - 2)  # ST: bounds come straight from neighbours
         self._past = PastErrors(parts["errors"], bank, tail) if "errors" in parts else None
         self._trees: Trees | None = None
-        self.fault: str | None = None
-        """Why the trees are not running, if they should be."""
-        self.starter: StarterTrees | None = None
-        try:
-            if "trees" in parts:
-                self._start_trees(parts["trees"])
-            if "starter" in parts:
-                self.starter = StarterTrees(parts["starter"], bank, self._table)
-        except RuntimeUnavailableError as error:
-            self.fault = str(error)
+        if "trees" in parts:
+            self._start_trees(parts["trees"])
+        self.starter = StarterTrees(parts["starter"], bank, self._table) if "starter" in parts else None
         interval_s = bank.calendar.interval_s
         self._first_stretch = part.number("stretch", 0.5, 2)
         self._ledger = stack.Ledger(
@@ -140,6 +133,11 @@ class Stack:
             moves = np.where(hold.side * moves > 0, moves, 0)
             offsets[:, UPPER if hold.side < 0 else LOWER] += np.abs(moves)
         offsets[:, POINT] += moves
+
+    def graphs(self, parts: Parts) -> list[tuple[bytes, int, int]]:
+        """Each ONNX graph in the parts that it was made from, with the number of its columns and of its outputs."""
+        running = {"trees": self._trees, "starter": self.starter and self.starter.trees}
+        return [(graph_of(parts[name]), *each.shape) for name, each in running.items() if each]
 
     def observe(self, position: int, value: float) -> float:
         """Score past forecasts of the newest reading. Returns how far it lies outside the band of an hour ago."""

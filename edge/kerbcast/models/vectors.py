@@ -14,7 +14,7 @@ def check_vectors(part: Part, bank: Bank, stack: Stack) -> None:
     if bank.head < bank.margin:  # with no history there is nothing to forecast from; the starter has its own probes
         return
     origins = part.array("origins", np.int64, (range(1, 9),), bank.margin, bank.head)
-    key = "without_trees" if stack.fault else "with_starter" if stack.starter else "forecasts"
+    key = "with_starter" if stack.starter else "forecasts"
     expected = part.array(key, np.float64, (len(origins), len(bank.steps), 3))
     found = np.array([stack.forecast(origin).copy() for origin in origins.tolist()])
     stack.clear_ledger()

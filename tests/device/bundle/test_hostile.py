@@ -66,6 +66,10 @@ HOSTILE = {
     "leads backwards": lambda: with_graph(looping),
     "not TreeEnsemble": lambda: with_graph(lambda node, _: setattr(node, "op_type", "Loop")),
     "column that does not exist": lambda: with_graph(lambda _, found: found["nodes_featureids"].ints.append(999)),
+    "differ in length": lambda: with_graph(lambda _, found: found["nodes_missing_value_tracks_true"].ints.pop()),
+    "wrong type or shape": lambda: with_graph(lambda _, found: setattr(found["leaf_weights"].t, "data_type", 11)),
+    "do not form trees": lambda: with_graph(lambda _, found: found["tree_roots"].ints.append(10**6)),
+    "is not known": lambda: with_graph(lambda node, _: node.attribute.add(name="post_transform", i=2, type=2)),
 }
 
 

@@ -1,5 +1,6 @@
 import datetime
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -134,12 +135,23 @@ def test_bands_widen_while_a_detector_is_silent():
     assert last["time"] == usual["time"] and last["upper"] - last["lower"] > 1.2 * (usual["upper"] - usual["lower"])
 
 
-def test_without_onnxruntime_the_members_carry_on_degraded(monkeypatch):
+def test_a_broken_onnxruntime_changes_no_message(monkeypatch):
     content = series.bundle()
+    before = feed(machine(content), live(96))
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    messages = feed(machine(content), live(96))
-    assert {message["reason"] for message in of_kind(messages, "forecast")} == {"no_trees"}
-    assert errors(messages, live(96)).mean() < 0.1 * np.mean([value for _, value in live(96)])
+    assert feed(machine(content), live(96)) == before
+
+
+def test_forecasters_that_are_fed_from_two_threads_do_not_change_each_other():
+    content, starts = series.bundle("speed"), (CUT, CUT + 8 * HOUR_S)
+    alone = [feed(machine(content), live(600, "speed", start)) for start in starts]
+    subjects, switch_s = [machine(content) for _ in starts], sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            assert list(pool.map(feed, subjects, [live(600, "speed", start) for start in starts])) == alone
+    finally:
+        sys.setswitchinterval(switch_s)
 
 
 def test_past_a_year_the_oldest_days_go_and_a_restart_is_still_exact():

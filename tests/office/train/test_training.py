@@ -34,7 +34,7 @@ def booster():
     return lightgbm.train({"objective": "l1", "verbose": -1, "num_threads": 1}, lightgbm.Dataset(x, y), 30), x
 
 
-def test_onnxruntime_gives_lightgbm_s_answers(booster):
+def test_the_tree_kernel_gives_lightgbm_s_answers(booster):
     model, x = booster
     rows = np.vstack([x, np.array([[np.nan, np.nan, 1]], np.float32)])  # one column had gaps in training, one had none
     found = Trees(onnx_export.export({1: [model]}, 2, x, range(2)), rows, 2).run()

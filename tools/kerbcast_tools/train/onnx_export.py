@@ -1,4 +1,4 @@
-"""LightGBM's trees as one ONNX TreeEnsemble, checked against LightGBM on the device's own runner."""
+"""LightGBM's trees as one ONNX TreeEnsemble, on which LightGBM, the device's kernel and onnxruntime must all agree."""
 
 from collections import defaultdict
 from typing import Any
@@ -10,6 +10,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from kerbcast.arrays import Floats2
 from kerbcast.errors import KerbcastError
+from kerbcast.models.tree_check import check_against_onnxruntime
 from kerbcast.models.trees import Trees
 
 _IR_VERSION = 10  # pinned, as the newest is refused by older runtimes
@@ -90,13 +91,14 @@ def export(
     """``boosters`` by the output that each adds to, after the trees of the graph ``onto``.
 
     Only the ``gappy`` columns may hold NaN: onnxruntime is quicker through a split that has no rule for it. Raises if
-    onnxruntime and LightGBM disagree.
+    the device's kernel disagrees with LightGBM or with onnxruntime.
     """
     ensemble = _Ensemble(b"", gappy)
     ensemble.add_boosters(boosters)
     graph, splits = ensemble.graph(sample.shape[1], outputs), np.array(ensemble.lists["nodes_splits"], np.float32)
     columns = np.array(ensemble.lists["nodes_featureids"])
     _check_parity(graph, boosters, outputs, _awkward(sample, columns, splits, gappy))
+    check_against_onnxruntime(graph, sample.shape[1], outputs)
     if not onto:
         return graph
     ensemble = _Ensemble(onto, gappy)
@@ -125,4 +127,4 @@ def _check_parity(graph: bytes, boosters: dict[int, list[lightgbm.Booster]], out
         theirs = np.sum([np.asarray(booster.predict(rows, num_threads=1)) for booster in stages], axis=0)
         gap = float(np.abs(ours[:, output] - theirs).max())
         if not gap <= 1e-4 * (1 + np.abs(theirs).max()):
-            raise KerbcastError(f"the trees differ by {gap:g} between LightGBM and onnxruntime; upgrade both")
+            raise KerbcastError(f"the trees differ by {gap:g} between LightGBM and Kerbcast's kernel; upgrade LightGBM")

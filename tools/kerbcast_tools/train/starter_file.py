@@ -14,7 +14,7 @@ from kerbcast.bundle import archive, bundle_bytes
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.errors import BundleError
 from kerbcast.models.starter import check_probes
-from kerbcast.models.trees import RuntimeUnavailableError, graph_of
+from kerbcast.models.trees import graph_of
 from kerbcast.variables import VARIABLES
 
 FORMAT, VERSION = "kerbcast starter", 1
@@ -93,7 +93,7 @@ def read_starters(content: bytes, name: str) -> Starters:
                 part.array(key, np.float64, (cells, width), -100 * (key == "ridge"), 100)
             part.array("gains", np.float64, LEVELS.shape, 0, 100)
             check_probes(part)
-    except (BundleError, RuntimeUnavailableError) as error:
+    except BundleError as error:
         raise BundleError(f"{name}: {error}") from None
     return {variable: Starter(part) for variable, part in parts.items()}
 

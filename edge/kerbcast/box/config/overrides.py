@@ -13,6 +13,7 @@ PLAIN = {
     "bundles": ("DIR", "folder of .kcb files"),
     "state": ("DIR", "folder for learned state and the outbox"),
     "prefix": ("PREFIX", "first levels of every topic (default: kerbcast/v1)"),
+    "trees": ("RUNNER", "what runs the trees: kernel (the default) or onnxruntime"),
 }
 ADDRESSES = {
     "broker": ("URL", "where readings arrive: mqtt://, mqtts://, ws:// or wss://"),
@@ -58,7 +59,7 @@ def lay_over(values: dict[str, Any], flags: dict[str, Any]) -> None:
         if isinstance(values.setdefault(table, {}), dict):
             values[table][key] = value
 
-    values |= {key: value for key in ("box", "prefix") if (value := given(key, flags)) is not None}
+    values |= {key: value for key in ("box", "prefix", "trees") if (value := given(key, flags)) is not None}
     for key in ADDRESSES:
         if url := given(key, flags):
             set_in(key, "url", url)

@@ -15,12 +15,13 @@ from kerbcast.box.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.box.updates.orders import parse_public_key
 from kerbcast.bundle.limit import Limit
 from kerbcast.errors import brief
+from kerbcast.models import trees
 from kerbcast.series import SeriesId
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
 _KEYS = (
     *("box", "bundles", "state", "prefix", "home_assistant", "broker", "uplink", "outbox", "updates", "health"),
-    *("input", "warning", "controller"),
+    *("input", "warning", "controller", "trees"),
 )
 
 
@@ -44,6 +45,7 @@ class Config:
     grace_s: int
     status_every_s: int
     clock: str  # whether the box's own is known to be good
+    trees: str  # what runs them
     fixed: dict[str, Any]  # the settings that only a restart can change, as they were given
 
 
@@ -99,7 +101,8 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
         health.number("grace_s", 120, 0, 86_400),
         health.number("status_every_s", 300, 1, 86_400),
         health.text("clock", system_clock.AUTO, system_clock.SETTINGS),
-        {"state": state} | {key: top.values.get(key) for key in ("box", "prefix", "broker", "uplink")},
+        top.text("trees", trees.KERNEL, trees.RUNNERS),
+        {"state": state} | {key: top.values.get(key) for key in ("box", "prefix", "broker", "uplink", "trees")},
     )
 
 

@@ -18,7 +18,7 @@ from kerbcast.box.state.store import Store
 from kerbcast.bundle.limit import Limit
 from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster.intake.reading import EVENTS, Sample
-from kerbcast.forecaster.output.messages import encode
+from kerbcast.forecaster.output.messages import encode, payload_of
 from kerbcast.forecaster.record.migration import fill_log_from_bank
 from kerbcast.forecaster.record.reading_log import ReadingLog
 from kerbcast.forecaster.resuming import restore, start_from_log, take_snapshot
@@ -209,8 +209,8 @@ class Journal:
     def _post(self, forecaster: SeriesForecaster) -> bool:
         """Queue the messages that a forecaster has written. False if there are none."""
         self._uncovered, written = True, forecaster.writer.collect()
-        for kind, text in written:
-            self._store.post(self._topic_of(forecaster.series, kind), text)
+        for message in written:
+            self._store.post(self._topic_of(forecaster.series, message["kind"]), payload_of(message).decode())
         return bool(written)
 
     def _snapshot(self, forecaster: SeriesForecaster) -> None:

@@ -1,7 +1,9 @@
 """The messages of one series. ``schemas/`` has the format of each kind."""
 
 import json
-from typing import Any, NamedTuple
+from typing import Any
+
+import orjson
 
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
@@ -14,28 +16,30 @@ from kerbcast.forecaster.watch.regime_watch import Change
 Message = dict[str, Any]
 MESSAGE_VERSION = 1
 BELIEVED = (None, "gap", "backfill", "warming_up", "no_trees")
+"""The reasons of a forecast whose reading is sound. Only boxes of release 0.3.0 or earlier give ``no_trees``."""
 
 encode = json.JSONEncoder(allow_nan=False, separators=(",", ":"), check_circular=False).encode
 
 
-class Written(NamedTuple):
-    """A message as it is published."""
-
-    kind: str
-    text: str  # JSON
+def payload_of(message: Message) -> bytes:
+    """A series' message as it is published: JSON in UTF-8."""
+    try:
+        return orjson.dumps(message)
+    except orjson.JSONEncodeError:  # a lane's name may hold half a surrogate pair, which only an escape can carry
+        return encode(message).encode()
 
 
 class MessageWriter:
-    """Gives each message its heading and the next ``seq``, and holds its text until it is collected."""
+    """Gives each message its heading and the next ``seq``, and holds it until it is collected."""
 
     def __init__(self, task: Task, bundle_id: str) -> None:
         self._task, self._bundle_id, self._interval_s = task, bundle_id, task.calendar.interval_s
         unit = {"unit": task.unit} if task.unit else {}
         self._constant_fields = {"interval_s": self._interval_s, "schema": MESSAGE_VERSION} | unit
-        self._written: list[Written] = []
+        self._written: list[Message] = []
         self.seq = 0
 
-    def collect(self) -> list[Written]:
+    def collect(self) -> list[Message]:
         """The messages written since the last call, oldest first."""
         written, self._written = self._written, []
         return written
@@ -53,7 +57,7 @@ class MessageWriter:
             **self._constant_fields,
             **fields,
         }
-        self._written.append(Written(kind, encode(message)))
+        self._written.append(message)
 
     def forecast(
         self,
