@@ -15,6 +15,7 @@ from kerbcast.clock import DAY_S, LAST_TIME, format_time
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.resuming import restore, take_snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.forecaster.snapshot import Snapshot
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
@@ -59,7 +60,7 @@ def machine(content=None):
 
 def resume(subject, source):
     """As after a restart: ``subject`` shares nothing with ``source``, which can go on beside it."""
-    restore(subject, take_snapshot(source), deepcopy(source.log))
+    restore(subject, Snapshot.unpack(take_snapshot(source)), deepcopy(source.log))
 
 
 def logged(subject):

@@ -9,6 +9,7 @@ import numpy as np
 
 from kerbcast.box import memory, systemd
 from kerbcast.box.bundle_folder import scan_bundles
+from kerbcast.box.exporting import exported
 from kerbcast.box.faults import Faults, log
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import Journal
@@ -18,7 +19,6 @@ from kerbcast.box.updates.installed import InstalledBundles, warnings_about
 from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
 from kerbcast.files import remove_drafts
-from kerbcast.forecaster.record.exporting import exported
 from kerbcast.forecaster.resuming import hand_over
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId

@@ -9,15 +9,14 @@ import numpy as np
 from kerbcast.bundle.part import Part
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.errors import BundleError
+from kerbcast.forecaster.detector.reading_log import ReadingLog
+from kerbcast.forecaster.detector.second_intake import SecondIntake, save_intake
 from kerbcast.forecaster.intake.account import Account
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.output import messages
-from kerbcast.forecaster.record.migration import open_snapshot
-from kerbcast.forecaster.record.reading_log import ReadingLog
-from kerbcast.forecaster.record.second_intake import SecondIntake, save_intake
-from kerbcast.forecaster.record.snapshot import Snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.forecaster.snapshot import Snapshot
 from kerbcast.forecaster.watch.doubt import Stretch, read_episode
 from kerbcast.forecaster.watch.health import STATES, DetectorHealth
 
@@ -45,7 +44,7 @@ def take_snapshot(forecaster: SeriesForecaster) -> bytes:
 
 def hand_over(running: SeriesForecaster, successor: SeriesForecaster) -> None:
     """Have a new forecaster go on where another is, with its log. That is both a swap of bundles and a rollback."""
-    restore(successor, take_snapshot(running), running.log)
+    restore(successor, Snapshot.unpack(take_snapshot(running)), running.log)
 
 
 def start_from_log(
@@ -61,10 +60,9 @@ def start_from_log(
     forecaster.timeline.newest = learned.time
 
 
-def restore(forecaster: SeriesForecaster, content: bytes, log: ReadingLog) -> None:
+def restore(forecaster: SeriesForecaster, snapshot: Snapshot, log: ReadingLog) -> None:
     """Resume a new forecaster from a snapshot, and from the log as it was when the snapshot was taken."""
     try:
-        snapshot = open_snapshot(content, log, forecaster.learned.history_end)
         forecaster.seq = snapshot.series.integer("seq", 0, 2**53)
         forecaster.state = snapshot.series.text("state", STATES)
         forecaster.events = snapshot.progress["events"]

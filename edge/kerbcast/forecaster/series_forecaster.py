@@ -8,21 +8,21 @@ import numpy as np
 from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, format_time
 from kerbcast.errors import BundleError, ReadingError
+from kerbcast.forecaster.detector.reading_log import ReadingLog
+from kerbcast.forecaster.detector.reversal import PROOFS
+from kerbcast.forecaster.detector.second_intake import SecondIntake
+from kerbcast.forecaster.detector.timeline import Timeline
 from kerbcast.forecaster.intake.account import DISCARDED, EXTRA_LANE, PART_COUNT, Account
 from kerbcast.forecaster.intake.intake import Intake
 from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.intake.reading import VEHICLE, Sample
+from kerbcast.forecaster.model.learned import Learned
+from kerbcast.forecaster.model.model import News, Reviews
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message, MessageWriter
 from kerbcast.forecaster.output.outlook import Outlook, outlook, rest_of_day
 from kerbcast.forecaster.output.warning import Warner
-from kerbcast.forecaster.record.reading_log import ReadingLog
-from kerbcast.forecaster.record.reversal import PROOFS
-from kerbcast.forecaster.record.reviews import News, Reviews
-from kerbcast.forecaster.record.second_intake import SecondIntake
-from kerbcast.forecaster.record.state import SeriesState
-from kerbcast.forecaster.record.timeline import Timeline
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
 from kerbcast.forecaster.watch.recovery import Episode
 from kerbcast.standstill import JUST_BEFORE_S, is_standstill
@@ -49,7 +49,7 @@ class SeriesForecaster:
         self.bundle_id, self.task, self.series = bundle.id, bundle.task, bundle.task.series
         self.interval_s = bundle.task.calendar.interval_s
         try:
-            self.learned = SeriesState(bundle)
+            self.learned = Learned(bundle)
         except BundleError as error:
             raise BundleError(f"{bundle.name}: {error}") from None
         self.account = Account()

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from kerbcast.box.exporting import exported
+from kerbcast.box.updates.comparison import disagreements, is_plainly_older, unit_change
 from kerbcast.clock import DAY_S, HOUR_S, Calendar
 from kerbcast.errors import ReadingError
+from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, Reading, ReadingLog, on_grid
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.record.comparison import disagreements, is_plainly_older, unit_change
-from kerbcast.forecaster.record.exporting import exported
-from kerbcast.forecaster.record.reading_log import KEPT_DAYS, Reading, ReadingLog, on_grid
 from kerbcast.forecaster.resuming import hand_over
 from kerbcast.variables import VARIABLES
 from tests.support import series

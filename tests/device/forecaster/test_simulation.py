@@ -12,7 +12,7 @@ import pytest
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.errors import ReadingError
-from kerbcast.forecaster.record.timeline import Timeline
+from kerbcast.forecaster.detector.timeline import Timeline
 from kerbcast.forecaster.resuming import hand_over
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from tests.support import series

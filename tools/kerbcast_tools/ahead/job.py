@@ -8,8 +8,8 @@ from kerbcast.bundle.day_names import DayNames, Event
 from kerbcast.bundle.limit import Limit
 from kerbcast.clock import DAY_S, LAST_TIME, describe_duration, format_duration, format_time
 from kerbcast.errors import KerbcastError
+from kerbcast.forecaster.detector.reading_log import UNIT_CODES, Reading, ReadingLog
 from kerbcast.forecaster.output.outlook import Outlook
-from kerbcast.forecaster.record.reading_log import UNIT_CODES, Reading, ReadingLog
 from kerbcast.forecaster.resuming import start_from_log
 from kerbcast.forecaster.series_forecaster import WARMING_UP_DAYS, SeriesForecaster
 from kerbcast.series import SeriesId

@@ -13,14 +13,14 @@ from kerbcast.box.faults import Faults
 from kerbcast.box.memory import give_back_heap
 from kerbcast.box.state import database
 from kerbcast.box.state.log_days import SeriesShelf
+from kerbcast.box.state.migration import fill_log_from_bank, open_snapshot
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
 from kerbcast.bundle.limit import Limit
 from kerbcast.errors import BundleError, ReadingError
+from kerbcast.forecaster.detector.reading_log import ReadingLog
 from kerbcast.forecaster.intake.reading import EVENTS, Sample
 from kerbcast.forecaster.output.messages import encode, payload_of
-from kerbcast.forecaster.record.migration import fill_log_from_bank
-from kerbcast.forecaster.record.reading_log import ReadingLog
 from kerbcast.forecaster.resuming import restore, start_from_log, take_snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
@@ -73,7 +73,7 @@ class Journal:
         forecaster.warner.override = self._limit_for(series)
         try:
             if snapshot := self._store.saved_snapshot(series.path):
-                restore(forecaster, snapshot, log)
+                restore(forecaster, open_snapshot(snapshot, log, forecaster.learned.history_end), log)
             else:
                 start_from_log(forecaster, log)
             replayed = self._replay_journal(forecaster)

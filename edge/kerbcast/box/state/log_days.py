@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from kerbcast.box.faults import Faults
 from kerbcast.clock import DAY_S, format_time
-from kerbcast.forecaster.record.reading_log import KEPT_DAYS, ROW
+from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ROW
 
 _DROP_OLD_DAYS = """DELETE FROM readings WHERE series = ?1 AND day <= (
     SELECT day FROM readings WHERE series = ?1 ORDER BY day DESC LIMIT 1 OFFSET ?2

@@ -8,8 +8,8 @@ import orjson
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
 from kerbcast.clock import describe_duration, format_time, parse_time
-from kerbcast.forecaster.record.reviews import CameBack, News, Opened
-from kerbcast.forecaster.record.timeline import Correction
+from kerbcast.forecaster.detector.timeline import Correction
+from kerbcast.forecaster.model.model import CameBack, News, Opened
 from kerbcast.forecaster.watch.recovery import Episode
 from kerbcast.forecaster.watch.regime_watch import Change
 

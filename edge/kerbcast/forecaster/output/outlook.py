@@ -12,7 +12,7 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle.limit import BELOW, Limit
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import UsageError
-from kerbcast.forecaster.record.state import SeriesState
+from kerbcast.forecaster.model.learned import Learned
 from kerbcast.kernels import lines as line_kernels
 from kerbcast.kernels.layout import DATE, KIND, LENGTH, TIME
 from kerbcast.kernels.stack import LOWER, POINT, UPPER, Adjustment
@@ -56,9 +56,7 @@ def check_request(seconds: float, quantiles: Sequence[float]) -> None:
         raise UsageError(f"an outlook has at most {MAX_QUANTILES} quantiles, each above 0 and below 1")
 
 
-def outlook(
-    learned: SeriesState, level: float, seconds: float, quantiles: Sequence[float], limit: Limit | None
-) -> Outlook:
+def outlook(learned: Learned, level: float, seconds: float, quantiles: Sequence[float], limit: Limit | None) -> Outlook:
     """For each interval that starts within ``seconds`` of the newest one's start, and at least the next.
 
     ``level`` is the share of readings between ``lower`` and ``upper``. With no reading yet there are no rows.
@@ -100,7 +98,7 @@ def outlook(
     return found._replace(chance=(under if limit.side == BELOW else 1 - under).round(_DECIMALS), limit=limit)
 
 
-def rest_of_day(learned: SeriesState, near: Doubles2, level: float, reaches_zero: bool) -> Doubles2:
+def rest_of_day(learned: Learned, near: Doubles2, level: float, reaches_zero: bool) -> Doubles2:
     """A ``day`` message's rows of values, lower and upper bounds.
 
     ``near`` is the short-term forecast from the same origin, whose band holds ``level`` of readings.
@@ -118,7 +116,7 @@ def rest_of_day(learned: SeriesState, near: Doubles2, level: float, reaches_zero
     return offsets
 
 
-def _adjustment_for(learned: SeriesState, near: Doubles2) -> Adjustment:
+def _adjustment_for(learned: Learned, near: Doubles2) -> Adjustment:
     """The short-term forecast may be held at a reading that is not in the bank, and the lines must reach it."""
     return learned.adjustment(allowed=float(to_base(learned.bank.regimes.current, near[:1, POINT])[0]))
 

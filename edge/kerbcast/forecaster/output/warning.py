@@ -12,7 +12,7 @@ from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Bundle
 from kerbcast.bundle.limit import ABOVE, BELOW, OFF, Limit
 from kerbcast.clock import DAY_S
-from kerbcast.forecaster.record.state import SeriesState
+from kerbcast.forecaster.model.learned import Learned
 from kerbcast.models.chance import Chance, window_s
 from kerbcast.models.free_flow import jam_line
 from kerbcast.models.regimes import Era, from_base
@@ -30,7 +30,7 @@ _NEW_NORMAL_JAM_S = 28 * DAY_S  # or this long if it is past the limit even at n
 class Warner:
     """One series' warnings. ``override`` is the box's own setting, which goes before the bundle's."""
 
-    def __init__(self, bundle: Bundle, learned: SeriesState) -> None:
+    def __init__(self, bundle: Bundle, learned: Learned) -> None:
         self._learned, self._chance = learned, Chance(learned.bank, learned.stack, bundle.task.level)
         self._interval_s = bundle.task.calendar.interval_s
         self._within_s = window_s(self._interval_s)

@@ -8,8 +8,8 @@ from kerbcast.box.state.journal import SNAPSHOT_EVERY, Journal
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import BEFORE_ALL, Store
 from kerbcast.clock import DAY_S
+from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ROW
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.record.reading_log import KEPT_DAYS, ROW
 from kerbcast.forecaster.resuming import hand_over
 from tests.support import series
 from tests.support.series import CUT

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from kerbcast.clock import DAY_S
+from kerbcast.forecaster.detector.arrivals import Arrivals
+from kerbcast.forecaster.detector.jumps import Jump, Jumps
 from kerbcast.forecaster.intake.interval import Interval
-from kerbcast.forecaster.record.arrivals import Arrivals
-from kerbcast.forecaster.record.jumps import Jump, Jumps
 
 PROOFS = 3  # readings in a row that confirm a timeline
 _FAR_S = DAY_S

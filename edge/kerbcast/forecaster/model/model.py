@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kerbcast.clock import HOUR_S
-from kerbcast.forecaster.record.state import SeriesState
+from kerbcast.forecaster.model.learned import Learned
 from kerbcast.forecaster.watch.doubt import JUDGED_EVERY_S, STAMPS, Stretch
 from kerbcast.forecaster.watch.hours import hours_until
 from kerbcast.forecaster.watch.judge import LEVEL
@@ -41,7 +41,7 @@ News = Change | Episode | CameBack | Opened
 class Reviews:
     """Runs each review when the readings have crossed its mark in time, so they do not depend on when it is called."""
 
-    def __init__(self, state: SeriesState) -> None:
+    def __init__(self, state: Learned) -> None:
         self._state, self._interval_s = state, state.bank.calendar.interval_s
         self._until = state.time  # the newest reading that has been looked back from
         self._stamps = StampCheck()

@@ -8,7 +8,7 @@ import numpy as np
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.bundle import Task
 from kerbcast.clock import Calendar
-from kerbcast.forecaster.record.reading_log import UNIT_CODES, ReadingLog, Rows, on_grid
+from kerbcast.forecaster.detector.reading_log import UNIT_CODES, ReadingLog, Rows, on_grid
 
 _NEARLY_ALL = 0.95  # of the time that the best interval covers, for a shorter one to be preferred
 

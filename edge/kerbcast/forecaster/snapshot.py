@@ -26,6 +26,11 @@ class Snapshot(NamedTuple):
         return archive.pack(FORMAT, VERSION, Parts(parts | self.learned.prefixed("now.")), compression=1)
 
     @classmethod
+    def unpack(cls, content: bytes) -> "Snapshot":
+        """Of this release's version."""
+        return cls.of(archive.unpack(FORMAT, VERSION, content)[0])
+
+    @classmethod
     def of(cls, parts: Parts) -> "Snapshot":
         """From the parts of a zip of version 2 or later."""
         text = parts["series"].array("progress", np.uint8, (range(2**31),)).tobytes()

@@ -10,10 +10,10 @@ from kerbcast.bundle import archive
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError
+from kerbcast.forecaster.detector.reading_log import Reading, ReadingLog
 from kerbcast.forecaster.intake.lanes import Lane
 from kerbcast.forecaster.intake.part_counts import PartCounts
-from kerbcast.forecaster.record.reading_log import Reading, ReadingLog
-from kerbcast.forecaster.record.snapshot import FORMAT, VERSION, Snapshot
+from kerbcast.forecaster.snapshot import FORMAT, VERSION, Snapshot
 from kerbcast.forecaster.watch.error_watch import BLOCKS
 from kerbcast.models.saved_bank import saved_readings
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from kerbcast.clock import DAY_S, describe_duration, format_duration, format_time
-from kerbcast.forecaster.record.reading_log import UNIT_CODES, ReadingLog, Rows, on_grid
-from kerbcast.forecaster.record.state import SeriesState
+from kerbcast.forecaster.detector.reading_log import UNIT_CODES, ReadingLog, Rows, on_grid
+from kerbcast.forecaster.model.learned import Learned
 from kerbcast.forecaster.watch.causes import wrong_unit
 from kerbcast.forecaster.watch.level import level_ratio
 
@@ -15,7 +15,7 @@ _FEWEST_VEHICLES = 100
 _STRAY_SHARE = 0.5  # of a usual day's readings; fewer than that in a day are not the history going on
 
 
-def disagreements(fresh: SeriesState, log: ReadingLog) -> list[str]:
+def disagreements(fresh: Learned, log: ReadingLog) -> list[str]:
     """How a bundle plainly differs from a log's last week. ``fresh`` has learned nothing beyond that bundle."""
     rows, interval_s = log.rows(log.newest - _RECENT_S), fresh.bank.calendar.interval_s
     if not len(rows):
@@ -33,7 +33,7 @@ def disagreements(fresh: SeriesState, log: ReadingLog) -> list[str]:
     return found
 
 
-def unit_change(running: SeriesState, fresh: SeriesState) -> list[str]:
+def unit_change(running: Learned, fresh: Learned) -> list[str]:
     """A detector that states no unit is taken to send the bundle's, so a bundle in another will misread it."""
     log = running.log
     states_none = log.newest > 0 and not UNIT_CODES[log.rows(log.newest)["unit"][-1]]
@@ -42,7 +42,7 @@ def unit_change(running: SeriesState, fresh: SeriesState) -> list[str]:
     return []
 
 
-def _level_over_readings(fresh: SeriesState, rows: Rows, own_s: int) -> float | None:
+def _level_over_readings(fresh: Learned, rows: Rows, own_s: int) -> float | None:
     """The bundle's profile over the readings of length ``own_s``; None unless that is plainly not 1."""
     bank, variable = fresh.bank, fresh.variable
     if not fresh.knows_a_day():
@@ -58,14 +58,14 @@ def _level_over_readings(fresh: SeriesState, rows: Rows, own_s: int) -> float | 
     return None if 1 / variable.plainly_different < ratio < variable.plainly_different else ratio
 
 
-def is_plainly_older(fresh: SeriesState, running: SeriesState) -> bool:
+def is_plainly_older(fresh: Learned, running: Learned) -> bool:
     """Whether a bundle's history ends well before the running one's. Stray stamps at the end of either do not count,
     and nor does history from after the box's own last reading."""
     running_end = min(_solid_end(running), running.log.newest or running.history_end)
     return running_end - _solid_end(fresh) > _STRAY_SHARE * DAY_S
 
 
-def _solid_end(state: SeriesState) -> int:
+def _solid_end(state: Learned) -> int:
     """The last time in a bundle's history that ends a day with about as many readings as its days usually have."""
     bank = state.bank
     times, values = bank.readings_from(bank.margin)

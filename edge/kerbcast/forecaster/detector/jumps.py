@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from kerbcast.arrays import Doubles
-from kerbcast.forecaster.record.reading_log import Reading
+from kerbcast.forecaster.detector.reading_log import Reading
 
 _RECENT, _LARGEST = 4, 6  # so many of the latest jumps are kept, and so many of the largest before those
 _BACKLOG_TAKES_INTERVALS = 2  # at most, between two live readings

@@ -12,8 +12,8 @@ from kerbcast.bundle import Bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
 from kerbcast.errors import BundleError
+from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ReadingLog, on_grid
 from kerbcast.forecaster.intake.interval import Interval
-from kerbcast.forecaster.record.reading_log import KEPT_DAYS, ReadingLog, on_grid
 from kerbcast.forecaster.watch.doubt import Doubt
 from kerbcast.forecaster.watch.error_watch import ErrorWatch
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
@@ -56,7 +56,7 @@ def _hourly_profile(bank: Bank) -> Doubles2 | None:
     )
 
 
-class SeriesState:
+class Learned:
     """The bank, the models that read it, and the judges of the detector.
 
     The bank is the bundle's history, and after its end those of the log's readings that are believed. Nearly all the

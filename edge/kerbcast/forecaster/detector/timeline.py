@@ -29,13 +29,13 @@ from typing import Any, NamedTuple
 from kerbcast.arrays import Doubles
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
 from kerbcast.errors import ReadingError
+from kerbcast.forecaster.detector.arrivals import Arrivals
+from kerbcast.forecaster.detector.jumps import Jump, Jumps
+from kerbcast.forecaster.detector.reading_log import UNIT_CODES, Reading
+from kerbcast.forecaster.detector.reversal import PROOFS, Evidence, Verdict
 from kerbcast.forecaster.intake.account import OLD, Account
 from kerbcast.forecaster.intake.interval import Interval
-from kerbcast.forecaster.record.arrivals import Arrivals
-from kerbcast.forecaster.record.jumps import Jump, Jumps
-from kerbcast.forecaster.record.reading_log import UNIT_CODES, Reading
-from kerbcast.forecaster.record.reversal import PROOFS, Evidence, Verdict
-from kerbcast.forecaster.record.state import Match, SeriesState
+from kerbcast.forecaster.model.learned import Learned, Match
 from kerbcast.models.bank import LATE_DAYS
 
 MAX_AHEAD_S = 10 * 365 * DAY_S
@@ -65,7 +65,7 @@ class Correction(NamedTuple):
 class Timeline:
     """Decides which intervals move a series on, and winds its log and its state back first where that is needed."""
 
-    def __init__(self, state: SeriesState, account: Account) -> None:
+    def __init__(self, state: Learned, account: Account) -> None:
         self._account = account
         self._state, self._interval_s = state, state.bank.calendar.interval_s
         self.earliest = state.history_end

@@ -1,1 +1,0 @@
-"""What was measured and when, what has been learned from it, and the form in which that is saved."""
