@@ -9,13 +9,12 @@ from importlib import resources
 
 import jsonschema
 
+from kerbcast.box.state.migration import open_snapshot
 from kerbcast.bundle import read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME, format_time
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.resuming import restore, take_snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.forecaster.snapshot import Snapshot
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
@@ -58,9 +57,21 @@ def machine(content=None):
     return SeriesForecaster(read_bundle(content or bundle(), "test.kcb"))
 
 
+def snapshot_of(source):
+    return open_snapshot(source.snapshot(), source.log, source.model.history_end)
+
+
+def hand_over(running, successor):
+    """A swap of bundles, or a restart if both have the same one."""
+    if running.bundle_id == successor.bundle_id:
+        successor.restore(snapshot_of(running), running.log)
+    else:
+        successor.take_over(running)
+
+
 def resume(subject, source):
     """As after a restart: ``subject`` shares nothing with ``source``, which can go on beside it."""
-    restore(subject, Snapshot.unpack(take_snapshot(source)), deepcopy(source.log))
+    subject.restore(snapshot_of(source), deepcopy(source.log))
 
 
 def logged(subject):
@@ -70,8 +81,8 @@ def logged(subject):
 
 def banked(subject):
     """The readings that the bank has after the bundle's history."""
-    bank = subject.learned.bank
-    times, values = bank.readings_from(bank.last_position_until(subject.learned.history_end) + 1)
+    bank = subject.model.bank
+    times, values = bank.readings_from(bank.last_position_until(subject.model.history_end) + 1)
     return {time: value for time, value in zip(times.tolist(), values.tolist(), strict=True) if value == value}
 
 

@@ -13,7 +13,6 @@ from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, format_time
 from kerbcast.forecaster.intake.reading import Sample, parse_reading
 from kerbcast.forecaster.output.messages import payload_of
-from kerbcast.forecaster.resuming import take_snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import train_bundle
@@ -111,7 +110,7 @@ class Kerbcast(Contender):
         for message in self._forecaster.writer.collect():  # the day's curve, once an hour
             payload_of(message)
         if (number + 1) % SNAPSHOT_EVERY == 0:
-            take_snapshot(self._forecaster)
+            self._forecaster.snapshot()
 
     def forecasts(self) -> Doubles2:
         return np.array([[entry["value"] for entry in json.loads(text)["forecasts"]] for text in self._published])

@@ -62,7 +62,7 @@ def _eviction_steps(content: bytes, live: History) -> list[float]:
         marks = [time.perf_counter()]
         while forecaster.prepare_a_little():
             marks.append(time.perf_counter())
-        if forecaster.learned.bank.dropped:
+        if forecaster.model.bank.dropped:
             return list(np.diff([*marks, time.perf_counter()]))
     raise RuntimeError("the series never dropped a day")
 

@@ -57,7 +57,7 @@ def _entities(forecaster: SeriesForecaster, forecasts: str, status: str) -> dict
         "availability": [online],
     }
     entities = {"forecast": forecast | ({"unit_of_measurement": unit} if unit else {})}
-    if not task.variable.follows_demand or forecaster.warner.limit():
+    if not task.variable.follows_demand or forecaster.model.limits.in_force():
         conditions = [online, {"topic": forecasts, "value_template": _CAN_WARN}]
         can_warn: dict[str, Any] = {"availability": conditions, "availability_mode": "all"}
         entities["warning"] = can_warn | {

@@ -17,8 +17,8 @@ from kerbcast.box.faults import Refusals, log
 from kerbcast.box.mqtt.events import Received
 from kerbcast.box.routing import charge_station, serve
 from kerbcast.box.state.id_key import IdKey
-from kerbcast.box.state.journal import SETTLE, Journal, Refused
-from kerbcast.box.state.journal import Input as JournalInput
+from kerbcast.box.state.journal import Journal
+from kerbcast.box.state.journal_events import JournalEvent, Refused, Settled, Silence
 from kerbcast.box.system_clock import PLAUSIBLE_FROM, SystemClock
 from kerbcast.clock import format_time
 from kerbcast.errors import ReadingError
@@ -80,7 +80,7 @@ class Readings:
             feed.problems = None
 
     def _new_feed(self, forecaster: SeriesForecaster) -> _Feed:
-        now, wait_s = self._clock(), forecaster.timeline.wait_s
+        now, wait_s = self._clock(), forecaster.detector.timeline.wait_s
         return _Feed(
             Batches(forecaster.interval_s),
             now + forecaster.interval_s + self.config.grace_s,
@@ -150,7 +150,7 @@ class Readings:
         parsed = source.parse(event.topic, event.payload, event.at, event.mid)
         if source.needs_box_clock(event.payload):
             served = (self._journal.forecasters.get(series) for series, _ in parsed)
-            if (event.at or 0) < max([PLAUSIBLE_FROM, *(each.timeline.earliest for each in served if each)]):
+            if (event.at or 0) < max([PLAUSIBLE_FROM, *(each.detector.timeline.earliest for each in served if each)]):
                 raise ReadingError(
                     f"the box's clock says {format_time(int(event.at or 0))}, so it is not yet set", "time"
                 )
@@ -160,10 +160,10 @@ class Readings:
 
     @staticmethod
     def _marks(forecaster: SeriesForecaster) -> tuple[int, int, int]:
-        account = forecaster.account
-        return forecaster.timeline.moves, account.dropped.get(OLD, 0), account.repeats
+        account = forecaster.detector.account
+        return forecaster.detector.timeline.moves, account.dropped.get(OLD, 0), account.repeats
 
-    def _note(self, forecaster: SeriesForecaster, event: JournalInput, before: tuple[int, int, int]) -> str:
+    def _note(self, forecaster: SeriesForecaster, event: JournalEvent, before: tuple[int, int, int]) -> str:
         """Journal an input, and follow what it did. Returns ``old`` if it had readings ignored as that."""
         feed, now = self._feeds[forecaster.series], self._clock()
         self._journal.note(forecaster, event)
@@ -183,12 +183,12 @@ class Readings:
                 f"they are stamped before its newest interval, {format_time(forecaster.time)}; set the detector's "
                 "clock, or run `kerbcast reset` if that interval is the wrong one"
             )
-        vehicles = forecaster.intake.vehicles
+        vehicles = forecaster.detector.intake.vehicles
         if vehicles.newest != feed.device_time and (due_in_s := vehicles.due_in_s) is not None:
             feed.device_time = vehicles.newest
             self._expect_in(feed, now, due_in_s)
-        wait_s = forecaster.timeline.wait_s
-        feed.settle_at, feed.problems = now + wait_s if wait_s and event != SETTLE else None, None
+        wait_s = forecaster.detector.timeline.wait_s
+        feed.settle_at, feed.problems = now + wait_s if wait_s and not isinstance(event, Settled) else None, None
         return "old" if old and not moved else ""
 
     def _expect_in(self, feed: _Feed, now: float, due_in_s: float) -> None:
@@ -213,27 +213,29 @@ class Readings:
         if feed.settle_at is not None and now >= feed.settle_at:
             feed.settle_at, before = None, self._marks(forecaster)
             forecaster.settle()
-            self._note(forecaster, SETTLE, before)
+            self._note(forecaster, Settled(), before)
         if now >= feed.silent_at:
             feed.silent_at, feed.excused_s = feed.silent_at - feed.excused_s, 0.0
             intervals, before = 1 + int((now - feed.silent_at) // forecaster.interval_s), self._marks(forecaster)
             feed.silent_at = next_at = feed.silent_at + intervals * forecaster.interval_s
             forecaster.silence(intervals)
-            self._note(forecaster, intervals, before)
+            self._note(forecaster, Silence(intervals), before)
             feed.silent_at, feed.excused_s = next_at, 0.0
 
     def problems_of(self, series: SeriesId) -> list[str]:
         feed, forecaster = self._feeds[series], self._journal.forecasters[series]
-        if feed.problems is None or feed.seq != forecaster.seq:
-            feed.seq = forecaster.seq
+        if feed.problems is None or feed.seq != forecaster.writer.seq:
+            feed.seq = forecaster.writer.seq
             feed.problems = []
             with self._journal.apart(series):
                 feed.problems = diagnose(forecaster)
             if feed.useless >= _UNANSWERED:
                 feed.problems.insert(0, f"readings arrive but bring no forecast: {feed.why}")
-            elif feed.settle_at is not None and len(forecaster.timeline.held) > _UNANSWERED:
+            elif feed.settle_at is not None and len(forecaster.detector.timeline.held) > _UNANSWERED:
                 feed.problems.insert(0, "readings from before its newest interval are arriving; it waits for their end")
-            elif feed.samples and forecaster.state == SILENT and not forecaster.intake.vehicles.newest:
+            elif (
+                feed.samples and forecaster.publisher.state == SILENT and not forecaster.detector.intake.vehicles.newest
+            ):
                 feed.problems.insert(
                     0, "readings arrive but close no interval; check their stamps, lanes and interval_s"
                 )
@@ -254,7 +256,7 @@ class Readings:
             )
             found.append(f"most recent readings are {'ignored' if cause == 'old' else 'refused'} ({cause}); {hint}")
         unheard = [source.topic for source in self.config.inputs if source.topic not in self._heard]
-        if unheard and any(each.timeline.silent_intervals for each in self._journal.forecasters.values()):
+        if unheard and any(each.detector.timeline.silent_intervals for each in self._journal.forecasters.values()):
             found.append(
                 f"nothing has come on {unheard[0]}; check that topic, and that the broker's ACL lets it be read"
             )

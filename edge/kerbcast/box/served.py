@@ -19,7 +19,6 @@ from kerbcast.box.updates.installed import InstalledBundles, warnings_about
 from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
 from kerbcast.files import remove_drafts
-from kerbcast.forecaster.resuming import hand_over
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
@@ -53,7 +52,7 @@ class Served:
             elif running is not forecaster:
                 for warning in warnings_about(forecaster, running):
                     log.warning("%s: %s", series, warning)
-                hand_over(running, forecaster)
+                forecaster.take_over(running)
                 journal.replace(forecaster)
                 log.info("%s now runs bundle %s", series, forecaster.bundle_id)
             systemd.notify("WATCHDOG=1\nEXTEND_TIMEOUT_USEC=60000000")
@@ -82,7 +81,7 @@ class Served:
         if request["command"] == "reset":
             forecaster.reset(int(request["time"]))
             self._save(forecaster, "reset")
-            return {"origin": format_time(forecaster.time), "seq": forecaster.seq}
+            return {"origin": format_time(forecaster.time), "seq": forecaster.writer.seq}
         if request["command"] == "accept":
             episode = forecaster.accept()
             self._save(forecaster, "acceptance")

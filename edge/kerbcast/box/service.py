@@ -317,7 +317,9 @@ class Service:
 
     def _publish_status(self, now: float) -> None:
         if self._brokers.uplink:
-            series = [(forecaster.bundle_id, forecaster.state) for forecaster in self._journal.forecasters.values()]
+            series = [
+                (forecaster.bundle_id, forecaster.publisher.state) for forecaster in self._journal.forecasters.values()
+            ]
             troubles = self._fault_list(), self._warnings(), self._refused(), self._store.dropped
             news = (series, troubles, self._brokers.connected)
             if self._schedule.is_due(news, now):

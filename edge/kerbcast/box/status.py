@@ -10,16 +10,24 @@ _LONGEST_GAP_S = 60.0
 
 def describe_series(forecaster: SeriesForecaster, problems: list[str], batch_s: float = 0.0) -> dict[str, Any]:
     """``batch_s`` is how often its detector uploads, if that comes in batches."""
-    task, regimes = forecaster.task, forecaster.learned.bank.regimes
+    task, regimes = forecaster.task, forecaster.model.bank.regimes
     scores = [
         {"horizon_s": horizon, "mae": round(score[0], 3), "coverage": round(score[1], 3)}
-        for horizon, score in zip(task.horizons_s, forecaster.learned.stack.scores(), strict=True)
+        for horizon, score in zip(task.horizons_s, forecaster.model.stack.scores(), strict=True)
         if score
     ]
-    entry: dict[str, Any] = {**forecaster.series._asdict(), "bundle": forecaster.bundle_id, "seq": forecaster.seq}
-    entry |= {"origin": format_time(forecaster.time), "detector": forecaster.state, "scores": scores}
+    entry: dict[str, Any] = {
+        **forecaster.series._asdict(),
+        "bundle": forecaster.bundle_id,
+        "seq": forecaster.writer.seq,
+    }
+    entry |= {"origin": format_time(forecaster.time), "detector": forecaster.publisher.state, "scores": scores}
     entry["timezone"] = task.calendar.timezone
-    account, ratio, episode = forecaster.account, forecaster.learned.level_ratio(), forecaster.learned.doubt.episode
+    account, ratio, episode = (
+        forecaster.detector.account,
+        forecaster.model.level_ratio(),
+        forecaster.model.doubt.episode,
+    )
     entry["inputs"] = {key: getattr(account, key) for key in ("used", "repeats", "waiting")}
     entry["inputs"]["dropped"] = dict(account.dropped)
     entry["level_ratio"] = None if ratio is None else round(ratio, 3)
@@ -29,7 +37,7 @@ def describe_series(forecaster: SeriesForecaster, problems: list[str], batch_s: 
         entry["batch_s"] = round(batch_s)
     if problems:
         entry["problems"] = problems
-    if offset_s := forecaster.intake.grid.notable_offset_s:
+    if offset_s := forecaster.detector.intake.grid.notable_offset_s:
         entry["clock_offset_s"] = offset_s
     if regimes.current.size and not episode:
         entry["regime_since"] = format_time(regimes.eras[-1].start)

@@ -83,7 +83,7 @@ def _check_trees(bundle: "Bundle") -> str:
     from kerbcast.models.onnx_runtime import RuntimeUnavailableError
     from kerbcast.models.tree_check import check_against_onnxruntime
 
-    graphs = SeriesForecaster(bundle).learned.stack.graphs(bundle.parts)
+    graphs = SeriesForecaster(bundle).model.stack.graphs(bundle.parts)
     try:
         for graph, columns, outputs in graphs:
             check_against_onnxruntime(graph, columns, outputs)

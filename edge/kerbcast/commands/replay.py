@@ -79,7 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
     refused = ", ".join(f"{count:,} {cause}" for cause, count in refusals.counts.items())
     log.info("%s readings, %s messages%s", f"{readings:,}", f"{printed:,}", f"; refused: {refused}" if refused else "")
     for series, forecaster in forecasters.items():
-        if dropped := forecaster.account.dropped:
+        if dropped := forecaster.detector.account.dropped:
             log.warning("%s: dropped %s", series, ", ".join(f"{count:,} {cause}" for cause, count in dropped.items()))
         for problem in diagnose(forecaster):
             log.warning("%s: %s", series, problem)

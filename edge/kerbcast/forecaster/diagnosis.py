@@ -35,18 +35,18 @@ _EXPLAINED_ELSEWHERE = (account.PART_COUNT, account.DISCARDED)
 def diagnose(forecaster: SeriesForecaster) -> list[str]:
     """The series' problems, the likeliest root of the others first."""
     problems = []
-    if episode := forecaster.learned.doubt.episode:
+    if episode := forecaster.model.doubt.episode:
         problems.append(f"{IN_DOUBT} since {format_time(episode.since)}: {episode.finding.text} {_DOUBT_REMEDY}")
-    losses = [cause for cause in forecaster.account.lasting_losses() if cause not in _EXPLAINED_ELSEWHERE]
+    losses = [cause for cause in forecaster.detector.account.lasting_losses() if cause not in _EXPLAINED_ELSEWHERE]
     problems += [f"it is losing readings: {_LOSS_REMEDIES.get(cause, _REFUSED.format(cause))}" for cause in losses]
-    if cause := forecaster.part_counts.cause:
+    if cause := forecaster.detector.part_counts.cause:
         problems.append(REMEDIES[cause])
-    elif forecaster.state in STATE_REMEDIES and not (losses and forecaster.state == SILENT):
-        problems.append(STATE_REMEDIES[forecaster.state])
-    if forecaster.lanes_out:
-        lanes = ", ".join(forecaster.lanes_out)
+    elif forecaster.publisher.state in STATE_REMEDIES and not (losses and forecaster.publisher.state == SILENT):
+        problems.append(STATE_REMEDIES[forecaster.publisher.state])
+    if forecaster.publisher.lanes_out:
+        lanes = ", ".join(forecaster.publisher.lanes_out)
         problems.append(f"lane {lanes} gives no count, so its values are estimates; check that lane's sensor, or lanes")
-    if not episode and (excess := forecaster.learned.error_excess()):
+    if not episode and (excess := forecaster.model.error_excess()):
         problems.append(
             f"for a day its error has been {excess:.0f} times the bundle's validation error; check the detector's "
             "clock, zone and unit, and that this is the right bundle, or build a new one"

@@ -64,7 +64,7 @@ class Neighbours(Member):
 
     def nearest(self, most: int = MAX_COUNT) -> Ints:
         """The positions that the forecast just made drew on, nearest first."""
-        return self.work.nearest[: min(self._found, most)]
+        return self.work.nearest[: min(self._found, most)].copy()
 
 
 def _read_search(part: Part, bank: Bank) -> neighbours.Search:

@@ -139,7 +139,7 @@ def test_a_message_that_cannot_be_read_is_counted_for_its_series_and_spoils_its_
         (89, "incomplete"),
         (90, None),
     ]
-    assert box.served.journal.forecasters[box.series].account.dropped == {"malformed": 1}
+    assert box.served.journal.forecasters[box.series].detector.account.dropped == {"malformed": 1}
 
 
 def test_frigate_s_parked_cars_are_neither_counted_again_nor_a_loss(tmp_path):

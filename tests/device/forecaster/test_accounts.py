@@ -9,7 +9,6 @@ from kerbcast.clock import DAY_S, parse_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.intake.reading import HEARTBEAT, TOTAL, VEHICLE, Sample
-from kerbcast.forecaster.resuming import take_snapshot
 from tests.support import series
 from tests.support.series import CUT, STEP, live, machine, of_kind
 
@@ -24,7 +23,10 @@ def played(samples, subject=None):
         with suppress(ReadingError):
             subject.take(sample)
         messages += subject.messages()
-    assert subject.account.received == len(samples) and subject.account.waiting == subject.waiting
+    assert (
+        subject.detector.account.received == len(samples)
+        and subject.detector.account.waiting == subject.detector.waiting
+    )
     return subject, {parse_time(m["origin"]): m for m in of_kind(messages, "forecast")}
 
 
@@ -52,7 +54,7 @@ def test_a_lane_too_many_spoils_every_interval_and_is_a_fault_until_the_count_is
     readings = list(TRUTH.items())
     subject, forecasts = played(lanes(readings[:3], 2, 2) + lanes(readings[3:], 3, 2))
     assert [forecasts[at].get("reason") for at, _ in readings[3:]] == ["incomplete"] * 7
-    assert subject.account.dropped["lane"] >= 7 and "raise lanes" in diagnose(subject)[0]
+    assert subject.detector.account.dropped["lane"] >= 7 and "raise lanes" in diagnose(subject)[0]
     messages = [m for sample in lanes(live(20, start=MORNING)[10:], 3, 3) for m in subject.feed(sample)]
     assert of_kind(messages, "forecast")[-1]["quality"] == "ok" and not diagnose(subject)
 
@@ -85,7 +87,7 @@ def test_a_vehicle_that_is_reported_as_it_passes_is_one_vehicle_and_no_fault():
     reports = sorted((at + wait_s, i) for i, at in enumerate(passing()) for wait_s in (0, 2, 9))
     subject, forecasts = played([vehicle(*report) for report in reports])
     assert [forecasts[at]["observed"] for at in list(TRUTH)[:9]] == list(TRUTH.values())[:9]
-    assert subject.account.repeats == 2 * len(passing()) and not subject.account.dropped
+    assert subject.detector.account.repeats == 2 * len(passing()) and not subject.detector.account.dropped
 
 
 @pytest.mark.parametrize("cars", [3, 9])
@@ -94,7 +96,7 @@ def test_old_reports_that_come_together_change_no_stored_count(cars):
     reports += [(now, vehicle(MORNING + 100 + 700 * i, f"parked {i}")) for i in range(cars)]
     subject, forecasts = played([sample for _, sample in sorted(reports, key=lambda report: report[0])])
     assert series.logged(subject) == dict(list(TRUTH.items())[:9]) and is_right_or_said(forecasts)
-    assert subject.account.dropped == {"too_late": cars} and not diagnose(subject)
+    assert subject.detector.account.dropped == {"too_late": cars} and not diagnose(subject)
 
 
 @pytest.mark.parametrize("ahead_s", [300, 3600, 365 * DAY_S])
@@ -104,8 +106,8 @@ def test_one_vehicle_from_the_future_cuts_no_interval_short_and_keeps_no_id_aliv
     samples.insert(2000, vehicle(samples[2000].time + ahead_s, "stray"))
     subject, forecasts = played(samples)
     assert [forecasts[at]["observed"] for at in list(TRUTH)[:9]] == pytest.approx(list(TRUTH.values())[:9], abs=1)
-    assert len(subject.intake.vehicles.ids) == len(clean.intake.vehicles.ids) < 1000
-    assert len(take_snapshot(subject)) < 1.05 * len(take_snapshot(clean))
+    assert len(subject.detector.intake.vehicles.ids) == len(clean.detector.intake.vehicles.ids) < 1000
+    assert len(subject.snapshot()) < 1.05 * len(clean.snapshot())
 
 
 def test_a_camera_that_dies_at_its_last_heartbeat_has_not_counted_0():

@@ -10,9 +10,8 @@ from kerbcast.bundle.limit import Limit
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.intake.reading import parse_reading
-from kerbcast.forecaster.resuming import hand_over
 from tests.support import series
-from tests.support.series import CUT, STEP, events, feed, live, machine, of_kind
+from tests.support.series import CUT, STEP, events, feed, hand_over, live, machine, of_kind
 
 SEEDS = int(os.environ.get("KERBCAST_JAMS", 24))
 NOON = CUT + 12 * HOUR_S
@@ -66,8 +65,8 @@ def send(subject, time, speed, variable="speed", **fields):
 def test_any_jam_is_warned_of_and_no_forecast_is_impossible(seed):
     variable, stop, readings = random_jam(seed)
     subject, past = machine(series.bundle(variable)), series.history(variable).between(0, CUT).values
-    limit, lowest, highest, messages = subject.warner.limit(), past.min(), past.max(), []
-    step = subject.learned.bank.step  # that readings are rounded to
+    limit, lowest, highest, messages = subject.model.limits.in_force(), past.min(), past.max(), []
+    step = subject.model.bank.step  # that readings are rounded to
     for time, value in readings:
         messages += (made := send(subject, time, value, variable, flow=2))
         lowest, highest = min(lowest, value), max(highest, value)
@@ -121,13 +120,13 @@ def test_one_long_incident_raises_no_doubt_of_a_count():
 def test_the_limit_follows_a_slower_road_only_once_it_has_lasted_or_is_accepted(share, accepted, moved_within_days):
     readings = laid_over("speed", lambda _, y: slowed("speed", share, y), NOON, 2**40, 0.5 + (moved_within_days or 12))
     subject = machine(series.bundle("speed"))
-    first = subject.warner.limit().value
+    first = subject.model.limits.in_force().value
     feed(subject, readings[: 96 * 4])
-    assert subject.warner.limit().value == first and subject.learned.bank.regimes.eras
+    assert subject.model.limits.in_force().value == first and subject.model.bank.regimes.eras
     if accepted:
         subject.accept()
     feed(subject, readings[96 * 4 :])
-    assert subject.warner.limit().value == pytest.approx(first * (share if moved_within_days else 1), rel=0.03)
+    assert subject.model.limits.in_force().value == pytest.approx(first * (share if moved_within_days else 1), rel=0.03)
 
 
 @pytest.mark.parametrize("variable", FREE)

@@ -9,13 +9,12 @@ import pytest
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.resuming import hand_over
 from kerbcast.forecaster.watch.hours import Hours
 from kerbcast.forecaster.watch.judge import TIMING, Judge
 from kerbcast.forecaster.watch.long_memory import LongMemory
 from kerbcast.variables import FLOW
 from tests.support import series
-from tests.support.series import CUT, STEP, banked, events, feed, live, machine, of_kind
+from tests.support.series import CUT, STEP, banked, events, feed, hand_over, live, machine, of_kind
 
 BEGIN = CUT + DAY_S + 10 * HOUR_S
 END = BEGIN + 8 * DAY_S
@@ -62,7 +61,7 @@ def test_a_fault_is_doubted_for_as_long_as_it_lasts_and_then_nothing_of_it_stays
     assert feed(restarted, later) == after and names(during + after) == ["doubt_began", "doubt_ended"]
     series.check_contract(during + after)
     assert reasons(after, END + 2 * DAY_S) == {None} and not diagnose(subject)
-    assert not any(BEGIN <= time < END for time in banked(subject)) and not subject.learned.bank.regimes.eras
+    assert not any(BEGIN <= time < END for time in banked(subject)) and not subject.model.bank.regimes.eras
     assert series.logged(subject) == dict(readings)
 
 
@@ -70,7 +69,7 @@ def test_a_fault_is_doubted_for_as_long_as_it_lasts_and_then_nothing_of_it_stays
 def test_ten_ordinary_weeks_with_their_incidents_raise_no_doubt(variable):
     subject = machine(series.bundle(variable))
     assert names(feed(subject, live(70 * 96, variable))) == []
-    assert subject.learned.level_ratio() == pytest.approx(1, abs=0.1)
+    assert subject.model.level_ratio() == pytest.approx(1, abs=0.1)
 
 
 def test_doubt_does_not_wear_off():
@@ -106,7 +105,7 @@ def test_a_doubt_outlives_a_swap_unless_the_bundle_was_rebuilt_on_the_doubted_re
 def test_a_slow_fade_is_seen_in_the_level_against_the_bundle():
     subject, readings = machine(), live(70 * 96)
     feed(subject, [(time, round(value * (1 - 0.4 * i / len(readings)))) for i, (time, value) in enumerate(readings)])
-    assert subject.learned.level_ratio() == pytest.approx(0.62, abs=0.07)
+    assert subject.model.level_ratio() == pytest.approx(0.62, abs=0.07)
 
 
 def arrive(subject, readings, shift_s=0, delay_s=20, good=True):

@@ -19,8 +19,8 @@ def states(messages):
 
 
 def banked(subject, hours=4):
-    first = subject.learned.bank.position_at(NINE)
-    return np.isfinite(subject.learned.bank.values[first : first + 4 * hours])
+    first = subject.model.bank.position_at(NINE)
+    return np.isfinite(subject.model.bank.values[first : first + 4 * hours])
 
 
 @pytest.mark.parametrize(("state", "value"), [("stuck", 431), ("zeros", 0), ("out_of_range", 9000), ("silent", None)])
@@ -59,5 +59,5 @@ def test_history_is_screened_by_the_same_rules():
         "stuck": 40,
         "out_of_range": 1,
     }
-    bank = machine(content).learned.bank
+    bank = machine(content).model.bank
     assert np.isnan(bank.values[bank.margin : bank.head + 1]).sum() == 233

@@ -1,10 +1,10 @@
-import json
 import math
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kerbcast import saving
 from kerbcast.bundle import Task
 from kerbcast.clock import Calendar, parse_time
 from kerbcast.errors import ReadingError
@@ -20,9 +20,9 @@ def closed(samples, variable="flow", unit="", zone="UTC"):
     for sample in samples:
         intake = Intake(task)
         if saved:
-            intake.load(saved)
+            saving.load(intake, saved)
         found += intake.add(sample._replace(time=CUT + sample.time))
-        saved = json.loads(json.dumps(intake.save()))
+        saved = saving.state_of(intake)
     return [(time - CUT, None if math.isnan(value) else value, whole) for time, value, whole, *_ in found]
 
 

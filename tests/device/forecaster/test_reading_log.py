@@ -12,10 +12,9 @@ from kerbcast.clock import DAY_S, HOUR_S, Calendar
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, Reading, ReadingLog, on_grid
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.resuming import hand_over
 from kerbcast.variables import VARIABLES
 from tests.support import series
-from tests.support.series import CUT, STEP, banked, feed, live, logged, machine, of_kind
+from tests.support.series import CUT, STEP, banked, feed, hand_over, live, logged, machine, of_kind
 
 LIGHT = "auto:without=trees+band-trees+lokrr+local-regression"
 
@@ -83,7 +82,7 @@ def test_a_detector_that_really_changes_its_interval_is_exported_at_one_interval
     feed(subject := machine(), live(96))
     later = hourly(series.history()).between(CUT + DAY_S, CUT + 3 * DAY_S)
     feed(subject := swapped(subject, built(hourly)), later.readings())
-    assert subject.second_intake is None
+    assert subject.detector.second_intake is None
     whole, fine = exported(subject.log, subject.task), exported(subject.log, subject.task, STEP)
     assert whole.values.tolist() == hourly(series.history()).between(CUT, CUT + 3 * DAY_S).values.tolist()
     assert (len(fine.times), fine.left_out) == (96, 48)
@@ -93,7 +92,7 @@ def test_a_bundle_s_history_stands_up_to_its_end_and_the_log_after_that():
     readings, subject = live(120), machine()
     feed(subject, readings)
     subject = swapped(subject, built(times(1.1)))
-    _, values = subject.learned.bank.readings_from(subject.learned.bank.position_at(CUT))
+    _, values = subject.model.bank.readings_from(subject.model.bank.position_at(CUT))
     assert values.tolist() == pytest.approx(
         [1.1 * y for _, y in readings[:96]] + [y for _, y in readings[96:]], abs=0.1
     )
@@ -147,21 +146,21 @@ def test_an_earlier_outage_of_the_same_length_moves_no_reading(gap, later):
 )
 def test_a_bundle_that_plainly_disagrees_with_the_log_is_told_how(variable, change, said):
     feed(subject := machine(series.bundle(variable)), live(150, variable))
-    found = disagreements(machine(built(change, variable)).learned, subject.log)
+    found = disagreements(machine(built(change, variable)).model, subject.log)
     assert len(found) == bool(said) and all(said in each for each in found)
 
 
 def test_another_unit_matters_only_where_the_detector_states_none():
-    in_mph = machine(built(lambda history: replace(history, unit="mph"), "speed")).learned
+    in_mph = machine(built(lambda history: replace(history, unit="mph"), "speed")).model
     for unit, said in (("", ["the bundle is in mph, and the box's readings have been taken as km/h"]), ("km/h", [])):
         send(subject := machine(series.bundle("speed")), live(3, "speed"), unit=unit)
-        assert unit_change(subject.learned, in_mph) == said
+        assert unit_change(subject.model, in_mph) == said
 
 
 @pytest.mark.parametrize("ahead_s", [HOUR_S, 10 * HOUR_S, 2 * DAY_S, 700 * DAY_S])
 def test_stray_stamps_do_not_make_a_bundle_newer(ahead_s):
-    clean, stray = machine(built()).learned, machine(built(with_stray_stamps(ahead_s))).learned
-    assert not is_plainly_older(clean, stray) and is_plainly_older(machine().learned, stray)
+    clean, stray = machine(built()).model, machine(built(with_stray_stamps(ahead_s))).model
+    assert not is_plainly_older(clean, stray) and is_plainly_older(machine().model, stray)
 
 
 def test_the_log_keeps_a_year_of_days_and_a_wrong_clock_does_not_flush_it():

@@ -84,7 +84,7 @@ def test_the_end_of_a_change_is_announced_and_a_restart_changes_nothing():
     later = feed(subject, readings[500:])
     assert feed(resumed, readings[500:]) == later
     assert [event["event"] for event in events(messages + later)] == ["regime_changed", "regime_ended"]
-    assert not subject.learned.bank.regimes.current.size
+    assert not subject.model.bank.regimes.current.size
 
 
 def test_a_new_bundle_takes_over_a_change_that_its_history_does_not_show():

@@ -9,7 +9,6 @@ import kerbcast
 from kerbcast.clock import DAY_S, HOUR_S, format_time, parse_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.resuming import take_snapshot
 from kerbcast.kernels.layout import EXPECTED
 from kerbcast_tools.demo import synthetic
 from tests.support import series
@@ -83,7 +82,7 @@ def test_it_follows_the_wall_clock_through_a_clock_change(change, length):
 def test_a_holiday_is_expected_to_be_quiet():
     good_friday = parse_time("2026-04-03T07:00:00Z")
     past = series.history().between(good_friday - 30 * DAY_S, good_friday)
-    plain, aware = (machine(series.train(past, holidays=place)).learned.bank for place in ("", "GB-ENG"))
+    plain, aware = (machine(series.train(past, holidays=place)).model.bank for place in ("", "GB-ENG"))
     assert aware.tracks[EXPECTED, aware.head + 1] < 0.7 * plain.tracks[EXPECTED, plain.head + 1]
 
 
@@ -99,7 +98,7 @@ def test_live_readings_join_the_profile():
     plain = machine()
     feed(plain, live(35 * 96))
     feed(subject, readings)
-    ours, theirs = (each.learned.bank.weekly_profile()[:5].mean() for each in (subject, plain))
+    ours, theirs = (each.model.bank.weekly_profile()[:5].mean() for each in (subject, plain))
     assert 1.04 * theirs < ours < 1.09 * theirs
 
 
@@ -161,10 +160,10 @@ def test_past_a_year_the_oldest_days_go_and_a_restart_is_still_exact():
         history.readings()[370 * 24 :],
     )
     subject, resumed = machine(content), machine(content)
-    size = len(take_snapshot(subject))
+    size = len(subject.snapshot())
     messages = feed(subject, readings[:500])
     series.resume(resumed, subject)
-    assert subject.learned.bank.dropped and len(take_snapshot(subject)) < 1.1 * size
+    assert subject.model.bank.dropped and len(subject.snapshot()) < 1.1 * size
     later = feed(subject, readings[500:])
     assert feed(resumed, readings[500:]) == later
     assert errors(messages + later, readings).mean() < 0.1 * history.values.mean()

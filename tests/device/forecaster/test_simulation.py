@@ -13,11 +13,10 @@ from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.detector.timeline import Timeline
-from kerbcast.forecaster.resuming import hand_over
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from tests.support import series
 from tests.support.model_detector import CLOCK, KINDS, LINK, SENSOR, ModelDetector
-from tests.support.series import CUT, STEP
+from tests.support.series import CUT, STEP, hand_over
 
 SEQUENCES, SHARDS = int(os.environ.get("KERBCAST_SEQUENCES", 240)), 8
 RESUMED_WITHIN = 4  # three prove a clock to have gone back, and a fourth where a backlog would look the same
@@ -59,19 +58,21 @@ class Simulation:
         self.mixed_up = set()  # times at which a wrong clock and another fault may have joined two intervals' parts
 
     def give(self, name, *arguments):
-        results, moves = [], self.steady.timeline.moves
+        results, moves = [], self.steady.detector.timeline.moves
         for forecaster in (self.steady, self.restarted):
             results.append("refused")
             with suppress(ReadingError):
                 getattr(forecaster, name)(*arguments)
                 results[-1] = forecaster.messages()
         assert results[0] == results[1], "a restart changed something"
-        bank = self.steady.learned.bank
-        if name == "take" and self.steady.timeline.moves > moves:
+        bank = self.steady.model.bank
+        if name == "take" and self.steady.detector.timeline.moves > moves:
             assert bank.time_of(bank.head) == self.steady.time, "the bank goes on past the newest reading"
         self.sent += name == "take"
-        account = self.steady.account
-        assert account.received == self.sent and account.waiting == self.steady.waiting, "the inputs do not add up"
+        account = self.steady.detector.account
+        assert account.received == self.sent and account.waiting == self.steady.detector.waiting, (
+            "the inputs do not add up"
+        )
         for message in [] if results[0] == "refused" else results[0]:
             assert message["seq"] == self.seq + 1, "seq repeated or skipped"
             self.seq += 1
@@ -79,7 +80,12 @@ class Simulation:
                 self.latest[parse_time(message["origin"])] = message
 
     def taken_over(self, forecaster):
-        hand_over(forecaster, successor := SeriesForecaster(self.bundle))
+        """One of the two goes through a snapshot even at a swap, as if the box had been off at the time."""
+        successor = SeriesForecaster(self.bundle)
+        if forecaster is self.restarted:
+            successor.restore(series.snapshot_of(forecaster), forecaster.log)
+        else:
+            hand_over(forecaster, successor)
         return successor
 
     def swap(self, name):
@@ -87,12 +93,14 @@ class Simulation:
         self.bundle = self.bundles[name]
         self.steady, self.restarted = self.taken_over(self.steady), self.taken_over(self.restarted)
         # What a second intake had gathered beside an hourly bundle is counted once more.
-        assert 0 <= self.steady.account.received - self.sent <= self.steady.waiting, "a swap lost count of the inputs"
-        self.sent = self.steady.account.received
+        assert 0 <= self.steady.detector.account.received - self.sent <= self.steady.detector.waiting, (
+            "a swap lost count of the inputs"
+        )
+        self.sent = self.steady.detector.account.received
 
     def progress(self):
         """A live box's silence timer starts again whenever one of these moves."""
-        return self.steady.timeline.moves, self.steady.intake.vehicles.newest
+        return self.steady.detector.timeline.moves, self.steady.detector.intake.vehicles.newest
 
     def play(self, number=0, faults=()):
         """One interval of real time, as a live box or a replay would meet it."""
@@ -102,7 +110,7 @@ class Simulation:
             self.give("take", sample._replace(received=self.clock + count / 100) if self.live else sample)
             if self.dice.random() < 0.04 / len(burst):
                 self.restarted = self.taken_over(self.restarted)
-        if self.live and self.steady.timeline.wait_s:
+        if self.live and self.steady.detector.timeline.wait_s:
             self.give("settle")
         if self.live and self.progress() == before and self.steady.interval_s == STEP:
             self.give("silence", 1)
@@ -176,7 +184,7 @@ class Simulation:
     def check_log_and_bank(self):
         detector, rows = self.detector, self.steady.log.rows()
         assert np.array_equal(rows, self.restarted.log.rows()), "a restart changed the log"
-        assert self.steady.account == self.restarted.account, "a restart changed the accounts"
+        assert self.steady.detector.account == self.restarted.detector.account, "a restart changed the accounts"
         rows = rows[rows["span_s"] == STEP]
         whole = {time: value for time, value, _, estimated, _ in rows.tolist() if not estimated}
         for time, value in whole.items():
@@ -185,12 +193,12 @@ class Simulation:
         for time in detector.sound:
             assert whole.get(time) == pytest.approx(detector.truth[time]), f"the log lacks the count at {time}"
         logged = {time: value for time, value, *_ in rows.tolist() if time >= CUT and value}
-        doubted = self.steady.learned.doubt.is_disbelieved(np.array(list(logged), np.int64))
+        doubted = self.steady.model.doubt.is_disbelieved(np.array(list(logged), np.int64))
         logged = {time: value for (time, value), is_out in zip(logged.items(), doubted, strict=True) if not is_out}
         banked = {time: value for time, value in series.banked(self.steady).items() if value}  # zeros may be a fault
-        step = self.steady.learned.bank.step
+        step = self.steady.model.bank.step
         assert banked == pytest.approx(logged, abs=step), "the bank is not what the log has"
-        assert self.steady.learned.time == detector.time, "the bank does not end at the newest reading"
+        assert self.steady.model.time == detector.time, "the bank does not end at the newest reading"
 
     def run(self):
         for _ in range(16):

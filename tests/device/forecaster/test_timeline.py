@@ -26,7 +26,7 @@ def test_a_jump_of_any_size_and_length_is_undone_and_its_readings_moved_to_their
     messages = feed(subject, readings[:60] + wrong + readings[60 + count :])
     series.check_contract(messages)
     undone = [event for event in events(messages) if "shift_s" in event][-1]
-    assert (undone["event"], undone["shift_s"], subject.learned.doubt.episode) == ("clock_undone", -shift, None)
+    assert (undone["event"], undone["shift_s"], subject.model.doubt.episode) == ("clock_undone", -shift, None)
     assert series.banked(subject) == series.logged(subject) == dict(readings)
     assert [m["origin"] for m in of_kind(messages, "forecast")[-6:]] == [format_time(t) for t, _ in readings[-6:]]
 

@@ -35,7 +35,7 @@ def search(bank, origin, measure=reference.weighted, count=COUNT, radius=RADIUS)
     def trajectory(at):
         return bank.tracks[FILLED, at - LAGS + 1 : at + 1].astype(float)
 
-    return reference.nearest(trajectory, origin, candidates(bank, origin, radius).tolist(), measure, count)
+    return reference.nearest(trajectory, origin, candidates(bank, origin, radius), measure, count)
 
 
 def run(training, part, origin):
@@ -108,7 +108,7 @@ def test_knn_smooths_its_lags_and_corrects_for_missing_ones(training):
         return np.where(np.isnan(bank.values[at - LAGS + 1 : at + 1]), np.nan, smooth)
 
     origin = next(at for at in range(bank.head, 0, -1) if np.isnan(bank.values[at - 2]))
-    expected = reference.nearest(trajectory, origin, candidates(bank, origin, 0).tolist(), reference.weighted, 10)[0]
+    expected = reference.nearest(trajectory, origin, candidates(bank, origin, 0), reference.weighted, 10)[0]
     assert run(training, part, origin)[0] == expected.tolist()
 
 

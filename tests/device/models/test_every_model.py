@@ -25,7 +25,7 @@ SPECS = [
 
 
 def test_the_checks_reach_every_kind_of_member():
-    stacks = [series.machine(series.bundle(model=spec)).learned.stack for spec in MODELS]
+    stacks = [series.machine(series.bundle(model=spec)).model.stack for spec in MODELS]
     assert {type(member) for stack in stacks for member in stack.members} == set(MEMBERS.values())
 
 
@@ -58,7 +58,7 @@ def test_what_is_forecast_in_training_ignores_the_bank_s_future(spec):
     """Training runs the members over a bank that already holds later readings. Midnight is among these origins."""
     content, readings = series.bundle(model=spec), series.live(230)
     del readings[100:103]
-    whole, cut = series.machine(content).learned, series.machine(content).learned
+    whole, cut = series.machine(content).model, series.machine(content).model
     whole.bank.put_many(*map(np.array, zip(*readings, strict=True)))
     for number, (time, value) in enumerate(readings[:200]):
         origin = cut.bank.put(time, value)

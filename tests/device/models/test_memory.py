@@ -27,7 +27,7 @@ def test_giving_memory_back_changes_nothing(monkeypatch, interval_s):
         )
         box.reset(CUT + DAY_S)
         messages += box.messages() + series.feed(box, readings[day + 1 : 2 * day])
-        return messages, box.learned.bank.tracks[[FAST, NOISE], 14 * day : 20 * day].any()
+        return messages, box.model.bank.tracks[[FAST, NOISE], 14 * day : 20 * day].any()
 
     lean, still_held = run()
     assert not still_held or sys.platform != "linux"
@@ -41,7 +41,7 @@ def test_giving_memory_back_changes_nothing(monkeypatch, interval_s):
 def test_a_long_gap_is_cut_the_same_after_tomorrow_has_been_laid_out(monkeypatch, gap_days):
     def run():
         readings = series.live(92) + series.live(8, start=CUT + gap_days * DAY_S)
-        return series.feed(box := series.machine(), readings), box.learned.bank.days.tolist()
+        return series.feed(box := series.machine(), readings), box.model.bank.days.tolist()
 
     ahead = run()
     monkeypatch.setattr(Bank, "look_ahead", lambda _: None)
@@ -51,13 +51,14 @@ def test_a_long_gap_is_cut_the_same_after_tomorrow_has_been_laid_out(monkeypatch
 @pytest.mark.parametrize("steps", [0, 1, 2, 99])
 def test_an_eviction_comes_in_steps_and_a_reading_may_arrive_after_any_of_them(steps):
     history, box = series.history(days=KEEP_DAYS + 8), series.machine()
-    year, bank = history.between(CUT, START + (KEEP_DAYS + 6) * DAY_S), box.learned.bank
+    year, bank = history.between(CUT, START + (KEEP_DAYS + 6) * DAY_S), box.model.bank
     bank.put_many(year.times, year.values)
-    box.learned.rewind(bank.time_of(bank.head))
+    box.model.rewind(bank.time_of(bank.head))
     readings = history.between(int(year.times[-1]) + 1, LAST_TIME).readings()[:3]
     series.feed(box, readings[:1])
-    taken = sum(box.prepare_a_little() for _ in range(steps))
-    assert taken == min(steps, 4) and bool(bank.dropped) == bool(steps)
+    box.prepare_a_little()  # the day message comes first
+    more_to_do = [box.prepare_a_little() for _ in range(steps)]
+    assert all(more_to_do[:4]) and not any(more_to_do[10:]) and bool(bank.dropped) == bool(steps)
     series.feed(box, readings[1:])
     afresh = Bank(box.task, read_bundle(series.bundle(), "test").parts["bank"])
     afresh.load(bank.save())
@@ -68,7 +69,7 @@ def test_an_eviction_comes_in_steps_and_a_reading_may_arrive_after_any_of_them(s
 def test_series_take_turns_to_evict_their_oldest_days():
     history, turns = series.history(days=KEEP_DAYS + 9), set()
     for station in "abc":
-        bank = series.machine(series.renamed(series.bundle(), station)).learned.bank
+        bank = series.machine(series.renamed(series.bundle(), station)).model.bank
         year = history.between(CUT, START + KEEP_DAYS * DAY_S)
         bank.put_many(year.times, year.values)
         for time, value in history.between(START + KEEP_DAYS * DAY_S, LAST_TIME).readings():

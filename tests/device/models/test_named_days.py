@@ -47,7 +47,7 @@ def test_a_calendar_at_least_halves_the_error_on_match_days():
 def test_a_box_derives_the_profile_that_the_office_does():
     subject = series.machine(series.train(stadium_road().between(0, CUT), calendar=MATCHES))
     series.feed(subject, stadium_road().between(CUT, CUT + 6 * DAY_S).readings())
-    bank = subject.learned.bank
+    bank = subject.model.bank
     live = bank.tracks[:3, : bank.head + 1].copy()
     bank.rederive(bank.margin)
     np.testing.assert_array_equal(bank.tracks[:3, : bank.head + 1], live)

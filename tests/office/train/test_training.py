@@ -74,7 +74,7 @@ def test_the_validation_error_is_what_a_box_built_before_the_holdout_would_have_
 def test_knn_keeps_its_k_on_a_short_history():
     box = series.machine(series.train(series.history(days=14), "knn"))
     series.feed(box, series.live(20, start=series.CUT - 21 * DAY_S))
-    assert len(box.learned.stack.members[1].nearest()) == 10
+    assert len(box.model.stack.members[1].nearest()) == 10
 
 
 def test_local_regression_fits_as_many_lags_as_it_compares():
@@ -85,7 +85,7 @@ def test_local_regression_fits_as_many_lags_as_it_compares():
 def test_gbrt_nn_gives_every_horizon_the_whole_continuation():
     box = series.machine(series.bundle(model="gbrt-nn"))
     series.feed(box, series.live(40))
-    member, bank = box.learned.stack.members[-1], box.learned.bank
+    member, bank = box.model.stack.members[-1], box.model.bank
     member.write(np.array([bank.head]), columns := np.zeros((1, 4, member.width), np.float32))
     assert (columns[0] == columns[0, 0]).all()
     assert len(set(columns[0, 0, :4].tolist())) == 4 == member.width - 1  # and then the distance

@@ -10,8 +10,8 @@ from kerbcast.clock import DAY_S, LAST_TIME, describe_duration, format_duration,
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.detector.reading_log import UNIT_CODES, Reading, ReadingLog
 from kerbcast.forecaster.output.outlook import Outlook
-from kerbcast.forecaster.resuming import start_from_log
-from kerbcast.forecaster.series_forecaster import WARMING_UP_DAYS, SeriesForecaster
+from kerbcast.forecaster.output.publisher import WARMING_UP_DAYS
+from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.cautions import doubts_in_words, doubts_of
@@ -74,7 +74,7 @@ def run_job(job: Job) -> Result:
         forecaster, doubts = SeriesForecaster(bundle), doubts_in_words(bundle.parts["about"].settings)
     else:
         forecaster = _brought_up_to_date(source, history)
-        doubts = doubts_in_words({"doubted": doubts_of(forecaster.learned.doubt)})
+        doubts = doubts_in_words({"doubted": doubts_of(forecaster.model.doubt)})
     outlook = forecaster.outlook(job.ahead_s, job.quantiles)
     if not len(outlook.times):
         raise KerbcastError("none of its readings is sound, so there is nothing to forecast from")
@@ -99,7 +99,7 @@ def caution_of_early_ends(results: list[Result]) -> None:
 
 def _brought_up_to_date(source: Loading, history: History) -> SeriesForecaster:
     forecaster = SeriesForecaster(read_bundle(source.content, source.name))
-    task, learned = forecaster.task, forecaster.learned
+    task, learned = forecaster.task, forecaster.model
     if task.series != history.series:
         raise KerbcastError(f"{source.name} is a bundle for {task.series}")
     if task.calendar.timezone != source.timezone:
@@ -107,18 +107,18 @@ def _brought_up_to_date(source: Loading, history: History) -> SeriesForecaster:
     if history.interval_s != forecaster.interval_s:
         theirs, ours = format_duration(forecaster.interval_s), format_duration(history.interval_s)
         raise KerbcastError(f"{source.name} has {theirs} intervals, which cannot be made from readings of {ours}")
-    forecaster.warner.override = source.limit
+    forecaster.model.limits.override = source.limit
     if source.calendar is not None:
         learned.bank.rename_days(DayNames.of(source.calendar, task.names.holidays() if task.names else []))
     log, newer = ReadingLog(), history.between(learned.history_end + 1, LAST_TIME)
     unit = UNIT_CODES.index(history.unit) if history.unit in UNIT_CODES else 0
     log.add_many(Reading(time, value, history.interval_s, unit=unit) for time, value in newer.readings())
-    start_from_log(forecaster, log)
+    forecaster.start_from_log(log)
     return forecaster
 
 
 def _cautions(forecaster: SeriesForecaster, history: History) -> list[str]:
-    learned, found = forecaster.learned, []
+    learned, found = forecaster.model, []
     if learned.value_time < learned.time:
         span = describe_duration(learned.time - learned.value_time)
         found.append(f"the last {span} of readings look like a detector's fault, and were not used")

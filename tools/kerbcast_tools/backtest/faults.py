@@ -7,7 +7,7 @@ import numpy as np
 from kerbcast.arrays import Ints
 from kerbcast.clock import describe_duration, format_time
 from kerbcast.forecaster.output.messages import Message, taken_back_from
-from kerbcast.forecaster.series_forecaster import SUSPECT
+from kerbcast.forecaster.output.publisher import SUSPECT
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, STUCK, ZEROS
 
 _IN_WORDS = {STUCK: "repeated one value", ZEROS: "read only zeros", OUT_OF_RANGE: "was far out of range"}

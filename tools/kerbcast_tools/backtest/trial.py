@@ -158,9 +158,9 @@ def _liveliest(values: Doubles) -> int:
 
 
 def _precedents(forecaster: SeriesForecaster, row: int) -> Precedents | None:
-    bank = forecaster.learned.bank
+    bank = forecaster.model.bank
     member = next(
-        (member for member in reversed(forecaster.learned.stack.members) if isinstance(member, Neighbours)), None
+        (member for member in reversed(forecaster.model.stack.members) if isinstance(member, Neighbours)), None
     )
     if member is None or not (nearest := member.nearest(_SHOWN_NEIGHBOURS).tolist()):
         return None

@@ -7,7 +7,8 @@ from pathlib import Path
 from kerbcast.errors import KerbcastError
 
 FILE_NAME = "state.sqlite3"
-VERSION = 3
+VERSION = 4
+FIRST_WITH_A_LOG = 3  # of the versions
 _WAL_MARKS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
 _PRAGMAS = (
     "journal_mode=WAL",
@@ -20,7 +21,7 @@ _PRAGMAS = (
 LOG_TABLE = """CREATE TABLE IF NOT EXISTS readings (
     series TEXT NOT NULL, day INTEGER NOT NULL, content BLOB NOT NULL, PRIMARY KEY (series, day)
 )"""
-"""All that the tables of version 3 have over those of versions 1 and 2."""
+"""All that the tables of later versions have over those of versions 1 and 2."""
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE snapshots (series TEXT PRIMARY KEY, content BLOB NOT NULL);

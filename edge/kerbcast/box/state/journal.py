@@ -7,21 +7,20 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
 
 from kerbcast.box.faults import Faults
 from kerbcast.box.memory import give_back_heap
-from kerbcast.box.state import database
+from kerbcast.box.state import database, journal_events
+from kerbcast.box.state.journal_events import DayPosted, JournalEvent
 from kerbcast.box.state.log_days import SeriesShelf
 from kerbcast.box.state.migration import fill_log_from_bank, open_snapshot
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
 from kerbcast.bundle.limit import Limit
-from kerbcast.errors import BundleError, ReadingError
+from kerbcast.errors import BundleError
 from kerbcast.forecaster.detector.reading_log import ReadingLog
 from kerbcast.forecaster.intake.reading import EVENTS, Sample
 from kerbcast.forecaster.output.messages import encode, payload_of
-from kerbcast.forecaster.resuming import restore, start_from_log, take_snapshot
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
@@ -30,19 +29,6 @@ _STAGGER = 64
 _EVENT_WORK = 1 / 16  # of counting a vehicle, against a forecast
 _IDS_SAVED_S = 1800  # a snapshot this soon takes the place of any saved id that its window has passed
 _LOST = "saved state was missing or behind what had been published; seq skipped ahead"
-SETTLE = "settle"
-_DAY_POSTED = "day"  # no input, but journalled like one, for the ``seq`` that it brought the series to
-
-
-class Refused(NamedTuple):
-    """A message for a series that held no sample."""
-
-    cause: str
-    is_vehicle: bool  # it may have been one
-
-
-Input = Sample | Refused | int | str
-"""Or a number of silent intervals, or SETTLE."""
 
 
 class Journal:
@@ -65,17 +51,17 @@ class Journal:
         """For the forecasters that are running, and for any that come."""
         self._limit_for = limit_for
         for series, forecaster in self.forecasters.items():
-            forecaster.warner.override = limit_for(series)
+            forecaster.model.limits.override = limit_for(series)
 
     def adopt(self, forecaster: SeriesForecaster) -> bool:
         """Bring a new forecaster up to its saved state. False if that is damaged, which spoils the forecaster."""
         series, log = forecaster.series, self._saved_log(forecaster.series)
-        forecaster.warner.override = self._limit_for(series)
+        forecaster.model.limits.override = self._limit_for(series)
         try:
             if snapshot := self._store.saved_snapshot(series.path):
-                restore(forecaster, open_snapshot(snapshot, log, forecaster.learned.history_end), log)
+                forecaster.restore(open_snapshot(snapshot, log, forecaster.model.history_end), log)
             else:
-                start_from_log(forecaster, log)
+                forecaster.start_from_log(log)
             replayed = self._replay_journal(forecaster)
         except Exception as error:
             cause = error if isinstance(error, BundleError) else f"cannot be resumed ({error!r})"
@@ -83,16 +69,16 @@ class Journal:
             self._faults.report(f"state of {series}", text)
             return False
         self.forecasters[series], self._journalled[series] = forecaster, replayed
-        if forecaster.day_due:
+        if forecaster.publisher.day_rows is not None:
             self._days_due[series] = None
-        if self._store.version != database.VERSION:  # so far its log is only in memory
+        if self._store.version != database.VERSION:  # it is saved in this version's form, with its log
             self._snapshot(forecaster)
         self._skip_lost_seqs(forecaster, "database" in self._faults.current)
         return True
 
     def adopt_afresh(self, forecaster: SeriesForecaster) -> None:
         """Do without a damaged snapshot: the log and the inputs since still hold every reading."""
-        start_from_log(forecaster, self._saved_log(forecaster.series))
+        forecaster.start_from_log(self._saved_log(forecaster.series))
         with suppress(Exception):  # if an input is what was damaged, those before it still count
             self._replay_journal(forecaster)
         self.replace(forecaster)
@@ -105,10 +91,10 @@ class Journal:
         """Returns how many inputs there were. Their messages were posted at the time."""
         events = self._store.saved_events(forecaster.series.path)
         for seq, event in events:
-            self._replay(forecaster, json.loads(event))
-            if forecaster.seq < seq:  # the day message that follows this input was posted too
+            journal_events.replay(journal_events.from_text(event), forecaster)
+            if forecaster.writer.seq < seq:  # the day message that follows this input was posted too
                 forecaster.write_day()
-            forecaster.seq = seq
+            forecaster.writer.seq = seq
             forecaster.writer.collect()
         return len(events)
 
@@ -126,15 +112,15 @@ class Journal:
     def start_again(self, forecaster: SeriesForecaster) -> None:
         """Replace a series that has failed by a new forecaster, which keeps only its log and its ``seq``."""
         failed = self.forecasters[forecaster.series]
-        start_from_log(forecaster, failed.log, accepted=failed.learned.doubt.accepted)
-        forecaster.seq, forecaster.state = failed.seq, failed.state
+        forecaster.start_from_log(failed.log, accepted=failed.model.doubt.accepted)
+        forecaster.writer.seq, forecaster.publisher.state = failed.writer.seq, failed.publisher.state
         self.replace(forecaster)
 
     def _skip_lost_seqs(self, forecaster: SeriesForecaster, damaged: bool) -> None:
-        if (seq := self._marks.after_loss(forecaster.series.path, forecaster.seq, damaged)) is not None:
+        if (seq := self._marks.after_loss(forecaster.series.path, forecaster.writer.seq, damaged)) is not None:
             if not damaged:
                 self._faults.report("lost state", _LOST)
-            forecaster.skip_seq(seq - forecaster.seq)
+            forecaster.skip_seq(seq - forecaster.writer.seq)
             self.replace(forecaster)
 
     def continue_after(self, series: SeriesId, seq: int, payload: str) -> None:
@@ -143,8 +129,8 @@ class Journal:
             return
         queued = {each.id: json.loads(each.payload) for each in self._store.queued_under(self._topic_of(series, ""))}
         ours = next((message for message in queued.values() if message["seq"] == seq), None)
-        first = min((message["seq"] for message in queued.values()), default=forecaster.seq + 1)
-        if seq < first or (seq <= forecaster.seq and ours in (None, json.loads(payload))):
+        first = min((message["seq"] for message in queued.values()), default=forecaster.writer.seq + 1)
+        if seq < first or (seq <= forecaster.writer.seq and ours in (None, json.loads(payload))):
             return
         skip = seq + 1 - first
         self._store.rewrite(
@@ -154,24 +140,12 @@ class Journal:
         self.replace(forecaster)
         self._faults.report("lost state", _LOST)
 
-    @staticmethod
-    def _replay(forecaster: SeriesForecaster, event: Any) -> None:
-        if event == SETTLE:
-            forecaster.settle()
-        elif isinstance(event, int):
-            forecaster.silence(event)
-        elif isinstance(event, list) and len(event) == len(Refused._fields):
-            forecaster.refuse(*event)
-        elif event != _DAY_POSTED:
-            with suppress(ReadingError):  # it was refused then too, or the bundle has changed since
-                forecaster.take(Sample(*event))
-
     def replace(self, forecaster: SeriesForecaster) -> None:
         """Run this forecaster for its series, and save it whole: what changed it cannot be replayed."""
         if running := self.forecasters.get(forecaster.series):
             self._post(running)  # handing its state over may have had it write a day message
         self.forecasters[forecaster.series] = forecaster
-        forecaster.warner.override = self._limit_for(forecaster.series)
+        forecaster.model.limits.override = self._limit_for(forecaster.series)
         self.failed.pop(forecaster.series, None)
         self._snapshot(forecaster)
 
@@ -182,17 +156,17 @@ class Journal:
         self._touched.pop(series, None)
         self._days_due.pop(series, None)
 
-    def note(self, forecaster: SeriesForecaster, event: Input) -> None:
+    def note(self, forecaster: SeriesForecaster, event: JournalEvent) -> None:
         """Record an input that a forecaster has taken, and queue the messages that it gave."""
         series = forecaster.series
-        self._store.record(series.path, forecaster.seq, encode(event))
+        self._store.record(series.path, forecaster.writer.seq, journal_events.as_text(event))
         posted = self._post(forecaster)
         is_event = isinstance(event, Sample) and event.measure in EVENTS and not posted
         self._journalled[series] += _EVENT_WORK if is_event else 1
-        if forecaster.intake.vehicles.ids:
+        if forecaster.detector.intake.vehicles.ids:
             self._ids_since.setdefault(series, time.monotonic())
         self._touched[series] = None
-        if forecaster.day_due:
+        if forecaster.publisher.day_rows is not None:
             self._days_due[series] = None
 
     def post_day_curves(self) -> None:
@@ -203,7 +177,7 @@ class Journal:
             with self.apart(series):
                 forecaster.write_day()
             if self._post(forecaster):
-                self._store.record(series.path, forecaster.seq, encode(_DAY_POSTED))
+                self._store.record(series.path, forecaster.writer.seq, journal_events.as_text(DayPosted()))
         self._days_due.clear()
 
     def _post(self, forecaster: SeriesForecaster) -> bool:
@@ -214,11 +188,11 @@ class Journal:
         return bool(written)
 
     def _snapshot(self, forecaster: SeriesForecaster) -> None:
-        self._store.snapshot(forecaster.series.path, take_snapshot(forecaster), forecaster.log.hand_over_changes())
+        self._store.snapshot(forecaster.series.path, forecaster.snapshot(), forecaster.log.hand_over_changes())
         self._post(forecaster)  # the snapshot counts these in its ``seq``, so the same commit must hold them
         self._journalled[forecaster.series], self._trim_due = 0, True
         self._ids_since.pop(forecaster.series, None)
-        if forecaster.intake.vehicles.ids:
+        if forecaster.detector.intake.vehicles.ids:
             self._ids_since[forecaster.series] = time.monotonic()
 
     def commit(self, everything: bool = False) -> None:
@@ -227,7 +201,9 @@ class Journal:
             for series, forecaster in self.forecasters.items():
                 with self.apart(series):
                     if store.lost_logs:  # the bank has what was believed of them
-                        fill_log_from_bank(forecaster.log, forecaster.learned.bank.save(), forecaster.timeline.earliest)
+                        fill_log_from_bank(
+                            forecaster.log, forecaster.model.bank.save(), forecaster.detector.timeline.earliest
+                        )
                     if store.incomplete or self._journalled[series]:
                         self._snapshot(forecaster)
             store.incomplete = store.lost_logs = False
@@ -238,7 +214,8 @@ class Journal:
         if self._uncovered:
             self._uncovered = False
             self._marks.cover(
-                {series.path: forecaster.seq for series, forecaster in self.forecasters.items()}, not store.failing
+                {series.path: forecaster.writer.seq for series, forecaster in self.forecasters.items()},
+                not store.failing,
             )
 
     @property

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,23 +10,86 @@ from kerbcast.bundle import archive
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError
+from kerbcast.forecaster.detector.events import BEFORE_SILENCE
 from kerbcast.forecaster.detector.reading_log import Reading, ReadingLog
 from kerbcast.forecaster.intake.lanes import Lane
 from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.snapshot import FORMAT, VERSION, Snapshot
 from kerbcast.forecaster.watch.error_watch import BLOCKS
+from kerbcast.forecaster.watch.health import STATES
 from kerbcast.models.saved_bank import saved_readings
+
+
+class _Version3(NamedTuple):
+    """A snapshot of version 2 or 3, unpacked."""
+
+    series: Part  # its bundle's id, ``seq`` and the detector's state
+    progress: dict[str, Any]  # the intake, the timeline and what had been announced
+    checkpoints: Part
+    learned: Parts
 
 
 def open_snapshot(content: bytes, log: ReadingLog, history_end: int) -> Snapshot:
     """One from before there was a log also fills ``log``, with its readings from after a bundle's ``history_end``."""
     parts, _ = archive.unpack(FORMAT, VERSION, content)
+    if "state" in parts:
+        return Snapshot.of(parts)
     if "series" not in parts:
         parts = _from_version_1(parts)
-    snapshot = Snapshot.of(parts)
-    if "kept_out" in snapshot.learned["marks"].arrays:
-        _from_version_2(snapshot, log, history_end)
-    return snapshot
+    text = parts["series"].array("progress", np.uint8, (range(2**31),)).tobytes()
+    old = _Version3(parts["series"], json.loads(text), parts["checkpoints"], parts.under("now."))
+    if "kept_out" in old.learned["marks"].arrays:
+        _from_version_2(old, log, history_end)
+    return _from_version_3(old)
+
+
+def _from_version_3(old: _Version3) -> Snapshot:
+    """Version 3 had the detector's, the model's and the publisher's state side by side, much of it in unnamed lists."""
+    progress, marks, reviews = old.progress, old.learned["marks"], old.progress["reviews"]
+    names = {"silence": BEFORE_SILENCE} | {f"jump_{i}": i + 1 for i in range(len(progress["jumps"]))}
+    checkpoints = {f"mark_{names[name]}": array for name, array in old.checkpoints.arrays.items()}
+    jump_keys = ("before", "start", "displaced", "overlaps", "outage")
+    jumps = [dict(zip(jump_keys, jump, strict=False), mark=i + 1) for i, jump in enumerate(progress["jumps"])]
+    unless_silent = "CATCHING_UP" if progress["stale_until"] else "FOLLOWING"
+    timeline = progress | {
+        "phase": "SILENT" if "silence" in old.checkpoints.arrays else unless_silent,
+        "missed_until": progress["stale_until"],
+        "jumps": {"kept": jumps, "newest_was_witnessed": progress["witnessed"]},
+        "arrivals": {"times": progress["arrivals"]},
+    }
+    second = progress["second_intake"] and progress["second_intake"] | {
+        "intake": _intake_of_3(progress["second_intake"])
+    }
+    detector = progress | {"intake": _intake_of_3(progress["intake"]), "second_intake": second, "timeline": timeline}
+    model = marks.settings | reviews | {"reviewed_until": reviews["until"], "health": old.learned["detector"].settings}
+    model["errors"] = {"blocks": marks.array("error_blocks", np.float64, (BLOCKS, 2), 0).tolist()}
+    reading, state = progress["unpublished"] or (None, "")
+    publisher = progress | {
+        "writer": {"seq": old.series.integer("seq", 0, 2**53)},
+        "warner": dict(zip(("state", "reason_at"), progress.get("warning", ()), strict=False)),
+        "state": old.series.text("state", STATES),
+        "backlog_state": state,
+        "backlog_reading": reading,
+    }
+    arrays = Parts(
+        old.learned, day=Part({}, {"stretch": marks.arrays["day_stretch"]}), checkpoints=Part({}, checkpoints)
+    )
+    return Snapshot(
+        {"bundle": old.series.text("bundle"), "detector": detector, "model": model, "publisher": publisher}, arrays
+    )
+
+
+def _intake_of_3(old: dict[str, Any]) -> dict[str, Any]:
+    shape_keys = ("span_s", "declared_lanes", "newest_closed", "lag_s", "last_received")
+    gatherer = old | {"parts": old["open"]} | dict(zip(shape_keys, old["shape"], strict=True))
+    intake = old | {"terms": [old["interval_s"], old["phase_s"], old["unit"]], "gatherer": gatherer}
+    if vehicles := old.get("vehicles"):  # version 1 knew none
+        # Version 2 had only each id's last stamp, and nothing under "following".
+        seen = {key: each if isinstance(each, list) else [each] * 3 for key, each in vehicles["ids"].items()}
+        keys = ("newest", "last_beat", "beat_gaps", "too_late", "newest_received", "ahead", "began")
+        marks = zip(keys, [*vehicles["marks"], *vehicles.get("following", ())], strict=False)
+        intake["vehicles"] = dict(marks, bins=dict(vehicles["bins"]), ids={"seen": seen})
+    return intake
 
 
 def fill_log_from_bank(log: ReadingLog, bank: Part, history_end: int) -> None:
@@ -37,7 +100,7 @@ def fill_log_from_bank(log: ReadingLog, bank: Part, history_end: int) -> None:
     log.add_many(Reading(time, value, interval_s) for time, value in zip(times[own].tolist(), as_printed, strict=True))
 
 
-def _from_version_2(snapshot: Snapshot, log: ReadingLog, history_end: int) -> None:
+def _from_version_2(snapshot: _Version3, log: ReadingLog, history_end: int) -> None:
     """Version 2 had a box's readings only in its bank, and beside that those that had lately been kept out of it."""
     progress, bank, marks = snapshot.progress, snapshot.learned["bank"], snapshot.learned["marks"]
     interval_s = bank.integer("interval_s", 60, 3600)

@@ -112,7 +112,7 @@ class Store:
             return []
 
     def _log_rows(self, query: str, *parameters: object) -> list[Any]:
-        return self._rows(query, *parameters) if self.version == database.VERSION else []
+        return self._rows(query, *parameters) if self.version >= database.FIRST_WITH_A_LOG else []
 
     def saved_snapshot(self, series: str) -> bytes | None:
         return next(

@@ -37,8 +37,8 @@ def unit_change(running: Learned, fresh: Learned) -> list[str]:
     """A detector that states no unit is taken to send the bundle's, so a bundle in another will misread it."""
     log = running.log
     states_none = log.newest > 0 and not UNIT_CODES[log.rows(log.newest)["unit"][-1]]
-    if states_none and running.unit and fresh.unit and running.unit != fresh.unit:
-        return [f"the bundle is in {fresh.unit}, and the box's readings have been taken as {running.unit}"]
+    if states_none and running.task.unit and fresh.task.unit and running.task.unit != fresh.task.unit:
+        return [f"the bundle is in {fresh.task.unit}, and the box's readings have been taken as {running.task.unit}"]
     return []
 
 
@@ -48,7 +48,7 @@ def _level_over_readings(fresh: Learned, rows: Rows, own_s: int) -> float | None
     if not fresh.knows_a_day():
         return None
     own_grid = replace(bank.calendar, interval_s=own_s, phase_s=int(rows["time"][rows["span_s"] == own_s][-1] % own_s))
-    times, read = on_grid(rows, own_grid, variable, fresh.unit)
+    times, read = on_grid(rows, own_grid, variable, fresh.task.unit)
     if len(times) * own_s < variable.compared_over_s:
         return None
     usual = bank.weekly_profile_at(times) * (own_s / bank.calendar.interval_s if variable.is_count else 1)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -14,7 +15,6 @@ from kerbcast.box.updates.kept_bundles import KeptBundles
 from kerbcast.box.updates.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
 from kerbcast.errors import BundleError, KerbcastError
-from kerbcast.forecaster.resuming import hand_over
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
@@ -53,7 +53,7 @@ class Obeyed(NamedTuple):
 
 def warnings_about(successor: SeriesForecaster, running: SeriesForecaster) -> list[str]:
     """How a bundle plainly disagrees with the readings of the series that it is about to take over."""
-    return disagreements(successor.learned, running.log) + unit_change(running.learned, successor.learned)
+    return disagreements(successor.model, running.log) + unit_change(running.model, successor.model)
 
 
 class InstalledBundles:
@@ -163,16 +163,18 @@ class InstalledBundles:
         bundle, successor, warnings = self._bundle_of(order, entry), running, []
         if not running or bundle.id != running.bundle_id:
             successor = SeriesForecaster(bundle)
-        if running and successor and successor is not running:
-            if order.action != ROLLBACK and is_plainly_older(successor.learned, running.learned):
-                raise BundleError("the bundle's history ends before the running one's; use --rollback to go back")
-            warnings = warnings_about(successor, running)
-            hand_over(running, successor)
         if order.action == ROLLBACK:  # what is rolled back is not kept, so that no later rollback returns to it
-            self._record(series, replace(entry, current=bundle.id, previous=""))
+            record = partial(self._record, series, replace(entry, current=bundle.id, previous=""))
         else:
             entry = replace(entry, current=running.bundle_id if running else REMOVED)
-            self._record(series, _moved_on(entry, bundle.id), order.bundle)
+            record = partial(self._record, series, _moved_on(entry, bundle.id), order.bundle)
+        if running and successor and successor is not running:
+            if order.action != ROLLBACK and is_plainly_older(successor.model, running.model):
+                raise BundleError("the bundle's history ends before the running one's; use --rollback to go back")
+            warnings = warnings_about(successor, running)
+            successor.take_over(running, commit=record)
+        else:
+            record()
         return Obeyed(successor, warnings)
 
     def _bundle_of(self, order: Order, entry: Installation) -> Bundle:

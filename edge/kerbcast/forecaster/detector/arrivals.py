@@ -1,7 +1,7 @@
 """When a series' last few intervals arrived, by the box's own clock. A replay knows nothing of that."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from itertools import pairwise
 
 _REMEMBERED = 3
@@ -15,8 +15,11 @@ _PAUSE_GAPS, _LEAST_PAUSE_S = 3, 1.5  # a backlog has ended after this many of i
 class Arrivals:
     """Only the gaps between arrivals are relied on, unless the box's clock happens to agree with the detector's."""
 
-    interval_s: int
+    interval: InitVar[int]
     times: list[float] = field(default_factory=list)
+
+    def __post_init__(self, interval: int) -> None:
+        self.interval_s = interval
 
     def note(self, received: float | None) -> None:
         """An interval has arrived."""

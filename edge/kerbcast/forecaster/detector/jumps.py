@@ -1,8 +1,7 @@
 """The breaks in a series' stamps, each kept with what it would take to undo it."""
 
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 
-from kerbcast.arrays import Doubles
 from kerbcast.forecaster.detector.reading_log import Reading
 
 _RECENT, _LARGEST = 4, 6  # so many of the latest jumps are kept, and so many of the largest before those
@@ -15,20 +14,22 @@ class Jump:
 
     before: int  # the last interval of the old timeline
     start: int  # the first of the new
-    checkpoint: Doubles | None  # of what had been learned by ``before``
+    mark: int | None  # by which the model knows what it had learned by ``before``; None if it was another bundle's
     displaced: list[Reading] = field(default_factory=list)
     overlaps: bool = False  # it went back over readings that may be true, and not only over strays beyond a gap
     outage: bool = False  # the box saw the time of its gap pass, so no clock was wrong
 
 
+@dataclass
 class Jumps:
     """Oldest first."""
 
-    def __init__(self, interval_s: int) -> None:
+    interval_s: InitVar[int]
+    kept: list[Jump] = field(default_factory=list)
+    newest_was_witnessed: bool = False  # whether the box itself saw the time pass that the newest jump forward skipped
+
+    def __post_init__(self, interval_s: int) -> None:
         self._interval_s = interval_s
-        self.kept: list[Jump] = []
-        self.newest_was_witnessed = False
-        """Whether the box itself saw the time pass that the newest jump forward skipped."""
 
     def size_of(self, jump: Jump) -> int:
         """How far it moved the stamps; negative for back."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
+from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, LAST_TIME, Calendar
 from kerbcast.variables import Variable
 
@@ -85,6 +86,12 @@ class ReadingLog:
         """From one time to another, both included."""
         rows = np.frombuffer(b"".join(self._day(day).tobytes() for day in self._days_between(first, last)), ROW)
         return rows[(rows["time"] >= first) & (rows["time"] <= last)]
+
+    def measured(self, task: Task, first: int, last: int = LAST_TIME) -> tuple[Ints, Doubles]:
+        """The time and value of each of a bundle's intervals that start between two times, in that bundle's unit."""
+        calendar = task.calendar
+        rows = self.rows(calendar.floor(first - 1) + calendar.interval_s, last + calendar.interval_s - 1)
+        return on_grid(rows, calendar, task.variable, task.unit)
 
     def add(self, reading: Reading) -> None:
         """It replaces a reading of the same time and length."""

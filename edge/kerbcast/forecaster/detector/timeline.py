@@ -1,49 +1,63 @@
-"""What time it is at a detector, and undoing a wrong one. Only the timeline writes to the reading log.
+"""Deciding where in time each interval belongs, and putting a wrong time right. Only the timeline writes the log.
 
-No stamp can be checked when it comes: one far ahead may be a wrong clock, or the end of an outage. So every jump
-forward is served at once, and remembered. Readings that then come from *behind* the newest are held until
-``reversal.py`` says what they are:
+A stamp cannot be checked when it comes. One that is far ahead may be a wrong clock, or the first reading after an
+outage. So the series always jumps forward at once, and remembers the jump. If readings then come from *behind* the
+newest interval, they are held until ``reversal.py`` says which of two things they are:
 
-- Late. They fill their gaps, and publish nothing. Held readings are late too if the newest timeline goes on.
-- The true timeline. The series is wound back to it, and what is displaced is kept in case that was the mistake. Where
-  the step back cancels an earlier jump, the readings between move to their true times.
+- They are late. They fill their gaps in the log, and no forecast is made from them.
+- They have the true time, and the jump was wrong. The series is wound back to them. The readings that this pushes aside
+  are kept, in case that was the mistake. If the step back is exactly as long as an earlier jump, the readings in
+  between are moved to their true times.
 
-Either way the log is changed first, and the bank is then derived from it again.
+Either way the log is changed first, and the model is then told.
 
 ===========  ============================================  ==========================================================
 Phase        Meaning                                       What ends it
 ===========  ============================================  ==========================================================
-FOLLOWING    The bank ends at the newest reading.          An overdue interval: SILENT.
-SILENT       The bank has gone on with no readings.        Any reading, which winds that back: FOLLOWING. If the box's
-                                                           clock does not bear its stamp out: CATCHING_UP.
+FOLLOWING    The model ends at the newest reading.         An overdue interval: SILENT.
+SILENT       The model has gone on with no readings.       Any reading, which winds that back: FOLLOWING. If its stamp
+                                                           is not near the box's own clock: CATCHING_UP.
 CATCHING_UP  The readings are those that the silence       One that is recent, or comes in its own time; or a pause:
              missed, and bring no forecasts.               FOLLOWING.
 ===========  ============================================  ==========================================================
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import InitVar, dataclass, field
 from enum import Enum, auto
-from typing import Any, NamedTuple
 
-from kerbcast.arrays import Doubles
+import numpy as np
+
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.detector.arrivals import Arrivals
+from kerbcast.forecaster.detector.events import (
+    BEFORE_SILENCE,
+    ClockCorrected,
+    Event,
+    Expectations,
+    Marked,
+    Overdue,
+    Revised,
+    Withdrawn,
+    WoundBack,
+)
 from kerbcast.forecaster.detector.jumps import Jump, Jumps
-from kerbcast.forecaster.detector.reading_log import UNIT_CODES, Reading
+from kerbcast.forecaster.detector.reading_log import UNIT_CODES, Reading, ReadingLog
 from kerbcast.forecaster.detector.reversal import PROOFS, Evidence, Verdict
 from kerbcast.forecaster.intake.account import OLD, Account
+from kerbcast.forecaster.intake.intake import Terms
 from kerbcast.forecaster.intake.interval import Interval
-from kerbcast.forecaster.model.learned import Learned, Match
-from kerbcast.models.bank import LATE_DAYS
 
 MAX_AHEAD_S = 10 * 365 * DAY_S
 _RECKONING_INTERVALS = 2  # how far the box's count of silent intervals may be from the detector's clock
 _LONGEST_HELD_STEP_S = DAY_S  # between two held readings of one run
-_FEWEST_MOVED = 2
-_MOST_WORSE = 1.2  # times their misfit to the profile
-_TOO_SHORT_TO_JUDGE_S = HOUR_S
+_BACKLOG_S = 7 * DAY_S  # a reading from this long before the newest is ordinary, even within the bundle's history
+_FEWEST_MOVED = 2  # readings; a single one may be a stray
+_MOST_WORSE = 1.2  # moved readings may fit the profile this many times worse than they did as stamped
+_TOO_SHORT_TO_JUDGE_S = HOUR_S  # so few readings show nothing of the day's shape
+_ESTIMATE_ERROR = 0.25  # an estimate within this share of a logged reading may be of the same interval
 
 
 class Phase(Enum):
@@ -54,44 +68,98 @@ class Phase(Enum):
     CATCHING_UP = auto()
 
 
-class Correction(NamedTuple):
-    """A change of timeline, as it is announced."""
+class _Match(Enum):
+    """How a reading compares with the one that the log has for its time."""
 
-    since: int  # the stamp at which the timeline that is given up began, or from which it was displaced
-    shift_s: int  # how far the stamps moved
-    undone: bool  # an earlier jump was taken back, as opposed to a clock simply being set back
+    NOTHING_THERE = auto()
+    ESTIMATE_THERE = auto()  # and the new reading is whole
+    SAME = auto()
+    DIFFERENT = auto()
 
 
+@dataclass
 class Timeline:
-    """Decides which intervals move a series on, and winds its log and its state back first where that is needed."""
+    """Decides which intervals move a series on, and winds the log and the model back first where that is needed."""
 
-    def __init__(self, state: Learned, account: Account) -> None:
-        self._account = account
-        self._state, self._interval_s = state, state.bank.calendar.interval_s
-        self.earliest = state.history_end
-        """The end of the bundle's history, which no reading can wind the bank back past."""
-        self.newest = state.time
-        """The newest interval that a reading has closed."""
-        self.stated_unit = ""
-        """The unit that the detector's samples state, if they do."""
-        self.phase = Phase.FOLLOWING
-        self.silent_intervals = 0
+    log: InitVar[ReadingLog]
+    account: InitVar[Account]
+    model: InitVar[Expectations]
+    tell: InitVar[Callable[[Event], None]]
+    stated_unit: str = ""  # the unit that the detector's samples state, if they do
+    earliest: int = 0  # the end of the bundle's history, which no reading can wind the series back past
+    newest: int = 0  # the newest interval that a reading has closed
+    phase: Phase = Phase.FOLLOWING
+    silent_intervals: int = 0  # that have passed since the newest, by the box's own count
+    held: list[Interval] = field(default_factory=list)  # readings from behind the newest, which await a verdict
+    _jumps: Jumps = field(init=False)
+    _arrivals: Arrivals = field(init=False)
+    _missed_until: int = 0  # while CATCHING_UP: the last interval that is known to be old
+
+    def __post_init__(
+        self, log: ReadingLog, account: Account, model: Expectations, tell: Callable[[Event], None]
+    ) -> None:
+        self._log, self._account = log, account
+        self.newest, self.interval_s = model.time, model.task.calendar.interval_s
+        self._jumps, self._arrivals = Jumps(self.interval_s), Arrivals(self.interval_s)
         self.moves = 0
         """How many intervals the series has moved on by since the start, in whichever direction."""
-        self.held: list[Interval] = []
-        self.corrections: list[Correction] = []
-        """Those that have yet to be announced."""
-        self._jumps, self._arrivals = Jumps(self._interval_s), Arrivals(self._interval_s)
-        self._before_silence: Doubles | None = None  # while SILENT: the checkpoint to wind back to
-        self._missed_until = 0  # while CATCHING_UP: the last interval that is known to be old
+        self.corrections: list[ClockCorrected] = []
+        """Those that have yet to be told of."""
+        self.serve(model, tell)
+
+    def serve(self, model: Expectations, tell: Callable[[Event], None]) -> None:
+        """Go on for a model on the same grid. What lies within its bundle's history can no longer be changed."""
+        self._model, self._tell, self.earliest = model, tell, model.history_end
+        self._terms = Terms(self.interval_s, model.task.calendar.phase_s, model.task.unit)
+        self.held = [held for held in self.held if held.time > self.earliest]
+        self._jumps.kept = [jump for jump in self._jumps.kept if jump.start > self.earliest]
+
+    def forget_marks(self) -> None:
+        """The model is about to be replaced by one that ends at the newest reading, and that has noted no mark."""
+        self.phase = Phase.FOLLOWING if self.phase is Phase.SILENT else self.phase
+        for jump in self._jumps.kept:
+            jump.mark = None
+
+    def _mark_jump(self) -> int:
+        """Have the model note what it has learned by now, under a mark that no other jump has."""
+        in_use = self._marks_in_use()
+        self._tell(Marked(mark := max(in_use, default=0) + 1, in_use))
+        return mark
+
+    def _marks_in_use(self) -> frozenset[int]:
+        return frozenset(jump.mark for jump in self._jumps.kept if jump.mark)
+
+    def reading_before(self, time: int, within_s: int) -> float:
+        """The last reading in so long before a time, be it held, logged or the bundle's last; NaN with none."""
+        held = [each.value for each in self.held if 0 < time - each.time <= within_s and not each.is_missing]
+        of_history = [self._model.last_of_history if 0 < time - self.earliest <= within_s else math.nan]
+        return float(
+            (held or self._log.measured(self._model.task, time - within_s, time - 1)[1].tolist() or of_history)[-1]
+        )
+
+    def _has_whole_reading(self, time: int) -> bool:
+        """Whether the log has a reading of this bundle's interval at a time, which is no estimate."""
+        rows = self._log.rows(time, time)
+        return not rows["estimated"][rows["span_s"] == self.interval_s].all()
+
+    def _match(self, interval: Interval) -> _Match:
+        """Values that a bank would round alike are the same: a log that began as a released bank has them rounded."""
+        _, logged = self._log.measured(self._model.task, interval.time, interval.time)
+        if not len(logged):
+            return _Match.NOTHING_THERE
+        if interval.whole and not self._has_whole_reading(interval.time):
+            return _Match.ESTIMATE_THERE
+        leeway = 1e-6 if interval.whole else _ESTIMATE_ERROR
+        is_same = math.isclose(logged[0], interval.value, rel_tol=leeway, abs_tol=self._model.rounding)
+        return _Match.SAME if is_same else _Match.DIFFERENT
 
     def check(self, time: int) -> None:
         """Raises ``ReadingError`` for a stamp that no outage and no backlog could explain."""
-        last_measured = min(self.newest, self._state.log.newest or LAST_TIME)  # a bundle may end in the future
+        last_measured = min(self.newest, self._log.newest or LAST_TIME)  # a bundle may end in the future
         # With no history to go by, the first stamps may be the wrong ones: a detector boots in 1970 or 2000.
         if self.earliest and time > self.newest + MAX_AHEAD_S:
             problem = f"more than 10 years after the newest reading, {format_time(self.newest)}"
-        elif time < self.earliest and time < last_measured - LATE_DAYS * DAY_S:
+        elif time < self.earliest and time < last_measured - _BACKLOG_S:
             problem = f"long before the end of the bundle's history, {format_time(self.earliest)}"
         else:
             return
@@ -112,50 +180,50 @@ class Timeline:
         return self._arrivals.pause_s if is_waiting and self._arrivals.times else None
 
     def place(self, interval: Interval, received: float | None) -> list[Interval]:
-        """The intervals to move on by, oldest first; give each to ``log``. ``received`` is the box's clock, if any."""
+        """The intervals to move on by, oldest first; give each to ``record``. ``received`` is by the box's clock."""
         self._arrivals.note(received)
         if interval.time <= self.newest:
             return self._take_from_behind(interval)
-        reckoned = self.newest + self.silent_intervals * self._interval_s
+        reckoned = self.newest + self.silent_intervals * self.interval_s
         ends_silence = self.phase is Phase.SILENT
         self._take_held_as_late()
         self.end_silence()
         if ends_silence and received is not None and not self._arrivals.bear_out(interval.time):
-            self.phase, self._missed_until = Phase.CATCHING_UP, reckoned - _RECKONING_INTERVALS * self._interval_s
+            self.phase, self._missed_until = Phase.CATCHING_UP, reckoned - _RECKONING_INTERVALS * self.interval_s
         elif self.phase is Phase.CATCHING_UP and not self._arrivals.are_hurried():
             self.phase = Phase.FOLLOWING
         if not self.is_backlog(interval.time):
             self.phase = Phase.FOLLOWING
-        if interval.time > self.newest + self._interval_s:
+        if interval.time > self.newest + self.interval_s:
             self._jump_forward(interval.time, reckoned)
         self.newest, self.silent_intervals = interval.time, 0
         return [interval]
 
-    def log(self, interval: Interval) -> None:
+    def record(self, interval: Interval) -> None:
         """Record an interval that the series is moving on by."""
         self.moves += 1
         self._account.take(interval)
         self._account.next_interval()
         if not interval.is_missing:
-            self._state.log.add(self._as_reading(interval, self._interval_s, self._state.unit))
+            self._log.add(self._as_reading(interval, self._terms))
 
-    def log_only(self, intervals: Iterable[Interval], span_s: int, unit: str) -> None:
+    def log_only(self, intervals: Iterable[Interval], terms: Terms) -> None:
         """Record readings that this bundle has no use for, of any length. One that is already there stands."""
         measured = [each for each in intervals if not each.is_missing]
         for corrects in {each.corrects for each in measured}:
-            chosen = (self._as_reading(each, span_s, unit) for each in measured if each.corrects == corrects)
-            self._state.log.add_many(chosen, replace=corrects)
+            chosen = (self._as_reading(each, terms) for each in measured if each.corrects == corrects)
+            self._log.add_many(chosen, replace=corrects)
 
-    def _as_reading(self, interval: Interval, span_s: int, bundle_unit: str) -> Reading:
+    def _as_reading(self, interval: Interval, terms: Terms) -> Reading:
         """The intake has converted a stated unit to its bundle's, if that has one."""
-        unit = bundle_unit if self.stated_unit and bundle_unit in UNIT_CODES[1:] else self.stated_unit
-        return Reading(interval.time, interval.value, span_s, not interval.whole, UNIT_CODES.index(unit))
+        unit = terms.unit if self.stated_unit and terms.unit in UNIT_CODES[1:] else self.stated_unit
+        return Reading(interval.time, interval.value, terms.interval_s, not interval.whole, UNIT_CODES.index(unit))
 
     def _jump_forward(self, time: int, reckoned: int) -> None:
         """``reckoned`` is where the box's own count of silent intervals has got to."""
-        as_reckoned = self.silent_intervals > 0 and abs(time - reckoned) <= _RECKONING_INTERVALS * self._interval_s
+        as_reckoned = self.silent_intervals > 0 and abs(time - reckoned) <= _RECKONING_INTERVALS * self.interval_s
         self._jumps.newest_was_witnessed = as_reckoned or self._arrivals.bear_out(time)
-        waited_through = self.silent_intervals > 0 and time <= reckoned + self._interval_s
+        waited_through = self.silent_intervals > 0 and time <= reckoned + self.interval_s
         cancelled = self._jumps.cancelled_by(self.newest, time)
         if cancelled and not waited_through:
             self._undo(cancelled, time)
@@ -165,8 +233,8 @@ class Timeline:
         self._remember_gap_until(time, outage=waited_through or self._arrivals.bear_out(time))
 
     def _remember_gap_until(self, start: int, outage: bool = False) -> None:
-        if self.newest and start > self.newest + self._interval_s:
-            self._jumps.add(Jump(self.newest, start, self._state.checkpoint(), outage=outage))
+        if self.newest and start > self.newest + self.interval_s:
+            self._jumps.add(Jump(self.newest, start, self._mark_jump(), outage=outage))
 
     def _resume(self, jump: Jump, time: int) -> None:
         """The timeline that a step back gave up goes on at ``time``, so it was true after all."""
@@ -174,34 +242,34 @@ class Timeline:
         times = [reading.time for reading in jump.displaced]
         self._remember_gap_until(min((at for at in times if at > self.newest), default=time))
         if jump.overlaps:
-            self.corrections.append(Correction(jump.start, time - self.newest - self._interval_s, undone=True))
+            self.corrections.append(ClockCorrected(jump.start, time - self.newest - self.interval_s, undone=True))
         if times:
-            self._state.log.add_many(jump.displaced, replace=True)
-            self.newest = max(self.newest, self._state.bank.calendar.floor(max(times)))
-            self._state.derive(min(times), self.newest)
+            self._log.add_many(jump.displaced, replace=True)
+            self.newest = max(self.newest, self._model.task.calendar.floor(max(times)))
+            self._tell(Revised(min(times), self.newest))
 
     def _undo(self, jump: Jump, time: int) -> None:
         """A step to ``time`` takes a jump back, so the readings since the jump move to their true times."""
-        state, shift_s = self._state, -self._jumps.size_of(jump)
+        shift_s = -self._jumps.size_of(jump)
         last_sound = min(jump.before, jump.start - 1)
-        since_jump = [each for each in state.log.remove(last_sound + 1) if each.time >= jump.start]
-        state.log.add_many(jump.displaced)
-        state.log.add_many((each._replace(time=each.time + shift_s) for each in since_jump), replace=True)
-        self.newest = time - self._interval_s
-        state.rewind(last_sound, jump.checkpoint)
-        state.derive(last_sound + 1, self.newest)
+        since_jump = [each for each in self._log.remove(last_sound + 1) if each.time >= jump.start]
+        self._log.add_many(jump.displaced)
+        self._log.add_many((each._replace(time=each.time + shift_s) for each in since_jump), replace=True)
+        self.newest = time - self.interval_s
+        self._tell(WoundBack(last_sound, jump.mark))
+        self._tell(Revised(last_sound + 1, self.newest))
         self._jumps.forget_from(jump)
-        self.corrections.append(Correction(jump.start, shift_s, undone=True))
+        self.corrections.append(ClockCorrected(jump.start, shift_s, undone=True))
 
     def _take_from_behind(self, interval: Interval) -> list[Interval]:
         if self.held and interval.time == self.held[-1].time:
             self._take_second_value(interval)
             return []
-        match = self._state.match(interval)
+        match = self._match(interval)
         if self.held and not 0 < interval.time - self.held[-1].time <= _LONGEST_HELD_STEP_S:
             self._take_held_as_late()
         if interval.time <= self.earliest:
-            self.log_only([interval], self._interval_s, self._state.unit)
+            self.log_only([interval], self._terms)
             self._account.drop(OLD, interval.inputs)
             return []
         if self._is_repeat(interval, match):
@@ -222,20 +290,20 @@ class Timeline:
         else:
             self.held[-1] = interval._replace(inputs=first.inputs + interval.inputs)
 
-    def _is_repeat(self, interval: Interval, match: Match) -> bool:
+    def _is_repeat(self, interval: Interval, match: _Match) -> bool:
         if interval.is_missing:  # it says nothing new, unless its stamp shows where a jump is undone
             time = interval.time
             says_nothing_new = not self._jumps.gap_holding(time) and not self._jumps.cancelled_by(self.newest, time)
         else:
-            says_nothing_new = match is Match.SAME
+            says_nothing_new = match is _Match.SAME
         # On a timeline that differs from the newest, a value may still be the same by chance.
         return says_nothing_new and not any(map(self._contradicts_log, self.held[:PROOFS]))
 
     def _evidence(self) -> Evidence:
-        return Evidence(self.held, self.newest, self._interval_s, self._jumps, self._arrivals, self._contradicts_log)
+        return Evidence(self.held, self.newest, self.interval_s, self._jumps, self._arrivals, self._contradicts_log)
 
     def _contradicts_log(self, interval: Interval) -> bool:
-        return self._state.match(interval) is Match.DIFFERENT
+        return self._match(interval) is _Match.DIFFERENT
 
     def _act_on(self, verdict: Verdict) -> list[Interval]:
         if verdict is Verdict.CLOCK_WENT_BACK:
@@ -262,30 +330,33 @@ class Timeline:
 
         So its readings move only if they are more than a stray one, and suit their new times about as well as the old.
         """
-        times, values = self._state.measured(jump.start, self.newest)
-        if len(times) < _FEWEST_MOVED:
-            return False
-        shifts = 0, self._jumps.size_of(jump)
-        as_stamped, moved = (self._state.misfit(times - shift, values, jump.before) for shift in shifts)
-        return moved <= _MOST_WORSE * as_stamped or len(times) * self._interval_s <= _TOO_SHORT_TO_JUDGE_S
+        times, values = self._log.measured(self._model.task, jump.start, self.newest)
+        if len(times) < _FEWEST_MOVED or len(times) * self.interval_s <= _TOO_SHORT_TO_JUDGE_S:
+            return len(times) >= _FEWEST_MOVED
+        last_week = times > times[-1] - _BACKLOG_S
+
+        def misfit(shift_s: int) -> float:
+            """From the usual shape of the day, at the readings' own level. Square roots even out a count's noise."""
+            usual, read = self._model.expected_as_of(times[last_week] - shift_s, jump.before), values[last_week]
+            return float(np.abs(np.sqrt(read + 1) - np.sqrt(usual * read.sum() / max(usual.sum(), 1e-9) + 1)).mean())
+
+        return misfit(self._jumps.size_of(jump)) <= _MOST_WORSE * misfit(0)
 
     def _displace_from(self, start: int) -> None:
         """Set aside the readings from a time on, as a jump back that may yet be undone."""
-        state, gap = self._state, self._jumps.gap_holding(start)
-        cancels_a_jump, displaced = self._jumps.cancelled_by(self.newest, start) is not None, state.log.remove(start)
+        gap = self._jumps.gap_holding(start)
+        cancels_a_jump, displaced = self._jumps.cancelled_by(self.newest, start) is not None, self._log.remove(start)
         # Stamps that go on from before a gap, or from late readings in it, or that cancel a jump, show that what came
         # after it was wrongly stamped.
-        follows_on = (
-            gap is not None and start == max(gap.before, state.log.newest) + self._interval_s and not gap.outage
-        )
-        jump = Jump(self.newest, start, state.checkpoint(), displaced, overlaps=not (follows_on or cancels_a_jump))
-        if gap and state.log.newest < gap.before + self._interval_s:  # no late reading has come into the gap since
-            state.rewind(gap.before, gap.checkpoint)
+        follows_on = gap is not None and start == max(gap.before, self._log.newest) + self.interval_s and not gap.outage
+        jump = Jump(self.newest, start, self._mark_jump(), displaced, overlaps=not (follows_on or cancels_a_jump))
+        if gap and self._log.newest < gap.before + self.interval_s:  # no late reading has come into the gap since
+            self._tell(WoundBack(gap.before, gap.mark))
         else:
-            state.rewind(start - 1)
+            self._tell(WoundBack(start - 1))
         self._jumps.forget_after(start - 1)
         self._jumps.add(jump)
-        self.corrections.append(Correction(gap.start if gap else start, self._jumps.size_of(jump), gap is not None))
+        self.corrections.append(ClockCorrected(gap.start if gap else start, self._jumps.size_of(jump), gap is not None))
 
     def _take_held_as_late(self) -> None:
         """They fill their gaps, and replace estimates. Any other reading that is already there stands."""
@@ -293,7 +364,7 @@ class Timeline:
             return
         held, self.held, useful = self.held, [], []
         for late in held:
-            if self._state.match(late) in (Match.NOTHING_THERE, Match.ESTIMATE_THERE):
+            if self._match(late) in (_Match.NOTHING_THERE, _Match.ESTIMATE_THERE):
                 self._account.take(late)
                 useful.append(late._replace(corrects=True))
             else:
@@ -310,7 +381,7 @@ class Timeline:
         elif estimate:
             better = interval._replace(corrects=False, inputs=estimate.inputs + interval.inputs)
             self.held = [better if held is estimate else held for held in self.held]
-        elif interval.recounts or not self._state.has_whole_reading(interval.time):
+        elif interval.recounts or not self._has_whole_reading(interval.time):
             self._account.take(interval)
             self._revise([interval])
         else:
@@ -319,13 +390,14 @@ class Timeline:
     def _revise(self, intervals: list[Interval]) -> None:
         if intervals:
             self.end_silence()
-            self.log_only(intervals, self._interval_s, self._state.unit)
-            self._state.derive(intervals[0].time, self.newest)
+            self.log_only(intervals, self._terms)
+            self._tell(Revised(intervals[0].time, self.newest))
 
-    def withdraw_newest(self) -> None:
-        """The newest reading has turned out not to be a whole interval's."""
-        self._state.log.remove(self.newest, self.newest, self._interval_s)
-        self._state.withdraw_newest()
+    def withdraw(self, time: int) -> None:
+        """The count at a time was only a part of its interval. If it is the newest in the bank, take it back."""
+        if self.earliest < time == self._model.time == self._model.value_time:
+            self._log.remove(self.newest, self.newest, self.interval_s)
+            self._tell(Withdrawn())
 
     def settle(self) -> list[Interval]:
         """Readings have paused. Returns the held ones if they are the true timeline, rather than a backlog."""
@@ -333,67 +405,34 @@ class Timeline:
             self.phase = Phase.FOLLOWING
         return self._act_on(self._evidence().after_pause()) if self.held else []
 
-    def pass_silently(self, intervals: int) -> bool:
-        """Move the state on through intervals with no reading. False if no reading has yet told what time it is.
+    def pass_silently(self, intervals: int) -> None:
+        """Have the model go on through intervals with no reading, if any reading has yet told what time it is.
 
-        It is undone when a reading comes, since the box's sense of time may have run ahead of the detector's.
+        That is undone when a reading comes, since the box's sense of time may have run ahead of the detector's.
         """
         self.silent_intervals += intervals
         self._account.next_interval()
-        if self.newest == self.earliest:
-            return False
-        if self.phase is not Phase.SILENT:
-            self.phase, self._before_silence = Phase.SILENT, self._state.checkpoint()
-        self._state.advance(self.newest + self.silent_intervals * self._interval_s, math.nan)
-        return True
+        knows_the_time = self.newest != self.earliest
+        if knows_the_time and self.phase is not Phase.SILENT:
+            self.phase = Phase.SILENT
+            self._tell(Marked(BEFORE_SILENCE, self._marks_in_use()))
+        reckoned = self.newest + self.silent_intervals * self.interval_s
+        self._tell(Overdue(self.silent_intervals, reckoned if knows_the_time else None))
 
     def end_silence(self) -> None:
-        """Wind the state back to the newest reading, if it has gone on without any."""
+        """Wind the model back to the newest reading, if it has gone on without any."""
         if self.phase is Phase.SILENT:
-            self._state.rewind(self.newest, self._before_silence)
-            self.phase, self._before_silence = Phase.FOLLOWING, None
+            self.phase = Phase.FOLLOWING
+            self._tell(WoundBack(self.newest, BEFORE_SILENCE))
 
     def reset(self, time: int) -> None:
         """Forget for good every reading after a time; with 0, after the bundle's history."""
         self.end_silence()
         last_kept = time or self.earliest
         gap = self._jumps.gap_holding(last_kept + 1)
-        self._state.log.remove(last_kept + 1)
+        self._log.remove(last_kept + 1)
         if last_kept < self.newest:
-            self._state.rewind(last_kept, gap.checkpoint if gap else None)
+            self._tell(WoundBack(last_kept, gap.mark if gap else None))
         self._jumps.forget_after(last_kept)
-        self.phase, self.newest, self.held, self.silent_intervals = Phase.FOLLOWING, self._state.time, [], 0
-
-    def save(self) -> tuple[dict[str, Any], dict[str, Doubles]]:
-        """Plain JSON values, and the checkpoints by name."""
-        jumps = self._jumps.kept
-        marks = {
-            "earliest": self.earliest,
-            "newest": self.newest,
-            "stated_unit": self.stated_unit,
-            "silent_intervals": self.silent_intervals,
-            "stale_until": self._missed_until if self.phase is Phase.CATCHING_UP else 0,
-            "witnessed": self._jumps.newest_was_witnessed,
-            "arrivals": self._arrivals.times,
-            "held": self.held,
-            "jumps": [[jump.before, jump.start, jump.displaced, jump.overlaps, jump.outage] for jump in jumps],
-        }
-        checkpoints = {f"jump_{i}": jump.checkpoint for i, jump in enumerate(jumps)} | {"silence": self._before_silence}
-        return marks, {name: array for name, array in checkpoints.items() if array is not None}
-
-    def load(self, marks: dict[str, Any], checkpoints: dict[str, Doubles]) -> None:
-        """Resume from what ``save`` gave. The checkpoints of another bundle are of no use, and are left out."""
-        self.silent_intervals, self._missed_until = marks["silent_intervals"], marks["stale_until"]
-        self._before_silence = checkpoints.get("silence")
-        if self._before_silence is not None:
-            self.phase = Phase.SILENT
-        elif self._missed_until:
-            self.phase = Phase.CATCHING_UP
-        self._arrivals.times, self._jumps.newest_was_witnessed = marks["arrivals"], marks["witnessed"]
-        self.held = [Interval(*held)._replace(lanes=tuple(held[3])) for held in marks["held"]]
-        self.held = [held for held in self.held if held.time > self.earliest]
-        self._jumps.kept = [
-            Jump(before, start, checkpoints.get(f"jump_{i}"), [Reading(*row) for row in displaced], *flags)
-            for i, (before, start, displaced, *flags) in enumerate(marks["jumps"])
-            if start > self.earliest
-        ]
+        self.phase, self.newest = Phase.FOLLOWING, self._model.time
+        self.held, self.silent_intervals = [], 0

@@ -47,6 +47,15 @@ class Account:
         else:
             self.drop(interval.loss or INCOMPLETE, interval.inputs)
 
+    def balance(self, held: int) -> None:
+        """Call after a swap of bundles, with the number of inputs that are now really waiting.
+
+        Those that were lost in the swap are dropped. Those that a second intake brought with it are received again.
+        """
+        lost = self.waiting - held
+        self.drop(DISCARDED, max(lost, 0))
+        self.received -= min(lost, 0)
+
     def next_interval(self) -> None:
         """Time has moved on, with a reading or without."""
         if any(self.losses):

@@ -18,8 +18,7 @@ next sample.
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any
+from dataclasses import InitVar, dataclass, field
 
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, HOUR_S
@@ -45,25 +44,29 @@ def _lane_of(sample: Sample) -> str:
     return sample.lane if sample.lanes > 1 else ONLY_LANE
 
 
+@dataclass
 class Gatherer:
     """Takes samples that are each a part of an interval, and gives the interval once it is whole or cannot become so.
 
     ``expected`` gives what the profile expects at a time, which tells a dead lane from a closed one.
     """
 
-    def __init__(self, task: Task, expected: Callable[[int], float], account: Account) -> None:
-        self._account = account
-        self._calendar, self._interval_s, self._expected = task.calendar, task.calendar.interval_s, expected
-        self._adds_up = task.variable.is_count
-        self._is_speed = task.variable == SPEED
-        self._parts: dict[int, Parts] = {}  # by the interval's start
-        self._lanes: dict[str, Lane] = {}
-        self._span_s, self._declared_lanes = self._interval_s, 1
-        self._newest_closed = 0
-        self._lag_s = 0  # how far one lane has been seen to trail another
-        self._last_received: float | None = None
-        self.extra_lane_in = 0
-        """The last interval for which a lane came that is not among those declared."""
+    task: InitVar[Task]
+    expected: InitVar[Callable[[int], float]]
+    account: InitVar[Account]
+    _parts: dict[int, Parts] = field(default_factory=dict)  # by the interval's start
+    _lanes: dict[str, Lane] = field(default_factory=dict)
+    _span_s: int = 0  # the length of the samples
+    _declared_lanes: int = 1
+    _newest_closed: int = 0
+    _lag_s: int = 0  # how far one lane has been seen to trail another
+    _last_received: float | None = None
+    extra_lane_in: int = 0  # the last interval for which a lane came that is not among those declared
+
+    def __post_init__(self, task: Task, expected: Callable[[int], float], account: Account) -> None:
+        self._account, self._calendar, self._expected = account, task.calendar, expected
+        self._span_s = self._interval_s = task.calendar.interval_s
+        self._adds_up, self._is_speed = task.variable.is_count, task.variable == SPEED
 
     @property
     def _spans(self) -> int:
@@ -255,19 +258,3 @@ class Gatherer:
             for spans in parts.lanes.values():
                 for pair in spans.values():
                     pair[0] = None if pair[0] is None else pair[0] * factor
-
-    def save(self) -> dict[str, Any]:
-        """As plain JSON values."""
-        return {
-            "open": {str(start): asdict(parts) for start, parts in self._parts.items()},
-            "lanes": {name: asdict(lane) for name, lane in self._lanes.items()},
-            "extra_lane_in": self.extra_lane_in,
-            "shape": [self._span_s, self._declared_lanes, self._newest_closed, self._lag_s, self._last_received],
-        }
-
-    def load(self, saved: dict[str, Any]) -> None:
-        """Resume from what ``save`` gave."""
-        self._parts = {int(start): Parts(**parts) for start, parts in saved["open"].items()}
-        self.extra_lane_in = saved.get("extra_lane_in", 0)
-        self._lanes = {name: Lane(**lane) for name, lane in saved["lanes"].items()}
-        self._span_s, self._declared_lanes, self._newest_closed, self._lag_s, self._last_received = saved["shape"]

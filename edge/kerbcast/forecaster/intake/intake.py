@@ -14,9 +14,10 @@ a clock has gone back, is for the timeline to decide.
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any
+from dataclasses import InitVar, dataclass, field, replace
+from typing import NamedTuple
 
+from kerbcast import saving
 from kerbcast.bundle import Task
 from kerbcast.clock import HOUR_S, format_duration, format_time
 from kerbcast.errors import ReadingError
@@ -26,33 +27,64 @@ from kerbcast.forecaster.intake.gathering import Gatherer
 from kerbcast.forecaster.intake.grid import JITTER_S, StampGrid
 from kerbcast.forecaster.intake.interval import Interval, or_nan
 from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, RATE, TOTAL, VEHICLE, Sample
-from kerbcast.forecaster.intake.totals import Cursor, Rise, RunningTotal
+from kerbcast.forecaster.intake.totals import Rise, RunningTotal
 from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
 from kerbcast.variables import SPEED
 
 
+class Terms(NamedTuple):
+    """The grid and the unit that an intake works in. They are those of a bundle."""
+
+    interval_s: int
+    phase_s: int
+    unit: str
+
+    def fit(self, task: Task) -> bool:
+        """Whether a bundle has the same grid."""
+        return (self.interval_s, self.phase_s) == (task.calendar.interval_s, task.calendar.phase_s)
+
+    def applied_to(self, task: Task) -> Task:
+        calendar = replace(task.calendar, interval_s=self.interval_s, phase_s=self.phase_s)
+        return replace(task, calendar=calendar, unit=self.unit)
+
+
+@dataclass
 class Intake:
     """Takes a series' samples, and gives each interval once it is whole or cannot become so.
 
     ``expected`` gives what the profile expects at a time, which tells a dead lane from a closed one.
     """
 
-    def __init__(
-        self, task: Task, expected: Callable[[int], float] = lambda _: math.nan, account: Account | None = None
-    ) -> None:
+    for_task: InitVar[Task]
+    expected: InitVar[Callable[[int], float] | None] = None
+    account: InitVar[Account | None] = None
+    terms: Terms = field(init=False)
+    grid: StampGrid = field(default_factory=StampGrid)
+    vehicles: VehicleCounter = field(init=False)
+    gatherer: Gatherer = field(init=False)
+    _totals: dict[str, RunningTotal] = field(default_factory=dict)  # by lane
+    _event_totals: dict[str, EventTotal] = field(default_factory=dict)
+
+    def __post_init__(self, task: Task, expected: Callable[[int], float] | None, account: Account | None) -> None:
         self._account = account = account or Account()
-        self.task, self._calendar, self._interval_s = task, task.calendar, task.calendar.interval_s
-        self._is_flow = task.variable.is_count
-        self.grid = StampGrid()
+        self.task, self.variable, self._calendar = task, task.variable, task.calendar
+        self._is_flow, self._interval_s = task.variable.is_count, task.calendar.interval_s
+        self.terms = Terms(task.calendar.interval_s, task.calendar.phase_s, task.unit)
         self.vehicles = VehicleCounter(task.calendar, account)
-        self._gatherer = Gatherer(task, expected, account)
-        self._totals: dict[str, RunningTotal] = {}  # by lane
-        self._event_totals: dict[str, EventTotal] = {}
+        self.gatherer = Gatherer(task, expected or (lambda _: math.nan), account)
+
+    def take_over(self, earlier: "Intake", stated_unit: str) -> None:
+        """Go on with all that another intake on the same grid was gathering."""
+        saving.load(self, saving.state_of(earlier) | {"terms": self.terms})
+        if stated_unit:  # what waits there has been converted to the other bundle's unit
+            factor = self.variable.unit_factor(earlier.terms.unit or stated_unit, self.terms.unit or stated_unit)
+            self.vehicles.rescale_speeds(factor)
+            self.gatherer.rescale(factor)
 
     def add(self, sample: Sample) -> list[Interval]:
         """The intervals that this sample closes, oldest first. Raises ``ReadingError`` if it is refused."""
         if sample.measure in EVENTS:
-            return self._as_intervals(self._count_event(sample))
+            return list(map(self._as_interval, self._count_event(sample)))
         if sample.measure == TOTAL and sample.polled:
             return self._add_event_total(sample)
         return self._add_span(sample)
@@ -82,7 +114,7 @@ class Intake:
             return []
         time, offset_s = self.grid.place(start, span, self._calendar)
         if sample.lanes > 1 or sample.span_s:
-            self._gatherer.admit_lane(sample, time)
+            self.gatherer.admit_lane(sample, time)
         self.grid.accept(sample, start, span, time, offset_s)
         if sample.weight_is_rate and sample.weight:
             sample = sample._replace(weight=sample.weight * span / HOUR_S)
@@ -92,7 +124,7 @@ class Intake:
             return self._share_out(sample, time, rise, covers_interval, inputs)
         if covers_interval:
             return [Interval(time, or_nan(value), source=sample.lane, inputs=1, vehicles=sample.weight or 0.0)]
-        return self._gatherer.add(sample, time, value, estimated=False)
+        return self.gatherer.add(sample, time, value, estimated=False)
 
     def _span_of(self, sample: Sample) -> int:
         span = sample.span_s or self._interval_s
@@ -103,7 +135,7 @@ class Intake:
 
     def _value_of(self, sample: Sample, span: int) -> float | None:
         """As a count over the span, or in the bundle's unit. A running total is left as it is."""
-        value, variable = sample.value, self.task.variable
+        value, variable = sample.value, self.variable
         if value is None or (sample.measure == TOTAL and value >= 0):
             return value
         if sample.measure == RATE:
@@ -161,7 +193,7 @@ class Intake:
             closed = [Interval(start, or_nan(count), not estimated, source=sample.lane) for start in starts]
             closed[-1] = closed[-1]._replace(inputs=inputs)
         else:
-            add = self._gatherer.add
+            add = self.gatherer.add
             closed = [
                 each for start in starts for each in add(sample, start, count, estimated, inputs * (start == time))
             ]
@@ -178,9 +210,6 @@ class Intake:
             return counter.sign_of_life(instant, sample.received)
         speed = or_nan(sample.value) * SPEED.unit_factor(sample.unit, self.task.unit)
         return counter.vehicle(instant, speed, sample.key, sample.same_within_s or math.inf, sample.received)
-
-    def _as_intervals(self, counts: list[Count]) -> list[Interval]:
-        return [self._as_interval(count) for count in counts]
 
     def _as_interval(self, count: Count) -> Interval:
         """A count is scaled up for the time that the device was dead, if that was little."""
@@ -202,42 +231,13 @@ class Intake:
     @property
     def waiting(self) -> int:
         """How many samples it holds that have yet to go out in an interval."""
-        return self.vehicles.uncounted + self._gatherer.waiting
-
-    @property
-    def extra_lane_in(self) -> int:
-        """The last interval for which a lane came that is not among those declared."""
-        return self._gatherer.extra_lane_in
+        return self.vehicles.uncounted + self.gatherer.waiting
 
     def flush(self, intervals: int) -> list[Interval]:
         """The detector is overdue by so many intervals: close what has been waiting."""
-        return self._as_intervals(self.vehicles.overdue(intervals)) + self._gatherer.flush()
+        return [*map(self._as_interval, self.vehicles.overdue(intervals)), *self.gatherer.flush()]
 
     def rewind(self, newest: int) -> None:
         """The timeline has wound the series back, and this is now its newest interval."""
         self.grid.rewind()
-        self._gatherer.rewind(newest)
-
-    def rescale(self, factor: float) -> None:
-        """Convert the averages that are being gathered to another unit."""
-        self.vehicles.rescale_speeds(factor)
-        self._gatherer.rescale(factor)
-
-    def save(self) -> dict[str, Any]:
-        """As plain JSON values."""
-        totals = {lane: asdict(total) for lane, total in self._totals.items()}
-        saved = {"grid": asdict(self.grid), "vehicles": self.vehicles.save(), "totals": totals}
-        saved["event_totals"] = {lane: asdict(last) for lane, last in self._event_totals.items()}
-        return saved | self._gatherer.save()
-
-    def load(self, saved: dict[str, Any]) -> None:
-        """Resume from what ``save`` gave."""
-        self.grid = StampGrid(**saved["grid"])
-        if "vehicles" in saved:  # state version 1 knew none
-            self.vehicles.load(saved["vehicles"])
-        self._gatherer.load(saved)
-        self._event_totals = {lane: EventTotal(**last) for lane, last in saved.get("event_totals", {}).items()}
-        self._totals = {
-            lane: RunningTotal([Cursor(**cursor) for cursor in total["cursors"]], total["usual"])
-            for lane, total in saved["totals"].items()
-        }
+        self.gatherer.rewind(newest)

@@ -1,6 +1,7 @@
 """Telling a new vehicle from another report of one that has been counted. Only digests of ids ever get here."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -26,11 +27,11 @@ class _Seen(NamedTuple):
     speed: float | None = None  # its part in its interval's sum: 0 while it has none, and None if it is in no interval
 
 
+@dataclass
 class VehicleIds:
     """The ids that were lately reported, the stalest first."""
 
-    def __init__(self) -> None:
-        self._seen: dict[str, _Seen] = {}
+    _seen: dict[str, _Seen] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self._seen)
@@ -76,11 +77,3 @@ class VehicleIds:
     def forget_before(self, now: float) -> None:
         """The device has gone quiet, so no id is spared for being among the latest."""
         self._expire(now, 0)
-
-    def save(self) -> dict[str, _Seen]:
-        """As plain JSON values."""
-        return self._seen
-
-    def load(self, saved: dict[str, list[float] | float]) -> None:
-        """State version 2 had only each id's last stamp."""
-        self._seen = {key: _Seen(*(each if isinstance(each, list) else [each] * 3)) for key, each in saved.items()}

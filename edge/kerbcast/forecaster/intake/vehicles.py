@@ -18,9 +18,10 @@ Over ten minutes behind      It is dropped. If only such stamps come, counting g
 
 import math
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import InitVar, dataclass, field
+from operator import attrgetter
 from statistics import median_high
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kerbcast.clock import HOUR_S, Calendar
 from kerbcast.errors import ReadingError
@@ -40,7 +41,8 @@ _MOST_LOST = 0.2  # of an interval's time or vehicles, for its count to stand
 _LONGEST_RED_S = 180  # a signal may hold up the busiest road for this long
 _MOST_PAUSED = 0.05  # of an interval, for its count to be sure
 _FEWEST_RETURNS, _TRACE = 2, 0.02  # fewer returns of ids than this, or than this share of the vehicles, are parked cars
-_KEPT_BINS = 16
+_KEPT_BINS = 16  # closed intervals that late vehicles can still correct
+_TIME_OF = attrgetter("time")
 
 
 class Count(NamedTuple):
@@ -61,21 +63,24 @@ class _Stamp(NamedTuple):
     received: float | None  # the box's clock when it came
 
 
+@dataclass
 class VehicleCounter:
     """Each method takes one event, and returns the intervals that it closes or corrects, oldest first."""
 
-    def __init__(self, calendar: Calendar, account: Account | None = None) -> None:
-        self._account = account or Account()
-        self._calendar, self._interval_s = calendar, calendar.interval_s
-        self._bins: dict[int, Bin] = {}
-        self.ids = VehicleIds()
-        self.newest = 0.0
-        self._newest_received: float | None = None
-        self._ahead: list[_Stamp] = []  # not yet borne out
-        self._too_late: list[tuple[float, float]] = []  # the time and speed of each, since the last timely event
-        self._began = 0.0  # the first stamp that was followed
-        self._last_beat = 0.0
-        self._beat_gaps: list[float] = []
+    calendar: InitVar[Calendar]
+    account: InitVar[Account | None] = None
+    newest: float = 0.0  # the device's time: the latest stamp that has been believed
+    ids: VehicleIds = field(default_factory=VehicleIds)
+    _bins: dict[int, Bin] = field(default_factory=dict)  # by the start of their interval
+    _newest_received: float | None = None  # the box's clock when ``newest`` came
+    _ahead: list[_Stamp] = field(default_factory=list)  # stamps far in the future, which wait for more evidence
+    _too_late: list[tuple[float, float]] = field(default_factory=list)  # times and speeds, since the last timely event
+    _began: float = 0.0  # the first stamp that was believed
+    _last_beat: float = 0.0  # the time of the last heartbeat
+    _beat_gaps: list[float] = field(default_factory=list)  # the seconds between the last few heartbeats
+
+    def __post_init__(self, calendar: Calendar, account: Account | None) -> None:
+        self._account, self._calendar, self._interval_s = account or Account(), calendar, calendar.interval_s
 
     def vehicle(
         self, time: float, speed: float, key: str = "", same_within_s: float = math.inf, received: float | None = None
@@ -183,14 +188,14 @@ class VehicleCounter:
     def _follow(self, stamp: _Stamp, is_sure: bool = False) -> None:
         """Move the device's time on to a stamp, as far as that is borne out."""
         if is_sure or not self.newest or stamp.time <= self.newest + _NEAR_S or self._box_saw_time_pass(stamp):
-            passed, self._ahead = sorted((each for each in self._ahead if each.time < stamp.time), key=_time_of), []
+            passed, self._ahead = sorted((each for each in self._ahead if each.time < stamp.time), key=_TIME_OF), []
             for each in (*passed, stamp):
                 self._move_to(each)
             self._drop_bins_after(self.newest + WINDOW_S)
         elif all(abs(stamp.time - each.time) > _MOMENT_S for each in self._ahead):
             self._ahead.append(stamp)
             if len(self._ahead) == _STAMPS_AHEAD:
-                self._ahead.remove(earliest := min(self._ahead, key=_time_of))
+                self._ahead.remove(earliest := min(self._ahead, key=_TIME_OF))
                 self._move_to(earliest)
 
     def _box_saw_time_pass(self, stamp: _Stamp) -> bool:
@@ -290,7 +295,7 @@ class VehicleCounter:
 
     def finish(self) -> list[Count]:
         """The log has ended, so its last stamps stand."""
-        for stamp in sorted(self._ahead, key=_time_of):
+        for stamp in sorted(self._ahead, key=_TIME_OF):
             self._move_to(stamp)
         return self._close(self._waiting(), log_has_ended=True)
 
@@ -350,24 +355,3 @@ class VehicleCounter:
         for each in self._bins.values():
             each.speed_sum *= factor
         self.ids.revise_speeds(lambda _, speed: speed * factor)
-
-    def save(self) -> dict[str, Any]:
-        """As plain JSON values."""
-        return {
-            "bins": [[start, asdict(each)] for start, each in self._bins.items()],
-            "ids": self.ids.save(),
-            "marks": [self.newest, self._last_beat, self._beat_gaps, self._too_late],
-            "following": [self._newest_received, self._ahead, self._began],
-        }
-
-    def load(self, saved: dict[str, Any]) -> None:
-        """Resume from what ``save`` gave, in this state version or the one before."""
-        self._bins = {start: Bin(**each) for start, each in saved["bins"]}
-        self.ids.load(saved["ids"])
-        self.newest, self._last_beat, self._beat_gaps, too_late = saved["marks"]
-        self._newest_received, ahead, self._began = saved.get("following", (None, [], 0.0))
-        self._too_late, self._ahead = list(map(tuple, too_late)), [_Stamp(*stamp) for stamp in ahead]
-
-
-def _time_of(stamp: _Stamp) -> float:
-    return stamp.time

@@ -1,19 +1,15 @@
-"""Everything that one series has learned from its bundle and its reading log, and the way of deriving it again."""
+"""What a model has learned from its bundle and the reading log, and the way of deriving that again."""
 
 import math
-from dataclasses import astuple
-from enum import Enum, auto
+from dataclasses import InitVar, astuple, dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle import Bundle
-from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
-from kerbcast.errors import BundleError
-from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ReadingLog, on_grid
-from kerbcast.forecaster.intake.interval import Interval
+from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ReadingLog
 from kerbcast.forecaster.watch.doubt import Doubt
 from kerbcast.forecaster.watch.error_watch import ErrorWatch
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
@@ -34,17 +30,7 @@ from kerbcast.models.vectors import check_vectors
 _CEILING_DAYS = 3
 _LEVEL_HOURS = 7 * 24  # that the status holds against the bundle
 _WIDENING_S = 3 * HOUR_S  # while readings are missing the band grows towards twice its width, at this pace
-_ESTIMATE_ERROR = 0.25  # an estimate that is this near to a logged reading may be of the same interval
 _RUN_SEARCH_DAYS = (1, KEPT_DAYS)  # how far back the start of a run of one value is looked for: first near, then far
-
-
-class Match(Enum):
-    """How a reading compares with the one that the log has for its time."""
-
-    NOTHING_THERE = auto()
-    ESTIMATE_THERE = auto()  # and the reading is whole
-    SAME = auto()
-    DIFFERENT = auto()
 
 
 def _hourly_profile(bank: Bank) -> Doubles2 | None:
@@ -56,6 +42,7 @@ def _hourly_profile(bank: Bank) -> Doubles2 | None:
     )
 
 
+@dataclass
 class Learned:
     """The bank, the models that read it, and the judges of the detector.
 
@@ -64,27 +51,29 @@ class Learned:
     *checkpoint*. So any moment can be returned to by deriving the bank again and restoring a checkpoint.
     """
 
-    def __init__(self, bundle: Bundle) -> None:
-        parts, self.variable, self.unit = bundle.parts, bundle.task.variable, bundle.task.unit
+    bundle: InitVar[Bundle]
+    time: int = 0  # of the newest interval
+    value_time: int = 0  # of the newest interval with a value in the bank
+    opened: int = 0  # when the road opened, if the station was counting before that
+    _last_too_high: int = 0  # the time of the newest reading that was kept out of the bank as out of range
+    health: DetectorHealth = field(default_factory=DetectorHealth)
+    errors: ErrorWatch = field(init=False)
+    doubt: Doubt = field(init=False)
+
+    def __post_init__(self, bundle: Bundle) -> None:
+        parts, self.bundle_id, self.task, self.variable = bundle.parts, bundle.id, bundle.task, bundle.task.variable
         self.log = ReadingLog()
+        """The detector's log, which a model only reads."""
         self.bank = bank = Bank(bundle.task, parts["bank"])
         bank.load(parts["bank"])
         self.stack = Stack(parts, bank, bundle.task.level)
         self.day = DayCurve(parts["day"], bank)
-        self.extremes = Extremes(bank)
-        self.free_flow = FreeFlow(bank, self.variable)
-        self.health = DetectorHealth()
-        self.errors = ErrorWatch(parts)
-        self.doubt = Doubt(bank)
-        self.opened = 0
-        """When the road opened, if the station was counting before that."""
+        self.extremes, self.free_flow = Extremes(bank), FreeFlow(bank, self.variable)
+        self.errors, self.doubt = ErrorWatch(parts), Doubt(bank)
         self._ceiling = parts["bank"].number("ceiling", 0)
         self._ceiling_known: object = None  # the experience that a young bank's ceiling was learned from
-        self.time = self.value_time = 0
-        """Of the newest interval closed, and of the newest with a value in the bank."""
         self._find_ends()
-        self.history_end = self.time
-        self._last_too_high = 0  # the time of the newest reading that was kept out of the bank as out of range
+        self.history_end, self.last_of_history, self.rounding = self.time, bank.values.item(bank.head), bank.step / 2
         self._ended_day: int | None = None
         self._bundle_profile = _hourly_profile(bank)
         check_vectors(parts["named_vectors" if bundle.task.names else "vectors"], bank, self.stack)
@@ -135,7 +124,7 @@ class Learned:
         if bank.is_young and (hold := hold_on_first_day(bank)):
             return hold
         run = None
-        if health.since > self.value_time and self.reading_before(self.time + 1, HOUR_S) == health.value:
+        if health.since > self.value_time and health.value in self.measured(self.time - HOUR_S, self.time)[1][-1:]:
             run = bank.last_position_until(int(health.since)), bank.as_stored(self.time, health.value)
         return hold_in_jam(bank, free_flow, jam_line(free_flow, self.variable), run)
 
@@ -175,40 +164,11 @@ class Learned:
 
     def measured(self, first: int, last: int = LAST_TIME) -> tuple[Ints, Doubles]:
         """The log's times and values for the intervals that start between two times, in the bundle's terms."""
-        calendar = self.bank.calendar
-        rows = self.log.rows(calendar.floor(first - 1) + calendar.interval_s, last + calendar.interval_s - 1)
-        return on_grid(rows, calendar, self.variable, self.unit)
+        return self.log.measured(self.task, first, last)
 
-    def misfit(self, times: Ints, values: Doubles, known_until: int) -> float:
-        """How far the last week of some readings lies, in working units, from the shape of the profile at a time."""
-        recent = times > times[-1] - LATE_DAYS * DAY_S
-        usual = self.bank.weekly_profile_at(times[recent], self.bank.last_position_until(known_until))
-        at_their_level = usual * values[recent].sum() / max(usual.sum(), 1e-9)
-        return float(np.abs(self.bank.to_working(values[recent]) - self.bank.to_working(at_their_level)).mean())
-
-    def has_whole_reading(self, time: int) -> bool:
-        """Whether the log has a reading of this bundle's interval at a time, which is no estimate."""
-        rows = self.log.rows(time, time)
-        return not rows["estimated"][rows["span_s"] == self.bank.calendar.interval_s].all()
-
-    def match(self, interval: Interval) -> Match:
-        """Values that the bank would round alike are the same: a log that began as a released bank has them rounded."""
-        _, logged = self.measured(interval.time, interval.time)
-        if not len(logged):
-            return Match.NOTHING_THERE
-        if interval.whole and not self.has_whole_reading(interval.time):
-            return Match.ESTIMATE_THERE
-        leeway = 1e-6 if interval.whole else _ESTIMATE_ERROR
-        is_same = math.isclose(logged[0], interval.value, rel_tol=leeway, abs_tol=self.bank.step / 2)
-        return Match.SAME if is_same else Match.DIFFERENT
-
-    def reading_before(self, time: int, within_s: int) -> float:
-        """The last reading in so long before a time, from the log or else the bundle's history; NaN with none."""
-        values = self.measured(time - within_s, time - 1)[1]
-        if len(values):
-            return float(values[-1])
-        follows_history = 0 < time - self.history_end <= within_s
-        return self.bank.values.item(self.bank.last_position_until(self.history_end)) if follows_history else math.nan
+    def expected_as_of(self, times: Ints, known_until: int) -> Doubles:
+        """What the weekly profile had for rising times of any date, as it stood at an earlier time."""
+        return self.bank.weekly_profile_at(times, self.bank.last_position_until(known_until))
 
     def advance(self, time: int, value: float, gave_zero: bool = False) -> str | None:
         """Learn from an interval after the newest. Returns the detector's fault, if the value was kept out.
@@ -346,33 +306,6 @@ class Learned:
         return np.concatenate([*self._learned_arrays(), astuple(self.health)], dtype=np.float64)
 
     def _restore(self, checkpoint: Doubles) -> None:
-        if len(checkpoint) != len(self.checkpoint()):
-            raise BundleError("has a checkpoint of the wrong size")
         for array in self._learned_arrays():
             array[:], checkpoint = checkpoint[: len(array)], checkpoint[len(array) :]
         self.health = DetectorHealth(*checkpoint.tolist())
-
-    def save(self) -> Parts:
-        arrays = {"day_stretch": self.day.stretch.copy(), "error_blocks": self.errors.blocks.copy()}
-        marks = Part(
-            {
-                "time": self.time,
-                "value_time": self.value_time,
-                "last_too_high": self._last_too_high,
-                "opened": self.opened,
-            },
-            arrays,
-        )
-        return Parts(self.stack.save() | {"bank": self.bank.save(), "detector": self.health.save(), "marks": marks})
-
-    def load(self, parts: Parts) -> None:
-        marks = parts["marks"]
-        self.bank.load(parts["bank"])
-        self.stack.load(parts)
-        self.day.stretch[:] = marks.array("day_stretch", np.float64, (2,), 0, 10)
-        self.errors.blocks[:] = marks.array("error_blocks", np.float64, self.errors.blocks.shape, 0)
-        self.time, self.value_time = marks.integer("time", 0, LAST_TIME), marks.integer("value_time", 0, LAST_TIME)
-        self._last_too_high = marks.integer("last_too_high", 0, LAST_TIME)
-        self.opened = marks.integer("opened", 0, LAST_TIME)
-        self.health = DetectorHealth.load(parts["detector"])
-        self.bank.shed()

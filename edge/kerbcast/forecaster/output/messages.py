@@ -1,6 +1,7 @@
 """The messages of one series. ``schemas/`` has the format of each kind."""
 
 import json
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 import orjson
@@ -8,7 +9,7 @@ import orjson
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
 from kerbcast.clock import describe_duration, format_time, parse_time
-from kerbcast.forecaster.detector.timeline import Correction
+from kerbcast.forecaster.detector.events import ClockCorrected
 from kerbcast.forecaster.model.model import CameBack, News, Opened
 from kerbcast.forecaster.watch.recovery import Episode
 from kerbcast.forecaster.watch.regime_watch import Change
@@ -29,15 +30,19 @@ def payload_of(message: Message) -> bytes:
         return encode(message).encode()
 
 
+@dataclass
 class MessageWriter:
     """Gives each message its heading and the next ``seq``, and holds it until it is collected."""
 
-    def __init__(self, task: Task, bundle_id: str) -> None:
+    task: InitVar[Task]
+    bundle_id: InitVar[str]
+    seq: int = 0  # of the last message
+
+    def __post_init__(self, task: Task, bundle_id: str) -> None:
         self._task, self._bundle_id, self._interval_s = task, bundle_id, task.calendar.interval_s
         unit = {"unit": task.unit} if task.unit else {}
         self._constant_fields = {"interval_s": self._interval_s, "schema": MESSAGE_VERSION} | unit
         self._written: list[Message] = []
-        self.seq = 0
 
     def collect(self) -> list[Message]:
         """The messages written since the last call, oldest first."""
@@ -134,7 +139,7 @@ def regime_event(change: Change) -> Message:
     return {"since": format_time(change.since), "event": event, "ratio": round(change.ratio, 3), "text": text}
 
 
-def clock_event(correction: Correction) -> Message:
+def clock_event(correction: ClockCorrected) -> Message:
     size = describe_duration(abs(correction.shift_s))
     if correction.undone:
         text = f"stamps that were {size} {'ahead' if correction.shift_s < 0 else 'behind'} have been undone"

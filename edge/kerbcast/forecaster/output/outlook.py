@@ -12,7 +12,7 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle.limit import BELOW, Limit
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import UsageError
-from kerbcast.forecaster.model.learned import Learned
+from kerbcast.forecaster.model.model import Model
 from kerbcast.kernels import lines as line_kernels
 from kerbcast.kernels.layout import DATE, KIND, LENGTH, TIME
 from kerbcast.kernels.stack import LOWER, POINT, UPPER, Adjustment
@@ -56,28 +56,28 @@ def check_request(seconds: float, quantiles: Sequence[float]) -> None:
         raise UsageError(f"an outlook has at most {MAX_QUANTILES} quantiles, each above 0 and below 1")
 
 
-def outlook(learned: Learned, level: float, seconds: float, quantiles: Sequence[float], limit: Limit | None) -> Outlook:
+def outlook(model: Model, seconds: float, quantiles: Sequence[float]) -> Outlook:
     """For each interval that starts within ``seconds`` of the newest one's start, and at least the next.
 
-    ``level`` is the share of readings between ``lower`` and ``upper``. With no reading yet there are no rows.
+    With no reading yet there are no rows.
     """
     check_request(seconds, quantiles)
-    bank, interval_s = learned.bank, learned.bank.calendar.interval_s
-    if not learned.value_time:
+    bank, interval_s = model.bank, model.bank.calendar.interval_s
+    if not model.value_time:
         nothing = np.zeros(0)
         return Outlook(np.zeros(0, np.int64), nothing, nothing, nothing, nothing, np.zeros((0, len(quantiles))))
     count = max(int(seconds // interval_s), 1)
     leads_s = interval_s * np.arange(1, max(count, bank.reach, 2 * bank.slots) + 1)
-    times, lead_days = learned.time + leads_s, (leads_s + learned.time - learned.value_time) / DAY_S
+    times, lead_days = model.time + leads_s, (leads_s + model.time - model.value_time) / DAY_S
     usual, spread = _profile_at(bank, times)
-    departure = days_ahead.recent_departure(bank, bank.last_position_until(learned.value_time))
-    errors, tail = days_ahead.past_errors(bank), (1 - level) / 2
+    departure = days_ahead.recent_departure(bank, bank.last_position_until(model.value_time))
+    errors, tail = days_ahead.past_errors(bank), (1 - model.task.level) / 2
     size = spread * errors.growth_at(lead_days)  # what an error of one spread at no lead amounts to
     lines = np.array([days_ahead.moved(usual, departure, lead_days), size, size])
-    near = learned.forecast(is_published=False)
-    adjust = _adjustment_for(learned, near)
-    if learned.knows_a_day():
-        today = learned.day.lines(bank.head + 1)[:1]
+    near = model.forecast(is_published=False)
+    adjust = _adjustment_for(model, near)
+    if model.knows_a_day():
+        today = model.day.lines(bank.head + 1)[:1]
         _join(bank, lines, np.arange(1, today.shape[1] + 1), today, adjust)
     at_level = [abs(error) or 1.0 for error in errors.quantiles([tail, 1 - tail])]
     _join(bank, lines, bank.steps, _as_lines(bank, near) / np.array([1, *at_level])[:, None], adjust)
@@ -87,9 +87,9 @@ def outlook(learned: Learned, level: float, seconds: float, quantiles: Sequence[
     table = np.array([np.zeros(count), *(error * (below if error < 0 else above) for error in levels)])
     line_kernels.to_readings(centre, table, bank.units, adjust, _DECIMALS)
     normal = np.zeros((1, count))
-    line_kernels.to_readings(usual[:count].copy(), normal, bank.units, learned.adjustment(), _DECIMALS)
+    line_kernels.to_readings(usual[:count].copy(), normal, bank.units, model.adjustment(), _DECIMALS)
     found = Outlook(times[:count], table[POINT], table[LOWER], table[UPPER], normal[0], table[3:].T)
-    if limit is None:
+    if (limit := model.limits.in_force()) is None:
         return found
     edge, value = (to_base(adjust.knots, each) for each in (np.array([limit.value]), found.value))
     gaps = bank.to_working(edge) - bank.to_working(value)
@@ -98,16 +98,16 @@ def outlook(learned: Learned, level: float, seconds: float, quantiles: Sequence[
     return found._replace(chance=(under if limit.side == BELOW else 1 - under).round(_DECIMALS), limit=limit)
 
 
-def rest_of_day(learned: Learned, near: Doubles2, level: float, reaches_zero: bool) -> Doubles2:
+def rest_of_day(model: Model, near: Doubles2, reaches_zero: bool) -> Doubles2:
     """A ``day`` message's rows of values, lower and upper bounds.
 
-    ``near`` is the short-term forecast from the same origin, whose band holds ``level`` of readings.
+    ``near`` is the short-term forecast from the same origin.
     """
-    bank, adjust = learned.bank, _adjustment_for(learned, near)
-    lines = learned.day.lines(bank.head + 1)
+    bank, adjust = model.bank, _adjustment_for(model, near)
+    lines = model.day.lines(bank.head + 1)
     within_day = bank.steps <= lines.shape[1]
     known = _as_lines(bank, near[within_day])
-    known[LOWER:] *= band_in_scales(learned.day.level) / band_in_scales(level)
+    known[LOWER:] *= band_in_scales(model.day.level) / band_in_scales(model.task.level)
     _join(bank, lines, bank.steps[within_day], known, adjust)
     offsets: Doubles2 = lines * _AS_OFFSETS
     line_kernels.to_readings(lines[POINT], offsets, bank.units, adjust, _DAY_DECIMALS)
@@ -116,9 +116,9 @@ def rest_of_day(learned: Learned, near: Doubles2, level: float, reaches_zero: bo
     return offsets
 
 
-def _adjustment_for(learned: Learned, near: Doubles2) -> Adjustment:
+def _adjustment_for(model: Model, near: Doubles2) -> Adjustment:
     """The short-term forecast may be held at a reading that is not in the bank, and the lines must reach it."""
-    return learned.adjustment(allowed=float(to_base(learned.bank.regimes.current, near[:1, POINT])[0]))
+    return model.adjustment(allowed=float(to_base(model.bank.regimes.current, near[:1, POINT])[0]))
 
 
 def _as_lines(bank: Bank, near: Doubles2) -> Doubles2:

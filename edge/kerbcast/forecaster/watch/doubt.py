@@ -9,7 +9,8 @@ in doubt     The long memory stands still. Forecasts    The readings come back: 
 ===========  =========================================  ===============================================================
 """
 
-from typing import Any, NamedTuple
+from dataclasses import InitVar, dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,17 +39,20 @@ class Stretch(NamedTuple):
     last: int
 
 
+@dataclass
 class Doubt:
     """One series' state of doubt. It reads the bank, and leaves it to its owner to change that."""
 
-    def __init__(self, bank: Bank) -> None:
+    bank: InitVar[Bank]
+    episode: Episode | None = None
+    disbelieved: list[Stretch] = field(default_factory=list)
+    accepted: list[Stretch] = field(default_factory=list)
+    """Episodes up to the time at which a person said that the road is now like this. They outlive a bundle."""
+    _memory: LongMemory | None = None
+    _next_memory_at: int = 0
+
+    def __post_init__(self, bank: Bank) -> None:
         self._bank, self._variable = bank, bank.variable
-        self.episode: Episode | None = None
-        self.disbelieved: list[Stretch] = []
-        self.accepted: list[Stretch] = []
-        """Episodes up to the time at which a person said that the road is now like this. They outlive a bundle."""
-        self._memory: LongMemory | None = None
-        self._next_memory_at = 0
 
     def is_disbelieved(self, times: Ints) -> NDArray[np.bool_]:
         """For each time."""
@@ -87,7 +91,7 @@ class Doubt:
         self._memory = made or self._memory
         self._next_memory_at = now + (_REMADE_EVERY_S if made else DAY_S)
 
-    def begin(self, since: int, now: int, finding: Finding) -> None:
+    def begin(self, since: int, now: int, finding: Finding) -> Episode:
         """If there is already an episode it goes on, and takes the finding if that says more than its own."""
         if self.episode is None:
             settled = max((each.last for each in (*self.disbelieved, *self.accepted) if each.last <= now), default=0)
@@ -95,6 +99,7 @@ class Doubt:
             self.episode = Episode(max(since, settled + 1), now, finding, relapsed)
         elif finding.test == LEVEL or (finding.test == TIMING and self.episode.finding.test == SHAPE):
             self.episode = self.episode._replace(finding=finding)
+        return self.episode
 
     def end(self, last: int) -> Stretch:
         """The readings were wrong up to this time, and have come back."""
@@ -115,25 +120,8 @@ class Doubt:
         self.disbelieved = [Stretch(first, min(last, time)) for first, last in self.disbelieved if first <= time]
         self.accepted = [Stretch(first, min(last, time)) for first, last in self.accepted if first <= time]
 
-    def save(self) -> dict[str, Any]:
-        """As plain JSON values."""
-        return {
-            "episode": self.episode,
-            "disbelieved": self.disbelieved,
-            "accepted": self.accepted,
-            "memory": self._memory and self._memory.save(),
-            "next_memory_at": self._next_memory_at,
-        }
-
-    def load(self, saved: dict[str, Any]) -> None:
-        """Resume from what ``save`` gave."""
-        self.episode = read_episode(saved["episode"])
-        self.disbelieved = [Stretch(*each) for each in saved["disbelieved"]]
-        self.accepted = [Stretch(*each) for each in saved["accepted"]]
-        self._memory = saved["memory"] and LongMemory.load(saved["memory"])
-        self._next_memory_at = saved["next_memory_at"]
-
-
-def read_episode(saved: list[Any] | None) -> Episode | None:
-    """From its form in JSON."""
-    return None if saved is None else Episode(saved[0], saved[1], Finding(*saved[2]), saved[3])
+    def accepted_by(self, history_end: int) -> list[Stretch]:
+        """For the next bundle. To rebuild one on a day or more of doubted readings is to accept them."""
+        episode = self.episode
+        was_rebuilt_on = episode and history_end >= max(episode.since + DAY_S, episode.raised)
+        return [*self.accepted, Stretch(episode.since, history_end)] if episode and was_rebuilt_on else self.accepted

@@ -1,7 +1,10 @@
 """Noticing that forecasts have been far worse than the bundle promised, for a day."""
 
+from dataclasses import InitVar, dataclass, field
+
 import numpy as np
 
+from kerbcast.arrays import Doubles2
 from kerbcast.bundle.part import Parts
 
 BLOCKS = 8  # of three hours
@@ -9,14 +12,18 @@ _FAR_ABOVE = 3.0  # over the day
 _ABOVE = 2.0  # in most of its blocks, so that one incident is not enough
 
 
+@dataclass
 class ErrorWatch:
     """The last day's errors, in blocks, against the bundle's validation error."""
 
-    def __init__(self, parts: Parts) -> None:
+    parts: InitVar[Parts]
+    blocks: Doubles2 = field(default_factory=lambda: np.zeros((BLOCKS, 2)))
+    """Oldest first: how many forecasts were scored, and their summed error."""
+
+    def __post_init__(self, parts: Parts) -> None:
         validation = parts["about"].settings.get("validation") if "about" in parts else None
         promised = validation.get("mae") if isinstance(validation, dict) else None
         self.promised = float(promised) if isinstance(promised, int | float) else 0.0
-        self.blocks = np.zeros((BLOCKS, 2))  # oldest first: how many forecasts were scored, and their summed error
 
     def add(self, count: float, error: float) -> None:
         if count:

@@ -1,13 +1,12 @@
 """Judging a detector against its own station's past: stuck, dead, out of range, or seeing an incident."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from kerbcast.arrays import Doubles, Floats, Ints
-from kerbcast.bundle.part import Part
-from kerbcast.clock import HOUR_S, LAST_TIME
+from kerbcast.clock import HOUR_S
 from kerbcast.kernels.layout import RESIDUAL, SPREAD
 from kerbcast.kernels.repeats import surprise
 from kerbcast.models.bank import Bank
@@ -73,13 +72,6 @@ class DetectorHealth:
             self.calm = 0 if away else self.calm + 1
             if self.calm >= needed:
                 self.incident = 0
-
-    def save(self) -> Part:
-        return Part(asdict(self))
-
-    @classmethod
-    def load(cls, part: Part) -> "DetectorHealth":
-        return cls(*(part.number(field.name, -LAST_TIME, LAST_TIME) for field in fields(cls)))
 
 
 def faulty_runs(bank: Bank, first: int) -> Iterator[tuple[Ints, str]]:

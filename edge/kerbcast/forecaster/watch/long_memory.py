@@ -1,7 +1,6 @@
 """What a station's days are like, from days that were not doubted. Recent readings are held against it."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,13 +84,3 @@ class LongMemory:
         """What each of them usually reads."""
         found: Doubles = self.usual[hours.day_types, hours.of_day]
         return found
-
-    def save(self) -> dict[str, Any]:
-        """As plain JSON values."""
-        return {each.name: getattr(self, each.name) for each in fields(self)} | {"usual": self.usual.tolist()}
-
-    @classmethod
-    def load(cls, saved: dict[str, Any]) -> "LongMemory":
-        """From what ``save`` gave."""
-        usual = np.array(saved["usual"], np.float64).reshape(len(DAY_TYPES), 24)
-        return cls(usual, *(float(saved[each.name]) for each in fields(cls)[1:]))

@@ -36,7 +36,7 @@ def observed(source, messages, variable="flow", received=None, topic="t"):
             before, machine = machine, series.machine(series.bundle(variable))
             series.resume(machine, before)
         found += machine.feed(samples(source, message, received, topic)[variable])
-    account = machine.account
+    account = machine.detector.account
     assert account.used + account.repeats + account.waiting + sum(account.dropped.values()) == len(messages)
     return {(parse_time(m["origin"]) - CUT) // STEP: m["observed"] for m in series.of_kind(found, "forecast")}
 

@@ -10,9 +10,8 @@ from kerbcast.box.state.store import BEFORE_ALL, Store
 from kerbcast.clock import DAY_S
 from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ROW
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.resuming import hand_over
 from tests.support import series
-from tests.support.series import CUT
+from tests.support.series import CUT, hand_over
 
 
 class Started:
@@ -72,7 +71,7 @@ def test_a_power_cut_neither_loses_nor_repeats_a_day_curve_that_was_waiting(tmp_
     first, readings = Started(tmp_path), series.live(12)
     first.take(readings[:7], idle)
     first.take(readings[7:8], idle=False)
-    assert first.machine.day_due and first.queued()[-1]["kind"] == "forecast"
+    assert first.machine.publisher.day_rows is not None and first.queued()[-1]["kind"] == "forecast"
     BEFORE_THE_CUT[last](first)
     first.store.close()
     second = Started(tmp_path)

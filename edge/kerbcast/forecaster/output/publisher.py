@@ -1,0 +1,145 @@
+"""Deciding what a series tells its subscribers, and remembering what they have been told."""
+
+from dataclasses import InitVar, dataclass, field
+
+import numpy as np
+
+from kerbcast.arrays import Doubles2
+from kerbcast.clock import HOUR_S, format_time
+from kerbcast.forecaster.detector.events import Appended
+from kerbcast.forecaster.model.model import Model, News
+from kerbcast.forecaster.output import messages
+from kerbcast.forecaster.output.messages import Message, MessageWriter
+from kerbcast.forecaster.output.outlook import rest_of_day
+from kerbcast.forecaster.output.warning import Warner
+from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
+from kerbcast.forecaster.watch.recovery import Episode
+
+SILENT_INTERVALS = 2  # with no value, for the detector to be silent
+WARMING_UP_DAYS = 7
+BACKFILL, INCOMPLETE, SUSPECT = "backfill", "incomplete", "suspect"
+
+
+@dataclass
+class Publisher:
+    """Writes the ``forecast``, ``day`` and ``detector`` messages of one model."""
+
+    model: InitVar[Model]
+    writer: MessageWriter = field(init=False)
+    warner: Warner = field(init=False)
+    state: str = OK  # the detector's, as last announced
+    lanes_out: tuple[str, ...] = ()
+    events: list[Message] = field(default_factory=list)  # to be announced after the next forecast
+    announced_doubt: Episode | None = None  # the doubt that subscribers have been told of, if it has not ended
+    day_hour: int = 0  # the start of the local hour for which the day curve was last sent
+    backlog_state: str = ""  # the detector's state at the newest interval, while that waits for its forecast
+    backlog_reading: float | None = None  # and that interval's reading
+
+    def __post_init__(self, model: Model) -> None:
+        self._model, self._interval_s = model, model.task.calendar.interval_s
+        self.writer, self.warner = MessageWriter(model.task, model.bundle_id), Warner(model)
+        self._usual_steps = np.array([0, *model.task.steps])
+        self.day_rows: Doubles2 | None = None
+        """The newest forecast's rows, while a ``day`` message has yet to follow it."""
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Forget what depended on the newest interval, as the series has been put at another."""
+        self.lanes_out, self.backlog_state = (), ""
+        self.day_hour = self._hour_ahead()
+
+    def queue_news(self, news: list[News]) -> None:
+        """Queue an event for each finding of a review. They are published after the next forecast."""
+        self.events += map(messages.review_event, news)
+        if news:
+            self.announced_doubt = self._model.doubt.episode
+
+    def publish_interval(self, event: Appended, fault: str | None, clock_offset_s: int | None) -> None:
+        """The model has just learned an interval. ``fault`` says why its reading was not believed, if it was not."""
+        model, interval, is_missing = self._model, event.interval, event.interval.is_missing
+        state = fault or (INCIDENT if model.health.incident else OK)
+        if is_missing and not interval.empty:
+            has_gone_silent = interval.time - model.value_time >= SILENT_INTERVALS * self._interval_s
+            state = self.state if self.state in FAULTS else SILENT if has_gone_silent else state
+        if interval.lanes != self.lanes_out and (interval.lanes or interval.whole):
+            self.lanes_out = interval.lanes
+            self.events.append(messages.lanes_event(interval.time, interval.lanes))
+        observed = None if is_missing else interval.value
+        if event.is_backlog:
+            self.backlog_state, self.backlog_reading = state, observed
+        elif event.is_overtaken and not model.doubt.episode:
+            self.publish(observed, BACKFILL, state, clock_offset_s)
+        else:
+            reason = fault or (INCOMPLETE if not interval.whole else "missing" if is_missing else None)
+            self.publish(observed, reason, state, clock_offset_s)
+
+    def publish(self, observed: float | None, reason: str | None, state: str, clock_offset_s: int | None) -> None:
+        """Write a forecast from the model's newest interval, and then any ``detector`` messages."""
+        model, self.backlog_state = self._model, ""
+        if model.value_time:  # a new station that has given no value has nothing to forecast from
+            rows, reason = model.forecast(), reason or self._reason_for_care()
+            notes: Message = {"lanes_out": list(self.lanes_out)} if self.lanes_out else {}
+            if clock_offset_s:
+                notes["clock_offset_s"] = clock_offset_s
+            is_sound = reason in messages.BELIEVED and state not in FAULTS and not model.doubt.episode
+            if warning := self.warner.warn(rows, observed, state in FAULTS, is_sound):
+                notes["warning"] = warning
+            self.writer.forecast(model.time, observed, reason, rows, model.usual(self._usual_steps), notes)
+            is_new_hour = not 0 <= model.time + self._interval_s - self.day_hour < HOUR_S
+            self.day_rows = rows if is_new_hour and model.knows_a_day() else None
+        if self.events or state != self.state or model.doubt.episode is not self.announced_doubt:
+            self.announce(state)
+
+    def _reason_for_care(self) -> str | None:
+        """Why a forecast is degraded, though its own reading is sound."""
+        bank = self._model.bank
+        if self._model.doubt.episode:
+            return SUSPECT
+        if bank.is_young and bank.experience().days < WARMING_UP_DAYS:
+            return "warming_up"
+        return "gap" if bank.has_recent_gap() else None
+
+    def write_day(self, state: str = "") -> None:
+        """Write the ``day`` message, if one is due. ``state`` is the detector's, if that is about to be announced."""
+        model, near = self._model, self.day_rows
+        model.finish_day()
+        if near is not None:
+            self.day_rows, self.day_hour = None, self._hour_ahead()
+            curves = rest_of_day(model, near, reaches_zero=(state or self.state) == ZEROS)
+            self.writer.day(model.time, model.day.level, curves, model.usual(np.arange(1, curves.shape[1] + 1)))
+
+    def _hour_ahead(self) -> int:
+        """When the local hour of the next interval began."""
+        bank = self._model.bank
+        if bank.head < bank.margin:
+            return 0
+        return bank.time_of(bank.head + 1) - bank.slot_of(bank.head + 1) % (bank.slots // 24) * self._interval_s
+
+    def announce(self, state: str) -> None:
+        """Write a ``detector`` message for each waiting event, and one for a change of state."""
+        model, health = self._model, self._model.health
+        # A doubt can also come or go with no review: with a corrected clock, or with another bundle.
+        episode, announced = model.doubt.episode, self.announced_doubt
+        if episode and not announced:
+            self.events.append(messages.review_event(episode))
+        elif announced and not episode:
+            self.events.append(messages.doubt_ended_event(announced.since, "its readings are no longer in doubt"))
+        self.announced_doubt = episode
+        if not self.events and state == self.state:
+            return
+        self.write_day(state)  # so that it stays next to its forecast
+        for event in self.events:
+            self.writer.detector(model.time, self.state, self.state, event)
+        self.events = []
+        if state != self.state:
+            since = {
+                SILENT: model.value_time + self._interval_s,
+                STUCK: health.since,
+                ZEROS: health.since,
+                INCIDENT: model.time - max(abs(health.outside) - 1, 0) * self._interval_s,
+            }.get(state, model.time)
+            facts: Message = {"since": format_time(int(since))}
+            if state == INCIDENT:
+                facts["direction"] = "above" if health.incident > 0 else "below"
+            self.writer.detector(model.time, state, self.state, facts)
+            self.state = state
