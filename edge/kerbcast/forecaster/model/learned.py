@@ -124,7 +124,7 @@ class Learned:
         if bank.is_young and (hold := hold_on_first_day(bank)):
             return hold
         run = None
-        if health.since > self.value_time and health.value in self.measured(self.time - HOUR_S, self.time)[1][-1:]:
+        if health.since > self.value_time and health.value in self.measured(self.time + 1 - HOUR_S, self.time)[1][-1:]:
             run = bank.last_position_until(int(health.since)), bank.as_stored(self.time, health.value)
         return hold_in_jam(bank, free_flow, jam_line(free_flow, self.variable), run)
 
