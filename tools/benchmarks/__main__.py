@@ -19,6 +19,7 @@ from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.compiler import extension
 from kerbcast.errors import KerbcastError
+from kerbcast.models.bank import KEEP_DAYS
 from kerbcast_tools import terminal
 from kerbcast_tools.backtest.baselines import look_up
 from kerbcast_tools.commands import flags
@@ -91,7 +92,7 @@ def _measure(arguments: argparse.Namespace, folder: Path) -> None:
     if arguments.history:
         _race(_own_history(arguments), flags.read_recipe(arguments, "auto"), fits)
     arguments.timezone, arguments.holidays = synthetic.TIMEZONE, ""
-    history = synthetic.station("synthetic", days=364 + _LIVE_DAYS)
+    history = synthetic.station("synthetic", days=KEEP_DAYS + _LIVE_DAYS)  # so that the bank evicts once, as on a box
     content, (past, live) = _race(history, flags.read_recipe(arguments, "auto"), fits), _halves(history)
     rows = week_ahead.rows(folder, past, content, live, peers.import_cost()[0])
     terminal.console(False).print(terminal.table(("from a file to a week's forecast", ""), rows), "")

@@ -28,7 +28,7 @@ def _member_name(part: str, key: str) -> str:
     return f"{part}/{key}.{'onnx' if key == 'graph' else 'bin'}"
 
 
-def pack(kind: str, version: int, parts: Parts, compression: int = 9) -> bytes:
+def pack(kind: str, version: int, parts: Parts, is_compressed: bool = True) -> bytes:
     """The same parts give the same bytes: members are sorted and carry no dates."""
     members: dict[str, bytes] = {}
     listing: dict[str, Any] = {}
@@ -46,7 +46,7 @@ def pack(kind: str, version: int, parts: Parts, compression: int = 9) -> bytes:
         for name, content in [(MANIFEST, manifest.encode()), *sorted(members.items())]:
             entry = zipfile.ZipInfo(name)
             entry.create_system, entry.external_attr = 3, 0o644 << 16
-            archive.writestr(entry, content, zipfile.ZIP_DEFLATED, compression)
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED if is_compressed else zipfile.ZIP_STORED, 9)
     return buffer.getvalue()
 
 

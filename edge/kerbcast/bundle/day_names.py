@@ -1,6 +1,7 @@
 """The names that a bundle gives to days: public holidays, the dates at the year's end, and a user's own."""
 
 from datetime import date
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class Event(NamedTuple):
     name: str
 
 
+@lru_cache(maxsize=1024)
 def year_end_name(ordinal: int) -> int:
     """0 for 23 December, up to 10 for 2 January, and else UNNAMED."""
     day = date.fromordinal(ordinal)
@@ -83,7 +85,7 @@ class DayNames:
 
     def at(self, dates: Ints) -> Ints:
         """The name of each date, or UNNAMED."""
-        names = np.array([year_end_name(ordinal) for ordinal in dates.tolist()], np.int64)
+        names = np.array(list(map(year_end_name, dates.tolist())), np.int64)
         if not len(dates):
             return names
         is_year_end, events = names != UNNAMED, self._events

@@ -84,8 +84,10 @@ class SeriesForecaster:
         while self._deferred:
             self.prepare_a_little()
 
-    def _defer(self, *reviews: Callable[[], None]) -> None:
-        self._deferred = [self.write_day, self.model.bank.make_some_room, *reviews, self.model.prepare]
+    def _defer(self, with_review: bool = False) -> None:
+        model = self.model
+        learning = (self._review, model.prepare) if with_review else (model.prepare,)
+        self._deferred = [self.write_day, model.bank.make_some_room, *learning]
 
     def _review(self) -> None:
         self.publisher.queue_news(self.model.review())
@@ -157,10 +159,10 @@ class SeriesForecaster:
         model, publisher = self.model, self.publisher
         fault = model.take(event)
         match event:
-            case Appended(interval, _, _, true_time):
-                if true_time is not None:
-                    publisher.queue_news(model.check_stamp(interval.time, true_time))
-                self._defer(*() if interval.is_missing else (self._review,))
+            case Appended():
+                if event.true_time is not None:
+                    publisher.queue_news(model.check_stamp(event.interval.time, event.true_time))
+                self._defer(with_review=not event.interval.is_missing)
                 publisher.publish_interval(event, fault, self.detector.intake.grid.notable_offset_s)
             case Overdue(intervals, None):
                 publisher.announce(SILENT if intervals >= SILENT_INTERVALS else publisher.state)

@@ -19,9 +19,9 @@ class Snapshot(NamedTuple):
     arrays: Parts  # the bank, the stack and the checkpoints, in the form that they have in a bundle
 
     def pack(self) -> bytes:
-        """As a zip like a bundle's."""
+        """As a zip like a bundle's. Compressing it would save a third of its size, and take three times as long."""
         text = Part({}, {"json": np.frombuffer(as_json(self.state), np.uint8)})
-        return archive.pack(FORMAT, VERSION, Parts(self.arrays, state=text), compression=1)
+        return archive.pack(FORMAT, VERSION, Parts(self.arrays, state=text), is_compressed=False)
 
     @classmethod
     def of(cls, parts: Parts) -> "Snapshot":

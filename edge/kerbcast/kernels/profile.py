@@ -29,7 +29,8 @@ from kerbcast.kernels.layout import (
 PEERS = 36
 MEAN_DAYS = 80
 _LEAST_DOUBT = 0.002
-WORK_ROWS = 3 * PEERS + 10
+_SINGLE_ROWS = 6  # of the work space, between its blocks of a row for each peer
+WORK_ROWS = 4 * PEERS + _SINGLE_ROWS
 
 
 class ProfileSettings(NamedTuple):
@@ -75,10 +76,34 @@ def _choose_peers(
 
 
 @inner
+def _read_day(view: View, day: int, out: Floats) -> None:
+    """A day's readings, by the slot of the wall clock."""
+    if view.days[day, LENGTH] == len(out):  # the clocks did not change, so this is a plain copy
+        readings = view.tracks[VALUE, view.days[day, START] :]
+        for s in range(len(out)):
+            out[s] = readings[s]
+    else:
+        for s in range(len(out)):
+            out[s] = view.tracks[VALUE, position_of(view.days, day, s)]
+
+
+@inner
+def _weigh_day(values: Floats, units: int, weight: float, sharp: Floats, flat: Floats) -> None:
+    """Turn a day's readings into working units, and give each its two weights. A missing one has no weight."""
+    root = math.sqrt(np.float32(weight))
+    for s in range(len(values)):
+        seen = values[s] == values[s]
+        sharp[s], flat[s] = weight * seen, root * seen
+    for s in range(len(values)):
+        value = to_working(values[s], units)
+        values[s] = value if value == value else 0.0
+
+
+@inner
 def _trimmed_mean(values: Floats2, weights: Floats2, count: int, trim: float, work: Floats2, out: Floats) -> None:
     """For every slot at once. ``weights`` come back summing to one, and ``out`` is NaN where there were none."""
     slots = len(out)
-    total, below = work[0], work[1]
+    total, below = work[0], work[_SINGLE_ROWS:]
     for s in range(slots):
         total[s] = out[s] = 0
     for i in range(count):
@@ -89,15 +114,18 @@ def _trimmed_mean(values: Floats2, weights: Floats2, count: int, trim: float, wo
             weights[i, s] /= max(total[s], np.float32(1e-30))
     low, high, zero = np.float32(trim), np.float32(1 - trim), np.float32(0)
     for i in range(count):
-        own = values[i]
+        own, own_weight, under_own = values[i], weights[i], below[i]
         for s in range(slots):
-            below[s] = 0
-        for j in range(count):
-            other, weight, tie = values[j], weights[j], j < i
+            under_own[s] = 0
+        for j in range(i):  # each pair is compared once; of two equal values, the earlier counts as the lower
+            other, weight, under_other = values[j], weights[j], below[j]
             for s in range(slots):
-                below[s] += weight[s] * np.float32((other[s] < own[s]) | (tie & (other[s] == own[s])))
+                is_lower = other[s] <= own[s]
+                under_own[s] += weight[s] if is_lower else zero
+                under_other[s] += zero if is_lower else own_weight[s]
+    for i in range(count):
         for s in range(slots):
-            out[s] += own[s] * max(min(below[s] + weights[i, s], high) - max(below[s], low), zero)
+            out[s] += values[i, s] * max(min(below[i, s] + weights[i, s], high) - max(below[i, s], low), zero)
     for s in range(slots):
         out[s] = out[s] / (high - low) if total[s] > 0 else np.nan
 
@@ -151,12 +179,8 @@ def expect(
     for day in range(first_day, last_day + 1):
         count = _choose_peers(view, day, settings, standing, peers, weights)
         for i in range(count):
-            weight, root = weights[i], math.sqrt(weights[i])
-            for s in range(slots):
-                value = view.tracks[VALUE, position_of(view.days, peers[i], s)]
-                seen = not math.isnan(value)
-                values[i, s] = to_working(value, settings.units) if seen else 0.0
-                sharp[i, s], flat[i, s] = weight * seen, root * seen
+            _read_day(view, peers[i], values[i, :slots])
+            _weigh_day(values[i, :slots], settings.units, weights[i], sharp[i], flat[i])
         _trimmed_mean(values, sharp, count, settings.trim, rest, broad)
         _trimmed_mean(values, flat, count, min(settings.trim, 0.3), rest, fine)
         _fill(broad, settings.typical)

@@ -81,14 +81,14 @@ class Ledger(NamedTuple):
 
 
 class Adjustment(NamedTuple):
-    """What is done to a forecast on its way out. The last four fields are those of ``extremes.Limits``."""
+    """What is done to a forecast on its way out. Its limits are in the base regime."""
 
     widening: float  # of the band, while readings are missing
     reaches_zero: bool  # the band starts at 0, as the road may be closed
     knots: Doubles2  # the map from the base regime to the present one; empty for none
-    least: float = 0.0
+    least: float = 0.0  # that a band may reach
     most: float = math.inf
-    least_value: float = 0.0
+    least_value: float = 0.0  # that a forecast may be
     most_value: float = math.inf
 
 

@@ -28,7 +28,7 @@ from kerbcast.models.regimes import Regimes, from_base, to_base
 from kerbcast.models.saved_bank import MAX_DAYS, read_checked, saved_readings
 from kerbcast.models.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
 
-_SLACK_DAYS = 7  # room for the days that gather between evictions
+_SLACK_DAYS = 14  # room for the days that gather between evictions, each of which derives the whole year again
 KEEP_DAYS = MAX_DAYS - _SLACK_DAYS
 LATE_DAYS = 7
 _STEP_POSITIONS = 10_000  # whose profile is derived in one step of an eviction: a few milliseconds' work
@@ -279,8 +279,10 @@ class Bank(Profiles):
         if not self._stale_days:
             if len(self._times) <= KEEP_DAYS or self.time_of(self.head) < self._times[KEEP_DAYS] + self._turn_s:
                 return False
+            was_rewritten = self.rewritten is not None
             self._lay_out(self.days, True)
             self._move_head(self.margin, self.head)
+            self.rewritten = self.margin if was_rewritten else None  # the readings that stay are as they were
             self._stale_days = range(self.day_of(self.head + self.reach) + 1)
         step = self._stale_days[: _STEP_POSITIONS // self.slots]
         self._stale_days = self._stale_days[len(step) :]

@@ -76,7 +76,9 @@ class DayCurve:
     def lines(self, first: int) -> Doubles2:
         """From position ``first`` to the end of its day: the curve, and its band's width below and above it."""
         centre, sizes, slots = self.parts(first)
-        return np.array([centre, *(self.stretch[:, None] * self._band[:, slots] * sizes)])
+        lines = np.empty((3, len(centre)))
+        lines[0], lines[1:] = centre, self.stretch[:, None] * self._band.take(slots, axis=1) * sizes
+        return lines
 
     def learn(self, day: int) -> None:
         """Move each tail of the band towards its share of misses, given a day that has ended."""

@@ -43,6 +43,11 @@ class DayTable:
         """The row of the day table that holds a position."""
         return bisect_right(self._starts, position) - 1
 
+    def days_of(self, positions: Ints) -> Ints:
+        """``day_of`` for many at once."""
+        days: Ints = self.days[:, START].searchsorted(positions, side="right") - 1
+        return days
+
     def last_of(self, day: int) -> int:
         return (self._starts[day + 1] if day + 1 < len(self._starts) else self._end) - 1
 
@@ -51,7 +56,7 @@ class DayTable:
         return self._times[day] + (position - self._starts[day]) * self.calendar.interval_s
 
     def times_of(self, positions: Ints) -> Ints:
-        rows = self.days[np.searchsorted(self.days[:, START], positions, side="right") - 1]
+        rows = self.days.take(self.days_of(positions), axis=0)
         times: Ints = rows[:, TIME] + (positions - rows[:, START]) * self.calendar.interval_s
         return times
 
@@ -72,7 +77,7 @@ class DayTable:
 
     def slots_of(self, positions: Ints) -> Ints:
         """``layout.slot_of`` for many at once."""
-        rows = self.days[np.searchsorted(self.days[:, START], positions, side="right") - 1]
+        rows = self.days.take(self.days_of(positions), axis=0)
         index = positions - rows[:, START]
         index -= np.where(index >= rows[:, layout.CHANGE], rows[:, layout.SHIFT], 0)
         slots: Ints = np.minimum(np.maximum(index, 0), self.slots - 1)

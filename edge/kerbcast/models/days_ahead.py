@@ -49,7 +49,7 @@ def profiles_of(bank: Bank, dates: Ints, kinds: Ints, known_days: int) -> list[D
 def recent_departure(bank: Bank, last: int) -> float:
     """How far the readings up to a position ran above the profile, as a share of it. Named days are left out."""
     positions = np.arange(max(last + 1 - _RECENT_DAYS * bank.slots, bank.margin + bank.slots), last + 1)
-    days = np.searchsorted(bank.days[:, START], positions, side="right") - 1
+    days = bank.days_of(positions)
     positions = positions[(bank.names[days] == UNNAMED) & ~np.isnan(bank.values[positions])]
     expected = bank.tracks[EXPECTED, positions].astype(np.float64)
     if expected.sum() <= 0:

@@ -14,8 +14,8 @@ def experience_before(view: View, day: int, units: int, typical: float, first: i
     starts = view.days[: day + 1, START]
     values = view.tracks[VALUE, starts[0] : starts[-1]]
     seen = ~np.isnan(values)
-    shares = np.add.reduceat(seen, starts[:-1] - starts[0], dtype=np.int64) / view.slots if day else seen
-    recent = values[seen][-_MEDIAN_DAYS * view.slots :]
+    shares = np.add.reduceat(seen, starts[:-1] - starts[0], dtype=np.int16) / view.slots if day else seen
+    recent = (values if seen.all() else values[seen])[-_MEDIAN_DAYS * view.slots :]
     median = to_working(_median(recent), units) if len(recent) else typical
     resting = float(shares[view.days[:day, KIND] >= FIRST_REST_DAY].sum())
     return Experience(max(median, 1e-3), float(shares.sum()), resting, first)

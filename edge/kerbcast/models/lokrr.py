@@ -13,7 +13,8 @@ from kerbcast.models.scratch import scratch
 
 INT16_MAX = 32_767
 _SAVED_NAMES = ("solved", "landmarks", "scales", "weights", "levels")  # of the fields of Kernels, in a bundle
-MAX_AGE_DAYS = 7  # a kernel that a gap kept from sliding is still used for this long
+MAX_AGE_DAYS = 7  # a kernel that a gap kept from sliding is still used for this long, or until a day past its turn
+_MOST_SLIDE_DAYS = 28
 
 
 class Lokrr(Member):
@@ -23,7 +24,10 @@ class Lokrr(Member):
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
-        self.max_age = MAX_AGE_DAYS * bank.slots
+        # Releases that know only "every" refuse more than a week in it, so a longer pause has a setting of its own.
+        setting = next((key for key in ("slide_days", "every") if key in part.settings), None)
+        self._every = part.integer(setting, 1, _MOST_SLIDE_DAYS) if setting else 1
+        self.max_age = max(MAX_AGE_DAYS, self._every + 1) * bank.slots
         """A kernel older than this many intervals is solved again before it is used."""
         first = part.integer("first_horizon", 0, len(bank.steps) - 1)
         self._horizons = slice(first, first + part.integer("horizons", 1, len(bank.steps) - first))
@@ -51,7 +55,6 @@ class Lokrr(Member):
             scratch("small", (lokrr.SMALL_ROWS, side)),
         )
         bank.read_far_back(features[:, TRACK].tolist())
-        self._every = part.integer("every", 1, MAX_AGE_DAYS) if "every" in part.settings else 1
         self.kernels = lokrr.Kernels(
             np.full(bank.slots, lokrr.UNSOLVED),
             np.zeros((bank.slots, self._rank), np.int32),
@@ -86,6 +89,13 @@ class Lokrr(Member):
 
     def forget(self, position: int) -> None:
         self.kernels.solved[self.kernels.solved >= position] = lokrr.UNSOLVED
+
+    def shift(self, evicted: int) -> None:
+        """A kernel stays solved, unless one of its landmarks has gone."""
+        solved, landmarks, margin = self.kernels.solved, self.kernels.landmarks, self._bank.margin
+        is_lost = ((landmarks > 0) & (landmarks < margin + evicted)).any(axis=1) | (solved < margin + evicted)
+        solved[:] = np.where(is_lost, lokrr.UNSOLVED, solved - evicted)
+        landmarks[:] = np.maximum(landmarks - evicted, 0)
 
     def save(self) -> Part:
         arrays = {name: array.copy() for name, array in zip(_SAVED_NAMES, self.kernels._asdict().values(), strict=True)}

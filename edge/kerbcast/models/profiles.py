@@ -1,5 +1,7 @@
 """What a day is expected to read: the profile of its kind of day, moved by what earlier days of its name have read."""
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,9 +26,12 @@ _BRIDGED_S = 3600  # a precedent's missing reading is estimated if it has one th
 _EFFECT_DOUBT = 0.25  # the spread that one precedent adds, as a share of the difference that it makes
 
 
+_triangle = cache(np.bartlett)
+
+
 def smoothed(values: Doubles, half_width: int, weights: Doubles | None = None) -> Doubles:
     """A weighted mean under a triangular window; 0 where the window holds no weight."""
-    window, weights = np.bartlett(2 * half_width + 3)[1:-1], np.ones(len(values)) if weights is None else weights
+    window, weights = _triangle(2 * half_width + 3)[1:-1], np.ones(len(values)) if weights is None else weights
     total = np.convolve(weights, window, "same")
     return np.convolve(values * weights, window, "same") / np.maximum(total, 1e-12)
 

@@ -8,7 +8,7 @@ from kerbcast.bundle.part import Part
 from kerbcast.clock import HOLIDAY, LAST_TIME, Calendar
 from kerbcast.kernels.layout import DATE, KIND, LENGTH, SHIFT, START, TIME
 
-MAX_DAYS = 378
+MAX_DAYS = 385
 _LONGEST_CHANGE_HOURS = 3
 _MISFIT = "is not a table of local days that fits the readings"
 

@@ -42,5 +42,5 @@ class StarterTrees:
 
     def mix_into(self, offsets: Floats2, origins: Ints) -> None:
         """For the one origin whose blended columns the table holds."""
-        starter.restate(self._bank.view, origins, self._blended, self._bank.experience(int(origins[0])), self.table)
+        starter.restate(self._bank.view, origins, self._blended, self._bank.experience(origins.item(0)), self.table)
         starter.mix_offsets(self.trees.run(), self.mix, offsets)

@@ -18,7 +18,9 @@ QUANTILES = np.array([0.25, 0.5, 0.75])
 PAPER_MULTIPLES = np.array([1 / 8, 1 / 4, 1 / 2, 1, 2])
 WIDE_MULTIPLES = np.array([1 / 32, 1 / 8, 1 / 2, 2, 8])
 _FOLD_DAYS = 14
-_STACK_SLIDE_DAYS = 6  # of 80, so little is lost, and solving is most of the work that a reading causes
+_STACK_DAYS = 80  # in a kernel's window
+_SLIDE_SHARE = 1 / 4  # a kernel is solved again once this share of its window is new, as solving is costly
+_LEAST_SLIDE_DAYS = 6
 
 
 def _part(training: TrainingSet, features: list[tuple[int, int, int]], horizons: range, **settings: Any) -> Part:
@@ -82,8 +84,10 @@ def train_for_stack(training: TrainingSet, tune: bool = True) -> Trained:
     """On the residual from the profile, with one set of inputs, and so one factor, for all horizons."""
     bank = training.bank
     features = [(RESIDUAL, 0, 0), (FAST, 0, 0), (MEDIUM, 0, 0), (EXPECTED, 0, 0), (EXPECTED, bank.reach, 0)]
-    part = _part(training, features, range(len(bank.steps)), residual=True, days=80, rank=32)
-    part.settings["every"] = 1 if bank.is_young else _STACK_SLIDE_DAYS
+    part = _part(training, features, range(len(bank.steps)), residual=True, days=_STACK_DAYS, rank=32)
+    part.settings["every"] = 1 if bank.is_young else _LEAST_SLIDE_DAYS
+    if not bank.is_young:
+        part.settings["slide_days"] = max(int(_SLIDE_SHARE * min(training.days, _STACK_DAYS)), _LEAST_SLIDE_DAYS)
     choices = _choose(training, part, WIDE_MULTIPLES, 1.0, bank.slots // 12) if tune else part.arrays["choices"]
     return _finish(training, part, choices, daily=bank.is_young)
 

@@ -72,7 +72,7 @@ class TrainingSet:
     def run(self, part: Part, origins: Ints, daily: bool = False) -> Floats3:
         """A member's columns, as the device would have written them at each origin.
 
-        To save time a LOKRR kernel serves for a week, unless it is to slide ``daily``, as it does on a box.
+        To save time a LOKRR kernel serves for as long as a box would ever use it, unless it is to slide ``daily``.
         """
         member = make_member(part, self.bank)
         if daily and isinstance(member, Lokrr):

@@ -24,7 +24,7 @@ from kerbcast.forecaster.output.messages import encode, payload_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
-SNAPSHOT_EVERY = 256  # inputs; a restart replays at most about this many, however long the box has run
+SNAPSHOT_EVERY = 384  # inputs; a restart replays at most about this many, however long the box has run
 _STAGGER = 64
 _EVENT_WORK = 1 / 16  # of counting a vehicle, against a forecast
 _IDS_SAVED_S = 1800  # a snapshot this soon takes the place of any saved id that its window has passed

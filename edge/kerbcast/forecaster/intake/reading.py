@@ -99,7 +99,7 @@ def parse_name(what: str, value: object) -> str:
 
 def _whole(fields: dict[str, Any], key: str, most: int) -> int:
     """0 if it is not given."""
-    value = parse_value(key, fields.get(key))
+    value = parse_value(key, fields[key]) if key in fields else None
     if value is not None and not (value.is_integer() and 1 <= value <= most):
         raise ReadingError(f"{key} must be a whole number from 1 to {most}, not {brief(fields[key])}")
     return 0 if value is None else int(value)

@@ -17,10 +17,10 @@ from kerbcast.forecaster.watch.hours import hours_until
 from kerbcast.forecaster.watch.level import level_ratio
 from kerbcast.kernels import notes
 from kerbcast.kernels.layout import EXPECTED, START
-from kerbcast.kernels.stack import IN_BASE, IN_REGIME, Adjustment
+from kerbcast.kernels.stack import IN_BASE, IN_REGIME
 from kerbcast.models.bank import LATE_DAYS, Bank
 from kerbcast.models.day_curve import DayCurve
-from kerbcast.models.extremes import Extremes
+from kerbcast.models.extremes import Extremes, allowing
 from kerbcast.models.free_flow import FreeFlow, jam_line
 from kerbcast.models.holding import Hold, hold_in_jam, hold_on_first_day
 from kerbcast.models.regimes import from_base
@@ -107,15 +107,13 @@ class Learned:
 
     def forecast(self, is_published: bool = True) -> Doubles2:
         """From the newest interval: value, lower and upper for each horizon. Only a published one is scored."""
-        widening, hold = 2 - math.exp((self.value_time - self.time) / _WIDENING_S), self._hold()
-        adjust = self.adjustment(widening, self.health.value == 0, hold and hold.reading)
+        adjust, hold = self.extremes.adjustment(), self._hold()
+        if hold:
+            adjust = allowing(adjust, hold.reading)
+        if self.value_time != self.time or self.health.value == 0:
+            widening = 2 - math.exp((self.value_time - self.time) / _WIDENING_S)
+            adjust = adjust._replace(widening=widening, reaches_zero=self.health.value == 0)
         return self.stack.forecast(self.bank.head, adjust, hold, is_published)
-
-    def adjustment(self, widening: float = 1.0, reaches_zero: bool = False, allowed: float | None = None) -> Adjustment:
-        """What holds a forecast to the possible. ``allowed`` is a value that it may take, whatever the bank holds."""
-        limits = self.extremes.limits()
-        limits = limits if allowed is None else limits.allowing(allowed)
-        return Adjustment(widening, reaches_zero, self.bank.regimes.current, *limits)
 
     def _hold(self) -> Hold | None:
         bank, health = self.bank, self.health
@@ -131,8 +129,8 @@ class Learned:
     def usual(self, steps: Ints) -> list[float]:
         """What the profile expects at some steps from the newest interval, as the detector would read it."""
         bank, out = self.bank, np.empty(len(steps))
-        notes.usual(bank.view, bank.head, steps, bank.units, self.adjustment(), out)
-        return list(out.tolist())
+        notes.usual(bank.view, bank.head, steps, bank.units, self.extremes.adjustment(), out)
+        return out.tolist()
 
     def knows_a_day(self) -> bool:
         """Whether there is enough to draw a day's curve from."""

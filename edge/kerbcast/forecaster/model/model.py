@@ -68,8 +68,8 @@ class Model(Learned):
     def take(self, event: Event) -> str | None:
         """Follow a change to the log. Returns the detector's fault, if a new reading was kept out of the bank."""
         match event:
-            case Appended(interval):
-                return self.advance(interval.time, interval.value, interval.gave_zero)
+            case Appended():
+                return self.advance(event.interval.time, event.interval.value, event.interval.gave_zero)
             case Overdue(_, time) if time is not None:
                 self.advance(time, math.nan)
             case Revised(since, until):

@@ -39,9 +39,10 @@ class MessageWriter:
     seq: int = 0  # of the last message
 
     def __post_init__(self, task: Task, bundle_id: str) -> None:
-        self._task, self._bundle_id, self._interval_s = task, bundle_id, task.calendar.interval_s
-        unit = {"unit": task.unit} if task.unit else {}
-        self._constant_fields = {"interval_s": self._interval_s, "schema": MESSAGE_VERSION} | unit
+        self._task, self._interval_s = task, task.calendar.interval_s
+        self._heading: Message = {"kind": "", **task.series._asdict(), "seq": 0, "bundle": bundle_id, "origin": ""}
+        self._heading |= {"interval_s": self._interval_s, "schema": MESSAGE_VERSION}
+        self._heading |= {"unit": task.unit} if task.unit else {}
         self._written: list[Message] = []
 
     def collect(self) -> list[Message]:
@@ -49,20 +50,13 @@ class MessageWriter:
         written, self._written = self._written, []
         return written
 
-    def _write(self, kind: str, origin: int, fields: Message) -> None:
+    def _begin(self, kind: str, origin: int) -> Message:
+        """A new message, which has only its heading so far."""
         self.seq += 1
-        station, variable = self._task.series
-        message = {
-            "kind": kind,
-            "station": station,
-            "variable": variable,
-            "seq": self.seq,
-            "bundle": self._bundle_id,
-            "origin": format_time(origin),
-            **self._constant_fields,
-            **fields,
-        }
+        message = self._heading.copy()
+        message["kind"], message["seq"], message["origin"] = kind, self.seq, format_time(origin)
         self._written.append(message)
+        return message
 
     def forecast(
         self,
@@ -75,42 +69,30 @@ class MessageWriter:
     ) -> None:
         """``rows`` are the value, lower and upper bound for each horizon, and ``usual`` is for the origin and then
         for each horizon. ``notes`` are further fields."""
-        usual_now, *usual_ahead = usual
-        shown = None if observed is None else int(observed) if observed.is_integer() else round(observed, 4)
-        quality = {"quality": "degraded", "reason": reason} if reason else {"quality": "ok"}
-        forecasts = [
-            {
-                "horizon_s": ahead,
-                "time": format_time(origin + ahead),
-                "value": value,
-                "lower": lower,
-                "upper": upper,
-                "usual": normal,
-            }
-            for ahead, (value, lower, upper), normal in zip(
-                self._task.horizons_s, rows.tolist(), usual_ahead, strict=True
+        message = self._begin("forecast", origin)
+        message["observed"] = None if observed is None else int(observed) if observed % 1 == 0 else round(observed, 4)
+        message["usual"], message["quality"] = usual[0], "degraded" if reason else "ok"
+        if reason:
+            message["reason"] = reason
+        entries: list[Message] = []
+        message["level"], message["forecasts"] = self._task.level, entries
+        for ahead, (value, lower, upper), normal in zip(self._task.horizons_s, rows.tolist(), usual[1:], strict=True):
+            time = format_time(origin + ahead)
+            entries.append(
+                {"horizon_s": ahead, "time": time, "value": value, "lower": lower, "upper": upper, "usual": normal}
             )
-        ]
-        fields = {
-            "observed": shown,
-            "usual": usual_now,
-            **quality,
-            "level": self._task.level,
-            "forecasts": forecasts,
-            **notes,
-        }
-        self._write("forecast", origin, fields)
+        message.update(notes)
 
     def day(self, origin: int, level: float, curves: Doubles2, usual: list[float]) -> None:
         """``curves`` has a row each of values, lower and upper bounds."""
         values, lower, upper = curves.tolist()
         start = format_time(origin + self._interval_s)
         lines = {"values": values, "lower": lower, "upper": upper, "usual": usual}
-        self._write("day", origin, {"start": start, "level": level, **lines})
+        self._begin("day", origin).update(start=start, level=level, **lines)
 
     def detector(self, origin: int, state: str, previous: str, facts: Message) -> None:
         """``facts`` has ``since``, and the fields of an event if it is about one."""
-        self._write("detector", origin, {"state": state, "previous": previous} | facts)
+        self._begin("detector", origin).update({"state": state, "previous": previous} | facts)
 
 
 def review_event(news: News) -> Message:

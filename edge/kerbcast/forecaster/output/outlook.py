@@ -21,6 +21,7 @@ from kerbcast.models.bank import Bank
 from kerbcast.models.chance import band_in_scales
 from kerbcast.models.day_table import DayTable
 from kerbcast.models.days_ahead import MAX_DAYS_AHEAD
+from kerbcast.models.extremes import allowing
 from kerbcast.models.regimes import to_base
 
 MAX_QUANTILES = 99
@@ -87,7 +88,7 @@ def outlook(model: Model, seconds: float, quantiles: Sequence[float]) -> Outlook
     table = np.array([np.zeros(count), *(error * (below if error < 0 else above) for error in levels)])
     line_kernels.to_readings(centre, table, bank.units, adjust, _DECIMALS)
     normal = np.zeros((1, count))
-    line_kernels.to_readings(usual[:count].copy(), normal, bank.units, model.adjustment(), _DECIMALS)
+    line_kernels.to_readings(usual[:count].copy(), normal, bank.units, model.extremes.adjustment(), _DECIMALS)
     found = Outlook(times[:count], table[POINT], table[LOWER], table[UPPER], normal[0], table[3:].T)
     if (limit := model.limits.in_force()) is None:
         return found
@@ -105,7 +106,7 @@ def rest_of_day(model: Model, near: Doubles2, reaches_zero: bool) -> Doubles2:
     """
     bank, adjust = model.bank, _adjustment_for(model, near)
     lines = model.day.lines(bank.head + 1)
-    within_day = bank.steps <= lines.shape[1]
+    within_day = slice(bank.steps.searchsorted(lines.shape[1], side="right"))
     known = _as_lines(bank, near[within_day])
     known[LOWER:] *= band_in_scales(model.day.level) / band_in_scales(model.task.level)
     _join(bank, lines, bank.steps[within_day], known, adjust)
@@ -118,13 +119,14 @@ def rest_of_day(model: Model, near: Doubles2, reaches_zero: bool) -> Doubles2:
 
 def _adjustment_for(model: Model, near: Doubles2) -> Adjustment:
     """The short-term forecast may be held at a reading that is not in the bank, and the lines must reach it."""
-    return model.adjustment(allowed=float(to_base(model.bank.regimes.current, near[:1, POINT])[0]))
+    return allowing(model.extremes.adjustment(), to_base(model.bank.regimes.current, near[0]).item(POINT))
 
 
 def _as_lines(bank: Bank, near: Doubles2) -> Doubles2:
     """From a short-term forecast's value, lower and upper bound for each horizon."""
-    centre, lower, upper = bank.to_working(to_base(bank.regimes.current, near)).T
-    return np.array([centre, centre - lower, upper - centre])
+    lines = bank.to_working(to_base(bank.regimes.current, near)).T.copy()
+    lines[LOWER:] = np.abs(lines[LOWER:] - lines[POINT])
+    return lines
 
 
 def _join(bank: Bank, lines: Doubles2, steps: Ints, known: Doubles2, adjust: Adjustment) -> None:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
-from kerbcast.kernels.layout import FIRST_REST_DAY, KIND, START
+from kerbcast.kernels.layout import FIRST_REST_DAY, KIND
 from kerbcast.models.bank import Bank
 
 WORKING_DAY, SATURDAY, SUNDAY = DAY_TYPES = range(3)  # a holiday counts as a Sunday
+_TYPE_OF_KIND = np.array([WORKING_DAY] * FIRST_REST_DAY + [SATURDAY, SUNDAY, SUNDAY])
 
 
 class Hours(NamedTuple):
@@ -23,7 +24,7 @@ class Hours(NamedTuple):
     @property
     def day_types(self) -> Ints:
         """Of DAY_TYPES."""
-        types: Ints = np.clip(self.kinds - FIRST_REST_DAY + 1, WORKING_DAY, SUNDAY)
+        types: Ints = _TYPE_OF_KIND[self.kinds]
         return types
 
     @property
@@ -34,7 +35,7 @@ class Hours(NamedTuple):
     def last(self, count: int, before: int = 0) -> "Hours":
         """So many hours, which end ``before`` hours ago."""
         chosen = slice(max(len(self.means) - before - count, 0), max(len(self.means) - before, 0))
-        return Hours(*(array[chosen] for array in self))  # type: ignore[arg-type]
+        return Hours._make([array[chosen] for array in self])
 
 
 def hours_until(bank: Bank, position: int, count: int, kept_out: dict[int, float] | None = None) -> Hours:
@@ -50,24 +51,22 @@ def hours_until(bank: Bank, position: int, count: int, kept_out: dict[int, float
         if first <= (at := bank.position_at(time) or 0) < stop:
             values[at - first] = value
     readings, firsts = values.reshape(count, per_hour), np.arange(first, stop, per_hour)
-    days = np.searchsorted(bank.days[:, START], firsts, side="right") - 1
+    days = bank.days_of(firsts)
     readings[bank.is_event_day[days]] = np.nan  # a match or a fair is meant to look unlike the station
     there = readings == readings
     counts = there.sum(axis=1)
     means = np.where(2 * counts >= per_hour, np.where(there, readings, 0).sum(axis=1) / np.maximum(counts, 1), np.nan)
-    kinds = bank.days[days, KIND]
-    return Hours(readings, means, bank.times_of(firsts), bank.slots_of(firsts) // per_hour, kinds)
+    return Hours(readings, means, bank.times_of(firsts), bank.slots_of(firsts) // per_hour, bank.days[days, KIND])
 
 
 def quantile_of(values: Doubles | Doubles2, share: float) -> Doubles:
     """Down the first axis, leaving out NaN; NaN where there is nothing else. It is much quicker than numpy's own."""
     if not len(values):
         return np.full(values.shape[1:], np.nan)
-    ordered, count = np.sort(values, axis=0), (values == values).sum(axis=0)
+    ordered, count = np.sort(values, axis=0), np.add.reduce(values == values)
     place = share * np.maximum(count - 1, 0)
-    low, high = (
-        np.take_along_axis(ordered, at.astype(np.int64)[None], 0)[0] for at in (np.floor(place), np.ceil(place))
-    )
+    columns = () if values.ndim == 1 else (np.arange(values.shape[1]),)
+    low, high = ordered[place.astype(np.int64), *columns], ordered[np.ceil(place).astype(np.int64), *columns]
     found: Doubles = low + (high - low) * (place % 1)
     return found
 

@@ -41,6 +41,8 @@ _SHIFT_MISFIT = 1.5  # times the usual misfit: days that fit worse than this may
 _SHIFT_GAIN = 0.72  # if a shift cuts their misfit to this share
 _REPEAT_HOURS = 8  # that equal those of the day before, and have at least as many different values
 _REPEATED = 0.95  # of their readings
+_HOURS = np.arange(24)
+_PAIRS_OF_TYPES = np.array(list(product(DAY_TYPES, repeat=2)))
 
 
 class Finding(NamedTuple):
@@ -75,12 +77,13 @@ class Judge:
         found = self.level_now()
         if found or not self.days:
             return found
+        fits_well = self._misfit_as_stamped(self.days[0]) <= _SHIFT_MISFIT
         return (
             self._level_of_days(1 if has_lasted else 2)
             or self._repeats()
-            or self._timing()
+            or (None if fits_well else self._timing())
             or self._noise()
-            or self._shape()
+            or (None if fits_well and self.variable.is_count else self._shape())
             or self._dim_hours()
         )
 
@@ -120,14 +123,13 @@ class Judge:
         return None
 
     def _level_of_days(self, days: int) -> Finding | None:
-        limits, ratios = self._limits, [self.ratio(each) for each in self.days[:days]]
+        limits, today = self._limits, self.ratio(self.days[0])
         lowest = min(limits.lowest, math.exp(-_SCATTERS * self.memory.scatter))
+        ratios = [] if lowest <= today <= limits.highest else [self.ratio(each) for each in self.days[:days]]
         if quantile_of(self.days[0].means, 0.75) > limits.over_peak * self.memory.peak:
-            judged, lasted = self.days[0], self._hours_beyond(limits.over_peak, 24)
-            is_high = True
+            judged, lasted, is_high = self.days[0], self._hours_beyond(limits.over_peak, 24), True
         elif len(ratios) == days and (min(ratios) > limits.highest or max(ratios) < lowest):
-            judged, lasted = self.hours.last(24 * days), JUDGED_HOURS
-            is_high = ratios[0] > 1
+            judged, lasted, is_high = self.hours.last(24 * days), JUDGED_HOURS, today > 1
         else:
             return None
         is_a_jam = self.variable.jam_side == (1 if is_high else -1) and self.shows_free_road(judged)
@@ -149,7 +151,8 @@ class Judge:
         """Of the last hours' readings, those that equal the one of a day before; NaN if too many are missing."""
         today, yesterday = (self.hours.last(hours, before).readings.ravel() for before in (0, 24))
         both = np.isfinite(today + yesterday) if len(today) == len(yesterday) else np.zeros(0, bool)
-        return float((today == yesterday)[both].mean()) if 2 * both.sum() > len(today) else math.nan
+        count = np.count_nonzero(both)
+        return np.count_nonzero(today == yesterday) / count if 2 * count > len(today) else math.nan
 
     def _repeats(self) -> Finding | None:
         if not self.share_repeated(_REPEAT_HOURS) >= _REPEATED:
@@ -164,15 +167,16 @@ class Judge:
 
         Noise is not like that, as some of its readings are fast.
         """
+        if not self.variable.jam_side:
+            return np.zeros(len(day.means), bool)
         slower = is_slower(day.readings, self.memory.for_hours(day)[:, None], _SLOWED, self.variable)
         slowed = (slower | np.isnan(day.readings)).all(axis=1) & (day.means == day.means)
-        return np.asarray(slowed & (np.roll(slowed, 1) | np.roll(slowed, -1)))
+        return np.asarray(slowed & (slowed[_HOURS - 1] | slowed[(_HOURS + 1) % 24]))
 
     def _usual_days(self, day: Hours) -> Doubles2:
         """For each choice of types for the two dates that a day spans (rows), what its hours would usually read."""
         is_later_date = day.of_day < day.of_day[0]
-        choices = [np.where(is_later_date, later, earlier) for earlier, later in product(DAY_TYPES, repeat=2)]
-        found: Doubles2 = self.memory.usual[np.array(choices), day.of_day]
+        found: Doubles2 = self.memory.usual[_PAIRS_OF_TYPES[:, is_later_date.astype(np.int64)], day.of_day]
         return found
 
     def _least(self, by_choice: Doubles2) -> float:
@@ -200,7 +204,7 @@ class Judge:
     def _was_usual_for_hours(self, day: Hours) -> bool:
         """Whether _USUAL_HOURS in a row read as usual. They may wrap round, from the day's end to its start."""
         gaps = np.abs(np.sqrt(day.means) - np.sqrt(self.memory.for_hours(day)))
-        stretches = (np.arange(24)[:, None] + np.arange(_USUAL_HOURS)) % 24
+        stretches = (_HOURS[:, None] + np.arange(_USUAL_HOURS)) % 24
         return self._least(gaps[stretches]) < _ODD_MISFIT
 
     def shares_seen(self, day: Hours) -> Doubles:
@@ -210,7 +214,7 @@ class Judge:
         """
         if not self.variable.is_count:
             return np.ones(1)
-        stretches = (np.arange(24)[:, None] + np.arange(_DEAD_HOURS)) % 24
+        stretches = (_HOURS[:, None] + np.arange(_DEAD_HOURS)) % 24
         seen, due = (
             day.means[stretches].sum(axis=1),
             self.memory.usual[:, day.of_day[stretches]].sum(axis=2).min(axis=0),
@@ -244,16 +248,19 @@ class Judge:
         causes = "road works or an event, or else a failing sensor or another lane's readings"
         return Finding(SHAPE, lasted, today, f"its day has lost its usual shape: {causes}?")
 
+    def _misfit_as_stamped(self, day: Hours) -> float:
+        return self._least(misfits(day.means, self._usual_days(day)))
+
     def misfit_by_shift(self, day: Hours) -> Doubles:
         """For stamps that are 0 to 23 hours ahead. The index wraps, so that -1 is an hour behind."""
-        of_day = (day.of_day - np.arange(24)[:, None]) % 24
+        of_day = (day.of_day - _HOURS[:, None]) % 24
         return mean_of(misfits(day.means, self.memory.usual[day.day_types, of_day])) / max(self.memory.misfit, 1e-6)
 
     def _timing(self) -> Finding | None:
         """The same shift must help on each day. Two days will do if it helps each by much, and else three."""
         as_stamped, by_shift = [], []
         for day in self.days:
-            as_stamped.append(self._least(misfits(day.means, self._usual_days(day))))
+            as_stamped.append(self._misfit_as_stamped(day))
             no_shift_can_help = as_stamped[-1] == 0  # as on a day of zeros
             if no_shift_can_help or sum(as_stamped) <= _SHIFT_MISFIT * len(as_stamped):
                 return None

@@ -21,8 +21,10 @@ def level_ratio(read: Doubles, usual: Doubles, variable: Variable) -> float:
     present = read == read
     if not present.any():
         return np.nan
-    pair = np.column_stack([read[present], usual[present]])
-    ours, theirs = pair.sum(axis=0) if variable.follows_demand else quantile_of(pair, variable.free_quantile)
+    pair = read[present], usual[present]
+    ours, theirs = (
+        each.sum() if variable.follows_demand else quantile_of(each, variable.free_quantile) for each in pair
+    )
     return float((ours + _CUSHION) / (theirs + _CUSHION))
 
 

@@ -19,7 +19,7 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, HOLIDAY, HOUR_S, LAST_TIME
 from kerbcast.forecaster.watch.level import FREE_SHARE, is_slower
 from kerbcast.kernels.deviations import by_window
-from kerbcast.kernels.layout import EXPECTED, FIRST_REST_DAY, KIND, SPREAD, START
+from kerbcast.kernels.layout import EXPECTED, FIRST_REST_DAY, KIND, SPREAD
 from kerbcast.models.bank import Bank
 from kerbcast.models.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, to_base
 from kerbcast.standstill import free_flow_of
@@ -150,7 +150,7 @@ class RegimeWatch:
             for time, value in self._too_high.items():
                 if positions[0] <= (position := bank.position_at(time) or 0) <= last:
                     values[position - positions[0]] = bank.as_stored(time, value)
-        kinds = bank.days[np.searchsorted(bank.days[:, START], positions, side="right") - 1, KIND]
+        kinds = bank.days[bank.days_of(positions), KIND]
         expected = bank.from_working(bank.tracks[EXPECTED, positions])
         return _Readings(positions, values, expected, kinds).where(~np.isnan(values))
 
@@ -288,7 +288,7 @@ class RegimeWatch:
     def _references(self, positions: Ints) -> Doubles2:
         """For each position (columns), the readings at its time on the latest alike days before the first (rows)."""
         bank = self._bank
-        days, slots = np.searchsorted(bank.days[:, START], positions, side="right") - 1, bank.slots_of(positions)
+        days, slots = bank.days_of(positions), bank.slots_of(positions)
         kinds, rows = bank.days[: days[0], KIND], np.full((_REFERENCE_DAYS, len(positions)), np.nan)
         for day in np.unique(days).tolist():
             kind, columns = bank.days[day, KIND], np.flatnonzero(days == day)
