@@ -1,7 +1,9 @@
 """The ``kerbcast`` command. Exit 0 is done, 1 failed, 2 wrong usage; no traceback reaches the user."""
 
 import argparse
+import atexit
 import ctypes
+import gc
 import logging
 import os
 import sys
@@ -13,7 +15,9 @@ from kerbcast.series import printable
 from kerbcast.version import __version__
 
 _DEVICE_COMMANDS = ("run", "replay", "inspect", "status", "reset", "accept", "export", "compile", "poll")
+_BUILDING_COMMANDS = ("forecast", "build")
 _M_ARENA_MAX = -8
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def _commands(wanted: str) -> dict[str, ModuleType]:
@@ -50,9 +54,17 @@ def _spare_memory() -> None:
         set_option(_M_ARENA_MAX, 1)
 
 
+def _spare_collections() -> None:
+    """The office's libraries make many objects, which Python would search for garbage often, and again at exit."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main(argv: list[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     _spare_memory()
+    if argv and argv[0] in _BUILDING_COMMANDS:
+        _spare_collections()
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     logging.getLogger("kerbcast").setLevel(logging.INFO)
     try:

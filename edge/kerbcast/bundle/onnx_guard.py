@@ -1,11 +1,12 @@
 """Reading one plain tree ensemble from an ONNX graph, and refusing anything else.
 
-The device has no ``onnx`` package, so this walks the protobuf itself and allows only the fields that the builder
+Kerbcast does not need the ``onnx`` package. This walks the protobuf itself, and allows only the fields that the builder
 writes. That shuts out external data, other operators, subgraphs, and trees that loop. The kernel that runs the trees
 checks no index, so every one is checked here.
 """
 
 from collections import defaultdict
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ class Ensemble(NamedTuple):
 
 
 def _varint(content: bytes, at: int) -> tuple[int, int]:
+    if content[at] < 128:
+        return content[at], at + 1
     value = 0
     for shift in range(0, 63, 7):
         byte = content[at]
@@ -83,7 +86,8 @@ def _port(content: bytes) -> tuple[bytes, int, int]:
     return port[1][0], fields[1][0], _fields(width, {1}, "its width")[1][0]
 
 
-def _attributes(content: bytes, columns: int, outputs: int) -> dict[str, NDArray[Any]]:
+def read_attributes(content: bytes, columns: int, outputs: int) -> dict[str, NDArray[Any]]:
+    """Those of the graph's one node, by their names. What they hold is not yet checked."""
     (graph,) = _fields(content, {1, 2, 7, 8}, "the model")[7]
     parts = _fields(graph, {1, 2, 11, 12}, "the graph")
     (node,) = parts[1]
@@ -141,11 +145,12 @@ def _checked(found: dict[str, NDArray[Any]], columns: int, outputs: int) -> Ense
     )
 
 
+@lru_cache(maxsize=2)  # a bundle has two graphs, and is opened several times while it is built and checked
 def read_trees(content: bytes, columns: int, outputs: int) -> Ensemble:
     """Raises ``BundleError`` unless the graph is trees that read so many columns, and give so many outputs."""
     try:
         if len(content) > MAX_GRAPH_BYTES:
             raise ValueError(f"it is larger than {MAX_GRAPH_BYTES:,} bytes")
-        return _checked(_attributes(content, columns, outputs), columns, outputs)
+        return _checked(read_attributes(content, columns, outputs), columns, outputs)
     except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
         raise BundleError(f"the ONNX graph is refused: {error}") from None

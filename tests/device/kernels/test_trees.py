@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 
 from kerbcast.bundle import load_bundle, read_bundle
@@ -36,7 +37,7 @@ def random_tree(random, depth):
 
 
 def random_graph(random):
-    ensemble = onnx_export._Ensemble(b"", range(COLUMNS))
+    ensemble = onnx_export._Ensemble(range(COLUMNS))
     for _ in range(random.integers(1, 60)):
         ensemble.add_tree(random_tree(random, random.integers(30)), int(random.integers(OUTPUTS)))
     return ensemble.graph(COLUMNS, OUTPUTS)
@@ -47,6 +48,24 @@ def test_random_trees_agree_on_thresholds_infinities_and_missing_values(seed):
     random = np.random.default_rng(seed)
     graph, rows = random_graph(random), random.choice(VALUES, (400, COLUMNS))
     assert trees.Trees(graph, rows, OUTPUTS).run() == pytest.approx(OnnxSession(graph).run(rows), abs=2e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_graph_has_the_bytes_that_the_onnx_package_would_write(seed):
+    graph = random_graph(np.random.default_rng(seed))
+    onnx.checker.check_model(model := onnx.load_from_string(graph))
+    attributes = {each.name: onnx.helper.get_attribute_value(each) for each in model.graph.node[0].attribute}
+    node = onnx.helper.make_node("TreeEnsemble", ["table"], ["offsets"], domain="ai.onnx.ml", **attributes)
+    table, offsets = (
+        onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["rows", width])
+        for name, width in (("table", COLUMNS), ("offsets", OUTPUTS))
+    )
+    theirs = onnx.helper.make_model(
+        onnx.helper.make_graph([node], "trees", [table], [offsets]),
+        ir_version=10,
+        opset_imports=[onnx.helper.make_opsetid("", 21), onnx.helper.make_opsetid("ai.onnx.ml", 5)],
+    )
+    assert graph == theirs.SerializeToString(deterministic=True)
 
 
 def test_the_check_catches_a_kernel_that_takes_a_threshold_the_wrong_way(monkeypatch):

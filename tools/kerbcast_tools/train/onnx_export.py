@@ -5,15 +5,14 @@ from typing import Any
 
 import lightgbm
 import numpy as np
-import onnx
-from onnx import TensorProto, helper, numpy_helper
 
 from kerbcast.arrays import Floats2
+from kerbcast.bundle.onnx_guard import read_attributes
 from kerbcast.errors import KerbcastError
 from kerbcast.models.tree_check import check_against_onnxruntime
 from kerbcast.models.trees import Trees
+from kerbcast_tools.train.onnx_writer import Attribute, write_graph
 
-_IR_VERSION = 10  # pinned, as the newest is refused by older runtimes
 _BRANCH_LEQ = 0
 
 
@@ -26,12 +25,9 @@ def _at_most(threshold: float) -> np.float32:
 class _Ensemble:
     """The operator's attributes, as lists that grow tree by tree."""
 
-    def __init__(self, graph: bytes, gappy: range) -> None:
+    def __init__(self, gappy: range) -> None:
         self._gappy = gappy
         self.lists: dict[str, list[Any]] = defaultdict(list)
-        for attribute in onnx.load_from_string(graph).graph.node[0].attribute if graph else ():
-            if attribute.name not in ("n_targets", "nodes_modes"):
-                self.lists[attribute.name] = list(attribute.ints) or numpy_helper.to_array(attribute.t).tolist()
 
     def add_boosters(self, boosters: dict[int, list[lightgbm.Booster]]) -> None:
         for output, stages in boosters.items():
@@ -39,25 +35,11 @@ class _Ensemble:
                 self.add_tree(tree["tree_structure"], output)
 
     def graph(self, columns: int, outputs: int) -> bytes:
-        attributes: dict[str, Any] = dict(self.lists)
-        attributes["nodes_modes"] = numpy_helper.from_array(
-            np.full(len(attributes["nodes_splits"]), _BRANCH_LEQ, np.uint8)
-        )
+        attributes: dict[str, Attribute] = {**self.lists, "n_targets": outputs}
+        attributes["nodes_modes"] = np.full(len(self.lists["nodes_splits"]), _BRANCH_LEQ, np.uint8)
         for name in ("nodes_splits", "leaf_weights"):
-            attributes[name] = numpy_helper.from_array(np.array(attributes[name], np.float32))
-        node = helper.make_node(
-            "TreeEnsemble", ["table"], ["offsets"], domain="ai.onnx.ml", n_targets=outputs, **attributes
-        )
-        inputs, results = [
-            [helper.make_tensor_value_info(name, TensorProto.FLOAT, ["rows", width])]
-            for name, width in (("table", columns), ("offsets", outputs))
-        ]
-        opsets = [helper.make_opsetid("", 21), helper.make_opsetid("ai.onnx.ml", 5)]
-        model = helper.make_model(
-            helper.make_graph([node], "trees", inputs, results), ir_version=_IR_VERSION, opset_imports=opsets
-        )
-        graph: bytes = model.SerializeToString(deterministic=True)
-        return graph
+            attributes[name] = np.array(self.lists[name], np.float32)
+        return write_graph(attributes, columns, outputs)
 
     def add_tree(self, root: dict[str, Any], output: int) -> None:
         if "leaf_value" in root:  # the operator has no tree without a split
@@ -93,7 +75,7 @@ def export(
     Only the ``gappy`` columns may hold NaN: onnxruntime is quicker through a split that has no rule for it. Raises if
     the device's kernel disagrees with LightGBM or with onnxruntime.
     """
-    ensemble = _Ensemble(b"", gappy)
+    ensemble = _Ensemble(gappy)
     ensemble.add_boosters(boosters)
     graph, splits = ensemble.graph(sample.shape[1], outputs), np.array(ensemble.lists["nodes_splits"], np.float32)
     columns = np.array(ensemble.lists["nodes_featureids"])
@@ -101,7 +83,8 @@ def export(
     check_against_onnxruntime(graph, sample.shape[1], outputs)
     if not onto:
         return graph
-    ensemble = _Ensemble(onto, gappy)
+    ensemble = _Ensemble(gappy)
+    ensemble.lists |= {name: each.tolist() for name, each in read_attributes(onto, sample.shape[1], outputs).items()}
     ensemble.add_boosters(boosters)
     return ensemble.graph(sample.shape[1], outputs)
 

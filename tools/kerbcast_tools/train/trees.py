@@ -112,8 +112,10 @@ def _add_band_trees(forest: Forest, rows: Rows, errors: Doubles2, x: Floats3, co
     every = thin(rows.usable, _ROWS)
     settings["learning_rate"] = 0.3 * (every.sum() / _ROWS) ** 0.5  # with few rows, the tails are easily overfitted
     forest.stretch = 1 + 7 / float(rows.usable[:, 0].sum()) ** 0.5  # fitted tails fall short, more so on few rows
+    binned = lightgbm.Dataset(x[every], weight=np.sqrt(cost[every]), params=_COMMON | settings)  # both sides share it
     for side, sign in ((LOWER, -1), (UPPER, 1)):
-        forest.boosters[side] = [boost(x[every], sign * errors[every], np.sqrt(cost[every]), _BAND_ROUNDS, **settings)]
+        binned.set_label(sign * errors[every])
+        forest.boosters[side] = [lightgbm.train(_COMMON | settings, binned, _BAND_ROUNDS)]
         forest.offsets[:, side] = 0.0
 
 
