@@ -1,7 +1,10 @@
 """The bank: a year of one series' readings, and the tracks derived from them.
 
-Every track is a causal function of the readings alone. So only the readings are ever saved, a late one is learned
-by deriving again from its position, and training sees exactly what the device saw.
+A track's value at any moment depends only on the readings up to that moment. That has three results. Only the readings
+need to be saved. A late reading is learned by deriving the tracks again from its place. And training sees exactly what
+a box would have seen.
+
+To *evict* is to drop the oldest days, once the bank holds more than a year.
 """
 
 import math
@@ -30,7 +33,7 @@ from kerbcast.models.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_A
 
 _SLACK_DAYS = 14  # room for the days that gather between evictions, each of which derives the whole year again
 KEEP_DAYS = MAX_DAYS - _SLACK_DAYS
-LATE_DAYS = 7
+LATE_DAYS = 7  # a reading that is this late still has a place in the bank
 _STEP_POSITIONS = 10_000  # whose profile is derived in one step of an eviction: a few milliseconds' work
 
 
@@ -67,13 +70,13 @@ class Bank(Profiles):
         self._cells: Any = self.values.data  # the same as a memoryview, which is quicker for a few values
         self.head = self.margin - 1  # the newest position; its reading may be missing
         self.plain_next: int | None = None
-        """The time after the head, if a reading there leaves the profile as it is: its targets lie in its own day."""
-        self._plain_until = 0  # the last such position of that day
+        """The next interval's time, if a reading there needs no new day's profile. ``put`` then has little to do."""
+        self._plain_until = 0  # the last position of the head's day for which that holds
         self._stale_days = range(0)  # those whose profile an eviction has yet to derive again
         self.dropped = 0  # positions evicted so far
         self.regimes = Regimes()  # ``values`` are in the base regime; what goes in and out is as the detector read it
         self.revision = 0  # rises whenever the past changes
-        self.rewritten: int | None = None  # the earliest position whose past changed; the model resets this
+        self.rewritten: int | None = None  # the earliest position that has changed since the stack last looked
         self._typical_from = self.tracks.shape[1]  # in a young bank, the position of the first reading
         self._experience = (0, -1), Experience(1.0, 0.0, 0.0, self.margin)
         self._decay = residuals.decay_for(task.calendar.interval_s)
@@ -93,7 +96,7 @@ class Bank(Profiles):
         )
 
     def open_day(self) -> int | None:
-        """The head's day, unless the head is its last interval."""
+        """The row of the day that is in progress; None if the newest interval ended its day."""
         day = self.day_of(self.head)
         return day if day >= 0 and self.head < self.last_of(day) else None
 
@@ -102,7 +105,7 @@ class Bank(Profiles):
         return math.isnan(sum(self._cells[self.head - self.slots // 24 : self.head]))
 
     def experience(self, position: int | None = None) -> Experience:
-        """What the bank held before the day of a position, or of the head. The first day knows its first reading."""
+        """What the bank held when a position's day began, or the head's. On the first day, its first reading."""
         day = self.day_of(self.head if position is None else position)
         if day >= 0 and (key := (self._times[day], self.revision)) != self._experience[0]:
             first = self._first_reading() or self.margin
@@ -131,13 +134,13 @@ class Bank(Profiles):
         self.view = View(self.tracks, self.days, self.steps, self.slots, self.warm, position, means, bits, *decay[:2])
 
     def shed(self) -> None:
-        """Give back the memory of what no forecast from the head on will read. ``_derive`` restores it if need be."""
+        """Free the old parts of the tracks, which forecasts no longer read. ``_derive`` can work them out again."""
         if (position := self.head - KEPT_DAYS * self.slots) >= self._resident + self.slots:
             self.memory.give_back(position)
             self._set_resident(position)
 
     def read_far_back(self, tracks: Iterable[int]) -> None:
-        """A model reads these tracks anywhere in the bank, through ``layout.read_past``."""
+        """Keep these tracks readable for the whole year, since a model reads them with ``layout.read_past``."""
         for track in set(tracks) - WORKED_OUT_AGAIN:
             self.memory.keep(track, 2 * MAX_DAYS)
 
@@ -170,7 +173,7 @@ class Bank(Profiles):
         return times, np.rint(values / self.step) * self.step if self.step else values
 
     def set_regimes(self, regimes: Regimes, since: int) -> None:
-        """Map the readings anew, from the time at which these eras and the old ones part."""
+        """Change the regimes, and convert the readings again from ``since``, where the old and the new ones differ."""
         first = self.last_position_until(since - 1) + 1
         times, values = self.readings_from(first)
         self.regimes = regimes
@@ -183,7 +186,7 @@ class Bank(Profiles):
         head, reach_s = self.last_position_until(time), self.reach * self.calendar.interval_s
         if head == self.head:
             return
-        # Where a long gap was cut short, the blanks before the cut have no days after them for their targets.
+        # The weeks of a long gap are left out of the bank. The head must not end where its targets lie beyond it.
         while head >= self.margin and self.time_of(head + self.reach) - self.time_of(head) > reach_s:
             head -= 1
         self.regimes = self.regimes.until(time)
@@ -256,6 +259,7 @@ class Bank(Profiles):
         self._lay_out(table, len(table) > MAX_DAYS)
 
     def _lay_out(self, days: Ints2, evict: bool) -> None:
+        """Adopt a table of days, or only its newest KEEP_DAYS. The caller must derive the tracks."""
         filled = self._end
         if evict:
             gone = int(days[:-KEEP_DAYS, LENGTH].sum())
@@ -266,23 +270,17 @@ class Bank(Profiles):
         self._set_days(days)
         self.values[filled : self._end] = np.nan
 
-    def make_room(self) -> None:
-        """Evict the oldest days before a reading has to. Each series has its own time of day for that."""
-        while self.make_some_room():
-            pass
-
     def make_some_room(self) -> bool:
-        """One step of ``make_room``, which derives the whole year again. False once there is nothing left to do.
+        """Do one step of an eviction, if one is due. Returns False once there is nothing left to do.
 
-        Until then the tracks are not fit to be read.
+        An eviction derives the whole year again, so it is done before a reading has to wait for it, and each series has
+        its own time of day for it. The tracks must not be read until it has ended.
         """
         if not self._stale_days:
             if len(self._times) <= KEEP_DAYS or self.time_of(self.head) < self._times[KEEP_DAYS] + self._turn_s:
                 return False
-            was_rewritten = self.rewritten is not None
             self._lay_out(self.days, True)
             self._move_head(self.margin, self.head)
-            self.rewritten = self.margin if was_rewritten else None  # the readings that stay are as they were
             self._stale_days = range(self.day_of(self.head + self.reach) + 1)
         step = self._stale_days[: _STEP_POSITIONS // self.slots]
         self._stale_days = self._stale_days[len(step) :]
@@ -298,6 +296,7 @@ class Bank(Profiles):
             self._add_days_spanning([(time, time)])
 
     def _derive(self, first: int, head: int) -> None:
+        """Bring every track up to date, now that the readings from ``first`` to a new ``head`` have changed."""
         first = self._move_head(first, head)
         first_day, last_day = self.day_of(first - 1) + 1, self.day_of(head + self.reach)
         if 0 <= first_day <= last_day:
@@ -353,7 +352,7 @@ class Bank(Profiles):
         self.rewritten = None
 
     def _first_difference(self, days: Ints2, values: Floats) -> int:
-        """A saved bank mostly repeats the one in memory, whose tracks need not be derived again."""
+        """Where a saved bank first differs from the one in memory. The tracks before that need not be derived again."""
         shared = min(len(days), len(self.days))
         same_days = int(np.argmin(np.append((days[:shared] == self.days[:shared, :START]).all(axis=1), False)))
         count = min(int(days[:same_days, LENGTH].sum()), max(len(values) - 1, 0), self.head + 1 - self.margin)

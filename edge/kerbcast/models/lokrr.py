@@ -6,7 +6,6 @@ from kerbcast.arrays import Columns, Ints
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import lokrr
 from kerbcast.kernels.features import FROM_TARGET, TRACK
-from kerbcast.kernels.layout import DATE
 from kerbcast.models.bank import Bank
 from kerbcast.models.member import Member, read_features
 from kerbcast.models.scratch import scratch
@@ -72,12 +71,15 @@ class Lokrr(Member):
         lokrr.forecast(self._bank.view, origins, self.max_age, self.design, self.kernels, self.work, out)
 
     def prepare(self) -> None:
-        """Slide the coming slot's window: daily, or every few days with the slots taking turns."""
+        """Slide the coming slot's window, if its kernel is old or was forgotten.
+
+        An eviction forgets them all. It changes the profile a little, and a kernel's large weights would magnify that.
+        """
         bank = self._bank
-        day, slot = bank.day_of(bank.head + 1), bank.slot_of(bank.head + 1)
+        slot = bank.slot_of(bank.head + 1)
         solved = self.kernels.solved.item(slot)
-        overdue = solved == lokrr.UNSOLVED or bank.head - solved > self._every * bank.slots
-        if overdue or (bank.days.item(day, DATE) + slot) % self._every == 0:
+        if self._every == 1 or solved == lokrr.UNSOLVED or bank.head - solved >= self._every * bank.slots:
+            day = bank.day_of(bank.head + 1)
             lokrr.refresh(bank.view, day, slot, bank.head, self.design, self.kernels, self.work)
 
     def solve_all(self) -> None:
@@ -89,13 +91,6 @@ class Lokrr(Member):
 
     def forget(self, position: int) -> None:
         self.kernels.solved[self.kernels.solved >= position] = lokrr.UNSOLVED
-
-    def shift(self, evicted: int) -> None:
-        """A kernel stays solved, unless one of its landmarks has gone."""
-        solved, landmarks, margin = self.kernels.solved, self.kernels.landmarks, self._bank.margin
-        is_lost = ((landmarks > 0) & (landmarks < margin + evicted)).any(axis=1) | (solved < margin + evicted)
-        solved[:] = np.where(is_lost, lokrr.UNSOLVED, solved - evicted)
-        landmarks[:] = np.maximum(landmarks - evicted, 0)
 
     def save(self) -> Part:
         arrays = {name: array.copy() for name, array in zip(_SAVED_NAMES, self.kernels._asdict().values(), strict=True)}

@@ -28,10 +28,6 @@ class Member(Protocol):
         """The bank's past has changed, from this position on."""
         return
 
-    def shift(self, evicted: int) -> None:
-        """The bank has evicted its oldest positions, so every other has moved down by so many."""
-        self.forget(0)
-
     def save(self) -> Part:
         """What has been learned beyond the bank."""
         return Part()

@@ -38,7 +38,7 @@ class Stack:
     """
 
     def __init__(self, parts: Parts, bank: Bank, level: float) -> None:
-        self._bank, self._dropped = bank, bank.dropped
+        self._bank = bank
         part, horizons, tail = parts["stack"], len(bank.steps), (1 - level) / 2
         count = part.integer("members", 1, MAX_HORIZONS + 8)
         self.members = [make_member(parts[f"member.{i}"], bank) for i in range(count)]
@@ -160,10 +160,6 @@ class Stack:
             self._bank.experience(self._bank.head + 1)  # worked out once a day, and then remembered
 
     def _catch_up(self) -> None:
-        if evicted := self._bank.dropped - self._dropped:
-            self._dropped += evicted
-            for member in self.members:
-                member.shift(evicted)
         if self._bank.rewritten is not None:
             for member in self.members:
                 member.forget(self._bank.rewritten)
@@ -204,7 +200,6 @@ class Stack:
         return parts
 
     def load(self, parts: Parts) -> None:
-        self._dropped = self._bank.dropped
         for i, member in enumerate(self.members):
             member.load(parts[f"member.{i}"])
         for name in _SAVED_OF_LEDGER:

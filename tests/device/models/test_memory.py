@@ -10,6 +10,7 @@ from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, NOISE, SLOW
 from kerbcast.models.bank import KEEP_DAYS, Bank
+from kerbcast.models.lokrr import Lokrr
 from kerbcast_tools.demo.synthetic import START
 from tests.support import series
 from tests.support.series import CUT
@@ -50,8 +51,8 @@ def test_a_long_gap_is_cut_the_same_after_tomorrow_has_been_laid_out(monkeypatch
 
 @pytest.mark.parametrize("steps", [0, 1, 2, 99])
 def test_an_eviction_comes_in_steps_and_a_reading_may_arrive_after_any_of_them(steps):
-    history, box = series.history(days=KEEP_DAYS + 8), series.machine()
-    year, bank = history.between(CUT, START + (KEEP_DAYS + 6) * DAY_S), box.model.bank
+    history, box = series.history(days=KEEP_DAYS + 15), series.machine()
+    year, bank = history.between(CUT, START + (KEEP_DAYS + 13) * DAY_S), box.model.bank
     bank.put_many(year.times, year.values)
     box.model.rewind(bank.time_of(bank.head))
     readings = history.between(int(year.times[-1]) + 1, LAST_TIME).readings()[:3]
@@ -67,7 +68,7 @@ def test_an_eviction_comes_in_steps_and_a_reading_may_arrive_after_any_of_them(s
 
 
 def test_series_take_turns_to_evict_their_oldest_days():
-    history, turns = series.history(days=KEEP_DAYS + 9), set()
+    history, turns = series.history(days=KEEP_DAYS + 16), set()
     for station in "abc":
         bank = series.machine(series.renamed(series.bundle(), station)).model.bank
         year = history.between(CUT, START + KEEP_DAYS * DAY_S)
@@ -75,7 +76,8 @@ def test_series_take_turns_to_evict_their_oldest_days():
         for time, value in history.between(START + KEEP_DAYS * DAY_S, LAST_TIME).readings():
             bank.put(time, value)
             assert not bank.dropped  # no reading has had to
-            bank.make_room()
+            while bank.make_some_room():
+                pass
             if bank.dropped:
                 turns.add(time)
                 break
@@ -87,3 +89,13 @@ def test_more_series_than_the_unit_allows_are_warned_of(tmp_path):
     assert memory.allowed_bytes(tmp_path) == 2**30
     assert not memory.shortage([60] * 100, 2**30) + memory.shortage([900] * 500, 2**30)
     assert "raise the unit's MemoryMax" in memory.shortage([60] * 130, 2**30)[0]
+
+
+def test_a_lokrr_kernel_is_solved_again_once_a_quarter_of_its_window_is_new():
+    box = series.machine()
+    solved = next(each for each in box.model.stack.members if isinstance(each, Lokrr)).kernels.solved
+    built_at, readings = box.model.bank.head, series.live(9 * 96)
+    series.feed(box, readings[: 8 * 96 - 1])  # the bundle has 35 days
+    assert (solved == built_at).all()
+    series.feed(box, readings[8 * 96 - 1 :])
+    assert (solved > built_at).all()

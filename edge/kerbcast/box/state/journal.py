@@ -1,4 +1,9 @@
-"""Keeping every series in step with the store: journal its inputs, snapshot it, and bring it back after a restart."""
+"""Saving every series, so that a restart loses nothing.
+
+Saving a series whole, as a *snapshot*, takes too long for each reading. So each input is written to the *journal*,
+in the same commit as the messages that it gave, and a snapshot is taken every few hundred inputs. After a restart the
+series is restored from its snapshot, and given the journal's inputs again.
+"""
 
 import json
 import math
@@ -25,9 +30,9 @@ from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
 SNAPSHOT_EVERY = 384  # inputs; a restart replays at most about this many, however long the box has run
-_STAGGER = 64
-_EVENT_WORK = 1 / 16  # of counting a vehicle, against a forecast
-_IDS_SAVED_S = 1800  # a snapshot this soon takes the place of any saved id that its window has passed
+_STAGGER = 64  # each series waits up to so many inputs more, so that they do not all take their snapshots at once
+_EVENT_WORK = 1 / 16  # a single vehicle is quick to replay, so it counts as this share of an input
+_IDS_SAVED_S = 1800  # the journal must not keep vehicles' ids for longer than this, so a snapshot then replaces it
 _LOST = "saved state was missing or behind what had been published; seq skipped ahead"
 
 
@@ -39,13 +44,13 @@ class Journal:
         self.forecasters: dict[SeriesId, SeriesForecaster] = {}
         self._journalled: dict[SeriesId, float] = defaultdict(float)  # how much work a restart would replay
         self._ids_since: dict[SeriesId, float] = {}  # when digests of vehicles' ids were first saved after a snapshot
-        self._touched: dict[SeriesId, None] = {}  # with learning or a snapshot perhaps still to do
+        self._touched: dict[SeriesId, None] = {}  # the series that may have learning or a snapshot still to do
         self._days_due: dict[SeriesId, None] = {}
         self.failed: dict[SeriesId, None] = {}
         """The series whose work raised an exception, and so may have been left half done."""
         self._limit_for: Callable[[SeriesId], Limit | None] = lambda _: None
-        self._uncovered = False
-        self._trim_due = False  # set by a snapshot, and by each hour's day curves for what has been freed since
+        self._has_new_seqs = False  # which the marks in ``seq.json`` may not cover yet
+        self._trim_due = False  # freed memory should go back to the system: after a snapshot, and once an hour
 
     def override_limits(self, limit_for: Callable[[SeriesId], Limit | None]) -> None:
         """For the forecasters that are running, and for any that come."""
@@ -54,7 +59,7 @@ class Journal:
             forecaster.model.limits.override = limit_for(series)
 
     def adopt(self, forecaster: SeriesForecaster) -> bool:
-        """Bring a new forecaster up to its saved state. False if that is damaged, which spoils the forecaster."""
+        """Bring a new forecaster up to its saved state. False if that is damaged: then use another forecaster."""
         series, log = forecaster.series, self._saved_log(forecaster.series)
         forecaster.model.limits.override = self._limit_for(series)
         try:
@@ -117,6 +122,7 @@ class Journal:
         self.replace(forecaster)
 
     def _skip_lost_seqs(self, forecaster: SeriesForecaster, damaged: bool) -> None:
+        """If messages were published that the state no longer knows of, move ``seq`` past them."""
         if (seq := self._marks.after_loss(forecaster.series.path, forecaster.writer.seq, damaged)) is not None:
             if not damaged:
                 self._faults.report("lost state", _LOST)
@@ -124,7 +130,10 @@ class Journal:
             self.replace(forecaster)
 
     def continue_after(self, series: SeriesId, seq: int, payload: str) -> None:
-        """The broker holds this message of the series. If it is not one of ours, state was lost: go on from it."""
+        """The broker has retained this message of the series. If the state does not know of it, state was lost.
+
+        The messages that wait in the outbox are then numbered again, so that they follow it.
+        """
         if (forecaster := self.forecasters.get(series)) is None:
             return
         queued = {each.id: json.loads(each.payload) for each in self._store.queued_under(self._topic_of(series, ""))}
@@ -141,7 +150,7 @@ class Journal:
         self._faults.report("lost state", _LOST)
 
     def replace(self, forecaster: SeriesForecaster) -> None:
-        """Run this forecaster for its series, and save it whole: what changed it cannot be replayed."""
+        """Run this forecaster for its series, and take a snapshot, since the journal does not say how it came about."""
         if running := self.forecasters.get(forecaster.series):
             self._post(running)  # handing its state over may have had it write a day message
         self.forecasters[forecaster.series] = forecaster
@@ -182,7 +191,7 @@ class Journal:
 
     def _post(self, forecaster: SeriesForecaster) -> bool:
         """Queue the messages that a forecaster has written. False if there are none."""
-        self._uncovered, written = True, forecaster.writer.collect()
+        self._has_new_seqs, written = True, forecaster.writer.collect()
         for message in written:
             self._store.post(self._topic_of(forecaster.series, message["kind"]), payload_of(message).decode())
         return bool(written)
@@ -196,11 +205,12 @@ class Journal:
             self._ids_since[forecaster.series] = time.monotonic()
 
     def commit(self, everything: bool = False) -> None:
+        """Write all that is waiting. ``everything`` adds a snapshot of each series, as before a stop."""
         store = self._store
         if everything or (store.incomplete and store.may_write):
             for series, forecaster in self.forecasters.items():
                 with self.apart(series):
-                    if store.lost_logs:  # the bank has what was believed of them
+                    if store.lost_logs:  # the bank still has those of their readings that were believed
                         fill_log_from_bank(
                             forecaster.log, forecaster.model.bank.save(), forecaster.detector.timeline.earliest
                         )
@@ -211,8 +221,8 @@ class Journal:
         if self._trim_due:
             self._trim_due = False
             give_back_heap()
-        if self._uncovered:
-            self._uncovered = False
+        if self._has_new_seqs:
+            self._has_new_seqs = False
             self._marks.cover(
                 {series.path: forecaster.writer.seq for series, forecaster in self.forecasters.items()},
                 not store.failing,
@@ -223,7 +233,7 @@ class Journal:
         return bool(self._touched or self._days_due)
 
     def do_deferred_work(self) -> None:
-        """The day curves if any are due; or else a step of one series' learning, and then its snapshot, in its turn."""
+        """Do one short piece: the day curves that are due, or else one step of a series' learning or its snapshot."""
         if self._days_due:
             self.post_day_curves()
             return
@@ -234,7 +244,7 @@ class Journal:
                 self._snapshot_past(series, SNAPSHOT_EVERY + zlib.crc32(series.path.encode()) % _STAGGER)
 
     def do_overdue_work(self) -> None:
-        """For a box too busy to get round to its deferred work."""
+        """Do what cannot wait any longer, on a box that is too busy for its deferred work."""
         self.post_day_curves()
         for series in list(self._touched):
             with self.apart(series):

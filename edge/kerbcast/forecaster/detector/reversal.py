@@ -1,7 +1,13 @@
-"""Has the detector's clock gone back? This is the one place that decides.
+"""Deciding whether a detector's clock has gone back. No other file decides that.
 
-Readings from behind the newest interval are held. They are either late, or the stamps that are to be followed from now
-on. Everything before the timeline, such as the vehicle counter, passes on old intervals without an opinion.
+Readings whose stamps are older than the newest interval are held. They are one of two things:
+
+- *Late.* A link came back, and the detector sends a backlog. That comes in a hurry, and ends where the live readings
+  began.
+- *The true time.* The newest stamps were wrong, and the clock has been put right. Such readings come at the usual pace,
+  and go on.
+
+A *gap* is the time that a jump forward skipped. Its stamps have no readings yet, so a backlog usually lies in one.
 """
 
 from collections.abc import Callable
@@ -14,9 +20,9 @@ from kerbcast.forecaster.detector.jumps import Jump, Jumps
 from kerbcast.forecaster.intake.interval import Interval
 
 PROOFS = 3  # readings in a row that confirm a timeline
-_FAR_S = DAY_S
+_FAR_S = DAY_S  # a jump this long that nothing confirms is more likely a wrong stamp than an outage
 _LONGEST_BACKLOG_S = 62 * DAY_S
-_MOST_HELD = 20_000
+_MOST_HELD = 20_000  # readings; with more, they are taken to be late
 
 
 class Verdict(Enum):
@@ -39,14 +45,14 @@ class Evidence:
     contradicts_log: Callable[[Interval], bool]
 
     def on_arrival(self) -> Verdict:
-        """Now that one more reading is held."""
+        """The verdict now that one more reading is held."""
         hurried = self.arrivals.are_hurried(min(len(self.held), PROOFS - 1))
         if self._shows_reversal(hurried):
             return Verdict.CLOCK_WENT_BACK
         return Verdict.LATE if len(self.held) >= _MOST_HELD else Verdict.UNDECIDED
 
     def after_pause(self) -> Verdict:
-        """Now that readings have paused. A backlog would have led up to the newest interval before it stopped."""
+        """The verdict now that readings have paused. A backlog would not have stopped short of the newest interval."""
         if not self.arrivals.are_hurried():
             return Verdict.UNDECIDED  # they come at the usual pace, so the next will tell
         if not self.jumps.newest_was_witnessed and self._shows_reversal(hurried=False):
@@ -54,21 +60,24 @@ class Evidence:
         return Verdict.LATE if len(self.held) >= PROOFS else Verdict.UNDECIDED
 
     def _shows_reversal(self, hurried: bool) -> bool:
+        """Whether the held readings have the true time. ``hurried`` says that they came as fast as a backlog does."""
         gap = self.jumps.gap_holding(self.held[0].time)
         if len(self.held) < self._proofs_needed(gap, hurried):
             return False
-        if self.arrivals.bear_out(self.held[-1].time):
+        if self.arrivals.bear_out(self.held[-1].time):  # the box's own clock agrees with them
             return True
         too_old_for_a_backlog = gap is not None and gap.start - self.held[0].time > _LONGEST_BACKLOG_S
         may_be_a_backlog = hurried and not too_old_for_a_backlog
-        if self._cancels_a_jump():  # a backlog can do so by chance, but it lies in a gap and ends where that does
+        if self._cancels_a_jump():
+            # A backlog may be that far back by chance. It then comes in a hurry, or stops where its gap ends.
             return gap is None or not (may_be_a_backlog or self.held[-1].time + self.interval_s == gap.start)
         return not self._leads_up_to(gap) and not may_be_a_backlog
 
     def _proofs_needed(self, gap: Jump | None, hurried: bool) -> int:
+        """How many readings must be held before they can be believed."""
         if gap and self._is_far_and_unproven(gap):
             return 1
-        # After a small jump the true stamps catch up before there can be a third.
+        # After a jump of two intervals, the true stamps reach the newest one before a third can be held.
         has_caught_up = self.held[-1].time == self.newest
         undoes_small_jump = has_caught_up and not hurried and self._cancels_a_jump()
         return PROOFS - 1 if undoes_small_jump and self.contradicts_log(self.held[-1]) else PROOFS
@@ -80,12 +89,13 @@ class Evidence:
         return is_far and is_young and not self.jumps.newest_was_witnessed
 
     def _cancels_a_jump(self) -> bool:
-        # A running total's first rise is shared with the interval that had the wrong stamp, which so comes first.
+        """Whether the step back to the held readings is exactly as long as an earlier jump forward."""
+        # With a running total, the first held interval is only an estimate, and the step may lead to the second.
         firsts = self.held[:1] if self.held[0].whole else self.held[:2]
         return any(self.jumps.cancelled_by(self.newest, first.time) for first in firsts)
 
     def _leads_up_to(self, gap: Jump | None) -> bool:
-        """Whether the held readings have reached what is already there, as late ones do, and have not run on."""
+        """Whether the held readings end where the log's readings begin again, as a backlog does."""
         following = self.held[-1].time + self.interval_s
         if gap is None:
             return following > self.newest

@@ -55,7 +55,7 @@ _RECKONING_INTERVALS = 2  # how far the box's count of silent intervals may be f
 _LONGEST_HELD_STEP_S = DAY_S  # between two held readings of one run
 _BACKLOG_S = 7 * DAY_S  # a reading from this long before the newest is ordinary, even within the bundle's history
 _FEWEST_MOVED = 2  # readings; a single one may be a stray
-_MOST_WORSE = 1.2  # moved readings may fit the profile this many times worse than they did as stamped
+_MOST_WORSE = 1.2  # readings are moved only if they then fit the profile at most this many times worse
 _TOO_SHORT_TO_JUDGE_S = HOUR_S  # so few readings show nothing of the day's shape
 _ESTIMATE_ERROR = 0.25  # an estimate within this share of a logged reading may be of the same interval
 
@@ -220,7 +220,10 @@ class Timeline:
         return Reading(interval.time, interval.value, terms.interval_s, not interval.whole, UNIT_CODES.index(unit))
 
     def _jump_forward(self, time: int, reckoned: int) -> None:
-        """``reckoned`` is where the box's own count of silent intervals has got to."""
+        """A stamp has skipped some intervals. That is an outage, a wrong clock, or the end of an earlier jump back.
+
+        ``reckoned`` is the time that it should be by the box's own count of silent intervals.
+        """
         as_reckoned = self.silent_intervals > 0 and abs(time - reckoned) <= _RECKONING_INTERVALS * self.interval_s
         self._jumps.newest_was_witnessed = as_reckoned or self._arrivals.bear_out(time)
         waited_through = self.silent_intervals > 0 and time <= reckoned + self.interval_s
@@ -237,7 +240,7 @@ class Timeline:
             self._jumps.add(Jump(self.newest, start, self._mark_jump(), outage=outage))
 
     def _resume(self, jump: Jump, time: int) -> None:
-        """The timeline that a step back gave up goes on at ``time``, so it was true after all."""
+        """The stamps that a jump back abandoned go on at ``time``. So they were true, and their readings come back."""
         self._jumps.kept.remove(jump)
         times = [reading.time for reading in jump.displaced]
         self._remember_gap_until(min((at for at in times if at > self.newest), default=time))
@@ -280,7 +283,7 @@ class Timeline:
         return self._act_on(self._evidence().on_arrival())
 
     def _take_second_value(self, interval: Interval) -> None:
-        """For the interval that was held last. Two whole values that differ may each be a part, so neither is kept."""
+        """Another value for the interval that was held last. Two whole ones that differ may be lanes, so both go."""
         first = self.held[-1]
         if interval.value == first.value or interval.is_missing or not interval.whole:
             self._account.repeats += interval.inputs
@@ -296,7 +299,7 @@ class Timeline:
             says_nothing_new = not self._jumps.gap_holding(time) and not self._jumps.cancelled_by(self.newest, time)
         else:
             says_nothing_new = match is _Match.SAME
-        # On a timeline that differs from the newest, a value may still be the same by chance.
+        # If the readings held so far differ from the log, one that matches it does so by chance, and is held too.
         return says_nothing_new and not any(map(self._contradicts_log, self.held[:PROOFS]))
 
     def _evidence(self) -> Evidence:
@@ -326,9 +329,10 @@ class Timeline:
         return adopted
 
     def _is_safe_to_move(self, jump: Jump) -> bool:
-        """A gap may be an outage that was by chance as long as this step back, and a move cannot be taken back.
+        """Whether the readings since a jump may be moved back by its length. A move cannot be undone.
 
-        So its readings move only if they are more than a stray one, and suit their new times about as well as the old.
+        The jump may have been an outage that was by chance as long as this step back. So the readings move only if
+        there are several, and if they suit their new times of day about as well as the old.
         """
         times, values = self._log.measured(self._model.task, jump.start, self.newest)
         if len(times) < _FEWEST_MOVED or len(times) * self.interval_s <= _TOO_SHORT_TO_JUDGE_S:
@@ -346,8 +350,8 @@ class Timeline:
         """Set aside the readings from a time on, as a jump back that may yet be undone."""
         gap = self._jumps.gap_holding(start)
         cancels_a_jump, displaced = self._jumps.cancelled_by(self.newest, start) is not None, self._log.remove(start)
-        # Stamps that go on from before a gap, or from late readings in it, or that cancel a jump, show that what came
-        # after it was wrongly stamped.
+        # The displaced readings may yet prove true, unless the new stamps show them to be wrong: by going on from where
+        # the log stood before a gap, or by cancelling a jump exactly.
         follows_on = gap is not None and start == max(gap.before, self._log.newest) + self.interval_s and not gap.outage
         jump = Jump(self.newest, start, self._mark_jump(), displaced, overlaps=not (follows_on or cancels_a_jump))
         if gap and self._log.newest < gap.before + self.interval_s:  # no late reading has come into the gap since

@@ -1,18 +1,19 @@
 """Counting single vehicles into intervals. The office and the box both use this, so they count alike.
 
-An empty interval is 0 only where the device is known to have been alive: it gave some sign within the interval, or a
-heartbeat vouched for it.
+An interval with no vehicle counts as 0 only if the device is known to have been working: it sent something within the
+interval, or its heartbeats covered it. Otherwise its count is missing.
 
-The device's time, ``newest``, is what closes intervals. It follows the stamps, but not one stray stamp:
+An interval closes when the device's own time, ``newest``, has passed its end. That time follows the stamps, but one
+wrong stamp must not move it:
 
 ===========================  ================================================================================
 A stamp that is              What happens
 ===========================  ================================================================================
 Near ``newest``              It moves the time on, or is a little late.
-Well ahead                   It is counted, but the time moves only once the box's clock, a heartbeat or more
-                             stamps bear it out. If true stamps carry on behind it, it is dropped.
-Over ten minutes behind      It is dropped. If only such stamps come, counting goes on from them. What their
-                             intervals mean for the series is for the timeline to decide.
+Well ahead                   The vehicle is counted, but the time moves only once the box's clock, a
+                             heartbeat or more stamps confirm it. If earlier stamps go on, it is dropped.
+Over ten minutes behind      It is dropped. If only such stamps come, counting goes on from them, and the
+                             timeline decides whether their intervals are late or the true time.
 ===========================  ================================================================================
 """
 
@@ -31,16 +32,17 @@ from kerbcast.forecaster.intake.vehicle_ids import WINDOW_S, Report, VehicleIds
 from kerbcast.variables import FLOW, SPEED
 
 LATE_S = 30  # an interval waits this long for late vehicles, unless a heartbeat closes it
-_NEAR_S = 60
+_NEAR_S = 60  # a stamp up to this far ahead is believed at once
 _MOMENT_S = 5  # stamps this close together may be one vehicle's
-_STAMPS_AHEAD = 3  # in a row, for the time to move to the earliest of them
-_FEWEST_OLD = 3  # vehicles in a row, for their stretch of time to be counted;
-_OLD_SHARE = 0.5  # and this share of a recent interval's, since a few stray reports are not a count
+_STAMPS_AHEAD = 3  # so many stamps in a row from further ahead move the time to the earliest of them
+_FEWEST_OLD = 3  # counting goes back to old stamps only after so many in a row,
+_OLD_SHARE = 0.5  # which must also be this share of a recent interval's vehicles
 _MISSED_BEATS, _BEAT_JITTER_S, _REMEMBERED_BEATS = 3, 5, 5
-_MOST_LOST = 0.2  # of an interval's time or vehicles, for its count to stand
+_MOST_LOST = 0.2  # if more than this share of an interval's time or vehicles is lost, its count is missing
 _LONGEST_RED_S = 180  # a signal may hold up the busiest road for this long
-_MOST_PAUSED = 0.05  # of an interval, for its count to be sure
-_FEWEST_RETURNS, _TRACE = 2, 0.02  # fewer returns of ids than this, or than this share of the vehicles, are parked cars
+_MOST_PAUSED = 0.05  # if traffic stopped dead for more than this share of an interval, its count may be short
+# An id that comes back later may be a parked car. With so many, and this share of all, the device is reusing its ids.
+_FEWEST_RETURNS, _TRACE = 2, 0.02
 _KEPT_BINS = 16  # closed intervals that late vehicles can still correct
 _TIME_OF = attrgetter("time")
 
@@ -85,10 +87,11 @@ class VehicleCounter:
     def vehicle(
         self, time: float, speed: float, key: str = "", same_within_s: float = math.inf, received: float | None = None
     ) -> list[Count]:
-        """A ``key`` counts once, with the last speed reported for it: a camera's estimate improves as it follows.
+        """Reports with the same ``key`` count as one vehicle.
 
-        With ``same_within_s``, as for a radar, it is another vehicle after a longer pause than that, and the fastest
-        report stands: a vehicle reads slower as it passes at an angle.
+        A camera's estimate improves as it follows a vehicle, so the last speed stands. For a radar, ``same_within_s``
+        is given: a key is a new vehicle after a longer pause than that, and the fastest speed stands, because a vehicle
+        reads slower as it passes at an angle.
         """
         speed = speed if 0 < speed <= SPEED.physical_limit(0) else 0.0
         report = self.ids.note(key, time, self.newest or time, same_within_s) if key else Report.NEW
@@ -126,12 +129,12 @@ class VehicleCounter:
                 self.ids.note_counted(key, speed)
 
     def _remove_bin(self, start: int) -> Bin:
-        """One that may be begun again, without the vehicles that it had."""
+        """Forget an interval, so that a later report of one of its vehicles cannot change a speed in it."""
         self.ids.revise_speeds(lambda time, speed: None if self._calendar.floor(int(time)) == start else speed)
         return self._bins.pop(start)
 
     def heartbeat(self, time: float, received: float | None = None) -> list[Count]:
-        """The device was counting up to this time. After missed beats, that is not taken to cover their gap."""
+        """The device says that it was counting up to this time. If beats were missed, their gap stays unknown."""
         if time <= self._last_beat <= self.newest + WINDOW_S or time < self.newest - WINDOW_S:
             self._account.repeats += 1
             return []
@@ -168,10 +171,11 @@ class VehicleCounter:
         return self._bins.setdefault(self._calendar.floor(int(self.newest)), Bin())
 
     def _note_sign(self, time: float, start: int | None = None) -> Bin:
+        """The device was working at this time. Returns the interval, which is the time's own unless ``start`` says."""
         start = self._calendar.floor(int(time)) if start is None else start
         if (own := self._bins.get(start)) is None:
             own = self._bins[start] = Bin(dead_before=start - self._interval_s not in self._bins)
-        own.changed |= own.closed and time > own.last + _NEAR_S / 2  # it may have been given up for dead too soon
+        own.changed |= own.closed and time > own.last + _NEAR_S / 2  # it was closed as partly dead, and was not
         own.note_sign(time, self._interval_s)
         return own
 
@@ -179,14 +183,14 @@ class VehicleCounter:
         return bool(self._beat_gaps) and quiet_s > _MISSED_BEATS * median_high(self._beat_gaps) + _BEAT_JITTER_S
 
     def _wait_s(self, least_s: float) -> float:
-        """How long after its end an interval closes: longer, while one source of vehicles trails another."""
+        """How long after its end an interval closes. It waits longer while vehicles come late, as over a slow link."""
         start = self._calendar.floor(int(self.newest))
         recent = (self._bins.get(start - i * self._interval_s) for i in range(WINDOW_S // self._interval_s + 2))
         lateness_s = max((each.usual_lateness_s for each in recent if each and each.latest_s), default=0.0)
         return lateness_s + LATE_S if lateness_s else least_s
 
     def _follow(self, stamp: _Stamp, is_sure: bool = False) -> None:
-        """Move the device's time on to a stamp, as far as that is borne out."""
+        """Move the device's time on to a stamp if that can be believed, and otherwise keep the stamp as evidence."""
         if is_sure or not self.newest or stamp.time <= self.newest + _NEAR_S or self._box_saw_time_pass(stamp):
             passed, self._ahead = sorted((each for each in self._ahead if each.time < stamp.time), key=_TIME_OF), []
             for each in (*passed, stamp):
@@ -241,6 +245,7 @@ class VehicleCounter:
             self._account.drop(AHEAD, stray.inputs)
 
     def _take_old(self, time: float, speed: float) -> list[Count]:
+        """Set aside a vehicle from long ago. Once enough have come in a row, go back in time and count them."""
         self.lose(TOO_LATE)
         carries_on = bool(self._too_late) and -LATE_S <= time - self._too_late[-1][0] <= HOUR_S
         if not carries_on:
@@ -261,7 +266,7 @@ class VehicleCounter:
             return []
 
     def _go_back_to(self, time: float) -> None:
-        """An interval that stray stamps cut short goes on. Any other from this time on is counted afresh."""
+        """Count afresh from an earlier time. If wrong stamps cut its interval short, that one keeps its vehicles."""
         start = self._calendar.floor(int(time))
         was_cut_short = start in self._bins and self._bins[start].last <= time
         for at in [at for at in self._bins if at > start or (at == start and not was_cut_short)]:
@@ -333,6 +338,7 @@ class VehicleCounter:
         return -(-returns // len(recent)) if returns >= max(_FEWEST_RETURNS, _TRACE * vehicles) else 0
 
     def _dead_s(self, start: int, log_has_ended: bool) -> float:
+        """For how much of an interval the device was probably not counting."""
         own, end = self._bins[start], start + self._interval_s
         unheard_s = max(end - self.newest, 0)  # the interval is being closed without a word from after its end
         if self._beat_gaps and (self._beats_were_missed(unheard_s) or (unheard_s and not own.vehicles)):
@@ -345,7 +351,7 @@ class VehicleCounter:
         return max(own.dead_s, own.dead_at_edges_s(before_s, after_s, self._interval_s, is_end_of_log))
 
     def _stopped_as_it_began(self, start: int, is_end_of_log: bool) -> bool:
-        """Whether an interval has only its first moment, and so no gaps of its own to judge the quiet after it by."""
+        """Whether the device fell silent in an interval's first moment, which is too soon to estimate a count."""
         before, heard_for_s = self._bins.get(start - self._interval_s), self._bins[start].last - start
         follows_traffic = before is not None and before.is_busy
         return (is_end_of_log and heard_for_s <= _MOMENT_S) or (follows_traffic and heard_for_s == 0)

@@ -1,12 +1,17 @@
-"""Noticing that a road has changed for good, and fitting the map that carries its past over.
+"""Noticing that a road has changed for good, such as during road works, and carrying its past over to the new level.
 
-A change is three windows in a row, of 14 observed hours each, whose readings lie to one side of the profile by more
-than this station's windows usually do. A holiday must lie further out still, and a noisy station must show five. It
-must also have outlived a working day, which weekend works do not. The map matches quantiles of the readings since the
-change with those of alike days before it, and is fitted again as the era grows.
+The last few days are cut into *windows* of 14 observed hours. A window's *deviation* is how far its readings lie from
+the profile, as the logarithm of their ratio. The road has changed if:
 
-The regime before the present one is scored beside it, and takes over again once it has fitted far better for 90
-minutes.
+- three windows in a row deviate to the same side, by more than this station's windows usually do. A station that
+  weather moves a lot must show five, and a stretch with a holiday in it must deviate further;
+- and the change has lasted through a working day, which weekend works do not.
+
+A *map* then converts readings between the old regime and the new. It is fitted so that the quantiles of the readings
+since the change match those of similar days before it, and is fitted again as more readings come.
+
+After a change, the earlier regime is scored beside the new one. It takes over again once it has fitted far better for
+90 minutes, so that a forecast recovers soon after the works end.
 """
 
 import math
@@ -27,25 +32,23 @@ from kerbcast.variables import JAM_SHARE
 
 REVIEW_S = 3 * HOUR_S
 RETURN_REVIEW_S = 1800  # between the looks for a way back
-_RETURN_S = 5400
-_RETURN_FIT, _RETURN_MISFIT = (
-    2.5,
-    3.0,
-)  # in spreads: the earlier regime must be within one, the present beyond the other
-_RETURN_GAIN = 0.35  # and the earlier one's misfit at most this share of the present one's
-_TIMES_WEATHER = 2.5  # at a station that weather moves a lot, how far apart two regimes must be for hours to tell
+_RETURN_S = 5400  # the earlier regime must fit better for this long
+_RETURN_FIT = 2.5  # spreads, which its mean misfit must stay under
+_RETURN_MISFIT = 3.0  # spreads, which the present regime must miss every reading by
+_RETURN_GAIN = 0.35  # the earlier regime's misfit may be at most this share of the present one's
+_TIMES_WEATHER = 2.5  # where weather moves the readings a lot, regimes must be this many thresholds apart for a return
 _SECOND_THOUGHTS_S = DAY_S  # for so long, a return can itself be taken back
 _WORKING_HOURS = 18  # of working days, that a change must have lasted through
 _WINDOW_HOURS, _WINDOWS, _NOISY_WINDOWS = 14, 3, 5
 _LOOK_BACK_DAYS = 5  # the windows must lie within this many
-_USUAL_DAYS = 56
+_USUAL_DAYS = 56  # whose windows show how much this station usually deviates
 _FEWEST_USUAL_WINDOWS = 6
 _TIMES_USUAL = 3.0  # a change is this many times the station's 75th-percentile deviation
-_LARGE_CHANGE = 0.5  # beyond this, half as many times will do
-_MOST_RATIO = 20.0
+_LARGE_CHANGE = 0.5  # a deviation this large needs only half of _TIMES_USUAL
+_MOST_RATIO = 20.0  # between the levels of two regimes
 _MOST_MISFIT = 2.5  # spreads; once mapped, the readings must have the profile's shape
-_YOUNG_S, _FINAL_S = 5 * DAY_S, 14 * DAY_S
-_REFERENCE_DAYS = 4
+_YOUNG_S, _FINAL_S = 5 * DAY_S, 14 * DAY_S  # how long a new regime is on trial, and how long its map is refitted
+_REFERENCE_DAYS = 4  # of each kind from before a change, that its map is fitted against
 _QUANTILES = np.array([0.02, 0.06, 0.12, 0.25, 0.5, 0.75, 0.95])
 
 
@@ -58,7 +61,7 @@ class Change(NamedTuple):
 
 
 class _Readings(NamedTuple):
-    """Observed intervals, in the base regime as now understood."""
+    """The intervals that have a reading, converted to the base regime by the maps that are in force."""
 
     positions: Ints
     values: Doubles
@@ -73,8 +76,18 @@ class _Readings(NamedTuple):
         return _Readings(self.positions[chosen], self.values[chosen], self.expected[chosen], self.kinds[chosen])
 
 
+def _ratio_of(values: Doubles, others: Doubles) -> float:
+    """Of their sums."""
+    return float((values.sum() + 1e-9) / (others.sum() + 1e-9))
+
+
+def _best_start(readings: _Readings, gains: Doubles) -> int:
+    """The position from which the gains, in spreads, add up to the most. No one reading may count for much."""
+    return int(readings.positions[gains.clip(-3, 3)[::-1].cumsum()[::-1].argmax()])
+
+
 def has_way_back(regimes: Regimes, now: int) -> bool:
-    """Whether there is an earlier regime to score. Once a road has come back, its works are not expected again."""
+    """Whether there is an earlier regime to look for. A day after a road has come back, there is none."""
     if not regimes.eras:
         return False
     era = regimes.eras[-1]
@@ -126,13 +139,12 @@ class RegimeWatch:
         fit, misfit = earlier[-count:].mean(), present[-count:].mean()
         if fit > min(_RETURN_FIT, _RETURN_GAIN * misfit) or present[-count:].min() < _RETURN_MISFIT:
             return None
-        apart = abs(math.log((to_base(before, self._true(recent)).sum() + 1e-9) / (recent.values.sum() + 1e-9)))
+        apart = abs(math.log(_ratio_of(to_base(before, self._true(recent)), recent.values)))
         threshold = self._threshold(now)
         weather_could_do_that = _LARGE_CHANGE <= threshold < math.inf and apart < _TIMES_WEATHER * threshold
         if weather_could_do_that:
             return None
-        gain = np.clip(present - earlier, -3, 3)
-        since = bank.time_of(int(recent.positions[gain[::-1].cumsum()[::-1].argmax()]))
+        since = bank.time_of(_best_start(recent, present - earlier))
         return self._begin(Era(since, LAST_TIME, before), recent, ended=True)
 
     def adopt(self, since: int) -> None:
@@ -165,7 +177,7 @@ class RegimeWatch:
     def _threshold(self, before: int) -> float:
         """The least deviation that is a change at this station."""
         usual = np.abs(self._deviations(self._readings(before - _USUAL_DAYS * self._bank.slots, before), 1000))
-        if len(usual) < _FEWEST_USUAL_WINDOWS:  # a young profile adapts by itself, unless readings never reach it
+        if len(usual) < _FEWEST_USUAL_WINDOWS:  # a new station's profile adapts by itself, if its readings are let in
             return 3 * self._least if self._too_high else math.inf
         wander = float(np.quantile(usual, 0.75))
         return max(self._least, min(_TIMES_USUAL * wander, _LARGE_CHANGE), _TIMES_USUAL / 2 * wander)
@@ -176,7 +188,7 @@ class RegimeWatch:
         if not regimes.eras:
             return False
         before = from_base(regimes.knots_at(regimes.eras[-1].start - 1), recent.expected)
-        back = math.log((to_base(regimes.current, before).sum() + 1e-9) / (recent.expected.sum() + 1e-9))
+        back = math.log(_ratio_of(to_base(regimes.current, before), recent.expected))
         return abs(deviation - back) < 0.4 * abs(back)
 
     def _look_for_change(self, recent: _Readings, now: int) -> Change | None:
@@ -195,7 +207,7 @@ class RegimeWatch:
         if len(deviations) < _WINDOWS or smallest <= self._least:
             return None
         first = self._start_of_change(recent, float(np.median(deviations)))
-        since = recent.where(recent.positions >= first)
+        since, start = recent.where(recent.positions >= first), bank.time_of(first)
         if np.count_nonzero(since.kinds < FIRST_REST_DAY) < _WORKING_HOURS * bank.slots // 24:
             return None
         if self._is_a_daily_queue(since):
@@ -206,18 +218,15 @@ class RegimeWatch:
             smallest = float(longer.min()) if len(longer) == _NOISY_WINDOWS else 0.0
         if smallest <= threshold + 2 * self._least * since.holiday.any():
             return None
-        if eras and bank.time_of(first) - eras[-1].start < _WINDOW_HOURS * HOUR_S:
+        if eras and start - eras[-1].start < _WINDOW_HOURS * HOUR_S:
             return self._refit(now)  # it is the same change, badly fitted
         knots = self._fit(since)
         if knots is None or not self._explains(knots, since):
             return None
         known = self._known_like(knots, since, eras) if eras else None
-        era = (
-            Era(bank.time_of(first), bank.time_of(now), knots)
-            if known is None
-            else Era(bank.time_of(first), LAST_TIME, known)
-        )
-        return None if known is bank.regimes.current else self._begin(era, recent, ended=known is not None)
+        if known is None:
+            return self._begin(Era(start, bank.time_of(now), knots), recent, ended=False)
+        return None if known is bank.regimes.current else self._begin(Era(start, LAST_TIME, known), recent, ended=True)
 
     def _is_a_daily_queue(self, since: _Readings) -> bool:
         """Whether a queue has come or gone for much of the last day, while the road still flows freely at times.
@@ -235,17 +244,17 @@ class RegimeWatch:
 
     def _start_of_change(self, recent: _Readings, deviation: float) -> int:
         """The position from which the shifted profile does best against the plain one."""
-        bank = self._bank
-        seen, plain, shifted = map(
-            bank.to_working, (recent.values, recent.expected, recent.expected * math.exp(deviation))
-        )
-        gain = np.clip((np.abs(seen - plain) - np.abs(seen - shifted)) / bank.tracks[SPREAD, recent.positions], -3, 3)
-        return int(recent.positions[gain[::-1].cumsum()[::-1].argmax()])
+        bank, changed = self._bank, recent.expected * math.exp(deviation)
+        seen, plain, shifted = map(bank.to_working, (recent.values, recent.expected, changed))
+        gains = np.abs(seen - plain) - np.abs(seen - shifted)
+        return _best_start(recent, gains / bank.tracks[SPREAD, recent.positions])
 
     def _true(self, readings: _Readings) -> Doubles:
+        """As the detector read them."""
         return self._bank.regimes.convert(self._bank.times_of(readings.positions), readings.values, into_base=False)
 
     def _explains(self, knots: Doubles2, since: _Readings) -> bool:
+        """Whether this map gives the readings the profile's shape again."""
         bank = self._bank
         misfit = np.abs(bank.to_working(to_base(knots, self._true(since))) - bank.to_working(since.expected))
         return bool(np.median(misfit / bank.tracks[SPREAD, since.positions]) <= _MOST_MISFIT)
@@ -263,16 +272,15 @@ class RegimeWatch:
     def _begin(self, era: Era, recent: _Readings, ended: bool) -> Change:
         """Add an era, or replace the last one if it has the same start."""
         bank = self._bank
-        ratio = (from_base(era.knots, recent.expected).sum() + 1e-9) / (
-            from_base(bank.regimes.current, recent.expected).sum() + 1e-9
-        )
+        ratio = _ratio_of(from_base(era.knots, recent.expected), from_base(bank.regimes.current, recent.expected))
         oldest = bank.time_of(bank.margin)
         kept = [old for old in bank.regimes.eras if old.start < era.start]
         gone = max(sum(old.start <= oldest for old in kept) - 1, 0)  # eras that ended before the bank begins
         bank.set_regimes(Regimes((*kept[gone:], era)), era.start)
-        return Change(era.start, float(ratio), ended)
+        return Change(era.start, ratio, ended)
 
     def _refit(self, now: int) -> Change | None:
+        """Fit the present regime's map again. That is news only if it turns out to be an earlier regime."""
         bank = self._bank
         *earlier, era = bank.regimes.eras
         since = self._readings(bank.last_position_until(era.start - 1) + 1, now)
@@ -301,7 +309,11 @@ class RegimeWatch:
         return rows
 
     def _fit(self, since: _Readings) -> Doubles2 | None:
-        """One ratio, bent at each quantile as far as the bend stands out from how the reference weeks differ."""
+        """The map's knots; None with too few readings.
+
+        It starts as one ratio for all readings. Each quantile then departs from that ratio, but only as far as the
+        departure stands out from the differences between the reference weeks.
+        """
         if np.count_nonzero(~since.holiday) >= self._bank.slots * 3 // 4:
             since = since.where(~since.holiday)
         if len(since.positions) < self._bank.slots // 4:
@@ -321,8 +333,7 @@ class RegimeWatch:
         for x, y in zip(base.tolist(), now.tolist(), strict=True):
             last_x, last_y = knots[-1]
             if x > 1.01 * last_x + self._bank.step:
-                knots.append(
-                    (x, last_y + float(np.clip((y - last_y) / (x - last_x), ratio / 4, ratio * 4)) * (x - last_x))
-                )
+                slope = min(max((y - last_y) / (x - last_x), ratio / 4), ratio * 4)
+                knots.append((x, last_y + slope * (x - last_x)))
         last_x, last_y = knots[-1]
         return np.array([*knots, (last_x + 1e9, last_y + 1e9 * ratio)]).T.copy()
