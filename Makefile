@@ -6,7 +6,7 @@ export ORT_DISABLE_TELEMETRY := 1
 # each process that a test starts would compile numpy, numba and the rest again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install dev test lint bench wheelhouse image constraints test-long test-integration rehearsal
+.PHONY: demo install dev test test-quick lint bench wheelhouse image constraints test-long test-integration rehearsal
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-tools
@@ -19,6 +19,10 @@ dev: .venv/has-dev
 # Many tests wait on other processes, so four workers are quicker even on two cores.
 test: dev
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+
+# No broker, browser or install, and fewer random cases.
+test-quick: dev
+	KERBCAST_SEQUENCES=25 KERBCAST_JAMS=8 $(BIN)/pytest -n auto --dist worksteal -m 'not slow and not long' $(ARGS)
 
 # The long forms: 10,000 sequences of faults, 1,000 kills and 600 jams.
 test-long: dev

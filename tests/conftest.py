@@ -28,6 +28,13 @@ _WARM = "from kerbcast.kernels.catalogue import fill_cache; fill_cache()"
 _COMPILE = [sys.executable, "-m", "kerbcast", "compile"]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"broker", "new_mosquitto", "new_box"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

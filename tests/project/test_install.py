@@ -21,6 +21,8 @@ from tests.support.command import kerbcast
 ROOT = Path(__file__).parents[2]
 DEVICE = {"kerbcast", "numpy", "numba", "llvmlite", "onnxruntime", "orjson", "paho_mqtt", "tzdata", "cryptography"}
 
+pytestmark = pytest.mark.slow
+
 
 def run(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)

@@ -91,6 +91,7 @@ def test_flipped_bytes_are_refused_or_change_nothing():
     assert refused > 300
 
 
+@pytest.mark.slow
 def test_fuzzed_values_never_take_a_kernel_out_of_bounds(tmp_path):
     """With numba off, numpy checks every index; with it on, many more cases fit in the time."""
     past = series.history(days=4, interval_s=3600)

@@ -3,6 +3,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from kerbcast.box.starting import starting_note
 from tests.support import series
 from tests.support.command import kerbcast
@@ -10,6 +12,7 @@ from tests.support.command import kerbcast
 REPLAY = [sys.executable, "-m", "kerbcast", "replay", "--bundles", ".", "live.jsonl"]
 
 
+@pytest.mark.slow
 def test_whatever_runs_first_compiles_what_it_does_not_need_too(tmp_path, monkeypatch):
     series.machine()
     cache = shutil.copytree(os.environ["KERBCAST_CACHE"], tmp_path / "cache")

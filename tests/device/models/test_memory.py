@@ -95,7 +95,7 @@ def test_a_lokrr_kernel_is_solved_again_once_a_quarter_of_its_window_is_new():
     box = series.machine()
     solved = next(each for each in box.model.stack.members if isinstance(each, Lokrr)).kernels.solved
     built_at, readings = box.model.bank.head, series.live(9 * 96)
-    series.feed(box, readings[: 8 * 96 - 1])  # the bundle has 35 days
+    series.feed(box, readings[: 7 * 96 - 2])  # the bundle's window holds about four weeks
     assert (solved == built_at).all()
-    series.feed(box, readings[8 * 96 - 1 :])
+    series.feed(box, readings[7 * 96 - 2 :])
     assert (solved > built_at).all()

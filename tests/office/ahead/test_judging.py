@@ -50,6 +50,7 @@ def backtest(tmp_path, history, *flags):
     return done, json.loads(done.out)["series"][0] if "--json" in flags else None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reads", [[0], [0, 0, 1, 2]])
 def test_a_dead_detector_s_days_are_left_out_of_a_backtest(reads, tmp_path):
     clean, dice, dies = series.history().between(0, CUT + 7 * DAY_S), random.Random(0), CUT + 4 * DAY_S + 9 * HOUR_S

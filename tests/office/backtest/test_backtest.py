@@ -50,6 +50,7 @@ def test_the_lightgbm_peer_does_not_look_ahead():
     assert (ours[:10] == theirs[:10]).all() and (ours[10] != theirs[10]).any()
 
 
+@pytest.mark.slow
 def test_it_scores_what_the_device_would_publish(tmp_path):
     history = series.write_csv(tmp_path / "h.csv", series.history().between(0, CUT + 3 * DAY_S))
     done = kerbcast("backtest", history, *FLAGS, "--test-days", 3, "--model", "auto", "--model", "knn", "--json")
@@ -73,6 +74,7 @@ def test_an_empty_test_window_says_no_data(tmp_path):
     assert (done.code, done.out.strip()) == (1, "S1 flow: no data")
 
 
+@pytest.mark.slow
 def test_the_report_shows_its_charts_offline_and_keeps_a_name_as_text(tmp_path):
     name, report, fetched = "<script>document.title=1</script>$x$", tmp_path / "report.html", []
     history = series.write_csv(tmp_path / "h.csv", synthetic.station(name, days=16))

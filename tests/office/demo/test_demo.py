@@ -18,6 +18,8 @@ from tests.support import series
 from tests.support.box import wait_for
 from tests.support.command import kerbcast
 
+pytestmark = pytest.mark.slow
+
 
 def scores(output):
     rows = re.findall(r"(?m)^(\S+ \w+) +(\d+) +([\d.]+) +([\d.]+) +\d+%", output)

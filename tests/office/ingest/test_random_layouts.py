@@ -6,6 +6,8 @@ import random
 from collections import Counter, defaultdict
 from datetime import datetime, timedelta
 
+import pytest
+
 from tests.support.command import kerbcast, through_its_layout
 
 FILES = int(os.environ.get("KERBCAST_LAYOUTS", 150))
@@ -112,6 +114,7 @@ def test_a_hidden_column_a_repeated_header_or_unreadable_rows_give_the_right_ser
     assert outcomes[0] and outcomes[1]
 
 
+@pytest.mark.slow
 def test_what_is_read_is_what_was_written(tmp_path):
     path, flags, read = tmp_path / "counts.csv", ("--timezone", "UTC", "--variable", "flow"), 0
     for seed in range(FILES):

@@ -131,6 +131,7 @@ def fleet(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_killed_parallel_build_resumes_to_the_same_bytes(fleet, tmp_path, ahead):
     with subprocess.Popen([*fleet, "--jobs", "2"], env=ahead, start_new_session=True) as build:
         wait_for(lambda: contents(tmp_path / "out"))
@@ -140,6 +141,7 @@ def test_a_killed_parallel_build_resumes_to_the_same_bytes(fleet, tmp_path, ahea
     assert "unchanged" in done.stderr and contents(tmp_path / "out") == contents(tmp_path / "serial")
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(fleet, tmp_path, ahead):
     port, local = free_port(), ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
@@ -158,6 +160,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(fleet, tmp_path, ahe
     assert contents(tmp_path / "out") == contents(tmp_path / "serial")
 
 
+@pytest.mark.slow
 def test_a_fleet_s_starter_is_kept_and_reused_until_told_otherwise(fleet, tmp_path):
     def starter_of(*flags):
         assert kerbcast("build", tmp_path / "h.csv", "-o", tmp_path / "serial", *ZONE, "--jobs", 1, *flags).code == 0
