@@ -11,6 +11,7 @@ from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME, format_duration
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.models.saved_bank import MAX_DAYS
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import train_bundle
@@ -39,7 +40,7 @@ def one_series(folder: Path, content: bytes, live: History, jit: bool) -> Iterat
 def many_series(folder: Path, count: int) -> Iterator[Row]:
     """Each holds a full synthetic year, and trees of its own."""
     for interval_s in (900, 300, 60):
-        history = synthetic.station("synthetic", days=_YEAR_DAYS + 7, interval_s=interval_s)
+        history = synthetic.station("synthetic", days=MAX_DAYS, interval_s=interval_s)
         cut, name = synthetic.START + _YEAR_DAYS * DAY_S, format_duration(interval_s)
         content = train_bundle(history.between(0, cut), Recipe(synthetic.TIMEZONE, parse_model("auto")))
         live, resident = history.between(cut, LAST_TIME), []
@@ -51,7 +52,7 @@ def many_series(folder: Path, count: int) -> Iterator[Row]:
         served = f"{np.median(rounds):.2f}, {rounds.max():.2f} s"
         yield f"{count} at {name}: memory; all served, median and worst", f"{resident[1]:.0f} MB; {served}"
         steps = 1000 * np.array(_eviction_steps(content, live))
-        yield f"weekly eviction at {name}: in all, longest step", f"{steps.sum():.0f}, {steps.max():.0f} ms"
+        yield f"an eviction at {name}: in all, longest step", f"{steps.sum():.0f}, {steps.max():.0f} ms"
 
 
 def _eviction_steps(content: bytes, live: History) -> list[float]:

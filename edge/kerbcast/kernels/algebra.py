@@ -16,13 +16,20 @@ def dot(left: Doubles, right: Doubles, count: int) -> float:
 
 
 @inner
+def mean_of(row: Doubles, count: int) -> float:
+    """Four sums are kept, so that no addition waits for the one before it."""
+    a = b = c = d = 0.0
+    for i in range(count // 4):
+        a, b, c, d = a + row[4 * i], b + row[4 * i + 1], c + row[4 * i + 2], d + row[4 * i + 3]
+    for value in row[count - count % 4 : count]:
+        a += value
+    return float((a + b) + (c + d)) / count
+
+
+@inner
 def centre(row: Doubles, count: int) -> float:
     """Subtract the mean, and return it."""
-    even = odd = 0.0
-    for pair in range(count // 2):
-        even += row[2 * pair]
-        odd += row[2 * pair + 1]
-    mean = float(even + odd + row[count - 1] * (count % 2)) / count
+    mean = mean_of(row, count)
     for i in range(count):
         row[i] -= mean
     return mean

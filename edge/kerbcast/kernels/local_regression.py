@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kerbcast.arrays import Columns, Doubles2, Ints, Ints2
 from kerbcast.compiler.binding import inner
-from kerbcast.kernels.algebra import centre, cholesky, dot, gram, solve
+from kerbcast.kernels.algebra import centre, cholesky, dot, gram, mean_of, solve
 from kerbcast.kernels.features import FROM_TARGET, OFFSET, TRACK, feature_value
 from kerbcast.kernels.layout import FILLED, INDEX, View, read_past
 from kerbcast.kernels.ordering import key_position
@@ -53,8 +53,7 @@ def regress(view: View, origin: int, keys: Ints, count: int, fit: Regression, ou
             row, weight = rows[i], weights[i]
             for k in range(count):
                 target[k] -= weight * row[k]
-        error = 0.0
         for k in range(count):
-            error += abs(target[k])
+            target[k] = abs(target[k])
         out[n, h, POINT] = mean + dot(weights, query, size)
-        out[n, h, ERROR] = error / count
+        out[n, h, ERROR] = mean_of(target, count)
