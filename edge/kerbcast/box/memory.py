@@ -8,11 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from kerbcast.clock import DAY_S
-from kerbcast.models.bank import KEEP_DAYS
+from kerbcast.models.saved_bank import MAX_DAYS
 from kerbcast.models.track_memory import bytes_kept
 
-_SERVICE_BYTES = 110e6  # compiled ahead, and with room to derive one series again
-_SERIES_BYTES, _SLOT_BYTES = 0.55e6, 1000  # beside the bank: its trees, and its kernel for each slot of the day
+_SERVICE_BYTES = 85e6  # compiled ahead, and with room to derive one series again
+_SERIES_BYTES, _SLOT_BYTES = 0.3e6, 1000  # beside the bank: its trees, and its kernel for each slot of the day
 
 
 def allowed_bytes(groups: Path = Path("/sys/fs/cgroup")) -> int:
@@ -29,7 +29,7 @@ def allowed_bytes(groups: Path = Path("/sys/fs/cgroup")) -> int:
 def needed_bytes(intervals_s: Iterable[int]) -> float:
     """Once each of these series holds a full year."""
     slots = [DAY_S // interval_s for interval_s in intervals_s]
-    return _SERVICE_BYTES + sum(_SERIES_BYTES + _SLOT_BYTES * each + bytes_kept(each, KEEP_DAYS) for each in slots)
+    return _SERVICE_BYTES + sum(_SERIES_BYTES + _SLOT_BYTES * each + bytes_kept(each, MAX_DAYS) for each in slots)
 
 
 def shortage(intervals_s: list[int], allowed: int) -> list[str]:
