@@ -17,13 +17,13 @@ from kerbcast.errors import BundleError
 
 MAX_GRAPH_BYTES = 3_000_000
 _Fields = dict[int, list[Any]]  # field numbers are those of onnx.proto
-_FLOAT, _UINT8 = 1, 2  # ONNX's codes for the type of a tensor
+FLOAT, UINT8 = 1, 2  # ONNX's codes for the type of a tensor
 _OF_A_SPLIT = (
     *("nodes_featureids", "nodes_splits", "nodes_modes", "nodes_missing_value_tracks_true"),
     *("nodes_truenodeids", "nodes_trueleafs", "nodes_falsenodeids", "nodes_falseleafs"),
 )
 _OF_A_LEAF = ("leaf_targetids", "leaf_weights")
-_TENSORS = {"nodes_splits": _FLOAT, "leaf_weights": _FLOAT, "nodes_modes": _UINT8}
+_TENSORS = {"nodes_splits": FLOAT, "leaf_weights": FLOAT, "nodes_modes": UINT8}
 
 
 class Ensemble(NamedTuple):
@@ -71,7 +71,7 @@ def _fields(content: bytes, allowed: set[int], what: str) -> _Fields:
 def _tensor(content: bytes, kind: int) -> NDArray[Any]:
     fields = _fields(content, {1, 2, 8, 9}, "a tensor, which may not have external data,")
     (raw,) = fields[9]
-    values = np.frombuffer(raw, "<f4" if kind == _FLOAT else np.uint8)
+    values = np.frombuffer(raw, "<f4" if kind == FLOAT else np.uint8)
     if (fields[1], fields[2]) != ([len(values)], [kind]):
         raise ValueError("a tensor has the wrong type or shape")
     return values
@@ -95,7 +95,7 @@ def read_attributes(content: bytes, columns: int, outputs: int) -> dict[str, NDA
     if (fields[4], fields[7]) != ([b"TreeEnsemble"], [b"ai.onnx.ml"]):
         raise ValueError("its operator is not TreeEnsemble")
     ports = [*map(_port, parts[11] + parts[12]), *fields[1], *fields[2]]
-    if ports != [(b"table", _FLOAT, columns), (b"offsets", _FLOAT, outputs), b"table", b"offsets"]:
+    if ports != [(b"table", FLOAT, columns), (b"offsets", FLOAT, outputs), b"table", b"offsets"]:
         raise ValueError("it has the wrong inputs or outputs")
     found = {}
     for listed in fields[5]:

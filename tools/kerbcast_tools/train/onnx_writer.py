@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kerbcast.bundle.onnx_guard import FLOAT, UINT8
+
 _IR_VERSION = 10  # pinned, as the newest is refused by older runtimes
 _ML_DOMAIN = "ai.onnx.ml"
 _OPERATOR_SETS = {"": 21, _ML_DOMAIN: 5}
-_FLOAT, _UINT8 = 1, 2  # types of a tensor
 _INT, _TENSOR, _INTS = 2, 4, 7  # types of an attribute
 
 Attribute = int | list[int] | NDArray[Any]
@@ -39,7 +40,7 @@ def _message(fields: dict[int, Any]) -> bytes:
 
 def _attribute(name: str, value: Attribute) -> dict[int, Any]:
     if isinstance(value, np.ndarray):
-        kind, dtype = (_UINT8, "u1") if value.dtype == np.uint8 else (_FLOAT, "<f4")
+        kind, dtype = (UINT8, "u1") if value.dtype == np.uint8 else (FLOAT, "<f4")
         return {1: name, 5: {1: len(value), 2: kind, 9: value.astype(dtype).tobytes()}, 20: _TENSOR}
     return {1: name, 8: value, 20: _INTS} if isinstance(value, list) else {1: name, 3: value, 20: _INT}
 
@@ -47,7 +48,7 @@ def _attribute(name: str, value: Attribute) -> dict[int, Any]:
 def _table(name: str, width: int) -> dict[int, Any]:
     """An input or output of floats, with any number of rows."""
     shape = {1: [{2: "rows"}, {1: width}]}
-    return {1: name, 2: {1: {1: _FLOAT, 2: shape}}}
+    return {1: name, 2: {1: {1: FLOAT, 2: shape}}}
 
 
 def write_graph(attributes: dict[str, Attribute], columns: int, outputs: int) -> bytes:
