@@ -21,7 +21,7 @@ from kerbcast.compiler import extension
 from kerbcast.errors import KerbcastError
 from kerbcast.models.bank import KEEP_DAYS
 from kerbcast_tools import terminal
-from kerbcast_tools.backtest.baselines import look_up
+from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.commands import flags
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History

@@ -10,10 +10,10 @@ import numpy as np
 from benchmarks.suite import Case, against_lightgbm, each_case, read_suite
 from kerbcast.clock import DAY_S, Calendar
 from kerbcast_tools import terminal
-from kerbcast_tools.backtest.baselines import look_up
-from kerbcast_tools.backtest.lightgbm_peer import WallGrid
-from kerbcast_tools.backtest.metrics import score
-from kerbcast_tools.backtest.trial import Run, run_bundle
+from kerbcast_tools.backtesting.baselines import look_up
+from kerbcast_tools.backtesting.lightgbm_peer import WallGrid
+from kerbcast_tools.backtesting.metrics import score
+from kerbcast_tools.backtesting.trial import Run, run_bundle
 from kerbcast_tools.commands import flags
 from kerbcast_tools.train.assemble import make_task
 

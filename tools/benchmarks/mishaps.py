@@ -13,8 +13,8 @@ from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, SILENT, STUCK, ZEROS
 from kerbcast_tools import terminal
-from kerbcast_tools.backtest.baselines import look_up
-from kerbcast_tools.backtest.trial import run_bundle
+from kerbcast_tools.backtesting.baselines import look_up
+from kerbcast_tools.backtesting.trial import run_bundle
 from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
 

@@ -10,8 +10,8 @@ import numpy as np
 from benchmarks.suite import Case, against_lightgbm, print_figures
 from kerbcast.cli import main as kerbcast
 from kerbcast.clock import DAY_S, LAST_TIME, format_duration
-from kerbcast_tools.backtest.baselines import look_up
-from kerbcast_tools.backtest.trial import run_bundle
+from kerbcast_tools.backtesting.baselines import look_up
+from kerbcast_tools.backtesting.trial import run_bundle
 
 _HEADINGS = ("series", "first week, of naive", "then MAE", "Winkler", "coverage")
 

@@ -14,8 +14,8 @@ from kerbcast.arrays import Doubles2
 from kerbcast.cli import main as kerbcast
 from kerbcast.clock import LAST_TIME, format_time, parse_time
 from kerbcast.errors import KerbcastError
-from kerbcast_tools.backtest.baselines import look_up
-from kerbcast_tools.backtest.trial import run_bundle
+from kerbcast_tools.backtesting.baselines import look_up
+from kerbcast_tools.backtesting.trial import run_bundle
 from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.hints import Hints

@@ -5,9 +5,9 @@ import numpy as np
 from benchmarks.suite import Case, print_figures
 from kerbcast.arrays import Doubles
 from kerbcast.clock import DAY_S, HOUR_S
-from kerbcast_tools.backtest.baselines import look_up
-from kerbcast_tools.backtest.lightgbm_peer import WallGrid, fit_horizon
-from kerbcast_tools.backtest.trial import run_bundle
+from kerbcast_tools.backtesting.baselines import look_up
+from kerbcast_tools.backtesting.lightgbm_peer import WallGrid, fit_horizon
+from kerbcast_tools.backtesting.trial import run_bundle
 from kerbcast_tools.train.assemble import make_task
 
 _WEEK_S = 7 * DAY_S

@@ -53,7 +53,7 @@ def _window(history: "History", arguments: argparse.Namespace) -> tuple[int, int
 
 def _show(summary: dict[str, Any]) -> None:
     from kerbcast_tools import terminal
-    from kerbcast_tools.backtest.summary import bad_day_lines, footnote, overall_rows
+    from kerbcast_tools.backtesting.summary import bad_day_lines, footnote, overall_rows
 
     console, title = terminal.console(False), str(SeriesId(summary["station"], summary["variable"]))
     if summary["status"] != "ok":
@@ -110,11 +110,11 @@ def _show(summary: dict[str, Any]) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.files import write_atomically
     from kerbcast_tools import terminal
-    from kerbcast_tools.backtest import rows
-    from kerbcast_tools.backtest.report.page import MAX_CHARTED, render
-    from kerbcast_tools.backtest.summary import summarise
-    from kerbcast_tools.backtest.trial import Job, Trial, run_trial
-    from kerbcast_tools.backtest.verdict import one_sentence
+    from kerbcast_tools.backtesting import rows
+    from kerbcast_tools.backtesting.report.page import MAX_CHARTED, render
+    from kerbcast_tools.backtesting.summary import summarise
+    from kerbcast_tools.backtesting.trial import Job, Trial, run_trial
+    from kerbcast_tools.backtesting.verdict import one_sentence
     from kerbcast_tools.ingest.reader import HistoryReader
     from kerbcast_tools.train.starter_file import load_starters
     from kerbcast_tools.train.workers import run_jobs

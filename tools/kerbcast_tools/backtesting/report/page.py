@@ -8,9 +8,9 @@ import jinja2
 from kerbcast import __version__
 from kerbcast.clock import format_duration
 from kerbcast.series import SeriesId
-from kerbcast_tools.backtest.summary import HEADINGS, bad_day_lines, cells, footnote, overall_rows, verdict
-from kerbcast_tools.backtest.trial import Trial
-from kerbcast_tools.backtest.verdict import one_sentence
+from kerbcast_tools.backtesting.summary import HEADINGS, bad_day_lines, cells, footnote, overall_rows, verdict
+from kerbcast_tools.backtesting.trial import Trial
+from kerbcast_tools.backtesting.verdict import one_sentence
 
 MAX_CHARTED = 20
 _Table = tuple[list[str], list[list[str]]]
@@ -44,7 +44,7 @@ def _details(summary: dict[str, Any]) -> dict[str, _Table]:
 
 
 def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> str:
-    from kerbcast_tools.backtest.report.charts import draw  # matplotlib is slow to import
+    from kerbcast_tools.backtesting.report.charts import draw  # matplotlib is slow to import
 
     sections = []
     for summary in summaries:
@@ -57,7 +57,7 @@ def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> st
             section["charts"] = draw(trials[series], summary) if series in trials else []
         sections.append(section)
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("kerbcast_tools.backtest.report", "."), autoescape=True, trim_blocks=True
+        loader=jinja2.PackageLoader("kerbcast_tools.backtesting.report", "."), autoescape=True, trim_blocks=True
     )
     return environment.get_template("page.html").render(
         verdict=one_sentence(summaries), sections=sections, version=__version__, charted=MAX_CHARTED

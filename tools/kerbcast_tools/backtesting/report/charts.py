@@ -14,8 +14,8 @@ from matplotlib.ticker import PercentFormatter
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, format_duration
-from kerbcast_tools.backtest.baselines import look_up, wall_clock
-from kerbcast_tools.backtest.trial import Trial
+from kerbcast_tools.backtesting.baselines import look_up, wall_clock
+from kerbcast_tools.backtesting.trial import Trial
 from kerbcast_tools.chart_style import COLOURS, STYLE
 
 _GREYS = (("#888888", ":"), ("#888888", "--"), ("#555555", "-."))

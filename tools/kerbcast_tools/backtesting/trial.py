@@ -13,9 +13,9 @@ from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.models.neighbours import Neighbours
-from kerbcast_tools.backtest.baselines import baselines, last_week, look_up, wall_clock
-from kerbcast_tools.backtest.faults import Faults
-from kerbcast_tools.backtest.lightgbm_peer import lightgbm_forecasts
+from kerbcast_tools.backtesting.baselines import baselines, last_week, look_up, wall_clock
+from kerbcast_tools.backtesting.faults import Faults
+from kerbcast_tools.backtesting.lightgbm_peer import lightgbm_forecasts
 from kerbcast_tools.cautions import doubts_in_words
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import make_task, train_bundle

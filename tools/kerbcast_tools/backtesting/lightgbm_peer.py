@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from kerbcast.arrays import Doubles, Doubles2, Doubles3, Ints
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, Calendar
-from kerbcast_tools.backtest.baselines import wall_clock
+from kerbcast_tools.backtesting.baselines import wall_clock
 from kerbcast_tools.history import History
 
 LAGS, WEEKS = 12, 4

@@ -9,7 +9,7 @@ from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.watch.level import distance, is_slower
 from kerbcast.standstill import free_flow_of
 from kerbcast.variables import JAM_SHARE
-from kerbcast_tools.backtest.trial import Trial
+from kerbcast_tools.backtesting.trial import Trial
 
 ORDINARY, UNUSUAL, LASTING = CONDITIONS = ("ordinary", "unusual", "over an hour")
 _LEAST_GAP = 0.1  # of a busy interval's reading; a quiet night is often twice or half the usual, by chance

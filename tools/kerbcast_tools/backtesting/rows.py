@@ -5,8 +5,8 @@ import polars as pl
 
 from kerbcast.arrays import Doubles2, Ints
 from kerbcast.series import as_spreadsheet_text
-from kerbcast_tools.backtest.baselines import look_up
-from kerbcast_tools.backtest.trial import Trial
+from kerbcast_tools.backtesting.baselines import look_up
+from kerbcast_tools.backtesting.trial import Trial
 
 HEADER = b"origin,time,station,variable,model,kind,observed,value,lower,upper\n"
 

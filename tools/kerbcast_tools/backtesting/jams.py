@@ -5,7 +5,7 @@ from statistics import median
 from typing import Any
 
 from kerbcast.forecaster.output.warning import CLEAR, EXPECTED, NOW
-from kerbcast_tools.backtest.trial import Run
+from kerbcast_tools.backtesting.trial import Run
 
 
 def score_warnings(run: Run) -> dict[str, Any] | None:

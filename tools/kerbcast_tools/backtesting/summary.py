@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles2
 from kerbcast.clock import format_time
-from kerbcast_tools.backtest.baselines import look_up
-from kerbcast_tools.backtest.conditions import origins_by_condition, unusual_in_words
-from kerbcast_tools.backtest.days_ahead import by_days_ahead
-from kerbcast_tools.backtest.faults import left_out_in_words
-from kerbcast_tools.backtest.jams import score_warnings, warnings_in_words
-from kerbcast_tools.backtest.metrics import diebold_mariano, score, winkler
-from kerbcast_tools.backtest.trial import Run, Trial
+from kerbcast_tools.backtesting.baselines import look_up
+from kerbcast_tools.backtesting.conditions import origins_by_condition, unusual_in_words
+from kerbcast_tools.backtesting.days_ahead import by_days_ahead
+from kerbcast_tools.backtesting.faults import left_out_in_words
+from kerbcast_tools.backtesting.jams import score_warnings, warnings_in_words
+from kerbcast_tools.backtesting.metrics import diebold_mariano, score, winkler
+from kerbcast_tools.backtesting.trial import Run, Trial
 from kerbcast_tools.terminal import figure
 from kerbcast_tools.train.day_curve import LEVEL as DAY_LEVEL
 

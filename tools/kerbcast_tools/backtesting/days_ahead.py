@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from kerbcast.clock import DAY_S
-from kerbcast_tools.backtest.baselines import look_up
-from kerbcast_tools.backtest.metrics import score
-from kerbcast_tools.backtest.trial import OUTLOOK_DAYS, Run, Trial
+from kerbcast_tools.backtesting.baselines import look_up
+from kerbcast_tools.backtesting.metrics import score
+from kerbcast_tools.backtesting.trial import OUTLOOK_DAYS, Run, Trial
 
 
 def by_days_ahead(trial: Trial, run: Run, naive_scale: float) -> list[dict[str, Any]]:
