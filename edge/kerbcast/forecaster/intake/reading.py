@@ -156,6 +156,18 @@ def parse_reading(
     found = parse_json(payload)
     if not isinstance(found, dict):
         raise ReadingError("a reading must be a JSON object")
+    return parse_fields(found, station, received, kind, payload, packet)
+
+
+def parse_fields(
+    found: dict[str, Any],
+    station: str | None = None,
+    received: float | None = None,
+    kind: str = "",
+    payload: bytes | str = "",
+    packet: int = 0,
+) -> Parsed:
+    """As ``parse_reading``, for one whose JSON or row of CSV has been read."""
     fields = found if _USUAL_KEYS.issuperset(found) else {key.strip().lower(): value for key, value in found.items()}
     if fields.get("station") is not None:
         named = parse_name("station", fields["station"])

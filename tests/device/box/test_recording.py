@@ -1,0 +1,60 @@
+"""``kerbcast replay`` on the plain CSV forms."""
+
+import pytest
+
+from kerbcast.clock import format_time
+from tests.support import series
+from tests.support.command import kerbcast
+
+STATION = "=Süd; 1"
+READINGS = [(format_time(time), None if i == 2 else value) for i, (time, value) in enumerate(series.live(6, "speed"))]
+
+
+def rows(form, separator=",", mark="."):
+    cells = ((time, "" if value is None else str(value).replace(".", mark)) for time, value in READINGS)
+    return "".join(form.format(time=time, value=value).replace("|", separator) + "\r\n" for time, value in cells)
+
+
+FORMS = {
+    "a column a variable": ("time,station,speed\n" + rows("{time}|=Süd; 1|{value}"), "utf-8"),
+    "as export prints it": ("time,station,variable,value\n" + rows("{time}|'=Süd; 1|speed|{value}"), "utf-8-sig"),
+    "with no station": ("Time, Speed, Weather\n" + rows("{time}| {value}|dry"), "utf-8"),
+    "from a spreadsheet": (
+        'Export;;\n\n"Station";"Time";"Speed"\n' + rows('"=Süd; 1"|{time}|{value}', ";", ","),
+        "cp1252",
+    ),
+    "with tabs": ("time\tstation\tspeed\n" + rows("{time}|=Süd; 1|{value}", "\t") + "\t\t\n", "utf-16"),
+}
+
+
+@pytest.fixture
+def replay(tmp_path):
+    (tmp_path / "a.kcb").write_bytes(series.renamed(series.bundle("speed"), STATION))
+
+    def run(text, encoding="utf-8"):
+        (tmp_path / "live").write_bytes(text.encode(encoding))
+        return kerbcast("replay", "--bundles", tmp_path, tmp_path / "live")
+
+    return run
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_csv_gives_the_messages_that_json_does(replay, form):
+    lines = (series.json.dumps({"time": time, "station": STATION, "speed": value}) for time, value in READINGS)
+    expected, done = replay("\n".join(lines)).out, replay(*FORMS[form])
+    assert expected.count('"forecast"') == 6 and (done.code, done.out) == (0, expected) and "refused" not in done.err
+
+
+def test_a_bad_row_is_named_and_the_next_is_served(replay):
+    first, second = (time for time, _ in READINGS[:2])
+    done = replay(f'time,speed\n{first},1,5\n{first},"1,234"\n09/02/2026 00:00,80\n{second},80\n')
+    assert done.out.count('"forecast"') == 1
+    for complaint in ("line 2: the row has more cells", "line 3: speed must be a number", "line 4: time '09/02"):
+        assert complaint in done.err
+
+
+def test_a_table_that_is_not_plain_is_refused_whole(replay, tmp_path):
+    done = replay("Date,Volume\n2026-02-09 00:00,3\n")
+    assert done.code == 1 and "line 1: is neither a JSON reading nor a header" in done.err
+    (tmp_path / "b.kcb").write_bytes(series.bundle())
+    assert "has no column called station" in replay(FORMS["with no station"][0]).err
