@@ -11,12 +11,12 @@ from kerbcast.version import __version__
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 if TYPE_CHECKING:
-    from kerbcast.bundle import load_bundle
+    from kerbcast.bundle import Bundle, load_bundle
     from kerbcast.forecaster.interface import Forecaster
 
-__all__ = ["BundleError", "Forecaster", "KerbcastError", "ReadingError", "__version__", "load_bundle"]
+__all__ = ["Bundle", "BundleError", "Forecaster", "KerbcastError", "ReadingError", "__version__", "load_bundle"]
 
-_HOMES = {"Forecaster": "kerbcast.forecaster.interface", "load_bundle": "kerbcast.bundle"}
+_HOMES = {"Bundle": "kerbcast.bundle", "Forecaster": "kerbcast.forecaster.interface", "load_bundle": "kerbcast.bundle"}
 
 
 def __getattr__(name: str) -> Any:

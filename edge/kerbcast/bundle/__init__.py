@@ -11,6 +11,7 @@ from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Parts
 from kerbcast.clock import INTERVALS_S, MAX_HORIZON_S, MAX_HORIZONS, Calendar, load_zone
 from kerbcast.errors import BundleError, UsageError
+from kerbcast.files import write_atomically
 from kerbcast.series import MAX_NAME_BYTES, SeriesId, encode_name
 from kerbcast.variables import VARIABLES, Variable
 
@@ -58,29 +59,42 @@ class Task:
         return [horizon // self.calendar.interval_s for horizon in self.horizons_s]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Bundle:
-    """A bundle whose checksums hold. A ``Forecaster`` checks the rest as it starts."""
+    """One series' history and models. Its checksums hold, and a ``Forecaster`` checks the rest as it starts."""
 
     id: str
     name: str  # where it came from, for messages
-    size: int
+    content: bytes  # of its file
     task: Task
     parts: Parts
+
+    def __repr__(self) -> str:
+        return f"<Bundle {self.id} of {self.task.series}, {self.size / 1000:.0f} kB>"
+
+    @property
+    def size(self) -> int:
+        """Of its file, in bytes."""
+        return len(self.content)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as a ``.kcb`` file, for a box or for ``load_bundle``."""
+        write_atomically(Path(path), self.content)
 
 
 def read_bundle(content: bytes, name: str) -> Bundle:
     try:
         parts, digest = archive.unpack(FORMAT, VERSION, content)
-        return Bundle(digest[:8], name, len(content), Task.read(parts), parts)
+        return Bundle(digest[:8], name, content, Task.read(parts), parts)
     except BundleError as error:
         raise BundleError(f"{name}: {error}") from None
 
 
-def bundle_bytes(path: Path) -> bytes:
+def bundle_bytes(path: Path, most_bytes: int = archive.MAX_FILE_BYTES) -> bytes:
+    """The content of a file, or enough of it to show that it is too large."""
     try:
         with path.open("rb") as file:
-            return file.read(archive.MAX_FILE_BYTES + 1)
+            return file.read(most_bytes + 1)
     except IsADirectoryError:
         raise BundleError(f"{path}: is a folder; name one file in it") from None
     except OSError as error:

@@ -50,10 +50,10 @@ def pack(kind: str, version: int, parts: Parts, is_compressed: bool = True) -> b
     return buffer.getvalue()
 
 
-def unpack(kind: str, newest_version: int, content: bytes) -> tuple[Parts, str]:
+def unpack(kind: str, newest_version: int, content: bytes, most_bytes: int = MAX_FILE_BYTES) -> tuple[Parts, str]:
     """The parts, and the manifest's SHA-256, which covers every member."""
-    if len(content) > MAX_FILE_BYTES:
-        raise BundleError(f"is larger than the limit of {MAX_FILE_BYTES:,} bytes")
+    if len(content) > most_bytes:
+        raise BundleError(f"is larger than the limit of {most_bytes:,} bytes")
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _check_listing(archive.infolist())

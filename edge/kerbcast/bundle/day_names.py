@@ -83,6 +83,13 @@ class DayNames:
     def _named(self, rows: NDArray[np.int32]) -> list[Event]:
         return [Event(first, last, self._texts[name]) for first, last, name in rows.tolist()]
 
+    def text_at(self, ordinal: int) -> str | None:
+        """A date's name in words, such as "Home match" or "24 December"; None if it has none."""
+        (name,), day = self.at(np.array([ordinal])).tolist(), date.fromordinal(ordinal)
+        if name >= YEAR_END_DATES:
+            return str(self._texts[name - YEAR_END_DATES])
+        return None if name == UNNAMED else f"{day.day} {'December' if day.month == 12 else 'January'}"
+
     def at(self, dates: Ints) -> Ints:
         """The name of each date, or UNNAMED."""
         names = np.array(list(map(year_end_name, dates.tolist())), np.int64)

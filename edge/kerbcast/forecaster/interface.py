@@ -1,17 +1,29 @@
 """The public Python interface to one series' forecaster."""
 
-from collections.abc import Sequence
-from datetime import datetime
+import math
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Self
 
-from kerbcast.bundle import Bundle
-from kerbcast.clock import format_time, parse_stamp
-from kerbcast.forecaster.intake.reading import Sample, parse_value
+from kerbcast.bundle import Bundle, bundle_bytes, load_bundle
+from kerbcast.clock import format_time
+from kerbcast.errors import KerbcastError, ReadingError, UsageError, brief
+from kerbcast.files import write_atomically
+from kerbcast.forecaster import saved_forecaster
+from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.forecaster.output.explanation import Explanation, explain
 from kerbcast.forecaster.output.messages import Message
+from kerbcast.forecaster.python_values import Duration, Time, Value, duration_s, number_of, seconds_in, stamp_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.variables import TRAVEL_TIME
 
 
 class Forecaster:
     """Feed one series its readings, and take the messages that a box would publish.
+
+    It starts from a bundle, or from the path of one. It can be saved, copied and pickled. Several forecasters can work
+    in threads at once, if each keeps to one thread at a time.
 
     >>> import kerbcast
     >>> forecaster = kerbcast.Forecaster(kerbcast.load_bundle("bundles/S1.flow.kcb"))
@@ -24,32 +36,98 @@ class Forecaster:
     []
     """
 
-    def __init__(self, bundle: Bundle) -> None:
-        self._series = SeriesForecaster(bundle)
+    def __init__(self, bundle: Bundle | str | os.PathLike[str]) -> None:
+        if isinstance(bundle, str | os.PathLike):
+            bundle = load_bundle(bundle)
+        if not isinstance(bundle, Bundle):
+            raise UsageError(f"a Forecaster takes one bundle, or its path, and not a {type(bundle).__name__}")
+        self._run(bundle, SeriesForecaster(bundle))
 
-    def feed(self, time: datetime | str | float, value: float | None) -> list[Message]:
-        """``time`` is the start of the interval, in the station's zone if it has none. ``value`` may be None or NaN.
+    def _run(self, bundle: Bundle, series: SeriesForecaster) -> None:
+        self._bundle, self._series = bundle, series
+        series.detector.timeline.trusts_stamps = True
 
-        A repeated or late reading gives no messages. An impossible one raises ``ReadingError`` and changes nothing.
+    def __repr__(self) -> str:
+        newest = f"read until {format_time(self._series.time)}" if self._series.time else "with no reading yet"
+        return f"<Forecaster of {self._series.series}, {newest}>"
+
+    def feed(self, time: Time, value: Value) -> list[Message]:
+        """Take the reading of the interval that starts at ``time``, and return the messages that follow from it.
+
+        ``time`` is a ``datetime``, a numpy time, RFC 3339 text or Unix seconds. One with no zone, as numpy's are, is on
+        the station's own clock. ``value`` is in the bundle's unit, or may be a ``timedelta`` for a travel time. None,
+        NaN and ``pandas.NA`` say that the detector gave no value.
+
+        A repeated or late reading gives no messages. A late one fills its gap, and later forecasts learn from it. A bad
+        time or value raises ``ReadingError``, and changes nothing.
         """
-        stamp = time.isoformat() if isinstance(time, datetime) else time if isinstance(time, str) else float(time)
-        number = None if value is None or value != value else parse_value("the value", float(value))
-        start, local = parse_stamp(stamp)
-        return self._series.feed(Sample(start, number, local=local))
+        series, (start, is_local) = self._series, stamp_of(time)
+        if (seconds := seconds_in(value)) is None:
+            sample = Sample(start, number_of(value), local=is_local)
+        elif series.task.variable == TRAVEL_TIME:
+            sample = Sample(start, None if math.isnan(seconds) else seconds, local=is_local, unit="s")
+        else:
+            raise ReadingError(f"a {series.series.variable} cannot be a duration, as {brief(value)} is", "value")
+        return series.feed(sample)
 
-    def outlook(self, seconds: float, quantiles: Sequence[float] = ()) -> list[Message]:
-        """A row for each interval in the ``seconds`` after the last reading, up to 14 days. It changes no message.
+    def outlook(self, seconds: Duration, quantiles: Iterable[float] = ()) -> list[Message]:
+        """A row for each interval in so long after the last reading, up to 14 days. It changes no message.
 
-        Each has ``time``, ``value``, ``lower`` and ``upper`` at the bundle's level, ``usual``, and ``quantiles`` in the
-        order asked for. If the series has a limit to warn of, ``chance`` is that of the row's reading being past it.
-        There are no rows before the first reading. A request out of range raises ``KerbcastError``.
+        ``seconds`` may also be a ``timedelta``, or text such as ``7d``. Each row has ``time``, ``value``, ``lower`` and
+        ``upper`` at the bundle's level, ``usual``, and ``quantiles`` in the order asked for. If the series has a limit
+        to warn of, ``chance`` is that of the row's reading being past it. There are no rows before the first reading.
+        A request out of range raises ``KerbcastError``.
         """
-        outlook = self._series.outlook(seconds, list(quantiles))
+        outlook = self._up_to_date().outlook(duration_s(seconds), list(quantiles))
         columns = {"time": list(map(format_time, outlook.times.tolist()))}
         columns |= {name: column.tolist() for name, column in outlook.figures().items()}
         columns["quantiles"] = outlook.quantiles.tolist()
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
+    def explain(self) -> Explanation:
+        """Why the forecast from the newest reading is what it is, as a dictionary. It changes no message.
+
+        ``neighbours`` are the past moments that were most like this one, nearest first, each with its ``distance`` and
+        the readings that ``followed``. ``members`` has each method's own forecast, and ``blend`` their mean. The trees'
+        ``correction`` and any ``adjustments`` are added to that, which gives the values in ``forecasts``. Each of those
+        lists has a number for each horizon. Raises ``KerbcastError`` before the first reading.
+        """
+        model = self._up_to_date().model
+        if not model.value_time:
+            raise KerbcastError(f"{self._series.series} has no reading yet, so there is no forecast to explain")
+        return explain(model)
+
+    def _up_to_date(self) -> SeriesForecaster:
+        """Late readings are learned together, when the next new one comes. Until then a copy learns them."""
+        if not self._series.detector.timeline.held:
+            return self._series
+        series = self.copy()._series
+        series.detector.timeline.take_held_as_late()
+        return series
+
     def prepare(self) -> None:
         """Do now the learning that the next ``feed`` would otherwise do first. It changes no message."""
         self._series.prepare()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file with the bundle and all that has been learned since. Nothing in it is pickled."""
+        write_atomically(Path(path), saved_forecaster.pack(self._bundle, self._series, is_compressed=True))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a file that ``save`` wrote. Raises ``BundleError``, naming the file, if it is damaged or too new."""
+        return cls._unpacked(bundle_bytes(Path(path), saved_forecaster.MAX_BYTES), str(path))
+
+    @classmethod
+    def _unpacked(cls, content: bytes, name: str = "a copied forecaster") -> Self:
+        forecaster = cls.__new__(cls)
+        forecaster._run(*saved_forecaster.unpack(content, name))
+        return forecaster
+
+    def copy(self) -> Self:
+        """A forecaster that goes on from here by itself, for example to try what a jam would do to the forecast."""
+        return self._unpacked(saved_forecaster.pack(self._bundle, self._series, is_compressed=False))
+
+    def __reduce__(self) -> tuple[Callable[[bytes], Self], tuple[bytes]]:
+        """For ``pickle`` and ``copy``."""
+        return self._unpacked, (saved_forecaster.pack(self._bundle, self._series, is_compressed=False),)

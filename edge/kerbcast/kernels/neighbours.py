@@ -11,7 +11,15 @@ from kerbcast.compiler.simd import RUN_WIDTH, weighted_gaps
 from kerbcast.kernels.distances import WEIGHTED, Metric, distance
 from kerbcast.kernels.layout import EXPECTED, FILLED, INDEX, VALUE, View, day_of, position_of, slot_of
 from kerbcast.kernels.local_regression import Regression, regress
-from kerbcast.kernels.ordering import key_position, make_key, rank_values, sample_quantile, select, sort_keys
+from kerbcast.kernels.ordering import (
+    key_distance,
+    key_position,
+    make_key,
+    rank_values,
+    sample_quantile,
+    select,
+    sort_keys,
+)
 from kerbcast.kernels.voting import VoteSettings, vote, weigh
 
 LAGS, COUNT, RADIUS = range(3)  # columns of Search.hourly: the papers' L, K and R
@@ -41,9 +49,10 @@ class Search(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Space to work in, since kernels allocate nothing. All but ``nearest`` is shared between series."""
+    """Space to work in, since kernels allocate nothing. All but the first two arrays are shared between series."""
 
     nearest: Ints  # MAX_COUNT
+    distances: Doubles  # of the nearest
     keys: Ints  # one for each candidate, and RUN_WIDTH more
     totals: Doubles  # the same
     order: Ints2  # 2 by MAX_COUNT
@@ -208,6 +217,7 @@ def forecast(
             out[n, h, HIGH] = sample_quantile(work.values[_BY_SIZE], count, 1 - search.tail)
     for k in range(count):
         work.nearest[k] = key_position(work.keys[k])
+        work.distances[k] = key_distance(work.keys[k])
     return count
 
 

@@ -13,7 +13,6 @@ from kerbcast.bundle.limit import Limit
 from kerbcast.kernels import notes
 from kerbcast.kernels.layout import to_working
 from kerbcast.models.bank import Bank
-from kerbcast.models.neighbours import Neighbours
 from kerbcast.models.regimes import to_base
 from kerbcast.models.stack import Stack
 
@@ -44,7 +43,7 @@ class Chance:
         self._bank, self._band_in_scales = bank, band_in_scales(level)
         self._steps = window_s(bank.calendar.interval_s) // bank.calendar.interval_s
         self._horizons = max(int(np.searchsorted(bank.steps, self._steps, side="right")), 1)
-        self._neighbours = next((each for each in reversed(stack.members) if isinstance(each, Neighbours)), None)
+        self._neighbours = stack.neighbours
 
     def of_passing(self, limit: Limit, rows: Doubles2) -> float:
         """In any interval of the window. ``rows`` are the value, lower and upper bound for each horizon."""

@@ -96,6 +96,7 @@ class CurveReader(Member):
     """Short-term forecasts read off the day's curve, as revised by the readings so far."""
 
     width = 1
+    voters = ((0, "fpca"),)
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank, self._curve = bank, DayCurve(part, bank)

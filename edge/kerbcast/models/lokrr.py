@@ -20,6 +20,7 @@ class Lokrr(Member):
     """The kernels of a run of horizons that share their inputs. The other horizons sit out."""
 
     width = 1
+    voters = ((0, "lokrr"),)
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank

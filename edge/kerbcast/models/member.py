@@ -16,6 +16,8 @@ class Member(Protocol):
     """Writes columns of the table that is blended and fed to the trees. A member with no memory inherits the rest."""
 
     width: int
+    voters: tuple[tuple[int, str], ...] = ()
+    """Each of its columns that is a forecast in itself, with the name that an explanation gives it."""
 
     def write(self, origins: Ints, out: Columns) -> None:
         """Fill ``out[origin, horizon, column]`` from readings up to each origin; NaN sits out. Origins rise."""

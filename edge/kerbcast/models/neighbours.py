@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from kerbcast.arrays import Columns, Ints
+from kerbcast.arrays import Columns, Doubles, Ints
 from kerbcast.bundle.part import Part
 from kerbcast.compiler.simd import RUN_WIDTH
-from kerbcast.kernels import neighbours
+from kerbcast.kernels import local_regression, neighbours
 from kerbcast.kernels.distances import DISTANCES, Metric
 from kerbcast.kernels.features import FROM_TARGET, TRACK
 from kerbcast.kernels.local_regression import Regression
@@ -24,6 +24,7 @@ class Neighbours(Member):
     """
 
     width = neighbours.COLUMNS
+    voters = ((neighbours.VOTE, "neighbours"), (local_regression.POINT, "local-regression"))
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
@@ -50,6 +51,7 @@ class Neighbours(Member):
         candidates = RUN_WIDTH + (positions if radii.min() == ANY_TIME else bank.max_days * (2 * radii.max() + 1))
         self.work = neighbours.Work(
             np.zeros(MAX_COUNT, np.int64),
+            np.zeros(MAX_COUNT),
             scratch("keys", int(candidates), np.int64),
             scratch("totals", int(candidates)),
             scratch("order", (2, MAX_COUNT), np.int64),
@@ -65,6 +67,10 @@ class Neighbours(Member):
     def nearest(self, most: int = MAX_COUNT) -> Ints:
         """The positions that the forecast just made drew on, nearest first."""
         return self.work.nearest[: min(self._found, most)].copy()
+
+    def distances(self) -> Doubles:
+        """Of those positions from the origin, by the search's measure, in working units."""
+        return self.work.distances[: self._found].copy()
 
 
 def _read_search(part: Part, bank: Bank) -> neighbours.Search:

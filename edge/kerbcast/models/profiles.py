@@ -63,6 +63,10 @@ class Profiles(DayTable):
     def names_at(self, dates: Ints) -> Ints:
         return self._day_names.at(dates) if self._day_names else np.full(len(dates), UNNAMED)
 
+    def name_of_date(self, ordinal: int) -> str | None:
+        """In words; None for a day with no name."""
+        return self._day_names.text_at(ordinal) if self._day_names else None
+
     def to_working(self, values: Doubles | Floats) -> Doubles:
         plain = values.astype(np.float64)
         return plain if self.units == layout.PLAIN else (np.sqrt if self.units == layout.ROOT else np.log)(plain + 1)

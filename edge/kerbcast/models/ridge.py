@@ -13,6 +13,7 @@ class Ridge(Member):
     """``forecast[h] = weights[h] . features + intercept[h]``, with the weights fitted when the bundle was built."""
 
     width = 1
+    voters = ((0, "ridge"),)
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank

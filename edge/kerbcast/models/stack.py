@@ -3,6 +3,8 @@
 Every ``--model`` is one of these, with different parts.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Floats2
@@ -13,6 +15,7 @@ from kerbcast.kernels.layout import to_working
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
 from kerbcast.models.bank import Bank
 from kerbcast.models.holding import Hold
+from kerbcast.models.neighbours import Neighbours
 from kerbcast.models.past_errors import PastErrors
 from kerbcast.models.regimes import to_base
 from kerbcast.models.registry import make_member
@@ -29,6 +32,16 @@ def tracking_rate(days: float, slots: int) -> float:
     return min(0.72 / slots * (1 + 98 / max(days, 1e-9)), 0.1)
 
 
+class Steps(NamedTuple):
+    """A forecast at each stage of its making, for each horizon, in working units."""
+
+    members: dict[str, Doubles]  # NaN where one sat out
+    blend: Doubles  # their mean
+    carried: Doubles  # once a reading far from the usual has been carried forward
+    corrected: Doubles  # by the trees
+    held: Doubles  # at the last reading, in a severe jam
+
+
 class Stack:
     """Runs the members, blends their forecasts, and lets the trees correct the blend and size the band.
 
@@ -42,11 +55,17 @@ class Stack:
         part, horizons, tail = parts["stack"], len(bank.steps), (1 - level) / 2
         count = part.integer("members", 1, MAX_HORIZONS + 8)
         self.members = [make_member(parts[f"member.{i}"], bank) for i in range(count)]
+        self.neighbours = next((each for each in reversed(self.members) if isinstance(each, Neighbours)), None)
         edges = np.cumsum([0] + [member.width for member in self.members]).tolist()
         columns = edges[-1]
         self._table = np.zeros((1, horizons, columns + 2), np.float32)
         self._rows = self._table[0]
         self._columns = [(m, self._table[:, :, edges[i] : edges[i + 1]]) for i, m in enumerate(self.members)]
+        self._voters = [
+            (first + column, name)
+            for first, member in zip(edges, self.members, strict=False)
+            for column, name in member.voters
+        ]
         self._blend = stack.Blend(
             part.array("roles", np.int64, (columns,), stack.AS_IS, stack.SIZE),
             part.array("votes", np.float64, (horizons, columns), 0, 1e3),
@@ -106,6 +125,23 @@ class Stack:
             self._draw_towards(hold, offsets)
         stack.issue(self._table, offsets, bank.steps, origin + bank.dropped, ledger, adjust, self._out)
         return self._out
+
+    def steps_of_last_forecast(self, hold: Hold | None) -> Steps:
+        """``hold`` is the one that it was made with. The table's columns are relative to its base, in scales."""
+        rows, votes = self._rows.astype(np.float64), self._blend.votes
+        base, scale = rows[:, stack.BASE], rows[:, stack.SCALE]
+        values = np.where(votes > 0, base[:, None] + scale[:, None] * rows[:, : stack.BASE], np.nan)
+        members: dict[str, Doubles] = {}
+        for column, name in self._voters:
+            if votes[:, column].any():  # LOKRR may be several members, each for some of the horizons
+                members[name] = np.fmax(members.get(name, np.nan), values[:, column])
+        weights = np.where(np.isnan(values), 0, votes).sum(axis=1)
+        blend = np.divide(np.nansum(votes * values, axis=1), weights, base.copy(), where=weights > 0)
+        offsets = self._offsets(self._origin.item(0))
+        corrected = base + scale * offsets[:, POINT]
+        if hold:
+            self._draw_towards(hold, offsets)
+        return Steps(members, blend, base, corrected, base + scale * offsets[:, POINT])
 
     def _offsets(self, origin: int) -> Floats2:
         rows = self._rows

@@ -68,7 +68,8 @@ class Expectations(Protocol):
     task: Task
     time: int  # of the model's newest interval
     value_time: int  # of its newest interval with a value
-    history_end: int  # of its bundle
+    history_start: int  # of its bundle
+    history_end: int
     last_of_history: float  # the reading at that time
     rounding: float  # readings that differ by less than this are the same to it
 

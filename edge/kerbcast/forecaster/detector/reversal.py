@@ -51,6 +51,17 @@ class Evidence:
             return Verdict.CLOCK_WENT_BACK
         return Verdict.LATE if len(self.held) >= _MOST_HELD else Verdict.UNDECIDED
 
+    def with_trusted_stamps(self) -> Verdict:
+        """The verdict where a program sends the readings, in an order of its own choosing. They are late.
+
+        The exception is a few stamps from months ahead, such as a mistyped year. Trusting those would make every true
+        reading late, and the series would give no forecast again.
+        """
+        gap = self.jumps.gap_holding(self.held[0].time)
+        if gap and self._is_far_and_unproven(gap) and self._is_too_old_for_a_backlog(gap):
+            return Verdict.CLOCK_WENT_BACK
+        return Verdict.LATE if len(self.held) >= _MOST_HELD else Verdict.UNDECIDED
+
     def after_pause(self) -> Verdict:
         """The verdict now that readings have paused. A backlog would not have stopped short of the newest interval."""
         if not self.arrivals.are_hurried():
@@ -66,8 +77,7 @@ class Evidence:
             return False
         if self.arrivals.bear_out(self.held[-1].time):  # the box's own clock agrees with them
             return True
-        too_old_for_a_backlog = gap is not None and gap.start - self.held[0].time > _LONGEST_BACKLOG_S
-        may_be_a_backlog = hurried and not too_old_for_a_backlog
+        may_be_a_backlog = hurried and not (gap and self._is_too_old_for_a_backlog(gap))
         if self._cancels_a_jump():
             # A backlog may be that far back by chance. It then comes in a hurry, or stops where its gap ends.
             return gap is None or not (may_be_a_backlog or self.held[-1].time + self.interval_s == gap.start)
@@ -81,6 +91,9 @@ class Evidence:
         has_caught_up = self.held[-1].time == self.newest
         undoes_small_jump = has_caught_up and not hurried and self._cancels_a_jump()
         return PROOFS - 1 if undoes_small_jump and self.contradicts_log(self.held[-1]) else PROOFS
+
+    def _is_too_old_for_a_backlog(self, gap: Jump) -> bool:
+        return gap.start - self.held[0].time > _LONGEST_BACKLOG_S
 
     def _is_far_and_unproven(self, gap: Jump) -> bool:
         """Whether only a few readings from far ahead stand against the held ones."""

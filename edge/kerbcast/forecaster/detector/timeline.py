@@ -101,6 +101,8 @@ class Timeline:
         self._log, self._account = log, account
         self.newest, self.interval_s = model.time, model.task.calendar.interval_s
         self._jumps, self._arrivals = Jumps(self.interval_s), Arrivals(self.interval_s)
+        self.trusts_stamps = False
+        """Whether a program that chooses the order of its readings sends them, so that an old one is simply late."""
         self.moves = 0
         """How many intervals the series has moved on by since the start, in whichever direction."""
         self.corrections: list[ClockCorrected] = []
@@ -156,10 +158,11 @@ class Timeline:
     def check(self, time: int) -> None:
         """Raises ``ReadingError`` for a stamp that no outage and no backlog could explain."""
         last_measured = min(self.newest, self._log.newest or LAST_TIME)  # a bundle may end in the future
+        is_fed_again = self.trusts_stamps and time >= self._model.history_start
         # With no history to go by, the first stamps may be the wrong ones: a detector boots in 1970 or 2000.
         if self.earliest and time > self.newest + MAX_AHEAD_S:
             problem = f"more than 10 years after the newest reading, {format_time(self.newest)}"
-        elif time < self.earliest and time < last_measured - _BACKLOG_S:
+        elif time < self.earliest and time < last_measured - _BACKLOG_S and not is_fed_again:
             problem = f"long before the end of the bundle's history, {format_time(self.earliest)}"
         else:
             return
@@ -186,7 +189,7 @@ class Timeline:
             return self._take_from_behind(interval)
         reckoned = self.newest + self.silent_intervals * self.interval_s
         ends_silence = self.phase is Phase.SILENT
-        self._take_held_as_late()
+        self.take_held_as_late()
         self.end_silence()
         if ends_silence and received is not None and not self._arrivals.bear_out(interval.time):
             self.phase, self._missed_until = Phase.CATCHING_UP, reckoned - _RECKONING_INTERVALS * self.interval_s
@@ -270,17 +273,18 @@ class Timeline:
             return []
         match = self._match(interval)
         if self.held and not 0 < interval.time - self.held[-1].time <= _LONGEST_HELD_STEP_S:
-            self._take_held_as_late()
+            self.take_held_as_late()
         if interval.time <= self.earliest:
             self.log_only([interval], self._terms)
             self._account.drop(OLD, interval.inputs)
             return []
         if self._is_repeat(interval, match):
-            self._take_held_as_late()
+            self.take_held_as_late()
             self._account.repeats += interval.inputs
             return []
         self.held.append(interval)
-        return self._act_on(self._evidence().on_arrival())
+        evidence = self._evidence()
+        return self._act_on(evidence.with_trusted_stamps() if self.trusts_stamps else evidence.on_arrival())
 
     def _take_second_value(self, interval: Interval) -> None:
         """Another value for the interval that was held last. Two whole ones that differ may be lanes, so both go."""
@@ -312,7 +316,7 @@ class Timeline:
         if verdict is Verdict.CLOCK_WENT_BACK:
             return self._go_back()
         if verdict is Verdict.LATE:
-            self._take_held_as_late()
+            self.take_held_as_late()
         return []
 
     def _go_back(self) -> list[Interval]:
@@ -362,8 +366,8 @@ class Timeline:
         self._jumps.add(jump)
         self.corrections.append(ClockCorrected(gap.start if gap else start, self._jumps.size_of(jump), gap is not None))
 
-    def _take_held_as_late(self) -> None:
-        """They fill their gaps, and replace estimates. Any other reading that is already there stands."""
+    def take_held_as_late(self) -> None:
+        """The held readings fill their gaps, and replace estimates. Any other reading that is already there stands."""
         if not self.held:
             return
         held, self.held, useful = self.held, [], []

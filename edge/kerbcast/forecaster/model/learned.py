@@ -74,6 +74,7 @@ class Learned:
         self._ceiling_known: object = None  # the experience that a young bank's ceiling was learned from
         self._find_ends()
         self.history_end, self.last_of_history, self.rounding = self.time, bank.values.item(bank.head), bank.step / 2
+        self.history_start = bank.time_of(bank.margin) if self.time else 0
         self._ended_day: int | None = None
         self._bundle_profile = _hourly_profile(bank)
         check_vectors(parts["named_vectors" if bundle.task.names else "vectors"], bank, self.stack)
@@ -107,7 +108,7 @@ class Learned:
 
     def forecast(self, is_published: bool = True) -> Doubles2:
         """From the newest interval: value, lower and upper for each horizon. Only a published one is scored."""
-        adjust, hold = self.extremes.adjustment(), self._hold()
+        adjust, hold = self.extremes.adjustment(), self.hold()
         if hold:
             adjust = allowing(adjust, hold.reading)
         if self.value_time != self.time or self.health.value == 0:
@@ -115,7 +116,8 @@ class Learned:
             adjust = adjust._replace(widening=widening, reaches_zero=self.health.value == 0)
         return self.stack.forecast(self.bank.head, adjust, hold, is_published)
 
-    def _hold(self) -> Hold | None:
+    def hold(self) -> Hold | None:
+        """How far the forecast from the newest interval is drawn to the last reading; None if it is not."""
         bank, health = self.bank, self.health
         if not self.variable.jam_side or not (free_flow := self.free_flow.in_base_regime()):
             return None
