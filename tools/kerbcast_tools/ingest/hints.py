@@ -35,6 +35,7 @@ class Hints:
     ignored_columns: tuple[str, ...] = ()
     missing_if: tuple[tuple[str, str], ...] = ()  # a header, and what it says where a row is no observation
     accept_dropped: bool = False
+    only: tuple[str, ...] = ()  # the stations to read; empty for all
 
     @property
     def given(self) -> set[str]:

@@ -46,8 +46,8 @@ def _tidy(cells: pl.Series) -> pl.Series:
 class Numbers:
     """One table's way of writing numbers, settled by the first cell that proves it."""
 
-    def __init__(self, decimal: str | None, separator: str) -> None:
-        self.decimal, self._separator = decimal, separator
+    def __init__(self, decimal: str | None, separator: str, row_word: str = "line") -> None:
+        self.decimal, self._separator, self._row_word = decimal, separator, row_word
 
     def survey(self, variable: str, cells: pl.Series) -> pl.Series:
         """Look for proof, in each of a block's columns before any is read. Whole numbers come back as numbers."""
@@ -96,7 +96,7 @@ class Numbers:
         if (mark, self._separator) == (",", ",") or (variable == "flow" and (mark == "," or self._separator == ";")):
             return other
         raise QuestionError(
-            f"line {lines[either[0]]}: {brief(cell)} could be a decimal or thousands",
+            f"{self._row_word} {lines[either[0]]}: {brief(cell)} could be a decimal or thousands",
             "say which mark is the decimal one with --decimal point or --decimal comma",
             assume={"decimal": "."},
         )

@@ -3,9 +3,10 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 
 import polars as pl
@@ -23,24 +24,26 @@ from kerbcast_tools.ingest.hints import FileError, Hints, QuestionError, Tally
 from kerbcast_tools.ingest.infer.stations import FILE_NAME, site_of
 from kerbcast_tools.ingest.infer.whole import work_out
 from kerbcast_tools.ingest.layout import Layout
-from kerbcast_tools.ingest.open.formats import open_tables
-from kerbcast_tools.ingest.open.sources import DAMAGE, file_source, find_files, unwrap
+from kerbcast_tools.ingest.open.formats import Rows, open_tables
+from kerbcast_tools.ingest.open.sources import DAMAGE, Source, file_source, find_files, unwrap
 from kerbcast_tools.ingest.open.table import Table
 from kerbcast_tools.ingest.questions import with_further_questions
 from kerbcast_tools.ingest.wording import key
 
 _KEPT_TABLES = 50
+_LISTED_STATIONS = 8
 
 
 class HistoryReader:
     """Reads every file at once, then gives each series in turn. One that fails is reported, and the rest carry on.
 
-    Where no flag or layout gives the interval, ``interval_for`` is told a series' own, and may ask for a longer one.
+    ``inputs`` are names of files, folders or globs, or else tables that are in memory. Where no flag or layout gives
+    the interval, ``interval_for`` is told a series' own, and may ask for a longer one.
     """
 
     def __init__(
         self,
-        patterns: list[str],
+        inputs: Sequence[str | Source | Rows],
         hints: Hints,
         say: Callable[[str], None],
         skip: Path | None = None,
@@ -59,20 +62,38 @@ class HistoryReader:
         self._has_asked = False
         self.failed_series: dict[SeriesId, str] = {}
         unsettled = []
-        for path in find_files(patterns):
-            if skip and path.resolve() == skip.resolve():
-                continue
-            with self._reporting(str(path)):
-                for source in unwrap(file_source(path)):
-                    with self._reporting(source.name):
-                        for table in open_tables(source, hints):
-                            with self._reporting(table.name):
-                                self.tables += [table] if len(self.tables) < _KEPT_TABLES else []
-                                unsettled += [table] if not self._read(table, patient=True) else []
+        for source in self._sources(inputs, skip):
+            with self._reporting(source.name):
+                for table in open_tables(source, hints):
+                    with self._reporting(table.name):
+                        self.tables += [table] if len(self.tables) < _KEPT_TABLES else []
+                        unsettled += [table] if not self._read(table, patient=True) else []
         for table in unsettled:
             with self._reporting(table.name):
                 self._read(table, patient=False)
-        self.series = self._spool.series()
+        self.series = self._chosen(self._spool.series())
+
+    def _sources(self, inputs: Sequence[str | Source | Rows], skip: Path | None) -> Iterator[Source | Rows]:
+        for path in find_files([each for each in inputs if isinstance(each, str)]):
+            if not (skip and path.resolve() == skip.resolve()):
+                with self._reporting(str(path)):
+                    yield from unwrap(file_source(path))
+        yield from (each for each in inputs if not isinstance(each, str))
+
+    def _chosen(self, found: list[SeriesId]) -> list[SeriesId]:
+        """Those of the stations that were asked for. One that is not there is a failure."""
+        hints, stations = self._hints, list(dict.fromkeys(series.station for series in found))
+        is_named_otherwise = any(not f"{name}-".startswith(f"{hints.station}-") for name in stations)
+        if hints.station and is_named_otherwise and not hints.only:
+            self._say(
+                "note: --station gives a name to a station that has none, and picks nothing; "
+                "to read some stations and not others, use --only"
+            )
+        for name in (name for name in hints.only if found and name not in stations):
+            nearest = get_close_matches(name, stations, _LISTED_STATIONS, cutoff=0)
+            more = ", ..." * (len(stations) > len(nearest))
+            self._fail(f"--only {brief(name)} is not a station; there are {', '.join(map(brief, nearest))}{more}")
+        return [series for series in found if not hints.only or series.station in hints.only]
 
     def __enter__(self) -> "HistoryReader":
         return self
@@ -194,9 +215,9 @@ class HistoryReader:
                 self._say(f"  {series}: left out, as {error}")
             else:
                 self.failed_series[series] = str(error)
-                by_cause.setdefault(re.sub(r"^.*(line \d+|\.\w+): |\d", "", str(error).partition(";")[0]), []).append(
-                    series
-                )
+                by_cause.setdefault(
+                    re.sub(r"^.*((line|row) \d+|\.\w+): |\d", "", str(error).partition(";")[0]), []
+                ).append(series)
         for first, *rest in by_cause.values():
             others = f" and {len(rest):,} more series" if rest else ""
             self._fail(f"{first}{others}: {errors[first]}")

@@ -10,7 +10,7 @@ from kerbcast.series import SeriesId
 from kerbcast_tools.ingest.apply.cells import comparable
 from kerbcast_tools.ingest.apply.spool import Piece
 from kerbcast_tools.ingest.hints import QuestionError
-from kerbcast_tools.ingest.open.table import Table, quote_cell
+from kerbcast_tools.ingest.open.table import Table
 
 _PARTS_OF_AN_HOUR = {
     "": (0, HOUR_S),
@@ -48,7 +48,9 @@ def parts_of_hours(table: Table, frame: pl.DataFrame, sound: NDArray[np.bool_]) 
     marks = frame.select(comparable(index).fill_null("")).to_series()
     numbers = marks.replace_strict(list(_PARTS_OF_AN_HOUR), range(len(_PARTS_OF_AN_HOUR)), default=-1).to_numpy()
     if (unknown := sound & (numbers < 0)).any():
-        raise QuestionError(f"{quote_cell(frame, unknown, index)} is not a part of an hour: blank, 1 to 4, or A to L")
+        raise QuestionError(
+            f"{table.quote_cell(frame, unknown, index)} is not a part of an hour: blank, 1 to 4, or A to L"
+        )
     offsets, lengths = np.array(list(_PARTS_OF_AN_HOUR.values()))[numbers].T
     return offsets, lengths
 
@@ -56,8 +58,9 @@ def parts_of_hours(table: Table, frame: pl.DataFrame, sound: NDArray[np.bool_]) 
 class Midnights:
     """In a table with one date, follows each series' clock to see whether it passes into the next day."""
 
-    def __init__(self, may_pass: bool) -> None:
-        self._may_pass, self._last = may_pass, dict[SeriesId, tuple[int, int]]()  # its last stamp, and days passed
+    def __init__(self, table: Table) -> None:
+        self._may_pass, self._row_word = bool(table.layout.runs_past_midnight), table.row_word
+        self._last = dict[SeriesId, tuple[int, int]]()  # its last stamp, and days passed
 
     def carried_over(self, series: SeriesId, piece: Piece) -> Piece:
         last, days = self._last.get(series, (int(piece.times[0]), 0))
@@ -66,7 +69,8 @@ class Midnights:
         is_in_order = 2 * np.count_nonzero(steps < 0) < len(steps)
         if passes.any() and is_in_order and not self._may_pass:
             raise QuestionError(
-                f"line {piece.lines[passes.argmax()]}: the time of day starts again, but the file has only one date",
+                f"{self._row_word} {piece.lines[passes.argmax()]}: the time of day starts again, "
+                "but the file has only one date",
                 "if that is the next day, give a --layout runs_past_midnight = true, or date_above_rows",
                 "if it is another lane or site, add --station-column",
             )

@@ -51,7 +51,7 @@ def merge(sources: list[SourcedRows], variable: str, earlier: str, are_samples: 
             (own[~differs], f"dropped: repeats an earlier {earlier}", 0),
         ):
             if len(rows):
-                tally.add(reason, len(rows), f"{origin.name} line {lines[order[rows]].min()}", counted)
+                tally.add(reason, len(rows), origin.at(lines[order[rows]].min()), counted)
     kept = order[~again]
     origin = first.origin._replace(name=f"{first.origin.name} or a later file,") if len(sources) > 1 else first.origin
     return SourcedRows(origin, Piece(times[~again], values[~again], lines[kept], np.concatenate(weights)[kept]), tally)

@@ -110,7 +110,7 @@ def _check_kind(rows: SourcedRows, variable: str, limit: float) -> None:
         )
     if not rows.origin.may_lose_rows and looks_wrongly_scaled(values, limit):
         raise QuestionError(
-            f"{rows.origin.name} line {rows.piece.lines[values > limit].min()}: {np.count_nonzero(values > limit):,} "
+            f"{rows.origin.at(rows.piece.lines[values > limit].min())}: {np.count_nonzero(values > limit):,} "
             f"of {len(values):,} values are above {limit:g}, which no road reaches",
             f"if they are in another unit, add --unit {variable}=UNIT",
             "read the file's other variables alone, with --variable",
@@ -170,7 +170,7 @@ def _check_one_length(rows: SourcedRows, step: int) -> None:
     longer, length_s = longer_rows(rows.piece.times, step)
     if len(longer) and not rows.origin.may_lose_rows:
         raise QuestionError(
-            f"{rows.origin.name} line {rows.piece.lines[longer[0]]}: {len(longer):,} rows are "
+            f"{rows.origin.at(rows.piece.lines[longer[0]])}: {len(longer):,} rows are "
             f"{format_duration(length_s)} apart, and others {format_duration(step)}",
             "if they count longer intervals, put them in a file of their own",
             "if the rows between are missing, add --accept-dropped",

@@ -26,7 +26,7 @@ from kerbcast_tools.ingest.hints import FileError, Hints, QuestionError, Tally
 from kerbcast_tools.ingest.infer.vocabulary import variable_in_cell
 from kerbcast_tools.ingest.layout import Rule
 from kerbcast_tools.ingest.numbers import Numbers
-from kerbcast_tools.ingest.open.table import LINE, SURPLUS, Table, is_written, quote_cell
+from kerbcast_tools.ingest.open.table import LINE, SURPLUS, Table, is_written
 from kerbcast_tools.ingest.stamps import UNREADABLE
 from kerbcast_tools.ingest.wording import clean
 
@@ -70,14 +70,14 @@ class TableReader:
         self._variable = None if layout.variable_column is None else table.index(layout.variable_column)
         self._site = layout.station or site_in(table, table.title_text)
         self.tally = Tally()
-        self.numbers = Numbers(layout.decimal, table.separator)
+        self.numbers = Numbers(layout.decimal, table.separator, table.row_word)
         self.times = TimeColumn(table)
         self.rows, self.fed = 0, set[SeriesId]()
         self._distinct = Distinct()
         self._labels: dict[tuple[str, str], int] = {}  # each station and variable, numbered
         self._label_of = np.zeros(0, np.uint32)  # by distinct spelling
         self._rows_are_days = any(cell.offset_s is not None for cell in self._cells)
-        self._midnights = days.Midnights(bool(layout.runs_past_midnight))
+        self._midnights = days.Midnights(table)
         accounted = {*self._named_columns(every), *(index for cell in every for index in cell.columns)}
         accounted.update(map(table.index, layout.ignore_columns or ()))
         self.unused = [i for i in range(len(table.header)) if i not in accounted]
@@ -105,7 +105,7 @@ class TableReader:
         if mask.any():
             values = [] if self._layout.vehicles else [index for cell in self._cells for index in cell.columns]
             lost = may_be_observations(frame.filter(mask), self.times.indices, values)
-            self.tally.add(reason, int(mask.sum()), quote_cell(frame, mask, column), lost)
+            self.tally.add(reason, int(mask.sum()), self.table.quote_cell(frame, mask, column), lost)
 
     def _sound_rows(self, frame: pl.DataFrame, times: Ints) -> NDArray[np.bool_]:
         sound: NDArray[np.bool_] = times != UNREADABLE
@@ -282,6 +282,7 @@ class TableReader:
             zone=layout.zone or "",
             may_lose_rows=bool(layout.accept_dropped),
             stated_length=None if self._rows_are_days else stated_length(self.table, self.unused),
+            row_word=self.table.row_word,
         )
         for frame in _read_ahead(self.table.blocks(self._indices())):
             if layout.skip_if and not layout.vehicles:  # in a log they still show that the device was alive

@@ -56,4 +56,5 @@ class SecondTable:
         """None unless rows follow it, as they do not follow the header of a summary."""
         if self._first is None or self._last_row < self._first[0]:
             return None
-        return QuestionError(f"line {self._first[0]} {self._first[1]}", "put each table in a file of its own")
+        cause = f"{self._table.row_word} {self._first[0]} {self._first[1]}"
+        return QuestionError(cause, "put each table in a file of its own")

@@ -22,7 +22,7 @@ class SourcedRows:
         lines = self.piece.lines[rows]
         if len(lines):
             counted = len(lines) * (lost and not self.origin.may_lose_rows)
-            self.tally.add(reason, len(lines), f"{self.origin.name} line {lines.min()}", counted)
+            self.tally.add(reason, len(lines), self.origin.at(lines.min()), counted)
 
     def drop(self, mask: NDArray[np.bool_], reason: str, lost: bool = False) -> None:
         if mask.any():

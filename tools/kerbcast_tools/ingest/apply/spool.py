@@ -32,6 +32,11 @@ class Origin(NamedTuple):
     step_s: int = 0  # the rows' length, where they state it
     may_lose_rows: bool = False  # however many
     stated_length: StatedLength | None = None
+    row_word: str = "line"
+
+    def at(self, line: int) -> str:
+        """Where one of its rows is, for a message."""
+        return f"{self.name} {self.row_word} {line}"
 
 
 class Piece(NamedTuple):

@@ -13,7 +13,7 @@ from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast_tools.ingest.apply.distinct import Distinct
 from kerbcast_tools.ingest.hints import FileError, QuestionError
 from kerbcast_tools.ingest.layout import TIME_PARTS
-from kerbcast_tools.ingest.open.table import LINE, Table, quote_cell
+from kerbcast_tools.ingest.open.table import LINE, Table
 from kerbcast_tools.ingest.ranges import range_start
 from kerbcast_tools.ingest.stamps import UNREADABLE, Parsed, join_date_and_clock, parse_stamps
 
@@ -48,9 +48,10 @@ def _midnights_that_end_dates(times: Ints) -> Ints:
     return found
 
 
-def _which_stamp(frame: pl.DataFrame, midnights: Ints) -> QuestionError:
+def _which_stamp(table: Table, frame: pl.DataFrame, midnights: Ints) -> QuestionError:
     return QuestionError(
-        f"line {frame[LINE][int(midnights[0])]}: Midnight ends its date here, as stamps at the end of an interval do",
+        f"{table.row_word} {frame[LINE][int(midnights[0])]}: Midnight ends its date here, "
+        "as stamps at the end of an interval do",
         "add --stamp end (or --stamp start)",
         assume={"stamp": "end"},
     )
@@ -159,7 +160,7 @@ class TimeColumn:
             for span, seconds in zip(spans, both, strict=True):
                 span += [seconds[seconds != UNREADABLE].min(), seconds.max()] if counts[0] else []
             if not example and (either := (both[0] != both[1])[codes]).any():
-                example = quote_cell(frame, either, self.first)
+                example = self._table.quote_cell(frame, either, self.first)
         habit = True if dotted else self._layout.usually_day_first
         if fallback is not None:
             return fallback
@@ -185,14 +186,16 @@ class TimeColumn:
         if (wrong := ~readable & (other != UNREADABLE)).any():
             order = "day-first" if self.day_first else "month-first"
             raise QuestionError(
-                f"{quote_cell(frame, wrong[codes], self.first)} is not a {order} date, as the rest are taken to be",
+                f"{self._table.quote_cell(frame, wrong[codes], self.first)} is not a {order} date, "
+                "as the rest are taken to be",
                 "mend that row, or the order that was given",
             )
         if self.zoned is None and readable.any():
             self.zoned = bool(parsed.zoned[codes][readable[codes].argmax()])
         if (mixed := readable & (parsed.zoned != self.zoned)).any():
             raise FileError(
-                f"{quote_cell(frame, mixed[codes], self.first)}: some stamps have a UTC offset and some do not"
+                f"{self._table.quote_cell(frame, mixed[codes], self.first)}: "
+                "some stamps have a UTC offset and some do not"
             )
         return self._past_midnights(frame, seconds.take(codes), parsed.midnight.take(codes))
 
@@ -203,13 +206,13 @@ class TimeColumn:
             if self._midnight_ends is None:  # it ends its date if it follows that date's evening
                 self._midnight_ends = bool(np.median(times[rows - 1] - times[rows]) > DAY_S / 2)
                 if self._midnight_ends:
-                    raise _which_stamp(frame, rows)
+                    raise _which_stamp(self._table, frame, rows)
             times[rows] += DAY_S * self._midnight_ends
             return times
         if self._zero_ends is None:
             rows = _midnights_that_end_dates(times[:_ROWS_JUDGED])
             if len(rows) and self._layout.stamp is None:
-                raise _which_stamp(frame, rows)
+                raise _which_stamp(self._table, frame, rows)
             self._zero_ends = bool(len(rows))
         if self._zero_ends:
             times[(times != UNREADABLE) & (times % DAY_S == 0)] += DAY_S

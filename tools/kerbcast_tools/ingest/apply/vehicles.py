@@ -44,7 +44,7 @@ def _vehicles(pieces: Pieces, unit: str, timezone: str, tally: Tally) -> tuple[I
         unmatched = again & ~np.isin(times, np.concatenate([times[:0], *(earlier for earlier, _, _ in columns)]))
         for mask, lost, reason in ((absurd, absurd, "an impossible time"), (again, unmatched, _WITHIN_ANOTHER)):
             where, counted = (
-                f"{origin.name} line {piece.lines[mask.argmax()]}",
+                origin.at(piece.lines[mask.argmax()]),
                 int(lost.sum()) * (not origin.may_lose_rows),
             )
             tally.add(f"vehicles dropped: {reason}", int(mask.sum()), where, counted)

@@ -20,6 +20,7 @@ from kerbcast_tools.ingest.wording import key, words
 _BARE_VALUES = frozenset({"value", "values", "y", "wert"}) | vocabulary.TOTALS
 _MARKS = vocabulary.STATUS | vocabulary.IMPUTED | vocabulary.FAULTS | vocabulary.VALID | vocabulary.WORKING
 _COUNTER_FAULT_CODES = ("1", "2", "4")  # Eco-Counter's excluded, deleted and modified
+_FORECASTERS_TIME, _FORECASTERS_VALUE = "ds", "y"  # as in Nixtla and Prophet, whose other numbers are covariates
 _FEWEST_ROWS = 8  # for a column to be judged by its numbers
 
 
@@ -154,12 +155,21 @@ def _numbers(table: Table, index: int) -> np.typing.NDArray[np.float64]:
     return np.array([float(cell) if re.fullmatch(r"-?\d+(\.\d+)?", cell) else np.nan for cell in cells])
 
 
+def _numbers_the_rows(header: str) -> bool:
+    """A header such as Row no, or the "Unnamed: 0" of pandas. A column headed by a number alone is a station."""
+    return not is_number(header) and set(words(header)) <= vocabulary.NAMING | {
+        "row",
+        "index",
+        "record",
+        "unnamed",
+        "0",
+    }
+
+
 def _not_series(table: Table, layout: Layout, numeric: list[int]) -> set[int]:
     """Ids, row counters, constants, and totals of the other columns."""
     header, numbers = table.header, {i: _numbers(table, i) for i in numeric}
-    found = {
-        i for i in numeric if set(words(header[i])) <= vocabulary.NAMING | {"row", "index", "record", "unnamed", "0"}
-    }
+    found = {i for i in numeric if _numbers_the_rows(header[i])}
     if len(table.sample) < _FEWEST_ROWS:
         return found
     found |= {i for i in numeric[:-1][:1] if numbers[i][0] in (0, 1) and (np.diff(numbers[i]) == 1).all()}
@@ -197,6 +207,8 @@ def unnamed_values(table: Table, hints: Hints, layout: Layout, free: list[int]) 
     header, numeric = table.header, [i for i in free if is_numeric(i)]
     variable, left_out = only_variable(table, hints, layout, numeric), _not_series(table, layout, numeric)
     kept = [i for i in numeric if i not in left_out]
+    if layout.time == _FORECASTERS_TIME and _FORECASTERS_VALUE in header and not hints.wide:
+        return [Value(_FORECASTERS_VALUE, variable)]
     others = [i for i in kept if vocabulary.variable_of(header[i]) or set(words(header[i])) <= vocabulary.MEASURES]
     ways = all(vocabulary.is_direction(header[i]) for i in kept)
     one_station = bool(layout.station_columns) or layout.header_line == 0

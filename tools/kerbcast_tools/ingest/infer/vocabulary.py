@@ -115,7 +115,7 @@ def names_duration(header: str) -> bool:
 def names_station(header: str) -> bool:
     found = set(words(header))
     joined = any(key(header) == noun + suffix for noun in STATIONS for suffix in NAMING)
-    return joined or (bool(found & STATIONS) and found <= STATIONS | NAMING)
+    return joined or key(header) == "uniqueid" or (bool(found & STATIONS) and found <= STATIONS | NAMING)
 
 
 def names_way(header: str) -> bool:

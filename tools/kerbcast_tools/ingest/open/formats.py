@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 
@@ -28,12 +29,22 @@ _NOT_READ = {
 }
 """How texts that are no table begin."""
 _CSV = "which is not read; export it as CSV"
-_PARQUET_CELLS = 4_000_000
+_TYPED_BLOCK_CELLS = 4_000_000
 
 
-def open_tables(source: Source, hints: Hints) -> list[Table]:
+class Rows(NamedTuple):
+    """A table that is in memory already, as a Python caller's is."""
+
+    name: str
+    stem: str  # the station, where the table names none
+    header: list[str]
+    cells: pl.DataFrame
+    layout: Layout  # what the columns' types show
+
+
+def open_tables(source: Source | Rows, hints: Hints) -> list[Table]:
     """Each with the user's layout, or else the built-in one that fits it, if any does."""
-    tables = _open(source, hints)
+    tables = [_in_memory(source, hints)] if isinstance(source, Rows) else _open(source, hints)
     for table in () if hints.layout else tables:
         if table.layout.name is None and (known := recognise(table.header, table.title_text)):
             table.layout = table.layout.over(known)
@@ -84,21 +95,34 @@ def _parquet(source: Source) -> Table:
     scan = pl.scan_parquet(content, glob=False)
     names, count = scan.collect_schema().names(), scan.select(pl.len()).collect().item()
     check_ratio(count * len(names), content.stat().st_size if isinstance(content, Path) else len(content))
+    return _typed_table(source, names, scan, count, "Parquet", first_line=1)
 
+
+def _in_memory(rows: Rows, hints: Hints) -> Table:
+    """Its rows are numbered from 0, as pandas and polars number them."""
+    if rows.cells.is_empty():
+        raise FileError("has no rows")
+    table = _typed_table(rows, rows.header, rows.cells.lazy(), len(rows.cells), "a frame", first_line=0)
+    return replace(table, layout=(hints.layout or Layout()).over(rows.layout), row_word="row")
+
+
+def _typed_table(
+    source: Source | Rows, header: list[str], scan: pl.LazyFrame, count: int, kind: str, first_line: int
+) -> Table:
     def read(wanted: list[int]) -> Iterator[pl.DataFrame]:
-        size = max(_PARQUET_CELLS // len(wanted), 1000)
+        size = max(_TYPED_BLOCK_CELLS // len(wanted), 1000)
         chosen = scan.select(pl.nth(index).alias(str(index)) for index in sorted(wanted))
         for first in range(0, count, size):
-            yield numbered(chosen.slice(first, size).collect(), first + 1)
+            yield numbered(chosen.slice(first, size).collect(), first + first_line)
 
     return Table(
         source.name,
         source.stem,
-        list(map(clean, names)),
+        list(map(clean, header)),
         as_text(scan.head(SAMPLE_ROWS).collect()),
         read,
-        lambda: "Parquet",
-        nested=frozenset(i for i, kind in enumerate(scan.collect_schema().dtypes()) if not has_text(kind)),
+        lambda: kind,
+        nested=frozenset(i for i, dtype in enumerate(scan.collect_schema().dtypes()) if not has_text(dtype)),
     )
 
 

@@ -39,6 +39,8 @@ class Table:
     """What is known of it: from the user or a built-in layout, and from opening it."""
     is_one_of_several: bool = False  # worksheets
     nested: frozenset[int] = frozenset()
+    row_word: str = "line"
+    """What a message calls one of its rows, in front of the number in LINE."""
 
     @property
     def joint(self) -> str:
@@ -94,12 +96,11 @@ class Table:
         cells = self.cells(index)[:40]
         return bool(cells) and sum(bool(test(cell)) for cell in cells) * 2 > len(cells)
 
-
-def quote_cell(frame: pl.DataFrame, mask: NDArray[np.bool_], column: int | str) -> str:
-    """The first marked row's line and cell, for a message."""
-    row = int(mask.argmax())
-    cell = frame[str(column)][row]
-    return f"line {frame[LINE][row]}: {'an empty cell' if cell is None else brief(cell)}"
+    def quote_cell(self, frame: pl.DataFrame, mask: NDArray[np.bool_], column: int | str) -> str:
+        """The line and cell of a block's first marked row, for a message."""
+        row = int(mask.argmax())
+        cell = frame[str(column)][row]
+        return f"{self.row_word} {frame[LINE][row]}: {'an empty cell' if cell is None else brief(cell)}"
 
 
 def is_written() -> pl.Expr:

@@ -9,13 +9,15 @@ import polars as pl
 
 from kerbcast.bundle.day_names import MAX_EVENT_DAYS, MAX_EVENTS, MAX_NAME_LENGTH, Event
 from kerbcast.clock import DAY_S
-from kerbcast.errors import brief
+from kerbcast.errors import KerbcastError, brief
 from kerbcast_tools.ingest.hints import FileError
-from kerbcast_tools.ingest.side_files.small_table import rows_under_header, text_of
+from kerbcast_tools.ingest.side_files.small_table import SmallTable, rows_under_header, text_of
 from kerbcast_tools.ingest.stamps import UNREADABLE, parse_stamps
+from kerbcast_tools.ingest.wording import Row
 
 MAX_BYTES = 2_000_000
 _COLUMNS = ("from", "to", "name")
+_FRAME_COLUMNS = ("from|start|date|ds", "to|end", "name|holiday|event")  # ds and holiday are Prophet's names
 _EPOCH = date(1970, 1, 1).toordinal()
 _DATES = range(_EPOCH, date(2200, 1, 1).toordinal())
 
@@ -29,13 +31,28 @@ def read_calendar(path: Path, timezone: str, day_first: bool | None = None) -> t
             found = icalendar_events(text.lstrip(), timezone)
         else:
             found = _table_events(text, day_first)
-        events: set[Event] = set()
-        for where, event in found:
-            events.add(_checked(where, event))
-            if len(events) > MAX_EVENTS:
-                raise FileError(f"has more than {MAX_EVENTS:,} events, which is the limit")
-        if not events:
+        if not (events := _checked_events(found)):
             raise FileError("has no events")
+    return events
+
+
+def events_of_rows(table: SmallTable, day_first: bool | None) -> tuple[Event, ...]:
+    """As ``read_calendar``, from a frame. That may have no rows, and needs no column ``to``."""
+    (has_first, _, has_name), rows = table.under(_FRAME_COLUMNS)
+    try:
+        if not (has_first and has_name):
+            raise FileError(f"needs the columns from and name, and has {', '.join(map(brief, table.header[:12]))}")
+        return _checked_events(_row_events(rows, day_first))
+    except FileError as error:
+        raise KerbcastError(f"{table.name}: {error}") from None
+
+
+def _checked_events(found: Iterator[tuple[str, Event]]) -> tuple[Event, ...]:
+    events: set[Event] = set()
+    for where, event in found:
+        events.add(_checked(where, event))
+        if len(events) > MAX_EVENTS:
+            raise FileError(f"has more than {MAX_EVENTS:,} events, which is the limit")
     return tuple(sorted(events))
 
 
@@ -53,9 +70,13 @@ def _checked(where: str, event: Event) -> Event:
 
 
 def _table_events(text: str, day_first: bool | None) -> Iterator[tuple[str, Event]]:
-    """A blank ``to`` means the one day."""
     if (rows := rows_under_header(text, _COLUMNS, len(_COLUMNS))) is None:
         raise FileError("is neither iCalendar nor a table with the header from,to,name")
+    return _row_events({f"line {line}": row for line, row in rows.items()}, day_first)
+
+
+def _row_events(rows: dict[str, Row], day_first: bool | None) -> Iterator[tuple[str, Event]]:
+    """``rows`` are by where each is. A blank ``to`` means the one day."""
     if not rows:
         return
     lines = [line for line in rows for _ in ("from", "to")]
@@ -67,13 +88,11 @@ def _table_events(text: str, day_first: bool | None) -> Iterator[tuple[str, Even
         day_first = bool(readable[True] > readable[False])
     elif day_first is None and not parsed.dotted and (either := orders[True] != orders[False]).any():
         at = int(either.argmax())
-        raise FileError(
-            f"line {lines[at]}: {brief(cells[at])} could be day-first or month-first; write it as YYYY-MM-DD"
-        )
+        raise FileError(f"{lines[at]}: {brief(cells[at])} could be day-first or month-first; write it as YYYY-MM-DD")
     seconds = orders[day_first is not False]
     if (unfit := (seconds == UNREADABLE) | parsed.zoned).any():
         at = int(unfit.argmax())
-        raise FileError(f"line {lines[at]}: {brief(cells[at])} is not a local date such as 2026-03-02")
+        raise FileError(f"{lines[at]}: {brief(cells[at])} is not a local date such as 2026-03-02")
     dates = (seconds // DAY_S + _EPOCH).reshape(-1, 2).tolist()
     for (line, row), (first, last) in zip(rows.items(), dates, strict=True):
-        yield f"line {line}", Event(first, last, row[2])
+        yield line, Event(first, last, row[2])

@@ -6,12 +6,30 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kerbcast.errors import KerbcastError
 from kerbcast_tools.ingest.hints import FileError, Hints
 from kerbcast_tools.ingest.open.text import Decoder
 from kerbcast_tools.ingest.wording import Row, clean, key
+
+
+class SmallTable(NamedTuple):
+    """One that is in memory already, as a Python caller's is."""
+
+    name: str
+    header: Row
+    rows: dict[int, Row]  # by number
+    row_word: str
+
+    def under(self, columns: Sequence[str]) -> tuple[list[bool], dict[str, Row]]:
+        """Whether it has each of some columns, and their cells by where each row is. See ``rows_under_header``."""
+        places = _places(self.header, columns)
+        return [place is not None for place in places], {
+            f"{self.row_word} {number}": ["" if place is None else row[place] for place in places]
+            for number, row in self.rows.items()
+            if any(row)
+        }
 
 
 @contextmanager
