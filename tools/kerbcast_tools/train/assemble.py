@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from kerbcast import __version__
 from kerbcast.bundle import Task, quantise, write_bundle
@@ -21,6 +20,7 @@ from kerbcast.series import MAX_NAME_BYTES, encode_name
 from kerbcast_tools.history import History
 from kerbcast_tools.train.holiday_dates import public_holidays
 from kerbcast_tools.train.judging import judge_history
+from kerbcast_tools.train.one_thread import one_thread
 from kerbcast_tools.train.profile import WORKING_UNITS, Screened, start_bank
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.stack import trained_model, young_model
@@ -49,13 +49,12 @@ def make_task(history: History, recipe: Recipe) -> Task:
     return Task(history.series, history.unit, calendar, horizons, recipe.level, DayNames.of(recipe.calendar, holidays))
 
 
+@one_thread()
 def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Starter | None = None) -> bytes:
     """``stamp`` identifies the input and settings, so that a later build can tell that nothing changed.
 
     ``starter`` is for this variable; the default is the packaged one.
     """
-    # Sums split across threads would differ with the machine. Not undone, as a Dask worker's other threads rely on it.
-    threadpool_limits(1)
     task, model, kept = make_task(history, recipe), recipe.model, history
     starter = (starter or packaged_starters()[task.series.variable]) if model.takes_starter else None
     if len(days := np.unique(history.times // DAY_S)) > KEEP_DAYS:

@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
     series: SeriesId
     row: dict[str, Any] | None  # its line of the index
     note: str  # what went wrong, or was kept out, or that nothing had changed
+    content: bytes = b""  # of its bundle, if that was written to no folder
 
 
 def build_job(job: Job) -> bytes:
@@ -73,19 +74,16 @@ def make_job(history: History, recipe: Recipe, starter: Starter | None = None) -
 
 
 def build_fleet(
-    jobs: Iterable[Job], folder: Path, cores: int, scheduler: str | None = None, force: bool = False
+    jobs: Iterable[Job], folder: Path | None, cores: int, scheduler: str | None = None, force: bool = False
 ) -> Iterator[Outcome]:
-    """Write each job's bundle into the folder, unless the one there has the same stamp."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for draft in folder.glob(".*.part"):
-        with suppress(OSError):
-            if time.time() - draft.stat().st_mtime > _ABANDONED_S:
-                draft.unlink()
+    """Write each job's bundle into the folder, unless the one there has the same stamp. With none, hand it back."""
+    if folder:
+        _make_ready(folder)
     unchanged: list[Outcome] = []
 
     def changed_jobs() -> Iterator[Job]:
         for job in jobs:
-            row = None if force else index_row(folder / job.history.series.file_name)
+            row = None if force or not folder else index_row(folder / job.history.series.file_name)
             if row and row.get("stamp") == job.stamp:
                 unchanged.append(Outcome(job.history.series, row, "unchanged"))
             else:
@@ -98,27 +96,38 @@ def build_fleet(
         if isinstance(result, KerbcastError):
             yield Outcome(series, None, str(result))
             continue
-        try:
-            write_atomically(folder / series.file_name, result)
-        except OSError as error:
-            yield Outcome(series, None, f"{folder / series.file_name}: {error.strerror}")
-            continue
+        if folder:
+            try:
+                write_atomically(folder / series.file_name, result)
+            except OSError as error:
+                yield Outcome(series, None, f"{folder / series.file_name}: {error.strerror}")
+                continue
         row = _row(read_bundle(result, series.file_name), series.file_name)
         kept_out = ", ".join(
             f"{count:,} {cause.replace('_', ' ')}" for cause, count in row["kept_out"].items() if count
         )
         changes = ", ".join(f"x{change['ratio']:.2f} on {change['since'][:10]}" for change in row.get("changes", []))
         notes = (kept_out and f"kept out: {kept_out}", changes and f"changes of regime: {changes}")
-        yield Outcome(series, row, "; ".join(filter(None, notes)))
+        yield Outcome(series, row, "; ".join(filter(None, notes)), b"" if folder else result)
     yield from unchanged
+
+
+def _make_ready(folder: Path) -> None:
+    """Make the folder, or clear it of the parts of files that an interrupted build left."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for draft in folder.glob(".*.part"):
+        with suppress(OSError):
+            if time.time() - draft.stat().st_mtime > _ABANDONED_S:
+                draft.unlink()
 
 
 def write_index(folder: Path, outcomes: list[Outcome]) -> None:
     """Every bundle in the folder, whichever build made it, and this build's failures."""
+    folder.mkdir(parents=True, exist_ok=True)
     known = {outcome.row["file"]: outcome.row for outcome in outcomes if outcome.row}
     found = (known.get(path.name) or index_row(path) for path in folder.glob("*.kcb"))
     rows = {SeriesId(row["station"], row["variable"]): row for row in found if row}
-    for series, row, note in outcomes:
+    for series, row, note, _ in outcomes:
         if row is None:
             rows[series] = rows.get(series, series._asdict()) | {"error": note}
     text = io.StringIO()

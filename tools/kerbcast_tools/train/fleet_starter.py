@@ -21,19 +21,19 @@ def fleet_starters(
     series: list[SeriesId],
     histories_of: Callable[[list[SeriesId]], Iterable[History]],
     recipe: Recipe,
-    folder: Path,
+    folder: Path | None,
     retrain: bool,
     run: Runner,
     say: Callable[[str], None],
 ) -> Starters:
     """For each variable: the folder's starter, a new one if there are series enough, or else the packaged one."""
-    path, own = folder / FILE_NAME, Starters()
-    if path.exists() and not retrain:
+    path, own = folder and folder / FILE_NAME, Starters()
+    if path and path.exists() and not retrain:
         try:
             own = read_starters(path.read_bytes(), str(path))
         except BundleError as error:
             raise BundleError(f"{error}; add --retrain-starter to make it again") from None
-    elif retrain:
+    elif path and retrain:
         path.unlink(missing_ok=True)
     for variable in VARIABLES:
         chosen = sample_of(each for each in series if each.variable == variable)
@@ -41,10 +41,12 @@ def fleet_starters(
             continue
         histories = [recent for history in histories_of(chosen) if (recent := _usable(history, recipe))]
         if len(histories) >= FLEET_SERIES:
-            say(f"training a starter on {len(histories)} series of {variable}; later builds reuse {path}")
+            reuse = f"; later builds reuse {path}" if path else ""
+            say(f"training a starter on {len(histories)} series of {variable}{reuse}")
             own[variable] = train_onward(packaged_starters()[variable], histories, recipe, run)
-            folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(path, write_starters(own))
+            if path:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_atomically(path, write_starters(own))
     return packaged_starters() | own
 
 

@@ -70,12 +70,14 @@ def keep_given_starters(path: Path, folder: Path) -> Starters:
 class KeptSettings:
     """``recipe`` is what the flags say, and ``given`` names those of its fields, and ``starter``, that a flag set."""
 
-    def __init__(self, folder: Path, recipe: Recipe, given: Collection[str]) -> None:
+    def __init__(self, folder: Path | None, recipe: Recipe, given: Collection[str]) -> None:
         self._folder, self._recipe, self._given = folder, recipe, given
         self._earlier: dict[SeriesId, Earlier | None] = {}
         self._kept: dict[SeriesId, dict[str, None]] = {}  # as flags
 
     def _earlier_of(self, series: SeriesId) -> Earlier | None:
+        if self._folder is None:
+            return None
         if series not in self._earlier:
             self._earlier[series] = None
             with suppress(KerbcastError):
@@ -122,7 +124,7 @@ class KeptSettings:
 
     def starter_for(self, series: SeriesId) -> Starter | None:
         """The one that ``--starter`` gave the series' bundle, if it was given one."""
-        if "starter" in self._given or (earlier := self._earlier_of(series)) is None:
+        if "starter" in self._given or not self._folder or (earlier := self._earlier_of(series)) is None:
             return None
         if not (path := self._folder / _GIVEN_STARTER.format(earlier.starter_id)).is_file():
             return None

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle.part import Part
@@ -22,6 +21,7 @@ from kerbcast.series import SeriesId
 from kerbcast_tools.history import History
 from kerbcast_tools.train import onnx_export
 from kerbcast_tools.train.assemble import make_task
+from kerbcast_tools.train.one_thread import one_thread
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import LEVEL, LEVELS, Starter
 from kerbcast_tools.train.starter_rows import Job, Lesson, prepare_lesson
@@ -69,9 +69,9 @@ def _variations(history: History, recipe: Recipe, dice: random.Random) -> Iterat
         yield history.coarsened(interval_s), replace(recipe, horizons_s=tuple(sorted(set(far))))
 
 
+@one_thread()
 def train_starter(sources: list[tuple[History, Recipe]], run: Runner) -> Starter:
     """For any interval and horizon, from series of one variable. Half of its rows come from banks that began empty."""
-    threadpool_limits(1)
     dice, long = random.Random(0), [source for source in sources if not is_young(source[0])]
     if not long:
         raise KerbcastError(f"no series has the {YOUNG_DAYS} days of readings that a starter needs")
@@ -94,12 +94,12 @@ def train_starter(sources: list[tuple[History, Recipe]], run: Runner) -> Starter
     return _grow(lessons, weights, b"", _ROUNDS)
 
 
+@one_thread()
 def train_onward(base: Starter, histories: list[History], recipe: Recipe, run: Runner) -> Starter:
     """Add trees for a fleet's own roads, interval and horizons.
 
     The first ones see none of the rows that its bundles are scored on, and give those scores. The rest see them all.
     """
-    threadpool_limits(1)
     jobs = []
     for history in histories:
         task = make_task(history, recipe)
