@@ -21,7 +21,6 @@ from kerbcast.compiler import extension
 from kerbcast.errors import KerbcastError
 from kerbcast.models.bank import KEEP_DAYS
 from kerbcast_tools import terminal
-from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.commands import flags
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History
@@ -68,7 +67,7 @@ def _race(history: History, recipe: Recipe, fits: int) -> bytes:
     task, kerbcast, console = make_task(past, recipe), in_process.Kerbcast(past, live, recipe), terminal.console(False)
     contenders = [kerbcast, *(peer(past, live, task) for peer in _PEERS.values())]
     ours, *theirs = results = in_process.race(contenders, len(live.times), fits)
-    actual = look_up(history.times, history.values, live.times[:, None] + np.array(task.horizons_s))
+    actual = history.at(live.times[:, None] + np.array(task.horizons_s))
     costs = [_cost_row(*entry, actual) for entry in zip(("Kerbcast", *_PEERS), contenders, results, strict=True)]
     console.print(terminal.table((str(history.series), "MAE", "median ms", "99th ms", "CPU ms", "fit s", "kB"), costs))
     measures = {"reading to message": "latency_s", "all CPU a reading": "cpu_s", "building": "fit_s"}

@@ -10,7 +10,6 @@ import numpy as np
 from benchmarks.suite import Case, against_lightgbm, each_case, read_suite
 from kerbcast.clock import DAY_S, Calendar
 from kerbcast_tools import terminal
-from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.backtesting.lightgbm_peer import WallGrid
 from kerbcast_tools.backtesting.metrics import score
 from kerbcast_tools.backtesting.trial import Run, run_bundle
@@ -25,7 +24,7 @@ def _day_figures(case: Case, run: Run, calendar: Calendar) -> list[float]:
     test, grid = case.test, WallGrid(case.whole, calendar)
     days = {start: curve for start, curve in run.days.items() if start > test.times[0] + DAY_S / 2}
     times = np.concatenate([start + test.interval_s * np.arange(len(curve)) for start, curve in days.items()])
-    seen = ~np.isnan(actual := look_up(test.times, test.values, times))
+    seen = ~np.isnan(actual := test.at(times))
     earlier = grid.values[np.maximum(grid.rows_of(times[seen])[:, None] - 7 * grid.slots * np.arange(1, 9), 0)]
     known = ~np.isnan(earlier).all(axis=1)
     median_error = np.abs(np.nanmedian(earlier[known], axis=1) - actual[seen][known]).mean()

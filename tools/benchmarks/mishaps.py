@@ -13,7 +13,6 @@ from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, SILENT, STUCK, ZEROS
 from kerbcast_tools import terminal
-from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.backtesting.trial import run_bundle
 from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
@@ -27,7 +26,7 @@ def _rise_with_losses(content: bytes, test: History) -> float:
     """Over the origins that remain."""
     kept = np.random.default_rng(0).random(len(test.times)) >= _LOST_SHARE
     thinned = replace(test, times=test.times[kept], values=test.values[kept])
-    actual = look_up(test.times, test.values, thinned.times[:, None] + np.array(default_horizons(test.interval_s)))
+    actual = test.at(thinned.times[:, None] + np.array(default_horizons(test.interval_s)))
     whole, lossy = run_bundle(content, test).forecasts[kept], run_bundle(content, thinned).forecasts
     return float(np.nanmean(np.abs(lossy[:, :, 0] - actual)) / np.nanmean(np.abs(whole[:, :, 0] - actual))) - 1
 

@@ -10,7 +10,6 @@ import numpy as np
 from benchmarks.suite import Case, against_lightgbm, print_figures
 from kerbcast.cli import main as kerbcast
 from kerbcast.clock import DAY_S, LAST_TIME, format_duration
-from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.backtesting.trial import run_bundle
 
 _HEADINGS = ("series", "first week, of naive", "then MAE", "Winkler", "coverage")
@@ -30,7 +29,7 @@ def _figures(case: Case) -> list[float]:
     run, week = run_bundle(_new_bundle(case), live), live.between(0, int(case.test.times[0]))
     first_week = []
     for horizon in case.horizons_s:
-        actual = look_up(week.times, week.values, week.times + horizon)
+        actual = week.at(week.times + horizon)
         misses = np.abs(case.at_horizon(run, horizon)[: len(week.times), 0] - actual)
         first_week.append(np.nanmean(misses) / np.abs(week.values - actual)[~np.isnan(misses)].mean())
     later = against_lightgbm(case, replace(run, forecasts=run.forecasts[len(week.times) :]), case.peer())

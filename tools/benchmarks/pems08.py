@@ -14,7 +14,6 @@ from kerbcast.arrays import Doubles2
 from kerbcast.cli import main as kerbcast
 from kerbcast.clock import LAST_TIME, format_time, parse_time
 from kerbcast.errors import KerbcastError
-from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.backtesting.trial import run_bundle
 from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
@@ -42,7 +41,7 @@ def _errors(job: tuple[History, Path]) -> Doubles2:
     """By horizon, the sum of the errors and then their number. A target of zero is left out."""
     test, folder = job
     forecasts = run_bundle((folder / test.series.file_name).read_bytes(), test).forecasts[:, :, 0]
-    actual = look_up(test.times, test.values, test.times[:, None] + _HORIZONS_S)
+    actual = test.at(test.times[:, None] + _HORIZONS_S)
     first, last = _TEST_FROM + (_WINDOW - 1) * test.interval_s, test.times[-1] - _WINDOW * test.interval_s
     scored = (actual > 0) & ((test.times >= first) & (test.times <= last))[:, None]
     return np.array([np.where(scored, np.abs(forecasts - actual), 0).sum(axis=0), scored.sum(axis=0)])

@@ -14,7 +14,6 @@ from kerbcast.arrays import Doubles2, Doubles3
 from kerbcast.clock import LAST_TIME, default_horizons, parse_time
 from kerbcast.errors import KerbcastError
 from kerbcast_tools import terminal
-from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.backtesting.lightgbm_peer import lightgbm_forecasts
 from kerbcast_tools.backtesting.metrics import score
 from kerbcast_tools.backtesting.trial import Run
@@ -78,7 +77,7 @@ class Ratios(NamedTuple):
 def against_lightgbm(case: Case, run: Run, peer: Doubles3) -> Ratios:
     test, rows = case.test, []
     for h, horizon in enumerate(case.horizons_s):
-        actual, own = look_up(test.times, test.values, test.times + horizon), case.at_horizon(run, horizon)
+        actual, own = test.at(test.times + horizon), case.at_horizon(run, horizon)
         seen = ~np.isnan(actual + own[:, 0])
         ours, theirs = (score(actual[seen], each[seen], 0.95, 1) for each in (own, peer[:, h]))
         naive = np.abs(actual - test.values)[seen].mean()

@@ -5,7 +5,6 @@ import numpy as np
 from benchmarks.suite import Case, print_figures
 from kerbcast.arrays import Doubles
 from kerbcast.clock import DAY_S, HOUR_S
-from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.backtesting.lightgbm_peer import WallGrid, fit_horizon
 from kerbcast_tools.backtesting.trial import run_bundle
 from kerbcast_tools.train.assemble import make_task
@@ -31,7 +30,7 @@ def _retrained_peer(case: Case) -> Doubles:
 def _figures(case: Case) -> list[float]:
     test = case.test
     value, lower, upper = case.at_horizon(run_bundle(case.build("auto"), test), HOUR_S).T
-    actual = look_up(test.times, test.values, test.times + HOUR_S)
+    actual = test.at(test.times + HOUR_S)
     seen = ~np.isnan(actual + value)
     ours, theirs = np.abs(value - actual)[seen], np.abs(_retrained_peer(case) - actual)[seen]
     weeks = (test.times[seen] - test.times[0]) // _WEEK_S

@@ -1,5 +1,9 @@
-"""The office side of Kerbcast. Its interface is the command line, and the one function below."""
+"""The office side of Kerbcast. Its interface is the command line, and the names in ``__all__``. See docs/python.md."""
 
-from kerbcast_tools.interface import forecast
+from kerbcast_tools.interface.audience import IncompleteError
+from kerbcast_tools.interface.backtesting import Backtest, backtest
+from kerbcast_tools.interface.building import build
+from kerbcast_tools.interface.forecasting import forecast
+from kerbcast_tools.interface.reading import read
 
-__all__ = ["forecast"]
+__all__ = ["Backtest", "IncompleteError", "backtest", "build", "forecast", "read"]

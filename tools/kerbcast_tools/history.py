@@ -9,6 +9,14 @@ from kerbcast.arrays import Doubles, Ints
 from kerbcast.series import SeriesId
 
 
+def look_up(times: Ints, values: Doubles, wanted: Ints) -> Doubles:
+    """The values at some of their rising times, which may have any shape; NaN at any other time."""
+    if not len(times):
+        return np.full(wanted.shape, np.nan)
+    places = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
+    return np.where(times[places] == wanted, values[places], np.nan)
+
+
 @dataclass(frozen=True)
 class History:
     """One series' readings on a regular UTC grid."""
@@ -42,6 +50,10 @@ class History:
         sums, whole = np.bincount(owners, self.values), sizes == interval_s // self.interval_s
         values = sums if self.series.variable == "flow" else sums / sizes
         return replace(self, interval_s=interval_s, times=starts[whole], values=values[whole])
+
+    def at(self, times: Ints) -> Doubles:
+        """The readings at times of any shape; NaN where there is none."""
+        return look_up(self.times, self.values, times)
 
     def between(self, start: int, stop: int) -> "History":
         chosen = slice(*np.searchsorted(self.times, [start, stop]))

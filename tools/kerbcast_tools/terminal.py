@@ -17,7 +17,8 @@ def console(stderr: bool) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=None if probe.is_terminal else 200)
 
 
-def progress_bar() -> Progress:
+def progress_bar(is_shown: bool = True) -> Progress:
+    """It is only ever shown in a terminal."""
     columns = (
         TextColumn("{task.description}"),
         BarColumn(),
@@ -26,7 +27,9 @@ def progress_bar() -> Progress:
         TimeRemainingColumn(),
     )
     out = console(True)
-    return Progress(*columns, console=out, transient=True, disable=not out.is_terminal)
+    return Progress(
+        *columns, console=out, transient=True, disable=not (is_shown and out.is_terminal and not out.is_jupyter)
+    )
 
 
 def table(

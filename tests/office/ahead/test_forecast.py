@@ -139,11 +139,11 @@ def test_a_frame_comes_back_as_its_own_kind(tmp_path, bundles):
 
 
 def test_the_function_raises_what_the_command_would_print(tmp_path):
-    with pytest.raises(KerbcastError, match="--timezone"):
+    with pytest.raises(KerbcastError, match="timezone="):
         kerbcast_tools.forecast(file_until(tmp_path, series.CUT))
-    with pytest.raises(KerbcastError, match="the frame: "):
+    with pytest.raises(KerbcastError, match="history: "):
         kerbcast_tools.forecast(pd.DataFrame({"a": ["x", "y"]}), timezone="UTC")
-    with pytest.raises(KerbcastError, match="unrecognized arguments: --holydays"):
+    with pytest.raises(KerbcastError, match="no argument 'holydays'; did you mean holidays"):
         kerbcast_tools.forecast("h.csv", holydays="US")
 
 

@@ -2,12 +2,9 @@
 
 import base64
 import html
-import io
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
@@ -16,7 +13,7 @@ from matplotlib.figure import Figure
 from kerbcast.clock import DAY_S, format_duration, load_zone
 from kerbcast.series import printable
 from kerbcast_tools.ahead.job import Result
-from kerbcast_tools.chart_style import COLOURS, STYLE
+from kerbcast_tools.chart_style import COLOURS, drawing, picture_of
 
 MOST_SERIES = {".png": 12, ".html": 50}
 _LEAST_PAST_S = DAY_S  # or twice the forecast's length, if that is less
@@ -57,13 +54,11 @@ def _draw(axes: Axes, result: Result) -> None:
 
 
 def _picture(results: Sequence[Result], form: str) -> bytes:
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure, buffer = Figure((11, 3.2 * len(results)), dpi=130, layout="constrained"), io.BytesIO()
+    with drawing():
+        figure = Figure((11, 3.2 * len(results)), dpi=130, layout="constrained")
         for axes, result in zip(figure.subplots(len(results), squeeze=False)[:, 0], results, strict=True):
             _draw(axes, result)
-        figure.savefig(buffer, format=form, metadata={"Date": None} if form == "svg" else None)
-    return buffer.getvalue()
+        return picture_of(figure, form)
 
 
 def render(results: Sequence[Result], suffix: str) -> bytes:

@@ -4,7 +4,7 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, Calendar
-from kerbcast_tools.history import History
+from kerbcast_tools.history import History, look_up
 
 WEEK_S = 7 * DAY_S
 _LAGS = 12
@@ -16,14 +16,6 @@ def wall_clock(times: Ints, calendar: Calendar) -> Ints:
         index
     ].reshape(times.shape)
     return walls
-
-
-def look_up(times: Ints, values: Doubles, wanted: Ints) -> Doubles:
-    """NaN where there is no reading."""
-    if not len(times):
-        return np.full(wanted.shape, np.nan)
-    places = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
-    return np.where(times[places] == wanted, values[places], np.nan)
 
 
 def last_week(history: History, calendar: Calendar, targets: Ints, fallback: Doubles | float) -> Doubles:
@@ -40,7 +32,7 @@ def last_week(history: History, calendar: Calendar, targets: Ints, fallback: Dou
 def baselines(history: History, calendar: Calendar, cut: int, origins: Ints, horizons_s: Ints) -> dict[str, Doubles2]:
     """Forecasts by origin and horizon. Nothing from ``cut`` on is fitted."""
     targets = origins[:, None] + horizons_s
-    naive = np.broadcast_to(look_up(history.times, history.values, origins)[:, None], targets.shape)
+    naive = np.broadcast_to(history.at(origins)[:, None], targets.shape)
     regression = _average_and_regression(history, calendar, cut, origins, horizons_s)
     return {"naive": naive, "last-week": last_week(history, calendar, targets, naive), "average+regression": regression}
 

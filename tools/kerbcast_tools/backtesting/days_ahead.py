@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from kerbcast.clock import DAY_S
-from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.backtesting.metrics import score
 from kerbcast_tools.backtesting.trial import OUTLOOK_DAYS, Run, Trial
 
@@ -17,7 +16,7 @@ def by_days_ahead(trial: Trial, run: Run, naive_scale: float) -> list[dict[str, 
     interval_s = trial.test.interval_s
     leads_s = np.concatenate([interval_s * np.arange(len(rows)) for rows in run.outlooks.values()])
     starts = np.repeat(list(run.outlooks), [len(rows) for rows in run.outlooks.values()])
-    actual = look_up(trial.truth.times, trial.truth.values, starts + leads_s)
+    actual = trial.truth.at(starts + leads_s)
     forecasts, entries = np.vstack(list(run.outlooks.values())), []
     for day in range(OUTLOOK_DAYS):
         chosen = (leads_s // DAY_S == day) & ~np.isnan(actual)

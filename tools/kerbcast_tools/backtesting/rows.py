@@ -1,18 +1,20 @@
-"""A trial's forecasts as rows of CSV, to be scored or drawn elsewhere."""
+"""A backtest's forecasts and scores as tables, to be scored again or drawn elsewhere."""
+
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from kerbcast.arrays import Doubles2, Ints
-from kerbcast.series import as_spreadsheet_text
-from kerbcast_tools.backtesting.baselines import look_up
+from kerbcast_tools.backtesting.summary import HEADINGS
 from kerbcast_tools.backtesting.trial import Trial
+from kerbcast_tools.tables import series_table
 
-HEADER = b"origin,time,station,variable,model,kind,observed,value,lower,upper\n"
+_DECIMALS = 3
 
 
-def csv_rows(trial: Trial) -> bytes:
-    """Each model's short-term forecasts, whose kind is ``forecast``, and then its outlooks. Times are UTC."""
+def rows_table(trial: Trial) -> pl.DataFrame:
+    """Each model's short-term forecasts, whose kind is ``forecast``, and then its outlooks."""
     test, horizons_s, pieces = trial.test, np.array(trial.task.horizons_s), []
     for model, run in trial.runs.items():
         origins, times = np.repeat(test.times, len(horizons_s)), (test.times[:, None] + horizons_s).ravel()
@@ -20,21 +22,23 @@ def csv_rows(trial: Trial) -> bytes:
         for start, rows in run.outlooks.items():
             times = start + test.interval_s * np.arange(len(rows))
             pieces.append(_rows(trial, model, "outlook", np.full(len(rows), start - test.interval_s), times, rows))
-    return b"".join(pieces)
+    return pl.concat(pieces).drop_nulls("value")
 
 
-def _rows(trial: Trial, model: str, kind: str, origins: Ints, times: Ints, forecasts: Doubles2) -> bytes:
-    test = trial.test
-    figures = {"observed": look_up(trial.truth.times, trial.truth.values, times)}
+def _rows(trial: Trial, model: str, kind: str, origins: Ints, times: Ints, forecasts: Doubles2) -> pl.DataFrame:
+    figures = {"observed": trial.truth.at(times)}
     figures |= dict(zip(("value", "lower", "upper"), forecasts.T, strict=True))
-    texts = {"station": as_spreadsheet_text(test.series.station), "variable": test.series.variable}
-    frame = pl.DataFrame({"origin": origins * 1000, "time": times * 1000, **figures}).select(
-        pl.col("origin", "time").cast(pl.Datetime("ms")),
-        *(pl.lit(text).alias(name) for name, text in (texts | {"model": model, "kind": kind}).items()),
-        pl.col(*figures).fill_nan(None).round(3),
-    )
-    return (
-        frame.drop_nulls("value")
-        .write_csv(include_header=False, datetime_format="%Y-%m-%dT%H:%M:%SZ", float_scientific=False)
-        .encode()
-    )
+    others = {"model": model, "kind": kind} | {name: column.round(_DECIMALS) for name, column in figures.items()}
+    return series_table(trial.test.series, {"origin": origins, "time": times}, others)
+
+
+def scores_table(summaries: list[dict[str, Any]]) -> pl.DataFrame:
+    """Each series' and model's overall scores. A series that could not be scored has no rows."""
+    figures = [heading.lower() for heading in HEADINGS]
+    texts = dict.fromkeys(("station", "variable", "model"), pl.String)
+    rows = [
+        [summary["station"], summary["variable"], name, *(model["overall"].get(key) for key in ("count", *figures))]
+        for summary in summaries
+        for name, model in summary["models"].items()
+    ]
+    return pl.DataFrame(rows, {**texts, "count": pl.Int64, **dict.fromkeys(figures, pl.Float64)}, orient="row")

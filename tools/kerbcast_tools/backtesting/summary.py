@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles2
 from kerbcast.clock import format_time
-from kerbcast_tools.backtesting.baselines import look_up
 from kerbcast_tools.backtesting.conditions import origins_by_condition, unusual_in_words
 from kerbcast_tools.backtesting.days_ahead import by_days_ahead
 from kerbcast_tools.backtesting.faults import left_out_in_words
@@ -103,7 +102,7 @@ def _day_ahead(trial: Trial, run: Run, naive_scale: float) -> dict[str, Any] | N
     if not run.days:
         return None
     times = np.concatenate([start + trial.test.interval_s * np.arange(len(curve)) for start, curve in run.days.items()])
-    actual = look_up(trial.truth.times, trial.truth.values, times)
+    actual = trial.truth.at(times)
     return score(
         actual[~np.isnan(actual)], np.vstack(list(run.days.values()))[~np.isnan(actual)], DAY_LEVEL, naive_scale
     )

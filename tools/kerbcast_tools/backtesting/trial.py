@@ -12,8 +12,7 @@ from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.models.neighbours import Neighbours
-from kerbcast_tools.backtesting.baselines import baselines, last_week, look_up, wall_clock
+from kerbcast_tools.backtesting.baselines import baselines, last_week, wall_clock
 from kerbcast_tools.backtesting.faults import Faults
 from kerbcast_tools.backtesting.lightgbm_peer import lightgbm_forecasts
 from kerbcast_tools.cautions import doubts_in_words
@@ -107,7 +106,7 @@ def run_trial(job: Job) -> Trial:
         times = start + test.interval_s * np.arange(len(rows))
         values = last_week(history.between(0, start), task.calendar, times, past.values[-1])
         runs["last-week"].outlooks[start] = np.column_stack([values, np.full((len(rows), 2), np.nan)])
-    actual = look_up(truth.times, truth.values, targets)
+    actual = truth.at(targets)
     for run in runs.values():  # every model is scored on the same origins
         actual[np.isnan(run.forecasts[:, :, 0])] = np.nan
     return Trial(task, past, test, truth, actual, wall_clock(targets, task.calendar) // HOUR_S % 24, runs)
@@ -158,10 +157,7 @@ def _liveliest(values: Doubles) -> int:
 
 
 def _precedents(forecaster: SeriesForecaster, row: int) -> Precedents | None:
-    bank = forecaster.model.bank
-    member = next(
-        (member for member in reversed(forecaster.model.stack.members) if isinstance(member, Neighbours)), None
-    )
+    bank, member = forecaster.model.bank, forecaster.model.stack.neighbours
     if member is None or not (nearest := member.nearest(_SHOWN_NEIGHBOURS).tolist()):
         return None
     offsets = np.arange(-_CONTEXT_S // forecaster.interval_s, bank.reach + 1)

@@ -4,17 +4,13 @@ import argparse
 import json
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from kerbcast.clock import DAY_S, LAST_TIME, Calendar, format_duration
-from kerbcast.errors import KerbcastError
+from kerbcast.clock import format_duration
 from kerbcast.series import SeriesId
+from kerbcast_tools import backtest
+from kerbcast_tools.backtesting.verdict import one_sentence
 from kerbcast_tools.commands import flags
-
-if TYPE_CHECKING:
-    from kerbcast_tools.history import History
-
-_TEST_DAYS = 28
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,18 +33,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_recipe_flags(parser)
     flags.add_worker_flags(parser)
     flags.add_reading_flags(parser)
-
-
-def _window(history: "History", arguments: argparse.Namespace) -> tuple[int, int]:
-    calendar, end = (
-        Calendar.around(int(history.times[-1]), arguments.timezone, history.interval_s),
-        int(history.times[-1]),
-    )
-    if arguments.test_from:
-        cut = calendar.midnight(min(max(arguments.test_from, date(1971, 1, 1)), date(2199, 1, 1)).toordinal())
-        return cut, cut + arguments.test_days * DAY_S if arguments.test_days else LAST_TIME
-    days = arguments.test_days or min(max(len(history.times) // calendar.slots // 4, 1), _TEST_DAYS)
-    return calendar.midnight(calendar.date(end) + 1 - days), LAST_TIME
 
 
 def _show(summary: dict[str, Any]) -> None:
@@ -108,59 +92,15 @@ def _show(summary: dict[str, Any]) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast.files import write_atomically
     from kerbcast_tools import terminal
-    from kerbcast_tools.backtesting import rows
-    from kerbcast_tools.backtesting.report.page import MAX_CHARTED, render
-    from kerbcast_tools.backtesting.summary import summarise
-    from kerbcast_tools.backtesting.trial import Job, Trial, run_trial
-    from kerbcast_tools.backtesting.verdict import one_sentence
-    from kerbcast_tools.ingest.reader import HistoryReader
-    from kerbcast_tools.train.starter_file import load_starters
-    from kerbcast_tools.train.workers import run_jobs
 
-    starters = load_starters(arguments.starter)
-    hints = flags.read_hints(arguments)
-    recipes = [flags.read_recipe(arguments, model) for model in dict.fromkeys(arguments.model or ["auto"])]
-    flags.check_outputs([arguments.report, arguments.output], arguments.history)
-    written: dict[SeriesId, bytes] = {}
-    summaries, trials = dict[SeriesId, dict[str, Any]](), dict[SeriesId, Trial]()
-    with HistoryReader(arguments.history, hints, flags.say) as reader, terminal.progress_bar() as bar:
-        jobs = (
-            Job(
-                history,
-                recipes,
-                *_window(history, arguments),
-                starters[history.series.variable],
-                not arguments.no_lightgbm,
-            )
-            for history in reader.histories()
-        )
-        results = run_jobs(run_trial, jobs, min(arguments.jobs, len(reader.series)), arguments.scheduler)
-        for job, result in bar.track(results, len(reader.series), description="backtesting"):
-            series = job.history.series
-            if isinstance(result, KerbcastError):
-                flags.say(f"error: {series}: before the test window: {result}")
-                summaries[series] = {**series._asdict(), "status": f"failed: {result}", "models": {}}
-                continue
-            summaries[series] = summarise(result)
-            for caution in summaries[series]["cautions"]:
-                flags.say(f"warning: {series}: {caution}")
-            if arguments.output:
-                written[series] = rows.csv_rows(result)
-            if series in reader.series[:MAX_CHARTED]:
-                trials[series] = result
-    ordered = [summary for _, summary in sorted(summaries.items())]
+    result, code = flags.call(backtest, arguments, keep_rows=False)
     if arguments.json:
-        print(json.dumps({"schema": 1, "verdict": one_sentence(ordered), "series": ordered}, indent=1, allow_nan=False))
-    for summary in () if arguments.json else ordered:
-        _show(summary)
-    if not arguments.json and any(summary["status"] == "ok" for summary in ordered):
-        terminal.console(False).print(one_sentence(ordered))
-    if arguments.output and written:
-        write_atomically(arguments.output, b"".join([rows.HEADER, *(text for _, text in sorted(written.items()))]))
-        flags.say(f"wrote {arguments.output}")
-    if arguments.report and ordered:
-        write_atomically(arguments.report, render(ordered, trials).encode())
-        flags.say(f"wrote {arguments.report}")
-    return 1 if reader.failures or any(summary["status"] != "ok" for summary in ordered) else 0
+        verdict, series = (result.verdict, result.series) if result else (one_sentence([]), [])
+        print(json.dumps({"schema": 1, "verdict": verdict, "series": series}, indent=1, allow_nan=False))
+    elif result:
+        for summary in result.series:
+            _show(summary)
+        if any(summary["status"] == "ok" for summary in result.series):
+            terminal.console(False).print(result.verdict)
+    return code

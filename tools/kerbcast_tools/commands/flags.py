@@ -1,42 +1,62 @@
 """Flags that several office commands share."""
 
 import argparse
+import inspect
 import ipaddress
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, TypeVar
 
 from kerbcast.box.config.brokers import KEYS, read_endpoint
 from kerbcast.box.config.section import Section
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import DEFAULT_PREFIX
-from kerbcast.bundle.limit import ABOVE, BELOW, LARGEST_LIMIT, OFF, Limit
-from kerbcast.clock import (
-    MAX_HORIZON_S,
-    MAX_HORIZONS,
-    format_duration,
-    load_zone,
-    parse_duration,
-    parse_interval,
-)
-from kerbcast.errors import KerbcastError, UsageError, brief
-from kerbcast.series import printable
+from kerbcast.errors import UsageError, brief
+from kerbcast.series import SeriesId, printable
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints
-from kerbcast_tools.train.recipe import MODELS, Recipe, parse_model
+from kerbcast_tools.interface.audience import Audience, IncompleteError
+from kerbcast_tools.interface.options import EXAMPLE_LIMITS, Options
+from kerbcast_tools.train.recipe import MODELS, Recipe
 
-if TYPE_CHECKING:
-    from kerbcast.bundle.day_names import Event
-
+_Result = TypeVar("_Result")
 HOLIDAYS_HELP = "whose public holidays apply, such as US-CA or GB-ENG; or none"
 MODEL_HELP = f"{', '.join(MODELS)}; options follow a colon, as in trajectories:distance=cosine,weights=g1"
-_EXAMPLE_LIMITS = {BELOW: "speed=45", ABOVE: "flow=3000"}
 
 
 def say(line: str) -> None:
     print(printable(line), file=sys.stderr)
+
+
+class Terminal(Audience):
+    """The person who typed a command. All is said at once, on standard error, in the command line's own words."""
+
+    def __init__(self) -> None:
+        super().__init__(shows_progress=True)
+
+    def worded(self, message: str) -> str:
+        return message
+
+    def say(self, line: str) -> None:
+        say(line)
+
+    def caution(self, series: SeriesId | None, text: str) -> None:
+        say(f"warning: {series}: {text}" if series else f"warning: {text}")
+
+    def _say_how_far(self, line: str) -> None:
+        """A log of the command is not filled with counts."""
+
+
+def call(function: Callable[..., _Result], arguments: argparse.Namespace, **more: Any) -> tuple[_Result | None, int]:
+    """Call a function with each flag as the keyword of its name. Returns what it could make, and the exit code."""
+    keywords = inspect.signature(function).parameters
+    given = {name: value for name, value in vars(arguments).items() if name in keywords and value != []}
+    try:
+        return function(**given | more, progress=Terminal()), 0
+    except IncompleteError as error:  # each failure has been reported
+        return error.result, 1
 
 
 def positive(text: str) -> int:
@@ -48,6 +68,7 @@ def positive(text: str) -> int:
 def add_reading_flags(parser: argparse.ArgumentParser, zone_required: bool = True) -> None:
     add = parser.add_argument_group("reading the files").add_argument
     add("--timezone", metavar="ZONE", required=zone_required, help="the stations' zone, such as Europe/London")
+    add("--only", action="append", metavar="STATION", help="read this station, and not the others (repeatable)")
     add("--interval", metavar="LENGTH", help="aggregate to this, such as 15m (default: the files' own)")
     add(
         "--variable",
@@ -66,7 +87,7 @@ def add_reading_flags(parser: argparse.ArgumentParser, zone_required: bool = Tru
         metavar="HEADER",
         help="a column that names the station (repeatable)",
     )
-    add("--station", metavar="NAME", help="the station, unless a column is called station (default: worked out)")
+    add("--station", metavar="NAME", help="name the station, unless a column is called station; see also --only")
     add("--time-column", metavar="HEADER", help="the column that holds the time")
     add("--stamp", choices=("start", "end"), help="which end of its interval a time marks (default: start)")
     order = parser.add_mutually_exclusive_group().add_argument
@@ -83,55 +104,8 @@ def add_reading_flags(parser: argparse.ArgumentParser, zone_required: bool = Tru
     add("--wide", action="store_true", help="each column is a station, whatever it is called")
 
 
-def _pairs(flag: str, items: list[str], example: str) -> dict[str, str]:
-    pairs = {variable.strip().lower(): value for variable, _, value in (item.partition("=") for item in items)}
-    if not pairs.keys() <= set(VARIABLES) or not all(pairs.values()):
-        raise UsageError(
-            f"{flag} takes a variable and its value, as in {example}; the variables are {', '.join(VARIABLES)}"
-        )
-    return pairs
-
-
-def read_units(items: list[str]) -> dict[str, str]:
-    units = _pairs("--unit", items, "speed=mph")
-    for variable, unit in units.items():
-        if unit not in (known := [*VARIABLES[variable].units, *["veh/h"] * (variable == "flow")]):
-            raise UsageError(f"--unit {variable} must be one of {', '.join(known)}, not {brief(unit)}")
-    return units
-
-
-def _header_and_text(item: str) -> tuple[str, str]:
-    header, _, text = item.rpartition("=")
-    if not header:
-        raise UsageError(f"--missing-if takes HEADER=TEXT, such as coverage=0, not {brief(item)}")
-    return header, text.strip()
-
-
 def read_hints(arguments: argparse.Namespace) -> Hints:
-    from kerbcast_tools.ingest.layout_file import read_layout
-
-    load_zone(arguments.timezone)
-    return Hints(
-        arguments.timezone,
-        parse_interval(arguments.interval) if arguments.interval else None,
-        tuple(dict.fromkeys(arguments.variable)),
-        _pairs("--column", arguments.column, "flow=Volume"),
-        read_units(arguments.unit),
-        tuple(arguments.station_column),
-        arguments.station,
-        arguments.time_column,
-        arguments.stamp,
-        arguments.day_first,
-        {"point": ".", "comma": ",", None: None}[arguments.decimal],
-        arguments.encoding,
-        arguments.wide,
-        arguments.vehicles,
-        read_layout(arguments.layout) if arguments.layout else None,
-        arguments.sheet,
-        tuple(arguments.ignore_column),
-        tuple(map(_header_and_text, arguments.missing_if)),
-        arguments.accept_dropped,
-    )
+    return Options(vars(arguments)).hints()
 
 
 def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
@@ -144,77 +118,23 @@ def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
         "--horizons", metavar="LIST", help="such as 15m,1h (default: the next interval, 15m, 30m, 45m, 1h)"
     )
     parser.add_argument("--level", type=float, help="of the intervals (default: 0.95)")
-    for side, example in _EXAMPLE_LIMITS.items():
+    for side, example in EXAMPLE_LIMITS.items():
         text = f"warn of readings {side} this, such as {example}; the limit may also be off, or default (repeatable)"
         parser.add_argument(f"--warn-{side}", action="append", default=[], metavar="VARIABLE=LIMIT", help=text)
 
 
-def _read_limit(side: str, text: str) -> Limit | None:
-    if text.strip().lower() in (OFF, "default"):
-        return Limit(OFF) if text.strip().lower() == OFF else None
-    with suppress(ValueError):
-        if 0 < float(text) <= LARGEST_LIMIT:
-            return Limit(side, float(text))
-    raise UsageError(f"--warn-{side} takes a number above 0, off or default, not {brief(text)}")
-
-
-def read_limits(arguments: argparse.Namespace) -> tuple[tuple[str, Limit | None], ...]:
-    limits: dict[str, Limit | None] = {}
-    for side in (BELOW, ABOVE):
-        for item in getattr(arguments, f"warn_{side}"):
-            ((variable, text),) = _pairs(f"--warn-{side}", [item], _EXAMPLE_LIMITS[side]).items()
-            if variable in limits:
-                raise UsageError(f"{variable} is given two limits, and a series has one")
-            limits[variable] = _read_limit(side, text)
-    return tuple(sorted(limits.items()))
-
-
-def read_calendar(arguments: argparse.Namespace) -> tuple["Event", ...]:
-    if (arguments.calendar or "none").lower() == "none":
-        return ()
-    from kerbcast_tools.ingest.side_files import calendar_file
-
-    load_zone(arguments.timezone)
-    day_first = getattr(arguments, "day_first", None)
-    return calendar_file.read_calendar(Path(arguments.calendar), arguments.timezone, day_first)
-
-
-def check_outputs(targets: list[Path | None], inputs: list[str]) -> None:
-    """Before any work is done: each file can be written, and is none of those to be read."""
-    from kerbcast_tools.ingest.open.sources import find_files
-
-    for target in filter(None, targets):
-        if not target.parent.is_dir():
-            raise KerbcastError(f"{target.parent}: no such folder for {target.name}")
-        if target.exists() and not target.is_file():
-            raise UsageError(f"{target} is not a plain file, so it cannot be replaced")
-        if target.exists() and any(target.samefile(path) for path in find_files(inputs)):
-            raise UsageError(f"{target} is one of the files to be read")
-
-
 def read_recipe(arguments: argparse.Namespace, model: str) -> Recipe:
-    from kerbcast_tools.train.holiday_dates import public_holidays
+    return Options(vars(arguments)).recipe(model)
 
-    listed = [] if arguments.horizons in (None, "", "default") else arguments.horizons.split(",")
-    horizons, level = tuple(sorted(set(map(parse_duration, listed)))), arguments.level
-    place = "" if (arguments.holidays or "none").lower() == "none" else arguments.holidays.upper()
-    if len(horizons) > MAX_HORIZONS or max(horizons, default=0) > MAX_HORIZON_S:
-        raise UsageError(
-            f"--horizons takes up to {MAX_HORIZONS}, of at most {format_duration(MAX_HORIZON_S)}; "
-            "the day message and `kerbcast forecast` look further"
-        )
-    if level is not None and not 0.5 <= level <= 0.999:
-        raise UsageError("--level must be from 0.5 to 0.999")
-    public_holidays(place, 2020, 2010)
-    return Recipe(
-        arguments.timezone,
-        parse_model(model),
-        place,
-        horizons,
-        level or Recipe.level,
-        read_calendar(arguments),
-        read_limits(arguments),
-    )
+
+def add_origin_flags(parser: argparse.ArgumentParser) -> None:
+    """Those of a command that forecasts from the end of a history."""
+    parser.add_argument("history", nargs="+", metavar="FILE", help="files, folders or globs")
+    parser.add_argument("--bundles", type=Path, metavar="DIR", help="use these bundles, and train nothing")
+    parser.add_argument("--model", metavar="NAME", help=MODEL_HELP)
+    add_recipe_flags(parser)
+    add_worker_flags(parser)
+    add_reading_flags(parser, zone_required=False)
 
 
 def add_worker_flags(parser: argparse.ArgumentParser) -> None:

@@ -8,6 +8,7 @@ from kerbcast.errors import KerbcastError, UsageError
 from kerbcast.series import SeriesId
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.commands import flags
+from kerbcast_tools.interface.options import Options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast_tools.train.starter_file import load_starters
 
     load_zone(arguments.timezone)
-    interval_s, units = parse_interval(arguments.interval), flags.read_units(arguments.unit) | {"flow": "veh"}
+    interval_s, units = parse_interval(arguments.interval), Options(vars(arguments)).units() | {"flow": "veh"}
     recipe, starters = flags.read_recipe(arguments, "auto"), load_starters(arguments.starter)
     wanted = [SeriesId(station.strip(), variable) for station in arguments.stations for variable in arguments.variable]
     for series in wanted:

@@ -14,9 +14,10 @@ from matplotlib.ticker import PercentFormatter
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, format_duration
-from kerbcast_tools.backtesting.baselines import look_up, wall_clock
+from kerbcast_tools.backtesting.baselines import wall_clock
 from kerbcast_tools.backtesting.trial import Trial
 from kerbcast_tools.chart_style import COLOURS, STYLE
+from kerbcast_tools.history import look_up
 
 _GREYS = (("#888888", ":"), ("#888888", "--"), ("#555555", "-."))
 _SHOWN_DAYS = 4
@@ -69,7 +70,7 @@ def _forecast(trial: Trial, name: str, label: str) -> Chart:
     made = np.column_stack(
         [look_up(test.times + horizon, column, times) for column in trial.runs[name].forecasts[:, -1].T]
     )
-    _curve(axes, _local(trial, times), made, look_up(test.times, test.values, times), trial.task.level)
+    _curve(axes, _local(trial, times), made, test.at(times), trial.task.level)
     return _finish(
         axes,
         f"Forecast {format_duration(horizon)} ahead",
@@ -94,7 +95,7 @@ def _by_hour(summary: dict[str, Any], metric: str, label: str) -> Axes:
 def _day(trial: Trial, name: str, label: str) -> Iterator[Chart]:
     test, errors = trial.truth, {}
     for start, curve in trial.runs[name].days.items():
-        actual = look_up(test.times, test.values, start + test.interval_s * np.arange(len(curve)))
+        actual = test.at(start + test.interval_s * np.arange(len(curve)))
         if np.isfinite(actual).mean() > 0.5:
             errors[start] = float(np.nanmean(np.abs(actual - curve[:, 0]))), actual
     if errors:
@@ -117,7 +118,7 @@ def _precedents(trial: Trial, label: str) -> Iterator[Chart]:
                 axes.plot(hours, path, color=COLOURS[4], alpha=0.6, linewidth=0.9, label="" if i else "past days")
             axes.plot(
                 hours,
-                look_up(trial.test.times, trial.test.values, origin + found.offsets_s),
+                trial.test.at(origin + found.offsets_s),
                 color="#111111",
                 label="observed",
             )

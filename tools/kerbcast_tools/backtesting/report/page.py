@@ -13,6 +13,7 @@ from kerbcast_tools.backtesting.trial import Trial
 from kerbcast_tools.backtesting.verdict import one_sentence
 
 MAX_CHARTED = 20
+_MOST_IN_A_NOTEBOOK = 5
 _Table = tuple[list[str], list[list[str]]]
 
 
@@ -43,6 +44,21 @@ def _details(summary: dict[str, Any]) -> dict[str, _Table]:
     }
 
 
+def _template(name: str) -> jinja2.Template:
+    loader = jinja2.PackageLoader("kerbcast_tools.backtesting.report", ".")
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(name)
+
+
+def render_for_notebook(summaries: list[dict[str, Any]]) -> str:
+    """The verdict, and the first few series' scores."""
+    sections = [
+        (str(SeriesId(each["station"], each["variable"])), each, each["status"] == "ok" and overall_rows(each))
+        for each in summaries[:_MOST_IN_A_NOTEBOOK]
+    ]
+    more = len(summaries) - len(sections)
+    return _template("notebook.html").render(verdict=one_sentence(summaries), sections=sections, more=more)
+
+
 def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> str:
     from kerbcast_tools.backtesting.report.charts import draw  # matplotlib is slow to import
 
@@ -56,9 +72,6 @@ def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> st
             section["warnings"] = bad_day_lines(summary)
             section["charts"] = draw(trials[series], summary) if series in trials else []
         sections.append(section)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("kerbcast_tools.backtesting.report", "."), autoescape=True, trim_blocks=True
-    )
-    return environment.get_template("page.html").render(
+    return _template("page.html").render(
         verdict=one_sentence(summaries), sections=sections, version=__version__, charted=MAX_CHARTED
     )
