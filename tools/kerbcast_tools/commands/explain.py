@@ -1,0 +1,73 @@
+"""Say why a forecast is what it is: the past moments that it drew on, and each step from them to the number.
+
+It uses only the readings up to --at. If the files go on after that, it also shows what then came.
+"""
+
+import argparse
+import json
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kerbcast.clock import parse_stamp
+from kerbcast.errors import ReadingError, UsageError, brief
+from kerbcast.files import write_atomically
+from kerbcast.series import printable
+from kerbcast_tools.commands import flags
+from kerbcast_tools.interface.forecasting import from_each_origin
+from kerbcast_tools.interface.options import Options
+from kerbcast_tools.interface.reading import Call
+
+if TYPE_CHECKING:
+    from kerbcast_tools.ahead.explaining import Explained
+
+_PLOT_SUFFIXES = (".png", ".svg")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--at", metavar="TIME", help="local, such as '2026-03-02 08:00' (default: the last reading)")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw today over those days, as .png or .svg")
+    parser.add_argument("--json", action="store_true", help="print every figure, as a line of JSON for each series")
+    flags.add_origin_flags(parser)
+
+
+def _show(explained: "Explained") -> None:
+    from kerbcast_tools import terminal
+    from kerbcast_tools.ahead.explaining import neighbours_table, opening, steps_table
+
+    console, found = terminal.console(False), explained.explanation
+    console.print(str(explained.task.series), style="bold")
+    console.print(printable(" ".join(opening(explained))), "\n", sep="")
+    console.print(terminal.table(*steps_table(explained), title="How the forecast was made"))
+    if found["members"] and found["averaged_as"] != "values":
+        console.print(f"The mean is taken of the {found['averaged_as']}.")
+    if found["neighbours"]:
+        headings, rows = neighbours_table(explained)
+        title = f"The most similar days, of the {len(found['neighbours'])} past moments that it drew on"
+        console.print("", terminal.table(headings, rows, title=title))
+        console.print("A smaller distance means that the readings up to that moment were more like today's.")
+    console.print()
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kerbcast_tools.ahead.explaining import explain_at
+
+    try:
+        moment = parse_stamp(arguments.at) if arguments.at else None
+    except ReadingError:
+        raise UsageError(f"--at must be a time such as '2026-03-02 08:00', not {brief(arguments.at)}") from None
+    if arguments.plot and arguments.plot.suffix.lower() not in _PLOT_SUFFIXES:
+        raise UsageError(f"--plot must end in {' or '.join(_PLOT_SUFFIXES)}, and {arguments.plot} does not")
+    call = Call(arguments.history, Options(vars(arguments)), audience := flags.Terminal())
+    call.check_outputs(arguments.plot)
+    explained = from_each_origin(call, "explaining", partial(explain_at, moment))
+    for each in explained:
+        for caution in each.cautions:
+            audience.caution(each.task.series, caution)
+        print(json.dumps(each.explanation)) if arguments.json else _show(each)
+    if arguments.plot and explained:
+        from kerbcast_tools.ahead.explanation_plot import MOST_SERIES, render
+
+        write_atomically(arguments.plot, render(explained, arguments.plot.suffix.lower().lstrip(".")))
+        audience.say(f"drew {min(len(explained), MOST_SERIES)} of {len(explained):,} series in {arguments.plot}")
+    return 1 if audience.failures or not explained else 0
