@@ -10,6 +10,8 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import numpy
+import polars
 import pytest
 
 from kerbcast import __version__, load_bundle
@@ -102,6 +104,38 @@ def test_the_wheel_holds_the_page_the_layouts_and_the_starter(source, tmp_path):
     wanted = {str(path.relative_to(office)) for path in office.glob("kerbcast_tools/**/*.*")}
     assert wanted <= packed and "kerbcast_tools/remote/dashboard/static/series.js" in wanted
     assert any(name.endswith("/NOTICE") for name in packed)
+
+
+USER_S_SCRIPT = """
+from datetime import timedelta
+import numpy as np
+import polars as pl
+import kerbcast, kerbcast_tools
+
+readings = kerbcast_tools.read(["a.csv", "b.csv"], timezone="Europe/London", only=[0, "S1"], unit={"speed": "mph"})
+bundles = kerbcast_tools.build(pl.DataFrame(), horizons=["15m", timedelta(hours=1)], calendar=pl.DataFrame())
+forecaster = kerbcast.Forecaster(bundles["S1", "flow"]).copy()
+print(forecaster.feed(np.datetime64("2026-01-01T08:00"), np.float32(3))[0]["kind"], forecaster.explain()["members"])
+verdict: str = kerbcast_tools.backtest(readings, test_days=7, progress=True).verdict
+kerbcast_tools.forecast("a.csv", holydays="US")  # wrong
+kerbcast_tools.forecast("a.csv", ahead=7)  # wrong
+kerbcast_tools.read(3)  # wrong
+kerbcast.Forecaster.load("saved").feed("2026-01-01", [3])  # wrong
+count: int = kerbcast_tools.backtest("a.csv").verdict  # wrong
+"""
+
+
+def test_mypy_checks_a_user_s_script_against_the_installed_package(source, tmp_path):
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+    (packages,) = tmp_path.glob("venv/lib/*/site-packages")
+    run(sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", packages, source)
+    for library in (numpy, polars):
+        (packages / library.__name__).symlink_to(Path(library.__file__).parent)
+    (tmp_path / "script.py").write_text(USER_S_SCRIPT)
+    mypy = [sys.executable, "-m", "mypy", "--strict", "--python-executable", tmp_path / "venv/bin/python", "script.py"]
+    found = subprocess.run(mypy, cwd=tmp_path, capture_output=True, text=True).stdout
+    wrong = {str(number) for number, line in enumerate(USER_S_SCRIPT.splitlines(), 1) if line.endswith("# wrong")}
+    assert set(re.findall(r"^script.py:(\d+): error", found, re.MULTILINE)) == wrong, found
 
 
 def test_the_starter_s_credits_are_in_the_notice_and_in_its_bundles(tmp_path):
