@@ -9,14 +9,15 @@ import numpy as np
 from kerbcast.bundle import archive
 from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Parts
+from kerbcast.bundle.route import Route
 from kerbcast.clock import INTERVALS_S, MAX_HORIZON_S, MAX_HORIZONS, Calendar, load_zone
 from kerbcast.errors import BundleError, UsageError
 from kerbcast.files import write_atomically
 from kerbcast.series import MAX_NAME_BYTES, SeriesId, encode_name
-from kerbcast.variables import VARIABLES, Variable
+from kerbcast.variables import TRAVEL_TIME, VARIABLES, Variable
 
 FORMAT = "kerbcast bundle"
-VERSION = 3
+VERSION = 4
 _SETTINGS_OF_2 = {"doubt", "whole_count", "filter", "span"}  # a reader of version 1 would pass over these
 
 
@@ -30,6 +31,7 @@ class Task:
     horizons_s: tuple[int, ...]
     level: float
     names: DayNames | None = None
+    route: Route | None = None  # if the series is the travel time along one
 
     @classmethod
     def read(cls, parts: Parts) -> "Task":
@@ -48,7 +50,10 @@ class Task:
         holidays = frozenset(part.array("holidays", np.int64, (range(5000),)).tolist())
         calendar = Calendar(part.text("timezone"), interval_s, part.integer("phase_s", 0, interval_s - 1), holidays)
         level, names = part.number("level", 0.5, 0.999), DayNames(parts["names"]) if "names" in parts else None
-        return cls(series, part.text("unit"), calendar, tuple(horizons.tolist()), level, names)
+        route = Route.read(parts["route"]) if "route" in parts else None
+        if route and (series.variable, part.text("unit")) != (TRAVEL_TIME.name, "s"):
+            raise part.fault("variable", "of a route must be a travel time in seconds")
+        return cls(series, part.text("unit"), calendar, tuple(horizons.tolist()), level, names, route)
 
     @property
     def variable(self) -> Variable:
@@ -108,6 +113,8 @@ def load_bundle(path: str | os.PathLike[str]) -> Bundle:
 
 def version_of(parts: Parts) -> int:
     """The oldest format that can hold these parts, so that as many boxes as possible can run them."""
+    if "route" in parts:  # an older reader would wait for readings that never come
+        return 4
     if "names" in parts and parts["names"].settings["own"]:  # an older reader would pass over the user's calendar
         return 3
     return 2 if any(part.settings.keys() & _SETTINGS_OF_2 for part in parts.values()) else 1

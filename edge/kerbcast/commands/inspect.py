@@ -41,6 +41,7 @@ def _facts(bundle: "Bundle") -> dict[str, Any]:
         "starter": parts["starter"].settings.get("id") if "starter" in parts else None,
         "credits": parts["starter"].settings.get("credits", []) if "starter" in parts else [],
         "hourly_l_k_r": hourly,
+        **({"route": [section._asdict() for section in task.route.sections]} if task.route else {}),
     }
 
 
@@ -64,6 +65,9 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
         if validation["mae"] is not None
         else "too little history",
     }
+    if route := facts.get("route"):
+        stations = ", ".join(section["station"] for section in route)
+        lines["route"] = f"{sum(section['length_km'] for section in route):.1f} km, past {stations}"
     if facts["credits"]:
         lines["credits"] = f"its starter was fitted on data from {'; '.join(facts['credits'])}"
     if changes := facts.get("changes"):
