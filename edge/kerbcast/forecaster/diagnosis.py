@@ -3,10 +3,12 @@
 from kerbcast.clock import format_time
 from kerbcast.forecaster.intake import account
 from kerbcast.forecaster.intake.part_counts import REMEDIES
+from kerbcast.forecaster.output.publisher import SILENT_INTERVALS
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, SILENT, STUCK, ZEROS
 
 IN_DOUBT = "in doubt"
+_NAMED_STATIONS = 5
 STATE_REMEDIES = {
     SILENT: "no value has come for two intervals; check the detector, its link to the broker, and the broker's ACL",
     STUCK: "the detector repeats one value; restart or repair it",
@@ -32,6 +34,17 @@ _REFUSED = "some of its messages are refused ({}); see last_refusal, and correct
 _EXPLAINED_ELSEWHERE = (account.PART_COUNT, account.DISCARDED)
 
 
+def _unheard_stations(forecaster: SeriesForecaster) -> str:
+    """Those of a route that have missed its last few intervals, in words; empty if there are none."""
+    corridor, timeline = forecaster.corridor, forecaster.detector.timeline
+    if corridor is None or (timeline.newest == timeline.earliest and not timeline.silent_intervals):
+        return ""
+    due = timeline.newest + (timeline.silent_intervals - SILENT_INTERVALS) * forecaster.interval_s
+    unheard = [station for station, time in zip(corridor.stations, corridor.reached, strict=True) if time <= due]
+    more = len(unheard) - _NAMED_STATIONS
+    return ", ".join(unheard[:_NAMED_STATIONS]) + f" and {more} more" * (more > 0)
+
+
 def diagnose(forecaster: SeriesForecaster) -> list[str]:
     """The series' problems, the likeliest root of the others first."""
     problems = []
@@ -41,6 +54,11 @@ def diagnose(forecaster: SeriesForecaster) -> list[str]:
     problems += [f"it is losing readings: {_LOSS_REMEDIES.get(cause, _REFUSED.format(cause))}" for cause in losses]
     if cause := forecaster.detector.part_counts.cause:
         problems.append(REMEDIES[cause])
+    elif unheard := _unheard_stations(forecaster):
+        problems.append(
+            f"no forecast has come from {unheard}; check each one's box, and that the broker's ACL lets this box read "
+            "its forecasts"
+        )
     elif forecaster.publisher.state in STATE_REMEDIES and not (losses and forecaster.publisher.state == SILENT):
         problems.append(STATE_REMEDIES[forecaster.publisher.state])
     if forecaster.publisher.lanes_out:

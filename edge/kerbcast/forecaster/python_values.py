@@ -45,7 +45,7 @@ def duration_s(duration: Any) -> float:
         return parse_duration(duration)
     is_number = isinstance(duration, Real) and not isinstance(duration, bool | np.timedelta64)
     seconds = float(duration) if is_number else seconds_in(duration)
-    if seconds is None or not math.isfinite(seconds):
+    if seconds is None:
         raise UsageError(f"{brief(duration)} is not a duration; give a timedelta, or text such as 15m or 7d")
     return seconds
 

@@ -6,12 +6,13 @@ The detector holds the facts, and lives as long as the series. The model holds w
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from kerbcast import saving
 from kerbcast.bundle import Bundle
 from kerbcast.clock import LAST_TIME
-from kerbcast.errors import BundleError
+from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster.detector.detector import Detector
 from kerbcast.forecaster.detector.events import Appended, ClockCorrected, Event, Overdue, Withdrawn
 from kerbcast.forecaster.detector.reading_log import ReadingLog
@@ -21,6 +22,8 @@ from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.output.outlook import Outlook, outlook
 from kerbcast.forecaster.output.publisher import BACKFILL, INCOMPLETE, SILENT_INTERVALS, SUSPECT, Publisher
+from kerbcast.forecaster.route.corridor import Corridor
+from kerbcast.forecaster.route.report import Report
 from kerbcast.forecaster.snapshot import Snapshot
 from kerbcast.forecaster.watch.doubt import Doubt, Stretch
 from kerbcast.forecaster.watch.health import OK, SILENT
@@ -31,7 +34,8 @@ class SeriesForecaster:
     """What ``run``, ``replay``, ``forecast`` and ``backtest`` all drive.
 
     Its state is a function of its bundle and of its inputs, which are the calls of ``take``, ``refuse``, ``silence``,
-    ``settle``, ``accept`` and ``reset``. Each leaves the messages to publish with ``writer``.
+    ``settle``, ``accept`` and ``reset``, and for a route ``hear`` and ``end_grace``. Each leaves the messages to
+    publish with ``writer``.
 
     Work that a forecast need not wait for goes in one queue. ``prepare`` empties the queue, and so does the next input,
     so the messages are the same whenever the work is done.
@@ -45,7 +49,9 @@ class SeriesForecaster:
         except BundleError as error:
             raise BundleError(f"{bundle.name}: {error}") from None
         self.detector = Detector(self.model.log, self.model, self._handle)
-        self.publisher = Publisher(self.model)
+        self.corridor = Corridor(self.task) if self.task.route else None
+        """Gathers its stations' reports, if the series is a route."""
+        self.publisher = Publisher(self.model, self.corridor)
         self.writer = self.publisher.writer
         self._deferred: list[Callable[[], bool | None]] = []  # a step that returns True has more to do
 
@@ -101,6 +107,29 @@ class SeriesForecaster:
         """Raises ``ReadingError``, having learned nothing from the sample, if it is refused."""
         self._ready_detector().take(sample)
 
+    def hear(self, report: Report) -> None:
+        """Take what one of a route's stations says. Raises ``ReadingError`` if that is refused."""
+        if self.corridor is None or report.time <= self.model.history_end:
+            return
+        try:
+            intervals = self.corridor.take(report, self._expected_time())
+        except ReadingError as error:
+            self.refuse(error.cause, is_vehicle=False)
+            raise
+        for interval in intervals:
+            self._ready_detector().take_whole(interval, report.received)
+
+    def end_grace(self, time: int) -> None:
+        """A route has waited long enough for the stations that have not reported an interval."""
+        if corridor := self.corridor:
+            for interval in corridor.end_grace(time, self._expected_time()):
+                with suppress(ReadingError):  # it has been counted, and no message is at hand to blame
+                    self._ready_detector().take_whole(interval, corridor.received)
+
+    def _expected_time(self) -> int:
+        timeline = self.detector.timeline
+        return timeline.newest + (timeline.silent_intervals + 1) * self.interval_s
+
     def refuse(self, cause: str, is_vehicle: bool = True) -> None:
         """An input came for this series that cannot be used. One that could not be read may have been a vehicle."""
         self._ready_detector().refuse(cause, is_vehicle)
@@ -133,6 +162,8 @@ class SeriesForecaster:
     def reset(self, time: int) -> None:
         """Forget every reading after a time; with 0, after the bundle's history. ``seq`` goes on."""
         self._ready_detector().reset(time)
+        if self.corridor:
+            self.corridor.forget_after(self.time)
         if self.time <= self.model.history_end:
             self.model.forget_live_learning()
         self.publisher.start_afresh()
@@ -182,6 +213,7 @@ class SeriesForecaster:
         """All of its state but the log."""
         self.prepare()
         state = {"bundle": self.bundle_id, "detector": self.detector, "model": self.model, "publisher": self.publisher}
+        state |= {"corridor": self.corridor} if self.corridor else {}
         return Snapshot(state, self.model.save_arrays()).pack()
 
     def restore(self, snapshot: Snapshot, log: ReadingLog) -> None:
@@ -190,6 +222,8 @@ class SeriesForecaster:
         try:
             detector = Detector(log, model, self._handle)
             detector.load(state["detector"])
+            if self.corridor and "corridor" in state:
+                self.corridor.resume(state["corridor"])
             if state["bundle"] != self.bundle_id:
                 self._succeed(detector, state["model"], state["publisher"])
                 return
@@ -208,6 +242,8 @@ class SeriesForecaster:
         ``commit`` is called once this bundle has caught up. If either fails, ``running`` can carry on as it was.
         """
         detector = running._ready_detector()
+        if self.corridor and running.corridor:
+            self.corridor.resume(saving.state_of(running.corridor))
         self._succeed(detector, saving.state_of(running.model), saving.state_of(running.publisher), commit)
 
     def _succeed(

@@ -14,7 +14,7 @@ import numpy as np
 
 from kerbcast.arrays import Doubles
 from kerbcast.clock import HOUR_S
-from kerbcast.kernels.layout import EXPECTED
+from kerbcast.kernels.layout import EXPECTED, from_working
 from kerbcast.models.bank import Bank
 from kerbcast.variables import JAM_SHARE
 
@@ -23,6 +23,9 @@ _NEAR_S = 900
 _LONGEST_DAYS = 2  # of a jam that count towards its severity
 _DEEPEST = 20.0  # times the usual; a standstill counts as this deep
 _EASING = (0.05, 0.2)  # holding is let go as a reading comes back by these shares of the way to free flow
+_INCIDENT_RATIO, _INCIDENT_HOURS = 1.3, 3  # a route's severity grows above so many times its usual, over its last hours
+_SEVERE_FOR_A_ROUTE = 0.3  # at which it is held in full
+_EASED_TO, _EASED_WITHIN_S = (0.7, 0.85), 1200  # a route is let go between these shares of its worst in this time
 
 
 class Hold(NamedTuple):
@@ -61,6 +64,25 @@ def hold_in_jam(bank: Bank, free_flow: float, jam_line: float, run: tuple[int, f
     is_steady = np.interp((reading - level) / (free_flow - level), _EASING, (1.0, 0.0))
     needed = _SEVERE * np.maximum(bank.steps * bank.calendar.interval_s / _NEAR_S, 1)
     return Hold(reading, is_steady * (severity / needed - 1).clip(0, 1), side)
+
+
+def hold_in_incident(bank: Bank, in_jam: Hold | None) -> Hold | None:
+    """For a route, whose trips must be no worse than a sign's plain sum. ``in_jam`` is the hold that it has already.
+
+    A route's sum takes in the free road around a jam, so it is held sooner than a station, and at every horizon at
+    once. At twice its usual time that takes 40 minutes, and at four times 15. It is let go as it falls from its recent
+    worst.
+    """
+    interval_s, reading = bank.calendar.interval_s, bank.values.item(bank.head)
+    if not reading > _INCIDENT_RATIO * from_working(bank.tracks.item(EXPECTED, bank.head), bank.units):
+        return in_jam
+    recent = slice(bank.head + 1 - _INCIDENT_HOURS * HOUR_S // interval_s, bank.head + 1)
+    values, usual = bank.values[recent], bank.from_working(bank.tracks[EXPECTED, recent])
+    excess = np.log(np.maximum(values, 1e-9) / np.maximum(_INCIDENT_RATIO * usual, 1e-9))
+    severity = np.nansum(excess[np.flatnonzero(excess <= 0).max(initial=-1) + 1 :]) * interval_s / HOUR_S
+    is_steady = np.interp(reading / np.nanmax(values[-max(_EASED_WITHIN_S // interval_s, 1) :]), _EASED_TO, (0.0, 1.0))
+    shares = np.full(len(bank.steps), is_steady * min(severity / _SEVERE_FOR_A_ROUTE, 1))
+    return Hold(reading, np.maximum(shares, in_jam.shares) if in_jam else shares, bank.variable.jam_side)
 
 
 def hold_on_first_day(bank: Bank) -> Hold | None:

@@ -107,6 +107,17 @@ class Detector:
         for interval in intervals:
             self._close(interval, sample.received, sample.clock_is_good)
 
+    def take_whole(self, interval: Interval, received: float | None) -> None:
+        """Take an interval that needs no gathering, as a route's travel time does. Raises ``ReadingError``."""
+        try:
+            self.timeline.check(interval.time)
+        except ReadingError as error:
+            self.refuse(error.cause, is_vehicle=False)
+            raise
+        self.account.received += 1
+        self.timeline.stated_unit = self._model.task.unit
+        self._close(interval, received)
+
     def refuse(self, cause: str, is_vehicle: bool) -> None:
         """An input came that cannot be used. One that could not be read may have been a vehicle."""
         self.account.received += 1

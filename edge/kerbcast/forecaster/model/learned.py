@@ -22,7 +22,7 @@ from kerbcast.models.bank import LATE_DAYS, Bank
 from kerbcast.models.day_curve import DayCurve
 from kerbcast.models.extremes import Extremes, allowing
 from kerbcast.models.free_flow import FreeFlow, jam_line
-from kerbcast.models.holding import Hold, hold_in_jam, hold_on_first_day
+from kerbcast.models.holding import Hold, hold_in_incident, hold_in_jam, hold_on_first_day
 from kerbcast.models.regimes import from_base
 from kerbcast.models.stack import Stack
 from kerbcast.models.vectors import check_vectors
@@ -126,7 +126,8 @@ class Learned:
         run = None
         if health.since > self.value_time and health.value in self.measured(self.time + 1 - HOUR_S, self.time)[1][-1:]:
             run = bank.last_position_until(int(health.since)), bank.as_stored(self.time, health.value)
-        return hold_in_jam(bank, free_flow, jam_line(free_flow, self.variable), run)
+        hold = hold_in_jam(bank, free_flow, jam_line(free_flow, self.variable), run)
+        return hold_in_incident(bank, hold) if self.task.route else hold
 
     def usual(self, steps: Ints) -> list[float]:
         """What the profile expects at some steps from the newest interval, as the detector would read it."""

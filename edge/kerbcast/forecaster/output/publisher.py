@@ -11,7 +11,10 @@ from kerbcast.forecaster.model.model import Model, News
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message, MessageWriter
 from kerbcast.forecaster.output.outlook import rest_of_day
-from kerbcast.forecaster.output.warning import Warner
+from kerbcast.forecaster.output.warning import NOW, Warner
+from kerbcast.forecaster.route.corridor import Corridor
+from kerbcast.forecaster.route.fields import route_fields
+from kerbcast.forecaster.route.sign import Sign
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
 from kerbcast.forecaster.watch.recovery import Episode
 
@@ -25,6 +28,7 @@ class Publisher:
     """Writes the ``forecast``, ``day`` and ``detector`` messages of one model."""
 
     model: InitVar[Model]
+    corridor: InitVar[Corridor | None]
     writer: MessageWriter = field(init=False)
     warner: Warner = field(init=False)
     state: str = OK  # the detector's, as last announced
@@ -34,8 +38,10 @@ class Publisher:
     day_hour: int = 0  # the start of the local hour for which the day curve was last sent
     backlog_state: str = ""  # the detector's state at the newest interval, while that waits for its forecast
     backlog_reading: float | None = None  # and that interval's reading
+    sign: Sign = field(default_factory=Sign)  # if the series is a route
 
-    def __post_init__(self, model: Model) -> None:
+    def __post_init__(self, model: Model, corridor: Corridor | None) -> None:
+        self._corridor = corridor
         self._model, self._interval_s = model, model.task.calendar.interval_s
         self.writer, self.warner = MessageWriter(model.task, model.bundle_id), Warner(model)
         self._usual_steps = np.array([0, *model.task.steps])
@@ -84,6 +90,12 @@ class Publisher:
             is_sound = reason in messages.BELIEVED and state not in FAULTS and not model.doubt.episode
             if warning := self.warner.warn(rows, observed, state in FAULTS, is_sound):
                 notes["warning"] = warning
+            if self._corridor:
+                notes |= route_fields(
+                    model.task, self._corridor, self.sign, model.time, observed, reason, rows.tolist()
+                )
+                if warning and reason == INCOMPLETE and warning["state"] != NOW:  # a queue may lie in the unknown part
+                    warning["known"] = False
             self.writer.forecast(model.time, observed, reason, rows, model.usual(self._usual_steps), notes)
             is_new_hour = not 0 <= model.time + self._interval_s - self.day_hour < HOUR_S
             self.day_rows = rows if is_new_hour and model.knows_a_day() else None
