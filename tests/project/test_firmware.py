@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.certificates import certify
 from kerbcast.box.config.settings import OUTBOX_MESSAGES, read_config
-from tests.support import series
+from tests.support import route, series
 from tests.support.box import wait_for
 from tests.support.command import kerbcast
 from tests.support.series import CUT
@@ -88,6 +88,20 @@ def test_a_box_name_with_a_dot_works_under_the_centre_s_acl_and_a_wrong_name_is_
     new_box(real_broker.url, centre.uplink("kerb.a40"), name="other").start().until_fault(
         "the centre cannot see this box"
     )
+
+
+def test_the_centre_s_acl_lets_a_route_hear_its_stations(new_mosquitto, real_broker, new_box, new_client, tmp_path):
+    centre = Centre(new_mosquitto, tmp_path)
+    roadside = new_box(real_broker.url, centre.uplink("kerb-0017"), name="kerb-0017")
+    corridors = new_box(real_broker.url, centre.uplink("corridors"), name="corridors")
+    one_section = series.edited(route.bundle(route.SECTIONS[:1]), "route", {"stations": ["S61"]})
+    for box, content in ((roadside, route.station_bundle("S61")), (corridors, series.renamed(one_section, "M4-east"))):
+        (box.bundles / "S1.flow.kcb").unlink()
+        box.install(content)
+        box.start()
+    subscriber = new_client(centre.broker, ["kerbcast/v1/stations/#"], centre.files("subscriber"))
+    new_client(real_broker, ()).publish("kerbcast/v1/stations/S61/reading", series.payload(series.CUT, 54, "speed"))
+    assert subscriber.expect(1, "M4-east", "travel_time")[0]["observed"] == 100
 
 
 @pytest.mark.parametrize("ending", ["stop", "kill"])

@@ -25,7 +25,8 @@ _CONTEST_S = 120.0  # how long another client with this one's id is reported aft
 class Brokers:
     """With no ``[uplink]`` there is one connection, in the role UPLINK, which brings the readings too.
 
-    ``heading`` is what every status of this run begins with. ``legacy`` says that the state is of version 1.
+    ``heading`` is what every status of this run begins with. ``topics_to_hear`` gives those of readings, and those of
+    other boxes' forecasts, which are heard on the uplink. ``legacy`` says that the state is of version 1.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class Brokers:
         remembered: IdentityFile,
         heading: dict[str, Any],
         series: Collection[SeriesId],
+        topics_to_hear: Callable[[], tuple[list[str], list[str]]],
         legacy: bool,
         deliver: Callable[[Event], None],
         faults: Faults,
@@ -45,6 +47,7 @@ class Brokers:
             series,
             faults,
         )
+        self._topics_to_hear = topics_to_hear
         identity = self._identity = remembered.identity
         if not identity.session:
             identity.session, identity.session_name = session_id(config.box, None if legacy else series), config.box
@@ -123,12 +126,9 @@ class Brokers:
         """Bring subscriptions and the will into line with the configuration and the series served."""
         self._config, identity = config, self._identity
         self._keys_digest = hashlib.sha256(b"".join(sorted(config.trusted_keys))).hexdigest()[:16]
-        wanted = {UPLINK: [self.topics.update(config.box, None)], BROKER: []}
-        wanted[BROKER if config.uplink else UPLINK] += [
-            self.topics.reading(None),
-            self.topics.vehicle(None),
-            *(each.topic for each in config.inputs),
-        ]
+        of_readings, of_routes = self._topics_to_hear()
+        wanted = {UPLINK: [self.topics.update(config.box, None), *of_routes], BROKER: []}
+        wanted[BROKER if config.uplink else UPLINK] += of_readings
         for role, connection in self._connections.items():
             known, suffix = identity.subscriptions.get(role, []), "-uplink" * (role == UPLINK and bool(config.uplink))
             connection.session = connection.endpoint.client_id or identity.session + suffix

@@ -4,9 +4,10 @@ That is when a detector has gone silent, when a backlog has ended, and whether r
 """
 
 import math
+import time
 from collections import Counter, deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from paho.mqtt.client import topic_matches_sub
 
@@ -15,16 +16,17 @@ from kerbcast.box.config.mapping import Input
 from kerbcast.box.config.settings import Config, input_problems
 from kerbcast.box.faults import Refusals, log
 from kerbcast.box.mqtt.events import Received
-from kerbcast.box.routing import charge_station, serve
+from kerbcast.box.routing import charge_station, routes_by_station, serve
 from kerbcast.box.state.id_key import IdKey
 from kerbcast.box.state.journal import Journal
-from kerbcast.box.state.journal_events import JournalEvent, Refused, Settled, Silence
+from kerbcast.box.state.journal_events import GraceEnded, JournalEvent, Refused, Settled, Silence
 from kerbcast.box.system_clock import PLAUSIBLE_FROM, SystemClock
 from kerbcast.clock import format_time
-from kerbcast.errors import ReadingError
+from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.intake.account import OLD
-from kerbcast.forecaster.intake.reading import Parsed, Sample, parse_reading
+from kerbcast.forecaster.intake.reading import Parsed, Sample, parse_json, parse_reading
+from kerbcast.forecaster.route.report import report_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import SILENT
 from kerbcast.series import SeriesId
@@ -49,6 +51,7 @@ class _Feed:
     fed: bool = False  # whether any interval has closed since the start
     problems: list[str] | None = None  # worked out when they are asked for,
     seq: int = 0  # and when the series was at this message
+    grace_ends: dict[int, float] = field(default_factory=dict)  # for a route: when each open interval is to close
 
 
 class Readings:
@@ -64,6 +67,8 @@ class Readings:
         self._heard: set[str] = set()  # the inputs' filters that have brought a message
         self._mismatches: list[str] = []
         self.ignored: Counter[str] = Counter()
+        self._routes: dict[SeriesId, list[SeriesId]] = {}  # by the series that feeds them
+        self._heard_on: dict[str, SeriesId] = {}  # those of other boxes, by the topic of their forecasts
 
     def series_changed(self) -> None:
         """Call when the series served, or the configuration, have changed."""
@@ -76,8 +81,49 @@ class Readings:
         self._mismatches = input_problems(
             self.config, {series: each.interval_s for series, each in forecasters.items()}
         )
-        for feed in self._feeds.values():
+        for series, feed in self._feeds.items():
             feed.problems = None
+            self._set_grace(forecasters[series], feed, self._clock())
+        self._routes = routes_by_station(forecasters)
+        elsewhere = (series for series in self._routes if series not in forecasters)
+        self._heard_on = {self.config.topics.output(series, "forecast"): series for series in elsewhere}
+
+    def topics(self) -> tuple[list[str], list[str]]:
+        """To subscribe to: those of readings, and those on which its routes hear other boxes' stations.
+
+        A box that serves only routes has no use for readings, of which the centre's broker may carry a whole fleet's.
+        """
+        config, served = self.config, self._journal.forecasters.values()
+        has_only_routes = bool(served) and all(each.corridor for each in served)
+        native = [] if has_only_routes else [config.topics.reading(None), config.topics.vehicle(None)]
+        return [*native, *(each.topic for each in config.inputs)], list(self._heard_on)
+
+    def take_for_routes(self, event: Received) -> bool:
+        """Whether the message is a forecast of another box's station that is on a route here."""
+        if (series := self._heard_on.get(event.topic)) is None:
+            return False
+        try:
+            if event.payload:
+                self._tell_routes(series, parse_json(event.payload), event.at)
+        except ReadingError as error:
+            self._refusals.add(event.topic, error)
+            for name in self._routes[series]:
+                self._refuse(self._journal.forecasters[name], error)
+        return True
+
+    def _tell_routes(self, series: SeriesId, message: object, received: float | None) -> None:
+        """A message speaks only for the station of its own topic, as that is all that a broker's ACL checks."""
+        if (report := report_of(message, received or time.time())).station != series.station:
+            raise ReadingError(f"station {brief(report.station)} is not the topic's {brief(series.station)}")
+        for name in self._routes[series]:
+            route = self._journal.forecasters[name]
+            before = self._marks(route)
+            with self._journal.apart(name):
+                try:
+                    route.hear(report)
+                except ReadingError as error:
+                    self._refusals.add(str(name), error)
+            self._note(route, report, before)
 
     def _new_feed(self, forecaster: SeriesForecaster) -> _Feed:
         now, wait_s = self._clock(), forecaster.detector.timeline.wait_s
@@ -166,7 +212,7 @@ class Readings:
     def _note(self, forecaster: SeriesForecaster, event: JournalEvent, before: tuple[int, int, int]) -> str:
         """Journal an input, and follow what it did. Returns ``old`` if it had readings ignored as that."""
         feed, now = self._feeds[forecaster.series], self._clock()
-        self._journal.note(forecaster, event)
+        posted = self._journal.note(forecaster, event)
         moved, old, repeats = (after - earlier for after, earlier in zip(self._marks(forecaster), before, strict=True))
         if old or repeats:
             self.ignored.update(old=old, repeat=repeats)
@@ -189,7 +235,17 @@ class Readings:
             self._expect_in(feed, now, due_in_s)
         wait_s = forecaster.detector.timeline.wait_s
         feed.settle_at, feed.problems = now + wait_s if wait_s and not isinstance(event, Settled) else None, None
+        self._set_grace(forecaster, feed, now)
+        for message in posted if forecaster.series in self._routes else ():
+            if message["kind"] == "forecast":  # in the same commit, so that a crash cannot part the two
+                self._tell_routes(forecaster.series, message, None)
         return "old" if old and not moved else ""
+
+    def _set_grace(self, forecaster: SeriesForecaster, feed: _Feed, now: float) -> None:
+        """A route waits for the grace period from the first report of each interval."""
+        if forecaster.corridor and forecaster.corridor.open_times != list(feed.grace_ends):
+            earlier, new_end = feed.grace_ends, now + self.config.grace_s
+            feed.grace_ends = {start: earlier.get(start, new_end) for start in forecaster.corridor.open_times}
 
     def _expect_in(self, feed: _Feed, now: float, due_in_s: float) -> None:
         """Set the silence timer: for when the next interval is due, or the next batch if they come so."""
@@ -204,12 +260,18 @@ class Readings:
         """One forecast for a silent series, however many intervals a stall let pass."""
         now = self._clock()
         for series, feed in self._feeds.items():
-            if now >= min(feed.silent_at, feed.settle_at or math.inf):
+            if now >= min(feed.silent_at, feed.settle_at or math.inf, *feed.grace_ends.values()):
                 with self._journal.apart(series):
                     self._fire_timers(self._journal.forecasters[series], feed, now)
 
     def _fire_timers(self, forecaster: SeriesForecaster, feed: _Feed, now: float) -> None:
         """Each timer is moved on first, so that work which fails is not tried again at once."""
+        is_overdue = now >= feed.silent_at  # what has come by then is better than no reading at all
+        for start in [start for start, end in feed.grace_ends.items() if now >= end or is_overdue]:
+            if feed.grace_ends.pop(start, None) is not None:
+                before = self._marks(forecaster)
+                forecaster.end_grace(start)
+                self._note(forecaster, GraceEnded(start), before)
         if feed.settle_at is not None and now >= feed.settle_at:
             feed.settle_at, before = None, self._marks(forecaster)
             forecaster.settle()

@@ -7,6 +7,7 @@ Agencies' own forms are for ``kerbcast ingest``, which prints the second.
 import codecs
 import csv
 import gzip
+import heapq
 import io
 import re
 import sys
@@ -20,6 +21,8 @@ from kerbcast.errors import KerbcastError, ReadingError, brief
 from kerbcast.forecaster.intake.reading import MAX_PAYLOAD_BYTES, Parsed, parse_fields, parse_reading
 from kerbcast.variables import VARIABLES
 
+Recorded = tuple[int, Parsed | ReadingError]
+"""The number of a line, with its reading or the reason that it is refused."""
 STANDARD_INPUT = "-"
 _ENCODINGS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", b"{\0": "utf-16-le", b"\0{": "utf-16-be"}
 _SEPARATORS = ",;\t|"
@@ -28,11 +31,8 @@ _NO_VALUE = frozenset(("", "na", "n/a", "nan", "null", "none", "-"))
 _DECIMAL_COMMA = re.compile(r"\d+,(\d{1,2}|\d{4,})")  # with three digits after it, it may part the thousands
 
 
-def recorded_readings(name: str, only_station: str | None) -> Iterator[tuple[int, Parsed | ReadingError]]:
-    """Each reading with the number of its line, or why it is refused.
-
-    ``only_station`` is that of a CSV file which names none; None if there is more than one that it could be.
-    """
+def recorded_readings(name: str, only_station: str | None) -> Iterator[Recorded]:
+    """``only_station`` is that of a CSV file which names none; None if there are several that it could be."""
     lines = ((number, line) for number, line in enumerate(_lines(name), 1) if line.strip(f' \r\n"{_SEPARATORS}'))
     titles: list[tuple[int, str]] = []
     for number, line in lines:
@@ -54,9 +54,23 @@ def recorded_readings(name: str, only_station: str | None) -> Iterator[tuple[int
         )
 
 
-def _parsed(
-    lines: Iterator[tuple[int, str]], parse: Callable[[str], Parsed]
-) -> Iterator[tuple[int, Parsed | ReadingError]]:
+def in_order_of_time(name: str, only_station: str | None) -> Iterator[Recorded]:
+    """As ``recorded_readings``. A file that has one series after another is dealt out by time, as routes need."""
+    if name == STANDARD_INPUT or not Path(name).is_file():
+        return recorded_readings(name, only_station)
+    runs: dict[object, list[Recorded]] = {}
+    refused: list[Recorded] = []
+    for recorded in recorded_readings(name, only_station):
+        if isinstance(parsed := recorded[1], ReadingError) or isinstance(parsed[0][1], ReadingError):
+            refused.append(recorded)
+        elif parsed[0][0] in runs and parsed[0][0] != next(reversed(runs)):  # the series take turns already
+            return recorded_readings(name, only_station)
+        else:
+            runs.setdefault(parsed[0][0], []).append(recorded)
+    return chain(refused, heapq.merge(*runs.values(), key=lambda recorded: recorded[1][0][1].time))  # type: ignore[index, union-attr]
+
+
+def _parsed(lines: Iterator[tuple[int, str]], parse: Callable[[str], Parsed]) -> Iterator[Recorded]:
     for number, line in lines:
         try:
             found: Parsed | ReadingError = parse(line)

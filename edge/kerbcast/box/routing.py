@@ -1,4 +1,4 @@
-"""Handing each sample to the forecaster of its series."""
+"""Handing each sample to the forecaster of its series, and finding the routes that a series feeds."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -45,6 +45,15 @@ def serve(
         if refusal:
             refusals.add(where, refusal)
         yield forecaster, taken, refusal
+
+
+def routes_by_station(forecasters: dict[SeriesId, SeriesForecaster]) -> dict[SeriesId, list[SeriesId]]:
+    """For each series that feeds a route, the routes that it feeds."""
+    routes: dict[SeriesId, list[SeriesId]] = {}
+    for name, forecaster in forecasters.items():
+        for section in forecaster.task.route.sections if forecaster.task.route else ():
+            routes.setdefault(section.series, []).append(name)
+    return routes
 
 
 def charge_station(forecasters: dict[SeriesId, SeriesForecaster], station: str | None) -> list[SeriesForecaster]:

@@ -87,12 +87,13 @@ class Service:
         self._remembered.identity.bundles = str(config.bundles.resolve())
         self._heading = {"kind": "status", "schema": MESSAGE_VERSION, "box": config.box, "boot_id": os.urandom(8).hex()}
         self._heading |= {"state_id": self._remembered.identity.state_id, "update_format": orders.VERSION}
-        series = journal.forecasters.keys()
-        self._brokers = Brokers(config, self._remembered, self._heading, series, legacy, self.inbox.put, faults)
+        self._readings = readings = Readings(config, journal, self._refusals, self._clock, IdKey(config.state))
+        readings.series_changed()
+        series, topics = journal.forecasters.keys(), readings.topics
+        self._brokers = Brokers(config, self._remembered, self._heading, series, topics, legacy, self.inbox.put, faults)
         self._sender = OutboxSender(self._store, config.messages_per_s, faults)
         self._catching_up, self._poller = CatchingUp(self._brokers, journal), PollerWatch(time.monotonic())
         self._announcer = home_assistant.Announcer(config.state, self._store.post, journal.commit, faults)
-        self._readings = Readings(config, journal, self._refusals, self._clock, IdKey(config.state))
         folder, installed = config.state / "downloads", self._served.installed
         self._updates = UpdateReceiver(
             config.box, folder, journal, installed, self._refusals, self._store.post, self._order_obeyed
@@ -106,6 +107,7 @@ class Service:
             self._load_bundles()
         else:
             self._readings.series_changed()
+            self._brokers.configure(self._config)  # a route's new bundle may have other stations
             self._announce()
 
     def _load_bundles(self) -> None:
@@ -219,7 +221,10 @@ class Service:
     def _receive(self, event: Received) -> None:
         config, now = self._config, time.monotonic()
         if event.role == UPLINK and (
-            self._catching_up.take(event, now) or self._updates.take(event) or self._brokers.take(event, now)
+            self._readings.take_for_routes(event)
+            or self._catching_up.take(event, now)
+            or self._updates.take(event)
+            or self._brokers.take(event, now)
         ):
             return
         if config.controllers and event.topic == config.topics.poller(config.box):

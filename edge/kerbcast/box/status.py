@@ -31,6 +31,13 @@ def describe_series(forecaster: SeriesForecaster, problems: list[str], batch_s: 
     entry["inputs"] = {key: getattr(account, key) for key in ("used", "repeats", "waiting")}
     entry["inputs"]["dropped"] = dict(account.dropped)
     entry["level_ratio"] = None if ratio is None else round(ratio, 3)
+    if route := task.route:
+        entry["route"] = [
+            {**section.series._asdict(), "unit": section.unit, "length_km": round(section.length_km, 3)}
+            | {"free_kmh": round(free_kmh, 1)}
+            | ({"at": section.position} if section.position else {})
+            for section, free_kmh in zip(route.sections, route.free_kmh, strict=True)
+        ]
     if episode:
         entry["doubt"] = {"since": format_time(episode.since), "cause": episode.finding.text}
     if batch_s:

@@ -7,8 +7,14 @@ is logged with its line number, and the next is served.
 import argparse
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from kerbcast.errors import ReadingError
+from kerbcast.series import SeriesId
+
+if TYPE_CHECKING:
+    from kerbcast.box.faults import Refusals
+    from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
 _LOGGED_REFUSALS = 200
 
@@ -18,19 +24,54 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("readings", metavar="READINGS", help="a file, perhaps gzipped, or - for standard input")
 
 
+class _Replay:
+    """Prints each series' messages, and gives a station's forecasts to the routes that it is on."""
+
+    def __init__(self, forecasters: dict[SeriesId, "SeriesForecaster"], refusals: "Refusals") -> None:
+        from kerbcast.box.routing import routes_by_station
+
+        self._forecasters, self._refusals, self.routes = forecasters, refusals, routes_by_station(forecasters)
+        self.printed = 0
+
+    def publish(self, forecaster: "SeriesForecaster") -> None:
+        from kerbcast.forecaster.output.messages import payload_of
+        from kerbcast.forecaster.route.report import report_of
+
+        messages = forecaster.messages()
+        sys.stdout.buffer.writelines(payload_of(message) + b"\n" for message in messages)
+        self.printed += len(messages)
+        for name in self.routes.get(forecaster.series, ()):
+            route = self._forecasters[name]
+            for message in (each for each in messages if each["kind"] == "forecast"):
+                try:
+                    route.hear(report_of(message))
+                except ReadingError as error:
+                    self._refusals.add(str(name), error)
+            self.publish(route)
+
+    def finish(self) -> None:
+        """No more reports will come, so the routes stop waiting."""
+        for route in self._forecasters.values():
+            for time in list(route.corridor.open_times) if route.corridor else ():
+                route.end_grace(time)
+                self.publish(route)
+
+
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.faults import Refusals, log
-    from kerbcast.box.recording import STANDARD_INPUT, recorded_readings
+    from kerbcast.box.recording import STANDARD_INPUT, in_order_of_time, recorded_readings
     from kerbcast.box.routing import charge_station, serve
     from kerbcast.forecaster.diagnosis import diagnose
-    from kerbcast.forecaster.output.messages import payload_of
 
     forecasters, problems = load_forecasters(arguments.bundles)
     refusals, live = Refusals(_LOGGED_REFUSALS), arguments.readings == STANDARD_INPUT
-    name, readings, printed = "standard input" if live else arguments.readings, 0, 0
-    stations = {series.station for series in forecasters}
-    for number, samples in recorded_readings(arguments.readings, min(stations) if len(stations) == 1 else None):
+    replay, stations = _Replay(forecasters, refusals), {series.station for series in forecasters}
+    name, readings = "standard input" if live else arguments.readings, 0
+    for missing in sorted(replay.routes.keys() - forecasters.keys()):
+        log.warning("%s is on the route %s, but has no bundle here", missing, replay.routes[missing][0])
+    recorded = in_order_of_time if replay.routes else recorded_readings
+    for number, samples in recorded(arguments.readings, min(stations) if len(stations) == 1 else None):
         readings += 1
         if isinstance(samples, ReadingError):
             refusals.add(f"{name} line {number}", samples)
@@ -38,12 +79,11 @@ def run(arguments: argparse.Namespace) -> int:
                 forecaster.refuse(samples.cause)
             continue
         for forecaster, _, _ in serve(forecasters, samples, f"{name} line {number}", refusals):
-            forecaster.write_day()
-            for message in forecaster.writer.collect():
-                sys.stdout.buffer.write(payload_of(message) + b"\n")
-                printed += 1
+            replay.publish(forecaster)
         if live:
             sys.stdout.flush()
+    replay.finish()
+    printed = replay.printed
     refused = ", ".join(f"{count:,} {cause}" for cause, count in refusals.counts.items())
     log.info("%s readings, %s messages%s", f"{readings:,}", f"{printed:,}", f"; refused: {refused}" if refused else "")
     for series, forecaster in forecasters.items():

@@ -15,6 +15,7 @@ from kerbcast.box.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.box.updates.orders import parse_public_key
 from kerbcast.bundle.limit import Limit
 from kerbcast.errors import brief
+from kerbcast.forecaster.route.corridor import DEFAULT_GRACE_S
 from kerbcast.models import trees
 from kerbcast.series import SeriesId
 
@@ -98,7 +99,7 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
         keys,
         outbox.number("max_messages", OUTBOX_MESSAGES, 10, 100_000_000),
         outbox.number("messages_per_s", 500, 1, 100_000),
-        health.number("grace_s", 120, 0, 86_400),
+        health.number("grace_s", DEFAULT_GRACE_S, 0, 86_400),
         health.number("status_every_s", 300, 1, 86_400),
         health.text("clock", system_clock.AUTO, system_clock.SETTINGS),
         top.text("trees", trees.KERNEL, trees.RUNNERS),

@@ -25,13 +25,14 @@ from kerbcast.bundle.limit import Limit
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.detector.reading_log import ReadingLog
 from kerbcast.forecaster.intake.reading import EVENTS, Sample
-from kerbcast.forecaster.output.messages import encode, payload_of
+from kerbcast.forecaster.output.messages import Message, encode, payload_of
+from kerbcast.forecaster.route.report import Report
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
 SNAPSHOT_EVERY = 384  # inputs; a restart replays at most about this many, however long the box has run
 _STAGGER = 64  # each series waits up to so many inputs more, so that they do not all take their snapshots at once
-_EVENT_WORK = 1 / 16  # a single vehicle is quick to replay, so it counts as this share of an input
+QUICK_WORK = 1 / 16  # a vehicle or a station's report is quick to replay, so it counts as this share of an input
 _IDS_SAVED_S = 1800  # the journal must not keep vehicles' ids for longer than this, so a snapshot then replaces it
 _LOST = "saved state was missing or behind what had been published; seq skipped ahead"
 
@@ -165,18 +166,19 @@ class Journal:
         self._touched.pop(series, None)
         self._days_due.pop(series, None)
 
-    def note(self, forecaster: SeriesForecaster, event: JournalEvent) -> None:
-        """Record an input that a forecaster has taken, and queue the messages that it gave."""
+    def note(self, forecaster: SeriesForecaster, event: JournalEvent) -> list[Message]:
+        """Record an input that a forecaster has taken, and queue the messages that it gave. Returns those."""
         series = forecaster.series
         self._store.record(series.path, forecaster.writer.seq, journal_events.as_text(event))
         posted = self._post(forecaster)
-        is_event = isinstance(event, Sample) and event.measure in EVENTS and not posted
-        self._journalled[series] += _EVENT_WORK if is_event else 1
+        is_quick = isinstance(event, Report) or (isinstance(event, Sample) and event.measure in EVENTS)
+        self._journalled[series] += QUICK_WORK if is_quick and not posted else 1
         if forecaster.detector.intake.vehicles.ids:
             self._ids_since.setdefault(series, time.monotonic())
         self._touched[series] = None
         if forecaster.publisher.day_rows is not None:
             self._days_due[series] = None
+        return posted
 
     def post_day_curves(self) -> None:
         """Queue the ``day`` messages that forecasts did not wait for: all at once, so that one commit saves them."""
@@ -189,12 +191,12 @@ class Journal:
                 self._store.record(series.path, forecaster.writer.seq, journal_events.as_text(DayPosted()))
         self._days_due.clear()
 
-    def _post(self, forecaster: SeriesForecaster) -> bool:
-        """Queue the messages that a forecaster has written. False if there are none."""
+    def _post(self, forecaster: SeriesForecaster) -> list[Message]:
+        """Queue the messages that a forecaster has written, and return them."""
         self._has_new_seqs, written = True, forecaster.writer.collect()
         for message in written:
             self._store.post(self._topic_of(forecaster.series, message["kind"]), payload_of(message).decode())
-        return bool(written)
+        return written
 
     def _snapshot(self, forecaster: SeriesForecaster) -> None:
         self._store.snapshot(forecaster.series.path, forecaster.snapshot(), forecaster.log.hand_over_changes())

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.messages import encode
+from kerbcast.forecaster.route.report import Report
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 
 
@@ -31,13 +32,21 @@ class DayPosted(NamedTuple):
     """A ``day`` message was queued. That is no input, but it moved the series' ``seq`` on."""
 
 
-JournalEvent = Sample | Refused | Silence | Settled | DayPosted
+class GraceEnded(NamedTuple):
+    """A route stopped waiting for the stations that had not reported the interval at this time."""
+
+    time: int
+
+
+JournalEvent = Sample | Refused | Silence | Settled | DayPosted | Report | GraceEnded
 _BY_NAME: dict[str, Any] = {  # the names are part of the state's format
     "sample": Sample,
     "refused": Refused,
     "silence": Silence,
     "settled": Settled,
     "day": DayPosted,
+    "report": Report,
+    "grace_ended": GraceEnded,
 }
 _NAMES = {kind: name for name, kind in _BY_NAME.items()}
 
@@ -74,3 +83,8 @@ def replay(event: JournalEvent, forecaster: SeriesForecaster) -> None:
             forecaster.silence(intervals)
         case Settled():
             forecaster.settle()
+        case Report():
+            with suppress(ReadingError):
+                forecaster.hear(event)
+        case GraceEnded(time):
+            forecaster.end_grace(time)
