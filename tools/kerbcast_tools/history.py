@@ -2,10 +2,13 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from kerbcast.arrays import Doubles, Ints
+from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bundle.route import Section
 from kerbcast.series import SeriesId
 
 
@@ -17,6 +20,19 @@ def look_up(times: Ints, values: Doubles, wanted: Ints) -> Doubles:
     return np.where(times[places] == wanted, values[places], np.nan)
 
 
+class SectionSpeeds(NamedTuple):
+    """What a route's stations read, with a row for each time and a column for each section."""
+
+    sections: tuple[Section, ...]
+    times: Ints
+    speeds_kmh: Doubles2  # NaN where a station gave no reading
+    is_doubted: NDArray[np.bool_]  # where its detector was stuck or dead
+
+    def between(self, start: int, stop: int) -> "SectionSpeeds":
+        chosen = slice(*np.searchsorted(self.times, [start, stop]))
+        return SectionSpeeds(self.sections, self.times[chosen], self.speeds_kmh[chosen], self.is_doubted[chosen])
+
+
 @dataclass(frozen=True)
 class History:
     """One series' readings on a regular UTC grid."""
@@ -26,6 +42,7 @@ class History:
     interval_s: int
     times: Ints  # interval starts, rising; a missing interval has no entry
     values: Doubles
+    along: SectionSpeeds | None = None  # for a route: what its travel times were made from
 
     @property
     def missing_share(self) -> float:
@@ -40,6 +57,8 @@ class History:
         digest = hashlib.sha256(repr((tuple(self.series), self.unit, self.interval_s)).encode())
         digest.update(self.times.astype("<i8").tobytes())
         digest.update(self.values.astype("<f8").tobytes())
+        if self.along:
+            digest.update(repr(self.along.sections).encode() + self.along.speeds_kmh.astype("<f8").tobytes())
         return digest.hexdigest()
 
     def coarsened(self, interval_s: int) -> "History":
@@ -57,4 +76,5 @@ class History:
 
     def between(self, start: int, stop: int) -> "History":
         chosen = slice(*np.searchsorted(self.times, [start, stop]))
-        return replace(self, times=self.times[chosen], values=self.values[chosen])
+        along = self.along and self.along.between(start, stop)
+        return replace(self, times=self.times[chosen], values=self.values[chosen], along=along)

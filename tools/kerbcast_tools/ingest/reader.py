@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from difflib import get_close_matches
@@ -48,6 +48,7 @@ class HistoryReader:
         say: Callable[[str], None],
         skip: Path | None = None,
         interval_for: IntervalChoice = lambda *_: None,
+        routes: Collection[str] = (),
     ) -> None:
         self._interval_for = interval_for
         load_zone(hints.timezone)
@@ -71,7 +72,9 @@ class HistoryReader:
         for table in unsettled:
             with self._reporting(table.name):
                 self._read(table, patient=False)
-        self.series = self._chosen(self._spool.series())
+        self.every_series = self._spool.series()
+        self.series = self._chosen(self.every_series, routes)
+        """Those of the stations that were asked for."""
 
     def _sources(self, inputs: Sequence[str | Source | Rows], skip: Path | None) -> Iterator[Source | Rows]:
         for path in find_files([each for each in inputs if isinstance(each, str)]):
@@ -80,8 +83,8 @@ class HistoryReader:
                     yield from unwrap(file_source(path))
         yield from (each for each in inputs if not isinstance(each, str))
 
-    def _chosen(self, found: list[SeriesId]) -> list[SeriesId]:
-        """Those of the stations that were asked for. One that is not there is a failure."""
+    def _chosen(self, found: list[SeriesId], routes: Collection[str]) -> list[SeriesId]:
+        """A name that was asked for is a failure if it is neither a station's nor one of ``routes``."""
         hints, stations = self._hints, list(dict.fromkeys(series.station for series in found))
         is_named_otherwise = any(not f"{name}-".startswith(f"{hints.station}-") for name in stations)
         if hints.station and is_named_otherwise and not hints.only:
@@ -89,7 +92,7 @@ class HistoryReader:
                 "note: --station gives a name to a station that has none, and picks nothing; "
                 "to read some stations and not others, use --only"
             )
-        for name in (name for name in hints.only if found and name not in stations):
+        for name in (name for name in hints.only if found and name not in (*stations, *routes)):
             nearest = get_close_matches(name, stations, _LISTED_STATIONS, cutoff=0)
             more = ", ..." * (len(stations) > len(nearest))
             self._fail(f"--only {brief(name)} is not a station; there are {', '.join(map(brief, nearest))}{more}")

@@ -23,6 +23,7 @@ from kerbcast_tools.train.judging import judge_history
 from kerbcast_tools.train.one_thread import one_thread
 from kerbcast_tools.train.profile import WORKING_UNITS, Screened, start_bank
 from kerbcast_tools.train.recipe import Recipe
+from kerbcast_tools.train.route import route_horizons, with_fitted_route
 from kerbcast_tools.train.stack import trained_model, young_model
 from kerbcast_tools.train.starter_file import Starter, packaged_starters
 from kerbcast_tools.train.young import is_young, start_young_bank
@@ -36,7 +37,7 @@ def make_task(history: History, recipe: Recipe) -> Task:
     first, last = (int(times[0]) - DAY_S, int(times[-1])) if len(times) else (_EARLIEST_TIME, int(time.time()))
     if len(encode_name(history.series.station)) > MAX_NAME_BYTES:
         raise KerbcastError(f"the station's name is longer than {MAX_NAME_BYTES} characters once percent-encoded")
-    horizons = recipe.horizons_s or default_horizons(interval_s)
+    horizons = recipe.horizons_s or (route_horizons if history.along else default_horizons)(interval_s)
     if odd := [format_duration(horizon) for horizon in horizons if horizon % interval_s]:
         raise KerbcastError(
             f"the horizon {odd[0]} is not a whole number of its {format_duration(interval_s)} intervals"
@@ -55,6 +56,7 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
 
     ``starter`` is for this variable; the default is the packaged one.
     """
+    history, route = with_fitted_route(history) if history.along else (history, None)
     task, model, kept = make_task(history, recipe), recipe.model, history
     starter = (starter or packaged_starters()[task.series.variable]) if model.takes_starter else None
     if len(days := np.unique(history.times // DAY_S)) > KEEP_DAYS:
@@ -71,6 +73,8 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
         fitted = trained_model(training, recipe, starter)
     parts = Parts(task=_task_part(task), bank=bank_part, **fitted.parts)
     parts |= _named_parts(parts, task, training.bank)
+    if route:
+        parts["route"] = route.save()
     if limit := dict(recipe.limits).get(task.series.variable):
         parts["warning"] = Part(limit._asdict())
     about: dict[str, Any] = {"model": model.spec, "holidays": recipe.holidays, "builder": f"kerbcast {__version__}"}

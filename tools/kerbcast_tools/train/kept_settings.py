@@ -15,6 +15,7 @@ from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId
 from kerbcast_tools.history import History
 from kerbcast_tools.train.recipe import Recipe, parse_model
+from kerbcast_tools.train.route import route_horizons
 from kerbcast_tools.train.starter_file import Starter, Starters, load_starters, read_starters, write_starters
 
 _GIVEN_STARTER = "given-starter-{}.kcs"
@@ -33,7 +34,8 @@ class Earlier(NamedTuple):
     def of(cls, bundle: Bundle) -> "Earlier":
         """Raises ``KerbcastError`` if the bundle does not describe itself."""
         task, about, interval_s = bundle.task, bundle.parts["about"], bundle.task.calendar.interval_s
-        horizons_s = () if task.horizons_s == default_horizons(interval_s) else task.horizons_s
+        default = (route_horizons if task.route else default_horizons)(interval_s)
+        horizons_s = () if task.horizons_s == default else task.horizons_s
         model, holidays = parse_model(about.text("model")), about.text("holidays")
         starter_id = bundle.parts["starter"].text("id") if "starter" in bundle.parts else ""
         recipe = Recipe(

@@ -11,7 +11,7 @@ from kerbcast.bundle.day_names import MAX_EVENT_DAYS, MAX_EVENTS, MAX_NAME_LENGT
 from kerbcast.clock import DAY_S
 from kerbcast.errors import KerbcastError, brief
 from kerbcast_tools.ingest.hints import FileError
-from kerbcast_tools.ingest.side_files.small_table import SmallTable, rows_under_header, text_of
+from kerbcast_tools.ingest.side_files.small_table import SmallTable, table_under_header, text_of
 from kerbcast_tools.ingest.stamps import UNREADABLE, parse_stamps
 from kerbcast_tools.ingest.wording import Row
 
@@ -70,9 +70,9 @@ def _checked(where: str, event: Event) -> Event:
 
 
 def _table_events(text: str, day_first: bool | None) -> Iterator[tuple[str, Event]]:
-    if (rows := rows_under_header(text, _COLUMNS, len(_COLUMNS))) is None:
+    if (table := table_under_header("", text, _COLUMNS)) is None:
         raise FileError("is neither iCalendar nor a table with the header from,to,name")
-    return _row_events({f"line {line}": row for line, row in rows.items()}, day_first)
+    return _row_events(table.under(_COLUMNS)[1], day_first)
 
 
 def _row_events(rows: dict[str, Row], day_first: bool | None) -> Iterator[tuple[str, Event]]:

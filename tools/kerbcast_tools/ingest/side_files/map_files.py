@@ -8,13 +8,13 @@ from typing import Any
 
 from kerbcast.errors import brief
 from kerbcast_tools.ingest.hints import FileError
-from kerbcast_tools.ingest.side_files.small_table import rows_under_header, text_of
+from kerbcast_tools.ingest.side_files.small_table import table_under_header, text_of
 from kerbcast_tools.places import Line, Place, Position
 
 MAX_STATIONS_BYTES, MAX_ROADS_BYTES = 4_000_000, 30_000_000
 MAX_ROAD_POINTS = 200_000
 _LONGEST_NAME = 200
-_COLUMNS = ("station", "name", "latitude|lat", "longitude|lon|lng|long")
+POSITION_COLUMNS = ("latitude|lat", "longitude|lon|lng|long")
 _NESTING = {"LineString": 0, "MultiLineString": 1, "Polygon": 1, "MultiPolygon": 2}  # lists around each line
 _DIGITS = 5  # about a metre
 
@@ -23,18 +23,21 @@ def read_stations(path: Path, timezone: str) -> dict[str, Place]:
     """By station. A name or a position may be blank."""
     places: dict[str, Place] = {}
     with text_of(path, timezone, MAX_STATIONS_BYTES) as text:
-        if not (rows := rows_under_header(text, _COLUMNS, 1)):
+        table = table_under_header(str(path), text, ["station"])
+        has, rows = table.under(("station", "name", *POSITION_COLUMNS)) if table else ([], {})
+        if not (rows and any(has[1:])):
             raise FileError("has no rows under the header station,name,latitude,longitude")
-        for line, (station, name, latitude, longitude) in rows.items():
+        for where, (station, name, latitude, longitude) in rows.items():
             if not station or len(name) > _LONGEST_NAME:
-                raise FileError(f"line {line}: needs a station, and a name of at most {_LONGEST_NAME} characters")
-            place = Place(name or station, _position(line, latitude, longitude))
+                raise FileError(f"{where}: needs a station, and a name of at most {_LONGEST_NAME} characters")
+            place = Place(name or station, position_of(where, latitude, longitude))
             if places.setdefault(station, place) != place:
-                raise FileError(f"line {line}: {brief(station)} is listed again, with another name or position")
+                raise FileError(f"{where}: {brief(station)} is listed again, with another name or position")
     return places
 
 
-def _position(line: int, latitude: str, longitude: str) -> Position | None:
+def position_of(where: str, latitude: str, longitude: str) -> Position | None:
+    """None if both cells are blank. ``where`` names their row, for the error."""
     if not (latitude or longitude):
         return None
     try:
@@ -43,7 +46,7 @@ def _position(line: int, latitude: str, longitude: str) -> Position | None:
         position = Position(math.nan, math.nan)
     if not position.is_on_earth:
         raise FileError(
-            f"line {line}: {brief(latitude)}, {brief(longitude)} is not a latitude and a longitude in decimal degrees"
+            f"{where}: {brief(latitude)}, {brief(longitude)} is not a latitude and a longitude in decimal degrees"
         )
     return position
 

@@ -2,28 +2,33 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kerbcast.errors import KerbcastError
+from kerbcast.errors import KerbcastError, brief
 from kerbcast_tools.ingest.hints import FileError, Hints
 from kerbcast_tools.ingest.open.text import Decoder
 from kerbcast_tools.ingest.wording import Row, clean, key
 
 
 class SmallTable(NamedTuple):
-    """One that is in memory already, as a Python caller's is."""
+    """The cells of a small file, or of a frame that stands in for one."""
 
     name: str
     header: Row
     rows: dict[int, Row]  # by number
     row_word: str
 
+    def has(self, column: str) -> bool:
+        """``column`` is as ``key`` spells it. It may be several names, parted by ``|``."""
+        return _places(self.header, [column]) != [None]
+
     def under(self, columns: Sequence[str]) -> tuple[list[bool], dict[str, Row]]:
-        """Whether it has each of some columns, and their cells by where each row is. See ``rows_under_header``."""
+        """Whether it has each of some columns, and their cells by where each row is. An absent one gives blanks."""
         places = _places(self.header, columns)
         return [place is not None for place in places], {
             f"{self.row_word} {number}": ["" if place is None else row[place] for place in places]
@@ -48,40 +53,45 @@ def text_of(path: Path, timezone: str, most_bytes: int) -> Iterator[str]:
         raise KerbcastError(f"{path}: {cause}") from None
 
 
-def rows_under_header(text: str, columns: Sequence[str], needed: int) -> dict[int, Row] | None:
-    """The cells of these columns, by line; None if no header has the first ``needed`` of them and one other at least.
-
-    A column may have several names, parted by ``|``. One that is absent gives blanks.
-    """
+def table_under_header(name: str, text: str, needed: Sequence[str]) -> SmallTable | None:
+    """The rows under the first line that has these columns and at least two in all; None if no line has."""
     for separator in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
         try:
-            header = next((row for row in reader if _is_header(_places(row, columns), needed)), None)
+            header = next((row for row in reader if sum(map(bool, row)) > 1 and None not in _places(row, needed)), None)
         except csv.Error:
             continue
         if header is not None:
-            return _rows(reader, header, _places(header, columns))
+            return SmallTable(name, header, _rows(reader, header), "line")
     return None
 
 
+def number_in(cell: str, what: str) -> float:
+    """With a point or a comma for its decimals. ``what`` says where the cell is, for the error."""
+    with suppress(ValueError):
+        if math.isfinite(number := float(cell.replace(",", ".").replace("\u2212", "-"))):
+            return number
+    raise FileError(f"{what} must be a number, not {brief(cell) if cell else 'blank'}")
+
+
 def _places(row: Row, columns: Sequence[str]) -> list[int | None]:
-    keys = list(map(key, row))
-    return [next((keys.index(name) for name in column.split("|") if name in keys), None) for column in columns]
+    """A header matches with or without what it has in brackets, so that Length (km) is length_km."""
+    spellings = [(key(header), key(re.sub(r"[][()]", " ", header))) for header in row]
+    return [
+        next((i for name in column.split("|") for i, keys in enumerate(spellings) if name in keys), None)
+        for column in columns
+    ]
 
 
-def _is_header(places: list[int | None], needed: int) -> bool:
-    return None not in places[:needed] and len(places) - places.count(None) > 1
-
-
-def _rows(reader: Any, header: Row, places: list[int | None]) -> dict[int, Row]:
+def _rows(reader: Any, header: Row) -> dict[int, Row]:
     rows, line = {}, reader.line_num
     try:
         for raw in reader:
             row, line = [*map(clean, raw), *[""] * len(header)], reader.line_num
             if any(row[len(header) :]):
                 raise FileError(f"line {line}: has more cells than the header; put text with a separator in quotes")
-            if any(row) and row[: len(header)] != list(map(clean, header)):
-                rows[line] = ["" if place is None else row[place] for place in places]
+            if row[: len(header)] != list(map(clean, header)):
+                rows[line] = row[: len(header)]
     except csv.Error:
         raise FileError(f"line {line + 1}: a quote is not closed, or has text after it") from None
     return rows
