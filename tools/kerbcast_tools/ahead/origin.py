@@ -14,6 +14,7 @@ from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast_tools.cautions import doubts_in_words, doubts_of
 from kerbcast_tools.history import History
 from kerbcast_tools.train.recipe import Recipe
+from kerbcast_tools.train.route import with_travel_times
 
 if TYPE_CHECKING:
     from kerbcast_tools.train.starter_file import Starter
@@ -79,6 +80,10 @@ def _brought_up_to_date(source: Loading, history: History) -> SeriesForecaster:
     if history.interval_s != forecaster.interval_s:
         theirs, ours = format_duration(forecaster.interval_s), format_duration(history.interval_s)
         raise KerbcastError(f"{source.name} has {theirs} intervals, which cannot be made from readings of {ours}")
+    if history.along and task.route:
+        if [each[:2] for each in history.along.sections] != [each[:2] for each in task.route.sections]:
+            raise KerbcastError(f"{source.name} has other stations or lengths than this route; build it again")
+        history = with_travel_times(history, task.route)
     forecaster.model.limits.override = source.limit
     if source.calendar is not None:
         learned.bank.rename_days(DayNames.of(source.calendar, task.names.holidays() if task.names else []))

@@ -13,6 +13,7 @@ from kerbcast_tools.backtesting.faults import left_out_in_words
 from kerbcast_tools.backtesting.jams import score_warnings, warnings_in_words
 from kerbcast_tools.backtesting.metrics import diebold_mariano, score, winkler
 from kerbcast_tools.backtesting.trial import Run, Trial
+from kerbcast_tools.backtesting.trips import TRIP_HEADINGS, score_trips, trip_rows, trips_in_words
 from kerbcast_tools.terminal import figure
 from kerbcast_tools.train.day_curve import LEVEL as DAY_LEVEL
 
@@ -87,7 +88,7 @@ def summarise(trial: Trial) -> dict[str, Any]:
             "day_ahead": _day_ahead(trial, run, naive_scale),
             "warnings": score_warnings(run),
             "by_days_ahead": by_days_ahead(trial, run, naive_scale),
-        }
+        } | ({} if run.trips is None else {"trips": score_trips(test, run.trips)})
 
     window = {"test_from": format_time(int(test.times[0])), "test_to": format_time(int(test.times[-1]))}
     models = {name: describe(run) for name, run in trial.runs.items()}
@@ -130,6 +131,12 @@ def footnote(summary: dict[str, Any]) -> str:
         f"MAPE leaves out readings of zero ({overall['mape_zeros_left_out']:,} here). "
         "The last two columns are Diebold-Mariano tests, on absolute errors and on Winkler scores."
     )
+
+
+def trips_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]], str] | None:
+    """Of the first model: headings, rows, and what they show in words. None unless the series is a route."""
+    trips = summary["models"][summary["reference"]].get("trips")
+    return (list(TRIP_HEADINGS), trip_rows(trips), trips_in_words(trips)) if trips else None
 
 
 def bad_day_lines(summary: dict[str, Any]) -> list[str]:

@@ -11,6 +11,8 @@ from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.messages import Message
+from kerbcast.forecaster.route.report import Report
+from kerbcast.forecaster.route.trips import LEAVING_IN_S
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast_tools.backtesting.baselines import baselines, last_week, wall_clock
 from kerbcast_tools.backtesting.faults import Faults
@@ -57,6 +59,7 @@ class Run:
     warnings: list[tuple[int, Message]] = field(default_factory=list)  # each origin and its message's field
     precedents: Precedents | None = None
     usual: Doubles = field(default_factory=lambda: np.zeros(0))  # at each origin
+    trips: Doubles3 | None = None  # of a route: origin, time of leaving, then value, lower and upper
     faults: Faults | None = None
     cautions: list[str] = field(default_factory=list)  # about the history that it was built on
 
@@ -124,15 +127,18 @@ def run_bundle(content: bytes, test: History) -> Run:
     run = Run(np.full((len(test.times), len(forecaster.task.horizons_s), 3), np.nan), len(content))
     run.usual, run.cautions = np.full(len(test.times), np.nan), doubts_in_words(bundle.parts["about"].settings)
     run.faults = faults = Faults(test.times)
+    run.trips = np.full((len(test.times), len(LEAVING_IN_S), 3), np.nan) if test.along else None
     shown = _liveliest(test.values)
     for row, (time, value) in enumerate(test.readings()):
         try:
-            messages = forecaster.feed(Sample(time, value))
+            messages = _report_to(forecaster, test, time) if test.along else forecaster.feed(Sample(time, value))
         except ReadingError:
             continue
         for message in messages:
             faults.note(row, message)
             if message["kind"] == "forecast":
+                if run.trips is not None:
+                    run.trips[row] = [(trip["value"], trip["lower"], trip["upper"]) for trip in message["trips"]]
                 run.usual[row] = message["usual"]
                 run.forecasts[row] = [(f["value"], f["lower"], f["upper"]) for f in message["forecasts"]]
                 run.warnings += [(time, message["warning"])] if "warning" in message else []
@@ -146,6 +152,17 @@ def run_bundle(content: bytes, test: History) -> Run:
         if row == shown:
             run.precedents = _precedents(forecaster, row)
     return run
+
+
+def _report_to(route: SeriesForecaster, test: History, time: int) -> list[Message]:
+    """Have each of a route's stations report one interval."""
+    assert test.along
+    sections, times, speeds_kmh, is_doubted = test.along
+    row = int(times.searchsorted(time))
+    for section, speed, is_faulty in zip(sections, speeds_kmh[row].tolist(), is_doubted[row].tolist(), strict=True):
+        reading = None if speed != speed else section.reading_at(speed)
+        route.hear(Report(section.station, time, test.interval_s, reading, not is_faulty))
+    return route.messages()
 
 
 def _liveliest(values: Doubles) -> int:

@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write a report with charts")
     parser.add_argument("-o", "--output", type=Path, metavar="FILE.csv", help="also write every forecast as a row")
     parser.add_argument("--json", action="store_true", help="print every figure as JSON instead of tables")
+    flags.add_routes_flag(parser)
     flags.add_recipe_flags(parser)
     flags.add_worker_flags(parser)
     flags.add_reading_flags(parser)
@@ -37,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _show(summary: dict[str, Any]) -> None:
     from kerbcast_tools import terminal
-    from kerbcast_tools.backtesting.summary import bad_day_lines, footnote, overall_rows
+    from kerbcast_tools.backtesting.summary import bad_day_lines, footnote, overall_rows, trips_table
 
     console, title = terminal.console(False), str(SeriesId(summary["station"], summary["variable"]))
     if summary["status"] != "ok":
@@ -50,6 +51,8 @@ def _show(summary: dict[str, Any]) -> None:
     console.print(
         terminal.table(rest[0], rest[1:], (0, len(rest[0]) - 2, len(rest[0]) - 1)), footnote(summary), "\n", sep=""
     )
+    if trips := trips_table(summary):
+        console.print(terminal.table(*trips[:2], title="Trips, against a sign's sum"), trips[2], "\n", sep="")
     for line in bad_day_lines(summary):
         console.print(line, "\n", sep="")
     first = summary["models"][summary["reference"]]

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", metavar="NAME", help=flags.MODEL_HELP)
     parser.add_argument("--force", action="store_true", help="build unchanged series too")
     parser.add_argument("--retrain-starter", action="store_true", help="train the fleet's own starter again")
+    flags.add_routes_flag(parser)
     flags.add_recipe_flags(parser)
     flags.add_worker_flags(parser)
     flags.add_reading_flags(parser)

@@ -127,11 +127,18 @@ def read_recipe(arguments: argparse.Namespace, model: str) -> Recipe:
     return Options(vars(arguments)).recipe(model)
 
 
+def add_routes_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--routes", type=Path, metavar="FILE", help="a table of route,station,length_km, in order of travel"
+    )
+
+
 def add_origin_flags(parser: argparse.ArgumentParser) -> None:
     """Those of a command that forecasts from the end of a history."""
     parser.add_argument("history", nargs="+", metavar="FILE", help="files, folders or globs")
     parser.add_argument("--bundles", type=Path, metavar="DIR", help="use these bundles, and train nothing")
     parser.add_argument("--model", metavar="NAME", help=MODEL_HELP)
+    add_routes_flag(parser)
     add_recipe_flags(parser)
     add_worker_flags(parser)
     add_reading_flags(parser, zone_required=False)

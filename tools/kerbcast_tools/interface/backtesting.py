@@ -132,7 +132,7 @@ def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
     recipes = [options.recipe(model) for model in dict.fromkeys(map(str, options.items("model") or ["auto"]))]
     first_day, days = _first_day(options), options.count("test_days")
     summaries, charted, rows = dict[SeriesId, dict[str, Any]](), {}, {}
-    with call.reading() as reader:
+    with call.reading():
         jobs = (
             Job(
                 each,
@@ -141,9 +141,9 @@ def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
                 starters[each.series.variable],
                 with_lightgbm,
             )
-            for each in reader.histories()
+            for each in call.histories()
         )
-        for job, trial in call.run_each("backtesting", run_trial, jobs, len(reader.series)):
+        for job, trial in call.run_each("backtesting", run_trial, jobs):
             series = job.history.series
             if isinstance(trial, KerbcastError):
                 audience.fail(series, f"before the test window: {trial}")
@@ -156,7 +156,7 @@ def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
                 audience.fail(series, "its test window has no data")
             if keeps_rows and trial.runs:
                 rows[series] = rows_table(trial)
-            if series in reader.series[:MAX_CHARTED]:
+            if series in call.series[:MAX_CHARTED]:
                 charted[series] = trial
     return Backtest(
         call, [summaries[each] for each in sorted(summaries)], charted, [rows[each] for each in sorted(rows)]

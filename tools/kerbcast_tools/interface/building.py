@@ -81,6 +81,8 @@ def build(
         retrain_starter: Whether to train the fleet's own starter again.
         holidays: Whose public holidays apply, such as ``"GB-ENG"``.
         calendar: Your own named days: a file, or a frame with the columns ``from``, ``name`` and perhaps ``to``.
+        routes: A file or a frame with the columns ``route``, ``station`` and ``length_km``, in order of travel. Each
+            route becomes one more series, whose variable is ``travel_time``.
         horizons: How far ahead each short-term forecast looks, such as ``["15m", "1h"]``.
         level: The share of readings that a band should hold. The default is 0.95.
         warn_below: Limits to warn of, such as ``{"speed": 45}``.
@@ -99,8 +101,8 @@ def build(
         given = Options.of(build, options, output=output, model=model, force=force, retrain_starter=retrain_starter)
         call, folder = Call(history, given, audience), given.path("output")
         kept = KeptSettings(folder, given.recipe(), {field for name, field in _KEPT_FIELDS.items() if name in given})
-        with call.reading(folder and folder / fleet.INDEX, kept.interval_for) as reader:
-            outcomes = list(_build_each(call, reader, kept)) if reader.series else []
+        with call.reading(folder, kept.interval_for, kept.with_unit) as reader:
+            outcomes = list(_build_each(call, reader, kept)) if call.series else []
         outcomes += [fleet.Outcome(series, None, cause) for series, cause in reader.failed_series.items()]
         if folder and outcomes:
             fleet.write_index(folder, outcomes)
@@ -111,18 +113,18 @@ def build(
 def _build_each(call: Call, reader: "HistoryReader", kept: "KeptSettings") -> Iterator["Outcome"]:
     from kerbcast_tools.train import fleet
 
-    options, audience, cores = call.options, call.audience, call.cores_for(len(reader.series))
-    starters = _starters(call, reader, kept.recipe_for(reader.series[0]), cores)
+    options, audience, cores = call.options, call.audience, call.cores
+    starters = _starters(call, reader, kept.recipe_for(call.series[0]), cores)
     jobs = (
         fleet.make_job(
-            kept.with_unit(history),
+            history,
             kept.recipe_for(history.series),
             kept.starter_for(history.series) or starters[history.series.variable],
         )
-        for history in reader.histories()
+        for history in call.histories()
     )
     built = fleet.build_fleet(jobs, options.path("output"), cores, options.text("scheduler"), options.is_set("force"))
-    with audience.counting("building", len(reader.series)) as advance:
+    with audience.counting("building", len(call.series)) as advance:
         for outcome in built:
             if outcome.row is None:
                 audience.fail(outcome.series, outcome.note)

@@ -105,14 +105,15 @@ def from_each_origin(call: Call, doing: str, function: Callable[["Origin"], _Res
     source_for, results = _source_of_bundles(call.options), {}
 
     def origins() -> Iterator[Origin]:
-        for history in reader.histories():
+        for history in call.histories():
             try:
                 yield Origin(history, source_for(history.series))
             except KerbcastError as error:
                 call.audience.fail(history.series, error)
 
-    with call.reading(interval_for=partial(_interval_of_bundle, call.options.path("bundles"))) as reader:
-        for origin, result in call.run_each(doing, function, origins(), len(reader.series)):
+    folder = call.options.path("bundles")
+    with call.reading(folder, partial(_interval_of_bundle, folder)):
+        for origin, result in call.run_each(doing, function, origins()):
             if isinstance(result, KerbcastError):
                 call.audience.fail(origin.history.series, result)
             else:

@@ -58,6 +58,7 @@ class ModelOptions(ReadOptions, total=False):
 
     holidays: str | None
     calendar: FilePath | AnyFrame | None
+    routes: FilePath | AnyFrame | None
     horizons: Length | Iterable[Length] | None
     level: float | None
     warn_below: ByVariable | None

@@ -120,7 +120,7 @@ class Options:
         with self._naming(name):
             if isinstance(value, int | float) and not isinstance(value, bool):  # of what? A wrong guess would be silent
                 raise UsageError(f"{value} has no unit; give a timedelta, or text such as 15m or 7d")
-            if (seconds := duration_s(value)) < 1 or seconds % 1:
+            if not ((seconds := duration_s(value)) >= 1 and seconds % 1 == 0):
                 raise UsageError(f"must be a whole number of seconds above 0, not {seconds:g}")
         return int(seconds)
 

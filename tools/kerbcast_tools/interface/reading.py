@@ -14,6 +14,7 @@ from kerbcast_tools.interface.options import Options
 if TYPE_CHECKING:
     import polars as pl
 
+    from kerbcast_tools.history import History
     from kerbcast_tools.ingest.apply.regrid import IntervalChoice
     from kerbcast_tools.ingest.reader import HistoryReader
 
@@ -46,29 +47,67 @@ class Call:
 
     @contextmanager
     def reading(
-        self, skip: Path | None = None, interval_for: "IntervalChoice" = lambda *_: None
+        self,
+        folder: Path | None = None,
+        interval_for: "IntervalChoice" = lambda *_: None,
+        with_unit: Callable[["History"], "History"] = lambda history: history,
     ) -> Iterator["HistoryReader"]:
-        """Read the history. What could not be read counts among the audience's failures once the block ends."""
-        from kerbcast_tools.ingest.reader import HistoryReader
+        """Read the history. What could not be read counts among the audience's failures once the block ends.
 
-        audience = self.audience
-        with HistoryReader(self.history.inputs, self.options.hints(), audience.say, skip, interval_for) as reader:
+        ``folder`` holds earlier bundles, whose routes are kept. ``with_unit`` may give a history the unit that it
+        lacks.
+        """
+        from kerbcast_tools.ingest.reader import HistoryReader
+        from kerbcast_tools.interface.routes import Routes, given_routes, routes_in
+        from kerbcast_tools.train.fleet import INDEX
+
+        audience, hints, given, kept = (
+            self.audience,
+            self.options.hints(),
+            given_routes(self.options),
+            routes_in(folder),
+        )
+        index, names = folder and folder / INDEX, [plan.name for plan in (*given, *kept)]
+        with HistoryReader(self.history.inputs, hints, audience.say, index, interval_for, names) as reader:
             self.history.note_stations(reader.tables)
+            self._reader, self._with_unit = reader, with_unit
+            self._routes = Routes(reader, given, kept, hints.only, with_unit)
+            self.series = sorted({*reader.series, *self._routes.plans}) if reader.every_series else []
+            """Those that ``histories`` is to give."""
             yield reader
         audience.failures[:0] = reader.failures
 
-    def cores_for(self, count: int) -> int:
+    def histories(self) -> Iterator["History"]:
+        """Within ``reading``: each station's series, and then each route's, which is made from its stations'."""
+        plans = self._routes.plans if self.series else {}
+        yield from map(
+            self._with_unit, self._reader.histories(each for each in self._reader.series if each not in plans)
+        )
+        for series, plan in plans.items():
+            from kerbcast_tools.train.route import route_history
+
+            try:
+                history = route_history(plan.name, plan.sections, self._routes.stations_of(plan), self.options.timezone)
+            except KerbcastError as error:
+                self.audience.fail(series, error)
+                continue
+            length_km = sum(section.length_km for section in plan.sections)
+            self.audience.say(f"  {series}: a route of {length_km:.1f} km, from {len(plan.sections)} stations")
+            yield history
+
+    @property
+    def cores(self) -> int:
         """The default is one, as more would need a script to guard its main code against being run again."""
-        return min(self.options.count("jobs") or 1, count)
+        return min(self.options.count("jobs") or 1, len(self.series))
 
     def run_each(
-        self, doing: str, function: Callable[[_Job], _Result], jobs: Iterable[_Job], count: int
+        self, doing: str, function: Callable[[_Job], _Result], jobs: Iterable[_Job]
     ) -> Iterator[tuple[_Job, _Result | KerbcastError]]:
-        """Run about ``count`` jobs where the options say, with the progress shown."""
+        """Within ``reading``: run a job for each series where the options say, with the progress shown."""
         from kerbcast_tools.train.workers import run_jobs
 
-        with self.audience.counting(doing, count) as advance:
-            for finished in run_jobs(function, jobs, self.cores_for(count), self.options.text("scheduler")):
+        with self.audience.counting(doing, len(self.series)) as advance:
+            for finished in run_jobs(function, jobs, self.cores, self.options.text("scheduler")):
                 advance()
                 yield finished
 

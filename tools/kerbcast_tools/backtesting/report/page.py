@@ -8,7 +8,15 @@ import jinja2
 from kerbcast import __version__
 from kerbcast.clock import format_duration
 from kerbcast.series import SeriesId
-from kerbcast_tools.backtesting.summary import HEADINGS, bad_day_lines, cells, footnote, overall_rows, verdict
+from kerbcast_tools.backtesting.summary import (
+    HEADINGS,
+    bad_day_lines,
+    cells,
+    footnote,
+    overall_rows,
+    trips_table,
+    verdict,
+)
 from kerbcast_tools.backtesting.trial import Trial
 from kerbcast_tools.backtesting.verdict import one_sentence
 
@@ -69,6 +77,7 @@ def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> st
         section["cautions"] = summary.get("cautions", [])
         if summary["status"] == "ok":
             section |= {"overall": overall_rows(summary), "footnote": footnote(summary), "details": _details(summary)}
+            section["trips"] = trips_table(summary)
             section["warnings"] = bad_day_lines(summary)
             section["charts"] = draw(trials[series], summary) if series in trials else []
         sections.append(section)

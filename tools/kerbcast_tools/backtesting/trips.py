@@ -1,0 +1,95 @@
+"""Scoring a route's trips against the drive that could then have been made, and against a sign's plain sum."""
+
+from typing import Any
+
+import numpy as np
+
+from kerbcast.arrays import Doubles, Doubles3, Ints
+from kerbcast.clock import HOUR_S
+from kerbcast.forecaster.route.crossing import HELD_S
+from kerbcast.forecaster.route.trips import LEAVING_IN_S
+from kerbcast.variables import TRAVEL_TIME
+from kerbcast_tools.history import History, look_up
+from kerbcast_tools.phrases import span
+
+SLOW_TRIP = 1.25  # times the free travel time
+TRIP_HEADINGS = ("leaving", "trips", "error (s)", "the sum's", "slow trips", "error (s)", "the sum's", "coverage")
+
+
+def drive_s(history: History, leaving: Ints) -> Doubles:
+    """How long each drive takes through the speeds that were measured; NaN if it meets a section with no reading."""
+    assert history.along
+    along, step_s, clock = history.along, history.interval_s, leaving.astype(np.float64)
+    sound, phase_s = np.where(along.is_doubted, np.nan, along.speeds_kmh), int(along.times[0]) % step_s
+    for section, speeds in zip(along.sections, sound.T, strict=True):
+        left_km = np.where(np.isnan(clock), 0.0, section.length_km)
+        while (driving := left_km > 1e-9).any():
+            starts = ((clock[driving] - phase_s + 1e-6) // step_s).astype(np.int64) * step_s + phase_s
+            km_a_second = _recent(along.times, speeds, starts, step_s) / HOUR_S
+            spent_s = np.minimum(left_km[driving] / km_a_second, starts + step_s - clock[driving])
+            clock[driving] += spent_s
+            left_km[driving] -= spent_s * km_a_second
+    return clock - leaving
+
+
+def _recent(times: Ints, speeds: Doubles, starts: Ints, step_s: int) -> Doubles:
+    """Each interval's speed, or else the last before it, if that is no older than a route would hold it for."""
+    found = np.full(len(starts), np.nan)
+    for age_s in range(0, HELD_S + 1, step_s):
+        found = np.where(np.isnan(found), look_up(times, speeds, starts - age_s), found)
+    return np.where(starts <= times[-1], found, np.nan)
+
+
+def driven_trips(test: History) -> Doubles:
+    """By origin and time of leaving: the truth of each trip that a route forecasts."""
+    leaving = test.times[:, None] + test.interval_s + np.array(LEAVING_IN_S)
+    return drive_s(test, leaving.ravel()).reshape(leaving.shape)
+
+
+def score_trips(test: History, trips: Doubles3) -> list[dict[str, Any]]:
+    """For each time of leaving. ``trips`` are by origin and time of leaving: the value, lower and upper bound."""
+    entries = []
+    for leaving_s, truth, made in zip(LEAVING_IN_S, driven_trips(test).T, trips.swapaxes(0, 1), strict=True):
+        seen = ~np.isnan(truth + made[:, 0])
+        truth, sums, (value, lower, upper) = truth[seen], test.values[seen], made[seen].T
+        is_slow = truth > SLOW_TRIP * np.quantile(truth, TRAVEL_TIME.free_quantile) if seen.any() else seen[seen]
+        entry: dict[str, Any] = {"leaving_in_s": leaving_s}
+        for name, chosen in {"all": np.ones(len(truth), bool), "slow": is_slow}.items():
+            errors = (float(np.abs(each - truth)[chosen].mean()) if chosen.any() else None for each in (value, sums))
+            entry[name] = {"count": int(chosen.sum()), **dict(zip(("mae", "sum_mae"), errors, strict=True))}
+        entries.append(
+            entry | {"coverage": float(((lower <= truth) & (truth <= upper)).mean()) if seen.any() else None}
+        )
+    return entries
+
+
+def trip_rows(entries: list[dict[str, Any]]) -> list[list[str]]:
+    """The cells under TRIP_HEADINGS."""
+
+    def cells(scores: dict[str, Any]) -> list[str]:
+        return [
+            f"{scores['count']:,}",
+            *("-" if scores[key] is None else f"{scores[key]:.1f}" for key in ("mae", "sum_mae")),
+        ]
+
+    return [
+        [
+            f"in {span(entry['leaving_in_s'])}" if entry["leaving_in_s"] else "now",
+            *cells(entry["all"]),
+            *cells(entry["slow"]),
+            "-" if entry["coverage"] is None else f"{entry['coverage']:.1%}",
+        ]
+        for entry in entries
+    ]
+
+
+def trips_in_words(entries: list[dict[str, Any]]) -> str:
+    """Of the slow trips, leaving now and in half an hour."""
+    now, later = (next(each["slow"] for each in entries if each["leaving_in_s"] == at_s) for at_s in (0, 1800))
+    if not (now["count"] and later["count"]):
+        return f"No trip in the test took over {SLOW_TRIP:g} times the free travel time."
+    return (
+        f"On slow trips, the time for leaving now was out by {now['mae']:,.0f} seconds on average, where a sign that "
+        f"adds up the present speeds was out by {now['sum_mae']:,.0f}. For leaving in half an hour it was "
+        f"{later['mae']:,.0f} seconds against {later['sum_mae']:,.0f}."
+    )
