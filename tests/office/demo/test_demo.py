@@ -34,7 +34,7 @@ def demo(ahead, *flags):
 
 
 def check_synthetic_output(output):
-    assert "synthetic-motorway flow: detector incident" in output and len(scores(output)) == 9
+    assert "synthetic-motorway flow: detector incident" in output and len(scores(output)) == 15
     count, ours, naive = scores(output)["synthetic-cycle-path flow"]
     assert count == 3 * 96 - 1 and ours < naive
     assert "synthetic-road-works flow: a lasting change" in output and "warming_up" in output
@@ -62,12 +62,18 @@ def test_the_demo_plays_on_over_a_map_and_leaves_nothing_behind(ahead, tmp_path)
             assert any("It plays on" in line for line in process.stderr)
             wait_for(lambda: traffic()["counts"]["expected"])
             opening = traffic()
-            assert len(opening["marks"]) == 8
+            assert len(opening["marks"]) == 13 and len(opening["route_lines"]) == 5
             assert [opening["rows"][0][key] for key in ("name", "condition", "is_unusual")] == [
                 "South bypass",
                 "now",
                 True,
             ]
+            assert opening["routes"][0]["name"] == "North road, into town"
+            wait_for(
+                lambda: (
+                    "tail at Town gate" not in (queues := traffic()["routes"][0]["queues"]) and "Now: no" not in queues
+                )
+            )
             wait_for(lambda: traffic()["present"]["time"] > opening["present"]["time"])
         finally:
             process.terminate()

@@ -5,11 +5,13 @@ from datetime import datetime, timedelta
 from itertools import count
 from typing import NamedTuple
 
+from kerbcast.bundle.route import Section
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, load_zone
 from kerbcast.series import SeriesId
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History
 from kerbcast_tools.places import Network, Place, Position
+from kerbcast_tools.train.route import route_history
 
 Round = tuple[int, dict[SeriesId, float]]
 """The readings of one interval."""
@@ -22,6 +24,7 @@ _ROADS_KM = (
     ((-1, 2.9), (-1.3, 1), (-0.6, -0.8), (-0.9, -3), (-0.2, -5)),
     ((-7, -2.4), (-4, -1.9), (-0.6, -0.8), (2.4, -1.4), (4.5, 0.6)),
     ((2.4, -1.4), (3.4, -3.2), (5.6, -4.6)),
+    ((-7.4, 6.5), (-4.4, 6.1), (-2.4, 5.7), (-0.6, 4.9), (0.8, 3.5), (1.2, 2.4)),
     ((-4, 2.6), (-4.6, 0.4), (-4, -1.9)),
 )
 _PLACES_KM = {
@@ -33,6 +36,14 @@ _PLACES_KM = {
     "cycle-path": ("Cycle path", -0.9, -3),
     "road-works": ("Road works", 0.9, -1.1),
     "new-station": ("New station", -5.6, -2.17),
+}
+_ROUTE, _SECTION_KM, _SPEED_LIMIT_KMH = "synthetic-north-road", 2.0, 100.0
+_CORRIDOR_KM = {
+    "north-1": ("Airport turn", -6.4, 6.4),
+    "north-2": ("Quarry hill", -4.4, 6.1),
+    "north-3": ("Mill junction", -2.4, 5.7),
+    "north-4": ("Retail park", -0.6, 4.9),
+    "north-5": ("Town gate", 0.8, 3.5),
 }
 
 
@@ -53,7 +64,8 @@ def own_scene(histories: list[History], live_days: int) -> Scene:
 def synthetic_scene(live_days: int) -> Scene:
     """It opens, and its first ``live_days`` end, with a rush hour coming and the bypass in a jam that it never has.
 
-    Between lie an incident, a dropout, road works and a station with no past.
+    A queue is then growing back along a route. Between lie an incident, a dropout, road works and a station with no
+    past.
     """
     days, friday = _HISTORY_DAYS + live_days + _REPEATED_DAYS, synthetic.START + _HISTORY_DAYS * DAY_S
     cut, incident = friday + _OPENS_AT_S, (friday + 11 * HOUR_S, 2 * HOUR_S)
@@ -75,14 +87,21 @@ def synthetic_scene(live_days: int) -> Scene:
         synthetic.with_incident(station("road-works", "flow", 4), friday, days * DAY_S, 0.6),
         station("new-station", "flow", 5, 1500).between(cut, LAST_TIME),
     ]
-    places = {f"synthetic-{key}": Place(name, Position(x * _KM, y * _KM)) for key, (name, x, y) in _PLACES_KM.items()}
+    corridor = synthetic.corridor([f"synthetic-{key}" for key in _CORRIDOR_KM], _SECTION_KM, days, seed=9)
+    sections = [Section(each.series.station, _SECTION_KM, _SPEED_LIMIT_KMH) for each in corridor]
+    histories += [*corridor, route_history(_ROUTE, sections, corridor, synthetic.TIMEZONE)]
+    places = {
+        f"synthetic-{key}": Place(name, Position(x * _KM, y * _KM))
+        for key, (name, x, y) in (_PLACES_KM | _CORRIDOR_KM).items()
+    }
+    places[_ROUTE] = Place("North road, into town")
     network = Network(places, [[Position(x * _KM, y * _KM) for x, y in road] for road in _ROADS_KM])
     return Scene("Kerbcast demo, on synthetic data", histories, {each.series: cut for each in histories}, network)
 
 
 def rounds_of(histories: list[History]) -> list[Round]:
     rounds: dict[int, dict[SeriesId, float]] = {}
-    for history in histories:
+    for history in (each for each in histories if not each.along):  # a route is fed by its stations
         for at, value in history.readings():
             rounds.setdefault(at, {})[history.series] = value
     return sorted(rounds.items())

@@ -12,6 +12,9 @@ from kerbcast_tools.history import History
 
 TIMEZONE = "Europe/London"
 START = 1_767_571_200  # Monday 2026-01-05, midnight in London
+_BOTTLENECK = 0.8  # of a corridor, as a share of a weekday's peak demand
+_QUEUE_GROWTH = 4.5  # in lengths of the corridor an hour, for each unit of demand over that
+_QUEUE_KMH = 28
 
 
 def _wander(random: np.random.Generator, count: int, half_life: float, size: float) -> Doubles:
@@ -76,6 +79,23 @@ def station(
             "occupancy": (1100 * demand / speed, "%"),
         }[variable]
     return History(SeriesId(name, variable), unit, interval_s, times, np.round(values, 1))
+
+
+def corridor(
+    names: list[str], section_km: float, days: int = 56, interval_s: int = 900, seed: int = 0
+) -> list[History]:
+    """Speeds in order of travel. In each rush a queue grows back from the road's end, and then drains."""
+    random = np.random.default_rng(seed)
+    times = START + interval_s * np.arange(days * DAY_S // interval_s)
+    demand = _demand(times, TIMEZONE, interval_s, random)
+    growth_km = np.cumsum((demand - _BOTTLENECK) * len(names) * section_km * _QUEUE_GROWTH * interval_s / HOUR_S)
+    queue_km = growth_km - np.minimum.accumulate(np.minimum(growth_km, 0))
+    histories = []
+    for sections_after, name in zip(range(len(names) - 1, -1, -1), names, strict=True):
+        queued = np.clip(queue_km / section_km - sections_after, 0, 1)
+        speed = 1 / (queued / _QUEUE_KMH + (1 - queued) / (108 - 9 * demand)) + random.normal(0, 1.5, len(times))
+        histories.append(History(SeriesId(name, "speed"), "km/h", interval_s, times, np.maximum(speed, 5).round(1)))
+    return histories
 
 
 def with_incident(history: History, start: int, length_s: int, factor: float) -> History:
