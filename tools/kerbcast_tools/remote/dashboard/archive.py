@@ -157,6 +157,15 @@ def forecasts_of(db: sqlite3.Connection, series: int) -> list[Row]:
     return db.execute(query, (series, WITHDRAWN)).fetchall()
 
 
+def readings_since(db: sqlite3.Connection, series: int, first: int) -> list[tuple[int, int, str | None, float]]:
+    """From a time on: each origin that has a reading, with its standing, its reason and that reading."""
+    query = (
+        "SELECT origin, max(seq), standing, reason, observed FROM forecasts "
+        "WHERE series = ? AND origin >= ? AND standing > ? GROUP BY origin"
+    )
+    return [(row[0], *row[2:]) for row in db.execute(query, (series, first, WITHDRAWN)) if row[-1] is not None]
+
+
 def notices_of(db: sqlite3.Connection, series: int) -> list[Message]:
     """The ``detector`` messages, in the order sent."""
     rows = db.execute("SELECT body FROM notices WHERE series = ? ORDER BY received, seq", (series,))

@@ -16,7 +16,7 @@ MAX_SERIES, MAX_BOXES = 20_000, 10_000
 _SCORE_HALF_LIFE_S = DAY_S
 _FEWEST_SCORED = 12
 _BOOTS_KEPT = 8
-_KEPT_OF_A_FORECAST = ("origin", "observed", "usual", "reason", "level", "points", "warning")
+_KEPT_OF_A_FORECAST = ("origin", "observed", "usual", "reason", "level", "points", "warning", "route")
 _RECENT_STEP_S = 300  # of the last hour's readings, one is kept in each such span
 
 
@@ -45,6 +45,11 @@ class Series:
     problems: list[str] = field(default_factory=list)  # as its box words them
     coming: list[list[float]] = field(default_factory=list)  # awaiting readings: target, value, bounds, and naive
     sums: list[float] = field(default_factory=lambda: [0.0] * 4)  # decaying: count, error, naive error, hits
+    sections: list[Message] = field(default_factory=list)  # if it is a route, as its box's status gives them
+
+    @property
+    def is_route(self) -> bool:
+        return "route" in self.forecast or (bool(self.sections) and not self.forecast)
 
     @property
     def error_ratio(self) -> float | None:
@@ -181,7 +186,7 @@ class Board:
             series = self._touch(entry["series"], now)
             if "detector" in entry:
                 series.box, series.timezone, series.problems = name, entry["timezone"], entry["problems"]
-                series.batch_s = entry["batch_s"]
+                series.batch_s, series.sections = entry["batch_s"], entry["sections"]
                 series.detector = entry["detector"] if entry["seq"] >= series.seq else series.detector
                 if entry["regime_since"]:
                     series.regime = series.regime or "a lasting change since its bundle was built"

@@ -6,13 +6,15 @@ from typing import Any
 
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle.limit import ABOVE, BELOW
+from kerbcast.bundle.route import MAX_SECTIONS
 from kerbcast.clock import DAY_S, INTERVALS_S, LAST_TIME, MAX_HORIZONS, parse_time
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message
 from kerbcast.forecaster.output.warning import WARNING_STATES
 from kerbcast.forecaster.watch.health import STATES
 from kerbcast.series import SeriesId, printable
-from kerbcast.variables import VARIABLES
+from kerbcast.variables import SPEED, TRAVEL_TIME, VARIABLES
+from kerbcast_tools.places import Position
 
 MAX_BYTES = 1_000_000
 _LONGEST_TEXT = 500
@@ -71,9 +73,31 @@ def _forecast(found: Message) -> Message:
     _need(points and points[0][0] > 0 and points[-1][0] < 2**24)
     observed = None if found["observed"] is None else _number(found["observed"])
     reason = _text(found["reason"]) if "reason" in found else None
-    message = {"points": points, "observed": observed, "reason": reason, "level": _number(found["level"], 1)}
+    message: Message = {"points": points, "observed": observed, "reason": reason, "level": _number(found["level"], 1)}
     message |= {"usual": _number(found["usual"])} if "usual" in found else {}
+    message |= {"route": _route(found)} if "trips" in found else {}
     return message | ({"warning": _warning(found["warning"])} if "warning" in found else {})
+
+
+def _route(found: Message) -> Message:
+    def rows(key: str, *fields: str) -> list[list[float]]:
+        return [_numbers([each[field] for field in fields]) for each in _list(found.get(key, []), MAX_SECTIONS)]
+
+    return {
+        "trips": rows("trips", "leaving_in_s", "value", "lower", "upper"),
+        "sign": _text(found["sign"]["text"]) if found.get("sign") else None,
+        "sign_minutes": _number(found["sign"]["minutes"]) if found.get("sign") else None,
+        "estimated": list(map(_text, _list(found.get("estimated", []), MAX_SECTIONS))),
+    } | {key: rows(key, "from_km", "to_km", "speed") for key in ("queues", "queues_ahead")}
+
+
+def _section(found: Message) -> Message:
+    """One of a route's, as its box's status gives it."""
+    series, sizes = _series(found), {key: _number(found[key], 1000) for key in ("length_km", "free_kmh")}
+    _need(series.variable in (SPEED.name, TRAVEL_TIME.name) and found["unit"] in VARIABLES[series.variable].units)
+    at = Position(*_numbers(_list(found["at"], 2))) if "at" in found else None
+    _need(min(sizes.values()) > 0 and (at is None or at.is_on_earth))
+    return series._asdict() | sizes | {"unit": found["unit"], "at": at}
 
 
 def _warning(found: Message) -> Message:
@@ -103,6 +127,7 @@ def _entry(found: Message) -> Message:
     entry["problems"] = list(map(_text, _list(found.get("problems", []), 20)))
     entry["regime_since"] = _time(found["regime_since"]) if "regime_since" in found else None
     entry["batch_s"] = int(_number(found.get("batch_s", 0), 2 * DAY_S))
+    entry["sections"] = list(map(_section, _list(found.get("route", []), MAX_SECTIONS)))
     if "detector" in found:
         _need(found["detector"] in STATES)
         entry |= {"detector": found["detector"], "seq": int(_number(found["seq"], 2**53))}

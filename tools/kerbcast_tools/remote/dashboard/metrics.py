@@ -9,6 +9,7 @@ from kerbcast.forecaster.output.warning import EXPECTED, NOW
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast_tools.remote.dashboard.board import Board, Series
 from kerbcast_tools.remote.dashboard.fleet import Viewing, series_problems
+from kerbcast_tools.remote.dashboard.routes import routes_on
 from kerbcast_tools.remote.dashboard.traffic import FAULTY, STALE, Present, condition_of, find_present
 
 OUTCOMES = ("kept", "repeat", "malformed", "oversize", "unknown_schema", "past_limit")
@@ -30,6 +31,12 @@ _OF_A_SERIES = {
     "congested": "1 while readings are past the series' limit. Absent with no limit, or when the road is not known.",
     "congestion_expected": "1 while readings are expected to pass the limit. Absent likewise.",
     "congestion_chance": "Of a reading past the limit within half an hour. Absent likewise.",
+}
+_OF_A_TRIP = "The forecast of a trip along the route, and its bounds. Absent when the road is not known."
+_OF_A_ROUTE = {
+    "sign_seconds": "The time that the route's sign shows. Absent while it is blank.",
+    "queue_meters": "The length of the queues along the route. Absent when the road is not known.",
+    "estimated_stations": "How many of the route's stations gave no sound reading.",
 }
 
 
@@ -78,4 +85,25 @@ class BoardMetrics(Collector):
                 for gauge, value in zip(gauges, self._values(series, now, present), strict=True):
                     if value is not None:
                         gauge.add_metric([series.station, series.variable, series.box], value)
-        return [*own, messages, *boxes.values(), *gauges]
+            of_routes = self._of_routes(now, present)
+        return [*own, messages, *boxes.values(), *gauges, *of_routes]
+
+    def _of_routes(self, now: float, present: Present) -> list[Metric]:
+        trips = GaugeMetricFamily("kerbcast_route_trip_seconds", _OF_A_TRIP, labels=["route", "leaving_in_s", "bound"])
+        sign, queue, estimated = (
+            GaugeMetricFamily(f"kerbcast_route_{name}", text, labels=["route"]) for name, text in _OF_A_ROUTE.items()
+        )
+        for route in routes_on(self._board):
+            condition, fields = condition_of(route, self._board, now, present), route.forecast.get("route")
+            if condition == STALE or not fields:
+                continue
+            estimated.add_metric([route.station], len(fields["estimated"]))
+            if condition == FAULTY:
+                continue
+            queue.add_metric([route.station], round(1000 * sum(head - tail for tail, head, _ in fields["queues"])))
+            if fields["sign"]:
+                sign.add_metric([route.station], 60 * fields["sign_minutes"])
+            for leaving_s, *figures in fields["trips"]:
+                for bound, seconds in zip(("value", "lower", "upper"), figures, strict=True):
+                    trips.add_metric([route.station, f"{leaving_s:.0f}", bound], seconds)
+        return [trips, sign, queue, estimated]

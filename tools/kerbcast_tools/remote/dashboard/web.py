@@ -15,11 +15,27 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from kerbcast.series import SeriesId
+from kerbcast.variables import TRAVEL_TIME
 from kerbcast_tools.remote.dashboard.board import Board
 from kerbcast_tools.remote.dashboard.chart import TABLES, csv_pieces, describe_history
 from kerbcast_tools.remote.dashboard.fleet import Viewing, count_troubled, describe_fleet, describe_series
 from kerbcast_tools.remote.dashboard.metrics import OUTCOMES, BoardMetrics
-from kerbcast_tools.remote.dashboard.traffic import condition_of, describe_traffic, describe_traffic_of, find_present
+from kerbcast_tools.remote.dashboard.routes import (
+    describe_picture,
+    describe_route,
+    lines_of,
+    routes_on,
+    stations_of,
+    with_routes_places,
+)
+from kerbcast_tools.remote.dashboard.traffic import (
+    CONDITIONS,
+    Present,
+    condition_of,
+    describe_traffic,
+    describe_traffic_of,
+    find_present,
+)
 
 _STATIC = Path(__file__).with_name("static")
 _COUNT_STANDS_S = 1.0  # counting a large fleet's problems holds up its messages, so viewers share one count
@@ -45,6 +61,8 @@ class Pages:
             Route("/api/traffic", self._traffic),
             Route("/api/roads", lambda _: JSONResponse(self._viewing.network.roads)),
             Route("/series", lambda _: FileResponse(_STATIC / "series.html")),
+            Route("/route", lambda _: FileResponse(_STATIC / "route.html")),
+            Route("/api/route", self._route),
             Route("/api/fleet", self._fleet),
             Route("/api/series", self._series),
             Route("/metrics", self._metrics),
@@ -69,9 +87,35 @@ class Pages:
 
     def _traffic(self, request: Request) -> Response:
         search, limit = request.query_params.get("search", ""), _whole(request, "limit", 50)
-        with self._board.lock:
-            view = describe_traffic(self._board, time.time(), self._viewing.network, search, limit) | self._heading()
+        board, now, words = self._board, time.time(), search.casefold().split()
+        with board.lock:
+            routes = routes_on(board)
+            network = with_routes_places(self._viewing.network, routes)
+            view = describe_traffic(board, now, network, search, limit) | self._heading()
+            seen = board, now, Present(**view["present"]), network
+            rows = (describe_route(route, *seen) for route in routes)
+            rows = (row for row in rows if all(word in f"{row['station']} {row['name']}".casefold() for word in words))
+            view["routes"] = sorted(rows, key=lambda row: CONDITIONS.index(row["condition"]))[:limit]
+            view["route_lines"] = [line for route in routes for line in lines_of(route, *seen)]
         return JSONResponse(view | {"timezone": self._viewing.timezone})
+
+    def _route(self, request: Request) -> Response:
+        """The picture is left out if the page already has it: ``seen`` is the sum of its series' ``seq``."""
+        board, viewing, now = self._board, self._viewing, time.time()
+        with board.lock:
+            view = self._heading()
+            found = board.series.get(SeriesId(request.query_params.get("route", ""), TRAVEL_TIME.name))
+            if not (found and found.is_route):
+                return JSONResponse(view)
+            route, stations = replace(found), [each and replace(each) for each in stations_of(found, board)]
+            view["route"] = describe_route(route, board, now, find_present(board, now), viewing.network)
+            view["problems"] = describe_series(route, board, now, viewing)["problems"]
+        view["timezone"] = route.timezone or viewing.timezone
+        view["seen"] = sum(each.seq for each in (route, *stations) if each)
+        if route.forecast and route.sections and _whole(request, "seen", -1) != view["seen"]:
+            with board.archive.reading() as db:
+                view["picture"] = describe_picture(db, route, stations, viewing.network, _whole(request, "hours", 3))
+        return JSONResponse(view)
 
     def _fleet(self, request: Request) -> Response:
         search, kind = (request.query_params.get(name, "") for name in ("search", "kind"))

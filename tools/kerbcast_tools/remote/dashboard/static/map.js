@@ -1,6 +1,7 @@
 // The map: stations over the roads, in a plain projection that is fitted to the stations shown.
 
 import { byId, drawn, fill, seriesAddress } from "./common.js";
+import { routeAddress } from "./routes.js";
 import { shape } from "./signs.js";
 
 const METRES_A_DEGREE = 111_320;
@@ -55,7 +56,7 @@ function layOut(marks, width, height) {
   const { project, metresAPixel } = fitted(ordered.map(({ at }) => at), width, height);
   const points = ordered.map(({ at }) => project(at));
   if (points.length <= MOST_SPREAD) spread(points);
-  layout = { key, places: new Map(ordered.map(({ station }, i) => [station, points[i].map(Math.round)])) };
+  layout = { key, project, places: new Map(ordered.map(({ station }, i) => [station, points[i].map(Math.round)])) };
   byId("roads").setAttribute("d", roads.filter((line) => line.length).map((line) => `M${line.map((at) => project(at).map((v) => v.toFixed(1))).join("L")}`).join(""));
   fill("scale", scaleBar(metresAPixel, height));
 }
@@ -76,9 +77,16 @@ function labelsFor(marks, width) {
 }
 
 // `marks` come worst first, and each has the `condition` to show and its `meaning` in words.
-export function drawMap(marks) {
+// `sections` are the parts of routes, each with its `line` and its `condition`.
+export function drawMap(marks, sections) {
   const { clientWidth: width, clientHeight: height } = byId("map");
   if (marks.length) layOut(marks, width, height);
+  fill("route-lines", (marks.length ? sections : []).map(({ route, line, condition }) =>
+    drawn("a", { href: routeAddress(route), tabindex: -1 },
+      drawn("title", {}, route),
+      drawn("path", { class: condition, d: `M${line.map((at) => layout.project(at).map((v) => v.toFixed(1))).join("L")}` }),
+    ),
+  ));
   const size = marks.length > MOST_SPREAD ? 0.6 : 1;
   fill("marks", [...marks].reverse().map((mark) =>
     drawn("a", { href: seriesAddress(mark), "data-station": mark.station, "aria-label": `${mark.name}: ${mark.meaning}` },
