@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import in_process, mosquitto, peers, service, week_ahead
+from benchmarks import in_process, mosquitto, peers, route, service, week_ahead
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, LAST_TIME
@@ -95,6 +95,9 @@ def _measure(arguments: argparse.Namespace, folder: Path) -> None:
     content, (past, live) = _race(history, flags.read_recipe(arguments, "auto"), fits), _halves(history)
     rows = week_ahead.rows(folder, past, content, live, peers.import_cost()[0])
     terminal.console(False).print(terminal.table(("from a file to a week's forecast", ""), rows), "")
+    terminal.console(False).print(
+        terminal.table((f"CPU of a route of {route.STATIONS} stations", ""), route.rows()), ""
+    )
     if not mosquitto.PROGRAM or extension.backend() != "compiled":
         flags.say("the service is measured only where there are Mosquitto and a C compiler")
     elif not arguments.quick:

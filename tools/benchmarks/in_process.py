@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -21,11 +22,8 @@ from kerbcast_tools.train.recipe import Recipe
 _TURN = 48  # readings
 
 
-class Contender(Protocol):
-    """A forecaster to be timed, behind one interface."""
-
-    def fit(self) -> int:
-        """Returns the model's size in bytes."""
+class Timed(Protocol):
+    """Something that serves live readings."""
 
     def serve(self, number: int) -> None:
         """From one live reading to its forecast."""
@@ -33,6 +31,13 @@ class Contender(Protocol):
     def settle(self, number: int) -> None:
         """Whatever may wait until the forecast has gone out."""
         return
+
+
+class Contender(Timed, Protocol):
+    """A forecaster to be fitted, timed and scored, behind one interface."""
+
+    def fit(self) -> int:
+        """Returns the model's size in bytes."""
 
     def forecasts(self) -> Doubles2:
         """By live reading and horizon."""
@@ -62,6 +67,12 @@ def race(contenders: list[Contender], readings: int, fits: int) -> list[Result]:
         started = time.process_time()
         result.size = contender.fit()
         result.fits_s.append(time.process_time() - started)
+    return take_turns(contenders, readings, [result for _, result in pairs])
+
+
+def take_turns(contenders: Sequence[Timed], readings: int, results: list[Result] | None = None) -> list[Result]:
+    """Time each one's readings, and add that to its result."""
+    pairs = list(zip(contenders, results or [Result() for _ in contenders], strict=True))
     for first in range(0, readings, _TURN):
         for contender, result in pairs:
             cpu_s = time.process_time()
@@ -77,7 +88,7 @@ def race(contenders: list[Contender], readings: int, fits: int) -> list[Result]:
 def alone(contender: "Kerbcast", readings: int) -> list[float]:
     """Its latencies from a new start, with no other contender's turns to empty the processor's caches."""
     contender.start()
-    return race([contender], readings, 0)[0].latencies_s
+    return take_turns([contender], readings)[0].latencies_s
 
 
 def payloads(history: History) -> list[str]:
