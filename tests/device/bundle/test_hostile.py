@@ -53,7 +53,7 @@ HOSTILE = {
     "forbidden name": lambda: rezipped(**{"../escape.bin": b""}),
     "fails its checksum": lambda: rezipped(**{"bank/readings.bin": bytes(6720)}),
     "damaged manifest": lambda: rezipped(**{"manifest.json": b"[" * 100}),
-    "format version 4.*upgrade": lambda: archive.pack(FORMAT, 4, read_bundle(series.bundle(), "").parts),
+    "format version 5.*upgrade": lambda: archive.pack(FORMAT, 5, read_bundle(series.bundle(), "").parts),
     "larger than the limit": lambda: series.bundle() + bytes(archive.MAX_FILE_BYTES),
     "landmarks has a value out of range": lambda: with_cell("member.2", "landmarks", (0, 0), 10**7),
     "landmarks has an index out of range": lambda: with_cell("member.2", "landmarks", (0, 0), 1),

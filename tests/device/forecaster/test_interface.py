@@ -165,4 +165,5 @@ def test_a_released_saved_forecaster_opens_whole(sample):
     (found, *_), forecast = subject.feed(*expected["reading"].values()), expected["forecast"]
     assert (found["seq"], found["bundle"], found["quality"]) == (forecast["seq"], forecast["bundle"], "ok")
     for ours, theirs in zip(found["forecasts"], forecast["forecasts"], strict=True):
+        assert ours.pop("time") == theirs.pop("time")
         assert ours == pytest.approx(theirs, rel=1e-3)

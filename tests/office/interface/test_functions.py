@@ -172,7 +172,7 @@ def test_no_message_keeps_a_flag_for_a_python_caller():
 
 _UNTOUCHED = """
 import gc, logging, os, random, signal, sys, warnings
-import lightgbm, matplotlib, matplotlib.figure, numpy, polars, scipy.signal, threadpoolctl
+import lightgbm, matplotlib, matplotlib.figure, numpy, polars, rich.style, scipy.signal, threadpoolctl
 import kerbcast_tools
 
 def process():
