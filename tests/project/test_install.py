@@ -16,6 +16,7 @@ import pytest
 
 from kerbcast import __version__, load_bundle
 from kerbcast.compiler.fingerprint import fingerprint
+from kerbcast_tools.train.builder_digest import TRAINING_LIBRARIES
 from kerbcast_tools.train.starter_file import packaged_starters
 from tests.support import series
 from tests.support.command import kerbcast
@@ -152,3 +153,9 @@ def test_the_version_is_past_that_of_every_released_sample():
 
     builders = [load_bundle(path).parts["about"].settings["builder"] for path in ROOT.glob("tests/released/**/*.kcb")]
     assert numbers(__version__) > max(map(numbers, builders))
+
+
+def test_a_build_asks_only_for_the_versions_of_libraries_that_come_with_the_tools():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    required = [*project["dependencies"], *project["optional-dependencies"]["tools"]]
+    assert set(TRAINING_LIBRARIES) <= {re.match(r"[\w-]+", each)[0] for each in required}

@@ -19,7 +19,7 @@ _SOURCES = {
     ),
     Path(__file__).parents[1]: ("history.py", "train/*.py"),
 }
-_LIBRARIES = ("holidays", "lightgbm", "numpy", "onnx", "scipy", "statsmodels", "tzdata")
+TRAINING_LIBRARIES = ("holidays", "lightgbm", "numpy", "scipy", "statsmodels", "tzdata")
 
 
 @cache
@@ -35,4 +35,4 @@ def source_digest() -> str:
 @cache
 def builder_digest() -> str:
     """That code, and the versions of the libraries that it trains with."""
-    return " ".join([source_digest(), *map(version, _LIBRARIES)])
+    return " ".join([source_digest(), *map(version, TRAINING_LIBRARIES)])
