@@ -16,10 +16,13 @@ from kerbcast.errors import ReadingError, UsageError, brief
 
 HOUR_S = 3600
 DAY_S = 86_400
+UNIX_EPOCH_DATE = date(1970, 1, 1).toordinal()
 LAST_TIME = 7_258_118_400  # the year 2200
 FIRST_SET_TIME = 1_262_304_000  # 2010; a device's clock that says earlier has never been set, or counts from its start
 _FIRST_MILLISECONDS = 10**11  # 1973 in milliseconds, and the year 5138 in seconds
-HOLIDAY = 7  # the kind of day after Monday (0) to Sunday (6)
+HOLIDAY = 7  # the kind of day after those of the week; see ``Calendar.kind``
+WESTERN_WEEKEND = (5, 6)  # Saturday and Sunday, where Monday is 0
+_MIDWEEK = 2  # the kind of a weekend day that is worked
 MAX_HORIZON_S = 6 * HOUR_S
 MAX_HORIZONS = 24
 _DIGITS = [f"{number:02}" for number in range(60)]
@@ -129,7 +132,7 @@ class Day(NamedTuple):
     length: int  # in intervals
     change: int  # the first interval after the clocks change
     shift: int  # intervals gained by the change; negative in spring
-    kind: int  # weekday, or HOLIDAY
+    kind: int  # see ``Calendar.kind``
 
 
 @dataclass(frozen=True)
@@ -140,11 +143,13 @@ class Calendar:
     interval_s: int
     phase_s: int = 0  # where the grid sits, for zones whose offset is not a whole number of intervals
     holidays: frozenset[int] = field(default_factory=frozenset)
+    weekend: tuple[int, ...] = WESTERN_WEEKEND  # its weekdays, rising
+    worked: frozenset[int] = field(default_factory=frozenset)  # weekend days that are worked in exchange for a holiday
 
     @classmethod
-    def around(cls, time: int, timezone: str, interval_s: int, holidays: frozenset[int] = frozenset()) -> "Calendar":
+    def around(cls, time: int, timezone: str, interval_s: int) -> "Calendar":
         """The calendar whose grid is aligned to the local clock at ``time``."""
-        return cls(timezone, interval_s, -cls(timezone, interval_s).offset(time) % interval_s, holidays)
+        return cls(timezone, interval_s, -cls(timezone, interval_s).offset(time) % interval_s)
 
     @property
     def slots(self) -> int:
@@ -181,5 +186,19 @@ class Calendar:
         if length != self.slots:
             before = self.offset(start - 1)
             change = sum(self.offset(start + i * self.interval_s) == before for i in range(length))
-        kind = HOLIDAY if ordinal in self.holidays else date.fromordinal(ordinal).weekday()
-        return Day(ordinal, start, length, change, length - self.slots, kind)
+        return Day(ordinal, start, length, change, length - self.slots, self.kind(ordinal))
+
+    @property
+    def week(self) -> list[int]:
+        """The weekdays in the order of the working week: first those that are worked, and then the weekend."""
+        from_weekend = [(self.weekend[-1] + 1 + days) % 7 for days in range(7)]
+        return sorted(from_weekend, key=lambda weekday: weekday in self.weekend)
+
+    def kind(self, ordinal: int) -> int:
+        """HOLIDAY, or else the day's place in the working week, from 0 to 6.
+
+        The models call 5 and 6 Saturday and Sunday. Where the weekend is Friday and Saturday, those are 5 and 6.
+        """
+        if ordinal in self.holidays:
+            return HOLIDAY
+        return _MIDWEEK if ordinal in self.worked else self.week.index(date.fromordinal(ordinal).weekday())

@@ -25,7 +25,7 @@ from kerbcast.box.readings import Readings
 from kerbcast.box.served import Served
 from kerbcast.box.state.id_key import IdKey
 from kerbcast.box.state.identity import IdentityFile
-from kerbcast.box.status import Schedule, describe_series
+from kerbcast.box.status import Schedule, describe_series, outlived_bundles
 from kerbcast.box.updates import orders
 from kerbcast.box.updates.receiver import UpdateReceiver
 from kerbcast.compiler import extension, registry
@@ -288,7 +288,8 @@ class Service:
 
     def _warnings(self) -> list[str]:
         of_poller = self._poller.warnings if self._config.controllers else []
-        return list(map(printable, [*self._brokers.warnings, *self._catching_up.warnings, *of_poller]))
+        of_dates = outlived_bundles(self._journal.forecasters.values())
+        return list(map(printable, [*self._brokers.warnings, *self._catching_up.warnings, *of_poller, *of_dates]))
 
     def _refused(self) -> dict[str, int]:
         return dict(self._refusals.counts) | ({"rate": self.inbox.overflowed} if self.inbox.overflowed else {})

@@ -1,11 +1,16 @@
 """The box's status: what it says of each series, and when it is published."""
 
+from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
-from kerbcast.clock import format_time
+from kerbcast.bundle.day_names import DayNames
+from kerbcast.clock import DAY_S, UNIX_EPOCH_DATE, format_time
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.series import SeriesId
 
 _LONGEST_GAP_S = 60.0
+_outlived_by = lru_cache(maxsize=1024)(DayNames.outlived_by)  # the status is looked at far more often than once a day
 
 
 def describe_series(forecaster: SeriesForecaster, problems: list[str], batch_s: float = 0.0) -> dict[str, Any]:
@@ -49,6 +54,15 @@ def describe_series(forecaster: SeriesForecaster, problems: list[str], batch_s: 
     if regimes.current.size and not episode:
         entry["regime_since"] = format_time(regimes.eras[-1].start)
     return entry
+
+
+def outlived_bundles(forecasters: Iterable[SeriesForecaster]) -> list[str]:
+    """A warning for each way in which bundles' dates have run out. Series that share it share one warning."""
+    found: dict[str, list[SeriesId]] = {}
+    for each in (each for each in forecasters if each.task.names and each.time):
+        for text in _outlived_by(each.task.names, each.time // DAY_S + UNIX_EPOCH_DATE):
+            found.setdefault(text, []).append(each.series)
+    return [f"{first}{f' and {len(rest)} more' * bool(rest)}: {text}" for text, (first, *rest) in found.items()]
 
 
 class Schedule:

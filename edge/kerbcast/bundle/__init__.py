@@ -1,7 +1,7 @@
 """The bundle file: one series' history and models. See docs/formats.md."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +49,10 @@ class Task:
             raise part.fault("timezone", str(error)) from None
         holidays = frozenset(part.array("holidays", np.int64, (range(5000),)).tolist())
         calendar = Calendar(part.text("timezone"), interval_s, part.integer("phase_s", 0, interval_s - 1), holidays)
+        if "week" in parts:
+            weekend = parts["week"].array("weekend", np.int64, (range(1, 7),), 0, 6)
+            worked = frozenset(parts["week"].array("worked", np.int64, (range(5000),)).tolist())
+            calendar = replace(calendar, weekend=tuple(sorted(weekend.tolist())), worked=worked)
         level, names = part.number("level", 0.5, 0.999), DayNames(parts["names"]) if "names" in parts else None
         route = Route.read(parts["route"]) if "route" in parts else None
         if route and (series.variable, part.text("unit")) != (TRAVEL_TIME.name, "s"):
@@ -114,6 +118,8 @@ def load_bundle(path: str | os.PathLike[str]) -> Bundle:
 def version_of(parts: Parts) -> int:
     """The oldest format that can hold these parts, so that as many boxes as possible can run them."""
     if "route" in parts:  # an older reader would wait for readings that never come
+        return 4
+    if "week" in parts:  # an older reader would take a Sunday for a day off
         return 4
     if "names" in parts and parts["names"].settings["own"]:  # an older reader would pass over the user's calendar
         return 3

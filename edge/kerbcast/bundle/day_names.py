@@ -16,6 +16,7 @@ MAX_EVENT_DAYS = 366
 MAX_NAME_LENGTH = 200
 YEAR_END_DATES = 11  # 23 December to 2 January. They are the first names; a bundle's own follow.
 _SHORT_EVENT_DAYS = 3
+_LEAST_PAUSE_DAYS = 14  # without an event, before a calendar is taken to have run out
 _LAST_DATE = date.max.toordinal()
 
 
@@ -71,6 +72,10 @@ class DayNames:
         """Those from the user's calendar."""
         return tuple(self._named(self._events[: self._own_count]))
 
+    def is_own(self, name: int) -> bool:
+        """Whether a name, as ``at`` gives it, is from the user's calendar."""
+        return name >= YEAR_END_DATES and name - YEAR_END_DATES in self._events[: self._own_count, 2]
+
     def has_own_short_event(self, dates: Ints) -> NDArray[np.bool_]:
         """For each date: whether the user has said that something out of the ordinary happens just then."""
         first, last, _ = self._events[: self._own_count].T
@@ -78,7 +83,29 @@ class DayNames:
         return np.asarray(((first[is_short, None] <= dates) & (dates <= last[is_short, None])).any(axis=0))
 
     def holidays(self) -> list[Event]:
+        """The public holidays, and the days that are worked in exchange for them."""
         return self._named(self._events[self._own_count :])
+
+    def outlived_by(self, ordinal: int) -> list[str]:
+        """A sentence for the holidays, and one for the user's calendar, if they have run out by a date.
+
+        A calendar has run out once it has named no day for longer than it ever did between its events.
+        """
+        own, holidays, found = self._events[: self._own_count], self._events[self._own_count :], []
+        if len(holidays) and (year := date.fromordinal(holidays[:, 1].max()).year) < date.fromordinal(ordinal).year:
+            found.append(
+                f"its holidays end with {year}, so later ones are forecast as working days; build it again, with the "
+                "newest release of the Python package holidays"
+            )
+        own = own[own[:, 0].argsort()]
+        ends = np.maximum.accumulate(own[:, 1])
+        is_recurring = len(np.unique(own[:, 2])) < len(own)
+        if is_recurring and ordinal - ends[-1] > max((own[1:, 0] - ends[:-1]).max(), _LEAST_PAUSE_DAYS):
+            found.append(
+                f"its calendar names no day after {date.fromordinal(ends[-1])}, so later events are forecast as "
+                "ordinary days; add them, and give it with --calendar"
+            )
+        return found
 
     def _named(self, rows: NDArray[np.int32]) -> list[Event]:
         return [Event(first, last, self._texts[name]) for first, last, name in rows.tolist()]

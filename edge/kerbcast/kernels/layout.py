@@ -18,7 +18,7 @@ VALUE, FILLED, EXPECTED, SPREAD, RESIDUAL, FAST, MEDIUM, SLOW, DAILY, NOISE, SLO
 # Columns of the day table: the fields of clock.Day, then the day's first position.
 DATE, TIME, LENGTH, CHANGE, SHIFT, KIND, START = range(7)
 
-FIRST_REST_DAY = 5  # the KIND of Saturday; Sunday and holidays follow
+FIRST_REST_DAY = 5  # the KIND of the weekend's first day; its second day and holidays follow
 
 # Working units: counts are forecast on their square root, travel times on their logarithm.
 PLAIN, ROOT, LOG = range(3)

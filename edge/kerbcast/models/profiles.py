@@ -14,7 +14,7 @@ from kerbcast.kernels.layout import DATE, EXPECTED, FIRST_REST_DAY, KIND, SPREAD
 from kerbcast.models.day_table import DayTable
 from kerbcast.models.scratch import scratch
 
-_SUNDAY = 6
+_SUNDAY = 6  # the kind of the last day of the weekend, wherever that falls
 _NAMED_STANDING = 0.02  # how much a named day says about an ordinary one, where an ordinary day says 1
 _MOST_PRECEDENTS = 8
 _KIN_WEIGHT = 0.3  # of another date at the year's end, where the same date has no precedent
@@ -34,6 +34,12 @@ def smoothed(values: Doubles, half_width: int, weights: Doubles | None = None) -
     window, weights = _triangle(2 * half_width + 3)[1:-1], np.ones(len(values)) if weights is None else weights
     total = np.convolve(weights, window, "same")
     return np.convolve(values * weights, window, "same") / np.maximum(total, 1e-12)
+
+
+def in_working_units(values: Doubles | Floats, units: int) -> Doubles:
+    """``layout.to_working`` for many values at once."""
+    plain = values.astype(np.float64)
+    return plain if units == layout.PLAIN else (np.sqrt if units == layout.ROOT else np.log)(plain + 1)
 
 
 class Profiles(DayTable):
@@ -68,8 +74,7 @@ class Profiles(DayTable):
         return self._day_names.text_at(ordinal) if self._day_names else None
 
     def to_working(self, values: Doubles | Floats) -> Doubles:
-        plain = values.astype(np.float64)
-        return plain if self.units == layout.PLAIN else (np.sqrt if self.units == layout.ROOT else np.log)(plain + 1)
+        return in_working_units(values, self.units)
 
     def from_working(self, values: Doubles | Floats) -> Doubles:
         plain = values.astype(np.float64)
@@ -126,7 +131,8 @@ class Profiles(DayTable):
         A weekend says nothing of what a name does to a weekday, nor a holiday of what it does to a working day.
         """
         days, names = self.days[:known_days], self.names[:known_days]
-        alike = (_is_weekend(days[:, DATE]) == _is_weekend(date)) & ((days[:, KIND] == HOLIDAY) == (kind == HOLIDAY))
+        alike = self._is_weekend(days[:, DATE]) == self._is_weekend(date)
+        alike &= (days[:, KIND] == HOLIDAY) == (kind == HOLIDAY)
         kin = (names != UNNAMED) & (names < YEAR_END_DATES) & (name < YEAR_END_DATES)
         for candidates, weight in ((names == name, 1.0), (kin, _KIN_WEIGHT)):
             found = np.flatnonzero(alike & candidates & (name != UNNAMED))[-2 * _MOST_PRECEDENTS :]
@@ -134,6 +140,48 @@ class Profiles(DayTable):
             if len(found):
                 return found[-_MOST_PRECEDENTS:], weight
         return found, 0.0
+
+    def _is_weekend(self, dates: Ints | int) -> NDArray[np.bool_]:
+        is_weekend = np.array([weekday in self.calendar.weekend for weekday in range(7)])
+        return np.asarray(is_weekend[(dates - 1) % 7])  # the first ordinal is a Monday
+
+    def has_seen(self, known_days: int) -> NDArray[np.bool_]:
+        """By kind of day and slot: whether there is a reading within the hour, on some day of the same sort.
+
+        Only the first ``known_days`` count. The two sorts are working days and days of rest.
+        """
+        seen = ~np.isnan(self.readings_of(np.arange(known_days)))
+        is_resting, per_hour = self.days[:known_days, KIND] >= FIRST_REST_DAY, self.slots // 24
+        by_sort = np.array([seen[is_resting == sort].any(axis=0) for sort in (False, True)])
+        by_hour = by_sort.reshape(2, 24, per_hour).any(axis=2).repeat(per_hour, axis=1)
+        return by_hour[(np.arange(HOLIDAY + 1) >= FIRST_REST_DAY).astype(np.int64)]
+
+    def has_precedent(self, date: int) -> bool:
+        """Whether a day like this named one has been read before it."""
+        name, known_days = int(self.names_at(np.array([date]))[0]), int(self.days[:, DATE].searchsorted(date))
+        return len(self._precedents(date, self.calendar.kind(date), name, known_days)[0]) > 0
+
+    def is_named_by_user(self, date: int) -> bool:
+        """Whether its name is from the user's calendar."""
+        return bool(self._day_names and self._day_names.is_own(int(self.names_at(np.array([date]))[0])))
+
+    def outlived_dates(self, date: int) -> list[str]:
+        """A sentence for the holidays, and one for the user's calendar, if they have run out by a date."""
+        return self._day_names.outlived_by(date) if self._day_names else []
+
+    def may_be_closed(self, position: int) -> bool:
+        """Whether a count of 0 is to be believed, as the user has named its day.
+
+        It is not if most earlier days of that name had traffic at that time of day.
+        """
+        day = self.day_of(position)
+        if not (self._day_names and self._day_names.is_own(int(self.names[day]))):
+            return False
+        earlier = self.wall_positions(
+            np.flatnonzero(self.names[:day] == self.names[day]), self.slots_of(np.array([position]))
+        )
+        readings = self.tracks[VALUE][earlier]
+        return bool(np.count_nonzero(readings > 0) <= np.count_nonzero(readings == 0))
 
     def _ordinary_around(self, day: int, known_days: int) -> Doubles:
         """What a past day would have read with no name."""
@@ -149,7 +197,3 @@ def _bridged(row: Doubles, reach: int) -> Doubles:
     known = np.flatnonzero(~np.isnan(row))
     is_near = smoothed((~np.isnan(row)).astype(np.float64), reach) > 0
     return np.where(is_near, np.interp(np.arange(len(row)), known, row[known]), np.nan)
-
-
-def _is_weekend(dates: Ints | int) -> NDArray[np.bool_]:
-    return np.asarray((dates - 1) % 7 >= FIRST_REST_DAY)  # the first ordinal is a Monday

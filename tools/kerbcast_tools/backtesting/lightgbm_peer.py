@@ -1,14 +1,12 @@
 """A server-side LightGBM, set up as a competent user would: local time, an L1 loss, weekly means, quantile models."""
 
-from datetime import date
-
 import lightgbm
 import numpy as np
 from scipy.signal import lfilter
 
 from kerbcast.arrays import Doubles, Doubles2, Doubles3, Ints
 from kerbcast.bundle import Task
-from kerbcast.clock import DAY_S, Calendar
+from kerbcast.clock import DAY_S, UNIX_EPOCH_DATE, Calendar
 from kerbcast_tools.backtesting.baselines import wall_clock
 from kerbcast_tools.history import History
 
@@ -16,7 +14,6 @@ LAGS, WEEKS = 12, 4
 POINT_TREES, BAND_TREES = 400, 200
 SETTINGS = {"learning_rate": 0.05, "num_threads": 1, "verbose": -1, "deterministic": True}
 _FEWEST_ROWS = 50
-_EPOCH = date(1970, 1, 1).toordinal()
 
 
 class WallGrid:
@@ -44,7 +41,7 @@ class WallGrid:
     def calendar_of(self, rows: Ints) -> Doubles2:
         """Minute of the day, weekday, and whether it is a holiday."""
         days, seconds = np.divmod(self._start + rows * self._calendar.interval_s, DAY_S)
-        holidays = [day + _EPOCH in self._calendar.holidays for day in days.tolist()]
+        holidays = [day + UNIX_EPOCH_DATE in self._calendar.holidays for day in days.tolist()]
         return np.column_stack([seconds // 60, (days + 3) % 7, holidays])
 
     def features(self, step: int) -> Doubles2:

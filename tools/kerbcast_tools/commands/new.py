@@ -36,6 +36,8 @@ def run(arguments: argparse.Namespace) -> int:
     load_zone(arguments.timezone)
     interval_s, units = parse_interval(arguments.interval), Options(vars(arguments)).units() | {"flow": "veh"}
     recipe, starters = flags.read_recipe(arguments, "auto"), load_starters(arguments.starter)
+    if hint := Options(vars(arguments)).hint_of_regions():
+        flags.Terminal().caution(None, hint)
     wanted = [SeriesId(station.strip(), variable) for station in arguments.stations for variable in arguments.variable]
     for series in wanted:
         path = arguments.output / series.file_name

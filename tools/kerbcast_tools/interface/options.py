@@ -23,6 +23,7 @@ from kerbcast_tools.train.recipe import Recipe, parse_model
 
 if TYPE_CHECKING:
     from kerbcast.bundle.day_names import Event
+    from kerbcast_tools.weather import Weather
 
 _MOST_COUNTED = 99_999
 EXAMPLE_LIMITS = {BELOW: "speed=45", ABOVE: "flow=3000"}
@@ -226,6 +227,26 @@ class Options:
             return events_of_rows(small_table(given, "calendar"), self.day_first)
         return read_calendar(self.path("calendar") or Path(), self.timezone, self.day_first)
 
+    def weather(self, say: Callable[[str], None]) -> "Weather | None":
+        """None if it was not given. ``say`` is told what was read."""
+        if "weather" not in self:
+            return None
+        from kerbcast_tools.ingest.side_files.weather_file import read_weather, weather_of_rows
+        from kerbcast_tools.interface.frames import small_table
+
+        if is_frame(given := self.one("weather")):
+            return weather_of_rows(small_table(given, "weather", keeps_zone=True), self.timezone, self.day_first, say)
+        return read_weather(self.path("weather") or Path(), self.timezone, self.day_first, say)
+
+    def capacities(self) -> dict[str, float]:
+        """In vehicles an hour, by station. The one with no name is for all the others."""
+        found = {}
+        for station, text in self._pairs("capacity", lambda text: text.rpartition("=")):
+            found[clean(station)] = Options({"capacity": text}).number("capacity", 1, _MOST_COUNTED) or 0.0
+        if not found:
+            raise UsageError("give the vehicles an hour that the open lanes carry, as in --capacity 1500")
+        return found
+
     def _horizons_s(self) -> tuple[int, ...]:
         items = [each for item in self.items("horizons") for each in (item.split(",") if type(item) is str else [item])]
         lengths = {self._length_s("horizons", each) for each in items if str(each) not in ("", "default")}
@@ -236,14 +257,27 @@ class Options:
             )
         return tuple(sorted(lengths))
 
+    def holidays(self) -> str:
+        """Whose holidays apply, such as ``GB-ENG``; empty for none."""
+        if (place := (self.text("holidays") or "none").strip().upper()) == "NONE":
+            return ""
+        from kerbcast_tools.train.holiday_dates import country_and_region
+
+        country_and_region(place)  # which refuses an unknown place
+        return place
+
+    def hint_of_regions(self) -> str | None:
+        """A caution, if the holidays are those of a country that leaves many of them to its regions."""
+        if not (place := self.holidays()):
+            return None
+        from kerbcast_tools.train.holiday_dates import hint_of_regions
+
+        return hint_of_regions(place)
+
     def recipe(self, model: str | None = None) -> Recipe:
         """For this model, or else the one that was given, or else ``auto``."""
-        from kerbcast_tools.train.holiday_dates import public_holidays
-
         horizons_s, level = self._horizons_s(), self.number("level", 0.5, 0.999)
-        place = (self.text("holidays") or "none").upper()
-        place = "" if place == "NONE" else place
-        public_holidays(place, 2020, 2010)  # which refuses an unknown place
+        place = self.holidays()
         chosen = parse_model(model or self.text("model") or "auto")
         return Recipe(self.timezone, chosen, place, horizons_s, level or Recipe.level, self.calendar(), self.limits())
 

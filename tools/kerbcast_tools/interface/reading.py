@@ -32,6 +32,8 @@ class Call:
         self.history = GivenHistory(history, options.units(), "variable" in options)
         if "timezone" not in options and "bundles" not in options:
             options.settle("timezone", self.history.timezone)
+        if hint := options.hint_of_regions():
+            audience.caution(None, hint)
 
     def check_outputs(self, *targets: Path | None) -> None:
         """Before any work is done: each file can be written, and is none of those to be read."""

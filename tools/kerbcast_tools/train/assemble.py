@@ -11,14 +11,14 @@ from kerbcast import __version__
 from kerbcast.bundle import Task, quantise, write_bundle
 from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Part, Parts
-from kerbcast.clock import DAY_S, LAST_TIME, Calendar, default_horizons, format_duration, format_time
+from kerbcast.clock import DAY_S, LAST_TIME, WESTERN_WEEKEND, Calendar, default_horizons, format_duration, format_time
 from kerbcast.errors import KerbcastError
 from kerbcast.kernels import layout
 from kerbcast.models.bank import KEEP_DAYS, Bank
 from kerbcast.models.stack import Stack
 from kerbcast.series import MAX_NAME_BYTES, encode_name
 from kerbcast_tools.history import History
-from kerbcast_tools.train.holiday_dates import public_holidays
+from kerbcast_tools.train.holiday_dates import working_year
 from kerbcast_tools.train.judging import judge_history
 from kerbcast_tools.train.one_thread import one_thread
 from kerbcast_tools.train.profile import WORKING_UNITS, Screened, start_bank
@@ -42,12 +42,18 @@ def make_task(history: History, recipe: Recipe) -> Task:
         raise KerbcastError(
             f"the horizon {odd[0]} is not a whole number of its {format_duration(interval_s)} intervals"
         )
-    years = (datetime.fromtimestamp(end, UTC).year for end in (first, last))
-    holidays = public_holidays(recipe.holidays, *years)
-    calendar = Calendar.around(last, recipe.timezone, interval_s, frozenset(day.first for day in holidays))
+    first_day, last_day = (datetime.fromtimestamp(end, UTC).date() for end in (first, last))
+    holidays, worked, weekend = working_year(recipe.holidays, first_day.year, last_day)
+    calendar = replace(
+        Calendar.around(last, recipe.timezone, interval_s),
+        holidays=frozenset(day.first for day in holidays),
+        weekend=weekend,
+        worked=frozenset(day.first for day in worked),
+    )
     if any((calendar.offset(last + days * DAY_S) + calendar.phase_s) % interval_s for days in (120, 240)):
         raise KerbcastError(f"clocks in {recipe.timezone} change by part of an interval; use --interval 30m or less")
-    return Task(history.series, history.unit, calendar, horizons, recipe.level, DayNames.of(recipe.calendar, holidays))
+    names = DayNames.of(recipe.calendar, [*holidays, *worked])
+    return Task(history.series, history.unit, calendar, horizons, recipe.level, names)
 
 
 @one_thread()
@@ -73,6 +79,9 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
         fitted = trained_model(training, recipe, starter)
     parts = Parts(task=_task_part(task), bank=bank_part, **fitted.parts)
     parts |= _named_parts(parts, task, training.bank)
+    if task.calendar.worked or task.calendar.weekend != WESTERN_WEEKEND:
+        week = {"weekend": task.calendar.weekend, "worked": sorted(task.calendar.worked)}
+        parts["week"] = Part({}, {name: np.array(days, np.int32) for name, days in week.items()})
     if route:
         parts["route"] = route.save()
     if limit := dict(recipe.limits).get(task.series.variable):

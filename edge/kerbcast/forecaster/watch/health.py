@@ -51,7 +51,8 @@ class DetectorHealth:
         if value != self.value:
             self.value, self.since, self.count, self.evidence = value, time, 0, 0.0
         self.count += 1
-        if (self.count > 1 or value == 0) and self.evidence < RUN_EVIDENCE:
+        is_closure = value == 0 and bank.variable.follows_demand and bank.may_be_closed(position)
+        if (self.count > 1 or value == 0) and self.evidence < RUN_EVIDENCE and not is_closure:
             self.evidence += surprise(bank.view, position, value == 0, value == 0 and bank.variable == SPEED)
         if not run_is_fault(int(self.count), self.evidence, bank.calendar.interval_s):
             return None
