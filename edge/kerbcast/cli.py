@@ -15,7 +15,7 @@ from kerbcast.series import printable
 from kerbcast.version import __version__
 
 _DEVICE_COMMANDS = ("run", "replay", "inspect", "status", "reset", "accept", "export", "compile", "poll")
-_BUILDING_COMMANDS = ("forecast", "explain", "build")
+_BUILDING_COMMANDS = ("forecast", "closures", "explain", "build")
 _M_ARENA_MAX = -8
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 

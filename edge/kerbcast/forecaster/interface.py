@@ -3,9 +3,13 @@
 import math
 import os
 from collections.abc import Callable, Iterable
+from numbers import Integral
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
+from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Bundle, bundle_bytes, load_bundle
 from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError, ReadingError, UsageError, brief
@@ -75,14 +79,32 @@ class Forecaster:
 
         ``seconds`` may also be a ``timedelta``, or text such as ``7d``. Each row has ``time``, ``value``, ``lower`` and
         ``upper`` at the bundle's level, ``usual``, and ``quantiles`` in the order asked for. If the series has a limit
-        to warn of, ``chance`` is that of the row's reading being past it. There are no rows before the first reading.
+        to warn of, ``chance`` is that of the row's reading being past it. A row has ``known``, which is then
+        False, if nothing has been read at that time of that sort of day. There are no rows before the first reading.
         A request out of range raises ``KerbcastError``.
         """
         outlook = self._up_to_date().outlook(duration_s(seconds), list(quantiles))
         columns = {"time": list(map(format_time, outlook.times.tolist()))}
         columns |= {name: column.tolist() for name, column in outlook.figures().items()}
         columns["quantiles"] = outlook.quantiles.tolist()
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        return [
+            row if is_known else row | {"known": False} for row, is_known in zip(rows, outlook.is_known, strict=True)
+        ]
+
+    def paths(self, seconds: Duration, count: int = 200) -> Doubles2:
+        """Whole plausible futures: ``count`` rows, with a column for each row of ``outlook(seconds)``.
+
+        In each column they have the outlook's quantiles, and along each row they err together as this series' past
+        outlooks did. So the band of a total is found by adding up each row. The same state gives the same paths, and
+        no message changes. A request out of range raises ``KerbcastError``.
+        """
+        if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
+            raise UsageError(f"count must be a whole number above 0, not {brief(count)}")
+        series, ahead_s = self._up_to_date(), duration_s(seconds)
+        if not series.model.value_time:
+            return np.zeros((count, len(series.outlook(ahead_s).times)))
+        return series.distribution(ahead_s).paths(int(count))
 
     def explain(self) -> Explanation:
         """Why the forecast from the newest reading is what it is, as a dictionary. It changes no message.

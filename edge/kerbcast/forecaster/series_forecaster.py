@@ -19,8 +19,9 @@ from kerbcast.forecaster.detector.reading_log import ReadingLog
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.model.model import Model
 from kerbcast.forecaster.output import messages
+from kerbcast.forecaster.output.distribution import Distribution, Outlook
 from kerbcast.forecaster.output.messages import Message
-from kerbcast.forecaster.output.outlook import Outlook, outlook
+from kerbcast.forecaster.output.outlook import distribution, outlook
 from kerbcast.forecaster.output.publisher import BACKFILL, INCOMPLETE, SILENT_INTERVALS, SUSPECT, Publisher
 from kerbcast.forecaster.route.corridor import Corridor
 from kerbcast.forecaster.route.report import Report
@@ -183,6 +184,11 @@ class SeriesForecaster:
         """The days ahead. It is no input: every later message is the same with it or without."""
         self.prepare()
         return outlook(self.model, seconds, quantiles)
+
+    def distribution(self, seconds: float) -> Distribution:
+        """What ``outlook`` is read from. There must have been a reading."""
+        self.prepare()
+        return distribution(self.model, seconds)
 
     def _handle(self, event: Event) -> None:
         """Pass one of the detector's events to the model, and publish what follows from it."""

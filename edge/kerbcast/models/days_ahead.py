@@ -8,11 +8,12 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle.day_names import UNNAMED
 from kerbcast.kernels.layout import DATE, EXPECTED, KIND, START
 from kerbcast.models.bank import Bank
+from kerbcast.models.rise import Targets, recent_rise
 
 MAX_DAYS_AHEAD = 14
 _RECENT_DAYS = 2
 _KEPT_OF_RECENT = 0.7  # of the recent departure from the profile, at first,
-_FADING = 0.75  # and what each day leaves of that
+FADING = 0.75  # and what each day leaves of that
 _MOST_ORIGINS, _ORIGIN_STRIDE_DAYS = 36, 5  # a stride that visits every weekday
 _FEWEST_KNOWN_DAYS = 3
 _PRIOR_ERRORS = 48  # how many errors the assumed ones count for, beside the measured
@@ -24,6 +25,7 @@ class Errors(NamedTuple):
 
     ordered: Doubles  # at no lead, rising, and with a median of 0
     growth: float  # at a lead of d days they are ``1 + growth * sqrt(d)`` times as large
+    runs: Doubles2  # a row for each past midnight, with its errors at no lead in order of time; NaN for none
 
     def growth_at(self, lead_days: Doubles) -> Doubles:
         return 1 + self.growth * np.sqrt(lead_days)
@@ -61,27 +63,36 @@ def recent_departure(bank: Bank, last: int) -> float:
 
 def moved(expected: Doubles, departure: float, lead_days: Doubles) -> Doubles:
     """The profile, with what is left of a recent departure from it."""
-    return expected * (1 + _KEPT_OF_RECENT * departure * _FADING**lead_days)
+    return expected * (1 + _KEPT_OF_RECENT * departure * FADING**lead_days)
+
+
+def forecast_from_midnight(bank: Bank, origin: int, days: Ints) -> Doubles2:
+    """The centre and the spread that some days had when an earlier one began. All are rows of the bank's days."""
+    expected, spread = np.hstack(profiles_of(bank, bank.days[days, DATE], bank.days[days, KIND], origin))
+    lead_days = np.arange(len(expected)) / bank.slots
+    centre = moved(expected, recent_departure(bank, bank.days.item(origin, START) - 1), lead_days)
+    rows, slots = np.repeat(days, bank.slots), np.tile(np.arange(bank.slots), len(days))
+    targets = Targets(bank.days[rows, KIND], bank.names[rows], slots)
+    return np.array([recent_rise(bank, origin).applied(centre, expected, targets, lead_days), spread])
 
 
 def past_errors(bank: Bank) -> Errors:
     """Forecast from many past midnights, each from the days before it alone, and see what came."""
-    known_days, found, leads = bank.day_of(bank.head) + 1, [], []
+    known_days = bank.day_of(bank.head) + 1
     stride = min(max(known_days // _MOST_ORIGINS, 1), _ORIGIN_STRIDE_DAYS)
-    for origin in range(known_days - 1, _FEWEST_KNOWN_DAYS - 1, -stride)[:_MOST_ORIGINS]:
+    origins = range(known_days - 1, _FEWEST_KNOWN_DAYS - 1, -stride)[:_MOST_ORIGINS]
+    runs = np.full((len(origins), (MAX_DAYS_AHEAD + 1) * bank.slots), np.nan)
+    for origin, run in zip(origins, runs, strict=True):
         days = np.arange(origin, min(origin + MAX_DAYS_AHEAD + 1, known_days))
-        expected, spread = np.hstack(profiles_of(bank, bank.days[days, DATE], bank.days[days, KIND], origin))
-        lead_days = np.arange(len(expected)) / bank.slots
-        centre = moved(expected, recent_departure(bank, bank.days.item(origin, START) - 1), lead_days)
-        errors = (bank.readings_of(days).ravel() - centre) / spread
-        found.append(errors[~np.isnan(errors)])
-        leads.append(lead_days[~np.isnan(errors)])
-    errors, lead_days = np.concatenate([[], *found]), np.concatenate([[], *leads])
-    growth = _growth(errors, lead_days)
+        centre, spread = forecast_from_midnight(bank, origin, days)
+        run[: len(centre)] = (bank.readings_of(days).ravel() - centre) / spread
+    seen, lead_days = ~np.isnan(runs), np.broadcast_to(np.arange(runs.shape[1]) / bank.slots, runs.shape)
+    growth = _growth(runs[seen], lead_days[seen])
+    runs /= 1 + growth * np.sqrt(lead_days)
     shares = (np.arange(_PRIOR_ERRORS) + 0.5) / _PRIOR_ERRORS - 0.5
     assumed = -_PRIOR_SIZE * np.sign(shares) * np.log(1 - 2 * np.abs(shares))
-    ordered = np.sort(np.append(errors / (1 + growth * np.sqrt(lead_days)), assumed))
-    return Errors(ordered - np.median(ordered), growth)
+    ordered = np.sort(np.append(runs[seen], assumed))
+    return Errors(ordered - np.median(ordered), growth, runs)
 
 
 def _growth(errors: Doubles, lead_days: Doubles) -> float:

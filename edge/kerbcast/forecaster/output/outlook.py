@@ -1,21 +1,20 @@
 """The outlook: the short-term forecast, the day curve and the days beyond, joined into one row for each interval.
 
-A ``day`` message is the same join for the rest of one day, so the two agree.
+A ``day`` message is the same join for the rest of one day. The two agree, unless the road is growing.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
-from kerbcast.bundle.limit import BELOW, Limit
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import UsageError
 from kerbcast.forecaster.model.model import Model
+from kerbcast.forecaster.output.distribution import DECIMALS, Distribution, Outlook
 from kerbcast.kernels import lines as line_kernels
-from kerbcast.kernels.layout import DATE, KIND, LENGTH, TIME
-from kerbcast.kernels.stack import LOWER, POINT, UPPER, Adjustment
+from kerbcast.kernels.layout import DATE, KIND, TIME
+from kerbcast.kernels.stack import LOWER, POINT, Adjustment
 from kerbcast.models import days_ahead
 from kerbcast.models.bank import Bank
 from kerbcast.models.chance import band_in_scales
@@ -23,30 +22,13 @@ from kerbcast.models.day_table import DayTable
 from kerbcast.models.days_ahead import MAX_DAYS_AHEAD
 from kerbcast.models.extremes import allowing
 from kerbcast.models.regimes import to_base
+from kerbcast.models.rise import Targets, recent_rise
 
 MAX_QUANTILES = 99
 _HANDOVER_S = np.array([2, 3, 3]) * HOUR_S
 """Where one forecast ends, its gap to the next falls to 1/e in this time: for the centre, and each side of the band."""
-_DECIMALS, _DAY_DECIMALS = 3, 2
+_DAY_DECIMALS = 2
 _AS_OFFSETS = np.array([[0.0], [-1.0], [1.0]])  # turns three lines into their distances from the centre
-
-
-class Outlook(NamedTuple):
-    """A value for each interval ahead in each field, in the reading's units."""
-
-    times: Ints
-    value: Doubles
-    lower: Doubles
-    upper: Doubles
-    usual: Doubles
-    quantiles: Doubles2  # by interval and level
-    chance: Doubles | None = None  # that the interval's reading is past the series' limit, if it has one
-    limit: Limit | None = None
-
-    def figures(self) -> dict[str, Doubles]:
-        """The fields that are one number a row, by name."""
-        named = {"value": self.value, "lower": self.lower, "upper": self.upper, "usual": self.usual}
-        return named if self.chance is None else named | {"chance": self.chance}
 
 
 def check_request(seconds: float, quantiles: Sequence[float]) -> None:
@@ -63,14 +45,23 @@ def outlook(model: Model, seconds: float, quantiles: Sequence[float]) -> Outlook
     With no reading yet there are no rows.
     """
     check_request(seconds, quantiles)
+    if model.value_time:
+        return distribution(model, seconds).outlook(quantiles)
+    nothing, no_quantiles = np.zeros(0), np.zeros((0, len(quantiles)))
+    return Outlook(np.zeros(0, np.int64), nothing, nothing, nothing, nothing, no_quantiles, np.zeros(0, bool))
+
+
+def distribution(model: Model, seconds: float) -> Distribution:
+    """Of the same intervals as ``outlook``. The model must have had a reading."""
+    check_request(seconds, ())
     bank, interval_s = model.bank, model.bank.calendar.interval_s
-    if not model.value_time:
-        nothing = np.zeros(0)
-        return Outlook(np.zeros(0, np.int64), nothing, nothing, nothing, nothing, np.zeros((0, len(quantiles))))
     count = max(int(seconds // interval_s), 1)
     leads_s = interval_s * np.arange(1, max(count, bank.reach, 2 * bank.slots) + 1)
     times, lead_days = model.time + leads_s, (leads_s + model.time - model.value_time) / DAY_S
-    usual, spread = _profile_at(bank, times)
+    known_days = bank.day_of(bank.head + 1)  # as in the bank's own tracks, a day in progress teaches no profile
+    (usual, spread), targets = _profile_at(bank, times, known_days)
+    is_known = bank.has_seen(known_days)[targets.kinds, targets.slots]
+    is_known[: bank.reach] = True  # the short-term forecast goes by the last readings
     departure = days_ahead.recent_departure(bank, bank.last_position_until(model.value_time))
     errors, tail = days_ahead.past_errors(bank), (1 - model.task.level) / 2
     size = spread * errors.growth_at(lead_days)  # what an error of one spread at no lead amounts to
@@ -80,23 +71,36 @@ def outlook(model: Model, seconds: float, quantiles: Sequence[float]) -> Outlook
     if model.knows_a_day():
         today = model.day.lines(bank.head + 1)[:1]
         _join(bank, lines, np.arange(1, today.shape[1] + 1), today, adjust)
-    at_level = [abs(error) or 1.0 for error in errors.quantiles([tail, 1 - tail])]
-    _join(bank, lines, bank.steps, _as_lines(bank, near) / np.array([1, *at_level])[:, None], adjust)
+    lines[POINT] = recent_rise(bank, known_days).applied(lines[POINT], usual, targets, lead_days)
+    at_level = np.array([1, *(abs(error) or 1.0 for error in errors.quantiles([tail, 1 - tail]))])[:, None]
+    _join(bank, lines, bank.steps, _as_lines(bank, near) / at_level, adjust)
+    if not is_known.all():
+        widest = np.maximum(lines, _reaching_all_that_is_possible(bank, lines[POINT], adjust) / at_level)
+        lines = np.where(is_known, lines, widest)
 
-    centre, below, above = lines[:, :count].copy()
-    levels = errors.quantiles([tail, 1 - tail, *quantiles])
-    table = np.array([np.zeros(count), *(error * (below if error < 0 else above) for error in levels)])
-    line_kernels.to_readings(centre, table, bank.units, adjust, _DECIMALS)
     normal = np.zeros((1, count))
-    line_kernels.to_readings(usual[:count].copy(), normal, bank.units, model.extremes.adjustment(), _DECIMALS)
-    found = Outlook(times[:count], table[POINT], table[LOWER], table[UPPER], normal[0], table[3:].T)
-    if (limit := model.limits.in_force()) is None:
-        return found
-    edge, value = (to_base(adjust.knots, each) for each in (np.array([limit.value]), found.value))
-    gaps = bank.to_working(edge) - bank.to_working(value)
-    under = errors.share_below(gaps / np.maximum(np.where(gaps < 0, below, above), 1e-9))
-    under = np.where(edge > adjust.most, 1.0, np.where(edge < adjust.least, 0.0, under))
-    return found._replace(chance=(under if limit.side == BELOW else 1 - under).round(_DECIMALS), limit=limit)
+    line_kernels.to_readings(usual[:count].copy(), normal, bank.units, model.extremes.adjustment(), DECIMALS)
+    return Distribution(
+        times=times[:count],
+        lines=lines[:, :count].copy(),
+        usual=normal[0],
+        is_known=is_known[:count],
+        factor=np.ones(count),
+        errors=errors,
+        leads=bank.slot_of(bank.head + 1) + np.arange(count),
+        slots=bank.slots,
+        units=bank.units,
+        adjust=adjust,
+        level=model.task.level,
+        limit=model.limits.in_force(),
+    )
+
+
+def _reaching_all_that_is_possible(bank: Bank, centre: Doubles, adjust: Adjustment) -> Doubles2:
+    """Lines whose band runs from the least that the road can read to the most that it has read."""
+    highest = np.nanmax(bank.values[bank.margin : bank.head + 1])
+    least, most = bank.to_working(np.array([adjust.least, highest]))
+    return np.array([centre, centre - least, most - centre])
 
 
 def rest_of_day(model: Model, near: Doubles2, reaches_zero: bool) -> Doubles2:
@@ -133,12 +137,11 @@ def _join(bank: Bank, lines: Doubles2, steps: Ints, known: Doubles2, adjust: Adj
     line_kernels.join(lines, steps, known, _HANDOVER_S / bank.calendar.interval_s, bank.units, adjust)
 
 
-def _profile_at(bank: Bank, times: Ints) -> Doubles2:
-    """The expected reading and its spread at each of a run of intervals after the head."""
+def _profile_at(bank: Bank, times: Ints, known_days: int) -> tuple[Doubles2, Targets]:
+    """The expected reading and its spread at each of a run of intervals after the head, and where those fall."""
     ahead = DayTable.spanning(bank.calendar, int(times[0]), int(times[-1]))
     positions = ahead.margin + (times - ahead.days[0, TIME]) // bank.calendar.interval_s
-    known_days = bank.day_of(bank.head + 1)  # as in the bank's own tracks, a day in progress teaches no profile
-    profiles = np.array(days_ahead.profiles_of(bank, ahead.days[:, DATE], ahead.days[:, KIND], known_days))
-    days = np.repeat(np.arange(len(ahead.days)), ahead.days[:, LENGTH])[positions - ahead.margin]
-    found: Doubles2 = profiles[days, :, ahead.slots_of(positions)].T
-    return found
+    dates, kinds = ahead.days[:, DATE], ahead.days[:, KIND]
+    days, slots = ahead.days_of(positions), ahead.slots_of(positions)
+    profiles = np.array(days_ahead.profiles_of(bank, dates, kinds, known_days))
+    return profiles[days, :, slots].T, Targets(kinds[days], bank.names_at(dates)[days], slots)
