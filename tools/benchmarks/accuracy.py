@@ -7,7 +7,8 @@ from statistics import geometric_mean
 
 import numpy as np
 
-from benchmarks.suite import Case, against_lightgbm, each_case, read_suite
+from benchmarks import foundation
+from benchmarks.suite import Case, against_lightgbm, each_case, print_table, read_suite
 from kerbcast.clock import DAY_S, Calendar
 from kerbcast_tools import terminal
 from kerbcast_tools.backtesting.lightgbm_peer import WallGrid
@@ -50,9 +51,13 @@ def main() -> None:
     parser.add_argument("suite", type=Path)
     parser.add_argument("models", nargs="*", default=["auto"])
     parser.add_argument("--only", metavar="NAME", help="one series of the suite")
+    parser.add_argument("--chronos", action="store_true", help=f"compare with {foundation.MODEL} instead, by lead")
     flags.add_worker_flags(parser)
     arguments = parser.parse_intermixed_args()
     cases = [case for case in read_suite(arguments.suite) if arguments.only in (None, case.name)]
+    if arguments.chronos:
+        print_table(each_case(foundation.against_chronos, cases, arguments), ("series", *foundation.HEADINGS))
+        return
     found, console = each_case(partial(_figures, arguments.models), cases, arguments), terminal.console(False)
     for i, model in enumerate(arguments.models):
         figures = {case.name: found[case.name][i] for case in cases}

@@ -116,7 +116,11 @@ def print_figures(function: Callable[[Case], list[float]], headings: tuple[str, 
     flags.add_worker_flags(parser)
     arguments = parser.parse_args()
     cases = [replace(case, starter=arguments.starter) for case in read_suite(arguments.suite)]
-    figures = each_case(function, cases, arguments)
+    print_table(each_case(function, cases, arguments), headings)
+
+
+def print_table(figures: dict[str, list[float]], headings: tuple[str, ...]) -> None:
+    """A row for each series, and their geometric means."""
     figures["geometric mean"] = list(map(geometric_mean, zip(*figures.values(), strict=True)))
     rows = [[name, *(f"{figure:.3f}" for figure in row)] for name, row in figures.items()]
     terminal.console(False).print(terminal.table(headings, rows))
