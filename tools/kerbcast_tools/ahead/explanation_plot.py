@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from kerbcast.clock import HOUR_S, load_zone, parse_time
 from kerbcast_tools.ahead.explaining import Explained
-from kerbcast_tools.chart_style import COLOURS, drawing, picture_of
+from kerbcast_tools.chart_style import COLOURS, drawing, picture_of, set_title
 from kerbcast_tools.phrases import long_time, short_time, unit_of
 
 MOST_SERIES = 12
@@ -38,7 +38,7 @@ def _draw(axes: Axes, explained: Explained) -> None:
     axes.set_xticks(ticks, [f"{datetime.fromtimestamp(origin + tick, zone):%H:%M}" for tick in ticks])
     axes.set(ylabel=unit_of(task) or task.series.variable, ylim=(0, None), xmargin=0)
     axes.set_xlabel("today's clock; each past day is laid so that its moment falls on the line")
-    axes.set_title(f"{task.series}, {long_time(origin, task.calendar.timezone)}", loc="left", fontweight="bold")
+    set_title(axes, f"{task.series}, {long_time(origin, task.calendar.timezone)}", width=80)
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
 
 

@@ -1,31 +1,83 @@
-"""Forecasts as a table, with a row for each series and interval."""
+"""Forecasts as a table, with a row for each interval, each day, or each window for a closure."""
 
 import csv
 import io
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from kerbcast.clock import load_zone
+from kerbcast.arrays import Doubles, Doubles2
+from kerbcast.clock import HOUR_S, load_zone
+from kerbcast.forecaster.output.distribution import DECIMALS
 from kerbcast.series import as_spreadsheet_text
+from kerbcast_tools.ahead.closures import OVERRUNS_H
+from kerbcast_tools.ahead.days import DayAhead
 from kerbcast_tools.ahead.job import Result
-from kerbcast_tools.tables import series_table
+from kerbcast_tools.tables import instants, series_table
 
 _ROWS_AT_ONCE = 50_000
+_FIGURES = ("value", "lower", "upper", "usual")
+_OF_A_QUEUE = {"queue": 0, "bad_queue": 0, "delay_min": 1, "bad_delay_min": 1}  # each field's column, and its decimals
 
 
 def outlook_table(results: Sequence[Result], quantiles: Sequence[float]) -> pl.DataFrame:
-    """If any series has a chance, it is blank for those with no limit."""
-    has_chance, tables = any(result.outlook.limit for result in results), []
+    """A row for each series and interval."""
+    tables = []
     for result in results:
-        outlook, named = result.outlook, result.outlook.figures()
-        if has_chance:
-            named.setdefault("chance", np.full(len(outlook.times), np.nan))
-        named |= {f"q{level}": column for level, column in zip(quantiles, outlook.quantiles.T, strict=True)}
-        tables.append(series_table(result.series, {"time": outlook.times}, named))
-    return pl.concat(tables)
+        outlook = result.outlook
+        named = outlook.figures() | _of_quantiles(quantiles, outlook.quantiles)
+        tables.append(series_table(result.series, {"time": outlook.times}, named | {"known": outlook.is_known}))
+    return _joined(tables)
+
+
+def day_table(results: Sequence[Result], quantiles: Sequence[float]) -> pl.DataFrame:
+    """A row for each series and local day."""
+    tables = []
+    for result in results:
+
+        def column(field: str, kind: type = float, days: list[DayAhead] = result.days) -> NDArray[Any]:
+            return np.array([getattr(day, field) for day in days], kind)
+
+        decimals = 0 if result.task.variable.is_count else DECIMALS
+        named = {name: column(name) for name in _FIGURES}
+        named |= _of_quantiles(quantiles, column("quantiles").reshape(len(result.days), len(quantiles)))
+        named = {name: figures.round(decimals) for name, figures in named.items()}
+        peak = {
+            "peak_hour": instants(column("peak_hour", np.int64)),
+            "peak_value": column("peak_value").round(decimals),
+        }
+        others = named | peak | {"known": column("is_known", bool)}
+        tables.append(series_table(result.series, {"time": column("start", np.int64)}, others))
+    return _joined(tables)
+
+
+def window_table(results: Sequence[Result]) -> pl.DataFrame:
+    """A row for each station and window in which a lane can be closed."""
+    windows = [(each, window) for each in results if each.plan for window in each.plan.windows]
+    columns: dict[str, Any] = {"station": pl.Series([each.series.station for each, _ in windows], dtype=pl.String)}
+    starts, ends = (np.array([getattr(window, edge) for _, window in windows], np.int64) for edge in ("start", "end"))
+    columns |= {"start": instants(starts), "end": instants(ends), "hours": ((ends - starts) / HOUR_S).round(2)}
+    columns["risk"] = np.array([window.risk for _, window in windows], float)
+    for i, hours in enumerate(OVERRUNS_H):
+        queues = np.array([window.queues[i] for _, window in windows], float).reshape(-1, len(_OF_A_QUEUE))
+        for (name, decimals), figures in zip(_OF_A_QUEUE.items(), queues.T, strict=True):
+            columns[f"over_{hours}h_{name}" if hours else name] = figures.round(decimals)
+    names = [each.names_between(window.start, window.end) or None for each, window in windows]
+    return pl.DataFrame(columns | {"named_day": pl.Series(names, dtype=pl.String)})
+
+
+def _of_quantiles(levels: Sequence[float], by_row: Doubles2) -> dict[str, Doubles]:
+    return {f"q{level}": column for level, column in zip(levels, by_row.T, strict=True)}
+
+
+def _joined(tables: list[pl.DataFrame]) -> pl.DataFrame:
+    """``chance`` is blank for a series with no limit, and ``known`` is left out if it is true throughout."""
+    table = pl.concat(tables, how="diagonal").select(max(tables, key=lambda each: each.width).columns)
+    return table.drop("known") if table["known"].all() else table
 
 
 def local_csv(table: pl.DataFrame, timezone: str) -> Iterator[bytes]:
@@ -37,6 +89,8 @@ def local_csv(table: pl.DataFrame, timezone: str) -> Iterator[bytes]:
             return [time and datetime.fromtimestamp(time, zone).isoformat() for time in column.dt.epoch("s")]
         if column.dtype == pl.String:
             return [text and as_spreadsheet_text(text) for text in column]
+        if column.dtype == pl.Boolean:
+            return list(column.cast(pl.String))
         return [f"{cell:.10g}" if isinstance(cell, float) else cell for cell in column]
 
     for first in range(0, max(len(table), 1), _ROWS_AT_ONCE):

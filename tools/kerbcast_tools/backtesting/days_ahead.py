@@ -22,3 +22,17 @@ def by_days_ahead(trial: Trial, run: Run, naive_scale: float) -> list[dict[str, 
         chosen = (leads_s // DAY_S == day) & ~np.isnan(actual)
         entries.append({"day": day + 1, **score(actual[chosen], forecasts[chosen], trial.task.level, naive_scale)})
     return entries
+
+
+def gain_from_weather(trial: Trial, run: Run) -> dict[str, Any] | None:
+    """The first day's error with the weather and without it, and what was learned. None if none was given."""
+    if not run.plain_days:
+        return None
+    errors = []
+    for start, plain in run.plain_days.items():
+        actual = trial.truth.at(start + trial.test.interval_s * np.arange(len(plain)))
+        errors.append(np.abs([run.outlooks[start][: len(plain), 0], plain] - actual)[:, ~np.isnan(actual)])
+    if not (both := np.hstack(errors)).size:
+        return None
+    with_it, without = both.mean(axis=1).tolist()
+    return {"mae": with_it, "mae_without": without, "learned": run.of_weather}

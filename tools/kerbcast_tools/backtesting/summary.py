@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles2
 from kerbcast.clock import format_time
 from kerbcast_tools.backtesting.conditions import origins_by_condition, unusual_in_words
-from kerbcast_tools.backtesting.days_ahead import by_days_ahead
+from kerbcast_tools.backtesting.days_ahead import by_days_ahead, gain_from_weather
 from kerbcast_tools.backtesting.faults import left_out_in_words
 from kerbcast_tools.backtesting.jams import score_warnings, warnings_in_words
 from kerbcast_tools.backtesting.metrics import diebold_mariano, score, winkler
 from kerbcast_tools.backtesting.trial import Run, Trial
 from kerbcast_tools.backtesting.trips import TRIP_HEADINGS, score_trips, trip_rows, trips_in_words
+from kerbcast_tools.backtesting.verdict import measure_of
+from kerbcast_tools.phrases import amount_in
 from kerbcast_tools.terminal import figure
 from kerbcast_tools.train.day_curve import LEVEL as DAY_LEVEL
 
@@ -91,6 +93,7 @@ def summarise(trial: Trial) -> dict[str, Any]:
         } | ({} if run.trips is None else {"trips": score_trips(test, run.trips)})
 
     window = {"test_from": format_time(int(test.times[0])), "test_to": format_time(int(test.times[-1]))}
+    summary["weather"], summary["typical"] = gain_from_weather(trial, first), float(trial.truth.values.mean())
     models = {name: describe(run) for name, run in trial.runs.items()}
     return (
         summary
@@ -131,6 +134,13 @@ def footnote(summary: dict[str, Any]) -> str:
         f"MAPE leaves out readings of zero ({overall['mape_zeros_left_out']:,} here). "
         "The last two columns are Diebold-Mariano tests, on absolute errors and on Winkler scores."
     )
+
+
+def weather_line(summary: dict[str, Any]) -> str:
+    """What the weather gained in the test, and what had been learned of it. The summary must have a weather."""
+    weather = summary["weather"]
+    with_it, without = (amount_in(weather[key], *measure_of(summary)) for key in ("mae", "mae_without"))
+    return f"A day ahead, the error was {with_it} with the weather, and {without} without it. {weather['learned']}"
 
 
 def trips_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]], str] | None:

@@ -22,6 +22,8 @@ from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import make_task, train_bundle
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import Starter
+from kerbcast_tools.train.weather_effect import WeatherEffect
+from kerbcast_tools.weather import Weather
 
 OUTLOOK_DAYS = 7
 _SHOWN_NEIGHBOURS = 8
@@ -37,6 +39,7 @@ class Job(NamedTuple):
     stop: int
     starter: Starter | None = None
     lightgbm: bool = True
+    weather: Weather | None = None
 
 
 class Precedents(NamedTuple):
@@ -56,6 +59,8 @@ class Run:
     size: int | None = None
     days: dict[int, Doubles2] = field(default_factory=dict)  # day-ahead curves by start: interval, then the three
     outlooks: dict[int, Doubles2] = field(default_factory=dict)  # the same, for the week from each midnight
+    plain_days: dict[int, Doubles] = field(default_factory=dict)  # each outlook's first day, before any weather
+    of_weather: str = ""  # what had been learned of it by the last midnight
     warnings: list[tuple[int, Message]] = field(default_factory=list)  # each origin and its message's field
     precedents: Precedents | None = None
     usual: Doubles = field(default_factory=lambda: np.zeros(0))  # at each origin
@@ -87,7 +92,8 @@ def run_trial(job: Job) -> Trial:
     if not len(test.times):
         return Trial(task, past, test, test, np.zeros(targets.shape), targets, {})
     runs = {
-        recipe.model.spec: run_bundle(train_bundle(past, recipe, starter=job.starter), test) for recipe in job.recipes
+        recipe.model.spec: run_bundle(train_bundle(past, recipe, starter=job.starter), test, job.weather)
+        for recipe in job.recipes
     }
     first = next(iter(runs.values()))
     assert first.faults
@@ -120,7 +126,7 @@ def _without(history: History, times: Ints) -> History:
     return replace(history, times=history.times[kept], values=history.values[kept])
 
 
-def run_bundle(content: bytes, test: History) -> Run:
+def run_bundle(content: bytes, test: History, weather: Weather | None = None) -> Run:
     bundle = read_bundle(content, test.series.file_name)
     forecaster = SeriesForecaster(bundle)
     calendar = forecaster.task.calendar
@@ -129,6 +135,7 @@ def run_bundle(content: bytes, test: History) -> Run:
     run.faults = faults = Faults(test.times)
     run.trips = np.full((len(test.times), len(LEAVING_IN_S), 3), np.nan) if test.along else None
     shown = _liveliest(test.values)
+    effect = WeatherEffect(weather, forecaster.model.bank) if weather else None
     for row, (time, value) in enumerate(test.readings()):
         try:
             messages = _report_to(forecaster, test, time) if test.along else forecaster.feed(Sample(time, value))
@@ -147,11 +154,24 @@ def run_bundle(content: bytes, test: History) -> Run:
             ):
                 run.days[start] = np.array([message["values"], message["lower"], message["upper"]]).T
         if calendar.date(start := time + test.interval_s) > calendar.date(time) and forecaster.time == time:
-            outlook = forecaster.outlook(OUTLOOK_DAYS * DAY_S)
-            run.outlooks[start] = np.column_stack([outlook.value, outlook.lower, outlook.upper])
+            _look_ahead(forecaster, effect, run)
         if row == shown:
             run.precedents = _precedents(forecaster, row)
     return run
+
+
+def _look_ahead(forecaster: SeriesForecaster, effect: WeatherEffect | None, run: Run) -> None:
+    """Note the outlook from a midnight, if there is a reading to make one from."""
+    if not forecaster.model.value_time:
+        return
+    ahead = forecaster.distribution(OUTLOOK_DAYS * DAY_S)
+    start = int(ahead.times[0])
+    if effect:
+        effect.learn()
+        run.plain_days[start], run.of_weather = ahead.outlook().value[: ahead.slots], effect.in_words()
+        ahead = replace(ahead, factor=effect.factors(ahead.times))
+    outlook = ahead.outlook()
+    run.outlooks[start] = np.column_stack([outlook.value, outlook.lower, outlook.upper])
 
 
 def _report_to(route: SeriesForecaster, test: History, time: int) -> list[Message]:

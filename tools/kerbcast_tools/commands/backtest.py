@@ -9,7 +9,7 @@ from typing import Any
 from kerbcast.clock import format_duration
 from kerbcast.series import SeriesId
 from kerbcast_tools import backtest
-from kerbcast_tools.backtesting.verdict import one_sentence
+from kerbcast_tools.backtesting.verdict import in_plain_words
 from kerbcast_tools.commands import flags
 
 
@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write a report with charts")
     parser.add_argument("-o", "--output", type=Path, metavar="FILE.csv", help="also write every forecast as a row")
     parser.add_argument("--json", action="store_true", help="print every figure as JSON instead of tables")
+    flags.add_weather_flag(parser)
     flags.add_routes_flag(parser)
     flags.add_recipe_flags(parser)
     flags.add_worker_flags(parser)
@@ -38,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _show(summary: dict[str, Any]) -> None:
     from kerbcast_tools import terminal
-    from kerbcast_tools.backtesting.summary import bad_day_lines, footnote, overall_rows, trips_table
+    from kerbcast_tools.backtesting.summary import bad_day_lines, footnote, overall_rows, trips_table, weather_line
 
     console, title = terminal.console(False), str(SeriesId(summary["station"], summary["variable"]))
     if summary["status"] != "ok":
@@ -87,6 +88,8 @@ def _show(summary: dict[str, Any]) -> None:
             if model["by_days_ahead"]
         ]
         console.print(terminal.table(["MAE", *days], rows), "by days ahead, from each midnight\n")
+    if summary.get("weather"):
+        console.print(weather_line(summary), "\n", sep="")
     rows = [
         [f"{hour:02}", *(terminal.figure(model["by_hour"][hour]["mae"]) for model in summary["models"].values())]
         for hour in range(24)
@@ -99,11 +102,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     result, code = flags.call(backtest, arguments, keep_rows=False)
     if arguments.json:
-        verdict, series = (result.verdict, result.series) if result else (one_sentence([]), [])
+        verdict, series = (result.verdict, result.series) if result else (in_plain_words([]), [])
         print(json.dumps({"schema": 1, "verdict": verdict, "series": series}, indent=1, allow_nan=False))
     elif result:
+        if any(summary["status"] == "ok" for summary in result.series):
+            terminal.console(False).print(result.verdict, "\n", sep="")
         for summary in result.series:
             _show(summary)
-        if any(summary["status"] == "ok" for summary in result.series):
-            terminal.console(False).print(result.verdict)
     return code

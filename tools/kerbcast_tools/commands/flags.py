@@ -133,6 +133,12 @@ def add_routes_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_weather_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--weather", type=Path, metavar="FILE", help="a table such as time,rain,temperature, for the past and ahead"
+    )
+
+
 def add_origin_flags(parser: argparse.ArgumentParser) -> None:
     """Those of a command that forecasts from the end of a history."""
     parser.add_argument("history", nargs="+", metavar="FILE", help="files, folders or globs")

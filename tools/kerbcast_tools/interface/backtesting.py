@@ -12,7 +12,7 @@ from kerbcast.files import write_atomically
 from kerbcast.forecaster.python_values import stamp_of
 from kerbcast.series import SeriesId
 from kerbcast_tools.interface.audience import Audience
-from kerbcast_tools.interface.keywords import FilePath, Frame, HistoryArgument, ModelOptions, spelled_out
+from kerbcast_tools.interface.keywords import AnyFrame, FilePath, Frame, HistoryArgument, ModelOptions, spelled_out
 from kerbcast_tools.interface.options import Options
 from kerbcast_tools.interface.reading import Call
 
@@ -32,12 +32,12 @@ class Backtest:
     def __init__(
         self, call: Call, series: list[dict[str, Any]], charted: dict[SeriesId, "Trial"], rows: list["pl.DataFrame"]
     ) -> None:
-        from kerbcast_tools.backtesting.verdict import one_sentence
+        from kerbcast_tools.backtesting.verdict import in_plain_words
 
         self._returned, self._charted, self._rows = call.returned, charted, rows
         self.series = series
         """Every figure of each series, as ``kerbcast backtest --json`` prints them."""
-        self.verdict: str = one_sentence(series)
+        self.verdict: str = in_plain_words(series)
         """The first model against the strongest baseline, in plain words."""
 
     @cached_property
@@ -79,6 +79,7 @@ def backtest(
     test_days: int | None = None,
     test_from: "date | np.datetime64 | str | None" = None,
     no_lightgbm: bool = False,
+    weather: FilePath | AnyFrame | None = None,
     output: FilePath | None = None,
     report: FilePath | None = None,
     keep_rows: bool = True,
@@ -95,6 +96,7 @@ def backtest(
         test_days: How many days to hold out. The default is 28, or a quarter of a shorter history.
         test_from: The local date on which the test starts instead.
         no_lightgbm: Whether to leave out that baseline, which takes most of the time.
+        weather: A file or a frame with ``time`` and columns of numbers. It corrects the outlook from each midnight.
         output: Also write ``rows`` to this file, as CSV.
         report: Also write the report to this HTML file.
         keep_rows: Whether to keep every forecast. For a large fleet they take gigabytes.
@@ -104,7 +106,7 @@ def backtest(
     """
     with Audience.of(progress) as audience:
         own = {"model": model, "test_days": test_days, "test_from": test_from, "no_lightgbm": no_lightgbm}
-        given = Options.of(backtest, options, output=output, report=report, **own)
+        given = Options.of(backtest, options, output=output, report=report, weather=weather, **own)
         call, path, page = Call(history, given, audience), given.path("output"), given.path("report")
         call.check_outputs(path, page)
         result = _run_trials(call, keep_rows or bool(path))
@@ -131,6 +133,7 @@ def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
     starters, with_lightgbm = load_starters(options.path("starter")), not options.is_set("no_lightgbm")
     recipes = [options.recipe(model) for model in dict.fromkeys(map(str, options.items("model") or ["auto"]))]
     first_day, days = _first_day(options), options.count("test_days")
+    weather = options.weather(audience.say)
     summaries, charted, rows = dict[SeriesId, dict[str, Any]](), {}, {}
     with call.reading():
         jobs = (
@@ -140,6 +143,7 @@ def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
                 *_window(each, options.timezone, first_day, days),
                 starters[each.series.variable],
                 with_lightgbm,
+                weather,
             )
             for each in call.histories()
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, TypeVar, Unpack
+from typing import IO, TYPE_CHECKING, Literal, TypeVar, Unpack
 
 from kerbcast.bundle import bundle_bytes, load_bundle
 from kerbcast.errors import KerbcastError, UsageError
@@ -11,6 +11,7 @@ from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId
 from kerbcast_tools.interface.audience import Audience
 from kerbcast_tools.interface.keywords import (
+    AnyFrame,
     FilePath,
     Frame,
     HistoryArgument,
@@ -22,6 +23,9 @@ from kerbcast_tools.interface.options import Options
 from kerbcast_tools.interface.reading import Call, path_or_stream
 
 if TYPE_CHECKING:
+    import polars as pl
+
+    from kerbcast_tools.ahead.job import Request, Result
     from kerbcast_tools.ahead.origin import Loading, Origin, Training
 
 _Result = TypeVar("_Result")
@@ -36,59 +40,105 @@ def forecast(
     *,
     ahead: Length = "24h",
     quantiles: Iterable[float] | float = (),
+    per: Literal["interval", "day"] | None = None,
+    weather: FilePath | AnyFrame | None = None,
     model: str | None = None,
     bundles: FilePath | None = None,
     output: FilePath | IO[bytes] | None = None,
     plot: FilePath | None = None,
+    report: FilePath | None = None,
     progress: bool | Audience = False,
     **options: Unpack[ModelOptions],
 ) -> Frame:
     """Forecast each series of a history, with a row for each interval after its last reading.
 
     The columns are ``time``, ``station``, ``variable``, ``value``, the band's ``lower`` and ``upper``, ``usual``, and
-    ``chance`` if any series has a limit to warn of. ``read`` and ``build`` explain the other keywords. A forecast from
-    doubtful readings comes with a ``UserWarning``.
+    ``chance`` if any series has a limit to warn of. There is a column ``known`` if some rows are for times that have
+    never been read. ``read`` and ``build`` explain the other keywords. A forecast that should be taken with care comes
+    with a ``UserWarning``.
 
     Args:
         ahead: How far to look, up to 14 days, such as ``"7d"`` or a ``timedelta``.
         quantiles: Each adds a column. ``[0.1, 0.9]`` adds ``q0.1`` and ``q0.9``.
+        per: ``"day"`` gives a row for each local day instead, with its total or mean, ``peak_hour`` and ``peak_value``.
+        weather: A file or a frame with ``time`` and columns of numbers, for the history and the days ahead.
         bundles: A folder from ``build``. Nothing is then trained: each bundle takes in the readings that are newer.
         output: Also write the table as CSV, to this file or binary stream.
         plot: Also draw the forecasts, in this ``.png`` or ``.html`` file.
+        report: Also write one HTML page for a manager, with sentences, a table and a chart.
 
     Raises:
         IncompleteError: If a file or a series fails. Its ``result`` has the others, and those have been written.
     """
-    from kerbcast.forecaster.output.outlook import check_request
     from kerbcast_tools.ahead import table
-    from kerbcast_tools.ahead.job import Request, caution_of_early_ends, run_job
+    from kerbcast_tools.ahead.job import Request
 
     with Audience.of(progress) as audience:
-        given = Options.of(forecast, options, ahead=ahead, quantiles=quantiles, model=model, bundles=bundles, plot=plot)
-        levels = (round(level, _QUANTILE_DIGITS) for level in given.numbers("quantiles", "0.1,0.9"))
-        request = Request(given.length_s("ahead") or 86_400, tuple(dict.fromkeys(levels)))
-        check_request(*request)
-        call, (path, stream), picture = Call(history, given, audience), path_or_stream(output), plot_path(given)
-        call.check_outputs(path, picture)
-        results = from_each_origin(call, "forecasting", partial(run_job, request))
-        caution_of_early_ends(results)
-        for result in results:
-            for caution in result.cautions:
-                audience.caution(result.series, caution)
-        if not results:
+        own = {"ahead": ahead, "quantiles": quantiles, "per": per, "weather": weather, "model": model}
+        given = Options.of(forecast, options, bundles=bundles, plot=plot, report=report, **own)
+        levels = tuple(dict.fromkeys(round(each, _QUANTILE_DIGITS) for each in given.numbers("quantiles", "0.1,0.9")))
+        is_daily, picture = given.text("per", ("interval", "day")) == "day", plot_path(given)
+        pages = [each for each in (given.path("report"), picture) if each and (each != picture or is_page(each))]
+        request = Request(given.length_s("ahead") or 86_400, levels, wants_days=is_daily or bool(pages))
+        call = Call(history, given, audience)
+        call.check_outputs(path_or_stream(output)[0], picture, *pages)
+        if not (results := results_of(call, "forecasting", request)):
             return audience.finished(None)
-        rows = table.outlook_table(results, request.quantiles)
-        if stream:
-            stream.writelines(table.local_csv(rows, given.timezone))
-        elif path:
-            write_atomically(path, b"".join(table.local_csv(rows, given.timezone)))
-            audience.say(f"wrote {len(rows):,} rows to {path}")
-        if picture:
-            from kerbcast_tools.ahead.plot import MOST_SERIES, render
+        rows = (table.day_table if is_daily else table.outlook_table)(results, levels)
+        write_rows(call, rows, output)
+        for page in pages:
+            write_page(call, results, page)
+        if picture and not is_page(picture):
+            from kerbcast_tools.ahead.plot import MOST_IN_A_PICTURE, render
 
-            write_atomically(picture, render(results, suffix := picture.suffix.lower()))
-            audience.say(f"drew {min(len(results), MOST_SERIES[suffix])} of {len(results):,} series in {picture}")
+            write_atomically(picture, render(results))
+            audience.say(f"drew {min(len(results), MOST_IN_A_PICTURE)} of {len(results):,} series in {picture}")
         return audience.finished(call.returned(rows))
+
+
+def is_page(path: Path) -> bool:
+    return path.suffix.lower() == ".html"
+
+
+def results_of(
+    call: Call, doing: str, request: "Request", is_wanted: Callable[[SeriesId], bool] = lambda series: True
+) -> list["Result"]:
+    """Forecast each series, with the call's weather, and tell the audience what was learned and what to beware of."""
+    from kerbcast.forecaster.output.outlook import check_request
+    from kerbcast_tools.ahead.job import caution_of_early_ends, run_job
+
+    check_request(request.ahead_s, request.quantiles)
+    _settle_zone(call.options)
+    request = request._replace(weather=call.options.weather(call.audience.say))
+    results = from_each_origin(call, doing, partial(run_job, request), is_wanted)
+    caution_of_early_ends(results)
+    for result in results:
+        if result.of_weather:
+            call.audience.say(f"{result.series}: {result.of_weather}")
+        for caution in result.cautions:
+            call.audience.caution(result.series, caution)
+    return results
+
+
+def write_rows(call: Call, rows: "pl.DataFrame", output: FilePath | IO[bytes] | None) -> None:
+    """As CSV in local time, if there is an output."""
+    from kerbcast_tools.ahead.table import local_csv
+
+    path, stream = path_or_stream(output)
+    if stream:
+        stream.writelines(local_csv(rows, call.options.timezone))
+    elif path:
+        write_atomically(path, b"".join(local_csv(rows, call.options.timezone)))
+        call.audience.say(f"wrote {len(rows):,} rows to {path}")
+
+
+def write_page(call: Call, results: list["Result"], path: Path) -> None:
+    """The page for a manager. It names what failed too, as its reader does not see the terminal."""
+    from kerbcast_tools.ahead.report.page import render
+
+    hint = call.options.hint_of_regions()
+    write_atomically(path, render(results, ([hint] if hint else []) + call.audience.failures).encode())
+    call.audience.say(f"wrote {path}")
 
 
 def plot_path(options: Options) -> Path | None:
@@ -98,14 +148,19 @@ def plot_path(options: Options) -> Path | None:
     return path
 
 
-def from_each_origin(call: Call, doing: str, function: Callable[["Origin"], _Result]) -> list[_Result]:
+def from_each_origin(
+    call: Call,
+    doing: str,
+    function: Callable[["Origin"], _Result],
+    is_wanted: Callable[[SeriesId], bool] = lambda series: True,
+) -> list[_Result]:
     """Give ``function`` each series' history, and the way to its bundle. The results are in order of series."""
     from kerbcast_tools.ahead.origin import Origin
 
     source_for, results = _source_of_bundles(call.options), {}
 
     def origins() -> Iterator[Origin]:
-        for history in call.histories():
+        for history in (each for each in call.histories() if is_wanted(each.series)):
             try:
                 yield Origin(history, source_for(history.series))
             except KerbcastError as error:
@@ -122,7 +177,7 @@ def from_each_origin(call: Call, doing: str, function: Callable[["Origin"], _Res
 
 
 def _source_of_bundles(options: Options) -> Callable[[SeriesId], "Training | Loading"]:
-    """Where each series' bundle comes from. This settles the zone too."""
+    """Where each series' bundle comes from."""
     from kerbcast_tools.ahead.origin import Loading, Training
 
     if (folder := options.path("bundles")) is None:
@@ -132,9 +187,7 @@ def _source_of_bundles(options: Options) -> Callable[[SeriesId], "Training | Loa
         return lambda series: Training(recipe, starters[series.variable])
     if given := [name for name in _SET_BY_A_BUNDLE if name in options]:
         raise UsageError(f"--{given[0]} has no effect with --bundles, as a bundle has its own; give it to build")
-    if not folder.is_dir():
-        raise KerbcastError(f"{folder}: no such folder")
-    options.settle("timezone", options.text("timezone") or _zone_of_bundles(folder))
+    _settle_zone(options)
     zone, limits = options.timezone, dict(options.limits())
     calendar = options.calendar() if "calendar" in options else None
 
@@ -143,6 +196,14 @@ def _source_of_bundles(options: Options) -> Callable[[SeriesId], "Training | Loa
         return Loading(bundle_bytes(path), str(path), zone, calendar, limits.get(series.variable))
 
     return loading
+
+
+def _settle_zone(options: Options) -> None:
+    """With a folder of bundles, the zone need not be given."""
+    if folder := options.path("bundles"):
+        if not folder.is_dir():
+            raise KerbcastError(f"{folder}: no such folder")
+        options.settle("timezone", options.text("timezone") or _zone_of_bundles(folder))
 
 
 def _zone_of_bundles(folder: Path) -> str:

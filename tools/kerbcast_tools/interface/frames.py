@@ -59,10 +59,13 @@ def _as_cells(column: pl.Series, seconds_per_unit: float = 1.0) -> pl.Series:
     return column.cast(pl.Int64) if is_whole else column
 
 
-def small_table(frame: Any, name: str) -> SmallTable:
-    """A frame in place of a small file, such as a calendar. Its times are read off their own clock."""
+def small_table(frame: Any, name: str, keeps_zone: bool = False) -> SmallTable:
+    """A frame in place of a small file, such as a calendar. Times lose their zone, unless it is to be kept."""
     labels, _, columns = _columns_of(frame, name)
-    columns = [each.dt.replace_time_zone(None) if each.dtype == pl.Datetime else _as_cells(each) for each in columns]
+    columns = [
+        each.dt.replace_time_zone(None) if each.dtype == pl.Datetime and not keeps_zone else _as_cells(each)
+        for each in columns
+    ]
     texts = [each.cast(pl.String) if has_text(each.dtype) else [None] * len(each) for each in columns]
     rows = ([clean(cell or "") for cell in row] for row in zip(*texts, strict=True))
     return SmallTable(name, list(map(str, labels)), dict(enumerate(rows)), "row")

@@ -16,9 +16,10 @@ from kerbcast_tools.backtesting.summary import (
     overall_rows,
     trips_table,
     verdict,
+    weather_line,
 )
 from kerbcast_tools.backtesting.trial import Trial
-from kerbcast_tools.backtesting.verdict import one_sentence
+from kerbcast_tools.backtesting.verdict import in_plain_words
 
 MAX_CHARTED = 20
 _MOST_IN_A_NOTEBOOK = 5
@@ -64,7 +65,7 @@ def render_for_notebook(summaries: list[dict[str, Any]]) -> str:
         for each in summaries[:_MOST_IN_A_NOTEBOOK]
     ]
     more = len(summaries) - len(sections)
-    return _template("notebook.html").render(verdict=one_sentence(summaries), sections=sections, more=more)
+    return _template("notebook.html").render(verdict=in_plain_words(summaries), sections=sections, more=more)
 
 
 def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> str:
@@ -78,9 +79,9 @@ def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> st
         if summary["status"] == "ok":
             section |= {"overall": overall_rows(summary), "footnote": footnote(summary), "details": _details(summary)}
             section["trips"] = trips_table(summary)
-            section["warnings"] = bad_day_lines(summary)
+            section["warnings"] = bad_day_lines(summary) + ([weather_line(summary)] if summary["weather"] else [])
             section["charts"] = draw(trials[series], summary) if series in trials else []
         sections.append(section)
     return _template("page.html").render(
-        verdict=one_sentence(summaries), sections=sections, version=__version__, charted=MAX_CHARTED
+        verdict=in_plain_words(summaries), sections=sections, version=__version__, charted=MAX_CHARTED
     )

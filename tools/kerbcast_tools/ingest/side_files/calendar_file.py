@@ -5,21 +5,20 @@ from datetime import date
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from kerbcast.bundle.day_names import MAX_EVENT_DAYS, MAX_EVENTS, MAX_NAME_LENGTH, Event
-from kerbcast.clock import DAY_S
+from kerbcast.clock import DAY_S, UNIX_EPOCH_DATE
 from kerbcast.errors import KerbcastError, brief
 from kerbcast_tools.ingest.hints import FileError
+from kerbcast_tools.ingest.side_files.dates import seconds_of
 from kerbcast_tools.ingest.side_files.small_table import SmallTable, table_under_header, text_of
-from kerbcast_tools.ingest.stamps import UNREADABLE, parse_stamps
 from kerbcast_tools.ingest.wording import Row
 
 MAX_BYTES = 2_000_000
 _COLUMNS = ("from", "to", "name")
 _FRAME_COLUMNS = ("from|start|date|ds", "to|end", "name|holiday|event")  # ds and holiday are Prophet's names
-_EPOCH = date(1970, 1, 1).toordinal()
-_DATES = range(_EPOCH, date(2200, 1, 1).toordinal())
+_WANTED = "local date such as 2026-03-02"
+_DATES = range(UNIX_EPOCH_DATE, date(2200, 1, 1).toordinal())
 
 
 def read_calendar(path: Path, timezone: str, day_first: bool | None = None) -> tuple[Event, ...]:
@@ -81,18 +80,9 @@ def _row_events(rows: dict[str, Row], day_first: bool | None) -> Iterator[tuple[
         return
     lines = [line for line in rows for _ in ("from", "to")]
     cells = [cell for first, last, _ in rows.values() for cell in (first, last or first)]
-    parsed = parse_stamps(pl.Series(cells, dtype=pl.String))
-    orders = {True: parsed.day_first, False: parsed.month_first}
-    readable = {order: np.count_nonzero(seconds != UNREADABLE) for order, seconds in orders.items()}
-    if readable[True] != readable[False]:
-        day_first = bool(readable[True] > readable[False])
-    elif day_first is None and not parsed.dotted and (either := orders[True] != orders[False]).any():
-        at = int(either.argmax())
-        raise FileError(f"{lines[at]}: {brief(cells[at])} could be day-first or month-first; write it as YYYY-MM-DD")
-    seconds = orders[day_first is not False]
-    if (unfit := (seconds == UNREADABLE) | parsed.zoned).any():
-        at = int(unfit.argmax())
-        raise FileError(f"{lines[at]}: {brief(cells[at])} is not a local date such as 2026-03-02")
-    dates = (seconds // DAY_S + _EPOCH).reshape(-1, 2).tolist()
+    seconds, is_zoned = seconds_of(cells, lines, day_first, _WANTED)
+    for at in np.flatnonzero(is_zoned)[:1].tolist():
+        raise FileError(f"{lines[at]}: {brief(cells[at])} is not a {_WANTED}")
+    dates = (seconds // DAY_S + UNIX_EPOCH_DATE).reshape(-1, 2).tolist()
     for (line, row), (first, last) in zip(rows.items(), dates, strict=True):
         yield line, Event(first, last, row[2])

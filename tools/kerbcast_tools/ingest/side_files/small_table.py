@@ -22,10 +22,15 @@ class SmallTable(NamedTuple):
     header: Row
     rows: dict[int, Row]  # by number
     row_word: str
+    separator: str = ","
+
+    def place_of(self, column: str) -> int | None:
+        """Which cell of a row holds a column, which is named as for ``has``."""
+        return _places(self.header, [column])[0]
 
     def has(self, column: str) -> bool:
         """``column`` is as ``key`` spells it. It may be several names, parted by ``|``."""
-        return _places(self.header, [column]) != [None]
+        return self.place_of(column) is not None
 
     def under(self, columns: Sequence[str]) -> tuple[list[bool], dict[str, Row]]:
         """Whether it has each of some columns, and their cells by where each row is. An absent one gives blanks."""
@@ -62,7 +67,7 @@ def table_under_header(name: str, text: str, needed: Sequence[str]) -> SmallTabl
         except csv.Error:
             continue
         if header is not None:
-            return SmallTable(name, header, _rows(reader, header), "line")
+            return SmallTable(name, header, _rows(reader, header), "line", separator)
     return None
 
 

@@ -1,0 +1,124 @@
+"""When a lane can be closed: the windows in which the open lanes carry the traffic, and what an overrun would cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from kerbcast.arrays import Doubles2, Ints, Ints2
+from kerbcast.clock import HOUR_S, INTERVALS_S, Calendar
+from kerbcast_tools.ahead.queues import first_long_queues, queues
+
+PATHS = 1000
+OVERRUNS_H = (0, 1, 2)
+OVERRUN_S = max(OVERRUNS_H) * HOUR_S
+_SHORTEST_STEP_S = 900  # a road's capacity is a rate over a quarter of an hour, which a few minutes can pass freely
+
+
+class Closure(NamedTuple):
+    """What is asked of one station."""
+
+    capacity: float  # of the lanes that stay open, in vehicles an hour
+    at_least_s: int
+    risk: float  # the largest chance that a window may have of too long a delay
+    max_delay_s: int = 0  # the longest wait that is put up with
+
+    @property
+    def bad_case(self) -> float:
+        """The share of futures that are worse than the bad case: it is a typical one among those that are risked."""
+        return self.risk / 2
+
+
+class Queue(NamedTuple):
+    """The longest queue of a closure, in vehicles, and the wait at its back, in minutes."""
+
+    likely: float
+    bad: float
+    likely_delay_min: float
+    bad_delay_min: float
+
+
+class Window(NamedTuple):
+    """A time for which the lane can be closed. The chance of a queue is that of the whole window."""
+
+    start: int
+    end: int
+    risk: float
+    queues: tuple[Queue, ...]  # if the lane is opened late by each of OVERRUNS_H
+
+
+class NearMiss(NamedTuple):
+    """Where there is no window: the quietest stretch of the length that was asked for."""
+
+    start: int
+    capacity: float  # that would carry it with no queue at the same risk, in vehicles an hour
+
+
+class Plan(NamedTuple):
+    """One station's answer."""
+
+    closure: Closure
+    windows: list[Window]  # in order of time; none overlap
+    near_miss: NearMiss | None
+
+
+def plan_closures(
+    closure: Closure, calendar: Calendar, times: Ints, paths: Doubles2, is_known: NDArray[np.bool_]
+) -> Plan:
+    """``paths`` are counts, with a column for each of ``times``. Their last OVERRUN_S serve only for overruns.
+
+    No window has an interval that is not known.
+    """
+    step_s = next(each for each in INTERVALS_S if each >= _SHORTEST_STEP_S and each % calendar.interval_s == 0)
+    per_step, first = step_s // calendar.interval_s, int(times[0])
+    skipped = -(first + calendar.offset(first)) % step_s // calendar.interval_s  # so that steps lie on the local clock
+    steps = max(len(times) - skipped, 0) // per_step
+    whole = slice(skipped, skipped + steps * per_step)
+    arrivals, starts = paths[:, whole].reshape(len(paths), steps, per_step).sum(axis=2), times[whole][::per_step]
+    is_barred = ~is_known[whole].reshape(steps, per_step).all(axis=1) | (
+        np.arange(steps) >= steps - OVERRUN_S // step_s
+    )
+    capacity, fewest = closure.capacity * step_s / HOUR_S, -(-closure.at_least_s // step_s)
+
+    failures = first_long_queues(arrivals, capacity, closure.capacity * closure.max_delay_s / HOUR_S)
+    windows = [
+        Window(
+            int(starts[start]),
+            int(starts[start]) + (end - start) * step_s,
+            float(np.mean(failures[:, start] < end)),
+            tuple(
+                _longest_queue(queues(arrivals[:, start : end + hours * HOUR_S // step_s], capacity), closure)
+                for hours in OVERRUNS_H
+            ),
+        )
+        for start, end in _longest_first(failures, is_barred, closure.risk, fewest)
+    ]
+    if windows or steps < fewest:
+        return Plan(closure, sorted(windows), None)
+    busiest = sliding_window_view(arrivals, fewest, axis=1).max(axis=2)
+    needed = np.quantile(busiest, 1 - closure.risk, axis=0, method="higher") * HOUR_S / step_s
+    needed[sliding_window_view(is_barred, fewest).any(axis=1)] = np.inf
+    best = int(needed.argmin())
+    return Plan(closure, [], NearMiss(int(starts[best]), float(needed[best])) if needed[best] < np.inf else None)
+
+
+def _longest_first(failures: Ints2, is_barred: NDArray[np.bool_], risk: float, fewest: int) -> list[tuple[int, int]]:
+    """The first step and the end of each window. The longest is taken first, and of equals the safest."""
+    steps, is_taken, found = np.arange(len(is_barred)), is_barred.copy(), []
+    safe_until = np.sort(failures, axis=0)[int(risk * len(failures) + 1e-9)]
+    while not is_taken.all():
+        next_taken = np.minimum.accumulate(np.where(is_taken, steps, len(steps))[::-1])[::-1]
+        lengths = np.minimum(safe_until, next_taken) - steps
+        if (length := int(lengths.max())) < fewest:
+            break
+        equals = np.flatnonzero(lengths == length)
+        start = int(equals[(failures[:, equals] < equals + length).sum(axis=0).argmin()])
+        found.append((start, start + length))
+        is_taken[start : start + length] = True
+    return found
+
+
+def _longest_queue(waiting: Doubles2, closure: Closure) -> Queue:
+    likely, bad = np.quantile(waiting.max(axis=1), [0.5, 1 - closure.bad_case], method="higher").tolist()
+    return Queue(likely, bad, 60 * likely / closure.capacity, 60 * bad / closure.capacity)

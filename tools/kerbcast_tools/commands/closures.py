@@ -1,0 +1,57 @@
+"""List the windows in which a lane can be closed, with the queue that an overrun would cause.
+
+A window is a time in which the lanes that stay open carry the forecast traffic, at a stated risk.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from kerbcast_tools import closures
+from kerbcast_tools.commands import flags
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--capacity",
+        action="append",
+        required=True,
+        metavar="[STATION=]N",
+        help="vehicles an hour in the lanes that stay open, such as 1500, or S61=1500 for one station (repeatable)",
+    )
+    add("--at-least", default="1h", metavar="LENGTH", help="the shortest window to list (default: %(default)s)")
+    add("--risk", type=float, default=0.05, help="the largest chance of a queue in a window (default: %(default)s)")
+    add("--max-delay", metavar="LENGTH", help="put up with a queue, if nobody waits longer than this, such as 5m")
+    add("--ahead", default="7d", metavar="LENGTH", help="how far to look, up to 14d (default: %(default)s)")
+    add("-o", "--output", type=Path, metavar="FILE.csv", help="also write the windows as a table")
+    add("--report", type=Path, metavar="FILE.html", help="also write one page for a manager")
+    flags.add_weather_flag(parser)
+    flags.add_origin_flags(parser)
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    from kerbcast_tools import phrases
+    from kerbcast_tools.ahead.closures import OVERRUNS_H
+
+    start, end = (f"{phrases.short_date(row[edge].toordinal())} {row[edge]:%H:%M}" for edge in ("start", "end"))
+    prefixes = (f"over_{hours}h_" if hours else "" for hours in OVERRUNS_H)
+    delays = (f"{row[f'{each}delay_min']:.0f} / {row[f'{each}bad_delay_min']:.0f}" for each in prefixes)
+    return [start, end, f"{row['hours']:g}", phrases.percent(row["risk"]), *delays]
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kerbcast_tools import terminal
+
+    windows, code = flags.call(closures, arguments)
+    if windows is None:
+        return code
+    console, headings = terminal.console(False), ("close", "open", "hours", "risk", "on time", "1 h late", "2 h late")
+    for (station,), rows in windows.group_by("station", maintain_order=True):
+        title = f"{station}: windows in {rows['start'][0].year}, on the {rows['start'].dtype.time_zone} clock"
+        console.print(terminal.table(headings, map(_cells, rows.iter_rows(named=True)), (0, 1), title), "")
+    if len(windows):
+        console.print("The last three columns are the longest delay in minutes: likely / bad case.")
+    else:
+        console.print("There is no window.")
+    return code
