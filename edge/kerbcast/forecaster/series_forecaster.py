@@ -14,7 +14,7 @@ from kerbcast.bundle import Bundle
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster.detector.detector import Detector
-from kerbcast.forecaster.detector.events import Appended, ClockCorrected, Event, Overdue, Withdrawn
+from kerbcast.forecaster.detector.events import Appended, ClockCorrected, Event, Overdue, Revised, Withdrawn
 from kerbcast.forecaster.detector.reading_log import ReadingLog
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.model.model import Model
@@ -207,6 +207,8 @@ class SeriesForecaster:
                 self._publish(None, SILENT, SILENT if intervals >= SILENT_INTERVALS else publisher.state)
             case Withdrawn():  # its count went out as a whole one, so its origin is sent again without it
                 self._publish(None, INCOMPLETE, publisher.state)
+            case Revised(since, _, last_changed):
+                publisher.earlier.add(since, last_changed, self.interval_s)
             case ClockCorrected():
                 publisher.events.append(messages.clock_event(event))
 

@@ -31,6 +31,7 @@ class Revised(NamedTuple):
 
     since: int
     until: int
+    last_changed: int  # the newest interval whose reading is new, or has moved
 
 
 class Withdrawn(NamedTuple):

@@ -252,7 +252,7 @@ class Timeline:
         if times:
             self._log.add_many(jump.displaced, replace=True)
             self.newest = max(self.newest, self._model.task.calendar.floor(max(times)))
-            self._tell(Revised(min(times), self.newest))
+            self._tell(Revised(min(times), self.newest, self.newest))
 
     def _undo(self, jump: Jump, time: int) -> None:
         """A step to ``time`` takes a jump back, so the readings since the jump move to their true times."""
@@ -263,7 +263,7 @@ class Timeline:
         self._log.add_many((each._replace(time=each.time + shift_s) for each in since_jump), replace=True)
         self.newest = time - self.interval_s
         self._tell(WoundBack(last_sound, jump.mark))
-        self._tell(Revised(last_sound + 1, self.newest))
+        self._tell(Revised(last_sound + 1, self.newest, self.newest))
         self._jumps.forget_from(jump)
         self.corrections.append(ClockCorrected(jump.start, shift_s, undone=True))
 
@@ -399,7 +399,7 @@ class Timeline:
         if intervals:
             self.end_silence()
             self.log_only(intervals, self._terms)
-            self._tell(Revised(intervals[0].time, self.newest))
+            self._tell(Revised(intervals[0].time, self.newest, intervals[-1].time))
 
     def withdraw(self, time: int) -> None:
         """The count at a time was only a part of its interval. If it is the newest in the bank, take it back."""

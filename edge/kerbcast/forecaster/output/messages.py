@@ -30,6 +30,11 @@ def payload_of(message: Message) -> bytes:
         return encode(message).encode()
 
 
+def as_observed(reading: float) -> float:
+    """As a message gives it: a whole number has no decimal point."""
+    return int(reading) if reading % 1 == 0 else round(reading, 4)
+
+
 @dataclass
 class MessageWriter:
     """Gives each message its heading and the next ``seq``, and holds it until it is collected."""
@@ -70,7 +75,7 @@ class MessageWriter:
         """``rows`` are the value, lower and upper bound for each horizon, and ``usual`` is for the origin and then
         for each horizon. ``notes`` are further fields."""
         message = self._begin("forecast", origin)
-        message["observed"] = None if observed is None else int(observed) if observed % 1 == 0 else round(observed, 4)
+        message["observed"] = None if observed is None else as_observed(observed)
         message["usual"], message["quality"] = usual[0], "degraded" if reason else "ok"
         if reason:
             message["reason"] = reason

@@ -9,6 +9,7 @@ from kerbcast.clock import HOUR_S, format_time
 from kerbcast.forecaster.detector.events import Appended
 from kerbcast.forecaster.model.model import Model, News
 from kerbcast.forecaster.output import messages
+from kerbcast.forecaster.output.earlier import EarlierReadings
 from kerbcast.forecaster.output.messages import Message, MessageWriter
 from kerbcast.forecaster.output.outlook import rest_of_day
 from kerbcast.forecaster.output.warning import NOW, Warner
@@ -38,6 +39,7 @@ class Publisher:
     day_hour: int = 0  # the start of the local hour for which the day curve was last sent
     backlog_state: str = ""  # the detector's state at the newest interval, while that waits for its forecast
     backlog_reading: float | None = None  # and that interval's reading
+    earlier: EarlierReadings = field(default_factory=EarlierReadings)
     sign: Sign = field(default_factory=Sign)  # if the series is a route
 
     def __post_init__(self, model: Model, corridor: Corridor | None) -> None:
@@ -73,6 +75,7 @@ class Publisher:
         observed = None if is_missing else interval.value
         if event.is_backlog:
             self.backlog_state, self.backlog_reading = state, observed
+            self.earlier.add(interval.time, interval.time, self._interval_s)
         elif event.is_overtaken and not model.doubt.episode:
             self.publish(observed, BACKFILL, state, clock_offset_s)
         else:
@@ -87,6 +90,8 @@ class Publisher:
             notes: Message = {"lanes_out": list(self.lanes_out)} if self.lanes_out else {}
             if clock_offset_s:
                 notes["clock_offset_s"] = clock_offset_s
+            if self.earlier.spans and (runs := self.earlier.take(model, observed is not None)):
+                notes["earlier"] = runs
             is_sound = reason in messages.BELIEVED and state not in FAULTS and not model.doubt.episode
             if warning := self.warner.warn(rows, observed, state in FAULTS, is_sound):
                 notes["warning"] = warning
