@@ -4,6 +4,7 @@ import json
 from contextlib import suppress
 from typing import Any
 
+POLLER_FOLDER = "poller"  # within the state folder
 REPORT_EVERY_S = 60.0
 _FIRST_REPORT_S = 30.0  # the two may start together
 _MOST_FAULTS, _LONGEST_TEXT = 20, 400

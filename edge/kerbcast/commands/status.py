@@ -18,7 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_state_flags(parser)
     parser.add_argument("--json", action="store_true", help="print the status message itself")
     parser.add_argument(
-        "--alive", action="store_true", help="exit 0 if the service answers, whatever its faults: for a health check"
+        "--alive",
+        action="store_true",
+        help="for a health check: exit 0 if the service or its poller answers at all",
     )
 
 
@@ -57,6 +59,7 @@ def _lines(status: dict[str, Any]) -> list[str]:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from kerbcast.box.poller_watch import POLLER_FOLDER
     from kerbcast.box.starting import read_starting_note
 
     state = state_folder(arguments)
@@ -64,6 +67,9 @@ def run(arguments: argparse.Namespace) -> int:
         if note := read_starting_note(state):
             print(json.dumps({"ok": False, "starting": note}) if arguments.json else f"starting: {printable(note)}")
             return 1
+        if arguments.alive and (poller := fetch_status(state / POLLER_FOLDER)):  # in a container of its own
+            print(json.dumps(poller) if arguments.json else "the poller is running")
+            return 0
         hint = "; if it keeps its state elsewhere, give --state or --config" if state == DEFAULT_STATE else ""
         raise KerbcastError(f"no service is running with its state in {state}{hint}")
     print(json.dumps(status, indent=1) if arguments.json else "\n".join(map(printable, _lines(status))))

@@ -1,9 +1,11 @@
 """Following one source of periods: when to ask it, what to publish, and what is wrong with it."""
 
 import json
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from kerbcast.box.config.controllers import Controller
 from kerbcast.box.system_clock import PLAUSIBLE_FROM
@@ -16,25 +18,43 @@ _POLLS_A_PERIOD = 10
 _QUICKEST_S, _TIMING_S, _SLOWEST_S = 0.5, 1.0, 5.0  # between polls; while the period is being timed; once it is known
 _READS = 3  # of periods that keep moving on meanwhile
 _STALLED_PERIODS, _MISFITS = 3, 3
+_BARREN_PERIODS = 6  # timing takes up to four, and a few more on a slow link
 _NOTED_S = 24 * HOUR_S  # how long a lost period is reported
 
 
+class _Move(NamedTuple):
+    """A new sequence number, and the box's time by which it had come."""
+
+    sequence: int
+    seen_at: float
+
+
 class Follower:
-    """``wall_clock`` gives the box's time."""
+    """``wall_clock`` gives the box's time, and ``steady_clock`` one that is never set."""
 
     def __init__(
-        self, controller: Controller, source: Source, saved: bytes | None, wall_clock: Callable[[], float] = time.time
+        self,
+        controller: Controller,
+        source: Source,
+        saved: bytes | None,
+        wall_clock: Callable[[], float] = time.time,
+        steady_clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._source, self._trusts_its_clock, self._now = source, controller.trusts_its_clock, wall_clock
+        self.source, self._trusts_its_clock = source, controller.trusts_its_clock
+        self._now, self._steady = wall_clock, steady_clock
         self.name = f"controller {controller.address} {source.name}".strip()
         self._keeper: Timekeeper | None = None
         self._unmoved_at = 0.0  # the last time at which its sequence number was known not to have moved
         with suppress(ValueError, KeyError, TypeError, AttributeError):  # it then starts afresh
             self._keeper = Timekeeper.load(json.loads(saved or b"")["keeper"])
             self._unmoved_at = self._keeper.last.earliest
+        self._move = _Move(0, 0.0)
         self._stated_s: int | None = None
         self._has_asked_length = False
-        self._moved_at, self._lost_at = time.monotonic(), -float(_NOTED_S)
+        self._moved_at, self._lost_at = steady_clock(), -math.inf
+        self._last_wait_s = 0.0  # between the last two moves
+        self._barren_moves = 0  # in a row, that gave no reading
+        self._absence = ""  # why it has no sequence number
         self._detector_faults: list[str] = []
         self.trouble = ""
         """Why it could not be read when last asked."""
@@ -47,37 +67,58 @@ class Follower:
         """Until it should be asked again."""
         if length_s := self._keeper and self._keeper.length_s:
             return min(max(length_s / _POLLS_A_PERIOD, _QUICKEST_S), _SLOWEST_S)
-        if time.monotonic() - self._moved_at > HOUR_S:
+        if self._steady() - self._moved_at > HOUR_S:
             return _SLOWEST_S
         return min(max((self._stated_s or HOUR_S) / _POLLS_A_PERIOD, _QUICKEST_S), _TIMING_S)
 
-    async def poll(self) -> list[Placed] | None:
-        """The periods that are ready; None if nothing has changed. Raises ``DeviceError``."""
-        keeper, asked_at = self._keeper, self._now()
-        sequence, answered_at = await self._source.sequence(), self._now()
-        is_unmoved = keeper is not None and sequence == keeper.sequence
-        if not self._has_asked_length or not (is_unmoved or (keeper and keeper.length_s)):
-            self._stated_s, self._has_asked_length = await self._source.stated_length_s(), True
-        if is_unmoved:
-            self._unmoved_at = asked_at
-            return None
-        periods = await self._read_steadily((sequence - keeper.sequence) % self._source.modulus if keeper else 1)
-        closed_by = answered_at if periods[-1].sequence == sequence else self._now()
+    async def notice(self, sequence: int | None, asked: float, answered: float) -> bool:
+        """Takes its sequence number, with the steady times of the request. True if it should now be ``read``.
+
+        This and ``read`` raise ``DeviceError``.
+        """
+        if sequence is None:
+            self._absence = self._absence or await self.source.why_no_sequence()
+            raise DeviceError(self._absence)
+        self._absence, to_wall = "", self._now() - self._steady()
+        if self._keeper is None or sequence != self._keeper.sequence:
+            self._move = _Move(sequence, answered + to_wall)
+            return True
+        self._unmoved_at, self.trouble = asked + to_wall, ""
+        if not self._has_asked_length:
+            await self._ask_length()
+        return False
+
+    async def _ask_length(self) -> None:
+        self._stated_s, self._has_asked_length = await self.source.stated_length_s(), True
+
+    async def read(self, pace_s: float) -> list[Placed]:
+        """The periods that are ready. ``pace_s`` is the longest that the link lets a close go unnoticed."""
+        keeper, move = self._keeper, self._move
+        if not self._has_asked_length or not (self._stated_s or (keeper and keeper.length_s)):
+            await self._ask_length()
+        steps = (move.sequence - keeper.sequence) % self.source.modulus if keeper else 1
+        periods, read_at = await self._read_steadily(steps)
+        closed_by = move.seen_at if periods[-1].sequence == move.sequence else read_at
+        if keeper:
+            keeper.pace_s = pace_s
         placed = self._take(periods, (min(self._unmoved_at, closed_by), closed_by))
-        self._unmoved_at, self._moved_at = asked_at, time.monotonic()
+        self._last_wait_s, self._barren_moves = self._steady() - self._moved_at, 0 if placed else self._barren_moves + 1
+        self._unmoved_at, self._moved_at, self.trouble = read_at, self._steady(), ""
         return placed
 
-    async def _read_steadily(self, most: int) -> Sequence[Period]:
-        """Rows that were read while a period closed may be of two periods, so they are read again."""
+    async def _read_steadily(self, most: int) -> tuple[Sequence[Period], float]:
+        """With when it began. Rows may be of two periods if one closed meanwhile, so they are then read again."""
+        sequence = self._move.sequence
         for further in range(_READS):
-            before, periods = await self._source.sequence(), await self._source.periods(most + further)
-            if periods and before == periods[-1].sequence == await self._source.sequence():
-                return periods
-        raise DeviceError(f"closes its periods faster than they can be read; lengthen {self._source.period_object}")
+            began, periods = self._now(), await self.source.periods(most + further)
+            if periods and periods[-1].sequence == sequence:
+                return periods, began
+            sequence = periods[-1].sequence if periods else sequence
+        raise DeviceError(f"closes its periods faster than they can be read; lengthen {self.source.period_object}")
 
     def _take(self, periods: Sequence[Period], by_box: tuple[float, float]) -> list[Placed]:
         newest, keeper = periods[-1], self._keeper
-        kind = "" if self._source.name else " detector {}"
+        kind = "" if self.source.name else " detector {}"
         faulty = ((number, each.fault) for number, each in newest.detectors.items() if each.fault)
         self._detector_faults = [f"{self.name}{kind.format(number)} {fault}" for number, fault in faulty]
         has_clock = self._trusts_its_clock and FIRST_SET_TIME <= (newest.local_end or 0) < LAST_TIME
@@ -88,34 +129,49 @@ class Follower:
         if keeper is None or keeper.is_local != has_clock:
             self._keeper = Timekeeper.starting_at(newest, local_end, by_box[1])
             return []
-        lost, bracket = keeper.lost, by_box if local_end is None else (local_end, local_end)
-        placed = keeper.take(periods, self._source.modulus, bracket, self._stated_s)
-        self._lost_at = time.monotonic() if keeper.lost > lost else self._lost_at
+        lost, was_s, misfits = keeper.lost, keeper.length_s, keeper.misfits
+        bracket = by_box if local_end is None else (local_end, local_end)
+        placed = keeper.take(periods, self.source.modulus, bracket, self._stated_s)
+        if keeper.length_s < was_s or keeper.misfits > misfits:  # its setting may have been changed
+            self._has_asked_length = False
+        self._lost_at = self._steady() if keeper.lost > lost else self._lost_at
         return placed
+
+    @property
+    def _longest_period_s(self) -> float:
+        """As far as is known."""
+        if self._keeper and self._keeper.length_s:
+            return self._keeper.length_s
+        return max(self._stated_s or HOUR_S, self._last_wait_s)
 
     def faults(self) -> Iterator[str]:
         """Each with its remedy."""
-        setting, keeper = self._source.period_object, self._keeper
-        still_s, length_s = time.monotonic() - self._moved_at, keeper.length_s if keeper else 0
+        yield from [f"{self.name} {cause}"] if (cause := self._why_no_readings()) else self._detector_faults
+
+    def _why_no_readings(self) -> str:
+        setting, keeper, still_s = self.source.period_object, self._keeper, self._steady() - self._moved_at
         if self.trouble:
-            yield f"{self.name} {self.trouble}"
-        elif self._stated_s == 0 and not length_s:
-            yield f"{self.name} has its periods turned off; set its {setting}, for example to 60"
-        elif still_s > (_STALLED_PERIODS * length_s + _SLOWEST_S if length_s else HOUR_S + _SLOWEST_S):
-            yield f"{self.name} has stopped closing periods; check its {setting}"
-        elif keeper and keeper.misfits >= _MISFITS:
+            return self.trouble
+        if self._stated_s == 0 and not (keeper and keeper.length_s):
+            return f"has its periods turned off; set its {setting}, for example to 60"
+        if still_s > _STALLED_PERIODS * self._longest_period_s + _SLOWEST_S:
+            return f"has stopped closing periods; check its {setting}"
+        if keeper and keeper.misfits >= _MISFITS:
             remedy = f"set its {setting} to a length such as 60" + ', or try clock = "box"' * keeper.is_local
-            yield f"{self.name} closes periods that are uneven, or do not divide the hour; {remedy}"
-        else:
-            yield from self._detector_faults
+            return f"closes periods that are uneven, or do not divide the hour; {remedy}"
+        if self._barren_moves > _BARREN_PERIODS:
+            remedy = f"check its link, and then set its clock, lengthen its {setting} or list fewer zones"
+            return f"has given no reading for over {_BARREN_PERIODS} periods, as they cannot be timed; {remedy}"
+        return ""
 
     def warnings(self) -> Iterator[str]:
         if (keeper := self._keeper) is None:
             return
         if not keeper.length_s:
-            yield f"{self.name} is having its period timed; its readings follow within four periods"
+            if not self._why_no_readings():
+                yield f"{self.name} is having its period timed; its readings follow within a few periods"
         elif self._stated_s not in (None, keeper.length_s):
             stated, real = (describe_duration(each or 0) for each in (self._stated_s, keeper.length_s))
             yield f"{self.name} states a period of {stated}, but closes one every {real}, which is what is used"
-        if time.monotonic() - self._lost_at < _NOTED_S:
+        if self._steady() - self._lost_at < _NOTED_S:
             yield f"{self.name} has had periods lost, {keeper.lost:,} in all, as it was out of reach or was restarted"

@@ -6,7 +6,7 @@ from kerbcast.poller.snmp import Agent, DeviceError
 
 _DETECTORS = "1.3.6.1.4.1.1206.4.2.1.2"
 _MAX_DETECTORS = f"{_DETECTORS}.1.0"
-_SEQUENCE, _PERIOD, _SAMPLE_TIME = (f"{_DETECTORS}.5.{number}.0" for number in (1, 2, 6))
+_SEQUENCE, _PERIOD, _V03_PERIOD, _SAMPLE_TIME = (f"{_DETECTORS}.5.{number}.0" for number in (1, 2, 5, 6))
 _OPTIONS = f"{_DETECTORS}.2.1.2"
 _VOLUME, _OCCUPANCY, _SPEED = (f"{_DETECTORS}.5.4.1.{column}" for column in (1, 2, 3))
 _COLLECTS_VOLUME, _COLLECTS_OCCUPANCY = 1, 2  # bits of the options
@@ -44,23 +44,23 @@ def _measured(options: int | None, volume: int | None, occupancy: int | None, sp
 class SignalController:
     """A ``Source``. It keeps only its last period."""
 
-    name, modulus, period_object = "", 256, "volumeOccupancyPeriod"
+    name, sequence_oid, modulus, period_object = "", _SEQUENCE, 256, "volumeOccupancyPeriod"
 
     def __init__(self, agent: Agent, detectors: list[int]) -> None:
         self._agent, self._detectors = agent, detectors
         self._columns = [_OPTIONS, _VOLUME, _OCCUPANCY, _SPEED]
 
-    async def sequence(self) -> int:
-        if (found := (await self._agent.get([_SEQUENCE])).get(_SEQUENCE)) is None:
-            raise DeviceError(_LACKS_REPORT)
-        return found
+    async def why_no_sequence(self) -> str:
+        return _LACKS_REPORT
 
     async def stated_length_s(self) -> int | None:
-        return (await self._agent.get([_PERIOD])).get(_PERIOD)
+        """Some controllers of v03 state it in an object of that version, and leave the older one at 0."""
+        older = (await self._agent.get([_PERIOD])).get(_PERIOD)
+        return older or (await self._agent.get([_V03_PERIOD])).get(_V03_PERIOD, older)
 
     async def periods(self, most: int) -> list[Period]:
         cells = [f"{column}.{detector}" for detector in self._detectors for column in self._columns]
-        found = await self._agent.get([_SEQUENCE, _SAMPLE_TIME, *cells])
+        found = await self._agent.get([_SAMPLE_TIME, *cells, _SEQUENCE])
         if _SEQUENCE not in found:
             raise DeviceError(_LACKS_REPORT)
         rows = {

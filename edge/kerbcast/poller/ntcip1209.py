@@ -2,7 +2,7 @@
 
 from kerbcast.box.config.controllers import MAX_DETECTOR
 from kerbcast.poller.periods import Measured, Period
-from kerbcast.poller.snmp import Agent, DeviceError
+from kerbcast.poller.snmp import Agent
 
 _SENSOR = "1.3.6.1.4.1.1206.4.2.4"
 _MAX_ZONES, _PERIOD, _ENTRIES = f"{_SENSOR}.1.4.0", f"{_SENSOR}.1.5.1.4", f"{_SENSOR}.3.3.1.1"
@@ -10,6 +10,10 @@ _END, _VOLUME, _OCCUPANCY, _SPEED, _STATUS, _SEQUENCE = _COLUMNS = range(3, 9)  
 _NEWEST_CLOSED, _LAST_ENTRY = 2, 5  # entry 1 is the period that is still open
 _ALL_VEHICLES = 1  # a class
 _MISSING, _FULLY_OCCUPIED, _SOUND = 65_535, 1000, 2
+_IS_V01 = (
+    "has no table of samples, so the sensor seems to speak NTCIP 1209 v01; only v02 can be read, "
+    "so ask its maker for newer firmware"
+)
 _FAULTS = {
     3: "is starting",
     4: "has seen no vehicle for too long",
@@ -39,6 +43,7 @@ class Zone:
 
     def __init__(self, agent: Agent, zone: int) -> None:
         self._agent, self._zone, self.name = agent, zone, f"zone {zone}"
+        self.sequence_oid = self._oid(_SEQUENCE, _NEWEST_CLOSED)
 
     def _oid(self, column: int, entry: int) -> str:
         return f"{_SENSOR}.3.4.1.{column}.{self._zone}.{entry}.{_ALL_VEHICLES}"
@@ -46,10 +51,12 @@ class Zone:
     async def _one(self, oid: str) -> int | None:
         return (await self._agent.get([oid])).get(oid)
 
-    async def sequence(self) -> int:
-        if (found := await self._one(self._oid(_SEQUENCE, _NEWEST_CLOSED))) is None:
-            raise DeviceError("has no samples of NTCIP 1209; check `protocol`, and `stations` against `poll --once`")
-        return found
+    async def why_no_sequence(self) -> str:
+        if not (zones := await self._one(_MAX_ZONES)):
+            return "has no samples of NTCIP 1209; check `protocol`, and `stations` against `poll --once`"
+        if self._zone <= zones and not await self._agent.get([f"{_ENTRIES}.{zone}" for zone in {1, self._zone}]):
+            return _IS_V01
+        return f"has no samples; the sensor has up to {zones} zones, so check `stations` against `poll --once`"
 
     async def stated_length_s(self) -> int | None:
         return await self._one(f"{_PERIOD}.{self._zone}")

@@ -29,14 +29,18 @@ class Source(Protocol):
     """One run of sequence numbers: a signal controller's, or that of one zone of a sensor."""
 
     name: str  # within its device; empty if that has no other
+    sequence_oid: str  # of the number of its newest period
     modulus: int  # at which its numbers wrap
     period_object: str  # the setting that turns its periods on
 
-    async def sequence(self) -> int:
-        """That of the newest period. This and the others raise ``DeviceError``."""
+    async def why_no_sequence(self) -> str:
+        """Why the device lacks ``sequence_oid``, with a remedy. This and the others raise ``DeviceError``."""
 
     async def stated_length_s(self) -> int | None:
         """Which may be wrong. 0 is off."""
 
     async def periods(self, most: int) -> Sequence[Period]:
-        """The newest few, oldest first, as far as it keeps them."""
+        """The newest few, oldest first, as far as it keeps them.
+
+        The newest one's number is asked for last. If it is the number that was seen before, none closed meanwhile.
+        """

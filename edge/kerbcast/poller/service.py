@@ -15,20 +15,21 @@ from kerbcast.box.local_socket import LocalServer
 from kerbcast.box.mqtt.connection import Connection, Will
 from kerbcast.box.mqtt.events import Answered, Down, Event, Up
 from kerbcast.box.mqtt.sender import OutboxSender
-from kerbcast.box.poller_watch import REPORT_EVERY_S
+from kerbcast.box.poller_watch import POLLER_FOLDER, REPORT_EVERY_S
 from kerbcast.box.state.store import Store
 from kerbcast.clock import format_time
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message, encode
 from kerbcast.poller import ntcip1202, ntcip1209
 from kerbcast.poller.follower import Follower
-from kerbcast.poller.snmp import Agent, DeviceError
+from kerbcast.poller.rounds import Rounds
+from kerbcast.poller.snmp import Agent
 from kerbcast.poller.timing import Placed
 from kerbcast.variables import SPEED
 
 PROTOCOL_MODULES = {SIGNAL_CONTROLLER: ntcip1202, SENSOR: ntcip1209}
 _TICK_S = 0.25
-_AFTER_TROUBLE_S = 5.0
 _FAREWELL_S = 2.0
+_HUNG_S = 60.0  # with no tick
 
 
 def readings_of(controller: Controller, period: Placed) -> Iterator[tuple[str, Message]]:
@@ -56,6 +57,7 @@ class Poller:
         self._followers: list[Follower] = []
         self._reported: tuple[str, float] = ("", 0.0)  # the last report, and when
         self._report_mid: int | None = None  # while that awaits its answer
+        self._ticked_at = time.monotonic()
 
     async def run(self) -> None:
         config, loop, stopping = self._config, asyncio.get_running_loop(), asyncio.Event()
@@ -64,8 +66,9 @@ class Poller:
         # The SNMP library raises from the loop at a packet that it cannot decode. The request then times out.
         loop.set_exception_handler(lambda _, context: log.debug("%s", context["message"]))
         with ExitStack() as stack:
-            stack.callback(LocalServer(config.state / "poller", lambda _: None).close)  # keeps a second poller off
-            self._store = Store(config.state / "poller", config.max_messages, self._faults)
+            state = config.state / POLLER_FOLDER
+            stack.callback(LocalServer(state, self._answer_health_check).close)  # it also keeps a second poller off
+            self._store = Store(state, config.max_messages, self._faults)
             stack.callback(self._store.close)
             self._sender = OutboxSender(self._store, config.messages_per_s, self._faults, retain=False)
             stack.callback(self._connect(loop).stop)
@@ -80,6 +83,10 @@ class Poller:
             for task in tasks:
                 task.cancel()
             await self._say_farewell()
+
+    def _answer_health_check(self, _: Message) -> Message | None:
+        """On another thread. A poller whose loop has hung gives no answer."""
+        return {"kind": "poller"} if time.monotonic() - self._ticked_at < _HUNG_S else None
 
     def _connect(self, loop: asyncio.AbstractEventLoop) -> Connection:
         def deliver(event: Event) -> None:
@@ -114,19 +121,11 @@ class Poller:
             key = f"{controller.address} {controller.protocol} {source.name}"
             keys[Follower(controller, source, self._store.saved_snapshot(key))] = key
         self._followers += keys
-        due_at = dict.fromkeys(keys, 0.0)
-        while True:
-            follower = min(due_at, key=due_at.__getitem__)
-            await asyncio.sleep(max(due_at[follower] - time.monotonic(), 0))
-            try:
-                placed, follower.trouble = await follower.poll(), ""
-            except Exception as error:  # whatever one device does, the others go on
-                placed = None
-                follower.trouble = (
-                    str(error) if isinstance(error, DeviceError) else f"met an internal error ({error!r})"
-                )
-            due_at[follower] = time.monotonic() + (_AFTER_TROUBLE_S if follower.trouble else follower.pause_s)
-            if placed is not None:
+        rounds = Rounds(agent, list(keys))
+        while keys:
+            await asyncio.sleep(rounds.pause_s)
+            if changed := await rounds.step():
+                follower, placed = changed
                 self._keep(controller, placed, keys[follower], follower.save())
 
     def _keep(self, controller: Controller, placed: list[Placed], key: str, state: bytes) -> None:
@@ -143,7 +142,7 @@ class Poller:
         return encode(report | {"faults": faults * online, "warnings": warnings * online})
 
     def _tick(self) -> None:
-        now = time.monotonic()
+        now = self._ticked_at = time.monotonic()
         self._faults.replace_all("controllers", [text for follower in self._followers for text in follower.faults()])
         self._store.commit()
         self._sender.send(now)

@@ -12,7 +12,7 @@ from pysnmp.hlapi.v1arch.asyncio import CommunityData, SnmpDispatcher, Udp6Trans
 from kerbcast.box.config.controllers import Controller
 from kerbcast.errors import KerbcastError, UsageError
 
-_MOST_OBJECTS = 8  # in a request, until the device says that is too big
+MOST_OBJECTS = 8  # in a request, until the device says that is too big
 _PAUSE_S = 0.05  # before each request
 _TIMEOUT_S, _RETRIES = 2, 1
 _TOO_BIG, _NO_SUCH_NAME = 1, 2  # error statuses
@@ -38,7 +38,7 @@ class Agent:
     """A device's SNMP agent. Use it within one event loop."""
 
     def __init__(self, controller: Controller) -> None:
-        self._controller, self._most = controller, _MOST_OBJECTS
+        self._controller, self._most = controller, MOST_OBJECTS
         self._community = CommunityData(read_community(controller), mpModel=int(controller.snmp == "2c"))
         self._dispatcher: Any = None
         self._target: Any = None

@@ -40,7 +40,9 @@ class Survey:
         self.is_sound = False
 
     async def _describe(self, source: Source, is_needed: bool) -> None:
-        sequence, stated_s = await source.sequence(), await source.stated_length_s()
+        if (sequence := (await self._agent.get([source.sequence_oid])).get(source.sequence_oid)) is None:
+            raise DeviceError(await source.why_no_sequence())
+        stated_s = await source.stated_length_s()
         for period in await source.periods(1):
             end = period.local_end or 0
             ended = f"ended {format_time(end)[:-1]} by its clock" if FIRST_SET_TIME <= end < LAST_TIME else "no clock"

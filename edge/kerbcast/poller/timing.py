@@ -6,8 +6,8 @@ the device's own stamp, or the two polls on either side of it.
 =========  ==================================================  ===============================================
 State      A new period                                        What ends the state
 =========  ==================================================  ===============================================
-timing     is held.                                            One length fits the closes: the stated one, or
-                                                               else the only one that divides the hour.
+timing     is held.                                            Only one length that divides the hour fits the
+                                                               closes. Two closes will do if it is as stated.
 running    is placed a whole number of lengths after the last  A close that does not fit, as when the device
            one.                                                restarts, or a clock or its period is changed.
 =========  ==================================================  ===============================================
@@ -27,7 +27,7 @@ from kerbcast.poller.periods import Measured, Period
 LENGTHS_S = tuple(length for length in range(1, HOUR_S + 1) if HOUR_S % length == 0)
 _STAMP_SLACK_S = 1.0  # a device's stamps are in whole seconds, and may be taken a moment late
 _DRIFT = 0.01  # of a period, by which it may differ from the next
-_NARROW_S = 8.0  # closes that are known this well can tell the stated length from another
+_NARROW_S = 8.0  # a wider bracket means that the device was out of sight, unless its link is as slow as that
 _MOST_HELD = 20
 
 
@@ -37,10 +37,6 @@ class Close(NamedTuple):
     number: int  # the period's, which unlike its sequence number does not wrap
     earliest: float
     latest: float
-
-
-def _is_narrow(close: Close) -> bool:
-    return close.latest - close.earliest <= _NARROW_S
 
 
 class Held(NamedTuple):
@@ -70,10 +66,12 @@ class Timekeeper:
     is_local: bool  # whether closes are by the device's clock, or by the box's
     length_s: int = 0  # 0 while timing
     end: int = 0  # while running: where the newest period's end was placed
+    leeway_s: Sequence[float] = (0.0, 0.0)  # while running: from ``end`` to the earliest and latest that it can be
     first: Close | None = None  # while timing: the close that it times from
     held: list[Held] = field(default_factory=list)
     misfits: int = 0  # in a row: timings that no length fitted
     lost: int = 0  # periods that were never read, or could not be placed
+    pace_s: float = 0.0  # the widest bracket that the slowness of the link explains
 
     @classmethod
     def starting_at(cls, period: Period, local_end: int | None, now: float) -> "Timekeeper":
@@ -93,7 +91,7 @@ class Timekeeper:
         steps = (newest - self.sequence) % modulus
         before, close = self.last, Close(self.last.number + steps, *bracket)
         fresh = {back: each for each in periods if (back := (newest - each.sequence) % modulus) < steps}
-        if newest == 0 and not periods[-1].has_counted and (steps > 1 or not _is_narrow(close)):
+        if newest == 0 and not periods[-1].has_counted and (steps > 1 or not self._is_narrow(close)):
             self._note_restart(close)
             return []
         self.held += [Held(close.number - back, each.detectors, before, close) for back, each in fresh.items()]
@@ -106,6 +104,9 @@ class Timekeeper:
             self.length_s, self.first = 0, None
         return self._time(close, stated_s)
 
+    def _is_narrow(self, close: Close) -> bool:
+        return close.latest - close.earliest <= max(_NARROW_S, self.pace_s)
+
     def _note_restart(self, close: Close) -> None:
         """A device restarts with a blank period, and nothing tells when it began to count the next."""
         self.last, self.sequence, self.length_s, self.first = close._replace(earliest=0.0), 0, 0, None
@@ -114,23 +115,24 @@ class Timekeeper:
     def _slack_s(self, length_s: int) -> float:
         return min(_STAMP_SLACK_S + _DRIFT * length_s, 0.4 * length_s)
 
-    def _fits(self, close: Close, end: float, length_s: int) -> bool:
-        return close.earliest - self._slack_s(length_s) <= end <= close.latest + self._slack_s(length_s)
-
     def _run_on(self, steps: int, close: Close) -> list[Placed] | None:
         """None if the close does not fit."""
         end, length_s = self.end + steps * self.length_s, self.length_s
         close = close._replace(earliest=max(close.earliest, close.latest - length_s))  # or another would have followed
         for clock_change_s in (0, HOUR_S, -HOUR_S) if self.is_local else (0,):
-            if self._fits(close, end + clock_change_s, length_s):
-                placed = [self._place(each, end) for each in self.held]
-                self.held, self.end = [], self._follow(close, end + clock_change_s)
+            expected, slack_s = end + clock_change_s, self._slack_s(length_s)
+            earliest = max(close.earliest, expected + self.leeway_s[0] - slack_s)
+            latest = min(close.latest, expected + self.leeway_s[1] + slack_s)
+            if earliest <= latest:
+                placed, self.held = [self._place(each, end) for each in self.held], []
+                self._follow(Close(close.number, earliest, latest), expected)
                 return placed
         return None
 
-    def _follow(self, close: Close, end: int) -> int:
-        """The nearest whole second that the close allows, so that a slow drift is followed."""
-        return min(max(end, math.floor(close.earliest)), math.ceil(close.latest))
+    def _follow(self, close: Close, expected: int) -> None:
+        """Ends the newest period at the nearest whole second that the close allows, so that a drift is followed."""
+        self.end = min(max(expected, math.floor(close.earliest)), math.ceil(close.latest))
+        self.leeway_s = close.earliest - self.end, close.latest - self.end
 
     def _place(self, period: Held, newest_end: int) -> Placed:
         start = newest_end - (self.last.number - period.number + 1) * self.length_s
@@ -139,15 +141,15 @@ class Timekeeper:
     def _time(self, close: Close, stated_s: int | None) -> list[Placed]:
         self.lost += len(self.held[:-_MOST_HELD])
         self.held = self.held[-_MOST_HELD:]
-        if (first := self.first) is None or not _is_narrow(close):
-            self.first = close if _is_narrow(close) else None
+        if (first := self.first) is None or not self._is_narrow(close):
+            self.first = close if self._is_narrow(close) else None
             return []
         closes = [first, *(period.after for period in self.held if first.number < period.after.number < close.number)]
         lengths = [length for length in LENGTHS_S if all(self._could_be_apart(each, close, length) for each in closes)]
-        # One period proves nothing: a clock may have been set within it, or the device restarted.
-        is_proven = len(lengths) == 1 and close.number - first.number > 1
-        if stated_s in lengths or is_proven:
-            return self._start_running(close, stated_s if stated_s in lengths else lengths[0])
+        # One period of another length than the stated one proves nothing: a clock may have been set
+        # within it, or the device restarted.
+        if len(lengths) == 1 and (stated_s in lengths or close.number - first.number > 1):
+            return self._start_running(close, lengths[0])
         if not lengths:
             self.first, self.misfits = close, self.misfits + 1
         return []
@@ -159,7 +161,8 @@ class Timekeeper:
 
     def _start_running(self, close: Close, length_s: int) -> list[Placed]:
         on_the_grid = round((close.earliest + close.latest) / 2 / length_s) * length_s
-        self.length_s, self.end, self.first, self.misfits = length_s, self._follow(close, on_the_grid), None, 0
+        self.length_s, self.first, self.misfits = length_s, None, 0
+        self._follow(close, on_the_grid)
         held, self.held = self.held, []
         sound = [period for period in held if self._is_whole(period, close)]
         self.lost += len(held) - len(sound)
@@ -167,7 +170,7 @@ class Timekeeper:
 
     def _is_whole(self, period: Held, newest: Close) -> bool:
         """Whether a period that was held is known to have had the length that has now been found."""
-        was_watched = _is_narrow(period.after) and (_is_narrow(period.before) or period.before.number == 0)
+        was_watched = self._is_narrow(period.after) and (self._is_narrow(period.before) or period.before.number == 0)
         closes = period.before, period.after
         return was_watched and all(self._could_be_apart(each, newest, self.length_s) for each in closes)
 

@@ -1,13 +1,16 @@
 """From Debian's snmpd, through the poller and a broker, to forecasts."""
 
 import asyncio
+import json
 import time
 
 import pytest
 
 from kerbcast.box.config.settings import read_config
 from kerbcast.clock import format_time, parse_time
+from kerbcast.files import write_atomically
 from kerbcast.poller import ntcip1202, snmp
+from tests.device.poller.conftest import DETECTORS, SENSOR
 from tests.support import series
 from tests.support.box import READING, wait_for
 from tests.support.command import kerbcast
@@ -109,6 +112,32 @@ def test_once_prints_what_a_device_offers(new_device, tmp_path, protocol):
     assert "period 7, stated length 60 s, ended 2026-02-09T00:00:00" in done.out and "Sesame" not in done.out
     (tmp_path / "box.toml").write_text(device.table("{ S61 = [1, 3] }"))
     assert kerbcast("poll", "--config", tmp_path / "box.toml", "--once").code == 1
+
+
+def test_a_poller_that_runs_alone_passes_the_health_check(real_broker, new_box, new_device, new_poller):
+    box = new_box(real_broker.url, new_device("ntcip-1202").table("{ S1 = [1] }"))
+    poller = new_poller(box)
+    wait_for(lambda: kerbcast("status", "--config", box.config, "--alive").code == 0)
+    assert kerbcast("status", "--config", box.config).code == 1
+    poller.stop()
+    assert kerbcast("status", "--config", box.config, "--alive").code == 1
+
+
+def once(device, tmp_path, objects):
+    write_atomically(device.folder / "table.json", json.dumps(objects).encode())
+    (tmp_path / "box.toml").write_text(device.table("{ S61 = [1] }"))
+    return kerbcast("poll", "--config", tmp_path / "box.toml", "--once")
+
+
+def test_the_period_of_a_v03_controller_is_read(new_device, tmp_path):
+    objects = {"1.0": 1, "5.1.0": 7, "5.2.0": 0, "5.5.0": 300, "5.4.1.1.1": 31, "5.4.1.2.1": 25}
+    done = once(new_device("ntcip-1202"), tmp_path, {f"{DETECTORS}.{oid}": value for oid, value in objects.items()})
+    assert done.code == 0 and "stated length 300 s" in done.out
+
+
+def test_a_v01_sensor_is_named_as_one(new_device, tmp_path):
+    done = once(new_device("ntcip-1209"), tmp_path, {f"{SENSOR}.1.4.0": 4, f"{SENSOR}.1.5.1.4.1": 60})
+    assert done.code == 1 and "NTCIP 1209 v01; only v02 can be read" in done.out
 
 
 def test_an_agent_that_finds_a_request_too_big_is_asked_for_less(new_device, new_box, monkeypatch):

@@ -10,7 +10,7 @@ from kerbcast.box.config.controllers import Controller
 from kerbcast.clock import HOUR_S, Calendar, parse_time
 from kerbcast.poller.follower import Follower
 from kerbcast.poller.periods import Measured, Period
-from kerbcast.poller.snmp import DeviceError
+from kerbcast.poller.rounds import Rounds
 
 CONTROLLER = Controller("127.0.0.1", 1, "ntcip-1202", Path(), {"S1": [1]}, "1", True, "km/h")
 START = parse_time("2026-06-01T00:00:00Z")
@@ -19,7 +19,7 @@ START = parse_time("2026-06-01T00:00:00Z")
 class Model:
     """Each period's count is its place in ``spans``, so that a published one can be traced."""
 
-    name, modulus, period_object = "", 256, "period"
+    name, sequence_oid, modulus, period_object = "", "sequence", 256, "period"
 
     def __init__(self, length_s, stated_s, keeps=1, zone=None, now=START + 7.3, phase_s=0):
         self.length_s, self.stated_s, self.keeps, self.phase_s, self.now = length_s, stated_s, keeps, phase_s, now
@@ -43,9 +43,9 @@ class Model:
         while (due := self.opened - (self.opened - self.phase_s) % self.length_s + self.length_s) <= self.now:
             self.close(due)
 
-    async def sequence(self):
+    async def get(self, _):
         self.wait(0.06)
-        return self.kept[-1].sequence
+        return {"sequence": self.kept[-1].sequence}
 
     async def stated_length_s(self):
         return self.stated_s
@@ -61,16 +61,20 @@ class Run:
         self.restart()
 
     def restart(self):
-        self.follower = Follower(CONTROLLER, self.model, self.saved, lambda: self.model.now)
+        self.follower = Follower(CONTROLLER, self.model, self.saved, self.clock, self.clock)
+        self.rounds = Rounds(self.model, [self.follower], self.clock)
+
+    def clock(self):
+        return self.model.now
 
     def poll_for(self, seconds):
         async def poll():
             until = self.model.now + seconds
             while self.model.now < until:
-                if (placed := await self.follower.poll()) is not None:
-                    self.published += placed
+                if changed := await self.rounds.step():
+                    self.published += changed[1]
                     self.saved = self.follower.save()
-                self.model.wait(self.follower.pause_s)
+                self.model.wait(self.rounds.pause_s)
 
         asyncio.run(poll())
 
@@ -143,5 +147,14 @@ def test_periods_that_do_not_divide_the_hour_are_a_fault():
 
 
 def test_with_no_clock_on_either_side_nothing_is_published():
-    with pytest.raises(DeviceError, match="clock is not set"):
-        Run(Model(60, 60, now=5000.0)).poll_for(10)
+    run = Run(Model(60, 60, now=5000.0))
+    run.poll_for(200)
+    assert not run.published and "clock is not set" in next(run.follower.faults())
+
+
+def test_a_device_that_never_closes_a_period_is_a_fault_after_three_stated_ones():
+    run = Run(Model(10**9, 60))
+    run.poll_for(170)
+    assert not list(run.follower.faults()) and "timed" in next(run.follower.warnings())
+    run.poll_for(30)
+    assert "has stopped closing periods" in next(run.follower.faults()) and not list(run.follower.warnings())
