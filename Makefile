@@ -65,7 +65,7 @@ wheelhouse: | $(BIN)/pip
 
 # A container image. TARGET is box or dashboard, and ARCH amd64 or arm64.
 ARCH ?= $(if $(filter file,$(origin BOX_ARCH)),$(shell uname -m),$(BOX_ARCH))
-BASE ?= python:3.11-slim-bookworm
+BASE ?= docker.io/library/python:3.11-slim-bookworm
 TARGET ?= box
 IMAGE ?= kerbcast-$(TARGET)
 ENGINE ?= $(if $(shell command -v podman),podman,docker)

@@ -2,11 +2,11 @@
 # Nothing here asks for a password, so both ports are published on loopback only.
 services:
   broker:
-    image: ${BROKER_IMAGE:-eclipse-mosquitto:2}
+    image: ${BROKER_IMAGE:-docker.io/library/eclipse-mosquitto:2}
     command: ["mosquitto", "-c", "/mosquitto/config/kerbcast.conf"]
     ports: ["127.0.0.1:${BROKER_PORT:-1883}:1883"]
     volumes: ["./mosquitto.conf:/mosquitto/config/kerbcast.conf:ro", "broker:/mosquitto/data"]
-    restart: unless-stopped
+    restart: always
 
   box:
     image: ${BOX_IMAGE:-kerbcast-box}
@@ -18,7 +18,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     depends_on: [broker]
-    restart: unless-stopped
+    restart: always
 
   dashboard:
     image: ${DASHBOARD_IMAGE:-kerbcast-dashboard}
@@ -28,7 +28,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     depends_on: [broker]
-    restart: unless-stopped
+    restart: always
 
 volumes:
   broker:

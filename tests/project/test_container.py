@@ -70,6 +70,28 @@ def test_a_box_needs_only_its_environment_and_keeps_its_state_through_a_kill(sou
     assert int(run("podman", "image", "inspect", "--format={{.Size}}", BOX)) < 450e6
 
 
+def test_the_poller_s_container_is_healthy_while_it_polls(source, real_broker, tmp_path):
+    name = f"kerbcast-test-poller-{os.getpid()}"
+    device = 'address = "127.0.0.1:1"\nprotocol = "ntcip-1202"\ncommunity_file = "community"\nstations = { S1 = [1] }'
+    (folder := tmp_path / "settings").mkdir()
+    (folder / "box.toml").write_text(f"[[controller]]\n{device}\n")
+    (folder / "community").write_text("Sesame")
+    settings = {"BROKER": real_broker.url, "BOX": "box", "CONFIG": "/etc/kerbcast/box.toml"}
+    flags = ["--read-only", "--cap-drop=all", "--network=host", f"--volume={folder}:/etc/kerbcast:ro"]
+    flags += [f"-eKERBCAST_{key}={value}" for key, value in settings.items()]
+
+    def is_healthy():
+        return subprocess.run(["podman", "healthcheck", "run", name], capture_output=True).returncode == 0
+
+    try:
+        run("podman", "run", "--detach", "--name", name, *flags, BOX, "poll")
+        wait_for(is_healthy, lambda: run("podman", "logs", name))
+        run("podman", "kill", "--signal=STOP", name)
+        assert not is_healthy()
+    finally:
+        run("podman", "rm", "--force", "--time=0", "--volumes", name)
+
+
 def test_compose_brings_up_a_broker_a_box_and_the_dashboard_on_loopback(source, tmp_path, new_client):
     port, page_port = free_port(), free_port()
     broker = SimpleNamespace(port=port, url=f"mqtt://127.0.0.1:{port}")
@@ -91,6 +113,10 @@ def test_compose_brings_up_a_broker_a_box_and_the_dashboard_on_loopback(source, 
         assert office.deploy(series.bundle(), "--add", "--box", "trial").code == 0
         new_client(broker, ()).feed(series.live(1))
         wait_for(lambda: '"observed"' in fetch("/api/traffic"))
+        at_boot = run(
+            "podman", "ps", "--quiet", "--filter=restart-policy=always", f"--filter=name=kerbcast{os.getpid()}"
+        )
+        assert len(at_boot.split()) == 3  # the filter is that of podman-restart.service
         running = json.loads(run("podman", "ps", "--format=json", f"--filter=name=kerbcast{os.getpid()}"))
         assert [port["host_ip"] for each in running for port in each["Ports"] or ()] == ["127.0.0.1"] * 2
     finally:
