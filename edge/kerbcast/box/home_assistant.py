@@ -44,7 +44,10 @@ def _identifier(name: str) -> str:
 
 
 def _entities(forecaster: SeriesForecaster, forecasts: str, status: str) -> dict[str, dict[str, Any]]:
-    """By their names within the series. ``forecasts`` and ``status`` are topics."""
+    """By their names within the series. ``forecasts`` and ``status`` are topics.
+
+    None has a ``state_class``, which Home Assistant keeps for what is measured now and rules out for a forecast.
+    """
     task, what = forecaster.task, forecaster.series.variable.replace("_", " ").capitalize()
     unit = f"veh/{format_duration(forecaster.interval_s)}" if task.variable.is_count else task.unit
     online = {"topic": status, "value_template": _IS_ONLINE}
@@ -53,7 +56,6 @@ def _entities(forecaster: SeriesForecaster, forecasts: str, status: str) -> dict
         "value_template": "{{ value_json.forecasts[0].value }}",
         "json_attributes_topic": forecasts,
         "json_attributes_template": _ATTRIBUTES,
-        "state_class": "measurement",
         "availability": [online],
     }
     entities = {"forecast": forecast | ({"unit_of_measurement": unit} if unit else {})}
@@ -70,7 +72,6 @@ def _entities(forecaster: SeriesForecaster, forecasts: str, status: str) -> dict
             "name": f"{what} chance of congestion",
             "value_template": _CHANCE,
             "unit_of_measurement": "%",
-            "state_class": "measurement",
         }
     return entities
 

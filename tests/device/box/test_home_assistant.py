@@ -30,7 +30,7 @@ def test_series_are_announced_again_at_home_assistant_s_start_and_withdrawn_when
     wait_for(lambda: len(dict(client.received)) == 4)
     for topic, entity in client.received:
         assert re.fullmatch(r"homeassistant/sensor/[\w-]+/[\w-]+/config", topic, re.ASCII)
-        assert entity["availability"][0]["topic"] == "kerbcast/v1/boxes/box/status"
+        assert entity["availability"][0]["topic"] == "kerbcast/v1/boxes/box/status" and "state_class" not in entity
     box.until(lambda status: not status["outbox"]["depth"])
     client.reconnected()
     client.received.clear()

@@ -50,7 +50,6 @@ PRESETS: dict[str, dict[str, Any]] = {
     "things-stack": {
         "station_field": "end_device_ids.device_id",
         "end_field": "received_at",
-        "absent_is_zero": True,
     },
     "axis": {
         "station_level": 2,

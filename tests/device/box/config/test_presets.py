@@ -107,17 +107,20 @@ def test_sensorthings_gives_a_result_over_its_phenomenon_time(mapped):
     assert observed(mapped('topic = "t"\npreset = "sensorthings"\nstation = "S1"'), [observation]) == {0: 31}
 
 
-def test_the_things_stack_leaves_out_a_zero_but_an_undecoded_uplink_is_no_count(mapped):
+def test_an_uplink_of_the_things_stack_without_the_count_is_no_count(mapped):
     def uplink(number, **inner):
         received_at = format_time(CUT + number * STEP + 2).replace("Z", ".123456789Z")
         return {"end_device_ids": {"device_id": "S1"}, "received_at": received_at, "uplink_message": inner}
 
     fields = 'flow_field = ["uplink_message.decoded_payload.left", "uplink_message.decoded_payload.right"]'
     source = mapped('topic = "t"\npreset = "things-stack"', fields)
-    counts = [{"left": 4, "right": 3}, {"right": 5}, {"battery": 90}]
-    assert observed(source, [uplink(i, decoded_payload=each) for i, each in enumerate(counts, 1)]) == {0: 7, 1: 5, 2: 0}
-    with pytest.raises(ReadingError, match="none of the fields"):
-        samples(source, uplink(4, frm_payload="AAE="))
+    counts = [{"left": 4, "right": 3}, {"left": 0, "right": 0}]
+    assert observed(source, [uplink(i, decoded_payload=each) for i, each in enumerate(counts, 1)]) == {0: 7, 1: 0}
+    for inner in ({"frm_payload": "AAE="}, {"decoded_payload": {"battery": 90}}, {"decoded_payload": {"Left": 4}}):
+        with pytest.raises(ReadingError, match="none of the fields"):
+            samples(source, uplink(3, **inner))
+    half = samples(source, uplink(3, decoded_payload={"right": 5}))
+    assert "has no field uplink_message.decoded_payload.left" in str(half)
 
 
 def crossing(time, cars, lorries=3):
