@@ -56,6 +56,54 @@ def test_a_repeating_event_is_followed_but_for_its_exceptions(tmp_path):
     assert [first for first, *_ in found[:2]] == ["2026-03-07", "2026-05-02"] and len(found) > 100
 
 
+MATCH = "DTSTART;VALUE=DATE:20260301\nSUMMARY:Match"
+ALL_DAY = "X-MICROSOFT-CDO-ALLDAYEVENT:TRUE\nSUMMARY:Match\nDTSTART{0}:2026{1}\nDTEND{0}:2026{2}"
+WEEKLY = "DTSTART:20260301T090000\nSUMMARY:Match\nRRULE:FREQ=WEEKLY;COUNT="
+
+
+def with_one_uid(text):
+    return re.sub(r"UID:\d+", "UID:1", text)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (icalendar(MATCH, "DTSTART;VALUE=DATE:20260302"), {1: "Match", 2: "untitled event"}),
+        (icalendar(MATCH + "x" * 300), {1: "Match" + "x" * 195}),
+        (icalendar(f"{MATCH}\nCREATED:00001231T000000Z\nSEQUENCE:first\nGEO:here\nstray words"), {1: "Match"}),
+        (icalendar(f"{WEEKLY}2;BYHOUR=9;BYMINUTE=0;BYSECOND=0"), {1: "Match", 8: "Match"}),
+        (icalendar(f"{WEEKLY}4;BYHOUR=9,15"), {1: "Match", 8: "Match"}),
+        (icalendar(ALL_DAY.format(";TZID=America/Los_Angeles", "0301T000000", "0302T000000")), {1: "Match"}),
+        (icalendar(ALL_DAY.format(";TZID=Tokyo Standard Time", "0301T000000", "0302T000000")), {1: "Match"}),
+        (icalendar(ALL_DAY.format("", "0228T220000Z", "0301T220000Z")), {1: "Match"}),
+        (with_one_uid(icalendar(MATCH, MATCH.replace("01", "04"))), {1: "Match", 4: "Match"}),
+        (with_one_uid(icalendar(MATCH, MATCH.replace("01", "04") + "\nSEQUENCE:1")), {4: "Match"}),
+        (
+            with_one_uid(
+                icalendar(f"{WEEKLY}2", "RECURRENCE-ID:20260308T090000\nDTSTART:20260309T090000\nSUMMARY:Late")
+            ),
+            {1: "Match", 9: "Late"},
+        ),
+        (icalendar(MATCH) + icalendar("DTSTART;VALUE=DATE:20260302\nSUMMARY:Fair"), {1: "Match", 2: "Fair"}),
+        (icalendar(MATCH, *["DTSTART:19900101T090000Z\nRRULE:FREQ=DAILY\nSTATUS:CANCELLED"] * 500), {1: "Match"}),
+    ],
+    ids=range(13),
+)
+def test_calendars_as_real_programs_write_them(text, expected, tmp_path):
+    assert days(written(tmp_path, text)) == [(*[f"2026-03-{day:02}"] * 2, name) for day, name in expected.items()]
+
+
+def test_a_line_may_be_folded_inside_a_character(tmp_path):
+    (path := tmp_path / "c.ics").write_bytes(icalendar(MATCH + " Köln").encode().replace(b"\xc3", b"\xc3\r\n "))
+    assert days(path)[0][2] == "Match Köln"
+
+
+def test_roads_may_be_on_one_long_line(tmp_path):
+    line = [[7 + i / 700_001, 51 + i / 700_003] for i in range(160_000)]
+    text = json.dumps({"type": "LineString", "coordinates": line})
+    assert len(text) > 6e6 and len(read_roads(written(tmp_path, text))[0]) == len(line)
+
+
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
@@ -70,6 +118,8 @@ def test_a_repeating_event_is_followed_but_for_its_exceptions(tmp_path):
         ("", "is neither iCalendar nor"),
         (icalendar("DTSTART:soon\nSUMMARY:Match"), "Match"),
         (icalendar("DTSTART:20260101T000000Z\nRRULE:FREQ=SECONDLY\nSUMMARY:Tick"), "repeats within a day"),
+        (icalendar(f"{MATCH}\nDTEND:later"), "its DTEND cannot be read"),
+        (icalendar(*[f"{MATCH}\nRRULE:FREQ=DAILY"] * 9), "has more than 5,000 events"),
         ("BEGIN:VCALENDAR\nBEGIN:VEVENT\n", "is not sound iCalendar"),
     ],
 )

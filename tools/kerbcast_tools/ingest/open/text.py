@@ -41,7 +41,7 @@ class Decoder:
         except LookupError:
             raise UsageError(f"--encoding {brief(encoding)} is not a known text encoding") from None
 
-    def blocks(self, stream: IO[bytes]) -> Iterator[bytes]:
+    def blocks(self, stream: IO[bytes], longest_line: float = MAX_LINE_BYTES) -> Iterator[bytes]:
         """Each ends at the end of a row. Only the last may lack its newline."""
         rest = b""
         for chunk in self._chunks(stream):
@@ -59,8 +59,8 @@ class Decoder:
             end = block.rfind(b"\n") + 1
             if b'"' in block and block.count(b'"', 0, end) % 2:
                 end = _outside_quotes(block, end)
-            if len(block) - end > MAX_LINE_BYTES:
-                raise FileError(f"has a line longer than {MAX_LINE_BYTES:,} bytes, so it is not a table")
+            if len(block) - end > longest_line:
+                raise FileError(f"has a line longer than {longest_line:,} bytes, so it is not a table")
             if block.find(b"\0", 0, end) >= 0:
                 raise FileError("holds zero bytes, so it is damaged or is not text")
             rest = block[end:]

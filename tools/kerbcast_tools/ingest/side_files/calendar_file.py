@@ -1,5 +1,6 @@
 """A user's calendar of named days: a table of from, to and name, or an iCalendar file."""
 
+import re
 from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
@@ -23,7 +24,7 @@ _DATES = range(UNIX_EPOCH_DATE, date(2200, 1, 1).toordinal())
 
 def read_calendar(path: Path, timezone: str, day_first: bool | None = None) -> tuple[Event, ...]:
     """In order of date. Raises ``KerbcastError`` with the file, the line or event, and the cause."""
-    with text_of(path, timezone, MAX_BYTES) as text:
+    with text_of(path, timezone, MAX_BYTES, _unfolded) as text:
         if text.lstrip().upper().startswith("BEGIN:VCALENDAR"):
             from kerbcast_tools.ingest.side_files.icalendar_file import icalendar_events
 
@@ -33,6 +34,12 @@ def read_calendar(path: Path, timezone: str, day_first: bool | None = None) -> t
         if not (events := _checked_events(found)):
             raise FileError("has no events")
     return events
+
+
+def _unfolded(content: bytes) -> bytes:
+    """iCalendar may fold a line in the middle of a character, so its lines are joined before they are decoded."""
+    is_icalendar = re.match(rb"(?i)(\xef\xbb\xbf)?\s*BEGIN:VCALENDAR", content)
+    return re.sub(rb"(\r*\n|\r)[ \t]", b"", content) if is_icalendar else content
 
 
 def events_of_rows(table: SmallTable, day_first: bool | None) -> tuple[Event, ...]:

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,14 +43,18 @@ class SmallTable(NamedTuple):
 
 
 @contextmanager
-def text_of(path: Path, timezone: str, most_bytes: int) -> Iterator[str]:
-    """The file's text, whatever its encoding. A ``FileError`` raised in the block gets the file's name in front."""
+def text_of(path: Path, timezone: str, most_bytes: int, mended: Callable[[bytes], bytes] = bytes) -> Iterator[str]:
+    """The file's text, whatever its encoding, after its bytes have been ``mended``. It may be all on one line.
+
+    A ``FileError`` raised in the block gets the file's name in front.
+    """
     try:
         with path.open("rb") as file:
             content = file.read(most_bytes + 1)
         if len(content) > most_bytes:
             raise FileError(f"is over {most_bytes:,} bytes, which is the limit")
-        yield b"".join(Decoder(Hints(timezone)).blocks(io.BytesIO(content))).decode(errors="replace")
+        blocks = Decoder(Hints(timezone)).blocks(io.BytesIO(mended(content)), longest_line=math.inf)
+        yield b"".join(blocks).decode(errors="replace")
     except OSError as error:
         raise KerbcastError(f"{path}: {error.strerror}") from None
     except FileError as error:
