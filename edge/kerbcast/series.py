@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 MAX_NAME_BYTES = 200  # once encoded, so that a bundle's file name fits any file system
+ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "'", '"')
 
 
 def encode_name(name: str) -> str:
@@ -23,8 +24,11 @@ def printable(text: str) -> str:
 
 
 def as_spreadsheet_text(cell: str) -> str:
-    """Outside text for a CSV file, which a spreadsheet must not take for a formula. Reading strips the apostrophe."""
-    return "'" + cell if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+    """Outside text for a CSV file, which a spreadsheet must not take for a formula. Reading strips the apostrophe.
+
+    Text that begins with a quote gets one too, so that reading does not take that quote for the file's own.
+    """
+    return "'" + cell if cell.startswith(ESCAPED_STARTS) else cell
 
 
 class SeriesId(NamedTuple):

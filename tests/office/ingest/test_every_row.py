@@ -223,7 +223,7 @@ def test_a_column_of_units_is_heeded(tmp_path):
     read = folder_of(tmp_path, loop=lines("time,speed,Speed unit", HOURS, varied(40, 70), ["mph"] * 40 + ["km/h"] * 8))
     assert "gives the speed more than one" in read().err and read("--unit", "speed=mph").code == 0
     read = folder_of(tmp_path, loop=lines("time,what,value,unit", quarters, ["flow"] * 48, counts(), ["veh/h"] * 48))
-    assert read(*advised(read().err, "--unit")).out == rates.out
+    assert read().out == rates.out
 
 
 @pytest.mark.parametrize("flags", [(), ("--variable", "flow")])

@@ -65,6 +65,7 @@ class Layout:
     date_above_rows: str | None = None
     runs_past_midnight: bool | None = None
     date_format: str | None = None
+    language: str | None = None  # in which its months are named
     year: Column | None = None
     month: Column | None = None
     day: Column | None = None
@@ -90,6 +91,7 @@ class Layout:
     variable: str | None = None
     units: tuple[str, ...] | None = None  # for values whose headers state none
     variable_column: Column | None = None
+    unit_column: Column | None = None  # gives each row's unit, where rows name their own variable
     values: tuple[Value, ...] | None = None
     missing_if: tuple[Rule, ...] | None = None
     skip_if: tuple[Rule, ...] | None = None

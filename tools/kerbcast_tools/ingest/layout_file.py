@@ -15,6 +15,7 @@ from kerbcast.errors import UsageError
 from kerbcast.series import printable
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.layout import ACROSS, TIME, TIME_PARTS, Layout, Rule, Value
+from kerbcast_tools.ingest.month_names import translator
 from kerbcast_tools.ingest.wording import Row, key
 
 _BUILT_IN = Path(__file__).with_name("layouts")
@@ -24,6 +25,7 @@ _COLUMN_KEYS = (
     "part_of_hour",
     "sheet",
     "variable_column",
+    "unit_column",
     "vehicle_id",
     "device_column",
     "column",
@@ -55,6 +57,7 @@ _COMMENTS = {
     "decimal": "the decimal mark",
     "time": "the date, with or without the time of day",
     "date_in_titles": "a pattern for the date, in the lines above the rows",
+    "language": "in which the months are named",
     "zone": "that the stamps are in, if that is not the stations' own",
     "ranges": "times are ranges, such as 1:00-2:00PM",
     "day_first": "whether 01/02 is 1 February",
@@ -62,6 +65,7 @@ _COMMENTS = {
     "station_columns": "joined with -; with none, the station is from the titles, or else the file's name",
     "station_in_titles": "patterns for the station, in the lines above the rows",
     "variable_column": "names each row's variable",
+    "unit_column": "gives each row's unit",
     "values": 'a unit of "veh/h" makes a flow an hourly rate',
     "missing_if": "rows whose values are not observations",
     "skip_if": "rows that are not part of any series",
@@ -90,6 +94,11 @@ def _setting(section: Section, name: str) -> Any:
             return date.fromisoformat(str(value)).isoformat()
         except ValueError:
             raise section.error(name, 'must be a date, such as "2026-03-02"') from None
+    if name == "language":
+        try:
+            translator(section.text(name, ""))
+        except UsageError as error:
+            raise section.error(name, f"is wrong: {error}") from None
     if name == "widths":
         if not all(0 < width < 1000 for width in section.items(name, int)):
             raise section.error(name, "must be numbers of characters")

@@ -4,9 +4,10 @@ import re
 from typing import NamedTuple
 
 from kerbcast.clock import DAY_S, HOUR_S
+from kerbcast_tools.ingest.wording import DASH
 
 _POINT = r"(\d{1,2})(?:[:.h]?(\d\d)(?::\d\d)?)? ?(?:([ap])\.?m\.?)?"
-_RANGE = re.compile(rf"(.*?[\st]|){_POINT}[ _]?(?:-|\u2013|to|bis)[ _]?{_POINT}(?: ?(?:h|uhr))?")
+_RANGE = re.compile(rf"(.*?[\st]|){_POINT}[ _]?(?:{DASH}|to|bis)[ _]?{_POINT}(?: ?(?:h|uhr))?")
 _ALONE = re.compile(rf"(?:1899-12-3. )?{_POINT}")
 
 

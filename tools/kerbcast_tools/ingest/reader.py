@@ -159,7 +159,7 @@ class HistoryReader:
         )
         table.layout = replace(settled.over(table.layout), usually_day_first=None)
         self._say(f"{table.name}: {reader.rows:,} rows; {reader.describe(hints.timezone)}")
-        for line in reader.tally.lines():
+        for line in reader.notes():
             self._say(f"    {line}")
         return True
 
@@ -214,7 +214,8 @@ class HistoryReader:
     def _report(self, errors: dict[SeriesId, KerbcastError], read: Counter[str]) -> None:
         by_cause: dict[str, list[SeriesId]] = {}
         for series, error in errors.items():
-            if isinstance(error, NoValuesError) and read[series.station]:  # a column that this station does not measure
+            was_asked_for = series.station in self._hints.only and not read[series.station]
+            if isinstance(error, NoValuesError) and read and not was_asked_for:  # such as a counter that was removed
                 self._say(f"  {series}: left out, as {error}")
             else:
                 self.failed_series[series] = str(error)

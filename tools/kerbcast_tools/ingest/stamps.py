@@ -9,6 +9,7 @@ import polars as pl
 
 from kerbcast.arrays import Ints
 from kerbcast.clock import DAY_S
+from kerbcast_tools.ingest.wording import DASH
 
 UNREADABLE = np.iinfo(np.int64).min
 _ENGLISH_MONTHS = "January February March April May June July August September October November December"
@@ -71,7 +72,7 @@ def has_date(cell: str) -> bool:
 
 def is_clock(cell: str) -> bool:
     found = _CLOCKED.match(text := re.sub(_SPREADSHEET_DAY, "", _tidy(cell)))
-    return bool(found and re.fullmatch(r"| ?- ?\d.*|z| ?[-+]\d\d:?\d\d| uhr", text[found.end() :]))
+    return bool(found and re.fullmatch(rf"| ?{DASH} ?\d.*|z| ?[-+]\d\d:?\d\d| uhr", text[found.end() :]))
 
 
 def tidy(cells: pl.Expr) -> pl.Expr:

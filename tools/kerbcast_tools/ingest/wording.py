@@ -3,11 +3,22 @@
 import re
 import unicodedata
 
+from kerbcast.series import ESCAPED_STARTS
+
 Row = list[str]
+DASH = "[-\u2010-\u2015\u2212\ufe58\ufe63\uff0d~\u301c\uff5e]"
+"""A pattern for whatever may part a range: any hyphen, dash or minus, and the tildes of East Asian text."""
 
 
 def clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell).replace("\ufeff", "").replace("\xa0", " ").strip().strip("\"'").strip()
+    """Without the quotes that enclose it, or the apostrophe that marks it as text. Any other quote is part of it."""
+    text = unicodedata.normalize("NFC", cell).replace("\ufeff", "").replace("\xa0", " ").strip()
+    if not text.startswith(("'", '"')):
+        return text
+    if len(text) > 1 and text.find(text[0], 1) == len(text) - 1:
+        return text[1:-1].strip()
+    is_marked_as_text = text[0] == "'" and (text.startswith(ESCAPED_STARTS, 1) or text[1:2].isdigit())
+    return text[1:] if is_marked_as_text else text
 
 
 def name_of_id(station: object) -> str:

@@ -23,7 +23,7 @@ from kerbcast_tools.ingest.apply.spool import IMPUTED, NOT_A_NUMBER, SIGNS_OF_LI
 from kerbcast_tools.ingest.apply.time_column import TimeColumn
 from kerbcast_tools.ingest.apply.unused_columns import UnusedColumns
 from kerbcast_tools.ingest.hints import FileError, Hints, QuestionError, Tally
-from kerbcast_tools.ingest.infer.vocabulary import variable_in_cell
+from kerbcast_tools.ingest.infer.vocabulary import unit_of, variable_in_cell
 from kerbcast_tools.ingest.layout import Rule
 from kerbcast_tools.ingest.numbers import Numbers
 from kerbcast_tools.ingest.open.table import LINE, SURPLUS, Table, is_written
@@ -31,6 +31,7 @@ from kerbcast_tools.ingest.stamps import UNREADABLE
 from kerbcast_tools.ingest.wording import clean
 
 _SIGN_S = 10  # one sign of life in this long is enough
+_MOST_NAMED = 60  # of the columns that were not used
 
 
 def _read_ahead(blocks: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -68,13 +69,14 @@ class TableReader:
         }
         self._stations = table.indices(layout.station_columns or ())
         self._variable = None if layout.variable_column is None else table.index(layout.variable_column)
+        self._unit = None if layout.unit_column is None or self._variable is None else table.index(layout.unit_column)
         self._site = layout.station or site_in(table, table.title_text)
         self.tally = Tally()
         self.numbers = Numbers(layout.decimal, table.separator, table.row_word)
         self.times = TimeColumn(table)
         self.rows, self.fed = 0, set[SeriesId]()
         self._distinct = Distinct()
-        self._labels: dict[tuple[str, str], int] = {}  # each station and variable, numbered
+        self._labels: dict[tuple[str, str, str], int] = {}  # each station, variable and unit, numbered
         self._label_of = np.zeros(0, np.uint32)  # by distinct spelling
         self._rows_are_days = any(cell.offset_s is not None for cell in self._cells)
         self._midnights = days.Midnights(table)
@@ -91,7 +93,7 @@ class TableReader:
         layout = self._layout
         rules = [*(layout.missing_if or ()), *(layout.skip_if or ()), *(cell.status for cell in cells if cell.status)]
         named = (layout.variable_column, layout.half_day_column, layout.part_of_hour, layout.vehicle_id)
-        columns = (*named, layout.device_column, *(rule.column for rule in rules))
+        columns = (*named, layout.unit_column, layout.device_column, *(rule.column for rule in rules))
         return {*(self.table.index(each) for each in columns if each is not None), *self.times.indices, *self._stations}
 
     def _indices(self) -> list[int]:
@@ -125,19 +127,21 @@ class TableReader:
 
     def _groups(
         self, frame: pl.DataFrame, sound: NDArray[np.bool_]
-    ) -> tuple[NDArray[np.intp] | slice, list[tuple[str, str, int]]]:
-        """An order of the sound rows that puts each station's together, and each run's station, variable and size."""
+    ) -> tuple[NDArray[np.intp] | slice, list[tuple[str, str, str, int]]]:
+        """An order of the sound rows that puts each series' together; each run's station, variable, unit and size."""
         columns = [*self._stations, *([] if self._variable is None else [self._variable])]
         if not columns:
             return slice(None) if sound.all() else np.flatnonzero(sound), [(*self._label(()), int(sound.sum()))]
-        codes, new = self._distinct.number(frame.select(map(str, columns)))
+        codes, new = self._distinct.number(
+            frame.select(map(str, columns if self._unit is None else [*columns, self._unit]))
+        )
         if self._distinct.is_full:
             raise FileError(f"names more than {MAX_VALUES:,} stations, which is the limit; check --station-column")
         labels, spellings = self._labels, new.cast(pl.String).fill_null("").rows()
         added = [labels.setdefault(self._label(cells), len(labels)) for cells in spellings]
         self._label_of = np.append(self._label_of, np.array(added, np.uint32))
-        unnamed = np.array([not station for station, _ in labels])
-        unknown = np.array([self._variable is not None and variable not in VARIABLES for _, variable in labels])
+        unnamed = np.array([not station for station, *_ in labels])
+        unknown = np.array([self._variable is not None and variable not in VARIABLES for _, variable, _ in labels])
         groups = self._label_of.astype(np.min_scalar_type(len(labels))).take(codes)  # narrow, so the sort is by radix
         sizes = np.bincount(groups, minlength=len(labels))
         for bad, reason, column in ((unnamed, "no station", columns[0]), (unknown, "unknown variable", columns[-1])):
@@ -152,16 +156,18 @@ class TableReader:
             order = np.argsort(groups, kind="stable")
         return order, [(*label, int(size)) for label, size in zip(labels, sizes, strict=True) if size]
 
-    def _label(self, cells: tuple[str, ...]) -> tuple[str, str]:
+    def _label(self, cells: tuple[str, ...]) -> tuple[str, str, str]:
         parts = [" ".join(clean(part).split()) if "\n" in part else clean(part) for part in cells]
+        stated = "" if self._unit is None else parts.pop()
         variable = "" if self._variable is None else variable_in_cell(parts.pop())
+        unit = unit_of(variable, stated) if variable else ""
         for mark in self._layout.half_day_marks or ():
             half = self.table.index(self._layout.half_day_column or 0)
             parts = [
                 part.removesuffix(mark) if index == half else part
                 for index, part in zip(self._stations, parts, strict=True)
             ]
-        return "-".join(filter(None, parts)) if self._stations else self._site or self.table.stem, variable
+        return "-".join(filter(None, parts)) if self._stations else self._site or self.table.stem, variable, unit
 
     def _values(self, frame: pl.DataFrame) -> dict[Cell, Doubles]:
         """Each cell's numbers, with IMPUTED or NOT_A_NUMBER where there is reason to drop one."""
@@ -200,7 +206,7 @@ class TableReader:
         for cell in self._cells:
             by_series.setdefault((cell.station, cell.variable, cell.unit), []).append(cell)
         times, lines, first = times[order], frame[LINE].to_numpy()[order], 0
-        for station, named, size in groups:
+        for station, named, stated, size in groups:
             run, first = slice(first, first + size), first + size
             self.rows += size
             for (own_name, variable, unit), cells in by_series.items() if size else ():
@@ -216,7 +222,11 @@ class TableReader:
                 # A column's own name stands alone, unless the rows, the titles or the user name a site too.
                 name = f"{station}-{own_name}" if own_name and (self._stations or self._site) else own_name or station
                 if (variable or named) in self._variables:
-                    yield SeriesId(name, variable or named), unit, piece
+                    yield (
+                        SeriesId(name, variable or named),
+                        unit or self._hints.units.get(variable or named, stated),
+                        piece,
+                    )
 
     def _spool_vehicles(
         self, spool: Spool, origin: Origin, frame: pl.DataFrame, times: Ints, sound: NDArray[np.bool_]
@@ -242,7 +252,7 @@ class TableReader:
             if layout.vehicle_id is not None:
                 cells = frame[str(self.table.index(layout.vehicle_id))].cast(pl.String)
                 ids = np.where(cells.is_null().to_numpy(), np.nan, cells.hash().to_numpy() >> 11)[order]
-            for station, _, size in groups:
+            for station, *_, size in groups:
                 run, first = slice(first, first + size), first + size
                 self.rows += size
                 piece = Piece(times[order][run], speeds[run], lines[order][run], None if ids is None else ids[run])
@@ -265,7 +275,6 @@ class TableReader:
             for series, unit, piece in self._pieces(frame, *alike):
                 if self._layout.has_one_date and not self._rows_are_days:
                     piece = self._midnights.carried_over(series, piece)
-                unit = unit or self._hints.units.get(series.variable, "")
                 spool.add(series, origin._replace(unit=unit, step_s=length_s), piece)
                 self.fed.add(series)
 
@@ -304,6 +313,15 @@ class TableReader:
         if second := self._second.question():
             yield second
         yield from self._watch.questions()
+
+    def notes(self) -> list[str]:
+        """Once it has been read: the columns that nothing was taken from, and the rows that were set aside."""
+        cells, table = [*self._cells, *self._weights.values()], self.table
+        used = {*self._named_columns(cells), *(index for cell in cells for index in cell.columns)}
+        unused = [i for i, name in enumerate(table.header) if i not in used and (name or table.cells(i))]
+        names = [brief(table.header[i], 40) if table.header[i] else f"column {i + 1}" for i in unused[:_MOST_NAMED]]
+        more = f" and {len(unused) - len(names):,} more" * (len(unused) > len(names))
+        return [f"columns not used: {', '.join(names)}{more}"] * bool(unused) + self.tally.lines()
 
     def describe(self, timezone: str) -> str:
         layout, header, cells = self._layout, self.table.header, self._cells

@@ -1,6 +1,7 @@
 """One table's times: the order of day and month, whether they are local, and what Midnight means."""
 
 import re
+from collections.abc import Callable
 from datetime import datetime as date_time
 from itertools import chain
 
@@ -13,6 +14,7 @@ from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast_tools.ingest.apply.distinct import Distinct
 from kerbcast_tools.ingest.hints import FileError, QuestionError
 from kerbcast_tools.ingest.layout import TIME_PARTS
+from kerbcast_tools.ingest.month_names import translator
 from kerbcast_tools.ingest.open.table import LINE, Table
 from kerbcast_tools.ingest.ranges import range_start
 from kerbcast_tools.ingest.stamps import UNREADABLE, Parsed, join_date_and_clock, parse_stamps
@@ -29,10 +31,8 @@ def _whole(index: int) -> pl.Expr:
     return pl.col(str(index)).cast(pl.String).str.strip_chars(" '\"").str.replace(r"^(\d+)\.0$", "$1")
 
 
-def _starts(ranges: pl.Expr) -> pl.Expr:
-    return ranges.cast(pl.String).map_batches(
-        lambda cells: pl.Series(map(range_start, cells), dtype=pl.String), pl.String
-    )
+def _each(column: pl.Expr, change: Callable[[str | None], str | None]) -> pl.Expr:
+    return column.cast(pl.String).map_batches(lambda cells: pl.Series(map(change, cells), dtype=pl.String), pl.String)
 
 
 def _midnights_that_end_dates(times: Ints) -> Ints:
@@ -91,6 +91,7 @@ class TimeColumn:
         layout, parts = self._layout, self._parts
         if "year" in parts:
             year, month, day = (_whole(parts[name]) for name in ("year", "month", "day"))
+            month = _each(month, translator(layout.language)) if layout.language else month
             year = year.cast(pl.Int64, strict=False)
             year = year + pl.when(year < 70).then(2000).when(year < 100).then(1900).otherwise(0)
             return pl.concat_str(year, month, day, separator="-")
@@ -100,6 +101,8 @@ class TimeColumn:
             return pl.lit(layout.date)
         else:
             date = pl.lit(self._outer_date())
+        if layout.language:
+            date = _each(date, translator(layout.language))
         if layout.date_format:
             # A spreadsheet drops a leading zero. Whatever follows the format, such as a dummy time, is passed over.
             text = (
@@ -111,7 +114,7 @@ class TimeColumn:
                 "%Y-%m-%d %H:%M:%S"
             )
             return parsed.fill_null(text)
-        return _starts(date) if layout.ranges and "clock" not in parts else date
+        return _each(date, range_start) if layout.ranges and "clock" not in parts else date
 
     def _clock(self) -> pl.Expr | None:
         parts = self._parts
@@ -125,7 +128,7 @@ class TimeColumn:
             return None
         clock = _whole(parts["clock"])
         return (
-            _starts(clock)
+            _each(clock, range_start)
             if self._layout.ranges
             else pl.when(clock.str.contains(r"^\d+$")).then(clock.str.zfill(4)).otherwise(clock)
         )

@@ -26,6 +26,7 @@ _ROWS_A_LABEL = 4  # a lane or a site comes round again and again, unlike a row'
 _MOST_CHANNELS = 256
 _EVIDENCE = 10.0  # in nats, that zeros go with one value of a column: a chance of one in 20,000
 _ZERO_SHARE = 0.9  # of the rows with that value; a counter may be off for all but a moment of an interval
+_ZERO_SHARE_AT_NOUGHT = 2 / 3  # the same, if the value is 0: a coverage may be rounded down to that
 _NEAR_FULL = 0.9  # of a coverage's highest value, or of the usual duration
 
 
@@ -114,8 +115,9 @@ class UnusedColumns:
         if vocabulary.variable_of(self._table.header[index]) or not _is_steady(rows - zeros):
             return None
         for text, count in zeros.most_common(20):
-            chance_of_zero = (zeros.total() - count + 1) / (rows.total() - count + 2)
-            if count >= max(_ZERO_SHARE * rows[text], 2) and -count * math.log(chance_of_zero) >= _EVIDENCE:
+            elsewhere = (zeros.total() - count + 1) / (rows.total() - rows[text] + 2)
+            least_share = _ZERO_SHARE_AT_NOUGHT if _as_numbers([text])[0] == 0 else _ZERO_SHARE
+            if count >= max(least_share * rows[text], 2) and _surprise(count, rows[text], elsewhere) >= _EVIDENCE:
                 return text
         return None
 
@@ -159,6 +161,13 @@ class UnusedColumns:
             f"if those zeros are true, --ignore-column {shlex.quote(name)}",
             assume={"ignored_columns": (*self._hints.ignored_columns, name)},
         )
+
+
+def _surprise(zeros: int, rows: int, usual_share: float) -> float:
+    """In nats: how much likelier so many zeros are at their own share than at the usual one. 0 if they are fewer."""
+    share = zeros / rows
+    sides = (zeros, share / usual_share), (rows - zeros, (1 - share) / (1 - usual_share))
+    return sum(count * math.log(ratio) for count, ratio in sides if count) if share > usual_share else 0.0
 
 
 def _as_numbers(texts: Iterable[str]) -> Doubles:

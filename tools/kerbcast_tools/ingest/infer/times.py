@@ -8,13 +8,15 @@ from kerbcast.errors import brief
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
 from kerbcast_tools.ingest.infer.survey import survey, texts_of
+from kerbcast_tools.ingest.infer.vocabulary import words
 from kerbcast_tools.ingest.layout import TIME_PARTS, Layout
+from kerbcast_tools.ingest.month_names import dates_in_english
 from kerbcast_tools.ingest.open.header import TIME_WORDS, outer_columns
 from kerbcast_tools.ingest.open.reshaping import DAY
 from kerbcast_tools.ingest.open.table import Table
 from kerbcast_tools.ingest.ranges import parse_range, time_of_day
 from kerbcast_tools.ingest.stamps import is_clock, is_month, is_number_date, is_written_date
-from kerbcast_tools.ingest.wording import key, words
+from kerbcast_tools.ingest.wording import key
 
 _STARTS = frozenset({"start", "begin", "beginning", "starting", "from", "von", "van", "début"})
 _PART_NAMES = {
@@ -27,6 +29,7 @@ _PART_NAMES = {
 _PART_RANGES = {"year": (0, 2100), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 60)}
 _FILLER = {"of", "record", "data", "count", "local", "start", "starting", "beginning", "end", "ending"}
 _DATE_IN_TITLES = r"\b(\d{4}[-_/.]\d\d?[-_/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})(?!\d)"
+_NAMED_DATE_IN_TITLES = r"\b(\d\d?\.?(?: [^\s\d]+){1,3} \d{4})(?!\d)"
 _OF_THE_RECORD = frozenset({"created", "updated", "update", "modified", "inserted", "loaded", "exported", "installed"})
 _SHORT_DATE = re.compile(r"(\d\d)([-/.])(\d\d?)\2(\d\d)(?!\d)( \d\d?:\d\d)?")
 _FEWEST_DAY_COLUMNS = 4
@@ -140,7 +143,10 @@ def _is_dated(cell: str) -> bool:
 
 def _find(table: Table, hints: Hints, by_day: bool) -> tuple[dict[str, int], str | None]:
     """The index of each part of the time, and a pattern for the date if that is only in the titles."""
-    every, header = outer_columns(table.header), table.header
+    every, header, in_titles = outer_columns(table.header), table.header, _DATE_IN_TITLES
+    if language := table.layout.language:
+        table = replace(table, sample=dates_in_english(table.sample, language))
+        in_titles = in_titles if re.search(in_titles, table.title_text) else _NAMED_DATE_IN_TITLES
     timely = [i for i in every if TIME_WORDS & set(words(header[i])) and not vocabulary.variable_of(header[i])]
     dates = [i for i in every if table.mostly(i, _is_dated) and (i in timely or not table.mostly(i, str.isdigit))]
     parts = _date_parts(table)
@@ -164,13 +170,14 @@ def _find(table: Table, hints: Hints, by_day: bool) -> tuple[dict[str, int], str
     if dates and not parts:
         parts = {"time": _one_of(table, dates, "time")}
     elif not parts:
-        if len(set(re.findall(_DATE_IN_TITLES, table.title_text))) != 1:
+        if len(set(re.findall(in_titles, table.title_text))) != 1:
             raise QuestionError(
                 f"no column holds dates (there are {table.listed(every)})",
                 "name it with --time-column",
+                'if months are named in another language, give a --layout its code, as in language = "fi"',
                 "give a --layout the key date, date_in_name, date_above_rows or days_across",
             )
-        pattern = _DATE_IN_TITLES
+        pattern = in_titles
     return parts | ({} if by_day else _time_of_day(table, [*parts.values(), *dates], named)), pattern
 
 
@@ -217,7 +224,7 @@ def _a_column_says_utc(table: Table, layout: Layout) -> bool:
 def _stated_zone(table: Table, layout: Layout) -> str | None:
     """Where the time's header, a title or a column says that it is UTC, or the header gives an offset from that."""
     headers = " ".join(table.header[index] for index in table.indices(layout.time_columns))
-    if (found := re.search(_UTC, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", headers).lower())) is None:
+    if (found := re.search(_UTC, vocabulary.spaced(headers))) is None:
         in_titles = re.search(_UTC_IN_TITLES, table.title_text, re.IGNORECASE | re.MULTILINE)
         return "UTC" if in_titles or _a_column_says_utc(table, layout) else None
     sign, hours, minutes = found[1], int(found[2] or 0), int(found[3] or 0)

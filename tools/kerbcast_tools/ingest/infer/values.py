@@ -11,11 +11,12 @@ from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
 from kerbcast_tools.ingest.infer.survey import survey, texts_of
+from kerbcast_tools.ingest.infer.vocabulary import words
 from kerbcast_tools.ingest.layout import TIME, Layout, Rule, Value
 from kerbcast_tools.ingest.numbers import NO_VALUE, is_number
 from kerbcast_tools.ingest.open.header import outer_columns
 from kerbcast_tools.ingest.open.table import Table
-from kerbcast_tools.ingest.wording import key, words
+from kerbcast_tools.ingest.wording import key
 
 _BARE_VALUES = frozenset({"value", "values", "y", "wert"}) | vocabulary.TOTALS
 _MARKS = vocabulary.STATUS | vocabulary.IMPUTED | vocabulary.FAULTS | vocabulary.VALID | vocabulary.WORKING
@@ -79,6 +80,7 @@ def named_values(table: Table, hints: Hints, free: list[int], taken: set[str]) -
             found = [i for i, meaning in meanings.items() if meaning == (variable, False)]
             if found and variable == "flow":  # beside a count of trucks, one of cars is only a part too
                 found += [i for i in free if i not in found and vocabulary.counts_a_class(table.header[i])]
+                found[:0] = [i for i in free if vocabulary.names_total(table.header[i])]
         if len(found) == 1:
             values.append(Value(table.name_of(found[0]), variable))
         elif found and variable in asked:
@@ -108,13 +110,8 @@ def unit_in_titles(table: Table, variable: str) -> str:
     return next((unit for line in lines if (unit := vocabulary.unit_of(variable, line))), "")
 
 
-def unit_in_a_column(table: Table, hints: Hints, variable: str) -> str:
-    """Empty if no column gives one. ``variable`` is empty where each row names its own."""
-    if not variable:
-        if "flow" not in hints.units and any(_units_in_columns(table, "flow")):
-            remedy, assume = "if every flow is, add --unit flow=veh/h", {"units": hints.units | {"flow": "veh/h"}}
-            raise QuestionError("its column of units says that some values are hourly rates", remedy, assume=assume)
-        return ""
+def unit_in_a_column(table: Table, variable: str) -> str:
+    """Empty if no column gives one."""
     units = _units_in_columns(table, variable)
     if len(units) > 1:
         raise QuestionError(
@@ -217,7 +214,8 @@ def unnamed_values(table: Table, hints: Hints, layout: Layout, free: list[int]) 
         return [Value(table.name_of(kept[0]), variable)]
     unlike = others or (one_station and not ways) or _come_in_kinds([header[i] for i in kept])
     if not kept or (unlike and not hints.wide):
-        totals = [i for i in numeric if i in left_out and vocabulary.has(header[i], vocabulary.TOTALS)]
+        varied = (i for i in numeric if i in left_out and len(set(table.cells(i))) > 1)
+        totals = [i for i in varied if not _numbers_the_rows(header[i])]  # whatever their headers call them
         listed = table.listed([*totals, *kept] or range(len(header)))
         raise _which_column(
             table, variable, kept, f"no header says which column is the {variable} (there are {listed})"

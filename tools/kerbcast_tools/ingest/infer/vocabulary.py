@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
-from kerbcast_tools.ingest.wording import key, words
+from kerbcast_tools.ingest import wording
+from kerbcast_tools.ingest.open.header import TIME_WORDS
+from kerbcast_tools.ingest.wording import key
 
 
 def _set(text: str) -> frozenset[str]:
@@ -80,6 +83,33 @@ _UNITS = {
 }
 
 
+_KNOWN = frozenset().union(
+    *_VARIABLES.values(), _HARMLESS, MEASURES, STATIONS, ENDS, NAMING, WAYS, STATUS, TIME_WORDS, _UNIT_WORDS
+) | _set("utc gmt local travel journey weekend")
+_PIECES = {word for word in _KNOWN if len(word) > 2} | _set("id no nr")  # shorter ones would fit by chance
+_LONGEST_RUN = 40  # letters
+
+
+@lru_cache(maxsize=4096)
+def _parted(run: str) -> tuple[str, ...]:
+    """The known words that wholly make up a run of letters, as in meanspeed; or else none."""
+    if run in _PIECES:
+        return (run,)
+    cuts = (cut for cut in range(len(run) - 2, 1, -1) if len(run) <= _LONGEST_RUN and run[:cut] in _PIECES)
+    return next(((run[:cut], *rest) for cut in cuts if (rest := _parted(run[cut:]))), ())
+
+
+def spaced(header: str) -> str:
+    """In lower case, with spaces between words that run together."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).lower()
+    return re.sub(r"[^\W\d_]+", lambda run: " ".join(_parted(run[0])) or run[0], text)
+
+
+def words(header: str) -> list[str]:
+    """A header's words in lower case, whether or not they run together, without what is in brackets."""
+    return [piece for word in wording.words(header) for piece in _parted(word) or (word,)]
+
+
 def has(header: str, among: frozenset[str]) -> bool:
     return not among.isdisjoint(words(header))
 
@@ -107,6 +137,11 @@ def counts_a_class(header: str) -> bool:
     return has(header, _VARIABLES["flow"]) and has(header, _CLASSES)
 
 
+def names_total(header: str) -> bool:
+    """A header such as Total or All vehicles, which says nothing else."""
+    return has(header, TOTALS) and set(words(header)) <= _HARMLESS - AVERAGES - _OF_A_DURATION
+
+
 def names_duration(header: str) -> bool:
     """A header over cells that may say how long each row was counted for."""
     return has(header, _DURATIONS) and set(words(header)) <= _DURATIONS | _OF_A_DURATION
@@ -114,8 +149,7 @@ def names_duration(header: str) -> bool:
 
 def names_station(header: str) -> bool:
     found = set(words(header))
-    joined = any(key(header) == noun + suffix for noun in STATIONS for suffix in NAMING)
-    return joined or key(header) == "uniqueid" or (bool(found & STATIONS) and found <= STATIONS | NAMING)
+    return key(header) == "uniqueid" or (bool(found & STATIONS) and found <= STATIONS | NAMING)
 
 
 def names_way(header: str) -> bool:

@@ -34,9 +34,13 @@ def work_out(table: Table, hints: Hints) -> None:
     free = [i for i, name in enumerate(table.header) if i not in used and name]
     marks = [i for i in infer_values.status_columns(table, free) if table.header[i] not in hints.columns.values()]
     free = [i for i in free if i not in marks]
-    table.layout = layout = _known_values(table, hints, layout, by_day, free)
+    layout = _known_values(table, hints, layout, by_day, free)
+    if layout.variable_column is not None and layout.unit_column is None:
+        units = (table.name_of(i) for i in free if vocabulary.names_unit("flow", table.header[i]))
+        layout = replace(layout, unit_column=next(units, None))
+    table.layout = layout
     values = [table.index(value.column) for value in layout.values or ()] + list(by_day)
-    free = [i for i in free if table.name_of(i) not in (layout.variable_column, layout.vehicle_id)]
+    free = [i for i in free if table.name_of(i) not in (layout.variable_column, layout.unit_column, layout.vehicle_id)]
     if hints.wide and layout.station_columns is None:
         layout = replace(layout, station_columns=())
     table.layout = layout = infer_stations(table, layout, free, values)
@@ -121,7 +125,7 @@ def _with_units(table: Table, hints: Hints, values: Iterable[Value]) -> tuple[Va
     def of_table(variable: str) -> str:
         known = VARIABLES[variable].units if variable in VARIABLES else {}
         usual = next((unit for unit in table.layout.units or () if unit in known), "")
-        in_a_column = infer_values.unit_in_a_column(table, hints, variable)
+        in_a_column = variable and infer_values.unit_in_a_column(table, variable)
         return in_a_column or usual or infer_values.unit_in_titles(table, variable)
 
     def unit_of(value: Value) -> str:

@@ -13,6 +13,7 @@ import polars as pl
 
 from kerbcast_tools.ingest.hints import FileError
 from kerbcast_tools.ingest.layout import Layout
+from kerbcast_tools.ingest.month_names import dates_in_english
 from kerbcast_tools.ingest.open.header import (
     Header,
     begins_with_data,
@@ -85,9 +86,8 @@ def locate_header(rows: list[Row], before: list[int], layout: Layout) -> Header 
         header = header_of_days(rows)
     else:
         named = [*layout.time_columns, *(value.column for value in (layout.values or ())[:1])]
-        header = header_with(
-            rows, [name for name in named if isinstance(name, str) and name != DAY and layout.match_headers is None]
-        )
+        wanted = [name for name in named if isinstance(name, str) and name != DAY and layout.match_headers is None]
+        header = header_with(dates_in_english(rows, layout.language), wanted)
     if header and layout.first_line:
         header = header._replace(first_data=min(bisect_left(before, layout.first_line - 1), len(rows)))
     return header
@@ -169,8 +169,8 @@ def _is_footer(last: bytes, separator: str, width: int, line: int) -> bool:
 
 
 def _parse(block: bytes, separator: str, width: int, wanted: list[int], counts: set[int]) -> pl.DataFrame | None:
-    if b'"' in block:
-        block = block.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
+    if b'"' in block and f'{separator} "'.encode() in block:  # a space before a quoted cell, unless it is within one
+        block = re.sub(rb'("[^"\n]*")|(?<=' + re.escape(separator.encode()) + rb') (?=")', rb"\1", block)
     schema = {str(i): pl.Int64 if i in counts else pl.String for i in range(width)} | {SURPLUS: pl.String}
     try:
         return pl.read_csv(
