@@ -24,10 +24,15 @@ class Exported(NamedTuple):
     left_out: int  # readings that cannot be put on this interval
 
 
+def unit_of(log: ReadingLog, task: Task) -> str:
+    """The bundle's, or else the one that the newest reading stated; empty if neither has one."""
+    newest = log.rows(log.newest)["unit"]
+    return task.unit or UNIT_CODES[int(newest[-1]) if len(newest) else 0]
+
+
 def exported(log: ReadingLog, task: Task, interval_s: int | None = None) -> Exported:
     """With no interval given, at the shortest that covers nearly all the log. Stated units become the bundle's."""
-    rows, variable = log.rows(), task.variable
-    unit = task.unit or UNIT_CODES[rows["unit"][-1] if len(rows) else 0]
+    rows, variable, unit = log.rows(), task.variable, unit_of(log, task)
     lengths = [interval_s] if interval_s else sorted(set(rows["span_s"].tolist())) or [task.calendar.interval_s]
     grids = {length: on_grid(rows, _calendar(task, length, log.newest), variable, unit) for length in lengths}
     most_s = max(length * len(times) for length, (times, _) in grids.items())

@@ -9,7 +9,7 @@ import numpy as np
 
 from kerbcast.box import memory, systemd
 from kerbcast.box.bundle_folder import scan_bundles
-from kerbcast.box.exporting import exported
+from kerbcast.box.exporting import exported, unit_of
 from kerbcast.box.faults import Faults, log
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import Journal
@@ -75,7 +75,11 @@ class Served:
         """``list`` the series, or ``export``, ``reset`` or ``accept`` one. Requests and replies are JSON."""
         forecasters = self.journal.forecasters
         if request["command"] == "list":
-            return {"series": [[*series, each.task.calendar.timezone] for series, each in sorted(forecasters.items())]}
+            listed = [[*series, each.task.calendar.timezone] for series, each in sorted(forecasters.items())]
+            return {
+                "series": listed,
+                "units": {name.path: unit_of(each.log, each.task) for name, each in forecasters.items()},
+            }
         if (forecaster := forecasters.get(SeriesId(*request["series"]))) is None:
             raise KerbcastError(f"{SeriesId(*request['series'])} is not served")
         if request["command"] == "reset":

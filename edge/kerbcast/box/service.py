@@ -25,7 +25,7 @@ from kerbcast.box.readings import Readings
 from kerbcast.box.served import Served
 from kerbcast.box.state.id_key import IdKey
 from kerbcast.box.state.identity import IdentityFile
-from kerbcast.box.status import Schedule, describe_series, outlived_bundles
+from kerbcast.box.status import Schedule, describe_series, outbox_state, outlived_bundles
 from kerbcast.box.updates import orders
 from kerbcast.box.updates.receiver import UpdateReceiver
 from kerbcast.compiler import extension, registry
@@ -327,7 +327,8 @@ class Service:
                 (forecaster.bundle_id, forecaster.publisher.state) for forecaster in self._journal.forecasters.values()
             ]
             troubles = self._fault_list(), self._warnings(), self._refused(), self._store.dropped
-            news = (series, troubles, self._brokers.connected)
+            outbox = outbox_state(self._store.depth, self._config.max_messages, len(series))
+            news = (series, troubles, self._brokers.connected, outbox)
             if self._schedule.is_due(news, now):
                 self._brokers.publish_status(self.status())
 

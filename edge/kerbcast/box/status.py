@@ -10,6 +10,9 @@ from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 
 _LONGEST_GAP_S = 60.0
+OUTBOX_DEEP, OUTBOX_FULL = "deep", "full"
+_SPARE_MESSAGES = 100
+_NEARLY_FULL = 0.9  # of its limit
 _outlived_by = lru_cache(maxsize=1024)(DayNames.outlived_by)  # the status is looked at far more often than once a day
 
 
@@ -54,6 +57,13 @@ def describe_series(forecaster: SeriesForecaster, problems: list[str], batch_s: 
     if regimes.current.size and not episode:
         entry["regime_since"] = format_time(regimes.eras[-1].start)
     return entry
+
+
+def outbox_state(depth: int, limit: int, series: int) -> str:
+    """OUTBOX_FULL; or OUTBOX_DEEP if more messages wait than one interval brings, with some to spare; or else empty."""
+    if depth >= _NEARLY_FULL * limit > 0:
+        return OUTBOX_FULL
+    return OUTBOX_DEEP if depth > _SPARE_MESSAGES + 2 * series else ""
 
 
 def outlived_bundles(forecasters: Iterable[SeriesForecaster]) -> list[str]:

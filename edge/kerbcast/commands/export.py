@@ -6,14 +6,14 @@ It works whether or not the service is running.
 
 import argparse
 import base64
-import csv
 import sys
 from collections.abc import Iterator
 from typing import Any
 
-from kerbcast.clock import format_duration, format_time, parse_interval
+from kerbcast.clock import format_duration, parse_interval
 from kerbcast.commands.state_flags import add_state_flags, state_folder
-from kerbcast.series import SeriesId, as_spreadsheet_text
+from kerbcast.readings_csv import ReadingsCsv
+from kerbcast.series import SeriesId
 from kerbcast.variables import VARIABLES
 
 
@@ -30,15 +30,16 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.maintenance import chosen_series, commanding
 
     interval_s = parse_interval(arguments.interval) if arguments.interval else None
-    writer, notes = csv.writer(sys.stdout, lineterminator="\n"), dict[str, None]()
+    notes, write = dict[str, None](), sys.stdout.buffer.write
     with commanding(state_folder(arguments), arguments) as command:
         chosen = chosen_series(command, arguments.stations, arguments.variable)
-        writer.writerow(("time", "station", "variable", "value"))
+        units = command({"command": "list"})["units"]
+        table = ReadingsCsv({series: units[series.path] for series in chosen})
+        write(table.header().encode())
         for series in chosen:
             reply = command({"command": "export", "series": series, "interval_s": interval_s})
-            station = as_spreadsheet_text(series.station)
-            rows = np.frombuffer(base64.b64decode(reply["rows"])).reshape(2, -1).T.tolist()
-            writer.writerows((format_time(int(time)), station, series.variable, f"{value:.7g}") for time, value in rows)
+            times, values = np.frombuffer(base64.b64decode(reply["rows"])).reshape(2, -1).tolist()
+            write(table.rows(series, reply["unit"], zip(map(int, times), values, strict=True)).encode())
             notes |= dict.fromkeys(_notes(series, reply))
     for note in notes:
         print(note, file=sys.stderr)
@@ -46,8 +47,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _notes(series: SeriesId, reply: dict[str, Any]) -> Iterator[str]:
-    if reply["unit"] and series.variable != "flow":
-        yield f"build it with --unit {series.variable}={reply['unit']}"
     if reply["estimates"]:
         yield f"{series}: {reply['estimates']:,} readings are estimates, as some of their lanes or spans were missing"
     if reply["left_out"]:
