@@ -10,9 +10,10 @@ from itertools import islice
 import pytest
 from rich.console import Console
 
-from kerbcast.clock import parse_time
+from kerbcast.clock import DAY_S, parse_time
 from kerbcast_tools.demo.embedded_broker import free_port
-from kerbcast_tools.demo.scene import played_on
+from kerbcast_tools.demo.run import paced
+from kerbcast_tools.demo.scene import jam_lines, played_on, synthetic_scene
 from kerbcast_tools.remote.terminal_view import TerminalView
 from tests.support import series
 from tests.support.box import wait_for
@@ -110,3 +111,14 @@ def test_the_live_view_fits_its_terminal_and_survives_foreign_messages():
     console.print(view)
     lines = console.file.getvalue().splitlines()
     assert max(map(len, lines)) <= 60 and lines[2].startswith(r"[red]\x1b[2J flow  MAE") and "█" in lines[3]
+
+
+def test_the_demo_is_never_dull_for_long():
+    scene = synthetic_scene(3)
+    lines, dull_s, longest_s = jam_lines(scene.histories), 0.0, 0.0
+    rounds = played_on(scene.histories, max(scene.cuts.values()) + 3 * DAY_S, "Europe/London")
+    for (_, values), pause_s in islice(paced(rounds, lines), 96 * 40):
+        is_jammed = any(values[name] < line for name, line in lines.items())
+        dull_s = 0 if is_jammed else dull_s + pause_s
+        longest_s = max(longest_s, dull_s)
+    assert longest_s < 15

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +19,7 @@ from kerbcast.errors import KerbcastError
 from kerbcast.series import SeriesId
 from kerbcast_tools import terminal
 from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port
-from kerbcast_tools.demo.scene import Round, Scene, played_on, rounds_of
+from kerbcast_tools.demo.scene import Round, Scene, jam_lines, played_on, rounds_of
 from kerbcast_tools.history import History
 from kerbcast_tools.remote.dashboard.access import Access
 from kerbcast_tools.remote.dashboard.fleet import Viewing
@@ -31,6 +31,7 @@ from kerbcast_tools.train.recipe import Recipe
 
 _PAGE_PORT = 8080
 _PLAYED_ON_S = 4.0  # for each interval, once the first days have been fed
+_HURRIED_S = 0.1  # the same, while no road is jammed
 _FRAMES_A_SECOND = 15
 _PATIENCE_S = 300  # the first start compiles kernels
 
@@ -144,12 +145,24 @@ def run_demo(
             _feed(rounds, seconds, subscriber, live.refresh if live else lambda: None)
         console.print(view.scores())
         if keep_running:
-            say(f"It plays on at {page} until Ctrl-C, an interval every {_PLAYED_ON_S:g} s, repeating its last weeks.")
+            say(
+                f"It plays on at {page} until Ctrl-C, repeating its last weeks. While there is a jam an interval takes "
+                f"{_PLAYED_ON_S:g} s, and the quiet hours pass quickly."
+            )
             subscriber.printing = False
             with suppress(KeyboardInterrupt):
-                for at, values in played_on(built, rounds[-1][0], recipe.timezone):
-                    subscriber.listen(time.monotonic() + _PLAYED_ON_S, {})
+                for (at, values), pause_s in paced(played_on(built, rounds[-1][0], recipe.timezone), jam_lines(built)):
+                    subscriber.listen(time.monotonic() + pause_s, {})
                     _publish(subscriber.session, at, values)
+
+
+def paced(rounds: Iterable[Round], slow_below: dict[SeriesId, float]) -> Iterator[tuple[Round, float]]:
+    """Each round, with the seconds to wait before it. A jam is played slowly, and so is its ending."""
+    was_jammed = True
+    for each in rounds:
+        is_jammed = not slow_below or any(each[1].get(series, line) < line for series, line in slow_below.items())
+        yield each, _PLAYED_ON_S if is_jammed or was_jammed else _HURRIED_S
+        was_jammed = is_jammed
 
 
 def _publish(session: Session, at: int, values: dict[SeriesId, float]) -> None:

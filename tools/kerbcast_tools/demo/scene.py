@@ -8,6 +8,8 @@ from typing import NamedTuple
 from kerbcast.bundle.route import Section
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, load_zone
 from kerbcast.series import SeriesId
+from kerbcast.standstill import free_flow_of
+from kerbcast.variables import JAM_SHARE, SPEED
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History
 from kerbcast_tools.places import Network, Place, Position
@@ -37,6 +39,12 @@ _PLACES_KM = {
     "road-works": ("Road works", 0.9, -1.1),
     "new-station": ("New station", -5.6, -2.17),
 }
+_INCIDENT_HOURS = {
+    "synthetic-motorway": (10.5, 13.0, 19.5),
+    "synthetic-ring-road": (12.5, 20.5, 9.75, 14.5),
+    "synthetic-bypass": (14.0, 11.0, 21.0, 12.0, 19.0),
+}  # when each has its incident, on one day after another
+_INCIDENT_S = 5400
 _ROUTE, _SECTION_KM, _SPEED_LIMIT_KMH = "synthetic-north-road", 2.0, 100.0
 _CORRIDOR_KM = {
     "north-1": ("Airport turn", -6.4, 6.4),
@@ -89,6 +97,7 @@ def synthetic_scene(live_days: int) -> Scene:
     ]
     corridor = synthetic.corridor([f"synthetic-{key}" for key in _CORRIDOR_KM], _SECTION_KM, days, seed=9)
     sections = [Section(each.series.station, _SECTION_KM, _SPEED_LIMIT_KMH) for each in corridor]
+    histories = [_with_daily_incidents(each, cut + live_days * DAY_S) for each in histories]
     histories += [*corridor, route_history(_ROUTE, sections, corridor, synthetic.TIMEZONE)]
     places = {
         f"synthetic-{key}": Place(name, Position(x * _KM, y * _KM))
@@ -97,6 +106,22 @@ def synthetic_scene(live_days: int) -> Scene:
     places[_ROUTE] = Place("North road, into town")
     network = Network(places, [[Position(x * _KM, y * _KM) for x, y in road] for road in _ROADS_KM])
     return Scene("Kerbcast demo, on synthetic data", histories, {each.series: cut for each in histories}, network)
+
+
+def _with_daily_incidents(history: History, after: int) -> History:
+    """So that something is going on between the rush hours, and at the weekend too."""
+    if history.series.variable != SPEED.name or (hours := _INCIDENT_HOURS.get(history.series.station)) is None:
+        return history
+    for day in range(after // DAY_S, int(history.times[-1]) // DAY_S + 1):
+        start = day * DAY_S + int(hours[day % len(hours)] * HOUR_S)
+        history = synthetic.with_incident(history, start, _INCIDENT_S, 0.35) if start > after else history
+    return history
+
+
+def jam_lines(histories: list[History]) -> dict[SeriesId, float]:
+    """For each series of speeds, the one under which it is in a jam."""
+    speeds = (each for each in histories if each.series.variable == SPEED.name)
+    return {each.series: JAM_SHARE * free_flow_of(each.values, SPEED) for each in speeds}
 
 
 def rounds_of(histories: list[History]) -> list[Round]:
