@@ -2,6 +2,7 @@
 
 const POLL_MS = 1000;
 const PATIENCE_MS = 8000;
+const SETTLED_MS = 150;
 
 export const byId = (id) => document.getElementById(id);
 
@@ -14,21 +15,64 @@ function made(node, attributes, children) {
 export const element = (tag, attributes, ...children) => made(document.createElement(tag), attributes, children);
 export const drawn = (tag, attributes, ...children) => made(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-// Replaces only the children that differ, so that a click or a selection is not lost to an update.
-export function fill(id, nodes) {
-  const parent = byId(id);
+// Makes `parent` hold what `nodes` hold, by changing the nodes that it has. So a click, a selection or the keyboard's
+// focus is not lost to an update. A node with a `data-key` keeps its identity, wherever it moves to.
+function morph(parent, nodes) {
+  const keyed = new Map([...parent.children].map((child) => [child.dataset.key, child]));
   nodes.forEach((node, i) => {
-    const old = parent.children[i];
-    if (!old) parent.append(node);
-    else if (!old.isEqualNode(node)) old.replaceWith(node);
+    const [key, there] = [node.dataset?.key, parent.childNodes[i]];
+    const old = key ? keyed.get(key) : there?.dataset?.key ? null : there;
+    const kept = old?.nodeName === node.nodeName ? old : node;
+    if (kept !== there) parent.insertBefore(kept, there ?? null);
+    if (kept.isEqualNode(node)) return;
+    if (kept.nodeType === Node.TEXT_NODE) return void (kept.data = node.data);
+    for (const name of kept.getAttributeNames()) if (!node.hasAttribute(name)) kept.removeAttribute(name);
+    for (const { name, value } of node.attributes) if (kept.getAttribute(name) !== value) kept.setAttribute(name, value);
+    morph(kept, [...node.childNodes]);
   });
-  while (parent.children.length > nodes.length) parent.lastElementChild.remove();
+  while (parent.childNodes.length > nodes.length) parent.lastChild.remove();
+}
+
+export function fill(id, nodes) {
+  const focused = document.activeElement;
+  morph(byId(id), nodes);
+  if (focused?.isConnected && focused !== document.activeElement) focused.focus({ preventScroll: true }); // it has moved
+}
+
+// The settings of a page's view, which live in its address so that Back, a reload or a link gives the same view.
+// `change` takes new values for some of them.
+export function remembered(defaults) {
+  const given = new URLSearchParams(location.search);
+  const read = ([name, usual]) => [name, !given.has(name) ? usual : typeof usual === "number" ? Number(given.get(name)) || usual : given.get(name)];
+  const settings = Object.fromEntries(Object.entries(defaults).map(read));
+  let timer;
+  function write() {
+    const chosen = Object.entries(settings).filter(([name, value]) => value !== defaults[name]);
+    history.replaceState(history.state, "", chosen.length ? `?${new URLSearchParams(chosen)}` : location.pathname);
+  }
+  function change(values, { isOneOfMany = false } = {}) {
+    Object.assign(settings, values);
+    clearTimeout(timer);
+    if (isOneOfMany) timer = setTimeout(write, SETTLED_MS); // browsers limit how often an address may change
+    else write();
+  }
+  return [settings, change];
+}
+
+// A browser scrolls back to where it was before the page has any content, so that is done here instead.
+function keepScroll() {
+  let timer;
+  const note = () => history.replaceState({ scrolled: scrollY }, "");
+  scrollTo(0, history.state?.scrolled ?? scrollY);
+  addEventListener("scroll", () => (clearTimeout(timer), (timer = setTimeout(note, SETTLED_MS))));
+  addEventListener("click", note, true);
 }
 
 export const amount = (value) =>
   value == null ? "–" : value.toLocaleString("en", { maximumFractionDigits: Math.abs(value) < 1 ? 2 : Math.abs(value) < 100 ? 1 : 0 });
 export const percent = (share) => (share == null ? "–" : `${Math.round(100 * share)}%`);
 export const duration = (seconds) => (seconds % 3600 ? `${seconds / 60} min` : `${seconds / 3600} h`);
+export const ago = (seconds) => (seconds < 7200 ? `${Math.round(seconds / 60)} min ago` : `${Math.round(seconds / 3600)} h ago`);
 export const spaced = (variable) => variable.replace("_", " ");
 export const seriesAddress = ({ station, variable }) => `series?${new URLSearchParams({ station, variable })}`;
 export const numberCell = (label, ...children) => element("td", { class: "number", "data-label": label }, ...children);
@@ -75,21 +119,25 @@ function makeHeader() {
   );
 }
 
-function showTroubled(count) {
-  byId("troubled").textContent = count ? `${amount(count)} problem${count > 1 ? "s" : ""}` : "ok";
-  byId("troubled").className = count ? "some" : "";
+// It says ok only if some box has been heard from, and the page is up to date.
+function showTroubled(view) {
+  const count = view?.troubled;
+  const unknown = !view || view.trouble.length ? "not known" : view.box_count ? "" : "no boxes";
+  byId("troubled").textContent = count ? `${amount(count)} problem${count > 1 ? "s" : ""}` : unknown || "ok";
+  byId("troubled").className = count ? "some" : unknown ? "unknown" : "";
 }
 
 function showTrouble(trouble) {
   byId("banner").hidden = !trouble.length;
   byId("banner").textContent = `Not up to date: ${trouble.join("; ")}`;
-  byId("live").textContent = trouble.length ? "● not live" : "● live";
+  const live = trouble.length ? "● not live" : "● live";
+  if (byId("live").textContent !== live) byId("live").textContent = live; // or a screen reader says it each second
   document.body.classList.toggle("lost", trouble.length > 0);
 }
 
 // Fetches `address()` every second, and hands the answer to `show`. Returns a function that does so at once.
 export function follow(address, show) {
-  let timer, latest;
+  let timer, latest, hasShown;
   async function update() {
     clearTimeout(timer);
     const turn = (latest = {});
@@ -99,13 +147,15 @@ export function follow(address, show) {
     if (turn !== latest) return;
     timer = setTimeout(update, POLL_MS);
     showTrouble(view ? view.trouble : ["the dashboard's server does not answer"]);
+    showTroubled(view);
     if (!view) return;
     const skipped = view.skipped ? ` Messages skipped as malformed or too large: ${view.skipped}.` : "";
     byId("footer").textContent = `Messages are kept for ${view.keep_days} days.${skipped}`;
     byId("caveats").hidden = !view.caveats.length;
     byId("caveats").textContent = view.caveats.join(" ");
-    showTroubled(view.troubled);
-    show(view);
+    await show(view);
+    if (!hasShown) keepScroll();
+    hasShown = true;
   }
   update();
   return update;

@@ -1,12 +1,12 @@
 // The equipment: every box and series, worst first.
 
-import { amount, byId, duration, element, fill, follow, knownZone, numberCell, onChoice, percent, problemLines, seriesAddress, showChoices, spaced, stampIn } from "./common.js";
+import { amount, byId, duration, element, fill, follow, knownZone, numberCell, onChoice, percent, problemLines, remembered, seriesAddress, showChoices, spaced, stampIn } from "./common.js";
 
 const PAGE = 100;
-const query = { search: "", kind: "", ...Object.fromEntries(new URLSearchParams(location.search)), limit: PAGE };
+const [query, remember] = remembered({ search: "", kind: "", limit: PAGE, healthy: 0 });
 
 function boxRow(box) {
-  return element("tr", {},
+  return element("tr", { "data-key": box.box },
     element("td", {}, box.box),
     element("td", {}, ...problemLines(box.problems)),
     numberCell("Series", amount(box.series)),
@@ -21,7 +21,7 @@ function seriesRow({ station, name, variable, box, unit, timezone, forecast, pro
   const isStale = problems.some(([kind]) => kind === "offline" || kind === "stale");
   const when = () => (isStale ? `for ${stampIn(knownZone(timezone))(forecast.origin + horizon)}` : `in ${duration(horizon)}`);
   const band = horizon ? `${amount(lower)} to ${amount(upper)}, ${when()}` : "";
-  return element("tr", { class: isStale ? "dated" : "" },
+  return element("tr", { class: isStale ? "dated" : "", "data-key": `${station}/${variable}` },
     element("td", {}, link, element("small", {}, [name !== station && station, spaced(variable), box].filter(Boolean).join(" · "))),
     element("td", {}, ...problemLines(problems)),
     numberCell("Reading", amount(forecast.observed), element("small", {}, unit)),
@@ -49,18 +49,21 @@ function show(view) {
     fill(name, rows.length ? rows.map(row) : [none]);
     byId(`${name}-count`).textContent = rows.length < total ? `${amount(rows.length)} of ${amount(total)}` : amount(total);
   }
-  byId("more").hidden = Math.max(view.boxes.matching, view.series.matching) <= query.limit;
+  const unlisted = view.boxes.rows.length < query.limit ? view.boxes.matching - view.boxes.rows.length : 0;
+  byId("healthy").hidden = !unlisted && !query.healthy;
+  byId("healthy").textContent = query.healthy ? "Hide healthy boxes" : `Show ${amount(unlisted)} more healthy ${unlisted > 1 ? "boxes" : "box"}`;
+  byId("more").hidden = Math.max(view.boxes.matching - unlisted, view.series.matching) <= query.limit;
 }
 
 const update = follow(() => `api/fleet?${new URLSearchParams(query)}`, show);
 
 function change(settings) {
-  Object.assign(query, settings);
-  history.replaceState(null, "", `?${new URLSearchParams({ search: query.search, kind: query.kind })}`);
+  remember(settings);
   update();
 }
 
 byId("search").value = query.search;
 byId("search").oninput = ({ target }) => change({ search: target.value });
 byId("more").onclick = () => change({ limit: query.limit + 5 * PAGE });
+byId("healthy").onclick = () => change({ healthy: query.healthy ? 0 : 1 });
 onChoice("kinds", (kind) => change({ kind }));

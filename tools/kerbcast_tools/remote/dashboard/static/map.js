@@ -10,7 +10,12 @@ const MARGIN = 36; // pixels
 const APART = 19; // pixels between marks, which would otherwise hide one another
 const MOST_SPREAD = 300; // marks; any more are drawn small, where they are
 const MOST_LABELS = 8;
-const [LETTER, LINE, LONGEST_LABEL] = [6.6, 16, 28];
+const WORTH_A_NAME = ["now", "expected", "easing", "unusual"];
+const [LINE, LONGEST_LABEL, SCALE_ROOM] = [18, 24, 24];
+const LABEL_DISTANCES = [20, 34, 52, 76, 110, 150]; // pixels from a mark
+const DIRECTIONS = Array.from({ length: 16 }, (_, i) => [Math.cos((i * Math.PI) / 8), Math.sin((i * Math.PI) / 8)]);
+const ruler = Object.assign(document.createElement("canvas").getContext("2d"), { font: "600 12px system-ui, sans-serif" });
+const widthOf = (text) => Math.ceil(ruler.measureText(text).width) + 6;
 let roads = [];
 let layout = { key: "" };
 
@@ -56,24 +61,49 @@ function layOut(marks, width, height) {
   const { project, metresAPixel } = fitted(ordered.map(({ at }) => at), width, height);
   const points = ordered.map(({ at }) => project(at));
   if (points.length <= MOST_SPREAD) spread(points);
-  layout = { key, project, places: new Map(ordered.map(({ station }, i) => [station, points[i].map(Math.round)])) };
+  layout = { key, project, labelled: new Map(), places: new Map(ordered.map(({ station }, i) => [station, points[i].map(Math.round)])) };
   byId("roads").setAttribute("d", roads.filter((line) => line.length).map((line) => `M${line.map((at) => project(at).map((v) => v.toFixed(1))).join("L")}`).join(""));
   fill("scale", scaleBar(metresAPixel, height));
 }
 
-// Names for the first marks, each on a side where it covers no mark and no other name.
-function labelsFor(marks, width) {
-  const taken = [...layout.places.values()].map(([x, y]) => [x - 8, y - 8, x + 8, y + 8]);
-  const isFree = (box) => box[0] > 0 && box[2] < width && taken.every((other) => box[2] < other[0] || box[0] > other[2] || box[3] < other[1] || box[1] > other[3]);
-  return marks.slice(0, MOST_LABELS).flatMap(({ station, name }) => {
+// How far a point is from a box, which is its left, top, right and bottom; and the nearest point of that box.
+const nearestIn = ([left, top, right, bottom], [x, y]) => [Math.min(Math.max(x, left), right), Math.min(Math.max(y, top), bottom)];
+const distanceTo = (box, point) => Math.hypot(...nearestIn(box, point).map((each, axis) => each - point[axis]));
+const overlap = (a, b) => a[0] < b[2] && b[0] < a[2] && a[1] < b[3] && b[1] < a[3];
+const along = (from, to) => [0.2, 0.35, 0.5, 0.65, 0.8, 0.95].map((share) => from.map((each, axis) => each + share * (to[axis] - each)));
+
+// Each of the first marks gets its name in the best place near it, and a line from there to the mark. A name never
+// covers another. It keeps clear of marks and lines too where it can, and stays where it was for as long as that holds.
+function labelsFor(marks, width, height) {
+  const [points, labels] = [[...layout.places.values()], []];
+  for (const { station, name } of marks.slice(0, MOST_LABELS)) {
     const text = name.length > LONGEST_LABEL ? `${name.slice(0, LONGEST_LABEL - 1)}…` : name;
-    const [[x, y], length] = [layout.places.get(station), LETTER * text.length];
-    const corners = [[x + 13, y - 8], [x - 13 - length, y - 8], [x - length / 2, y - 27], [x - length / 2, y + 11], [x + 9, y - 24], [x - 9 - length, y + 9], [x + 9, y + 9], [x - 9 - length, y - 24], [x - 13 - length, y - 14], [x + 13, y - 14]];
-    const box = corners.map(([left, top]) => [left, top, left + length, top + LINE]).find(isFree);
-    if (!box) return [];
-    taken.push(box);
-    return [drawn("text", { x: box[0], y: box[1] + 12, textLength: length, lengthAdjust: "spacingAndGlyphs" }, text)];
-  });
+    const [mark, length] = [layout.places.get(station), widthOf(text)];
+    const others = points.filter((point) => point !== mark && Math.hypot(point[0] - mark[0], point[1] - mark[1]) < LABEL_DISTANCES.at(-1) + length);
+    const boxes = LABEL_DISTANCES.flatMap((distance) => DIRECTIONS.map(([dx, dy]) => {
+      const left = Math.round(Math.min(Math.max(mark[0] + distance * dx + (length * (Math.sign(Math.round(2 * dx)) - 1)) / 2, 2), width - length - 2));
+      const top = Math.round(mark[1] + distance * dy + (LINE * (dy - 1)) / 2);
+      return [left, top, left + length, top + LINE];
+    }));
+    const cost = (box) => {
+      const line = along(mark, nearestIn(box, mark));
+      const covered = others.filter((point) => distanceTo(box, point) < 12).length + (distanceTo(box, mark) < 12);
+      const crossedMarks = others.filter((point) => line.some((step) => distanceTo([...step, ...step], point) < 9)).length;
+      const crossedLabels = labels.filter((other) => line.some((step) => !distanceTo(other.box, step)) || other.line.some((step) => !distanceTo(box, step))).length;
+      return 1000 * covered + 300 * crossedLabels + 100 * crossedMarks + distanceTo(box, mark) - 40 * (layout.labelled.get(station) === `${box}`);
+    };
+    const free = boxes.filter((box) => box[1] > 0 && box[3] < height - SCALE_ROOM && !labels.some((other) => overlap(box, other.box)));
+    const [, box] = free.map((each) => [cost(each), each]).sort((a, b) => a[0] - b[0])[0] ?? [];
+    if (box) labels.push({ station, text, box, mark, line: along(mark, nearestIn(box, mark)) });
+  }
+  layout.labelled = new Map(labels.map(({ station, box }) => [station, `${box}`]));
+  return labels;
+}
+
+// Rings one station's mark; with no station, none.
+export function ring(station) {
+  const [x, y] = layout.places?.get(station) ?? [-99, -99];
+  byId("ring").setAttribute("transform", `translate(${x} ${y})`);
 }
 
 // `marks` come worst first, and each has the `condition` to show and its `meaning` in words.
@@ -89,11 +119,13 @@ export function drawMap(marks, sections) {
   ));
   const size = marks.length > MOST_SPREAD ? 0.6 : 1;
   fill("marks", [...marks].reverse().map((mark) =>
-    drawn("a", { href: seriesAddress(mark), "data-station": mark.station, "aria-label": `${mark.name}: ${mark.meaning}` },
+    drawn("a", { href: seriesAddress(mark), "data-station": mark.station, "data-key": mark.station, "aria-label": `${mark.name}: ${mark.meaning}` },
       drawn("title", {}, `${mark.name}: ${mark.meaning}`),
       shape(mark.condition, { transform: `translate(${layout.places.get(mark.station)}) scale(${size})` }),
     ),
   ));
-  const named = marks.length <= MOST_LABELS ? marks : marks.filter(({ condition }) => ["now", "expected", "unusual"].includes(condition));
-  fill("labels", marks.length ? labelsFor(named, width) : []);
+  const named = marks.length <= MOST_LABELS ? marks : marks.filter(({ condition }) => WORTH_A_NAME.includes(condition));
+  const labels = marks.length ? labelsFor(named, width, height) : [];
+  fill("labels", labels.map(({ station, text, box }) => drawn("text", { "data-station": station, x: box[0] + 3, y: box[1] + 13 }, text)));
+  fill("leaders", labels.map(({ station, box, mark }) => drawn("path", { "data-station": station, d: `M${mark}L${nearestIn(box, mark)}` })));
 }

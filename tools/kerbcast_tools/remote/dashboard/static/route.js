@@ -1,13 +1,12 @@
 // One route: its trips, its sign and its queues, and the picture of its speeds.
 
-import { byId, fill, follow, knownZone, onChoice, percent, problemLines, seriesAddress, showChoices, stampIn } from "./common.js";
+import { byId, fill, follow, knownZone, onChoice, percent, problemLines, remembered, seriesAddress, showChoices, stampIn } from "./common.js";
 import { routeParts } from "./routes.js";
 import { drawSpeeds } from "./speeds.js";
 
 const SPANS = [["3", "3 hours"], ["12", "12 hours"], ["24", "day"]];
-const given = new URLSearchParams(location.search);
-const query = { route: given.get("route") ?? "", hours: SPANS.find(([hours]) => hours === given.get("hours"))?.[0] ?? SPANS[0][0], seen: "" };
-let [picture, zone, isStale] = [null, "UTC", false];
+const [query, change] = remembered({ route: "", hours: SPANS[0][0] });
+let [picture, zone, isStale, pictureSeen] = [null, "UTC", false, ""];
 
 function draw() {
   byId("picture-card").hidden = !picture;
@@ -32,16 +31,16 @@ function show({ route, problems, timezone, seen, ...view }) {
   const hasChanged = view.picture || isStale !== (route.condition === "stale");
   isStale = route.condition === "stale";
   byId("picture-card").classList.toggle("dated", isStale);
-  if (view.picture) [picture, query.seen] = [view.picture, seen];
+  if (view.picture) [picture, pictureSeen] = [view.picture, seen];
   if (hasChanged) draw();
 }
 
 byId("name").textContent = query.route;
 byId("as-series").href = seriesAddress({ station: query.route, variable: "travel_time" });
-const update = follow(() => `api/route?${new URLSearchParams(query)}`, show);
+const update = follow(() => `api/route?${new URLSearchParams({ ...query, seen: pictureSeen })}`, show);
 onChoice("spans", (hours) => {
-  Object.assign(query, { hours, seen: "" });
-  history.replaceState(null, "", `?${new URLSearchParams({ route: query.route, hours })}`);
+  change({ hours });
+  pictureSeen = "";
   update();
 });
 addEventListener("resize", draw);

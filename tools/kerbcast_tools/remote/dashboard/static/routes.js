@@ -24,7 +24,7 @@ export function routeParts(route, shown, defaultZone) {
 }
 
 export const routeCard = (route, defaultZone) =>
-  element("section", { class: `card route ${route.condition}`, "data-route": route.station },
+  element("section", { class: `card route ${route.condition}`, "data-route": route.station, "data-key": route.station },
     element("h2", {}, element("a", { href: routeAddress(route.station) }, route.name)),
     ...routeParts(route, [0, 1800], defaultZone),
   );

@@ -1,8 +1,9 @@
 // One series: its readings, its forecasts, and how past forecasts fared.
 
-import { amount, byId, duration, element, fill, follow, knownZone, numberCell, onChoice, percent, problemLines, showChoices, spaced, stampIn } from "./common.js";
-import { makePlot } from "./plot.js";
+import { amount, byId, duration, element, fill, follow, knownZone, numberCell, onChoice, percent, problemLines, remembered, showChoices, spaced, stampIn } from "./common.js";
+import { drawChart } from "./plot.js";
 import { icon } from "./signs.js";
+import { MOVES, listenForZoom, moved, withinData } from "./zoom.js";
 
 const SPANS = [["6", "hours"], ["24", "day"], ["168", "week"], ["Infinity", "all"]];
 const STATES = {
@@ -13,44 +14,39 @@ const STATES = {
   out_of_range: "the detector read out of range",
   incident: "incident: readings far from their forecast",
 };
-const given = new URLSearchParams(location.search);
-const name = { station: given.get("station") ?? "", variable: given.get("variable") ?? "" };
-const dark = matchMedia("(prefers-color-scheme: dark)");
-let [series, history, zone, plots, style, zoom] = [null, null, "UTC", [], "", null];
-let [seq, horizon, hours, isStale] = ["", "", "6", false];
+const [view, change] = remembered({ station: "", variable: "", hours: SPANS[0][0], horizon: 0, from: 0, to: 0 });
+const name = { station: view.station, variable: view.variable };
+let [series, history, zone, seq, isStale] = [null, null, "UTC", "", false];
 
-function remakePlots() {
-  const unit = series.unit || spaced(name.variable);
-  const rules = () => ({ now: series.forecast.origin, nowLabel: isStale ? "last forecast" : "now", limit: series.forecast.warning?.limit });
-  const common = { zone, unit, rules, spells: () => history.spells, onZoom: (range) => ((zoom = range), draw()) };
-  const forecast = { label: `Forecast, ${percent(series.forecast.level)} band`, tone: "forecast" };
-  const day = { label: history.day_level ? `Day curve, ${percent(history.day_level)} band` : "Day curve, none yet", tone: "day", dash: [6, 4] };
-  const wanted = JSON.stringify([zone, unit, forecast, day, dark.matches]);
-  if (wanted === style) return;
-  style = wanted;
-  plots.forEach((plot) => plot.destroy());
-  plots = [
-    makePlot(byId("ahead"), { ...common, lines: [day, { ...forecast, spanGaps: true }] }),
-    makePlot(byId("past"), { ...common, lines: [forecast] }),
-  ];
-}
-
-function draw() {
-  remakePlots();
-  const { times, readings, usual, day, fan, past } = history;
-  const now = series.forecast.origin;
+// The first and the last time on the charts: those that were zoomed to, or else the chosen span around the present.
+function shownTimes() {
+  if (view.to > view.from) return [view.from, view.to];
+  const [{ times }, now, hours] = [history, series.forecast.origin, Number(view.hours) || Number(SPANS[0][0])];
   const reach = Math.min(times.at(-1) - now, Math.max(1800 * hours, series.forecast.points.at(-1)[0]));
   // At the shortest span the future has a third of the width at least, even late in the day, when little is forecast.
-  const back = Math.min(3600 * hours, hours === SPANS[0][0] ? 2 * reach : Infinity);
-  const [min, max] = zoom ?? [Math.max(times[0], now - back), now + reach];
-  [[...day, ...fan], past].forEach((columns, i) =>
-    plots[i].batch(() => {
-      plots[i].setData([times, ...columns, ...usual, ...readings], false);
-      plots[i].setScale("x", { min, max });
-    }),
-  );
-  showChoices("spans", SPANS, zoom ? "" : hours);
+  const back = Math.min(3600 * hours, view.hours === SPANS[0][0] ? 2 * reach : Infinity);
+  return [Math.max(times[0], now - back), now + reach];
+}
+
+// With no range, it zooms back to the chosen span.
+function zoomTo(range, isOneOfMany) {
+  const [from, to] = range ? withinData(range, history.times) : [0, 0];
+  change({ from, to }, { isOneOfMany });
+  draw();
+}
+
+async function draw() {
+  const { times, readings, usual, day, fan, past, spells } = history;
+  const { origin, level, warning } = series.forecast;
+  showChoices("spans", SPANS, view.to ? "" : view.hours);
   showChoices("horizons", history.horizons.map((each) => [each, duration(each)]), history.horizon_s);
+  const rules = { now: origin, nowLabel: isStale ? "last forecast" : "now", limit: warning?.limit };
+  const common = { times, spells, rules, zone, unit: series.unit || spaced(name.variable), range: shownTimes(), onZoom: zoomTo };
+  const forecast = { label: `Forecast, ${percent(level)} band`, tone: "forecast" };
+  const curve = { label: history.day_level ? `Day curve, ${percent(history.day_level)} band` : "Day curve, none yet", tone: "day", dash: "dash", columns: day };
+  const plain = [{ label: "Usual", tone: "usual", dash: "dot", columns: usual }, { label: "Reading", tone: "reading", columns: readings }];
+  await drawChart("ahead", { ...common, lines: [curve, { ...forecast, columns: fan, joinsGaps: true }, ...plain] });
+  await drawChart("past", { ...common, lines: [{ ...forecast, columns: past }, ...plain] });
 }
 
 function showTables() {
@@ -66,27 +62,26 @@ function showTables() {
   fill("notices", notices.length ? notices : none("Nothing has been reported."));
 }
 
-function show(view) {
-  series = view.series;
+function show(answer) {
+  series = answer.series;
   if (!series) {
     byId("about").textContent = "Nothing has been heard of this series.";
     return;
   }
-  zone = knownZone(view.timezone);
+  const [zoneBefore, wasStale] = [zone, isStale];
+  [zone, isStale] = [knownZone(answer.timezone), answer.traffic.condition === "stale"];
   const newest = series.forecast.origin == null ? "no forecast yet" : `newest interval ${stampIn(zone)(series.forecast.origin)}`;
   byId("about").textContent = [series.name !== name.station && name.station, series.box && `box ${series.box}`, newest, `times in ${zone}`].filter(Boolean).join(" · ");
   fill("problems", series.problems.length ? problemLines(series.problems) : []);
   showName(series.name);
-  const wasStale = isStale;
-  isStale = view.traffic.condition === "stale";
   const dated = isStale && series.forecast.origin != null ? ` The last was made at ${stampIn(zone)(series.forecast.origin)}.` : "";
-  fill("sentence", [icon(view.traffic.condition), element("span", {}, view.traffic.sentence + dated)]);
+  fill("sentence", [icon(answer.traffic.condition), element("span", {}, answer.traffic.sentence + dated)]);
   byId("history").classList.toggle("dated", isStale);
-  if (view.history) [history, seq] = [view.history, series.seq];
-  if (view.history || (history && (isStale !== wasStale || !style.includes(`"${zone}"`)))) {
+  if (answer.history) [history, seq] = [answer.history, series.seq];
+  if (answer.history || (history && (isStale !== wasStale || zone !== zoneBefore))) {
     byId("history").hidden = false;
-    draw();
     showTables();
+    return draw();
   }
 }
 
@@ -98,7 +93,11 @@ function showName(called) {
 showName(name.station);
 for (const table of ["readings", "forecasts"]) byId(table).href = `${table}.csv?${new URLSearchParams(name)}`;
 
-const update = follow(() => `api/series?${new URLSearchParams({ ...name, seq, horizon })}`, show);
-onChoice("spans", (value) => (([hours, zoom] = [value, null]), draw()));
-onChoice("horizons", (value) => (([horizon, seq] = [value, ""]), update()));
-dark.onchange = () => history && draw();
+const update = follow(() => `api/series?${new URLSearchParams({ ...name, seq, horizon: view.horizon })}`, show);
+onChoice("spans", (hours) => (change({ hours }), zoomTo(null)));
+onChoice("horizons", (value) => (change({ horizon: Number(value) }), (seq = ""), update()));
+fill("moves", Object.entries(MOVES).map(([value, { sign, label }]) => element("button", { value, "aria-label": label }, sign)));
+onChoice("moves", (move) => zoomTo(moved(shownTimes(), move)));
+for (const id of ["ahead", "past"]) listenForZoom(byId(id), shownTimes, zoomTo);
+matchMedia("(prefers-color-scheme: dark)").onchange = () => history && draw();
+addEventListener("resize", () => history && draw());

@@ -5,6 +5,7 @@ import { drawn } from "./common.js";
 const SHAPES = {
   now: "M-4-9h8l5 5v8l-5 5h-8l-5-5v-8z",
   expected: "M0-9.5 10 8h-20z",
+  easing: "M0 9 9-6h-18z",
   unusual: "M0-9 9 0 0 9-9 0z",
   clear: "M-5.5 0a5.5 5.5 0 1 0 11 0 5.5 5.5 0 1 0-11 0",
   faulty: "M-5-5 5 5M5-5-5 5",
