@@ -11,16 +11,23 @@ import time
 import urllib.request
 from contextlib import closing, suppress
 from pathlib import Path
+from urllib.parse import unquote, urlencode
 
 import pytest
 
+from kerbcast import load_bundle
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.clock import DAY_S, format_time
+from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.readings_csv import ReadingsCsv
 from kerbcast.series import SeriesId
 from kerbcast_tools.demo.embedded_broker import free_port
+from kerbcast_tools.ingest.hints import Hints
+from kerbcast_tools.ingest.reader import HistoryReader
+from kerbcast_tools.remote.dashboard import archive
 from kerbcast_tools.remote.dashboard.archive import Archive, forecasts_of
 from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.fleet import Viewing, series_problems
+from kerbcast_tools.remote.dashboard.fleet import Viewing, box_problems, series_problems
 from kerbcast_tools.remote.dashboard.incoming import SkippedError, read_message
 from tests.support import series
 from tests.support.box import wait_for
@@ -61,12 +68,64 @@ def test_a_message_waits_at_the_broker_while_it_cannot_be_kept(new_dashboard, tm
     assert len(readings_of(dashboard.start().until("/readings.csv", format_time(readings[-1][0])))) == 3
 
 
-def test_what_the_box_took_back_is_not_among_the_readings(new_dashboard):
-    dashboard, readings = new_dashboard(), series.live(70)
-    wrong, dead = [(readings[10][0] + DAY_S, 5)], [(at, 0) for at, _ in readings[40:50]]
-    dashboard.send(series.feed(series.machine(), readings[:10] + wrong + readings[10:40] + dead + readings[50:]))
-    found = readings_of(dashboard.until("/readings.csv", format_time(readings[-1][0])))
-    assert set(found) <= {(format_time(at), value) for at, value in readings[:40] + readings[50:]} and len(found) >= 57
+def test_a_download_agrees_with_export_and_comes_back_whole_through_build(
+    new_dashboard, real_broker, new_box, new_client, tmp_path
+):
+    name, dashboard, client = '"Tör" Straße, north; lane 12"', new_dashboard(), new_client(real_broker)
+    box, readings = new_box(real_broker.url), series.live(300, "speed")
+    box.install(series.edited(series.bundle("speed"), "task", {"station": name, "unit": "mph"}))
+    box.start()
+    wrong_clock, stuck = [(readings[10][0] + DAY_S, 55)], [(at, 77) for at, _ in readings[40:50]]
+    late, doubted = readings[60:62], [(at, round(1.6 * value, 1)) for at, value in readings[200:]]
+    sent = [*readings[:10], *wrong_clock, *readings[10:40], *stuck, *readings[50:60], *readings[62:70], *late]
+    sent += [*readings[70:200], *doubted]
+    client.publish(Topics().reading(name), *(series.payload(*each, "speed") for each in sent))
+    query = urlencode({"station": name, "variable": "speed"})
+    text = dashboard.until(f"/readings.csv?{query}", format_time(readings[-1][0]))
+    assert text == kerbcast("export", name, "--state", box.state).out and text.startswith("\ufefftime,")
+    first_of_each_time = sorted(dict(reversed(sent)).items())  # at this pace, what follows the jump is a backlog
+    assert readings_of(text[1:]) == [(format_time(at), value) for at, value in first_of_each_time]
+    (tmp_path / "download.csv").write_text(text)
+    assert kerbcast("build", tmp_path / "download.csv", "-o", tmp_path / "out", "--timezone", "UTC").code == 0
+    assert load_bundle(tmp_path / "out" / SeriesId(name, "speed").file_name).task.unit == "mph"
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+        f"{dashboard.url}/forecasts.csv?{query}"
+    ) as got:
+        assert unquote(got.headers["Content-Disposition"]).endswith("_Tör_ Straße_ north_ lane 12_-speed-forecasts.csv")
+
+
+@pytest.mark.parametrize("name", ['"q"', "'s-Hertogenbosch", 'a, "b"; c', "=1+1", "'=x", "'q'", '12"', "a\tb", "007"])
+def test_any_name_and_unit_come_back_whole(name, tmp_path):
+    units = {SeriesId(name, "speed"): "mph", SeriesId(name, "flow"): "veh", SeriesId("S2", "speed"): "km/h"}
+    table = ReadingsCsv(units)
+    rows = (table.rows(each, unit, series.live(9, each.variable)) for each, unit in units.items())
+    (tmp_path / "r.csv").write_text(table.header() + "".join(rows))
+    with HistoryReader([str(tmp_path / "r.csv")], Hints("UTC"), print) as reader:
+        assert {each.series: each.unit for each in reader.histories()} == units
+
+
+@pytest.mark.parametrize("missed", [3, 96, 500])
+def test_a_backlog_of_any_length_reaches_the_dashboard(missed, tmp_path):
+    box, board, readings = series.machine(), Board(Archive(tmp_path / "h")), series.live(missed + 20)
+    messages = series.feed(box, readings[:10])
+    box.silence(missed)
+    for number, (at, value) in enumerate(readings[10:]):
+        messages += box.feed(Sample(at, value, received=1e9 + number / 100))
+    series.check_contract(messages, every=1)
+    for message in messages:
+        board.take(read_message(Topics().output(S1, message["kind"]), json.dumps(message).encode(), Topics()), 0)
+    assert archive.readings_of(board.archive.db, 1) == readings
+
+
+@pytest.mark.parametrize("sample", ["dashboard-1", "dashboard-2"])
+def test_a_released_history_opens_whole(sample, tmp_path):
+    shutil.copy(Path(__file__).parents[2] / "released" / sample / "history.sqlite", tmp_path)
+    board = Board(Archive(tmp_path / "history.sqlite"))
+    assert archive.readings_of(board.archive.db, board.series[S1].number) == series.live(12)
+    assert [problem.kind for problem in box_problems(board.boxes["b1"], 0)] == []
+    for message in series.feed(series.machine(), series.live(13)):
+        board.take(read_message(Topics().output(S1, message["kind"]), json.dumps(message).encode(), Topics()), 0)
+    assert archive.readings_of(board.archive.db, board.series[S1].number) == series.live(13)
 
 
 def test_bad_messages_are_counted_and_names_stay_text(new_dashboard):

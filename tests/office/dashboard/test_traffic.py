@@ -7,6 +7,7 @@ from playwright.sync_api import expect
 
 from tests.support import series
 from tests.support.box import PATIENCE_S
+from tests.support.browser import chromium
 
 expect.set_options(timeout=1000 * PATIENCE_S)
 MARKUP = "<img src=x onerror=alert(1)> & Sons"
@@ -100,3 +101,62 @@ def test_a_stale_or_doubted_station_is_greyed_and_claims_no_jam(dashboard, page)
     page.get_by_role("link", name="Equipment").click()
     expect(page.locator("#series tr").first).to_contain_text("for Mon 9 Feb, 00:15")
     expect(page.locator("#series")).to_contain_text("times its history")
+
+
+def test_the_keyboard_s_focus_stays_with_its_station_through_updates(dashboard, page):
+    boxes, night = {name: speeds(name) for name in ("S1", "S2")}, series.live(14, "speed")
+    for box in boxes.values():
+        dashboard.send(series.feed(box, night[:12]))
+    expect(page.locator("#stations .name")).to_have_text([MARKUP, "West bridge"])
+    page.locator("#stations [data-station=S1] .name").focus()
+    dashboard.send(series.feed(boxes["S1"], [(night[12][0], 25)]) + series.feed(boxes["S2"], night[12:13]))
+    expect(page.locator("#stations .name")).to_have_text(["West bridge", MARKUP])
+    page.keyboard.press("Enter")
+    expect(page.locator("h1")).to_have_text("West bridge · speed")
+
+
+_BROKEN_WORDS = """() => [...document.querySelectorAll("td, td *, th")].flatMap(cell => [...cell.childNodes])
+    .filter(node => node.nodeType == Node.TEXT_NODE)
+    .flatMap(node => [...node.data.matchAll(/\\w{3,12}/g)].filter(word => {
+        const range = new Range();
+        range.setStart(node, word.index), range.setEnd(node, word.index + word[0].length);
+        return range.getClientRects().length > 1;
+    }).map(word => word[0]))"""
+
+
+@pytest.mark.parametrize("width", [390, 820, 1400])
+def test_a_crowded_map_names_the_worst_and_the_tables_can_be_read(width, new_dashboard, tmp_path):
+    places = [f"T{i},Junction {i} northbound,{51.5 + i // 5 / 5000},{i % 5 / 3000}\n" for i in range(20)]
+    (tmp_path / "places.csv").write_text("station,name,latitude,longitude\nfar,Far,51.55,0.06\n" + "".join(places))
+    dashboard, night = new_dashboard("--stations", tmp_path / "places.csv"), series.live(3, "speed")
+    messages = series.of_kind(series.feed(speeds("S1"), [*night[:2], (night[2][0], 25)]), "forecast")
+    for i, station in enumerate([*(f"T{i}" for i in range(20)), "far", "nowhere"]):
+        dashboard.send([messages[-1] | {"station": station, "observed": 10 + i * 7 % 20}])
+    with chromium() as browser:
+        page = browser.new_page(base_url=dashboard.url, viewport={"width": width, "height": 800})
+        page.goto("/")
+        expect(page.locator("#stations tr")).to_have_count(22)
+        expect(page.locator("#unplaced")).to_have_text("1 station has no position, and is not on the map.")
+        if width < 1400:
+            page.get_by_role("link", name="Go to the map").click()
+        expect(page.locator("#map")).to_be_in_viewport(ratio=0.9)
+        labels = [
+            (each.get_attribute("data-station"), each.bounding_box()) for each in page.locator("#labels text").all()
+        ]
+        assert [station for station, _ in labels][:3] == ["far", "T0", "T3"] and len(labels) == 8
+        for i, (station, box) in enumerate(labels):
+            line, mark = (
+                page.locator(f"#{part} [data-station={station}]").bounding_box() for part in ("leaders", "marks")
+            )
+            assert _touch(line, mark, 0) and _touch(line, box, 5)
+            assert not any(_touch(box, other, -6) for _, other in labels[:i])  # each box has a margin of 4 pixels
+        for path, row in (("/", "#stations tr"), ("/equipment", "#series tr")):
+            page.goto(path)
+            expect(page.locator(row)).to_have_count(22)
+            assert page.evaluate("document.documentElement.scrollWidth") <= width and page.evaluate(_BROKEN_WORDS) == []
+            assert page.locator(row).first.bounding_box()["height"] < (210 if width == 390 else 130)
+
+
+def _touch(a, b, slack):
+    sides = (("x", "width"), ("y", "height"))
+    return all(a[at] - slack <= b[at] + b[size] and b[at] - slack <= a[at] + a[size] for at, size in sides)

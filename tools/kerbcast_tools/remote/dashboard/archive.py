@@ -15,15 +15,19 @@ from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import BELIEVED, Message, taken_back_from
 from kerbcast.forecaster.watch.health import OK
 
-VERSION = 1
-WITHDRAWN, DOUBTED, SOUND = range(
-    3
-)  # a forecast's standing: from a timeline given up, or by whether its reading is true
+VERSION = 2  # 1 had no table ``earlier``, and fewer fields in ``latest``. Both are added as it is opened.
+WITHDRAWN, DOUBTED, SOUND = range(3)
+"""A reading's standing: it is of a timeline that was given up; or its box doubts it; or its box believes it."""
+_READINGS = ("forecasts", "earlier")  # the tables that hold readings
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS latest (kind TEXT, name TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, name));
 CREATE TABLE IF NOT EXISTS forecasts (
     series INTEGER, origin INTEGER, seq INTEGER, received INTEGER NOT NULL, standing INTEGER NOT NULL, observed REAL,
     reason TEXT, points BLOB NOT NULL, PRIMARY KEY (series, origin, seq)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS earlier (
+    series INTEGER, origin INTEGER, seq INTEGER, received INTEGER NOT NULL, standing INTEGER NOT NULL,
+    observed REAL NOT NULL, PRIMARY KEY (series, origin, seq)
 ) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS notices (
     series INTEGER, origin INTEGER, seq INTEGER, received INTEGER NOT NULL, body TEXT NOT NULL,
@@ -85,6 +89,8 @@ class Archive:
             standing = SOUND if message["reason"] in BELIEVED else DOUBTED
             row = (*key, standing, message["observed"], message["reason"], pack(message["points"]))
             added = self.db.execute("INSERT OR IGNORE INTO forecasts VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+            if earlier := [(series, time, *key[2:], standing, value) for time, value in message["earlier"]]:
+                self.db.executemany("INSERT OR IGNORE INTO earlier VALUES (?, ?, ?, ?, ?, ?)", earlier)
             if added.rowcount and was_overtaken:
                 later = self.db.execute(
                     "SELECT body FROM notices WHERE series = ? AND seq > ?", (series, message["seq"])
@@ -111,18 +117,21 @@ class Archive:
 
     def _take_back(self, series: int, message: Message) -> None:
         if (first := taken_back_from(message)) is not None:
-            # The forecast that came with an event is the first of the new timeline, and stands.
+            # The forecast that came with an event is the first of the new timeline, and stands with all that it held.
             changes_timeline = message.get("event") not in (None, "doubt_began")
-            standing, kept = (WITHDRAWN, message["origin"]) if changes_timeline else (DOUBTED, -1)
-            self.db.execute(
-                "UPDATE forecasts SET standing = min(standing, ?) "
-                "WHERE series = ? AND origin >= ? AND origin != ? AND seq < ?",
-                (standing, series, first, kept, message["seq"]),
-            )
+            standing, before = (WITHDRAWN if changes_timeline else DOUBTED), message["seq"]
+            if changes_timeline and message["origin"] >= first:
+                query = "SELECT max(seq) FROM forecasts WHERE series = ? AND origin = ? AND seq < ?"
+                before = self.db.execute(query, (series, message["origin"], before)).fetchone()[0] or before
+            for table in _READINGS:
+                self.db.execute(
+                    f"UPDATE {table} SET standing = min(standing, ?) WHERE series = ? AND origin >= ? AND seq < ?",
+                    (standing, series, first, before),
+                )
 
     def prune(self, series: int, before: float) -> None:
         """By when messages came, since a detector's clock may be wrong."""
-        for table in ("forecasts", "notices"):
+        for table in (*_READINGS, "notices"):
             self.db.execute(f"DELETE FROM {table} WHERE series = ? AND received < ?", (series, before))
 
     @contextmanager
@@ -157,6 +166,18 @@ def forecasts_of(db: sqlite3.Connection, series: int) -> list[Row]:
     return db.execute(query, (series, WITHDRAWN)).fetchall()
 
 
+def readings_of(db: sqlite3.Connection, series: int) -> list[tuple[int, float]]:
+    """Oldest first: all that the detector measured, and has not been withdrawn. The last word on each time stands."""
+    query = """
+        SELECT origin, max(seq), observed FROM (
+            SELECT series, origin, seq, standing, observed FROM forecasts WHERE reason IS NOT 'silent'
+            UNION ALL SELECT series, origin, seq, standing, observed FROM earlier
+        ) WHERE series = :series AND standing > :withdrawn GROUP BY origin ORDER BY origin
+    """
+    found = db.execute(query, {"series": series, "withdrawn": WITHDRAWN})
+    return [(origin, observed) for origin, _, observed in found if observed is not None]
+
+
 def readings_since(db: sqlite3.Connection, series: int, first: int) -> list[tuple[int, int, str | None, float]]:
     """From a time on: each origin that has a reading, with its standing, its reason and that reading."""
     query = (
@@ -168,5 +189,5 @@ def readings_since(db: sqlite3.Connection, series: int, first: int) -> list[tupl
 
 def notices_of(db: sqlite3.Connection, series: int) -> list[Message]:
     """The ``detector`` messages, in the order sent."""
-    rows = db.execute("SELECT body FROM notices WHERE series = ? ORDER BY received, seq", (series,))
+    rows = db.execute("SELECT body FROM notices WHERE series = ? ORDER BY seq", (series,))
     return [orjson.loads(body) for (body,) in rows]

@@ -1,21 +1,16 @@
-"""One series' history, as the columns that its page draws and as CSV."""
+"""One series' history, as the columns that its page draws."""
 
-import csv
-import io
 import sqlite3
-import struct
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
-from kerbcast.clock import format_time
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import OK
-from kerbcast.series import as_spreadsheet_text
-from kerbcast_tools.remote.dashboard.archive import SOUND, Archive, Row, forecasts_of, latest, notices_of
-from kerbcast_tools.remote.dashboard.board import Series
+from kerbcast_tools.remote.dashboard.archive import SOUND, forecasts_of, latest, notices_of, readings_of
+from kerbcast_tools.remote.dashboard.series import Series
 
 _NOTICES = 30
 
@@ -69,9 +64,10 @@ def describe_history(db: sqlite3.Connection, series: Series, horizon_s: int) -> 
     day = latest(db, "day", series.number) or {"start": 0, "level": None, "curves": [[]] * 3}
     before = day.get("usual_before", [])
     usual = np.array([before + day.get("usual", [])])
+    readings = np.array(readings_of(db, series.number)).reshape(-1, 2)
     lines = {
         "usual": (day["start"] + series.interval_s * (np.arange(usual.shape[1]) - len(before)), usual),
-        "readings": (origins, observed[None]),
+        "readings": (readings[:, 0].astype(np.int64), readings[:, 1:].T),
         "fan": (now + fan[:, 0].astype(np.int64), fan[:, 1:].T),
         "day": (day["start"] + series.interval_s * np.arange(len(day["curves"][0])), np.array(day["curves"])),
         "past": (origins[owners[chosen]] + horizon_s, points[chosen, 1:].T),
@@ -79,42 +75,6 @@ def describe_history(db: sqlite3.Connection, series: Series, horizon_s: int) -> 
     axis, notices = _axis(series.interval_s, *(times for times, _ in lines.values())), notices_of(db, series.number)
     view: dict[str, Any] = {name: _on(axis, *line) for name, line in lines.items()}
     view |= {"times": axis.tolist(), "horizons": horizons, "horizon_s": horizon_s, "day_level": day["level"]}
-    view |= {"spells": _spells(notices, now + series.interval_s), "notices": notices[: -_NOTICES - 1 : -1]}
+    newest_first = sorted(notices, key=lambda notice: notice["since"])[: -_NOTICES - 1 : -1]
+    view |= {"spells": _spells(notices, now + series.interval_s), "notices": newest_first}
     return view | {"scores": list(_scores(origins, sound, owners, points))}
-
-
-def _reading_rows(names: tuple[str, str], rows: list[Row]) -> Iterator[tuple[object, ...]]:
-    for origin, _, standing, observed, *_ in rows:
-        if standing == SOUND and observed is not None:
-            yield format_time(origin), *names, f"{observed:.10g}"
-
-
-def _forecast_rows(names: tuple[str, str], rows: list[Row]) -> Iterator[tuple[object, ...]]:
-    for origin, seq, _, _, reason, points in rows:
-        for horizon, *values in struct.iter_unpack("<4f", points):
-            times = format_time(origin), format_time(origin + int(horizon))
-            yield (
-                *names,
-                seq,
-                *times,
-                int(horizon),
-                *(f"{value:.7g}" for value in values),
-                as_spreadsheet_text(reason or ""),
-            )
-
-
-TABLES = {
-    "readings": ("time,station,variable,value", _reading_rows),
-    "forecasts": ("station,variable,seq,origin,time,horizon_s,value,lower,upper,reason", _forecast_rows),
-}
-
-
-def csv_pieces(archive: Archive, table: str, chosen: list[Series]) -> Iterator[str]:
-    """A series at a time. Readings that the box did not believe, or took back, are left out."""
-    header, rows_of = TABLES[table]
-    yield header + "\n"
-    with archive.reading() as db:
-        for series in chosen:
-            text, names = io.StringIO(), (as_spreadsheet_text(series.station), series.variable)
-            csv.writer(text, lineterminator="\n").writerows(rows_of(names, forecasts_of(db, series.number)))
-            yield text.getvalue()

@@ -16,6 +16,7 @@ from kerbcast.clock import HOUR_S
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.dashboard.board import Board
 from kerbcast_tools.remote.dashboard.incoming import MAX_BYTES, SkippedError, filters, read_message
+from kerbcast_tools.remote.retiring import notice_topic
 
 _BATCH = 500
 _EXPIRED_AT_ONCE = 20  # series
@@ -34,13 +35,15 @@ class Collector:
         self._topics, self._board, self._keep_s = topics, board, keep_s
         self._events: queue.Queue[Event] = queue.Queue(2 * _BATCH)
         session = endpoint.client_id or board.archive.get("session", "")
-        self._connection = Connection("page", endpoint, map(Subscription, filters(topics)), self._deliver, session)
+        wanted = [*map(Subscription, filters(topics)), Subscription(notice_topic(topics, None), optional=True)]
+        self._connection = Connection("page", endpoint, wanted, self._deliver, session)
         self._stopping, self._thread = threading.Event(), threading.Thread(target=self._work, daemon=True)
         self._to_expire, self._expire_at = list[SeriesId](), 0.0
         self._fresh_since: float | None = None  # when the session began, if the broker had none to resume
         self._has_seen_retained = False
 
     def __enter__(self) -> None:
+        self._board.connected_at = time.time()
         self._connection.start()
         self._thread.start()
 
@@ -108,9 +111,9 @@ class Collector:
             self._note_connection(event)
         if not isinstance(event, Received):
             return ""
-        if not event.payload:  # clearing its retained status is how a box is retired
+        if not event.payload:  # clearing its retained status also retires a box
             if event.topic.endswith("/status"):
-                self._board.remove_box(unquote(event.topic.split("/")[-2]))
+                self._board.retire_box(unquote(event.topic.split("/")[-2]))
             return ""
         try:
             message = read_message(event.topic, event.payload, self._topics)
@@ -126,7 +129,9 @@ class Collector:
             log.warning("%s", text)
 
     def _note_connection(self, event: Up | Down) -> None:
-        if isinstance(event, Up):
+        if isinstance(event, Down):  # retained messages can overtake the news that the next connection is up
+            self._board.connected_at = time.time()
+        else:
             self._fresh_since = None if event.resumed else time.monotonic()
             if event.limits.session_s < SESSION_S:
                 self._note_caveat("session", f"The broker {short_session(event.limits)}.")
@@ -141,8 +146,8 @@ class Collector:
     def _expire(self) -> None:
         """Every series once an hour, a few at a time."""
         if not self._to_expire and time.monotonic() >= self._expire_at:
-            self._to_expire, self._expire_at = list(self._board.series), time.monotonic() + HOUR_S
+            self._to_expire, self._expire_at = list(self._board.kept), time.monotonic() + HOUR_S
         for name in self._to_expire[-_EXPIRED_AT_ONCE:]:
-            if name in self._board.series:
+            if name in self._board.kept:
                 self._board.expire(name, time.time() - self._keep_s)
         del self._to_expire[-_EXPIRED_AT_ONCE:]

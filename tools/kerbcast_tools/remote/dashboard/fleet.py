@@ -1,21 +1,28 @@
 """What is wrong with each box and series, in plain words with what to do, and the fleet in order of that."""
 
-from collections import Counter
+import shlex
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from kerbcast.clock import HOUR_S, describe_duration
+from kerbcast.box.status import OUTBOX_FULL, outbox_state
+from kerbcast.bundle.limit import ABOVE, BELOW
+from kerbcast.clock import DAY_S, HOUR_S, describe_duration
 from kerbcast.forecaster.diagnosis import IN_DOUBT, STATE_REMEDIES
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.places import Network
-from kerbcast_tools.remote.dashboard.board import Board, Series
+from kerbcast_tools.remote.dashboard.board import Board
+from kerbcast_tools.remote.dashboard.search import Search
+from kerbcast_tools.remote.dashboard.series import Series
 
 KINDS = ("offline", "fault", "stale", "incident", "regime", "outbox", "accuracy", "note")
 """Of problem, the worst first. A note needs no action."""
 _GRACE_S = 300
-_DEEP_OUTBOX = 100  # messages beyond two for each series
+_NOTED_FOR_S = DAY_S  # after messages were lost
+_HEALTHY_BOXES_SHOWN = 3  # unless all are asked for
 _WORSE_THAN_NAIVE = 1.25
 _COVERAGE_SHORTFALL = 0.15
 _JUDGED_AFTER = 48  # forecasts scored
@@ -46,19 +53,41 @@ class Viewing:
     network: Network = field(default_factory=Network)
 
 
+def _has_lost_its_own_broker(status: Message) -> bool:
+    """The status itself came by the uplink, so it is the other connection that is down."""
+    return bool(status["online"] and not status.get("connected", True))
+
+
+def _outbox_problems(status: Message, now: float) -> Iterator[Problem]:
+    depth = status["depth"]
+    if (state := outbox_state(depth, status.get("limit", 0), status["series"])) == OUTBOX_FULL:
+        remedy = "check its uplink, or raise max_messages or messages_per_s under [outbox] in its settings"
+        yield Problem("outbox", f"its outbox has {depth:,} messages, and drops the oldest when it is full; {remedy}")
+    elif state:
+        remedy = "if that keeps rising, check its uplink, or raise messages_per_s under [outbox] in its settings"
+        yield Problem("outbox", f"{depth:,} messages wait to be sent; {remedy}")
+    if status.get("dropped_lately") and now - status["dropped_at"] < _NOTED_FOR_S:
+        remedy = "raise max_messages if its uplink is often down for so long"
+        yield Problem("note", f"its full outbox dropped {status['dropped_lately']:,} messages lately; {remedy}")
+
+
 def box_problems(status: Message, now: float) -> Iterator[Problem]:
     if not status["online"]:
-        since = describe_duration(max(now - status["heard_at"], 1))
-        yield Problem("offline", f"offline for at least {since}; check its power, its uplink and its service")
+        since, box = describe_duration(max(now - status["heard_at"], 1)), shlex.quote(status["box"])
+        remedy = f"check its power, its uplink and its service, or if it has gone for good run: kerbcast retire {box}"
+        yield Problem("offline", f"offline for at least {since}; {remedy}")
         return
-    yield from (Problem("fault", fault) for fault in status["faults"])
-    if not status["ok"] and not status["faults"]:
-        cause = status["last_connection_error"] or "no cause is given"
-        yield Problem("fault", f"it cannot reach its detectors' broker ({cause}); check that broker")
-    if status["depth"] > _DEEP_OUTBOX + 2 * status["series"]:
-        yield Problem("outbox", f"{status['depth']:,} messages wait to be sent; if that keeps rising, check its uplink")
-    if status["dropped"]:
-        yield Problem("outbox", f"its full outbox has dropped {status['dropped']:,} messages; raise max_messages")
+    faults, cause = status["faults"], status["last_connection_error"]
+    if _has_lost_its_own_broker(status):
+        faults = [
+            f"it cannot reach its own broker, which brings its detectors' readings ({cause or 'no cause is given'}); "
+            "start that broker on the box, as with: systemctl restart mosquitto",
+            *(fault for fault in faults if fault != cause),
+        ]
+    elif not status["ok"] and not faults:
+        faults = ["it reports a fault, but the broker had no room for the cause; on the box, run: kerbcast status"]
+    yield from (Problem("fault", fault) for fault in faults)
+    yield from _outbox_problems(status, now)
     yield from (Problem("note", warning) for warning in status["warnings"])
 
 
@@ -71,10 +100,14 @@ def is_overdue(series: Series, now: float) -> bool:
 
 
 def _timeliness(series: Series, now: float, viewing: Viewing) -> Iterator[Problem]:
-    if not series.forecast:
+    retire = f"kerbcast retire --station {shlex.quote(series.station)} --variable {series.variable} --force"
+    unserved = f"no box says that it serves it; give it to one, or if it has gone for good run: {retire}"
+    if series.was_dropped:
+        yield Problem("stale", unserved)
+    elif not series.forecast:
         yield Problem("stale", "no forecast has come yet; check that its detector is sending readings to its box")
     elif is_overdue(series, now):
-        remedy = "check its box and its detector" if series.box else "no box says that it serves it"
+        remedy = "check its box and its detector" if series.box else unserved
         yield Problem("stale", f"no forecast for {describe_duration(now - series.fresh_at)}; {remedy}")
     elif (
         not viewing.replaying
@@ -99,22 +132,28 @@ def series_problems(series: Series, board: Board, now: float, viewing: Viewing) 
     if is_offline(series, board):
         yield Problem("offline", f"its box, {series.box}, is offline")
         return
+    if _has_lost_its_own_broker(board.boxes.get(series.box, {"online": False})):
+        yield Problem("offline", f"its box, {series.box}, gets no readings, as the box's own broker is down")
+        return
     # The detector's own messages are newer than its box's last status.
     faults = [text for text in series.problems if text not in STATE_REMEDIES.values()]
     if series.forecast.get("reason") == "suspect" and not any(text.startswith(IN_DOUBT) for text in faults):
         faults.append(f"{IN_DOUBT}: {series.doubt or 'its readings are unlike its history'}")
     yield from (Problem("fault", text) for text in [STATE_REMEDIES.get(series.detector), *faults] if text)
     yield from _timeliness(series, now, viewing)
-    if series.detector == INCIDENT:
+    is_better = series.direction == {-1: ABOVE, 1: BELOW}.get(VARIABLES[series.variable].jam_side)
+    if series.detector == INCIDENT and not is_better:
         side = series.direction or "outside"
         yield Problem("incident", f"readings are far {side} their forecast; look for a crash, a closure or an event")
     if series.regime:
-        yield Problem(
-            "regime", f"{series.regime}; forecasts have adapted; if the road has not changed, check the detector"
-        )
+        remedy = "if the road has changed, build it a new bundle; if not, check the detector"
+        yield Problem("regime", f"{series.regime}, and forecasts have adapted; {remedy}")
     yield from _accuracy(series)
-    if series.missed:
-        yield Problem("note", f"{series.missed:,} of its messages never came; the broker's queue may be too short")
+    if series.missed and now - series.missed_at < _NOTED_FOR_S:
+        yield Problem(
+            "note",
+            f"{series.missed:,} of its messages never came; if its box dropped none, the broker's queue is too short",
+        )
     if (note := _NOTES.get(series.forecast.get("reason", ""))) and series.detector not in FAULTS:
         yield Problem("note", note)
 
@@ -139,32 +178,44 @@ def _badness(row: dict[str, Any]) -> tuple[Any, ...]:
     return worst, row.get("station") or row["box"], row.get("variable")
 
 
-def _matches(row: dict[str, Any], words: list[str], kind: str) -> bool:
+def _matches(row: dict[str, Any], search: Search, kind: str, names: list[str]) -> bool:
     kinds = {problem.kind for problem in row["problems"]}
     if kind and not (kinds - {"note"} if kind == "any" else kind in kinds):
         return False
-    names = [
-        row.get("station", ""),
-        row.get("name", ""),
-        row.get("variable", ""),
-        row["box"],
-        *(problem.text for problem in row["problems"]),
-    ]
-    return not words or all(word in " ".join(names).casefold() for word in words)
+    return not search or search.finds(row["box"], *names, *(text for problem in row["problems"] for text in problem))
 
 
-def describe_fleet(board: Board, now: float, viewing: Viewing, search: str, kind: str, limit: int) -> dict[str, Any]:
-    """The first ``limit`` boxes and series that have these words and this kind of problem, or ``any``."""
-    boxes = [
+def describe_fleet(
+    board: Board, now: float, viewing: Viewing, search: Search, kind: str, limit: int, with_healthy_boxes: bool
+) -> dict[str, Any]:
+    """The first ``limit`` boxes and series that the search finds, and that have this kind of problem, or ``any``.
+
+    Healthy boxes would bury the series that need attention, so only a few are listed unless they are asked for.
+    """
+    series = [describe_series(each, board, now, viewing) for each in board.series.values()]
+    boxes: list[dict[str, Any]] = [
         {key: status[key] for key in ("box", "version", "depth", "series")}
         | {"problems": list(box_problems(status, now))}
         for status in board.boxes.values()
     ]
-    series = [describe_series(each, board, now, viewing) for each in board.series.values()]
+    served = defaultdict[str, list[str]](list)
+    for row in series if search else ():
+        served[row["box"]] += [row["station"], row["name"]]
+    found = {
+        "boxes": [row for row in boxes if _matches(row, search, kind, served[row["box"]])],
+        "series": [
+            row for row in series if _matches(row, search, kind, [row["station"], row["name"], row["variable"]])
+        ],
+    }
+    troubled = sum(bool(row["problems"]) for row in found["boxes"])
+    limits = {
+        "boxes": limit if with_healthy_boxes else min(limit, max(troubled, _HEALTHY_BOXES_SHOWN)),
+        "series": limit,
+    }
     view: dict[str, Any] = {}
     for name, rows in (("boxes", boxes), ("series", series)):
         counts = Counter(kind for row in rows for kind in {problem.kind for problem in row["problems"]})
-        chosen = sorted((row for row in rows if _matches(row, search.casefold().split(), kind)), key=_badness)
-        view[name] = {"total": len(rows), "matching": len(chosen), "rows": chosen[:limit]}
+        chosen = sorted(found[name], key=_badness)
+        view[name] = {"total": len(rows), "matching": len(chosen), "rows": chosen[: limits[name]]}
         view[name]["kinds"] = {kind: counts[kind] for kind in KINDS[:-1]}
     return view | {"kinds": {kind: view["boxes"]["kinds"][kind] + view["series"]["kinds"][kind] for kind in KINDS[:-1]}}

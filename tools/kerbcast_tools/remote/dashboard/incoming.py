@@ -15,6 +15,7 @@ from kerbcast.forecaster.watch.health import STATES
 from kerbcast.series import SeriesId, printable
 from kerbcast.variables import SPEED, TRAVEL_TIME, VARIABLES
 from kerbcast_tools.places import Position
+from kerbcast_tools.remote.retiring import RETIRED, notice_topic
 
 MAX_BYTES = 1_000_000
 _LONGEST_TEXT = 500
@@ -74,9 +75,17 @@ def _forecast(found: Message) -> Message:
     observed = None if found["observed"] is None else _number(found["observed"])
     reason = _text(found["reason"]) if "reason" in found else None
     message: Message = {"points": points, "observed": observed, "reason": reason, "level": _number(found["level"], 1)}
+    message |= {"bundle": _text(found.get("bundle", "")), "earlier": _earlier(found) if "earlier" in found else []}
     message |= {"usual": _number(found["usual"])} if "usual" in found else {}
     message |= {"route": _route(found)} if "trips" in found else {}
     return message | ({"warning": _warning(found["warning"])} if "warning" in found else {})
+
+
+def _earlier(found: Message) -> list[tuple[int, float]]:
+    """Each reading's time and value."""
+    runs = [(_time(run["start"]), _list(run["values"], 2 * _LONGEST_DAY)) for run in _list(found["earlier"], 100)]
+    step_s = int(found["interval_s"])
+    return [(start + step_s * i, value) for start, values in runs for i, value in enumerate(_numbers(values))]
 
 
 def _route(found: Message) -> Message:
@@ -141,10 +150,19 @@ def _status(found: Message) -> Message:
     message |= {
         key: list(map(_text, _list(found.get(key, []), 10_000)[:50])) for key in ("faults", "warnings", "former_names")
     }
-    message |= {key: int(_number(found.get("outbox", {}).get(key, 0))) for key in ("depth", "dropped")}
+    message |= {key: int(_number(found.get("outbox", {}).get(key, 0))) for key in ("depth", "dropped", "limit")}
+    message |= {"has_outbox": "outbox" in found, "connected": found.get("connected") is not False}
     message["uptime_s"] = _number(found.get("uptime_s", 0))
     series = list(map(_entry, _list(found.get("series", []), 10_000)))
     return message | {"online": found["online"], "ok": found["ok"], "series": series}
+
+
+def _retired(found: Message, topic: str, topics: Topics) -> Message:
+    if "box" in found:
+        _need(topic == notice_topic(topics, box := _text(found["box"])) and box)
+        return {"box": box, "boot_id": _text(found["boot_id"])}
+    _need(topic == notice_topic(topics, series := _series(found)))
+    return {"series": series, "seq": _number(found["seq"], 2**53)}
 
 
 _OF_A_SERIES = {"forecast": _forecast, "day": _day, "detector": _detector}
@@ -166,6 +184,8 @@ def read_message(topic: str, payload: bytes, topics: Topics) -> Message:
         if kind == "status":
             _need(topic.replace("%2E", ".") == topics.status(found["box"]).replace("%2E", "."))
             return {"kind": kind} | _status(found)
+        if kind == RETIRED:
+            return {"kind": kind, "id": _text(found["id"])} | _retired(found, topic, topics)
         series = _series(found)
         _need(topic == topics.output(series, kind) and found["interval_s"] in INTERVALS_S)
         message = {"kind": kind, "series": series, "seq": int(_number(found["seq"], 2**53))}

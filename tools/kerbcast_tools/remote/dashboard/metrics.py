@@ -7,10 +7,11 @@ from prometheus_client.registry import Collector
 
 from kerbcast.forecaster.output.warning import EXPECTED, NOW
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
-from kerbcast_tools.remote.dashboard.board import Board, Series
+from kerbcast_tools.remote.dashboard.board import Board
+from kerbcast_tools.remote.dashboard.conditions import FAULTY, STALE, Present, find_present, see
 from kerbcast_tools.remote.dashboard.fleet import Viewing, series_problems
 from kerbcast_tools.remote.dashboard.routes import routes_on
-from kerbcast_tools.remote.dashboard.traffic import FAULTY, STALE, Present, condition_of, find_present
+from kerbcast_tools.remote.dashboard.series import Series
 
 OUTCOMES = ("kept", "repeat", "malformed", "oversize", "unknown_schema", "past_limit")
 _OF_A_BOX = {
@@ -51,7 +52,7 @@ class BoardMetrics(Collector):
         stale = any(problem.kind == "stale" for problem in series_problems(series, self._board, now, self._viewing))
         flags = series.detector in FAULTS, series.detector == INCIDENT, bool(series.regime), stale
         age = now - series.fresh_at if series.forecast else None
-        is_known = condition_of(series, self._board, now, present) not in (STALE, FAULTY)
+        is_known = see(series, self._board, now, present).is_known
         warned: tuple[float | None, ...] = None, None, None
         if is_known and (warning := series.forecast.get("warning")):
             warned = warning["state"] == NOW, warning["state"] == EXPECTED, warning["chance"]
@@ -94,7 +95,7 @@ class BoardMetrics(Collector):
             GaugeMetricFamily(f"kerbcast_route_{name}", text, labels=["route"]) for name, text in _OF_A_ROUTE.items()
         )
         for route in routes_on(self._board):
-            condition, fields = condition_of(route, self._board, now, present), route.forecast.get("route")
+            condition, fields = see(route, self._board, now, present).condition, route.forecast.get("route")
             if condition == STALE or not fields:
                 continue
             estimated.add_metric([route.station], len(fields["estimated"]))

@@ -15,8 +15,10 @@ from kerbcast.series import SeriesId
 from kerbcast.variables import JAM_SHARE, SPEED, VARIABLES
 from kerbcast_tools.places import Network, Place, Position
 from kerbcast_tools.remote.dashboard.archive import SOUND, readings_since
-from kerbcast_tools.remote.dashboard.board import Board, Series
-from kerbcast_tools.remote.dashboard.traffic import FAULTY, STALE, Present, condition_of, describe_traffic_of
+from kerbcast_tools.remote.dashboard.board import Board
+from kerbcast_tools.remote.dashboard.conditions import FAULTY, STALE, Present, see
+from kerbcast_tools.remote.dashboard.series import Series
+from kerbcast_tools.remote.dashboard.wording import describe_traffic_of
 
 _UNKNOWN = "unknown"
 _MOST_HOURS = 48  # that a picture looks back
@@ -75,24 +77,27 @@ def _estimated_in_words(stations: list[str], network: Network) -> str:
 
 def describe_route(route: Series, board: Board, now: float, present: Present, network: Network) -> dict[str, Any]:
     """What is said of a route in the list and on its own page. One that is not known has no trips and no sign."""
-    condition, fields = condition_of(route, board, now, present), route.forecast.get("route", {})
+    seen, fields = see(route, board, now, present), route.forecast.get("route", {})
     row: dict[str, Any] = {"station": route.station, "variable": route.variable, "timezone": route.timezone}
     row |= {"name": network.place_of(route.station).name, "origin": route.forecast.get("origin")}
-    row |= describe_traffic_of(route, condition) | {
+    row |= describe_traffic_of(seen, present) | {
         "trips": [],
         "sign": None,
         "usual": None,
         "queues": "",
         "estimated": "",
     }
-    if condition == STALE or not fields:
+    if seen.condition == STALE or not fields:
         return row
     row["estimated"] = _estimated_in_words(fields["estimated"], network)
-    if condition == FAULTY:
+    if seen.condition == FAULTY:
         return row | {"label": "Not known"}
     queues, ahead = (_queue_in_words(route, network, fields[key]) for key in ("queues", "queues_ahead"))
     row |= {"trips": fields["trips"], "sign": fields["sign"], "usual": route.forecast.get("usual")}
-    return row | {"queues": f"Now: {queues}. In 30 minutes: {ahead}.", "level": route.forecast["level"]}
+    return row | {
+        "queues": f"Then: {queues}." if seen.age_s else f"Now: {queues}. In 30 minutes: {ahead}.",
+        "level": route.forecast["level"],
+    }
 
 
 def _station_of(section: Message, board: Board) -> Series | None:
@@ -111,7 +116,7 @@ def lines_of(route: Series, board: Board, now: float, present: Present, network:
         before, after = (placed[min(max(other, 0), len(placed) - 1)][1] for other in (i - 1, i + 1))
         line = [np.mean([before, at], axis=0).tolist(), at, np.mean([at, after], axis=0).tolist()]
         station, flowing = _station_of(section, board), {0: _UNKNOWN}
-        if station and condition_of(station, board, now, present) not in (STALE, FAULTY):
+        if station and see(station, board, now, present).is_known:
             readings = [[0, station.forecast["observed"]], *station.forecast["points"]]
             for horizon_s, reading, *_ in (each for each in readings if each[1] is not None):
                 is_slow = _in_kmh(section, station, reading) < JAM_SHARE * section["free_kmh"]

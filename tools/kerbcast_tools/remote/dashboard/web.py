@@ -14,10 +14,13 @@ from starlette.responses import FileResponse, JSONResponse, Response, StreamingR
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
+from kerbcast.clock import DAY_S
 from kerbcast.series import SeriesId
 from kerbcast.variables import TRAVEL_TIME
 from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.chart import TABLES, csv_pieces, describe_history
+from kerbcast_tools.remote.dashboard.chart import describe_history
+from kerbcast_tools.remote.dashboard.conditions import find_present, see
+from kerbcast_tools.remote.dashboard.downloads import TABLES, disposition
 from kerbcast_tools.remote.dashboard.fleet import Viewing, count_troubled, describe_fleet, describe_series
 from kerbcast_tools.remote.dashboard.metrics import OUTCOMES, BoardMetrics
 from kerbcast_tools.remote.dashboard.routes import (
@@ -28,14 +31,9 @@ from kerbcast_tools.remote.dashboard.routes import (
     stations_of,
     with_routes_places,
 )
-from kerbcast_tools.remote.dashboard.traffic import (
-    CONDITIONS,
-    Present,
-    condition_of,
-    describe_traffic,
-    describe_traffic_of,
-    find_present,
-)
+from kerbcast_tools.remote.dashboard.search import Search
+from kerbcast_tools.remote.dashboard.traffic import describe_traffic, urgency
+from kerbcast_tools.remote.dashboard.wording import describe_traffic_of
 
 _STATIC = Path(__file__).with_name("static")
 _COUNT_STANDS_S = 1.0  # counting a large fleet's problems holds up its messages, so viewers share one count
@@ -46,6 +44,12 @@ def _whole(request: Request, name: str, default: int) -> int:
     return int(text) if text.isascii() and text.isdigit() and len(text) < 18 else default
 
 
+def _chart_library(_: Request) -> Response:
+    """It is large, so a browser may keep it for a day."""
+    path = str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))
+    return FileResponse(path, headers={"Cache-Control": f"max-age={DAY_S}"})
+
+
 class Pages:
     """Each handler runs on a worker thread."""
 
@@ -54,7 +58,6 @@ class Pages:
         self._troubled, self._counted_at = 0, -math.inf
 
     def app(self) -> Starlette:
-        charts = Path(str(distribution("uplot-python").locate_file("uplot/static")))
         routes = [
             Route("/", lambda _: FileResponse(_STATIC / "traffic.html")),
             Route("/equipment", lambda _: FileResponse(_STATIC / "fleet.html")),
@@ -68,7 +71,7 @@ class Pages:
             Route("/metrics", self._metrics),
             *(Route(f"/{table}.csv", self._table) for table in TABLES),
             Mount("/static", StaticFiles(directory=_STATIC)),
-            Mount("/charts", StaticFiles(directory=charts)),
+            Route("/charts/plotly.js", _chart_library),
         ]
         return Starlette(routes=routes)
 
@@ -83,20 +86,20 @@ class Pages:
             "skipped": skipped,
             "keep_days": self._viewing.keep_days,
             "troubled": self._troubled,
+            "box_count": len(self._board.boxes),
         }
 
     def _traffic(self, request: Request) -> Response:
-        search, limit = request.query_params.get("search", ""), _whole(request, "limit", 50)
-        board, now, words = self._board, time.time(), search.casefold().split()
+        search, limit = Search(request.query_params.get("search", "")), _whole(request, "limit", 50)
+        board, now = self._board, time.time()
         with board.lock:
-            routes = routes_on(board)
+            routes, present = routes_on(board), find_present(board, now)
             network = with_routes_places(self._viewing.network, routes)
-            view = describe_traffic(board, now, network, search, limit) | self._heading()
-            seen = board, now, Present(**view["present"]), network
-            rows = (describe_route(route, *seen) for route in routes)
-            rows = (row for row in rows if all(word in f"{row['station']} {row['name']}".casefold() for word in words))
-            view["routes"] = sorted(rows, key=lambda row: CONDITIONS.index(row["condition"]))[:limit]
-            view["route_lines"] = [line for route in routes for line in lines_of(route, *seen)]
+            view = describe_traffic(board, now, present, network, search, limit) | self._heading()
+            found = [each for each in routes if search.finds(each.station, network.place_of(each.station).name)]
+            found.sort(key=lambda route: urgency(see(route, board, now, present))[0])
+            view["routes"] = [describe_route(route, board, now, present, network) for route in found[:limit]]
+            view["route_lines"] = [line for route in routes for line in lines_of(route, board, now, present, network)]
         return JSONResponse(view | {"timezone": self._viewing.timezone})
 
     def _route(self, request: Request) -> Response:
@@ -119,8 +122,9 @@ class Pages:
 
     def _fleet(self, request: Request) -> Response:
         search, kind = (request.query_params.get(name, "") for name in ("search", "kind"))
+        limit, with_healthy = _whole(request, "limit", 100), bool(_whole(request, "healthy", 0))
         with self._board.lock:
-            view = describe_fleet(self._board, time.time(), self._viewing, search, kind, _whole(request, "limit", 100))
+            view = describe_fleet(self._board, time.time(), self._viewing, Search(search), kind, limit, with_healthy)
             view |= self._heading(count_afresh=True)  # it must agree with the problems listed below it
         return JSONResponse(view)
 
@@ -133,7 +137,8 @@ class Pages:
                 return JSONResponse(view)
             series = replace(board.series[name])
             view["series"] = describe_series(series, board, now := time.time(), self._viewing)
-            view["traffic"] = describe_traffic_of(series, condition_of(series, board, now, find_present(board, now)))
+            present = find_present(board, now)
+            view["traffic"] = describe_traffic_of(see(series, board, now, present), present)
         view["timezone"] = series.timezone or self._viewing.timezone
         if series.forecast and _whole(request, "seq", -1) != series.seq:
             with board.archive.reading() as db:
@@ -148,9 +153,9 @@ class Pages:
         with self._board.lock:
             chosen = [
                 series
-                for (station, variable), series in sorted(self._board.series.items())
+                for (station, variable), series in sorted(self._board.kept.items())
                 if station in (stations or [station]) and variable in (variables or [variable])
             ]
         table = Path(request.url.path).stem
-        headers = {"Content-Disposition": f'attachment; filename="{table}.csv"'}
-        return StreamingResponse(csv_pieces(self._board.archive, table, chosen), headers=headers, media_type="text/csv")
+        headers = {"Content-Disposition": disposition(table, chosen)}
+        return StreamingResponse(TABLES[table](self._board.archive, chosen), headers=headers, media_type="text/csv")
