@@ -1,6 +1,5 @@
 """The ``kerbcast`` command. Exit 0 is done, 1 failed, 2 wrong usage; no traceback reaches the user."""
 
-import argparse
 import atexit
 import ctypes
 import gc
@@ -10,6 +9,7 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
+from kerbcast.commands.help_text import CommandParser, MainParser, overview
 from kerbcast.errors import KerbcastError, UsageError
 from kerbcast.series import printable
 from kerbcast.version import __version__
@@ -21,7 +21,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def _commands(wanted: str) -> dict[str, ModuleType]:
-    """Each is a module with a docstring, ``add_arguments`` and ``run``, and imports what is heavy inside ``run``."""
+    """Each is a module with a docstring, ``add_arguments`` and ``run``. It imports what is heavy inside ``run``."""
     homes = {name: f"kerbcast.commands.{name}" for name in _DEVICE_COMMANDS}
     if wanted not in homes:
         from importlib.metadata import entry_points
@@ -30,15 +30,13 @@ def _commands(wanted: str) -> dict[str, ModuleType]:
     return {name: import_module(home) for name, home in homes.items() if name == wanted or wanted not in homes}
 
 
-def _parser(commands: dict[str, ModuleType]) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="kerbcast", description="A traffic forecaster that runs at the roadside.")
+def _parser(commands: dict[str, ModuleType]) -> MainParser:
+    docstrings = {name: module.__doc__ or "" for name, module in commands.items()}
+    parser = MainParser(prog="kerbcast", description=overview(docstrings))
     parser.add_argument("--version", action="version", version=f"kerbcast {__version__}")
-    choices = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    choices = parser.add_subparsers(dest="command", metavar="COMMAND", required=True, parser_class=CommandParser)
     for name, module in commands.items():
-        text = module.__doc__ or ""
-        module.add_arguments(
-            choices.add_parser(name, help=text.partition("\n")[0], description=text, allow_abbrev=False)
-        )
+        module.add_arguments(choices.add_parser(name, description=docstrings[name], allow_abbrev=False))
     return parser
 
 
@@ -69,7 +67,9 @@ def main(argv: list[str] | None = None) -> int:
     logging.getLogger("kerbcast").setLevel(logging.INFO)
     try:
         commands = _commands(argv[0] if argv else "")
-        arguments = _parser(commands).parse_args(argv)
+        parser = _parser(commands)
+        parser.check_command(argv[0] if argv else "", commands)
+        arguments = parser.parse_args(argv)
         code: int = commands[arguments.command].run(arguments)
         sys.stdout.flush()
     except KerbcastError as error:

@@ -1,4 +1,6 @@
-"""Say that a road is now as its detector reads, which ends the doubt about its readings.
+"""Say that the road really is as its detector now reads, which ends a doubt about the readings.
+
+    kerbcast accept S61
 
 The doubted readings stay learned, and later ones are judged against them. It works whether or not the service is
 running.

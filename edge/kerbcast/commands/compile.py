@@ -1,6 +1,8 @@
-"""Compile the kernels ahead of time, so that the service never imports numba.
+"""Compile the forecasting code ahead of time, so that the service starts faster and uses half the memory.
 
-Needs a C compiler, Python's headers and setuptools. Run it again after each upgrade.
+    kerbcast compile
+
+It needs a C compiler, Python's headers and setuptools. Run it again after each upgrade.
 """
 
 import argparse

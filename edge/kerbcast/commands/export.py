@@ -1,4 +1,6 @@
-"""Print this box's reading log, as time,station,variable,value, ready for `kerbcast build`.
+"""Print the readings that this box has logged, as a table that `kerbcast build` reads.
+
+    kerbcast export S61 > readings.csv
 
 It is what the detector measured over the last year, believed or not, and holds nothing of any bundle's history.
 It works whether or not the service is running.

@@ -1,4 +1,7 @@
-"""Check a bundle as a box would, and describe it."""
+"""Check a bundle as a box would, and describe it.
+
+kerbcast inspect bundles/S61.flow.kcb
+"""
 
 import argparse
 import json
@@ -75,6 +78,11 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
     if validation["member_mae"]:
         lines["members"] = ", ".join(
             f"{name} {'sits out' if mae is None else mae}" for name, mae in validation["member_mae"].items()
+        )
+    if facts["hourly_l_k_r"]:
+        lines["L, K and R"] = (
+            "a forecast compares the last L readings with earlier days, at up to R intervals from this time of day, "
+            "and goes by the K moments that are most alike. Here they are for each hour from midnight:"
         )
     for i, name in enumerate("LKR" if facts["hourly_l_k_r"] else ""):
         lines[f"hourly {name}"] = " ".join(f"{hour[i]:2}" for hour in facts["hourly_l_k_r"])

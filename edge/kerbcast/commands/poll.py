@@ -1,6 +1,8 @@
-"""Read NTCIP controllers and sensors, and publish their readings to the box's broker.
+"""Read NTCIP signal controllers and sensors, and pass their readings to the box.
 
-It polls each [[controller]] of the box's TOML file until it is stopped, and only ever reads.
+    kerbcast poll --config /etc/kerbcast/kerbcast.toml --once
+
+Without --once it polls each [[controller]] of the box's TOML file until it is stopped. It only ever reads from them.
 """
 
 import argparse

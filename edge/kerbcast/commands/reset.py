@@ -1,6 +1,9 @@
-"""Make a series forget its readings since its bundle was built, or since a given time.
+"""Make a series forget its recent readings, after its detector has sent rubbish.
 
-It works whether or not the service is running. Messages go on from the same seq, and one says that this was done.
+    kerbcast reset S61 --to '2026-03-02 08:00'
+
+Without --to it forgets all that it has read since its bundle was built. It works whether or not the service is
+running. Subscribers get a message that says what was done.
 """
 
 import argparse

@@ -1,4 +1,7 @@
-"""Serve forecasts over MQTT until stopped.
+"""Take live readings and publish forecasts over MQTT, until stopped.
+
+    kerbcast run --bundles bundles --state state --broker mqtt://127.0.0.1:1883
+    kerbcast run --config /etc/kerbcast/kerbcast.toml
 
 SIGTERM stops it cleanly; SIGHUP reads the TOML file and the bundle folder again.
 """

@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from kerbcast.bundle import load_bundle
@@ -29,6 +30,23 @@ def stations(count, days=5):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.glob("*.kcb")}
+
+
+def test_a_build_says_whether_its_models_are_good_and_inspect_explains_its_letters(tmp_path):
+    def built(name, history):
+        return kerbcast("build", series.write_csv(tmp_path / f"{name}.csv", history), "-o", tmp_path / name, *ZONE).err
+
+    usual = synthetic.station("S1", days=21)
+    said = built("usual", usual)
+    with (tmp_path / "usual" / "index.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    gain = 1 - float(row["validation_mae"]) / float(row["naive_mae"])
+    assert f"The model is good: on days held back from training, its error was {gain:.0%} lower" in said
+    assert "the K moments that are most alike" in kerbcast("inspect", tmp_path / "usual" / "S1.flow.kcb").out
+    wandering = 2000 + np.cumsum(np.random.default_rng(0).normal(0, 20, len(usual.times))).round()
+    said = built("wandering", series.with_values(usual, wandering))
+    assert "The model is poor" in said and "No better than repeating the last reading: S1 flow." in said
+    assert "too little history to say" in built("short", synthetic.station("S1", days=1))
 
 
 def test_a_short_series_fails_alone_and_the_index_lists_all(tmp_path):

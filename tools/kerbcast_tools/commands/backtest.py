@@ -1,4 +1,9 @@
-"""Compare models on your own history: hold out its last weeks and run the device's forecaster over them."""
+"""Find out how good the forecasts are on your own data, beside LightGBM and simpler methods.
+
+    kerbcast backtest counts.csv --timezone Europe/London --report report.html
+
+It holds back the last weeks of the history, and forecasts them as a box would.
+"""
 
 import argparse
 import json

@@ -1,6 +1,8 @@
-"""List the windows in which a lane can be closed, with the queue that an overrun would cause.
+"""List the hours in which a lane can be closed, and the queue if the works overrun.
 
-A window is a time in which the lanes that stay open carry the forecast traffic, at a stated risk.
+    kerbcast closures counts.csv --timezone Europe/London --capacity 1500 --at-least 6h
+
+Each row is a window: a time in which the lanes that stay open can carry the forecast traffic, at a stated risk.
 """
 
 import argparse
@@ -21,7 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="vehicles an hour in the lanes that stay open, such as 1500, or S61=1500 for one station (repeatable)",
     )
     add("--at-least", default="1h", metavar="LENGTH", help="the shortest window to list (default: %(default)s)")
-    add("--risk", type=float, default=0.05, help="the largest chance of a queue in a window (default: %(default)s)")
+    add(
+        "--risk",
+        type=flags.share,
+        default=0.05,
+        help="the largest chance of a queue in a window (default: %(default)s)",
+    )
     add("--max-delay", metavar="LENGTH", help="put up with a queue, if nobody waits longer than this, such as 5m")
     add("--ahead", default="7d", metavar="LENGTH", help="how far to look, up to 14d (default: %(default)s)")
     add("-o", "--output", type=Path, metavar="FILE.csv", help="also write the windows as a table")

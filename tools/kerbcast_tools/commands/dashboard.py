@@ -1,4 +1,7 @@
-"""Serve a live page of every box and series on a broker, with their history and Prometheus metrics."""
+"""Serve a live web page of the traffic and the equipment, with history and Prometheus metrics.
+
+kerbcast dashboard --broker mqtt://127.0.0.1:1883
+"""
 
 import argparse
 import os

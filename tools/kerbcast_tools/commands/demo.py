@@ -1,4 +1,8 @@
-"""Run the whole system on this machine, on synthetic stations or the last days of your own history."""
+"""Run the whole system on this machine, on synthetic stations or the last days of your own history.
+
+kerbcast demo --keep-running
+kerbcast demo counts.csv --timezone Europe/London
+"""
 
 import argparse
 import signal

@@ -65,6 +65,14 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def share(text: str) -> float:
+    """From 0.05 or 5%."""
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share, such as 0.05 or 5%") from None
+
+
 def add_reading_flags(parser: argparse.ArgumentParser, zone_required: bool = True) -> None:
     add = parser.add_argument_group("reading the files").add_argument
     add("--timezone", metavar="ZONE", required=zone_required, help="the stations' zone, such as Europe/London")
@@ -78,8 +86,10 @@ def add_reading_flags(parser: argparse.ArgumentParser, zone_required: bool = Tru
         choices=VARIABLES,
         help="read only this, or say what unnamed values are",
     )
+    add("--unit", action="append", default=[], metavar="VARIABLE=UNIT", help="if the file gives none, as in speed=mph")
+    rare = parser.add_argument_group("reading unusual files", "Rarely needed: if a file needs one, the error says so.")
+    add = rare.add_argument
     add("--column", action="append", default=[], metavar="VARIABLE=HEADER", help="the column that holds a variable")
-    add("--unit", action="append", default=[], metavar="VARIABLE=UNIT", help="a unit that the file does not state")
     add(
         "--station-column",
         action="append",
@@ -90,7 +100,7 @@ def add_reading_flags(parser: argparse.ArgumentParser, zone_required: bool = Tru
     add("--station", metavar="NAME", help="name the station, unless a column is called station; see also --only")
     add("--time-column", metavar="HEADER", help="the column that holds the time")
     add("--stamp", choices=("start", "end"), help="which end of its interval a time marks (default: start)")
-    order = parser.add_mutually_exclusive_group().add_argument
+    order = rare.add_mutually_exclusive_group().add_argument
     order("--day-first", dest="day_first", action="store_true", default=None, help="01/02 is 1 February")
     order("--month-first", dest="day_first", action="store_false", default=None, help="01/02 is January 2")
     add("--decimal", choices=("point", "comma"), help="the decimal mark, where 1.234 could go either way")
@@ -117,7 +127,7 @@ def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--horizons", metavar="LIST", help="such as 15m,1h (default: the next interval, 15m, 30m, 45m, 1h)"
     )
-    parser.add_argument("--level", type=float, help="of the intervals (default: 0.95)")
+    parser.add_argument("--level", type=share, help="the share of readings that a band should hold (default: 0.95)")
     for side, example in EXAMPLE_LIMITS.items():
         text = f"warn of readings {side} this, such as {example}; the limit may also be off, or default (repeatable)"
         parser.add_argument(f"--warn-{side}", action="append", default=[], metavar="VARIABLE=LIMIT", help=text)

@@ -1,4 +1,9 @@
-"""Print what `build` would read from history files, as time,station,variable,value."""
+"""Show how your files are understood, and print their readings as one tidy table.
+
+    kerbcast ingest downloads/ --timezone Europe/London -o tidy.csv
+
+The table's columns are time,station,variable,value. The other commands read files in the same way.
+"""
 
 import argparse
 import sys

@@ -1,4 +1,7 @@
-"""Make a key for signing bundles, and print the public half for the boxes' configuration."""
+"""Make a key for signing bundles, and print the public half for the boxes' settings.
+
+kerbcast keygen -o signing.key
+"""
 
 import argparse
 import os

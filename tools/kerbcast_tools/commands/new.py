@@ -1,4 +1,7 @@
-"""Write a bundle for a station that has no history. It forecasts from its first reading, and learns as it goes."""
+"""Make a bundle for a station that has no history. It learns from its live readings.
+
+kerbcast new S61 -o bundles --variable flow --interval 15m --timezone Europe/London
+"""
 
 import argparse
 from pathlib import Path

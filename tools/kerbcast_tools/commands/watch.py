@@ -1,4 +1,7 @@
-"""Watch forecasts on any broker, against what then happened. Ctrl-C ends it with a score."""
+"""Watch live forecasts in the terminal, beside what then happened. Ctrl-C ends it with a score.
+
+kerbcast watch --broker mqtt://127.0.0.1:1883
+"""
 
 import argparse
 import time
