@@ -1,6 +1,6 @@
 """Say that the road really is as its detector now reads, which ends a doubt about the readings.
 
-    kerbcast accept S61
+Example: kerbcast accept S61
 
 The doubted readings stay learned, and later ones are judged against them. It works whether or not the service is
 running.

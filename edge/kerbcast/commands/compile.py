@@ -1,6 +1,6 @@
 """Compile the forecasting code ahead of time, so that the service starts faster and uses half the memory.
 
-    kerbcast compile
+Example: kerbcast compile
 
 It needs a C compiler, Python's headers and setuptools. Run it again after each upgrade.
 """

@@ -1,6 +1,6 @@
 """Print the readings that this box has logged, as a table that `kerbcast build` reads.
 
-    kerbcast export S61 > readings.csv
+Example: kerbcast export S61 > readings.csv
 
 It is what the detector measured over the last year, believed or not, and holds nothing of any bundle's history.
 It works whether or not the service is running.

@@ -16,7 +16,7 @@ GROUPS = {
     "For the control room": ("dashboard", "watch", "retire"),
     "For field technicians, on a box": ("run", "status", "poll", "accept", "reset", "export", "compile"),
 }
-_EXAMPLE = re.compile(r"^    kerbcast .*\n?", re.MULTILINE)  # in a command's docstring
+_EXAMPLE = re.compile(r"^Example: (.*)\n?", re.MULTILINE)  # in a command's docstring
 _WIDEST = 100
 
 
@@ -53,7 +53,7 @@ class MainParser(argparse.ArgumentParser):
 
 
 class CommandParser(argparse.ArgumentParser):
-    """Its description is the command's docstring, in which each indented line that begins kerbcast is an example."""
+    """Its description is the command's docstring, in which each example is a line that begins ``Example:``."""
 
     def format_usage(self) -> str:
         """Only what must be given. With every flag it would be twenty lines."""
@@ -64,7 +64,7 @@ class CommandParser(argparse.ArgumentParser):
 
     def format_help(self) -> str:
         text = self.description or ""
-        examples = [f"  {line.strip()}" for line in _EXAMPLE.findall(text)]
+        examples = [f"  {line}" for line in _EXAMPLE.findall(text)]
         paragraphs = [_filled(each) for each in _EXAMPLE.sub("", text).split("\n\n") if each.strip()]
         formatter = argparse.HelpFormatter(self.prog)
         for group in self._action_groups:

@@ -1,6 +1,6 @@
 """Check a bundle as a box would, and describe it.
 
-kerbcast inspect bundles/S61.flow.kcb
+Example: kerbcast inspect bundles/S61.flow.kcb
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Read NTCIP signal controllers and sensors, and pass their readings to the box.
 
-    kerbcast poll --config /etc/kerbcast/kerbcast.toml --once
+Example: kerbcast poll --config /etc/kerbcast/kerbcast.toml --once
 
 Without --once it polls each [[controller]] of the box's TOML file until it is stopped. It only ever reads from them.
 """

@@ -1,6 +1,6 @@
 """Print the messages that a box would publish for recorded readings.
 
-    kerbcast replay --bundles bundles monday.csv
+Example: kerbcast replay --bundles bundles monday.csv
 
 Readings are JSON, one a line, or CSV with the columns time,station,flow or time,station,variable,value. A refused one
 is logged with its line number, and the next is served.

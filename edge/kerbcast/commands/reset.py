@@ -1,6 +1,6 @@
 """Make a series forget its recent readings, after its detector has sent rubbish.
 
-    kerbcast reset S61 --to '2026-03-02 08:00'
+Example: kerbcast reset S61 --to '2026-03-02 08:00'
 
 Without --to it forgets all that it has read since its bundle was built. It works whether or not the service is
 running. Subscribers get a message that says what was done.

@@ -1,7 +1,7 @@
 """Take live readings and publish forecasts over MQTT, until stopped.
 
-    kerbcast run --bundles bundles --state state --broker mqtt://127.0.0.1:1883
-    kerbcast run --config /etc/kerbcast/kerbcast.toml
+Example: kerbcast run --bundles bundles --state state --broker mqtt://127.0.0.1:1883
+Example: kerbcast run --config /etc/kerbcast/kerbcast.toml
 
 SIGTERM stops it cleanly; SIGHUP reads the TOML file and the bundle folder again.
 """

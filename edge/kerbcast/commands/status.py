@@ -1,7 +1,7 @@
 """Show whether the service on this box is well, and what to do about each fault.
 
-    kerbcast status
-    kerbcast status --state state
+Example: kerbcast status
+Example: kerbcast status --state state
 
 Exits 0 if it is running, connected and has no faults, and 1 otherwise.
 """

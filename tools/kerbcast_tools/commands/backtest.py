@@ -1,6 +1,6 @@
 """Find out how good the forecasts are on your own data, beside LightGBM and simpler methods.
 
-    kerbcast backtest counts.csv --timezone Europe/London --report report.html
+Example: kerbcast backtest counts.csv --timezone Europe/London --report report.html
 
 It holds back the last weeks of the history, and forecasts them as a box would.
 """

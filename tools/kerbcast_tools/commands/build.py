@@ -1,6 +1,6 @@
 """Make a bundle for each series in history files. A bundle is the small file that a box forecasts from.
 
-    kerbcast build counts.csv -o bundles --timezone Europe/London --holidays GB-ENG
+Example: kerbcast build counts.csv -o bundles --timezone Europe/London --holidays GB-ENG
 
 A bundle that is already in the folder keeps its settings, unless a flag changes them. A series is skipped if nothing
 about it has changed, so an interrupted build resumes.

@@ -1,6 +1,6 @@
 """List the hours in which a lane can be closed, and the queue if the works overrun.
 
-    kerbcast closures counts.csv --timezone Europe/London --capacity 1500 --at-least 6h
+Example: kerbcast closures counts.csv --timezone Europe/London --capacity 1500 --at-least 6h
 
 Each row is a window: a time in which the lanes that stay open can carry the forecast traffic, at a stated risk.
 """

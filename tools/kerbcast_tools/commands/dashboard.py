@@ -1,6 +1,6 @@
 """Serve a live web page of the traffic and the equipment, with history and Prometheus metrics.
 
-kerbcast dashboard --broker mqtt://127.0.0.1:1883
+Example: kerbcast dashboard --broker mqtt://127.0.0.1:1883
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Run the whole system on this machine, on synthetic stations or the last days of your own history.
 
-kerbcast demo --keep-running
-kerbcast demo counts.csv --timezone Europe/London
+Example: kerbcast demo --keep-running
+Example: kerbcast demo counts.csv --timezone Europe/London
 """
 
 import argparse

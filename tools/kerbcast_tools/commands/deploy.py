@@ -1,6 +1,6 @@
 """Sign bundles, send them to boxes over MQTT, and report each box's answer.
 
-    kerbcast deploy bundles --key signing.key --broker mqtt://127.0.0.1:1883
+Example: kerbcast deploy bundles --key signing.key --broker mqtt://127.0.0.1:1883
 
 Exits 0 if every box accepted, or is offline and has the order waiting for it.
 """

@@ -1,6 +1,6 @@
 """Say why a forecast is what it is, and show the past days that it drew on.
 
-    kerbcast explain counts.csv --timezone Europe/London --only S61 --plot why.png
+Example: kerbcast explain counts.csv --timezone Europe/London --only S61 --plot why.png
 
 It uses only the readings up to --at. If the files go on after that, it also shows what then came.
 """

@@ -1,6 +1,6 @@
 """Forecast up to 14 days ahead from history files, as a table, a chart or a page.
 
-    kerbcast forecast counts.csv --timezone Europe/London --ahead 7d -o week.csv --plot week.png
+Example: kerbcast forecast counts.csv --timezone Europe/London --ahead 7d -o week.csv --plot week.png
 
 With --bundles nothing is trained: each series' bundle takes in the readings that are newer than it.
 """

@@ -1,6 +1,6 @@
 """Show how your files are understood, and print their readings as one tidy table.
 
-    kerbcast ingest downloads/ --timezone Europe/London -o tidy.csv
+Example: kerbcast ingest downloads/ --timezone Europe/London -o tidy.csv
 
 The table's columns are time,station,variable,value. The other commands read files in the same way.
 """

@@ -1,6 +1,6 @@
 """Make a key for signing bundles, and print the public half for the boxes' settings.
 
-kerbcast keygen -o signing.key
+Example: kerbcast keygen -o signing.key
 """
 
 import argparse

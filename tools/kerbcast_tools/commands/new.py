@@ -1,6 +1,6 @@
 """Make a bundle for a station that has no history. It learns from its live readings.
 
-kerbcast new S61 -o bundles --variable flow --interval 15m --timezone Europe/London
+Example: kerbcast new S61 -o bundles --variable flow --interval 15m --timezone Europe/London
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Take a box that has gone for good off the broker and every dashboard, together with its series.
 
-    kerbcast retire kerb-0017 --broker mqtt://127.0.0.1:1883
+Example: kerbcast retire kerb-0017 --broker mqtt://127.0.0.1:1883
 
 It also works while a dashboard is down. What has been kept of the series can still be downloaded until it expires, and
 the box is shown again if it ever comes back.

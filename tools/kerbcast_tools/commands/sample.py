@@ -1,6 +1,6 @@
 """Write the synthetic sample files that the guides use. None of their readings was measured on a road.
 
-    kerbcast sample samples
+Example: kerbcast sample samples
 
 The files are the same every time. One that you have changed is not overwritten.
 """

@@ -1,6 +1,6 @@
 """Train a starter on your roads. It is the model that a station uses while it has little history.
 
-    kerbcast starter downloads/ -o roads.kcs --timezone Europe/London
+Example: kerbcast starter downloads/ -o roads.kcs --timezone Europe/London
 
 Give history files, or a TOML file with a [[history]] table for each set of files: files, timezone, and perhaps
 holidays, variable, until and credit. Use the result with `kerbcast new --starter` or `kerbcast build --starter`.

@@ -1,6 +1,6 @@
 """Watch live forecasts in the terminal, beside what then happened. Ctrl-C ends it with a score.
 
-kerbcast watch --broker mqtt://127.0.0.1:1883
+Example: kerbcast watch --broker mqtt://127.0.0.1:1883
 """
 
 import argparse
