@@ -99,6 +99,8 @@ def _page_loads(url: str) -> Iterator[str]:
             page.goto(url + path)
             page.wait_for_selector(ready)
             yield f"{path} is usable after {time.perf_counter() - started:.2f} s"
+        page.wait_for_selector("#past .scatterlayer", state="attached")
+        yield f"that last page's charts are drawn after {time.perf_counter() - started:.2f} s"
 
 
 def main() -> None:
