@@ -54,18 +54,17 @@ class Rounds:
     async def _look(self) -> None:
         began = self._clock()
         due = [each for each in self._followers if each not in self._unread and self._rests_until[each] <= began]
-        for first in range(0, len(due), MOST_OBJECTS):
-            with self._noting_trouble(due[first:]):
-                await self._look_at(due[first : first + MOST_OBJECTS])
-                continue
-            break  # a device that does not answer is not asked about its other zones
+        with self._noting_trouble(due):  # if the device does not answer, that is the trouble of all that are still due
+            while due:
+                await self._look_at(due[:MOST_OBJECTS])
+                del due[:MOST_OBJECTS]
         pause_s = min(each.pause_s for each in self._followers)
         turn_s = max(self._clock() - began, _READING_TURN_S) if self._unread else 0
         self._next_look = self._clock() + max(pause_s, turn_s)
 
     async def _look_at(self, followers: list[Follower]) -> None:
         began = self._clock()
-        found = await self._agent.get([each.source.sequence_oid for each in followers])
+        found = await self._agent.get([each.source.sequence_oid for each in followers], skips_errors=len(followers) > 1)
         answered = self._clock()
         if len(followers) == min(len(self._followers), MOST_OBJECTS):
             self._request_s = answered - began

@@ -43,8 +43,11 @@ class Agent:
         self._dispatcher: Any = None
         self._target: Any = None
 
-    async def get(self, oids: Sequence[str]) -> dict[str, int]:
-        """Those that the device has, as whole numbers. Raises ``DeviceError`` if it does not answer."""
+    async def get(self, oids: Sequence[str], skips_errors: bool = False) -> dict[str, int]:
+        """Those that the device has, as whole numbers. Raises ``DeviceError`` if it does not answer.
+
+        It also does so if the device answers one of them with an error, unless it ``skips_errors``.
+        """
         found, waiting = dict[str, int](), list(oids)
         while asked := waiting[: self._most]:
             status, index, values = await self._request(asked)
@@ -54,6 +57,8 @@ class Agent:
                 del waiting[max(min(index, len(asked)), 1) - 1]  # version 1 gives none of the others
             elif status and len(asked) > 1:
                 self._most = 1
+            elif status and skips_errors:
+                del waiting[0]
             elif status:
                 raise DeviceError(f"answers {asked[0]} with SNMP error {status}; check what its community may read")
             else:

@@ -9,7 +9,9 @@ import pytest
 from kerbcast.box.config.settings import read_config
 from kerbcast.clock import format_time, parse_time
 from kerbcast.files import write_atomically
-from kerbcast.poller import ntcip1202, snmp
+from kerbcast.poller import ntcip1202, ntcip1209, snmp
+from kerbcast.poller.follower import Follower
+from kerbcast.poller.rounds import Rounds
 from tests.device.poller.conftest import DETECTORS, SENSOR
 from tests.support import series
 from tests.support.box import READING, wait_for
@@ -152,6 +154,25 @@ def test_an_agent_that_finds_a_request_too_big_is_asked_for_less(new_device, new
     (period,) = asyncio.run(ntcip1202.SignalController(snmp.Agent(controller), [1, 2, 3, 4]).periods(1))
     assert [each.flow for each in period.detectors.values()] == [5, None, 6, None]
     assert "overflowed" in period.detectors[2].fault and "not in the report" in period.detectors[4].fault
+
+
+def test_a_zone_that_is_answered_with_an_error_holds_up_no_other(new_device, new_box, monkeypatch):
+    device, request = new_device("ntcip-1209"), snmp.Agent._request
+    device.close_period(7, None, [5, 6, 7])
+    (controller,) = read_config(new_box("mqtt://127.0.0.1", device.table("{ S1 = [1] }")).config, {}).controllers
+    zones = ntcip1209.sources(agent := snmp.Agent(controller), [1, 2, 3])
+    followers = [Follower(controller, zone, None) for zone in zones]
+
+    async def failing(agent, oids):
+        return (5, 0, []) if zones[1].sequence_oid in oids else await request(agent, oids)
+
+    async def three_steps():
+        rounds = Rounds(agent, followers)
+        return [await rounds.step() for _ in range(3)]
+
+    monkeypatch.setattr(snmp.Agent, "_request", failing)
+    assert [step[0].source.name for step in asyncio.run(three_steps())[1:]] == ["zone 1", "zone 3"]
+    assert [bool(each.trouble) for each in followers] == [False, True, False]
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ class Sensor:
         number = int((self.now - self.opening(zone, 0)) // self.length_s) + 1 - entry
         return {3: 77, 4: number, 5: 125, 6: 885, 7: 2, 8: number}[column]
 
-    async def get(self, oids):
+    async def get(self, oids, skips_errors=False):
         found = {}
         for first in range(0, len(oids), self.objects):
             self.now += self.request_s / 2

@@ -43,7 +43,7 @@ class Model:
         while (due := self.opened - (self.opened - self.phase_s) % self.length_s + self.length_s) <= self.now:
             self.close(due)
 
-    async def get(self, _):
+    async def get(self, _, skips_errors):
         self.wait(0.06)
         return {"sequence": self.kept[-1].sequence}
 

@@ -174,7 +174,7 @@ def _find(table: Table, hints: Hints, by_day: bool) -> tuple[dict[str, int], str
             raise QuestionError(
                 f"no column holds dates (there are {table.listed(every)})",
                 "name it with --time-column",
-                'if months are named in another language, give a --layout its code, as in language = "fi"',
+                'if months are named in another language, name it in a layout, as in language = "fi"',
                 "give a --layout the key date, date_in_name, date_above_rows or days_across",
             )
         pattern = in_titles
