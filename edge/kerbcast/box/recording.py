@@ -1,7 +1,8 @@
 """A file of recorded readings, as ``kerbcast replay`` takes it: JSON with one on each line, or plain CSV.
 
 The CSV has the columns ``time,station,flow`` (or any of the other variables), or ``time,station,variable,value``.
-Agencies' own forms are for ``kerbcast ingest``, which prints the second.
+Agencies' own forms are for ``kerbcast ingest``, which prints the second. It may also have the column ``unit``, as
+``kerbcast export`` writes it.
 """
 
 import codecs
@@ -132,11 +133,14 @@ class _Table:
             raise ReadingError("the row has more cells than the header; put text with a separator in quotes")
         cells += [""] * len(self.columns)
         row = {column: cell.strip() for column, cell in zip(self.columns, cells, strict=False)}
+        units = {}
         if "variable" in row and "value" in row:
             if (variable := row["variable"].lower().replace(" ", "_")) not in VARIABLES:
                 raise ReadingError(f"the variable must be one of {', '.join(VARIABLES)}, not {brief(row['variable'])}")
             row[variable] = row["value"]
-        fields: dict[str, str | None] = {column: cell for column, cell in row.items() if cell}
+            if row.get("unit") and not VARIABLES[variable].is_count:
+                units[variable] = row["unit"]
+        fields: dict[str, object] = {column: cell for column, cell in row.items() if cell} | {"units": units}
         fields |= {variable: self._number(row[variable]) for variable in VARIABLES.keys() & row}
         if "station" in fields:  # without the apostrophe that keeps a spreadsheet from taking it for a formula
             fields["station"] = re.sub(r"^'(?=[-=+@])", "", row["station"])

@@ -1,5 +1,7 @@
 """``kerbcast replay`` on the plain CSV forms."""
 
+import json
+
 import pytest
 
 from kerbcast.clock import format_time
@@ -58,3 +60,10 @@ def test_a_table_that_is_not_plain_is_refused_whole(replay, tmp_path):
     assert done.code == 1 and "line 1: is neither a JSON reading nor a header" in done.err
     (tmp_path / "b.kcb").write_bytes(series.bundle())
     assert "has no column called station" in replay(FORMS["with no station"][0]).err
+
+
+def test_the_unit_that_export_writes_is_converted(tmp_path):
+    (tmp_path / "a.kcb").write_bytes(series.bundle("speed"))
+    (tmp_path / "r.csv").write_text(f"time,station,variable,value,unit\n{READINGS[0][0]},S1,speed,50,mph\n")
+    first = json.loads(kerbcast("replay", "--bundles", tmp_path, tmp_path / "r.csv").out.splitlines()[0])
+    assert first["unit"] == "km/h" and first["observed"] == pytest.approx(80.47, abs=0.01)

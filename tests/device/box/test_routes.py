@@ -96,7 +96,7 @@ def test_after_the_grace_period_a_dead_box_s_stations_are_estimated_and_later_co
     sums = [sum(5400 / speed for speed in speeds.values()) for _, speeds in ROUNDS[4:8]]
 
     def logged():
-        return [float(line.split(",")[-1]) for line in kerbcast("export", "--state", centre.state).out.splitlines()[1:]]
+        return [float(line.split(",")[3]) for line in kerbcast("export", "--state", centre.state).out.splitlines()[1:]]
 
     wait_for(lambda: logged() == pytest.approx(sums, abs=0.06), logged)
     centre.until(lambda status: not any("A5, A6" in fault for fault in status["faults"]))

@@ -171,5 +171,5 @@ def test_an_error_names_the_argument_and_the_row(history, options, complaint):
 
 def test_what_could_be_read_comes_with_the_error():
     with pytest.raises(IncompleteError) as raised:
-        read(pd.concat([two([1]), two([2]).assign(flow=-1)]))
+        read(pd.concat([two([1]), two([2]).assign(flow=-1)]), only=[1, 2])
     assert len(raised.value.failures) == 1 and set(raised.value.result["station"]) == {1}
