@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from kerbcast_tools.demo.embedded_broker import free_port
+from benchmarks.ports import reserved_port
 from rehearsal.image import bootstrap
 from tests.support import series
 from tests.support.box import wait_for
@@ -93,7 +93,7 @@ def test_the_poller_s_container_is_healthy_while_it_polls(source, real_broker, t
 
 
 def test_compose_brings_up_a_broker_a_box_and_the_dashboard_on_loopback(source, tmp_path, new_client):
-    port, page_port = free_port(), free_port()
+    port, page_port = reserved_port(), reserved_port()
     broker = SimpleNamespace(port=port, url=f"mqtt://127.0.0.1:{port}")
     office = Office(tmp_path, broker, None)
     images = {"BROKER_IMAGE": f"{BASE}-mosquitto", "BOX_IMAGE": BOX, "DASHBOARD_IMAGE": DASHBOARD}

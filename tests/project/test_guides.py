@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from kerbcast_tools.demo.embedded_broker import free_port
+from benchmarks.ports import reserved_port
 from tests.support.box import PATIENCE_S, wait_for
 from tests.support.command import kerbcast
 from tests.support.program import Program
@@ -49,7 +49,7 @@ def samples(tmp_path, monkeypatch):
 @pytest.mark.skipif(not (shutil.which("mosquitto_pub") and shutil.which("curl")), reason="needs mosquitto_pub and curl")
 @pytest.mark.parametrize("guide", ["next-week", "lane-closure", "sign", "raspberry-pi"])
 def test_a_guide_s_commands_print_what_it_shows(guide, samples, real_broker, ahead, closing, tmp_path):
-    text, page_port = (GUIDES / f"{guide}.md").read_text(), free_port()
+    text, page_port = (GUIDES / f"{guide}.md").read_text(), reserved_port()
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     settings = {"env": ahead | {"PATH": path, "KERBCAST_BROKER": real_broker.url}, "stderr": subprocess.STDOUT}
     steps = commands_of(text)

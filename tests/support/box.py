@@ -11,13 +11,14 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import paho.mqtt.client as paho
 
+from benchmarks.ports import reserved_port
 from kerbcast.box.config.settings import read_config
 from kerbcast.box.local_socket import fetch_status
 from kerbcast.box.service import Service
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
-from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port
+from kerbcast_tools.demo.embedded_broker import embedded_broker
 from tests.support import series
 from tests.support.program import Program
 
@@ -37,7 +38,7 @@ def wait_for(condition, explain=str, seconds=PATIENCE_S):
 
 class EmbeddedBroker:
     def __init__(self):
-        self.port, self._stack = free_port(), ExitStack()
+        self.port, self._stack = reserved_port(), ExitStack()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._stack.enter_context(embedded_broker(self.port))
 

@@ -6,7 +6,7 @@ import socket
 import subprocess
 from pathlib import Path
 
-from kerbcast_tools.demo.embedded_broker import free_port
+from benchmarks.ports import reserved_port
 from tests.support.box import wait_for
 
 RABBITMQ = Path("/usr/lib/rabbitmq/bin/rabbitmq-server")
@@ -15,7 +15,7 @@ RABBITMQ = Path("/usr/lib/rabbitmq/bin/rabbitmq-server")
 class _Server:
     def __init__(self, folder):
         folder.mkdir()
-        self.folder, self.port = folder, free_port()
+        self.folder, self.port = folder, reserved_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._processes = []
 
@@ -46,7 +46,7 @@ class RabbitMQ(_Server):
             f"listeners.tcp = none\nmqtt.listeners.tcp.1 = 127.0.0.1:{self.port}\n"
             "distribution.listener.interface = 127.0.0.1\n"
         )
-        mapper = {"ERL_EPMD_ADDRESS": "127.0.0.1", "ERL_EPMD_PORT": str(free_port())}
+        mapper = {"ERL_EPMD_ADDRESS": "127.0.0.1", "ERL_EPMD_PORT": str(reserved_port())}
         self._start("epmd", **mapper)
         places = {
             "CONFIG_FILE": "rabbitmq.conf",
@@ -55,7 +55,7 @@ class RabbitMQ(_Server):
             "LOG_BASE": "logs",
         }
         own = {f"RABBITMQ_{key}": str(folder / name) for key, name in places.items()}
-        own |= {"RABBITMQ_NODENAME": "test@localhost", "RABBITMQ_DIST_PORT": str(free_port()), "HOME": str(folder)}
+        own |= {"RABBITMQ_NODENAME": "test@localhost", "RABBITMQ_DIST_PORT": str(reserved_port()), "HOME": str(folder)}
         self._start(RABBITMQ, **mapper, **own)
         self._wait()
 
@@ -64,7 +64,7 @@ class Nats(_Server):
     def __init__(self, folder):
         super().__init__(folder)
         (folder / "nats.conf").write_text(
-            f'server_name: test\nlisten: 127.0.0.1:{free_port()}\njetstream {{ store_dir: "{folder}" }}\n'
+            f'server_name: test\nlisten: 127.0.0.1:{reserved_port()}\njetstream {{ store_dir: "{folder}" }}\n'
             f"mqtt {{ listen: 127.0.0.1:{self.port} }}\n"
         )
         self._start("nats-server", "-c", folder / "nats.conf")

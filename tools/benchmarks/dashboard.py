@@ -17,6 +17,7 @@ import numpy as np
 from playwright.sync_api import sync_playwright
 
 from benchmarks.mosquitto import Mosquitto
+from benchmarks.ports import reserved_port
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle import read_bundle
@@ -27,7 +28,6 @@ from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
 from kerbcast_tools.commands.flags import positive
 from kerbcast_tools.demo import synthetic
-from kerbcast_tools.demo.embedded_broker import free_port
 from kerbcast_tools.remote.dashboard.archive import Archive
 from kerbcast_tools.remote.dashboard.board import Board
 from kerbcast_tools.remote.dashboard.incoming import read_message
@@ -107,7 +107,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("--series", 2000), ("--days", 30), ("--bursts", 24)):
         parser.add_argument(name, type=positive, default=default)
-    arguments, address = parser.parse_args(), f"127.0.0.1:{free_port()}"
+    arguments, address = parser.parse_args(), f"127.0.0.1:{reserved_port()}"
     intervals, kept, url = _intervals(arguments.days), arguments.days * 96, f"http://{address}"
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name) / "broker") as broker:
         _fill(Path(name), intervals[:kept], arguments.series)

@@ -8,7 +8,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from kerbcast_tools.demo.embedded_broker import free_port
+from benchmarks.ports import reserved_port
 
 PROGRAM = shutil.which("mosquitto", path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"]))
 
@@ -18,7 +18,7 @@ class Mosquitto:
 
     def __init__(self, folder: Path, settings: str = "allow_anonymous true") -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.folder, self.port = folder, free_port()
+        self.folder, self.port = folder, reserved_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._process: subprocess.Popen[bytes] | None = None
         lines = ["persistence true", "set_tcp_nodelay true", "max_queued_messages 100000"]

@@ -15,6 +15,7 @@ import onnx
 from benchmarks.certificates import certify
 from benchmarks.in_process import payloads
 from benchmarks.mosquitto import Mosquitto
+from benchmarks.ports import reserved_port
 from kerbcast.arrays import Doubles
 from kerbcast.box.mqtt.endpoint import Endpoint
 from kerbcast.box.mqtt.topics import Topics
@@ -22,7 +23,6 @@ from kerbcast.bundle import read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S
 from kerbcast.models.trees import graph_of
-from kerbcast_tools.demo.embedded_broker import free_port
 from kerbcast_tools.history import History
 from kerbcast_tools.remote.session import Session
 
@@ -110,7 +110,7 @@ def box(folder: Path, content: bytes, compiled: Path, count: int = 1, tls: bool 
     settings, environment, uplink = "allow_anonymous true", {"KERBCAST_COMPILED": str(compiled)}, ""
     if tls:
         certify(folder, "broker", certify(folder, "ca"))
-        port, environment["SSL_CERT_FILE"] = free_port(), str(folder / "ca.crt")
+        port, environment["SSL_CERT_FILE"] = reserved_port(), str(folder / "ca.crt")
         settings += f"\nlistener {port} 127.0.0.1\ncertfile {folder}/broker.crt\nkeyfile {folder}/broker.key"
         uplink = f"mqtts://127.0.0.1:{port}"
     with (

@@ -7,9 +7,9 @@ from contextlib import suppress
 
 import pytest
 
+from benchmarks.ports import reserved_port
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.series import SeriesId
-from kerbcast_tools.demo.embedded_broker import free_port
 from tests.support.box import wait_for
 from tests.support.browser import chromium
 from tests.support.program import Program
@@ -20,7 +20,7 @@ class Dashboard(Program):
 
     def __init__(self, folder, broker, client, flags):
         super().__init__(folder / "page.log")
-        self.port, self.client, self.folder = free_port(), client, folder
+        self.port, self.client, self.folder = reserved_port(), client, folder
         self.url = f"http://127.0.0.1:{self.port}"
         self.flags = ["--broker", broker.url, "--listen", f"127.0.0.1:{self.port}", "--data", folder / "data", *flags]
 

@@ -15,13 +15,13 @@ from urllib.parse import unquote, urlencode
 
 import pytest
 
+from benchmarks.ports import reserved_port
 from kerbcast import load_bundle
 from kerbcast.box.mqtt.topics import Topics
 from kerbcast.clock import DAY_S, format_time
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.readings_csv import ReadingsCsv
 from kerbcast.series import SeriesId
-from kerbcast_tools.demo.embedded_broker import free_port
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.ingest.reader import HistoryReader
 from kerbcast_tools.remote.dashboard import archive
@@ -212,7 +212,7 @@ def test_listening_beyond_loopback_needs_a_password_or_a_proxy(tmp_path):
 def test_prometheus_scrapes_it_and_raises_the_example_alerts(new_dashboard, tmp_path):
     if not (shutil.which("prometheus") and shutil.which("promtool")):
         pytest.skip("needs Prometheus")
-    dashboard, port = new_dashboard(), free_port()
+    dashboard, port = new_dashboard(), reserved_port()
     dashboard.send_status()
     dashboard.send_status("gone", [], online=False, ok=False)
     dashboard.send(series.feed(series.machine(), [*series.live(40), *((at, 0) for at, _ in series.live(50)[40:])]))

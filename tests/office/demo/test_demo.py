@@ -10,8 +10,8 @@ from itertools import islice
 import pytest
 from rich.console import Console
 
+from benchmarks.ports import reserved_port
 from kerbcast.clock import DAY_S, parse_time
-from kerbcast_tools.demo.embedded_broker import free_port
 from kerbcast_tools.demo.run import paced
 from kerbcast_tools.demo.scene import jam_lines, played_on, synthetic_scene
 from kerbcast_tools.remote.terminal_view import TerminalView
@@ -47,7 +47,7 @@ def test_the_demo_takes_the_user_s_own_history_and_ends_by_itself(ahead, tmp_pat
 
 
 def test_the_demo_plays_on_over_a_map_and_leaves_nothing_behind(ahead, tmp_path):
-    address = f"127.0.0.1:{free_port()}"
+    address = f"127.0.0.1:{reserved_port()}"
     flags = ["--days", "3", "--seconds", "1", "--keep-running", "--listen", address]
     (tmp_path / "temporary").mkdir()
     environment = ahead | {"TMPDIR": str(tmp_path / "temporary")}

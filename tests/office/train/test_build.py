@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks.ports import reserved_port
 from kerbcast.bundle import load_bundle
 from kerbcast.errors import KerbcastError
 from kerbcast_tools.demo import synthetic
-from kerbcast_tools.demo.embedded_broker import free_port
 from kerbcast_tools.train import fleet as fleet_module
 from kerbcast_tools.train.starter import FLEET_SERIES
 from kerbcast_tools.train.starter_file import Starter, packaged_starters, write_starters
@@ -161,7 +161,7 @@ def test_a_killed_parallel_build_resumes_to_the_same_bytes(fleet, tmp_path, ahea
 
 @pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_bytes(fleet, tmp_path, ahead):
-    port, local = free_port(), ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    port, local = reserved_port(), ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
     worker = [*dask, "worker", address, *local, "--nthreads", "1", "--no-nanny"]
     commands = [[*dask, "scheduler", "--port", str(port), *local], worker, worker]

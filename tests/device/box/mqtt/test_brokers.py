@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from benchmarks.certificates import certify
-from kerbcast_tools.demo.embedded_broker import free_port
+from benchmarks.ports import reserved_port
 from tests.support import series
 from tests.support.box import wait_for
 from tests.support.series import of_kind
@@ -49,7 +49,7 @@ def test_a_broker_s_limits_on_qos_and_retain_are_honoured(
 @pytest.mark.parametrize("scheme", ["ws", "wss"])
 def test_websockets_work(new_mosquitto, new_box, new_client, tmp_path, scheme):
     certify(tmp_path, "server", certify(tmp_path, "ca"))
-    port, tls = free_port(), f"certfile {tmp_path}/server.crt\nkeyfile {tmp_path}/server.key" * (scheme == "wss")
+    port, tls = reserved_port(), f"certfile {tmp_path}/server.crt\nkeyfile {tmp_path}/server.key" * (scheme == "wss")
     broker = new_mosquitto(
         settings=f"allow_anonymous true\nlistener {port} 127.0.0.1\nsocket_domain ipv4\nprotocol websockets\n{tls}"
     )
