@@ -12,7 +12,7 @@ from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.watch.hours import Hours
 from kerbcast.forecaster.watch.judge import TIMING, Judge
 from kerbcast.forecaster.watch.long_memory import LongMemory
-from kerbcast.variables import FLOW
+from kerbcast.variables import FLOW, SPEED
 from tests.support import series
 from tests.support.series import CUT, STEP, banked, events, feed, hand_over, live, machine, of_kind
 
@@ -164,6 +164,22 @@ def test_a_nearly_empty_road_raises_no_doubt(a_day):
     road, cut = series.with_values(shape, counts.astype(float)), int(shape.times[15 * 96])
     messages = series.feed(series.machine(series.train(road.between(0, cut), "knn")), road.readings()[15 * 96 :])
     assert "suspect" not in {message.get("reason") for message in messages}
+
+
+@pytest.mark.parametrize("hours_later", [-5, 3, 9])
+def test_a_jam_at_another_time_of_day_is_a_wrong_clock_only_if_the_other_hours_have_moved_too(hours_later):
+    free = 104 + 3 * np.cos(np.arange(24) * np.pi / 12)
+    jam = np.where(np.isin(np.arange(24), (8, 9)), 0.3, 1)
+    memory = LongMemory(np.tile(free * jam, (3, 1)), peak=115, misfit=0.1, scatter=0.05, roughness=0)
+
+    def finding(day):
+        means = np.tile(day, 3) + np.random.default_rng(0).normal(0, 0.5, 72)
+        hours = Hours(means[:, None], means, np.arange(72) * HOUR_S, np.arange(72) % 24, np.zeros(72, int))
+        return Judge(hours, memory, SPEED).finding()
+
+    assert finding(free * np.roll(jam, hours_later)) is None
+    wrong_clock = finding(np.roll(free * jam, hours_later))
+    assert (wrong_clock.test, wrong_clock.size) == (TIMING, hours_later)
 
 
 def test_a_day_of_zeros_which_fits_any_timing_is_no_evidence_of_a_wrong_clock():

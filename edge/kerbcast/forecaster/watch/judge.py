@@ -39,6 +39,7 @@ _DEAD_VEHICLES = 150  # where at least so many were due
 DIM = 0.45  # so many hours under this share, at the same time on three days running, have lost their shape
 _SHIFT_MISFIT = 1.5  # times the usual misfit: days that fit worse than this may have a wrong clock,
 _SHIFT_GAIN = 0.72  # if a shift cuts their misfit to this share
+_SHIFT_HARM = 1.2  # and does not make their typical hour fit this many times worse
 _REPEAT_HOURS = 8  # that equal those of the day before, and have at least as many different values
 _REPEATED = 0.95  # of their readings
 _HOURS = np.arange(24)
@@ -256,6 +257,16 @@ class Judge:
         of_day = (day.of_day - _HOURS[:, None]) % 24
         return mean_of(misfits(day.means, self.memory.usual[day.day_types, of_day])) / max(self.memory.misfit, 1e-6)
 
+    def _typical_gap(self, days: int, shift: int) -> float:
+        """How far the last days' median hour lies from the usual, if their stamps are so many hours ahead.
+
+        A mean is ruled by the jams, and a road that jams in the evening instead of the morning looks like a clock that
+        is nine hours out. A median is ruled by the other hours, which a wrong clock would have moved too.
+        """
+        hours = self.hours.last(24 * days)
+        gaps = np.sqrt(hours.means) - np.sqrt(self.memory.usual[hours.day_types, (hours.of_day - shift) % 24])
+        return float(quantile_of(np.abs(gaps - quantile_of(gaps, 0.5)), 0.5))
+
     def _timing(self) -> Finding | None:
         """The same shift must help on each day. Two days will do if it helps each by much, and else three."""
         as_stamped, by_shift = [], []
@@ -270,6 +281,8 @@ class Judge:
             fits_once_shifted = np.mean(by_shift, axis=0)[shift] < ORDINARY_MISFIT
             is_proven = gains.max() < _SHIFT_GAIN if len(gains) == 2 else gains.mean() < _SHIFT_GAIN and gains.max() < 1
             if shift and len(gains) > 1 and fits_once_shifted and is_proven:
+                if self._typical_gap(len(gains), shift) > _SHIFT_HARM * self._typical_gap(len(gains), 0):
+                    return None
                 shift -= 24 * (shift > 12)
                 way = f"{abs(shift)} h {'later' if shift > 0 else 'earlier'}"
                 text = f"its day runs {way} than its history: a wrong clock, time zone or summer time?"
