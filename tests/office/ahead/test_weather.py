@@ -82,6 +82,10 @@ def read(tmp_path, text, encoding="utf-8"):
         "date,time,rain,temp\n3/13/2026,06:00,0,3\n3/13/2026,18:00,0,6\n3/14/2026,03:00,1,-1\n3/14/2026,21:00,1.5,-1\n",
         "time,rain,temp\n2026-03-12T23:00Z,0,4.5\n2026-03-13T22:00Z,0,4.5\n2026-03-14,2.5,-1\n",
         "time,rain,temp\n2026-03-13,0,4.5\n2026-03-13,0,4.5\n2026-03-14,2.5,-1\n",
+        "date,hour,rain,temp\n2026-03-13,0,0,3\n2026-03-13,18,0,6\n2026-03-14,3,1,-1\n2026-03-14,23,1.5,-1\n",
+        "date,hour,rain,temp\n2026-03-13,1,0,3\n2026-03-13,24,0,6\n2026-03-14,1,1,-1\n2026-03-14,24,1.5,-1\n",
+        "date,time,rain,temp\n2026-03-13,0030,0,3\n2026-03-13,1830,0,6\n2026-03-14,30,1,-1\n2026-03-14,2330,1.5,-1\n",
+        "date,year,month,day,rain,temp\n2026-03-13,2026,3,13,0,4.5\n2026-03-14,2026,3,14,2.5,-1\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -107,6 +111,7 @@ def test_impossible_values_and_unused_columns_are_named_and_left_out(tmp_path):
         ("time,rain\n2026-03-13,0\nsoon,2\n", "line 3: 'soon' is not a date"),
         ("time,rain\n01/02/2026,0\n02/02/2026,2\n", "line 2: '01/02/2026' could be day-first"),
         ("time,rain\n2026-03-13,0\n2026-03-14,2\n2026-03-15,lots\n", "line 4: rain must be a number"),
+        ("date,Stunde,rain\n2026-03-13,6,0\n2026-03-14,6,0\n2026-03-14,18,2\n", "line 3: rows with the same time have"),
         ("time,sky\n2026-03-13,dry\n2026-03-14,wet\n", "has 0 columns of numbers"),
     ],
 )

@@ -23,6 +23,7 @@ Flags = np.typing.NDArray[np.bool_]
 MAX_BYTES = 20_000_000
 MAX_MEASURES = 12
 _TIME_COLUMN = "date|datetime|timestamp|time|day|ds"
+_PARTS_OF_A_DATE = ("year", "month", "day", "weekday", "hour", "minute")  # columns that are never weather
 _LEAST_SPAN_S = 12 * HOUR_S  # of a day's rows, if it has one for each hour or so
 _LEAST_DRY_SHARE = 0.25  # of the rows of an amount, such as rain
 _WILDEST = 8.0  # spreads from the middle; a value beyond that is a fault, or a code for no value
@@ -43,7 +44,11 @@ def weather_of_rows(table: SmallTable, timezone: str, day_first: bool | None, sa
     try:
         table = table._replace(rows={number: row for number, row in table.rows.items() if any(row)})
         walls, has_clock, time_places = _wall_times(table, timezone, day_first)
+        time_places |= {place for place, header in enumerate(table.header) if key(header) in _PARTS_OF_A_DATE}
         columns = _numbers(table, time_places, lambda line: say(f"{table.name}: {line}"))
+        for measure, values in columns:
+            if measure.is_amount:
+                _check_one_amount_a_time(table, walls, measure, values)
     except FileError as error:
         raise KerbcastError(f"{table.name}: {error}") from None
     first, has_a_row_a_day = int(walls.min()) // DAY_S, len(np.unique(walls)) == len(np.unique(walls // DAY_S))
@@ -62,15 +67,42 @@ def _wall_times(table: SmallTable, timezone: str, day_first: bool | None) -> tup
         raise FileError("needs rows under a header such as time,rain,temperature")
     rows, used = list(table.rows.values()), {place}
     cells = pl.Series([row[place] for row in rows], dtype=pl.String)
-    if clock is not None and clock != place and is_clock(rows[0][clock]):
+    if clock is not None and clock != place and (clocks := _as_clocks([row[clock] for row in rows])):
         used.add(clock)
-        cells = pl.select(
-            join_date_and_clock(pl.lit(cells), pl.lit(pl.Series([row[clock] for row in rows])))
-        ).to_series()
+        cells = pl.select(join_date_and_clock(pl.lit(cells), pl.lit(pl.Series(clocks)))).to_series()
     places = [f"{table.row_word} {number}" for number in table.rows]
     seconds, is_zoned = seconds_of(cells.to_list(), places, day_first, "date or time such as 2026-03-02 08:00")
     seconds[is_zoned] += np.array(list(map(Calendar(timezone, 60).offset, seconds[is_zoned].tolist())), np.int64)
     return seconds, (seconds % DAY_S > 0) | cells.str.contains(":").to_numpy(), used
+
+
+def _as_clocks(cells: list[str]) -> list[str] | None:
+    """A column's times of day, which may be whole numbers such as 8 or 0830; None if it holds something else."""
+    if is_clock(cells[0]):
+        return cells
+    if not all(re.fullmatch(r"[0-9]{1,4}", cell) for cell in cells):
+        return None
+    numbers = list(map(int, cells))
+    are_hours = max(numbers) <= 24
+    minutes = [60 * each if are_hours else 60 * (each // 100) + each % 100 for each in numbers]
+    marks_ends = max(minutes) == 24 * 60 and min(minutes) > 0  # the hour 24 then belongs to its own date
+    return ["{:02}:{:02}".format(*divmod(each - marks_ends, 60)) for each in minutes]
+
+
+def _check_one_amount_a_time(table: SmallTable, walls: Ints, measure: Measure, values: Doubles) -> None:
+    """Rows with one time are averaged. If they are really parts of a day, its rain would come out far too small."""
+    rows = pl.DataFrame({"time": walls, "value": values, "number": list(table.rows)}).drop_nans("value")
+    wet = (
+        rows.group_by("time")
+        .agg(low=pl.min("value"), high=pl.max("value"), first=pl.min("number"))
+        .filter(pl.col("high") > 0)
+    )
+    differing = wet.filter(pl.col("low") < pl.col("high"))["first"]
+    if 2 * len(differing) > len(wet):
+        raise FileError(
+            f"{table.row_word} {differing.sort()[0]}: rows with the same time have different values of {measure.name}; "
+            "give each row its time of day in a column called time or hour, or keep the rows of one weather station"
+        )
 
 
 def _numbers(table: SmallTable, time_places: set[int], say: Callable[[str], None]) -> list[tuple[Measure, Doubles]]:
