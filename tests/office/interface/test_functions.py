@@ -105,6 +105,12 @@ def test_a_calendar_may_have_prophet_s_columns_and_its_errors_name_the_row(path)
         build(path, timezone=ZONE, calendar=days.with_columns(to=date(2026, 1, 9)))
 
 
+def test_a_calendar_whose_last_days_have_another_header_is_not_read_as_single_days(path):
+    days = pl.DataFrame({"name": ["Fair"], "from": [date(2026, 1, 8)], "until": [date(2026, 1, 13)]})
+    with pytest.raises(KerbcastError, match="calendar: has dates in 'until'; rename that column to 'to'"):
+        build(path, timezone=ZONE, calendar=days)
+
+
 def test_each_flag_is_a_keyword_of_the_command_s_function():
     printing = {"help", "json", "show_layout", "month_first"}
     for name, function in {"ingest": read, "build": build, "forecast": forecast, "backtest": backtest}.items():

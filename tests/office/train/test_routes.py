@@ -34,7 +34,7 @@ def history(tmp_path):
 
 def read(tmp_path, text, encoding="utf-8"):
     (tmp_path / "r.csv").write_bytes(text.encode(encoding))
-    return read_routes(tmp_path / "r.csv")
+    return read_routes(tmp_path / "r.csv", pytest.fail)
 
 
 def test_a_route_s_file_may_give_lengths_or_positions_in_either_unit(tmp_path):
@@ -46,6 +46,13 @@ def test_a_route_s_file_may_give_lengths_or_positions_in_either_unit(tmp_path):
     assert lengths("route,station,position_km\nR,A,10\nR,B,9\nR,C,6\n") == [[0.5, 2.0, 1.5]]
     (plan,) = read(tmp_path, "route,station,length_km,speed_limit_mph,lat,lon\nR,A,1,50,51.5,-0.1\n")
     assert plan.sections == (Section("A", 1, 50 * 1.609344, (-0.1, 51.5)),)
+
+
+def test_a_speed_limit_under_another_header_is_not_passed_over_in_silence(tmp_path):
+    (tmp_path / "r.csv").write_text("route,station,length_km,maxspeed,notes\nR,A,1,50,\n")
+    said = []
+    read_routes(tmp_path / "r.csv", said.append)
+    assert len(said) == 1 and "columns not used: 'maxspeed'; a speed limit is read from speed_limit_kmh" in said[0]
 
 
 @pytest.mark.parametrize(

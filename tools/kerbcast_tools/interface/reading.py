@@ -63,12 +63,8 @@ class Call:
         from kerbcast_tools.interface.routes import Routes, given_routes, routes_in
         from kerbcast_tools.train.fleet import INDEX
 
-        audience, hints, given, kept = (
-            self.audience,
-            self.options.hints(),
-            given_routes(self.options),
-            routes_in(folder),
-        )
+        audience, hints = self.audience, self.options.hints()
+        given, kept = given_routes(self.options, audience.say), routes_in(folder)
         index, names = folder and folder / INDEX, [plan.name for plan in (*given, *kept)]
         with HistoryReader(self.history.inputs, hints, audience.say, index, interval_for, names) as reader:
             self.history.note_stations(reader.tables)

@@ -17,11 +17,11 @@ from kerbcast_tools.interface.keywords import is_frame
 from kerbcast_tools.interface.options import Options
 
 
-def given_routes(options: Options) -> list[RoutePlan]:
-    """From the keyword ``routes``."""
+def given_routes(options: Options, say: Callable[[str], None]) -> list[RoutePlan]:
+    """From the keyword ``routes``. ``say`` is told what was not used."""
     if is_frame(given := options.one("routes")):
-        return routes_of_rows(small_table(given, "routes"))
-    return read_routes(path) if (path := options.path("routes")) else []
+        return routes_of_rows(small_table(given, "routes"), say)
+    return read_routes(path, say) if (path := options.path("routes")) else []
 
 
 def routes_in(folder: Path | None) -> list[RoutePlan]:

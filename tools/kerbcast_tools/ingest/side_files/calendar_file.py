@@ -13,6 +13,7 @@ from kerbcast.errors import KerbcastError, brief
 from kerbcast_tools.ingest.hints import FileError
 from kerbcast_tools.ingest.side_files.dates import seconds_of
 from kerbcast_tools.ingest.side_files.small_table import SmallTable, table_under_header, text_of
+from kerbcast_tools.ingest.stamps import is_written_date
 from kerbcast_tools.ingest.wording import Row
 
 MAX_BYTES = 2_000_000
@@ -44,10 +45,15 @@ def _unfolded(content: bytes) -> bytes:
 
 def events_of_rows(table: SmallTable, day_first: bool | None) -> tuple[Event, ...]:
     """As ``read_calendar``, from a frame. That may have no rows, and needs no column ``to``."""
-    (has_first, _, has_name), rows = table.under(_FRAME_COLUMNS)
+    (has_first, has_last, has_name), rows = table.under(_FRAME_COLUMNS)
     try:
         if not (has_first and has_name):
             raise FileError(f"needs the columns from and name, and has {', '.join(map(brief, table.header[:12]))}")
+        for header, cells in () if has_last else table.others_than(_FRAME_COLUMNS).items():
+            if is_written_date(cells[0]) and not cells[0].isdigit():
+                raise FileError(
+                    f"has dates in {brief(header)}; rename that column to 'to' if events end then, or drop it"
+                )
         return _checked_events(_row_events(rows, day_first))
     except FileError as error:
         raise KerbcastError(f"{table.name}: {error}") from None

@@ -1,6 +1,7 @@
 """A table of routes: each one's stations in order of travel, and the length of road that each stands for."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +19,7 @@ _MILE_KM = SPEED.units["mph"]
 _DISTANCES = {"length_km": 1.0, "length_mi": _MILE_KM, "position_km": 1.0, "position_mi": _MILE_KM}
 _LIMITS = {"speed_limit_kmh": 1.0, "speed_limit_mph": _MILE_KM}
 _LEAST_LIMIT_KMH = 5
+_MOST_NAMED = 12  # of the columns that are not used
 _FORM = "route,station,length_km"
 
 
@@ -34,15 +36,15 @@ class _Entry(NamedTuple):
     section: Section  # whose length may still be a position along the road
 
 
-def read_routes(path: Path) -> list[RoutePlan]:
-    """Raises ``KerbcastError`` with the file, the line and the cause."""
+def read_routes(path: Path, say: Callable[[str], None]) -> list[RoutePlan]:
+    """Raises ``KerbcastError`` with the file, the line and the cause. ``say`` is told of columns that are not used."""
     with text_of(path, "UTC", MAX_BYTES) as text:
         if (table := table_under_header(str(path), text, ("route", "station"))) is None:
             raise FileError(f"has no header such as {_FORM}")
-    return routes_of_rows(table)
+    return routes_of_rows(table, say)
 
 
-def routes_of_rows(table: SmallTable) -> list[RoutePlan]:
+def routes_of_rows(table: SmallTable, say: Callable[[str], None]) -> list[RoutePlan]:
     """As ``read_routes``, from a table that is in memory."""
     try:
         distance, limit = _one_of(table, _DISTANCES, "length"), _one_of(table, _LIMITS, "speed_limit")
@@ -50,6 +52,9 @@ def routes_of_rows(table: SmallTable) -> list[RoutePlan]:
         (has_route, has_station, *_), rows = table.under(columns)
         if not (has_route and has_station and distance and rows):
             raise FileError(f"needs rows under the header {_FORM}; or length_mi, position_km or position_mi")
+        if unused := list(table.others_than(columns))[:_MOST_NAMED]:
+            hint = "" if limit else f"; a speed limit is read from {' or '.join(_LIMITS)}"
+            say(f"{table.name}: columns not used: {', '.join(map(brief, unused))}{hint}")
         routes: dict[str, list[_Entry]] = {}
         for where, (route, station, along, most, latitude, longitude) in rows.items():
             if not (route and station):

@@ -32,6 +32,13 @@ class SmallTable(NamedTuple):
         """``column`` is as ``key`` spells it. It may be several names, parted by ``|``."""
         return self.place_of(column) is not None
 
+    def others_than(self, columns: Sequence[str]) -> dict[str, Row]:
+        """The cells of every other column that has any, by its header. One of them may be a misspelt one of these."""
+        places = _places(self.header, columns)
+        others = (place for place in range(len(self.header)) if place not in places)
+        cells = {self.header[place]: [row[place] for row in self.rows.values() if row[place]] for place in others}
+        return {header: column for header, column in cells.items() if header and column}
+
     def under(self, columns: Sequence[str]) -> tuple[list[bool], dict[str, Row]]:
         """Whether it has each of some columns, and their cells by where each row is. An absent one gives blanks."""
         places = _places(self.header, columns)
