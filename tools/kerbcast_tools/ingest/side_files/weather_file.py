@@ -80,9 +80,9 @@ def _as_clocks(cells: list[str]) -> list[str] | None:
     """A column's times of day, which may be whole numbers such as 8 or 0830; None if it holds something else."""
     if is_clock(cells[0]):
         return cells
-    if not all(re.fullmatch(r"[0-9]{1,4}", cell) for cell in cells):
+    numbers = [int(found[1]) for cell in cells if (found := re.fullmatch(r"([0-9]{1,4})([.,]0*)?", cell))]
+    if len(numbers) < len(cells):
         return None
-    numbers = list(map(int, cells))
     are_hours = max(numbers) <= 24
     minutes = [60 * each if are_hours else 60 * (each // 100) + each % 100 for each in numbers]
     marks_ends = max(minutes) == 24 * 60 and min(minutes) > 0  # the hour 24 then belongs to its own date
