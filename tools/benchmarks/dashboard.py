@@ -37,6 +37,7 @@ from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
 
 TOPICS = Topics()
+_LAST_CHART = "#past .scatterlayer"
 
 
 def _intervals(days: int) -> list[list[Message]]:
@@ -99,8 +100,12 @@ def _page_loads(url: str) -> Iterator[str]:
             page.goto(url + path)
             page.wait_for_selector(ready)
             yield f"{path} is usable after {time.perf_counter() - started:.2f} s"
-        page.wait_for_selector("#past .scatterlayer", state="attached")
+        page.wait_for_selector(_LAST_CHART, state="attached")
         yield f"that last page's charts are drawn after {time.perf_counter() - started:.2f} s"
+        started = time.perf_counter()
+        page.goto(url + "/series?station=s0&variable=flow")  # the browser now has the chart library
+        page.wait_for_selector(_LAST_CHART, state="attached")
+        yield f"the next series' charts are drawn after {time.perf_counter() - started:.2f} s"
 
 
 def main() -> None:

@@ -32,6 +32,9 @@ def one_series(folder: Path, content: bytes, live: History, jit: bool) -> Iterat
     yield "memory with one series, compiled ahead", f"{resident:.1f} MB"
     with over_mqtt.box(folder / "tls", content, compiled, tls=True) as box:
         yield "the same with an uplink over TLS", f"{over_mqtt.serve(box, live, 300)[1]:.1f} MB"
+    with over_mqtt.box(folder / "onnxruntime", content, compiled) as box:
+        box.environment["KERBCAST_TREES"] = "onnxruntime"
+        yield "the same with the trees in onnxruntime", f"{over_mqtt.serve(box, live, 300)[1]:.0f} MB"
     for name in ("on its first start", "from its cache") if jit else ():
         with over_mqtt.box(folder / name, content, folder / "nothing") as box:
             yield f"the same with the JIT, {name}", f"{over_mqtt.serve(box, live, 300)[1]:.0f} MB"
