@@ -1,6 +1,7 @@
 """``--routes``, on a synthetic corridor."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 import kerbcast_tools
 from kerbcast import KerbcastError, load_bundle
 from kerbcast.bundle.route import Section
-from kerbcast.clock import DAY_S
+from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.series import SeriesId
 from kerbcast_tools.backtesting.trips import drive_s
 from kerbcast_tools.demo.synthetic import START, with_dropout
@@ -146,4 +147,16 @@ def test_a_backtest_holds_the_trips_against_the_sign_s_sum(tmp_path):
     assert now["slow"]["mae"] < now["slow"]["sum_mae"] and later["slow"]["mae"] < 0.6 * later["slow"]["sum_mae"]
     rows = pl.read_csv(tmp_path / "rows.csv", infer_schema_length=None).filter(kind="trip").gather_every(4)
     assert (rows["value"] - rows["observed"]).abs().mean() == pytest.approx(now["all"]["mae"], abs=0.01)
-    assert "a sign that adds up the present speeds" in (tmp_path / "r.html").read_text()
+    report = (tmp_path / "r.html").read_text()
+    assert "a sign that adds up the present speeds" in report and "were not scored" not in report
+
+
+def test_a_backtest_says_how_many_trips_a_stuck_detector_kept_it_from_scoring(tmp_path):
+    first, *others = (each.between(0, CUT) for each in route.stations())
+    is_stuck = (first.times >= CUT - 2 * DAY_S) & (first.times < CUT - DAY_S)
+    history = series.write_csv(tmp_path / "h.csv", replace(first, values=np.where(is_stuck, 99, first.values)), *others)
+    flags = ("--routes", route.table(tmp_path / "r.csv"), "--only", "R", "--test-days", 4, "--no-lightgbm", *PLACE)
+    done = kerbcast("backtest", history, *flags)
+    left_out, trips = map(int, re.search(r"(\d+) of (\d+) trips were not scored", " ".join(done.out.split())).groups())
+    # A stuck detector is known only after an hour, and its last sound reading stands for a little longer.
+    assert trips == 4 * DAY_S // STEP and 22 * HOUR_S <= left_out * STEP <= DAY_S

@@ -13,6 +13,7 @@ from kerbcast_tools.history import History, look_up
 from kerbcast_tools.phrases import span
 
 SLOW_TRIP = 1.25  # times the free travel time
+_FEW_LEFT_OUT = 0.01  # a share that is not worth a word, as the last trips always run past the end of the test
 TRIP_HEADINGS = ("leaving", "trips", "error (s)", "the sum's", "slow trips", "error (s)", "the sum's", "coverage")
 
 
@@ -53,7 +54,7 @@ def score_trips(test: History, trips: Doubles3) -> list[dict[str, Any]]:
         seen = ~np.isnan(truth + made[:, 0])
         truth, sums, (value, lower, upper) = truth[seen], test.values[seen], made[seen].T
         is_slow = truth > SLOW_TRIP * np.quantile(truth, TRAVEL_TIME.free_quantile) if seen.any() else seen[seen]
-        entry: dict[str, Any] = {"leaving_in_s": leaving_s}
+        entry: dict[str, Any] = {"leaving_in_s": leaving_s, "left_out": int((~seen).sum())}
         for name, chosen in {"all": np.ones(len(truth), bool), "slow": is_slow}.items():
             errors = (float(np.abs(each - truth)[chosen].mean()) if chosen.any() else None for each in (value, sums))
             entry[name] = {"count": int(chosen.sum()), **dict(zip(("mae", "sum_mae"), errors, strict=True))}
@@ -84,7 +85,18 @@ def trip_rows(entries: list[dict[str, Any]]) -> list[list[str]]:
 
 
 def trips_in_words(entries: list[dict[str, Any]]) -> str:
-    """Of the slow trips, leaving now and in half an hour."""
+    """How the slow trips fared, and how many trips could not be scored."""
+    left_out, scored = entries[0]["left_out"], entries[0]["all"]["count"]
+    if left_out <= _FEW_LEFT_OUT * (left_out + scored):
+        return _slow_trips_in_words(entries)
+    return (
+        f"{_slow_trips_in_words(entries)} {left_out:,} of {left_out + scored:,} trips were not scored, because a "
+        "detector on the way was stuck or had no reading."
+    )
+
+
+def _slow_trips_in_words(entries: list[dict[str, Any]]) -> str:
+    """For leaving now, and in half an hour."""
     now, later = (next(each["slow"] for each in entries if each["leaving_in_s"] == at_s) for at_s in (0, 1800))
     if not (now["count"] and later["count"]):
         return f"No trip in the test took over {SLOW_TRIP:g} times the free travel time."
