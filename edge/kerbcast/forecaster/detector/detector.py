@@ -169,10 +169,11 @@ class Detector:
         """A speed of 0 stays if it is a standstill, and otherwise becomes a missing value."""
         if interval.value != 0 or self.intake.variable != SPEED:
             return interval
-        before = self.timeline.reading_before(interval.time, max(JUST_BEFORE_S, span_s))
-        if is_standstill(before, self._model.slow_below(), interval.vehicles * HOUR_S / span_s):
-            return interval
-        return interval._replace(value=math.nan, empty=True, gave_zero=True)
+        has_stopped = None if interval.vehicles else interval.is_covered
+        if has_stopped is None:
+            before = self.timeline.reading_before(interval.time, max(JUST_BEFORE_S, span_s))
+            has_stopped = is_standstill(before, self._model.slow_below(), interval.vehicles * HOUR_S / span_s)
+        return interval if has_stopped else interval._replace(value=math.nan, empty=True, gave_zero=True)
 
     def _move_on(self, intervals: list[Interval], true_time: float | None = None) -> None:
         """``true_time`` is when the last of the intervals arrived, if the box's clock is known to be good."""

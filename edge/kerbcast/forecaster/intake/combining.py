@@ -23,6 +23,7 @@ class Parts:
     estimated: bool = False  # a running total's rise was shared between this interval and another
     closed: bool = False  # it went out incomplete, and is kept in case the rest comes
     inputs: int = 0  # the samples that have come since it last went out
+    covered_less_clear: int = 0  # of the parts with no vehicles: those with some standing there, less those with none
 
     def spans_of(self, lane: str) -> int:
         """How many spans a lane has reported, with a value or without."""
@@ -86,4 +87,5 @@ def average(start: int, parts: Parts, lanes: dict[str, Lane], declared: int, spa
     if not vehicles or any(flow is None for _, flow in pairs):
         weights = [1.0] * len(pairs)
     total = math.fsum(value * weight for (value, _), weight in zip(pairs, weights, strict=True))
-    return Interval(start, total / math.fsum(weights), whole, dead, vehicles=vehicles)
+    is_covered = parts.covered_less_clear > 0 if parts.covered_less_clear else None
+    return Interval(start, total / math.fsum(weights), whole, dead, vehicles=vehicles, is_covered=is_covered)

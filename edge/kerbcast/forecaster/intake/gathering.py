@@ -131,6 +131,8 @@ class Gatherer:
             return []
         spans[str(time)] = [value, sample.weight]
         parts.estimated |= estimated
+        if sample.is_covered is not None:
+            parts.covered_less_clear += 1 if sample.is_covered else -1
         parts.inputs += inputs
 
         front = max(other.reached for other in self._lanes.values() if other is lane or not other.absent)

@@ -123,7 +123,11 @@ class Intake:
             rise = self._rise_of(sample.lane, time, value, span)
             return self._share_out(sample, time, rise, covers_interval, inputs)
         if covers_interval:
-            return [Interval(time, or_nan(value), source=sample.lane, inputs=1, vehicles=sample.weight or 0.0)]
+            whole = Interval(time, or_nan(value), source=sample.lane, inputs=1, vehicles=sample.weight or 0.0)
+            if sample.weight == 0 and not value:  # no vehicles, so no speed: ``standstill.py`` says what that means
+                is_covered = False if value is None else sample.is_covered
+                whole = whole._replace(value=0.0, is_covered=is_covered)
+            return [whole]
         return self.gatherer.add(sample, time, value, estimated=False)
 
     def _span_of(self, sample: Sample) -> int:

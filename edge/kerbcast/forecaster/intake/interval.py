@@ -21,6 +21,7 @@ class Interval(NamedTuple):
     loss: str = ""  # why some that came for it were dropped, if any were
     vehicles: float = 0.0  # the count that came with a speed; 0 if none did
     gave_zero: bool = False  # it is missing because the detector sent a speed of 0 that is no reading
+    is_covered: bool | None = None  # for a speed with no vehicles: whether some stood over the detector, if it tells
 
     @property
     def is_missing(self) -> bool:

@@ -44,6 +44,7 @@ class Sample(NamedTuple):
     same_within_s: float | None = None  # reports with one key are one vehicle only while they come this close together
     clock_is_good: bool = False  # whether ``received`` is known to be right
     weight_is_rate: bool = False  # whether ``weight`` is in vehicles an hour, and not a count over the span
+    is_covered: bool | None = None  # for a speed with no vehicles: whether some stood over the detector, if it tells
 
 
 Parsed = list[tuple[SeriesId, Sample | ReadingError]]

@@ -20,7 +20,7 @@ from kerbcast.forecaster.watch.causes import causes_of_level
 from kerbcast.forecaster.watch.hours import DAY_TYPES, Hours, quantile_of, sum_of
 from kerbcast.forecaster.watch.level import FREE_SHARE, is_slower, level_ratio
 from kerbcast.forecaster.watch.long_memory import FEWEST_HOURS, LongMemory, mean_of, misfits, roughness
-from kerbcast.variables import Variable
+from kerbcast.variables import OCCUPANCY, Variable
 
 LEVEL, SHAPE, TIMING, NOISE, REPEATS = "level", "shape", "timing", "noise", "repeats"
 JUDGED_HOURS = 72
@@ -31,6 +31,7 @@ _ODD_MISFIT = 3.5  # times the usual misfit: two days over this have lost their 
 _STEP_COST = 1.3  # a second level fits any day somewhat better, so its misfit is multiplied by this
 _USUAL_HOURS = 8  # a day with so many usual hours in a row may only have had one incident
 _SLOWED = 0.95  # an hour with no reading up to this share of its usual speed may be a bad road's
+_QUEUE_OCCUPANCY = 0.15  # of the time; a road at its capacity covers a detector for about this long
 _FEWEST_VEHICLES = 60  # in a usual day, for a count to be judged
 _SCATTERS = 8  # a low level must also be this many times the station's usual scatter, which weather can make large
 _NEARLY_DEAD = 0.06  # a count is nearly dead under this share of the usual,
@@ -109,11 +110,22 @@ class Judge:
             free = float(quantile_of(memory.usual.ravel(), variable.free_quantile))
         return bool(((hours.means == hours.means) & ~is_slower(hours.means, free, FREE_SHARE, variable)).any())
 
+    def _is_queue_over_the_detector(self, hours: Hours) -> bool:
+        """Whether an occupancy reads as a queue does in all these hours, however far that is above its own peak.
+
+        A wrong scale does not: it still falls to little at night, or else it passes what is possible.
+        """
+        if self.variable != OCCUPANCY:
+            return False
+        shares = hours.means[~np.isnan(hours.means)] / (1 if self.memory.peak <= 1 else OCCUPANCY.most)
+        return bool(((shares >= _QUEUE_OCCUPANCY) & (shares <= 1)).all())
+
     def level_now(self) -> Finding | None:
         """A level that a few hours are enough to show: far above the peak, or nearly dead."""
         limits, memory = self._limits, self.memory
         recent = self.hours.last(limits.hours_now)
-        if recent.seen == limits.hours_now and recent.means.min() > limits.over_peak_now * memory.peak:
+        is_far_above = recent.seen == limits.hours_now and recent.means.min() > limits.over_peak_now * memory.peak
+        if is_far_above and not self._is_queue_over_the_detector(recent):
             return self._level_finding(recent, self._hours_beyond(limits.over_peak, limits.hours_now))
         recent = self.hours.last(_DEAD_HOURS)
         if self.variable.is_count and recent.seen >= _DEAD_HOURS - 1:
@@ -127,7 +139,8 @@ class Judge:
         limits, today = self._limits, self.ratio(self.days[0])
         lowest = min(limits.lowest, math.exp(-_SCATTERS * self.memory.scatter))
         ratios = [] if lowest <= today <= limits.highest else [self.ratio(each) for each in self.days[:days]]
-        if quantile_of(self.days[0].means, 0.75) > limits.over_peak * self.memory.peak:
+        is_above_peak = quantile_of(self.days[0].means, 0.75) > limits.over_peak * self.memory.peak
+        if is_above_peak and not self._is_queue_over_the_detector(self.days[0]):
             judged, lasted, is_high = self.days[0], self._hours_beyond(limits.over_peak, 24), True
         elif len(ratios) == days and (min(ratios) > limits.highest or max(ratios) < lowest):
             judged, lasted, is_high = self.hours.last(24 * days), JUDGED_HOURS, today > 1
