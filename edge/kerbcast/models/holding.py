@@ -23,6 +23,7 @@ _NEAR_S = 900
 _LONGEST_DAYS = 2  # of a jam that count towards its severity
 _DEEPEST = 20.0  # times the usual; a standstill counts as this deep
 _EASING = (0.05, 0.2)  # holding is let go as a reading comes back by these shares of the way to free flow
+_NEW_DAYS, _HELD_WHILE_NEW_S = 4, 600  # for so many days, a station is held in full this far ahead, and less further on
 _INCIDENT_RATIO, _INCIDENT_HOURS = 1.3, 3  # a route's severity grows above so many times its usual, over its last hours
 _SEVERE_FOR_A_ROUTE = 0.3  # at which it is held in full
 _EASED_TO, _EASED_WITHIN_S = (0.7, 0.85), 1200  # a route is let go between these shares of its worst in this time
@@ -85,14 +86,24 @@ def hold_in_incident(bank: Bank, in_jam: Hold | None) -> Hold | None:
     return Hold(reading, np.maximum(shares, in_jam.shares) if in_jam else shares, bank.variable.jam_side)
 
 
-def hold_on_first_day(bank: Bank) -> Hold | None:
+def hold_in_first_days(bank: Bank, jam_line: float, in_jam: Hold | None) -> Hold | None:
     """A new station's first reading stands in for its profile, until it has seen that time of day.
 
-    If that reading was in a jam, the models would expect the jam to return at any moment. A speed or a travel time is
-    best forecast as itself until then. A count is not, as its rise and fall are plain from the last few readings.
+    If that reading was in a jam, the models would expect the jam to return at any moment, and the next day's profile is
+    still drawn towards it. A speed or a travel time is best forecast as itself until then. After that its profile has
+    each of a few days' jams in it, which helps an hour ahead but not in the next minutes. A count is never held, as
+    its rise and fall are plain from the last few readings. ``in_jam`` is the hold that the series has already.
     """
-    if bank.variable.follows_demand or bank.head - bank.experience().first > bank.slots:
-        return None
+    first = bank.experience().first
+    days = (bank.head - first) / bank.slots
+    if bank.variable.follows_demand or days > _NEW_DAYS:
+        return in_jam
     recent = bank.values[max(bank.head - bank.slots // 24, bank.margin) : bank.head + 1]
     recent = recent[~np.isnan(recent)]
-    return Hold(float(recent[-1]), np.ones(len(bank.steps)), 0) if len(recent) else None
+    began_in_a_jam = bank.variable.jam_side * (bank.values.item(first) - jam_line) > 0
+    shares = np.minimum(_HELD_WHILE_NEW_S / (bank.steps * bank.calendar.interval_s), 1)
+    if days <= (2 if began_in_a_jam else 1):
+        shares[:] = 1
+    if not len(recent):
+        return in_jam
+    return Hold(float(recent[-1]), np.maximum(shares, in_jam.shares) if in_jam else shares, 0)

@@ -22,7 +22,7 @@ from kerbcast.models.bank import LATE_DAYS, Bank
 from kerbcast.models.day_curve import DayCurve
 from kerbcast.models.extremes import Extremes, allowing
 from kerbcast.models.free_flow import FreeFlow, jam_line
-from kerbcast.models.holding import Hold, hold_in_incident, hold_in_jam, hold_on_first_day
+from kerbcast.models.holding import Hold, hold_in_first_days, hold_in_incident, hold_in_jam
 from kerbcast.models.regimes import from_base
 from kerbcast.models.stack import Stack
 from kerbcast.models.vectors import check_vectors
@@ -121,13 +121,12 @@ class Learned:
         bank, health = self.bank, self.health
         if not self.variable.jam_side or not (free_flow := self.free_flow.in_base_regime()):
             return None
-        if bank.is_young and (hold := hold_on_first_day(bank)):
-            return hold
-        run = None
+        line, run = jam_line(free_flow, self.variable), None
         if health.since > self.value_time and health.value in self.measured(self.time + 1 - HOUR_S, self.time)[1][-1:]:
             run = bank.last_position_until(int(health.since)), bank.as_stored(self.time, health.value)
-        hold = hold_in_jam(bank, free_flow, jam_line(free_flow, self.variable), run)
-        return hold_in_incident(bank, hold) if self.task.route else hold
+        hold = hold_in_jam(bank, free_flow, line, run)
+        hold = hold_in_incident(bank, hold) if self.task.route else hold
+        return hold_in_first_days(bank, line, hold) if bank.is_young else hold
 
     def usual(self, steps: Ints) -> list[float]:
         """What the profile expects at some steps from the newest interval, as the detector would read it."""
@@ -182,7 +181,8 @@ class Learned:
             fault, value, self._last_too_high = OUT_OF_RANGE, math.nan, time
         position = bank.put(time, value)
         if value == value or gave_zero:
-            fault = self.health.fault(bank, position, time, 0.0 if gave_zero else value)
+            # A route's sum stands still while the road is shut, and its stations are judged for themselves.
+            fault = None if self.task.route else self.health.fault(bank, position, time, 0.0 if gave_zero else value)
             if fault:
                 self._withdraw_run(time)
             elif not gave_zero:
@@ -282,7 +282,7 @@ class Learned:
         bank.regimes = regimes
         if len(times):
             bank.put_many(times, values)
-            for run, _ in faulty_runs(bank, bank.last_position_until(since - 1) + 1):
+            for run, _ in () if self.task.route else faulty_runs(bank, bank.last_position_until(since - 1) + 1):
                 bank.values[run] = np.nan
                 bank.rederive(int(run[0]))
         self._find_ends()
