@@ -113,8 +113,11 @@ class Readings:
 
     def _tell_routes(self, series: SeriesId, message: object, received: float | None) -> None:
         """A message speaks only for the station of its own topic, as that is all that a broker's ACL checks."""
-        if (report := report_of(message, received or time.time())).station != series.station:
+        report = report_of(message, received or time.time())
+        if report.station != series.station:
             raise ReadingError(f"station {brief(report.station)} is not the topic's {brief(series.station)}")
+        if report.variable != series.variable:
+            raise ReadingError(f"variable {brief(report.variable)} is not the topic's {series.variable}")
         for name in self._routes[series]:
             route = self._journal.forecasters[name]
             before = self._marks(route)
@@ -242,10 +245,10 @@ class Readings:
         return "old" if old and not moved else ""
 
     def _set_grace(self, forecaster: SeriesForecaster, feed: _Feed, now: float) -> None:
-        """A route waits for the grace period from the first report of each interval."""
-        if forecaster.corridor and forecaster.corridor.open_times != list(feed.grace_ends):
+        """A route waits for the grace period from when most of its stations have reported an interval."""
+        if (corridor := forecaster.corridor) and corridor.open_times != list(feed.grace_ends):
             earlier, new_end = feed.grace_ends, now + self.config.grace_s
-            feed.grace_ends = {start: earlier.get(start, new_end) for start in forecaster.corridor.open_times}
+            feed.grace_ends = {start: earlier.get(start, new_end) for start in corridor.awaited_times()}
 
     def _expect_in(self, feed: _Feed, now: float, due_in_s: float) -> None:
         """Set the silence timer: for when the next interval is due, or the next batch if they come so."""
@@ -267,11 +270,14 @@ class Readings:
     def _fire_timers(self, forecaster: SeriesForecaster, feed: _Feed, now: float) -> None:
         """Each timer is moved on first, so that work which fails is not tried again at once."""
         is_overdue = now >= feed.silent_at  # what has come by then is better than no reading at all
-        for start in [start for start, end in feed.grace_ends.items() if now >= end or is_overdue]:
-            if feed.grace_ends.pop(start, None) is not None:
-                before = self._marks(forecaster)
-                forecaster.end_grace(start)
-                self._note(forecaster, GraceEnded(start), before)
+        starts = {start for start, end in feed.grace_ends.items() if now >= end or is_overdue}
+        if is_overdue and forecaster.corridor:  # even if few of the stations have reported it
+            starts.update([start for start in forecaster.corridor.open_times if start > forecaster.time][:1])
+        for start in sorted(starts):
+            feed.grace_ends.pop(start, None)
+            before = self._marks(forecaster)
+            forecaster.end_grace(start)
+            self._note(forecaster, GraceEnded(start), before)
         if feed.settle_at is not None and now >= feed.settle_at:
             feed.settle_at, before = None, self._marks(forecaster)
             forecaster.settle()

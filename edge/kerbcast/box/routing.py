@@ -8,7 +8,8 @@ from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake.reading import Parsed, Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
-from kerbcast.variables import VARIABLES
+from kerbcast.standstill import is_covered
+from kerbcast.variables import OCCUPANCY, VARIABLES
 
 _INTERNAL = ReadingError("internal error", "internal")
 
@@ -41,7 +42,8 @@ def serve(
             with apart(series):  # by itself, so that a defect in earlier work does not cost this reading
                 forecaster.prepare()
             with apart(series):
-                taken, refusal = sample, _take(forecaster, sample)
+                taken = _with_occupancy(series, sample, parsed, forecasters) if sample.weight == 0 else sample
+                refusal = _take(forecaster, taken)
         if refusal:
             refusals.add(where, refusal)
         yield forecaster, taken, refusal
@@ -51,8 +53,8 @@ def routes_by_station(forecasters: dict[SeriesId, SeriesForecaster]) -> dict[Ser
     """For each series that feeds a route, the routes that it feeds."""
     routes: dict[SeriesId, list[SeriesId]] = {}
     for name, forecaster in forecasters.items():
-        for section in forecaster.task.route.sections if forecaster.task.route else ():
-            routes.setdefault(section.series, []).append(name)
+        for series in forecaster.task.route.heard if forecaster.task.route else ():
+            routes.setdefault(series, []).append(name)
     return routes
 
 
@@ -60,6 +62,21 @@ def charge_station(forecasters: dict[SeriesId, SeriesForecaster], station: str |
     """The series that a message which could not be read is counted against: all of its station's, if that is known."""
     own = (SeriesId(station or "", variable) for variable in VARIABLES)
     return [forecasters[series] for series in own if series in forecasters]
+
+
+def _with_occupancy(
+    series: SeriesId, speed: Sample, parsed: Parsed, forecasters: dict[SeriesId, SeriesForecaster]
+) -> Sample:
+    """A speed that came with a count of 0, and what the occupancy in the same message says of it."""
+    wanted = SeriesId(series.station, OCCUPANCY.name)
+    bundle_unit = forecasters[wanted].task.unit if wanted in forecasters else ""
+    for name, other in parsed:
+        if name != wanted or not isinstance(other, Sample) or (other.time, other.lane) != (speed.time, speed.lane):
+            continue
+        if other.value is not None and 0 <= other.value <= OCCUPANCY.most:
+            covered = is_covered(other.value, other.unit or bundle_unit)
+            return speed._replace(value=0.0 if covered else speed.value, is_covered=covered)
+    return speed
 
 
 def _take(forecaster: SeriesForecaster, sample: Sample) -> ReadingError | None:

@@ -95,7 +95,10 @@ def _check_trees(bundle: "Bundle") -> str:
     from kerbcast.models.onnx_runtime import RuntimeUnavailableError
     from kerbcast.models.tree_check import check_against_onnxruntime
 
-    graphs = SeriesForecaster(bundle).model.stack.graphs(bundle.parts)
+    forecaster = SeriesForecaster(bundle)
+    graphs = forecaster.model.stack.graphs(bundle.parts)
+    if forecaster.road and (trees := forecaster.road.trees):
+        graphs.append((trees.graph, *trees.shape))
     try:
         for graph, columns, outputs in graphs:
             check_against_onnxruntime(graph, columns, outputs)

@@ -39,7 +39,8 @@ class _Replay:
         from kerbcast.forecaster.output.messages import payload_of
         from kerbcast.forecaster.route.report import report_of
 
-        messages = forecaster.messages()
+        if not (messages := forecaster.messages()):
+            return
         sys.stdout.buffer.writelines(payload_of(message) + b"\n" for message in messages)
         self.printed += len(messages)
         for name in self.routes.get(forecaster.series, ()):

@@ -4,8 +4,11 @@ from kerbcast.clock import format_time
 from kerbcast.forecaster.intake import account
 from kerbcast.forecaster.intake.part_counts import REMEDIES
 from kerbcast.forecaster.output.publisher import SILENT_INTERVALS
+from kerbcast.forecaster.route.halts import FAILED
+from kerbcast.forecaster.route.road import Road
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, SILENT, STUCK, ZEROS
+from kerbcast.series import SeriesId
 
 IN_DOUBT = "in doubt"
 _NAMED_STATIONS = 5
@@ -34,15 +37,43 @@ _REFUSED = "some of its messages are refused ({}); see last_refusal, and correct
 _EXPLAINED_ELSEWHERE = (account.PART_COUNT, account.DISCARDED)
 
 
+def _listed(feeds: list[SeriesId], own: list[SeriesId]) -> str:
+    """A station's name stands for all of its series, if the one in ``own`` that gives its speed is among them."""
+    whole = {series.station for series in feeds if series in own}
+    names = list(dict.fromkeys(each.station if each.station in whole else str(each) for each in feeds))
+    more = len(names) - _NAMED_STATIONS
+    return ", ".join(names[:_NAMED_STATIONS]) + (f" and {more} more" if more > 0 else "")
+
+
 def _unheard_stations(forecaster: SeriesForecaster) -> str:
     """Those of a route that have missed its last few intervals, in words; empty if there are none."""
     corridor, timeline = forecaster.corridor, forecaster.detector.timeline
     if corridor is None or (timeline.newest == timeline.earliest and not timeline.silent_intervals):
         return ""
     due = timeline.newest + (timeline.silent_intervals - SILENT_INTERVALS) * forecaster.interval_s
-    unheard = [station for station, time in zip(corridor.stations, corridor.reached, strict=True) if time <= due]
-    more = len(unheard) - _NAMED_STATIONS
-    return ", ".join(unheard[:_NAMED_STATIONS]) + f" and {more} more" * (more > 0)
+    return _listed(corridor.unheard_since(due), [section.series for section in corridor.route.sections])
+
+
+def _stations_at_fault(road: Road) -> list[str]:
+    """What a route has found wrong with its stations."""
+    sections, problems = road.route.sections, []
+    own = [section.series for section in sections]
+    if ahead := road.corridor.with_clocks_ahead():
+        problems.append(
+            f"the stamps of {_listed(ahead, own)} are ahead of the other stations', so its readings are not used; set "
+            "the detector's clock"
+        )
+    halts = road.view.pictures[-1].halts if road.view.pictures else {}
+    if failed := [own[section] for section, halt in halts.items() if halt.verdict == FAILED]:
+        problems.append(
+            f"no vehicles are seen at {_listed(failed, own)}, though traffic is passing; check its loop or sensor"
+        )
+    for each in road.view.agreement.disagreeing[:_NAMED_STATIONS]:
+        problems.append(
+            f"{SeriesId(each.station, each.variable)} has read {each.ratio:g} times what its neighbours imply since "
+            f"{format_time(each.since)}; check the detector, or build the route again if the road has changed"
+        )
+    return problems
 
 
 def diagnose(forecaster: SeriesForecaster) -> list[str]:
@@ -61,6 +92,8 @@ def diagnose(forecaster: SeriesForecaster) -> list[str]:
         )
     elif forecaster.publisher.state in STATE_REMEDIES and not (losses and forecaster.publisher.state == SILENT):
         problems.append(STATE_REMEDIES[forecaster.publisher.state])
+    if forecaster.road:
+        problems += _stations_at_fault(forecaster.road)
     if forecaster.publisher.lanes_out:
         lanes = ", ".join(forecaster.publisher.lanes_out)
         problems.append(f"lane {lanes} gives no count, so its values are estimates; check that lane's sensor, or lanes")

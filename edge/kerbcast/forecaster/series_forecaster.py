@@ -23,8 +23,8 @@ from kerbcast.forecaster.output.distribution import Distribution, Outlook
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.output.outlook import distribution, outlook
 from kerbcast.forecaster.output.publisher import BACKFILL, INCOMPLETE, SILENT_INTERVALS, SUSPECT, Publisher
-from kerbcast.forecaster.route.corridor import Corridor
 from kerbcast.forecaster.route.report import Report
+from kerbcast.forecaster.route.road import USUAL_PART, Road
 from kerbcast.forecaster.snapshot import Snapshot
 from kerbcast.forecaster.watch.doubt import Doubt, Stretch
 from kerbcast.forecaster.watch.health import OK, SILENT
@@ -47,12 +47,13 @@ class SeriesForecaster:
         self.interval_s = bundle.task.calendar.interval_s
         try:
             self.model = Model(bundle)
+            self.road = Road(bundle) if self.task.route else None
+            """Makes the series' readings from its stations' reports, if it is a route."""
         except BundleError as error:
             raise BundleError(f"{bundle.name}: {error}") from None
         self.detector = Detector(self.model.log, self.model, self._handle)
-        self.corridor = Corridor(self.task) if self.task.route else None
-        """Gathers its stations' reports, if the series is a route."""
-        self.publisher = Publisher(self.model, self.corridor)
+        self.corridor = self.road.corridor if self.road else None
+        self.publisher = Publisher(self.model, self.road)
         self.writer = self.publisher.writer
         self._deferred: list[Callable[[], bool | None]] = []  # a step that returns True has more to do
 
@@ -110,22 +111,22 @@ class SeriesForecaster:
 
     def hear(self, report: Report) -> None:
         """Take what one of a route's stations says. Raises ``ReadingError`` if that is refused."""
-        if self.corridor is None or report.time <= self.model.history_end:
+        if (road := self.road) is None or report.time <= self.model.history_end:
             return
         try:
-            intervals = self.corridor.take(report, self._expected_time())
+            closed = road.corridor.take(report, self._expected_time())
         except ReadingError as error:
             self.refuse(error.cause, is_vehicle=False)
             raise
-        for interval in intervals:
+        for interval in road.intervals_of(closed) if closed else ():
             self._ready_detector().take_whole(interval, report.received)
 
     def end_grace(self, time: int) -> None:
         """A route has waited long enough for the stations that have not reported an interval."""
-        if corridor := self.corridor:
-            for interval in corridor.end_grace(time, self._expected_time()):
+        if road := self.road:
+            for interval in road.intervals_of(road.corridor.end_grace(time, self._expected_time())):
                 with suppress(ReadingError):  # it has been counted, and no message is at hand to blame
-                    self._ready_detector().take_whole(interval, corridor.received)
+                    self._ready_detector().take_whole(interval, road.corridor.received)
 
     def _expected_time(self) -> int:
         timeline = self.detector.timeline
@@ -163,8 +164,8 @@ class SeriesForecaster:
     def reset(self, time: int) -> None:
         """Forget every reading after a time; with 0, after the bundle's history. ``seq`` goes on."""
         self._ready_detector().reset(time)
-        if self.corridor:
-            self.corridor.forget_after(self.time)
+        if self.road:
+            self.road.forget_after(self.time)
         if self.time <= self.model.history_end:
             self.model.forget_live_learning()
         self.publisher.start_afresh()
@@ -199,6 +200,8 @@ class SeriesForecaster:
             case Appended():
                 if event.true_time is not None:
                     publisher.queue_news(model.check_stamp(event.interval.time, event.true_time))
+                if self.road:
+                    self.road.move_on(event.interval.time, model.expected(event.interval.time))
                 self._defer(with_review=not event.interval.is_missing)
                 publisher.publish_interval(event, fault, self.detector.intake.grid.notable_offset_s)
             case Overdue(intervals, None):
@@ -221,8 +224,11 @@ class SeriesForecaster:
         """All of its state but the log."""
         self.prepare()
         state = {"bundle": self.bundle_id, "detector": self.detector, "model": self.model, "publisher": self.publisher}
-        state |= {"corridor": self.corridor} if self.corridor else {}
-        return Snapshot(state, self.model.save_arrays()).pack()
+        arrays = self.model.save_arrays()
+        if road := self.road:
+            state |= {"corridor": road.corridor, "road": road}
+            arrays[USUAL_PART] = road.view.usual.save()
+        return Snapshot(state, arrays).pack()
 
     def restore(self, snapshot: Snapshot, log: ReadingLog) -> None:
         """Resume a new forecaster from a snapshot of any bundle, and from the log as it was at the time."""
@@ -230,12 +236,14 @@ class SeriesForecaster:
         try:
             detector = Detector(log, model, self._handle)
             detector.load(state["detector"])
-            if self.corridor and "corridor" in state:
-                self.corridor.resume(state["corridor"])
+            if self.road and "corridor" in state:
+                self.road.resume(state["corridor"], state.get("road"), detector.timeline.newest)
             if state["bundle"] != self.bundle_id:
                 self._succeed(detector, state["model"], state["publisher"])
                 return
             model.log = log
+            if self.road and USUAL_PART in snapshot.arrays:
+                self.road.resume_usual(snapshot.arrays[USUAL_PART])
             model.load(state["model"], snapshot.arrays)
             if not 0 <= detector.timeline.newest <= min(model.time, LAST_TIME):
                 raise ValueError("its newest interval is not in its bank")
@@ -250,8 +258,8 @@ class SeriesForecaster:
         ``commit`` is called once this bundle has caught up. If either fails, ``running`` can carry on as it was.
         """
         detector = running._ready_detector()
-        if self.corridor and running.corridor:
-            self.corridor.resume(saving.state_of(running.corridor))
+        if self.road and running.road:
+            self.road.resume(saving.state_of(running.corridor), saving.state_of(running.road), running.time)
         self._succeed(detector, saving.state_of(running.model), saving.state_of(running.publisher), commit)
 
     def _succeed(
@@ -267,6 +275,8 @@ class SeriesForecaster:
         saving.load(doubt := Doubt(self.model.bank), earlier["doubt"])
         saving.load(self.publisher, told)
         accepted = doubt.accepted_by(self.model.history_end)
+        if self.road:  # the log keeps them, in case the route is given its old stations again
+            self.model.doubt.disbelieved = [Stretch(*times) for times in self.road.times_of_other_roads()]
         self._catch_up(detector.log, detector.timeline.newest if goes_on else None, accepted)
         # Nothing that the earlier bundle concluded is kept, but what it knew of the detector is.
         saving.load(self.model.stamps, earlier["stamps"])

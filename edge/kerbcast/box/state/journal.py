@@ -32,9 +32,16 @@ from kerbcast.series import SeriesId
 
 SNAPSHOT_EVERY = 384  # inputs; a restart replays at most about this many, however long the box has run
 _STAGGER = 64  # each series waits up to so many inputs more, so that they do not all take their snapshots at once
-QUICK_WORK = 1 / 16  # a vehicle or a station's report is quick to replay, so it counts as this share of an input
+_VEHICLE_WORK, REPORT_WORK = 1 / 16, 1 / 48  # each is quick to replay, so it counts as this share of an input
 _IDS_SAVED_S = 1800  # the journal must not keep vehicles' ids for longer than this, so a snapshot then replaces it
 _LOST = "saved state was missing or behind what had been published; seq skipped ahead"
+
+
+def _work_of(event: JournalEvent) -> float:
+    """What it takes to replay an input that gave no message."""
+    if isinstance(event, Report):
+        return REPORT_WORK
+    return _VEHICLE_WORK if isinstance(event, Sample) and event.measure in EVENTS else 1
 
 
 class Journal:
@@ -171,8 +178,7 @@ class Journal:
         series = forecaster.series
         self._store.record(series.path, forecaster.writer.seq, journal_events.as_text(event))
         posted = self._post(forecaster)
-        is_quick = isinstance(event, Report) or (isinstance(event, Sample) and event.measure in EVENTS)
-        self._journalled[series] += QUICK_WORK if is_quick and not posted else 1
+        self._journalled[series] += 1 if posted else _work_of(event)
         if forecaster.detector.intake.vehicles.ids:
             self._ids_since.setdefault(series, time.monotonic())
         self._touched[series] = None

@@ -13,8 +13,7 @@ from kerbcast.forecaster.output.earlier import EarlierReadings
 from kerbcast.forecaster.output.messages import Message, MessageWriter
 from kerbcast.forecaster.output.outlook import rest_of_day
 from kerbcast.forecaster.output.warning import NOW, Warner
-from kerbcast.forecaster.route.corridor import Corridor
-from kerbcast.forecaster.route.fields import route_fields
+from kerbcast.forecaster.route.road import BLOCKED, Forecast, Road
 from kerbcast.forecaster.route.sign import Sign
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
 from kerbcast.forecaster.watch.recovery import Episode
@@ -29,7 +28,7 @@ class Publisher:
     """Writes the ``forecast``, ``day`` and ``detector`` messages of one model."""
 
     model: InitVar[Model]
-    corridor: InitVar[Corridor | None]
+    road: InitVar[Road | None]
     writer: MessageWriter = field(init=False)
     warner: Warner = field(init=False)
     state: str = OK  # the detector's, as last announced
@@ -42,8 +41,8 @@ class Publisher:
     earlier: EarlierReadings = field(default_factory=EarlierReadings)
     sign: Sign = field(default_factory=Sign)  # if the series is a route
 
-    def __post_init__(self, model: Model, corridor: Corridor | None) -> None:
-        self._corridor = corridor
+    def __post_init__(self, model: Model, road: Road | None) -> None:
+        self._road = road
         self._model, self._interval_s = model, model.task.calendar.interval_s
         self.writer, self.warner = MessageWriter(model.task, model.bundle_id), Warner(model)
         self._usual_steps = np.array([0, *model.task.steps])
@@ -95,13 +94,17 @@ class Publisher:
             is_sound = reason in messages.BELIEVED and state not in FAULTS and not model.doubt.episode
             if warning := self.warner.warn(rows, observed, state in FAULTS, is_sound):
                 notes["warning"] = warning
-            if self._corridor:
-                notes |= route_fields(
-                    model.task, self._corridor, self.sign, model.time, observed, reason, rows.tolist()
+            usual = model.usual(self._usual_steps)
+            if road := self._road:
+                reason, held = BLOCKED if road.is_blocked else reason, model.hold()
+                made = Forecast(
+                    model.time, observed, reason, rows.tolist(), usual[0], held.shares.item(0) if held else 0
                 )
-                if warning and reason == INCOMPLETE and warning["state"] != NOW:  # a queue may lie in the unknown part
-                    warning["known"] = False
-            self.writer.forecast(model.time, observed, reason, rows, model.usual(self._usual_steps), notes)
+                notes |= road.fields(made, self.sign)
+                self.events += road.take_events(notes["incidents"])
+                if warning and reason in (INCOMPLETE, BLOCKED) and warning["state"] != NOW:
+                    warning["known"] = False  # a queue may lie in the part that is not known
+            self.writer.forecast(model.time, observed, reason, rows, usual, notes)
             is_new_hour = not 0 <= model.time + self._interval_s - self.day_hour < HOUR_S
             self.day_rows = rows if is_new_hour and model.knows_a_day() else None
         if self.events or state != self.state or model.doubt.episode is not self.announced_doubt:

@@ -1,0 +1,348 @@
+"""One picture of the road: each section's state and speed in one interval.
+
+A route's travel time, queues, incidents and sign are all read from its picture, so they cannot disagree. A picture is
+drawn from one row of readings and from the picture before it. A silent detector says nothing about the road, so only
+evidence may make a section faster.
+
+A section's *slowdown* is the logarithm of its free speed over its speed. A queue slows neighbouring sections alike, so
+a station that has been missing for a while is estimated from the slowdowns of the nearest known ones on either side.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
+
+from kerbcast.bundle.route import CRAWL_KMH, Route
+from kerbcast.clock import HOUR_S
+from kerbcast.forecaster.route.corridor import Cells, Row
+from kerbcast.forecaster.route.halts import (
+    EMPTY,
+    FAILED,
+    FREE,
+    QUEUED,
+    QUIET,
+    REAL,
+    STOPPED,
+    UNKNOWN,
+    Evidence,
+    Halt,
+    judge_halts,
+)
+from kerbcast.forecaster.route.usual import Usual, UsualRoad
+from kerbcast.standstill import COVERED_PER_CENT
+from kerbcast.variables import SPEED
+
+HELD_S = 900
+"""A station's last reading stands in for it for this long."""
+SLOW_STATES = (QUEUED, STOPPED)
+CHOKED_SHARE = 0.8
+"""A count under this share of what was due, at or beyond a queue, is being held back by that queue."""
+DEEP_SHARE = 0.4
+"""A queue is deep under this share of its free speed."""
+_BLIND_HOLD_S = HOUR_S  # a lost station's queue is kept for this long, where no other station shows that it has gone
+_MOST_UNKNOWN_SHARE = 1 / 3  # of the route's length, for the whole to count as known,
+_LONGEST_UNKNOWN_KM = 3.0  # and the longest run of road with no station, which could hide a whole queue
+_LEAST_READ_SHARE = 1 / 3  # with readings for less of the road than this, there is no travel time at all
+_DUE_HALF_LIFE_S = 900  # the count that is due follows the counts at this pace
+_CONTRADICTS = 1.8  # a speed is this many times from what its occupancy implies; sound stations stay within 1.5
+_FEWEST_FOR_FOOTPRINT = 10  # vehicles, for their mean length to be near the usual one
+_CLEAR_PER_CENT = 1.0  # with more occupancy than this and a speed, a count of 0 is the count's own fault
+
+
+@dataclass
+class Picture:
+    """Each list has an entry for each section, but for ``estimated`` and ``shut_after``, which list sections."""
+
+    time: int
+    states: list[str]
+    speeds_kmh: list[float]  # an empty section has its free speed, and a stopped one CRAWL_KMH
+    estimated: list[int]  # those whose speeds are not their stations' own readings
+    seconds: float | None  # the sum of the sections' times; None if too little of the road was read
+    is_known: bool  # whether enough of it was, to tell drivers
+    shut_after: list[int]  # those past whose stations nothing gets through
+    counts: Cells  # without those of failed detectors
+    due: Cells  # the count if no queue were holding traffic back
+    # What the next picture needs:
+    lately: Cells  # the higher of the last two counts from before any halt
+    usual_counts: Cells
+    last_kmh: Cells  # the last speed that was read of moving traffic,
+    last_read: list[int]  # and when
+    halts: dict[int, Halt]
+
+    def queues(self) -> list[range]:
+        """Each run of slow sections, from its tail to its head."""
+        return runs_of([state in SLOW_STATES for state in self.states])
+
+
+def runs_of(is_slow: list[bool]) -> list[range]:
+    """The runs of sections for which something holds."""
+    if not any(is_slow):
+        return []
+    runs = (list(run) for holds, run in groupby(range(len(is_slow)), is_slow.__getitem__) if holds)
+    return [range(run[0], run[-1] + 1) for run in runs]
+
+
+class Setting(NamedTuple):
+    """What is known of a road apart from its readings."""
+
+    route: Route
+    interval_s: int
+    usual: UsualRoad
+    speed_ratios: dict[int, float]  # by section, for the stations whose speeds disagree with their neighbours'
+
+
+def draw(setting: Setting, time: int, now: Usual, row: Row, before: Picture | None) -> Picture:
+    """``now`` is what is usual at this time. ``before`` is the last picture, however old it is."""
+    return _Drawing(setting, time, now, row, before or _blank(setting.route)).finish()
+
+
+def _blank(route: Route) -> Picture:
+    count = len(route.sections)
+    nothing: Cells = [None] * count
+    states, never = [UNKNOWN] * count, [0] * count
+    return Picture(
+        0, states, route.free_kmh, [], None, False, [], nothing, nothing, nothing, nothing, nothing, never, {}
+    )
+
+
+class _Drawing:
+    """The steps, in order: what each detector shows, which halts are real, and then the sections with no reading."""
+
+    def __init__(self, setting: Setting, time: int, now: Usual, row: Row, before: Picture) -> None:
+        self._setting, self._route, self._time, self._now = setting, setting.route, time, now
+        self._row, self._before = row, before
+        self._read, self._counts = row.speeds_kmh[:], row.counts[:] or [None] * len(row.speeds_kmh)
+        self._corrected: set[int] = set()
+        self._usual_counts, self._due, self._lately = before.usual_counts, before.due, before.lately
+        if row.counts:
+            self._move_counts_on()
+        self._check_speeds()
+        self._states = [
+            UNKNOWN if speed is None else QUEUED if speed < slow_below else FREE
+            for speed, slow_below in zip(self._read, self._route.slow_below_kmh, strict=True)
+        ]
+        is_any_halted = before.halts or 0 in self._counts or 0 in self._read
+        self._halts = self._find_halts() if is_any_halted else {}
+
+    def _move_counts_on(self) -> None:
+        """The counts that are due rise and fall with the time of day, as the usual ones do."""
+        before = self._before
+        self._usual_counts = [None if math.isnan(usual) else usual + 1 for usual in self._now.counts]
+        pairs = zip(self._usual_counts, before.usual_counts, strict=True)
+        changes = [usual / earlier if usual and earlier else 1.0 for usual, earlier in pairs]
+        self._lately = [count and count * change for count, change in zip(before.lately, changes, strict=True)]
+        self._due = [
+            usual if due is None else due * change
+            for due, change, usual in zip(before.due, changes, self._usual_counts, strict=True)
+        ]
+
+    def _is_slow(self, section: int) -> bool:
+        """By its speed as read. There is no such section past either end of the road."""
+        speed = self._read[section] if 0 <= section < len(self._read) else None
+        return speed is not None and speed < self._route.slow_below_kmh[section]
+
+    def _is_beside_a_queue(self, section: int) -> bool:
+        return self._is_slow(section - 1) or self._is_slow(section + 1)
+
+    def _check_speeds(self) -> None:
+        """Put right, or take out, the speeds of the detectors that are known or seen to be wrong."""
+        read, free_kmh = self._read, self._route.free_kmh
+        for section, ratio in self._setting.speed_ratios.items():
+            if speed := read[section]:  # it may have been mended since, so it is not raised past a free road
+                read[section] = min(speed / ratio, max(speed, free_kmh[section]))
+                self._corrected.add(section)
+        # A detector in a crawl looks stuck, so its reading stands if the next station either way is slow too.
+        unbelieved = [i for i in self._row.doubted if read[i] and not (self._is_slow(i) and self._is_beside_a_queue(i))]
+        self._corrected.update(self._row.doubted)
+        for section in unbelieved:
+            read[section] = None
+        for section, occupancy in enumerate(self._row.occupancies):
+            speed = read[section]
+            if occupancy and speed and (occupancy >= COVERED_PER_CENT or speed < self._route.slow_below_kmh[section]):
+                self._hold_against_occupancy(section, speed, occupancy)
+
+    def _hold_against_occupancy(self, section: int, speed: float, occupancy: float) -> None:
+        """Where a station's speed and its occupancy disagree on whether there is a queue, its neighbours decide."""
+        if (count := self._counts[section] or 0) < _FEWEST_FOR_FOOTPRINT:
+            return
+        implied, slow_below = self._now.footprints[section] * count / occupancy, self._route.slow_below_kmh[section]
+        hides_a_queue = implied * _CONTRADICTS < slow_below <= speed
+        invents_a_queue = speed < slow_below <= implied and speed * _CONTRADICTS < implied
+        if hides_a_queue if self._is_beside_a_queue(section) else invents_a_queue:
+            self._read[section] = min(implied, self._route.free_kmh[section])
+            self._corrected.add(section)
+
+    def _shown_with_no_vehicles(self, section: int) -> str:
+        """By a station that counted none. The speed that some feeds make up for such an interval is a free one."""
+        speed, occupancy = self._read[section], self._row.occupancies[section] if self._row.occupancies else None
+        is_covered = occupancy is not None and occupancy >= COVERED_PER_CENT
+        if speed and (self._is_slow(section) or (not is_covered and (occupancy or 0) > _CLEAR_PER_CENT)):
+            self._counts[section] = None
+            return self._states[section]
+        if occupancy is None:
+            is_covered = speed == 0 or (speed is None and self._before.states[section] in SLOW_STATES)
+        return STOPPED if is_covered else EMPTY
+
+    def _find_halts(self) -> dict[int, Halt]:
+        before, shows, time = self._before, self._states, self._time
+        for section, (count, speed) in enumerate(zip(self._counts, self._read, strict=True)):
+            halt = before.halts.get(section)
+            if count == 0:
+                shows[section] = self._shown_with_no_vehicles(section)
+            elif count is None and speed == 0:
+                shows[section] = STOPPED
+            elif count is None and speed is None and halt and halt.verdict != QUIET:  # it has gone silent since
+                shows[section] = STOPPED if halt.is_covered else EMPTY
+        clear = (section for section, shown in enumerate(shows) if shown == EMPTY)
+        often_nothing = {section for section in clear if self._setting.usual.often_counts_nothing(section, self._now)}
+        silent = (section for section, shown in enumerate(shows) if shown == UNKNOWN)
+        fell_silent = {section for section in silent if time - before.last_read[section] <= self._held_s}
+        due = [
+            min(each, lately or each) if each else None for each, lately in zip(self._due, self._lately, strict=True)
+        ]
+        seen = Evidence(
+            time, self._setting.interval_s, shows, self._counts, due, self._now.peaks, often_nothing, fell_silent
+        )
+        halts = judge_halts(self._route, seen, before.halts)
+        for section, halt in halts.items():
+            self._apply(section, halt)
+        return halts
+
+    @property
+    def _held_s(self) -> int:
+        return max(HELD_S, self._setting.interval_s)
+
+    def _apply(self, section: int, halt: Halt) -> None:
+        """Give a halted section its state and its speed."""
+        if halt.verdict == FAILED:
+            self._states[section], self._read[section], self._counts[section] = UNKNOWN, None, None
+        elif halt.is_covered:
+            self._states[section] = STOPPED if halt.is_long(self._time, self._setting.interval_s) else QUEUED
+            self._read[section] = CRAWL_KMH
+        else:
+            self._read[section] = self._read[section] or self._route.free_kmh[section]
+
+    def finish(self) -> Picture:
+        route, before, states, halts = self._route, self._before, self._states, self._halts
+        last_kmh, last_read = self._read[:], [self._time] * len(states)
+        unread = [section for section, speed in enumerate(self._read) if speed is None] if UNKNOWN in states else []
+        for section in (*unread, *halts):
+            last_kmh[section], last_read[section] = before.last_kmh[section], before.last_read[section]
+        stand_ins = {section: self._stand_in(section) for section in unread}
+        speeds = [max(stand_ins[i] if speed is None else speed, CRAWL_KMH) for i, speed in enumerate(self._read)]
+        for section in (section for section in unread if speeds[section] < route.slow_below_kmh[section]):
+            states[section] = QUEUED
+        shut_after = self._blockages() if halts else []
+        for section in shut_after:
+            states[section], speeds[section] = STOPPED, CRAWL_KMH
+        read_km = route.length_km - sum(route.lengths_km[section] for section in unread)
+        has_time = read_km >= _LEAST_READ_SHARE * route.length_km - 1e-9 or STOPPED in states
+        is_known = not self._may_be_shut() and _is_enough_read(route, unread)
+        due, lately = self._counts_due_next() if self._row.counts else (self._due, self._lately)
+        return Picture(
+            self._time,
+            states,
+            speeds,
+            sorted({*unread, *self._corrected} - {i for i, halt in halts.items() if halt.verdict != FAILED}),
+            route.seconds_at(speeds) if has_time else None,
+            is_known,
+            shut_after,
+            self._counts,
+            due,
+            lately,
+            self._usual_counts,
+            last_kmh,
+            last_read,
+            halts,
+        )
+
+    def _blockages(self) -> list[int]:
+        """Each lies past the last covered detector of its run. Before the queue has reached one, it is past the
+        station behind the clear ones."""
+        found: list[int] = []
+        for run in runs_of(
+            [(halt := self._halts.get(i)) is not None and halt.is_shut for i in range(len(self._states))]
+        ):
+            covered = [section for section in run if self._halts[section].is_covered]
+            is_same_blockage = found and not covered and set(self._states[found[-1] + 1 : run[0]]) <= {UNKNOWN, EMPTY}
+            if (covered or run[0]) and not is_same_blockage:
+                found.append(covered[-1] if covered else run[0] - 1)
+        return found
+
+    def _may_be_shut(self) -> bool:
+        """Whether a halt casts doubt on the road, without being either a blockage or a queue that is moving off."""
+        return any(
+            halt.verdict not in (QUIET, FAILED)
+            and halt.is_long(self._time, self._setting.interval_s)
+            and (halt.verdict != REAL or not (halt.is_covered or STOPPED in self._states[:section]))
+            for section, halt in self._halts.items()
+        )
+
+    def _nearest_read(self, section: int, step: int) -> int | None:
+        """The next section either way that has a speed."""
+        others = range(section + step, len(self._read) if step > 0 else -1, step)
+        return next((other for other in others if self._read[other] is not None), None)
+
+    def _stand_in(self, section: int) -> float:
+        """The speed of a section with no reading."""
+        before, (behind, beyond) = self._before, (self._nearest_read(section, step) for step in (-1, 1))
+        last, age_s = before.last_kmh[section], self._time - before.last_read[section]
+        estimate = self._from_neighbours(section, [each for each in (behind, beyond) if each is not None])
+        if last is None:
+            return estimate
+        if behind is not None and beyond is not None and self._is_slow(behind) and self._is_slow(beyond):
+            return min(last, estimate) if age_s <= HELD_S else estimate
+        was_lost_in_a_queue = before.states[section] in SLOW_STATES and last < self._route.slow_below_kmh[section]
+        if was_lost_in_a_queue and behind is not None and self._is_slow(behind):
+            return max(last, self._read[behind] or 0)  # it moves no slower than the queue that is passing through it
+        if was_lost_in_a_queue and self._queue_may_remain(section, behind, beyond):
+            return last
+        return last if age_s <= HELD_S else estimate
+
+    def _queue_may_remain(self, section: int, behind: int | None, beyond: int | None) -> bool:
+        """Whether a queue may still stand at a station that was lost in it, though it shows at no station behind."""
+        shares = [
+            count / due if other is not None and (count := self._counts[other]) and (due := self._due[other]) else None
+            for other in (behind, beyond)
+        ]
+        if shares[1] is not None:  # fewer vehicles leave than come
+            return shares[1] < CHOKED_SHARE * min(shares[0] or 1, 1)
+        before = self._before
+        has_left_behind = behind is not None and before.states[behind] in SLOW_STATES
+        is_deep = (before.last_kmh[section] or 0) < DEEP_SHARE * self._route.free_kmh[section]
+        is_recent = self._time - before.last_read[section] <= _BLIND_HOLD_S
+        return is_recent and (behind is None or (is_deep and not has_left_behind))
+
+    def _from_neighbours(self, section: int, neighbours: list[int]) -> float:
+        free_kmh = self._route.free_kmh
+        slowdowns = [math.log(free_kmh[i] / max(self._read[i] or 0, CRAWL_KMH)) for i in neighbours] or [0.0]
+        constant, before, after = self._route.stand_ins[section]
+        return min(free_kmh[section] * math.exp(-constant - before * slowdowns[0] - after * slowdowns[-1]), SPEED.most)
+
+    def _counts_due_next(self) -> tuple[Cells, Cells]:
+        """``due`` and ``lately``, once they have taken this interval in. Neither follows a count that is held back."""
+        states, halts = self._states, self._halts
+        first_halt = min((i for i, halt in halts.items() if halt.verdict not in (QUIET, FAILED)), default=len(states))
+        first_queue = min([first_halt, *(states.index(state) for state in SLOW_STATES if state in states)])
+        pace, due, lately = 1 - 0.5 ** (self._setting.interval_s / _DUE_HALF_LIFE_S), self._due[:], self._lately[:]
+        for section, (count, expected, last) in enumerate(zip(self._counts, due, self._before.counts, strict=True)):
+            if count is None:
+                continue
+            if expected is None:
+                due[section] = count
+            elif section < first_queue or count >= CHOKED_SHARE * expected:
+                due[section] = expected + pace * (count - expected)
+            if section < first_halt:
+                lately[section] = last if last and last > count else count
+        return due, lately
+
+
+def _is_enough_read(route: Route, unread: list[int]) -> bool:
+    unknown_km = run_km = 0.0
+    for before, section in zip([-2, *unread], unread, strict=False):
+        length_km = route.lengths_km[section]
+        unknown_km, run_km = unknown_km + length_km, length_km + (run_km if section == before + 1 else 0.0)
+        if run_km > _LONGEST_UNKNOWN_KM:
+            return False
+    return unknown_km <= _MOST_UNKNOWN_SHARE * route.length_km + 1e-9
