@@ -1,10 +1,11 @@
-"""What a route costs beyond its stations' own, in series."""
+"""What a route costs, as a share of what its stations cost."""
 
 import json
 import time
+from itertools import chain
 
 from benchmarks import in_process
-from kerbcast.box.state.journal import QUICK_WORK, SNAPSHOT_EVERY
+from kerbcast.box.state.journal import REPORT_WORK, SNAPSHOT_EVERY
 from kerbcast.bundle import read_bundle
 from kerbcast.bundle.route import Section
 from kerbcast.clock import DAY_S, LAST_TIME
@@ -13,6 +14,7 @@ from kerbcast.forecaster.output.messages import payload_of
 from kerbcast.forecaster.route.report import report_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast_tools.demo import synthetic
+from kerbcast_tools.demo.motorway import Crash, motorway
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
@@ -31,7 +33,7 @@ class _Route:
     def __init__(self, content: bytes, messages: list[list[bytes]], as_text: bool) -> None:
         self._route, self._as_text = SeriesForecaster(read_bundle(content, "benchmark")), as_text
         self._messages = messages if as_text else [list(map(json.loads, texts)) for texts in messages]
-        self._snapshot_every = round(SNAPSHOT_EVERY / (1 + (STATIONS - 1) * QUICK_WORK))
+        self._snapshot_every = round(SNAPSHOT_EVERY / (1 + (len(messages[0]) - 1) * REPORT_WORK))
 
     def serve(self, number: int) -> None:
         for message in self._messages[number]:
@@ -57,20 +59,23 @@ def _messages_of(live: list[History], content: bytes) -> list[list[bytes]]:
 
 
 def rows() -> list[tuple[str, str]]:
-    """The CPU of a route of STATIONS stations, over that of one station's series in the same run."""
-    stations = synthetic.corridor([f"S{i}" for i in range(STATIONS)], _SECTION_KM, _DAYS, _INTERVAL_S)
+    """The CPU of a route of STATIONS stations with three variables each, over that of their series in the same run."""
+    names = [f"S{number}" for number in range(STATIONS)]
     cut, recipe = synthetic.START + (_DAYS - _LIVE_DAYS) * DAY_S, Recipe(synthetic.TIMEZONE, parse_model("auto"))
-    sections = [Section(each.series.station, _SECTION_KM) for each in stations]
-    route = train_bundle(route_history("route", sections, stations, recipe.timezone).between(0, cut), recipe)
-    live = [each.between(cut, LAST_TIME) for each in stations]
-    series = in_process.Kerbcast(stations[-1].between(0, cut), live[-1], recipe)
-    series.fit()
-    messages = _messages_of(live, series.content)
-    contenders: list[in_process.Timed] = [
-        series,
-        _Route(route, messages, as_text=False),
-        _Route(route, messages, as_text=True),
-    ]
-    one, *routes = in_process.take_turns(contenders, len(messages))
+    road = motorway(names, _SECTION_KM, _DAYS, _INTERVAL_S, [Crash(cut + DAY_S // 2, 3000, STATIONS // 2, 0.0)])
+    sections, further = [Section(name, _SECTION_KM) for name in names], road["flow"] + road["occupancy"]
+    route = train_bundle(route_history("R", sections, road["speed"], recipe.timezone, further).between(0, cut), recipe)
+    stations, by_variable = [], []
+    for histories in road.values():
+        live = [each.between(cut, LAST_TIME) for each in histories]
+        stations.append(series := in_process.Kerbcast(histories[-1].between(0, cut), live[-1], recipe))
+        series.fit()
+        by_variable.append(_messages_of(live, series.content))
+    messages = [list(chain(*zip(*of_interval, strict=True))) for of_interval in zip(*by_variable, strict=True)]
+    routes = [_Route(route, messages, as_text) for as_text in (False, True)]
+    results = in_process.take_turns([*routes, *stations], len(messages))
+    stations_s = STATIONS * sum(each.cpu_s for each in results[len(routes) :])
     titles = ("with its stations on the same box", "hearing them from other boxes")
-    return [(title, f"{each.cpu_s / one.cpu_s:.1f} series") for title, each in zip(titles, routes, strict=True)]
+    return [
+        (title, f"{each.cpu_s / stations_s:.1%} of its stations'") for title, each in zip(titles, results, strict=False)
+    ]

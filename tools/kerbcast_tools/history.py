@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,17 +20,20 @@ def look_up(times: Ints, values: Doubles, wanted: Ints) -> Doubles:
     return np.where(times[places] == wanted, values[places], np.nan)
 
 
-class SectionSpeeds(NamedTuple):
+class SectionReadings(NamedTuple):
     """What a route's stations read, with a row for each time and a column for each section."""
 
     sections: tuple[Section, ...]
     times: Ints
     speeds_kmh: Doubles2  # NaN where a station gave no reading
     is_doubted: NDArray[np.bool_]  # where its detector was stuck or dead
+    counts: Doubles2
+    occupancies: Doubles2  # in per cent
 
-    def between(self, start: int, stop: int) -> "SectionSpeeds":
+    def between(self, start: int, stop: int) -> "SectionReadings":
         chosen = slice(*np.searchsorted(self.times, [start, stop]))
-        return SectionSpeeds(self.sections, self.times[chosen], self.speeds_kmh[chosen], self.is_doubted[chosen])
+        tables: list[Any] = [self.times, self.speeds_kmh, self.is_doubted, self.counts, self.occupancies]
+        return SectionReadings(self.sections, *(table[chosen] for table in tables))
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class History:
     interval_s: int
     times: Ints  # interval starts, rising; a missing interval has no entry
     values: Doubles
-    along: SectionSpeeds | None = None  # for a route: what its travel times were made from
+    along: SectionReadings | None = None  # for a route: what its travel times were made from
 
     @property
     def missing_share(self) -> float:
@@ -58,7 +61,9 @@ class History:
         digest.update(self.times.astype("<i8").tobytes())
         digest.update(self.values.astype("<f8").tobytes())
         if self.along:
-            digest.update(repr(self.along.sections).encode() + self.along.speeds_kmh.astype("<f8").tobytes())
+            digest.update(repr(self.along.sections).encode())
+            for table in (self.along.speeds_kmh, self.along.counts, self.along.occupancies):
+                digest.update(table.astype("<f8").tobytes())
         return digest.hexdigest()
 
     def coarsened(self, interval_s: int) -> "History":

@@ -83,7 +83,7 @@ def _brought_up_to_date(source: Loading, history: History) -> SeriesForecaster:
     if history.along and task.route:
         if [each[:2] for each in history.along.sections] != [each[:2] for each in task.route.sections]:
             raise KerbcastError(f"{source.name} has other stations or lengths than this route; build it again")
-        history = with_travel_times(history, task.route)
+        history = with_travel_times(history, task.route, task.calendar)
     forecaster.model.limits.override = source.limit
     if source.calendar is not None:
         learned.bank.rename_days(DayNames.of(source.calendar, task.names.holidays() if task.names else []))

@@ -10,6 +10,7 @@ from kerbcast.clock import format_time
 from kerbcast_tools.backtesting.conditions import origins_by_condition, unusual_in_words
 from kerbcast_tools.backtesting.days_ahead import by_days_ahead, gain_from_weather
 from kerbcast_tools.backtesting.faults import left_out_in_words
+from kerbcast_tools.backtesting.incidents import INCIDENT_HEADINGS, incident_rows, incidents_in_words
 from kerbcast_tools.backtesting.jams import score_warnings, warnings_in_words
 from kerbcast_tools.backtesting.metrics import diebold_mariano, score, winkler
 from kerbcast_tools.backtesting.trial import Run, Trial
@@ -94,6 +95,8 @@ def summarise(trial: Trial) -> dict[str, Any]:
 
     window = {"test_from": format_time(int(test.times[0])), "test_to": format_time(int(test.times[-1]))}
     summary["weather"], summary["typical"] = gain_from_weather(trial, first), float(trial.truth.values.mean())
+    if first.incidents:
+        summary |= first.incidents.summary() | {"timezone": task.calendar.timezone}
     models = {name: describe(run) for name, run in trial.runs.items()}
     return (
         summary
@@ -147,6 +150,17 @@ def trips_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]], st
     """Of the first model: headings, rows, and what they show in words. None unless the series is a route."""
     trips = summary["models"][summary["reference"]].get("trips")
     return (list(TRIP_HEADINGS), trip_rows(trips), trips_in_words(trips)) if trips else None
+
+
+def incidents_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]], str] | None:
+    """As ``trips_table``, for the incidents that a route would have raised."""
+    if "incidents" not in summary:
+        return None
+    return (
+        list(INCIDENT_HEADINGS),
+        incident_rows(summary["incidents"], summary["timezone"]),
+        incidents_in_words(summary),
+    )
 
 
 def bad_day_lines(summary: dict[str, Any]) -> list[str]:

@@ -1,5 +1,6 @@
 """One series' backtest: build each model on the past, then feed it the test window as a box would be fed."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,11 +15,13 @@ from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.route.report import Report
 from kerbcast.forecaster.route.trips import LEAVING_IN_S
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.variables import FLOW, OCCUPANCY
 from kerbcast_tools.backtesting.baselines import baselines, last_week, wall_clock
 from kerbcast_tools.backtesting.faults import Faults
+from kerbcast_tools.backtesting.incidents import IncidentLog
 from kerbcast_tools.backtesting.lightgbm_peer import lightgbm_forecasts
 from kerbcast_tools.cautions import doubts_in_words
-from kerbcast_tools.history import History
+from kerbcast_tools.history import History, SectionReadings
 from kerbcast_tools.train.assemble import make_task, train_bundle
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import Starter
@@ -65,6 +68,7 @@ class Run:
     precedents: Precedents | None = None
     usual: Doubles = field(default_factory=lambda: np.zeros(0))  # at each origin
     trips: Doubles3 | None = None  # of a route: origin, time of leaving, then value, lower and upper
+    incidents: IncidentLog | None = None  # of a route
     faults: Faults | None = None
     cautions: list[str] = field(default_factory=list)  # about the history that it was built on
 
@@ -134,16 +138,22 @@ def run_bundle(content: bytes, test: History, weather: Weather | None = None) ->
     run.usual, run.cautions = np.full(len(test.times), np.nan), doubts_in_words(bundle.parts["about"].settings)
     run.faults = faults = Faults(test.times)
     run.trips = np.full((len(test.times), len(LEAVING_IN_S), 3), np.nan) if test.along else None
+    run.incidents = IncidentLog() if test.along else None
     shown = _liveliest(test.values)
     effect = WeatherEffect(weather, forecaster.model.bank) if weather else None
     for row, (time, value) in enumerate(test.readings()):
         try:
-            messages = _report_to(forecaster, test, time) if test.along else forecaster.feed(Sample(time, value))
+            if test.along:
+                messages = _report_to(forecaster, test.along, int(test.times[row - 1]) if row else 0, time)
+            else:
+                messages = forecaster.feed(Sample(time, value))
         except ReadingError:
             continue
         for message in messages:
             faults.note(row, message)
-            if message["kind"] == "forecast":
+            if run.incidents and message["kind"] == "forecast":
+                run.incidents.note(message)
+            if message["kind"] == "forecast" and parse_time(message["origin"]) == time:
                 if run.trips is not None:
                     run.trips[row] = [(trip["value"], trip["lower"], trip["upper"]) for trip in message["trips"]]
                 run.usual[row] = message["usual"]
@@ -174,14 +184,18 @@ def _look_ahead(forecaster: SeriesForecaster, effect: WeatherEffect | None, run:
     run.outlooks[start] = np.column_stack([outlook.value, outlook.lower, outlook.upper])
 
 
-def _report_to(route: SeriesForecaster, test: History, time: int) -> list[Message]:
-    """Have each of a route's stations report one interval."""
-    assert test.along
-    sections, times, speeds_kmh, is_doubted = test.along
-    row = int(times.searchsorted(time))
-    for section, speed, is_faulty in zip(sections, speeds_kmh[row].tolist(), is_doubted[row].tolist(), strict=True):
-        reading = None if speed != speed else section.reading_at(speed)
-        route.hear(Report(section.station, time, test.interval_s, reading, not is_faulty))
+def _report_to(route: SeriesForecaster, along: SectionReadings, after: int, time: int) -> list[Message]:
+    """Have each of a route's stations report the intervals from after one time until another."""
+    for row in range(*along.times.searchsorted([after, time], "right")):
+        tables = (
+            table[row].tolist() for table in (along.speeds_kmh, along.is_doubted, along.counts, along.occupancies)
+        )
+        for section, speed, is_faulty, count, occupancy in zip(along.sections, *tables, strict=True):
+            blank = Report(section.station, int(along.times[row]), route.interval_s, None)
+            reading = None if math.isnan(speed) else section.reading_at(speed)
+            route.hear(blank._replace(value=reading, is_sound=not is_faulty))
+            for variable, value, unit in ((FLOW.name, count, ""), (OCCUPANCY.name, occupancy, "%")):
+                route.hear(blank._replace(value=None if math.isnan(value) else value, unit=unit, variable=variable))
     return route.messages()
 
 

@@ -4,41 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from kerbcast.arrays import Doubles, Doubles3, Ints
-from kerbcast.clock import HOUR_S
-from kerbcast.forecaster.route.crossing import HELD_S
+from kerbcast.arrays import Doubles, Doubles3
 from kerbcast.forecaster.route.trips import LEAVING_IN_S
 from kerbcast.variables import TRAVEL_TIME
-from kerbcast_tools.history import History, look_up
+from kerbcast_tools.history import History
 from kerbcast_tools.phrases import span
+from kerbcast_tools.train.route import drive_s
 
 SLOW_TRIP = 1.25  # times the free travel time
 _FEW_LEFT_OUT = 0.01  # a share that is not worth a word, as the last trips always run past the end of the test
 TRIP_HEADINGS = ("leaving", "trips", "error (s)", "the sum's", "slow trips", "error (s)", "the sum's", "coverage")
-
-
-def drive_s(history: History, leaving: Ints) -> Doubles:
-    """How long each drive takes through the speeds that were measured; NaN if it meets a section with no reading."""
-    assert history.along
-    along, step_s, clock = history.along, history.interval_s, leaving.astype(np.float64)
-    sound, phase_s = np.where(along.is_doubted, np.nan, along.speeds_kmh), int(along.times[0]) % step_s
-    for section, speeds in zip(along.sections, sound.T, strict=True):
-        left_km = np.where(np.isnan(clock), 0.0, section.length_km)
-        while (driving := left_km > 1e-9).any():
-            starts = ((clock[driving] - phase_s + 1e-6) // step_s).astype(np.int64) * step_s + phase_s
-            km_a_second = _recent(along.times, speeds, starts, step_s) / HOUR_S
-            spent_s = np.minimum(left_km[driving] / km_a_second, starts + step_s - clock[driving])
-            clock[driving] += spent_s
-            left_km[driving] -= spent_s * km_a_second
-    return clock - leaving
-
-
-def _recent(times: Ints, speeds: Doubles, starts: Ints, step_s: int) -> Doubles:
-    """Each interval's speed, or else the last before it, if that is no older than a route would hold it for."""
-    found = np.full(len(starts), np.nan)
-    for age_s in range(0, HELD_S + 1, step_s):
-        found = np.where(np.isnan(found), look_up(times, speeds, starts - age_s), found)
-    return np.where(starts <= times[-1], found, np.nan)
 
 
 def driven_trips(test: History) -> Doubles:

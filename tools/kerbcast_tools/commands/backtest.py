@@ -44,7 +44,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _show(summary: dict[str, Any]) -> None:
     from kerbcast_tools import terminal
-    from kerbcast_tools.backtesting.summary import bad_day_lines, footnote, overall_rows, trips_table, weather_line
+    from kerbcast_tools.backtesting.summary import (
+        bad_day_lines,
+        footnote,
+        incidents_table,
+        overall_rows,
+        trips_table,
+        weather_line,
+    )
 
     console, title = terminal.console(False), str(SeriesId(summary["station"], summary["variable"]))
     if summary["status"] != "ok":
@@ -59,6 +66,10 @@ def _show(summary: dict[str, Any]) -> None:
     )
     if trips := trips_table(summary):
         console.print(terminal.table(*trips[:2], title="Trips, against a sign's sum"), trips[2], "\n", sep="")
+    if incidents := incidents_table(summary):
+        if incidents[1]:
+            console.print(terminal.table(*incidents[:2], (0, 1, 2), title="Incidents"))
+        console.print(incidents[2], "\n", sep="")
     for line in bad_day_lines(summary):
         console.print(line, "\n", sep="")
     first = summary["models"][summary["reference"]]

@@ -1,5 +1,6 @@
 """Reading a history, which every function begins with."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -85,12 +86,16 @@ class Call:
             from kerbcast_tools.train.route import route_history
 
             try:
-                history = route_history(plan.name, plan.sections, self._routes.stations_of(plan), self.options.timezone)
+                stations = self._routes.stations_of(plan)
+                further = self._routes.counts_and_occupancies(stations)
+                history = route_history(plan.name, plan.sections, stations, self.options.timezone, further)
             except KerbcastError as error:
                 self.audience.fail(series, error)
                 continue
             length_km = sum(section.length_km for section in plan.sections)
-            self.audience.say(f"  {series}: a route of {length_km:.1f} km, from {len(plan.sections)} stations")
+            heard = Counter(each.series.variable for each in further)
+            also = "".join(f", {count} with {variable}" for variable, count in sorted(heard.items()))
+            self.audience.say(f"  {series}: a route of {length_km:.1f} km, from {len(plan.sections)} stations{also}")
             yield history
 
     @property

@@ -8,7 +8,7 @@ from kerbcast.bundle import load_bundle
 from kerbcast.clock import format_duration
 from kerbcast.errors import KerbcastError, brief
 from kerbcast.series import SeriesId
-from kerbcast.variables import SPEED, TRAVEL_TIME, VARIABLES
+from kerbcast.variables import FLOW, OCCUPANCY, SPEED, TRAVEL_TIME, VARIABLES
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.reader import HistoryReader
 from kerbcast_tools.ingest.side_files.route_file import RoutePlan, read_routes, routes_of_rows
@@ -71,6 +71,12 @@ class Routes:
                     "give them one length with --interval"
                 )
         return histories
+
+    def counts_and_occupancies(self, stations: list[History]) -> list[History]:
+        """Those that the stations of a route have, at the same interval as their speeds."""
+        wanted = (SeriesId(each.series.station, variable.name) for each in stations for variable in (FLOW, OCCUPANCY))
+        found = self._reader.preview(series for series in wanted if series in self._found)
+        return [self._with_unit(each) for each in found if each.interval_s == stations[0].interval_s]
 
     def _each_station(self, plan: RoutePlan) -> Iterator[History]:
         for where, section in zip(plan.places, plan.sections, strict=True):

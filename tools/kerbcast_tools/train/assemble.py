@@ -23,7 +23,7 @@ from kerbcast_tools.train.judging import judge_history
 from kerbcast_tools.train.one_thread import one_thread
 from kerbcast_tools.train.profile import WORKING_UNITS, Screened, start_bank
 from kerbcast_tools.train.recipe import Recipe
-from kerbcast_tools.train.route import route_horizons, with_fitted_route
+from kerbcast_tools.train.route import route_horizons, train_route
 from kerbcast_tools.train.stack import trained_model, young_model
 from kerbcast_tools.train.starter_file import Starter, packaged_starters
 from kerbcast_tools.train.young import is_young, start_young_bank
@@ -62,8 +62,10 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
 
     ``starter`` is for this variable; the default is the packaged one.
     """
-    history, route = with_fitted_route(history) if history.along else (history, None)
-    task, model, kept = make_task(history, recipe), recipe.model, history
+    task, model, route_parts = make_task(history, recipe), recipe.model, dict[str, Part]()
+    if history.along:
+        history, route_parts = train_route(history, task.calendar)
+    kept = history
     starter = (starter or packaged_starters()[task.series.variable]) if model.takes_starter else None
     if len(days := np.unique(history.times // DAY_S)) > KEEP_DAYS:
         kept = history.between(int(days[-KEEP_DAYS]) * DAY_S, LAST_TIME)
@@ -82,8 +84,7 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
     if task.calendar.worked or task.calendar.weekend != WESTERN_WEEKEND:
         week = {"weekend": task.calendar.weekend, "worked": sorted(task.calendar.worked)}
         parts["week"] = Part({}, {name: np.array(days, np.int32) for name, days in week.items()})
-    if route:
-        parts["route"] = route.save()
+    parts |= route_parts
     if limit := dict(recipe.limits).get(task.series.variable):
         parts["warning"] = Part(limit._asdict())
     about: dict[str, Any] = {"model": model.spec, "holidays": recipe.holidays, "builder": f"kerbcast {__version__}"}

@@ -15,7 +15,7 @@ _SOURCES = {
         "kernels/*.py",
         "models/*.py",
         "forecaster/watch/*.py",
-        "forecaster/route/crossing.py",
+        "forecaster/route/*.py",
     ),
     Path(__file__).parents[1]: ("history.py", "train/*.py"),
 }

@@ -13,6 +13,7 @@ from kerbcast_tools.backtesting.summary import (
     bad_day_lines,
     cells,
     footnote,
+    incidents_table,
     overall_rows,
     trips_table,
     verdict,
@@ -78,7 +79,7 @@ def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> st
         section["cautions"] = summary.get("cautions", [])
         if summary["status"] == "ok":
             section |= {"overall": overall_rows(summary), "footnote": footnote(summary), "details": _details(summary)}
-            section["trips"] = trips_table(summary)
+            section["trips"], section["incidents"] = trips_table(summary), incidents_table(summary)
             section["warnings"] = bad_day_lines(summary) + ([weather_line(summary)] if summary["weather"] else [])
             section["charts"] = draw(trials[series], summary) if series in trials else []
         sections.append(section)
