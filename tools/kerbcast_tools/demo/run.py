@@ -166,8 +166,11 @@ def paced(rounds: Iterable[Round], slow_below: dict[SeriesId, float]) -> Iterato
 
 
 def _publish(session: Session, at: int, values: dict[SeriesId, float]) -> None:
+    readings: dict[str, dict[str, float]] = {}
     for series, value in values.items():
-        session.publish(Topics().reading(series.station), json.dumps({"time": format_time(at), series.variable: value}))
+        readings.setdefault(series.station, {})[series.variable] = value
+    for station, reading in readings.items():
+        session.publish(Topics().reading(station), json.dumps({"time": format_time(at), **reading}))
 
 
 def _feed(rounds: list[Round], seconds: float, subscriber: _Subscriber, redraw: Callable[[], None]) -> None:

@@ -11,6 +11,7 @@ from kerbcast.series import SeriesId
 from kerbcast.standstill import free_flow_of
 from kerbcast.variables import JAM_SHARE, SPEED
 from kerbcast_tools.demo import synthetic
+from kerbcast_tools.demo.motorway import Crash, motorway
 from kerbcast_tools.history import History
 from kerbcast_tools.places import Network, Place, Position
 from kerbcast_tools.train.route import route_history
@@ -72,8 +73,8 @@ def own_scene(histories: list[History], live_days: int) -> Scene:
 def synthetic_scene(live_days: int) -> Scene:
     """It opens, and its first ``live_days`` end, with a rush hour coming and the bypass in a jam that it never has.
 
-    A queue is then growing back along a route. Between lie an incident, a dropout, road works and a station with no
-    past.
+    A queue is then growing back along a route, which a crash soon shuts. Between lie two incidents, a dropout, road
+    works and a station with no past.
     """
     days, friday = _HISTORY_DAYS + live_days + _REPEATED_DAYS, synthetic.START + _HISTORY_DAYS * DAY_S
     cut, incident = friday + _OPENS_AT_S, (friday + 11 * HOUR_S, 2 * HOUR_S)
@@ -95,10 +96,12 @@ def synthetic_scene(live_days: int) -> Scene:
         synthetic.with_incident(station("road-works", "flow", 4), friday, days * DAY_S, 0.6),
         station("new-station", "flow", 5, 1500).between(cut, LAST_TIME),
     ]
-    corridor = synthetic.corridor([f"synthetic-{key}" for key in _CORRIDOR_KM], _SECTION_KM, days, seed=9)
-    sections = [Section(each.series.station, _SECTION_KM, _SPEED_LIMIT_KMH) for each in corridor]
+    names = [f"synthetic-{key}" for key in _CORRIDOR_KM]
+    road = motorway(names, _SECTION_KM, days, 900, _crashes(cut, live_days), seed=9)
+    sections = [Section(name, _SECTION_KM, _SPEED_LIMIT_KMH) for name in names]
     histories = [_with_daily_incidents(each, cut + live_days * DAY_S) for each in histories]
-    histories += [*corridor, route_history(_ROUTE, sections, corridor, synthetic.TIMEZONE)]
+    histories += [*road["speed"], *road["flow"]]
+    histories.append(route_history(_ROUTE, sections, road["speed"], synthetic.TIMEZONE, road["flow"]))
     places = {
         f"synthetic-{key}": Place(name, Position(x * _KM, y * _KM))
         for key, (name, x, y) in (_PLACES_KM | _CORRIDOR_KM).items()
@@ -106,6 +109,16 @@ def synthetic_scene(live_days: int) -> Scene:
     places[_ROUTE] = Place("North road, into town")
     network = Network(places, [[Position(x * _KM, y * _KM) for x, y in road] for road in _ROADS_KM])
     return Scene("Kerbcast demo, on synthetic data", histories, {each.series: cut for each in histories}, network)
+
+
+def _crashes(cut: int, live_days: int) -> list[Crash]:
+    """On the route: one on the first day, one that shuts it soon after the first days end, and then one a day."""
+    first_days_end = cut + live_days * DAY_S
+    daily = (
+        Crash(first_days_end + day * DAY_S + (4 + day % 3) * HOUR_S + 300, 3000, 1 + day % 3, 0.2 * (day % 2))
+        for day in range(1, _REPEATED_DAYS - 1)
+    )
+    return [Crash(cut + 5 * HOUR_S + 300, 3000, 2, 0.2), Crash(first_days_end + 3000, 3300, 1, 0.0), *daily]
 
 
 def _with_daily_incidents(history: History, after: int) -> History:

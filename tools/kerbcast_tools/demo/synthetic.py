@@ -22,7 +22,7 @@ def _wander(random: np.random.Generator, count: int, half_life: float, size: flo
     return np.asarray(lfilter([size * np.sqrt(1 - keep**2)], [1, -keep], random.normal(size=count)))
 
 
-def _demand(times: Ints, timezone: str, interval_s: int, random: np.random.Generator) -> Doubles:
+def demand_at(times: Ints, timezone: str, interval_s: int, random: np.random.Generator) -> Doubles:
     """About 1 at a weekday's peak: two rush hours whose timing and size vary, a weekend hump, and slow drift."""
     offset = Calendar(timezone, interval_s).offset
     hours, index = np.unique(times // HOUR_S, return_inverse=True)
@@ -66,7 +66,7 @@ def station(
     """
     random = np.random.default_rng(seed)
     times = start + interval_s * np.arange(days * DAY_S // interval_s)
-    demand = load * _demand(times, timezone, interval_s, random)
+    demand = load * demand_at(times, timezone, interval_s, random)
     if variable == "flow":
         values, unit = random.poisson(demand * peak_per_hour * interval_s / HOUR_S).astype(np.float64), "veh"
     else:
@@ -87,7 +87,7 @@ def corridor(
     """Speeds in order of travel. In each rush a queue grows back from the road's end, and then drains."""
     random = np.random.default_rng(seed)
     times = START + interval_s * np.arange(days * DAY_S // interval_s)
-    demand = _demand(times, TIMEZONE, interval_s, random)
+    demand = demand_at(times, TIMEZONE, interval_s, random)
     growth_km = np.cumsum((demand - _BOTTLENECK) * len(names) * section_km * _QUEUE_GROWTH * interval_s / HOUR_S)
     queue_km = growth_km - np.minimum.accumulate(np.minimum(growth_km, 0))
     histories = []

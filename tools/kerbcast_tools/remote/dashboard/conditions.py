@@ -7,6 +7,7 @@ from kerbcast.bundle.limit import Limit
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.output.messages import BELIEVED, Message
 from kerbcast.forecaster.output.warning import CLEAR, EXPECTED, NOW
+from kerbcast.forecaster.route.road import BLOCKED
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast.series import SeriesId
 from kerbcast.standstill import is_creeping
@@ -119,13 +120,16 @@ def see(series: Series, board: Board, now: float, present: Present) -> Seen:
         return Seen(series, STALE)
     forecast, caveat = series.forecast, _caveat(series, board)
     observed, state = forecast["observed"], forecast.get("warning", {}).get("state", CLEAR)
+    age_s = present.age_of(forecast["origin"], series.interval_s)
+    shown_age_s = age_s if age_s > _FRESH_INTERVALS * series.interval_s else 0.0
+    if forecast["reason"] == BLOCKED and observed is not None:  # a route says so itself, whatever its limit is
+        return Seen(series, NOW, age_s=shown_age_s, is_worse_than_usual=True)
     is_jammed = state == NOW and observed is not None and limit_of(forecast).is_passed_by(observed)
     is_untimed = caveat == READS_ZERO and series.variable == SPEED.name and _vehicles_per_hour(series, board) > 0
     if observed is None or not series.is_road_known or is_untimed or (caveat and not is_jammed):
         return Seen(series, FAULTY, caveat)
-    age_s = present.age_of(forecast["origin"], series.interval_s)
     is_comparable = forecast.get("usual") and not caveat and forecast["reason"] not in (*_PARTIAL, "warming_up")
     departure = observed / forecast["usual"] - 1 if is_comparable else None
     is_worse = departure is not None and _is_worse_than_usual(series, departure)
     condition = EASING if state == NOW and not is_jammed else UNUSUAL if state == CLEAR and is_worse else state
-    return Seen(series, condition, caveat, age_s * (age_s > _FRESH_INTERVALS * series.interval_s), departure, is_worse)
+    return Seen(series, condition, caveat, shown_age_s, departure, is_worse)

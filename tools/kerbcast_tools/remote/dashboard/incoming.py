@@ -97,7 +97,14 @@ def _route(found: Message) -> Message:
         "sign": _text(found["sign"]["text"]) if found.get("sign") else None,
         "sign_minutes": _number(found["sign"]["minutes"]) if found.get("sign") else None,
         "estimated": list(map(_text, _list(found.get("estimated", []), MAX_SECTIONS))),
+        "incidents": list(map(_incident, _list(found.get("incidents", []), MAX_SECTIONS))),
     } | {key: rows(key, "from_km", "to_km", "speed") for key in ("queues", "queues_ahead")}
+
+
+def _incident(found: Message) -> Message:
+    between = list(map(_text, _list(found["between"], 2)))
+    _need(between and isinstance(found["blocked"], bool))
+    return {"between": between, "blocked": found["blocked"], "delay_s": _number(found["delay_s"])}
 
 
 def _section(found: Message) -> Message:

@@ -11,6 +11,7 @@ from kerbcast.bundle.route import Section
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.output.warning import CLEAR, NOW
+from kerbcast.forecaster.route.road import BLOCKED, place_in_words
 from kerbcast.series import SeriesId
 from kerbcast.variables import JAM_SHARE, SPEED, VARIABLES
 from kerbcast_tools.places import Network, Place, Position
@@ -75,6 +76,15 @@ def _estimated_in_words(stations: list[str], network: Network) -> str:
     return f"No sound reading from {', '.join(names)}{more}." if names else ""
 
 
+def _incident_in_words(incident: Message, network: Network) -> str:
+    """Such as "Incident between Mill Road and Town gate, with 7 min of delay"."""
+    place = place_in_words([network.place_of(station).name for station in incident["between"]])
+    if incident["blocked"]:
+        return f"The road is blocked {place}."
+    minutes = round(incident["delay_s"] / 60)
+    return f"Incident {place}, with {minutes} min of delay." if minutes else f"Incident {place}, which is clearing."
+
+
 def describe_route(route: Series, board: Board, now: float, present: Present, network: Network) -> dict[str, Any]:
     """What is said of a route in the list and on its own page. One that is not known has no trips and no sign."""
     seen, fields = see(route, board, now, present), route.forecast.get("route", {})
@@ -86,13 +96,17 @@ def describe_route(route: Series, board: Board, now: float, present: Present, ne
         "usual": None,
         "queues": "",
         "estimated": "",
+        "incidents": [],
     }
     if seen.condition == STALE or not fields:
         return row
     row["estimated"] = _estimated_in_words(fields["estimated"], network)
+    row["incidents"] = [_incident_in_words(each, network) for each in fields.get("incidents", [])]
     if seen.condition == FAULTY:
         return row | {"label": "Not known"}
     queues, ahead = (_queue_in_words(route, network, fields[key]) for key in ("queues", "queues_ahead"))
+    if route.forecast["reason"] == BLOCKED:  # nobody can say how long a trip will take, or where the queue will be
+        return row | {"queues": f"{'Then' if seen.age_s else 'Now'}: {queues}."}
     row |= {"trips": fields["trips"], "sign": fields["sign"], "usual": route.forecast.get("usual")}
     return row | {
         "queues": f"Then: {queues}." if seen.age_s else f"Now: {queues}. In 30 minutes: {ahead}.",

@@ -18,6 +18,7 @@ export function routeParts(route, shown, defaultZone) {
   const sign = element("p", { class: "roadside", role: "img", "aria-label": route.sign ? `The sign says ${route.sign}` : "The sign is blank" }, route.sign ?? "");
   return [
     element("p", { class: "how" }, element("b", {}, icon(route.condition), route.label)),
+    ...route.incidents.map((words) => element("p", { class: "words incident" }, words)),
     element("div", { class: "figures" }, ...figures, ...(trips.length ? [figure("Usual", route.usual, "at this time")] : []), sign),
     element("p", { class: "words" }, route.condition === "stale" ? dated : `${route.queues} ${route.estimated}`.trim()),
   ];
