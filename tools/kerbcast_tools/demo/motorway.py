@@ -47,7 +47,8 @@ def motorway(
         table.reshape(len(times), len(names))
         for table in _drive(arrivals.reshape(days, -1).astype(np.float64), len(names), section_km / 2, crashes)
     )
-    counts, noise = np.round(passed), random.normal(1, 0.02, (2, *passed.shape))
+    noise = random.normal(1, 0.02, (3, *passed.shape))
+    counts = np.round(passed * noise[2])
     speeds = np.minimum(passed * HOUR_S / interval_s / np.maximum(density, 1e-9), _FREE_KMH) * noise[0]
     tables = {
         "flow": ("veh", counts),

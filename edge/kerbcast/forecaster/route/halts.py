@@ -34,6 +34,7 @@ _SURPRISING_VEHICLES = 8  # were due, where none came; chance does that once in 
 _PASSING_SHARE = 0.7  # of the vehicles due at the next station; a ramp alone seldom brings so many
 _FEWEST_PASSING = 5
 _TRICKLE_SHARE = 0.3  # of them is enough for a queue at the next station to be moving
+_STANDING_SHARE = 0.15  # a queue that passes less of them has all but stopped; one open lane passes more
 _COLLAPSED_SHARE = 0.5  # of the vehicles due at the next station,
 _FALLEN_SHARE, _FALLEN_STATIONS = 0.8, 3  # while the next few are all under this share
 _CHANCE_SPREADS = 2.5  # a fall must be this many times the square root of the count that was due
@@ -81,7 +82,7 @@ def judge_halts(route: Route, seen: Evidence, before: dict[int, Halt]) -> dict[i
     for run in _runs(seen.shows):
         own = {section: _carried_on(before.get(section), section, seen) for section in run}
         suspects = [section for section in run if own[section].verdict != FAILED]
-        covered = [section for section in run if own[section].is_covered]
+        covered = [section for section in run if own[section].is_covered and not _is_hung(section, own, seen)]
         starts = {own[section].since for section in covered if own[section].is_long(seen.time, seen.interval_s)}
         # Two loops in one cabinet can fail together, but they do not fail one after the other as a queue grows.
         has_spread = len(starts) > 1 or (len(covered) > 1 and not any(seen.counts))
@@ -95,6 +96,11 @@ def judge_halts(route: Route, seen: Evidence, before: dict[int, Halt]) -> dict[i
             own |= {i: replace(judged, since=own[i].since, is_covered=own[i].is_covered) for i in suspects}
         halts |= own
     return halts
+
+
+def _is_hung(section: int, halts: dict[int, Halt], seen: Evidence) -> bool:
+    """Whether a covered detector had failed, and has empty road behind it. No queue can then vouch for it."""
+    return halts[section].verdict == FAILED and section > 0 and seen.shows[section - 1] == EMPTY
 
 
 def _runs(shows: list[str]) -> Iterator[list[int]]:
@@ -168,7 +174,7 @@ class _Run:
             return FAILED if halt.passing_s >= _DRAINS_WITHIN_S and not self._is_queue_behind() else REAL
         if halt.passed >= max(_PASSING_SHARE * halt.due, _FEWEST_PASSING):
             return FAILED
-        if self._is_dry_beyond() or self._has_collapsed(halt):
+        if self._is_dry_beyond() or self._has_collapsed(halt) or self._is_standing_behind():
             return REAL
         if halt.entered > self._storage():
             return FAILED
@@ -177,6 +183,12 @@ class _Run:
     def _is_queue_behind(self) -> bool:
         """Whether traffic is still held up behind the run, whatever a ramp brings to the next station."""
         return self._behind is not None and (self._share(self._behind) or 1) < _COLLAPSED_SHARE
+
+    def _is_standing_behind(self) -> bool:
+        """Whether the queue at the station behind has all but stopped, with nothing seen to move anywhere beyond."""
+        if self._behind is None or self._is_free_behind or self._next is not None:
+            return False
+        return (self._share(self._behind) or 1) < _STANDING_SHARE
 
     def _is_surprising(self, section: int) -> bool:
         """Whether a clear detector should have counted something by now."""

@@ -145,10 +145,8 @@ class Incidents:
             return [], []
         claimed: list[Bottleneck] = []
         for incident in self.current:
-            incident.since, incident.last_seen = (
-                min(incident.since, time),
-                min(incident.last_seen, time),
-            )  # clocks go back
+            incident.since = min(incident.since, time)  # as the route's clock can go back
+            incident.last_seen = min(incident.last_seen, time)
             own = [each for each in bottlenecks if _belongs_to(each, incident, names, scene.route)]
             _update(incident, [each for each in own if each not in claimed], scene, names)
             claimed += own
@@ -214,7 +212,7 @@ def _belongs_to(bottleneck: Bottleneck, incident: Incident, names: list[str], ro
 
 def _update(incident: Incident, own: list[Bottleneck], scene: Scene, names: list[str]) -> None:
     """``own`` are the queues at its place, in order of travel."""
-    picture, place = scene.picture, names.index(incident.behind)
+    picture, place, was_blocked = scene.picture, names.index(incident.behind), incident.is_blocked
     incident.has_queue, incident.is_blocked = bool(own), any(each.is_blocked for each in own)
     if own:
         incident.tail = names[min(own[0].sections[0], place)]
@@ -222,7 +220,8 @@ def _update(incident: Incident, own: list[Bottleneck], scene: Scene, names: list
         incident.last_seen = picture.time
     for bottleneck in own:
         is_sharper = bottleneck.is_blocked or (bottleneck.is_sure and picture.time - incident.since < _LASTS_S)
-        if is_sharper and (bottleneck.head > place or STOPPED not in picture.states[place : place + 1]):
+        # A queue moves off from its head, which takes the head back up the road, but not the incident.
+        if is_sharper and (bottleneck.head > place or not (was_blocked or picture.states[place] == STOPPED)):
             incident.behind = names[bottleneck.head]
 
 

@@ -258,15 +258,17 @@ class _Drawing:
         )
 
     def _blockages(self) -> list[int]:
-        """Each lies past the last covered detector of its run. Before the queue has reached one, it is past the
-        station behind the clear ones."""
+        """Each lies past the last covered detector of its run.
+
+        Before the queue has reached one, it is past the station behind the clear ones. But if that station has only
+        just begun to count again, the road has opened and its first vehicles are on their way.
+        """
         found: list[int] = []
-        for run in runs_of(
-            [(halt := self._halts.get(i)) is not None and halt.is_shut for i in range(len(self._states))]
-        ):
+        for run in runs_of([i in self._halts and self._halts[i].is_shut for i in range(len(self._states))]):
             covered = [section for section in run if self._halts[section].is_covered]
             is_same_blockage = found and not covered and set(self._states[found[-1] + 1 : run[0]]) <= {UNKNOWN, EMPTY}
-            if (covered or run[0]) and not is_same_blockage:
+            has_reopened = (halt := self._before.halts.get(run[0] - 1)) is not None and halt.verdict == REAL
+            if (covered or (run[0] and not has_reopened)) and not is_same_blockage:
                 found.append(covered[-1] if covered else run[0] - 1)
         return found
 
@@ -295,10 +297,13 @@ class _Drawing:
             return min(last, estimate) if age_s <= HELD_S else estimate
         was_lost_in_a_queue = before.states[section] in SLOW_STATES and last < self._route.slow_below_kmh[section]
         if was_lost_in_a_queue and behind is not None and self._is_slow(behind):
-            return max(last, self._read[behind] or 0)  # it moves no slower than the queue that is passing through it
+            behind_kmh = self._read[behind] or 0
+            is_moving_off = behind_kmh > before.speeds_kmh[behind]  # it can only do so through this section
+            return min(max(last, behind_kmh), math.inf if is_moving_off else before.speeds_kmh[section])
         if was_lost_in_a_queue and self._queue_may_remain(section, behind, beyond):
             return last
-        return last if age_s <= HELD_S else estimate
+        is_cut_off = behind in self._halts and self._halts[behind].is_shut  # so it has no vehicles to time
+        return last if age_s <= HELD_S or is_cut_off else estimate
 
     def _queue_may_remain(self, section: int, behind: int | None, beyond: int | None) -> bool:
         """Whether a queue may still stand at a station that was lost in it, though it shows at no station behind."""
