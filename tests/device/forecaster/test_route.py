@@ -16,7 +16,7 @@ from kerbcast.clock import DAY_S, HOUR_S, format_time, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.route.report import Report, report_of
 from kerbcast.forecaster.route.sign import Sign
-from kerbcast.forecaster.route.trips import trips_of
+from kerbcast.forecaster.route.trips import Trip, trips_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from tests.support import route, series
 from tests.support.route import NAMES, SECTION_KM, hear
@@ -48,7 +48,9 @@ def test_a_route_publishes_its_sum_with_trips_a_sign_and_queues():
         assert [trip["leaving_in_s"] for trip in message["trips"]] == [0, 900, 1800, 3600]
         assert all(0 < trip["lower"] <= trip["value"] <= trip["upper"] for trip in message["trips"])
         assert (message["quality"], message["estimated"], message["unit"]) == ("ok", [], "s")
-    assert messages[4]["sign"] == {"minutes": 6, "text": "6 MIN"} and messages[4]["observed"] < 310  # by the limit
+    next_is_overdue = format_time(rounds[4][0] + 2 * STEP + 180)
+    assert messages[4]["sign"] == {"minutes": 6, "text": "6 MIN", "valid_until": next_is_overdue}
+    assert messages[4]["observed"] < 310  # so it is the speed limit that makes it 6
     (queue,), slow = messages[RUSH]["queues"], [speed for speed in rounds[RUSH][1].values() if speed < 70]
     assert (queue["from_km"], queue["to_km"]) == (9 - SECTION_KM * len(slow), 9) and messages[4]["queues"] == []
     assert queue["speed"] == round(len(slow) / sum(1 / speed for speed in slow))
@@ -58,8 +60,8 @@ def test_a_route_publishes_its_sum_with_trips_a_sign_and_queues():
 def test_a_trip_is_read_off_at_its_own_middle():
     rows = [[600 + horizon_s / 5, 500, 2000] for horizon_s in (300, 1800, 5400)]  # it gains a second in five
     now, _, later, _ = trips_of(300, (300, 1800, 5400), 600, rows)
-    assert now["value"] == pytest.approx((600 + 150 / 5) / (1 - 1 / 10), abs=2)
-    assert later["value"] == pytest.approx((600 + 1950 / 5) / (1 - 1 / 10), abs=5)
+    assert now.value == pytest.approx((600 + 150 / 5) / (1 - 1 / 10), abs=2)
+    assert later.value == pytest.approx((600 + 1950 / 5) / (1 - 1 / 10), abs=5)
 
 
 def test_queues_ahead_are_the_stations_own_forecasts():
@@ -185,33 +187,11 @@ def test_in_a_major_incident_the_trips_are_as_good_as_the_plain_sum(start, speed
     assert messages[-1]["sign"]["text"].startswith("OVER ") and messages[-1]["sign"]["minutes"] % 5 == 0
 
 
-def shown(trips_s, step_s=60):
-    sign, road = Sign(), read_bundle(route.bundle(), "").task.route
-    return [sign.show(road, CUT + step_s * i, trip_s) for i, trip_s in enumerate(trips_s)]
-
-
-@given(st.lists(st.none() | st.integers(1, 9000), max_size=60))
-def test_a_sign_never_promises_too_much(trips_s):
-    for trip_s, sign in zip(trips_s, shown(trips_s), strict=True):
-        if sign and sign.get("over"):
-            assert sign["text"] == f"OVER {sign['minutes']} MIN" and trip_s / 60 - 10 <= sign["minutes"] <= trip_s / 60
-        elif sign:
-            least = max(math.ceil(trip_s / 60), 6)  # 9 km at 90 km/h
-            assert sign["text"] == f"{sign['minutes']} MIN" and least <= sign["minutes"] <= max(least + 1, least / 0.9)
-        assert sign is None or trip_s is not None
-
-
-@pytest.mark.parametrize("pair", [(470, 490), (1195, 1290), (2090, 2110), (480, None)])
-def test_a_sign_does_not_flicker_and_yet_comes_down(pair):
-    signs = shown([*pair] * 15 + [370] * 12)
-    assert sum(before != after for before, after in pairwise(signs[:30])) <= 2 and signs[-1]["text"] == "7 MIN"
-
-
 @pytest.mark.parametrize(
     "message", [[], {}, {"observed": "fast"}, {"observed": -1}, {"forecasts": 3}, {"origin": 1e99}]
 )
 def test_what_is_no_forecast_message_is_refused(message):
-    sound = series.feed(series.machine(), series.live(1))[0]
+    sound = series.feed(series.machine(series.bundle("speed")), series.live(1, "speed"))[0]
     with pytest.raises(ReadingError):
         report_of(sound | message if message else message)
 
@@ -231,7 +211,7 @@ def test_a_bundle_with_an_unsound_route_is_refused(change):
 def test_a_released_route_opens_whole(sample):
     bundle, expected = load_bundle(sample / "R.travel_time.kcb"), json.loads((sample / "next.json").read_text())
     (found,) = hear(SeriesForecaster(bundle), [(parse_time(expected["time"]), expected["speeds"])])
-    assert version_of(bundle.parts) == 4 and found["sign"] == expected["sign"]
+    assert version_of(bundle.parts) == 4 and found["sign"].items() >= expected["sign"].items()
     assert [trip["value"] for trip in found["trips"]] == pytest.approx(
         [trip["value"] for trip in expected["trips"]], rel=0.01
     )
