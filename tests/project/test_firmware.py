@@ -10,7 +10,8 @@ import pytest
 
 from benchmarks.certificates import certify
 from kerbcast.box.config.settings import OUTBOX_MESSAGES, read_config
-from tests.support import route, series
+from kerbcast_tools.demo.motorway import Crash
+from tests.support import motorway, route, series
 from tests.support.box import wait_for
 from tests.support.command import kerbcast
 from tests.support.series import CUT
@@ -102,6 +103,35 @@ def test_the_centre_s_acl_lets_a_route_hear_its_stations(new_mosquitto, real_bro
     subscriber = new_client(centre.broker, ["kerbcast/v1/stations/#"], centre.files("subscriber"))
     new_client(real_broker, ()).publish("kerbcast/v1/stations/S61/reading", series.payload(series.CUT, 54, "speed"))
     assert subscriber.expect(1, "M4-east", "travel_time")[0]["observed"] == 100
+
+
+def test_under_the_centre_s_acl_a_route_raises_the_incidents_that_replay_does(
+    new_mosquitto, real_broker, new_box, new_client, tmp_path
+):
+    """The stations' lines are added to the shipped file, as its comment says to do for each box."""
+    lines = "".join(f"topic readwrite kerbcast/v1/stations/{name}/+/+\n" for name in motorway.NAMES)
+    centre = Centre(new_mosquitto, tmp_path, f"\nuser kerb-0018\n{lines}")
+    roadside = new_box(real_broker.url, centre.uplink("kerb-0018"), name="kerb-0018")
+    corridors = new_box(real_broker.url, centre.uplink("corridors"), name="corridors")
+    stations = [motorway.station_bundle(name, variable) for name in motorway.NAMES for variable in motorway.VARIABLES]
+    for box, contents in ((roadside, stations), (corridors, [series.renamed(motorway.bundle(), "M4-east")])):
+        (box.bundles / "S1.flow.kcb").unlink()
+        for content in contents:
+            box.install(content)
+        box.start()
+        shutil.copytree(box.bundles, tmp_path / "all", dirs_exist_ok=True)
+    noon = motorway.NOON
+    sent = motorway.readings(noon - 1800, noon + 7200, (Crash(noon + 120, 1800, 4, 0.0),))
+    (tmp_path / "live").write_text("".join(f"{motorway.as_json(each)}\n" for each in sent))
+    replayed = map(json.loads, kerbcast("replay", "--bundles", tmp_path / "all", tmp_path / "live").out.splitlines())
+    expected = [each for each in replayed if each["station"] == "M4-east"]
+    subscriber = new_client(centre.broker, ["kerbcast/v1/stations/M4-east/#"], centre.files("subscriber"))
+    detector = new_client(real_broker, ())
+    for reading in sent:
+        detector.publish(f"kerbcast/v1/stations/{reading['station']}/reading", motorway.as_json(reading))
+    assert subscriber.expect(len(expected), "M4-east", "travel_time") == expected
+    assert [each["event"] for each in series.events(expected)] == ["incident_began", "incident_ended"]
+    assert "blocked" in {each.get("reason") for each in expected}
 
 
 @pytest.mark.parametrize("ending", ["stop", "kill"])

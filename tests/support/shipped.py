@@ -7,11 +7,12 @@ from pathlib import Path
 FIRMWARE = Path(__file__).parents[2] / "firmware_config"
 
 
-def shipped_broker(new_mosquitto, folder, name):
+def shipped_broker(new_mosquitto, folder, name, more_acl=""):
     """Moved to loopback, with its certificates in this folder."""
-    broker = new_mosquitto(name)
+    broker, acl = new_mosquitto(name), folder / f"{name}.acl"
+    acl.write_text((FIRMWARE / f"mosquitto-{name}.acl").read_text() + more_acl)
     text = (FIRMWARE / f"mosquitto-{name}.conf").read_text().replace("/etc/mosquitto/certs", str(folder))
-    text = text.replace("/etc/mosquitto/kerbcast.acl", str(FIRMWARE / f"mosquitto-{name}.acl"))
+    text = text.replace("/etc/mosquitto/kerbcast.acl", str(acl))
     broker.configure(re.sub(r"(?m)^listener .*", f"listener {broker.port} 127.0.0.1", text))
     broker.start()
     return broker
@@ -20,10 +21,10 @@ def shipped_broker(new_mosquitto, folder, name):
 class Centre:
     """The centre's broker, and what its clients need to reach it."""
 
-    def __init__(self, new_mosquitto, folder):
+    def __init__(self, new_mosquitto, folder, more_acl=""):
         self._folder = folder
         subprocess.run([FIRMWARE / "make-certificate.sh", "centre", "127.0.0.1"], cwd=folder, check=True)
-        self.broker = shipped_broker(new_mosquitto, folder, "centre")
+        self.broker = shipped_broker(new_mosquitto, folder, "centre", more_acl)
         self.url = self.broker.url.replace("mqtt:", "mqtts:")
 
     def files(self, name):

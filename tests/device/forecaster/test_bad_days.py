@@ -6,6 +6,8 @@ import random
 import numpy as np
 import pytest
 
+from kerbcast.box.faults import Refusals
+from kerbcast.box.routing import serve
 from kerbcast.bundle.limit import Limit
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
@@ -151,6 +153,17 @@ def test_an_occupancy_that_stays_jammed_is_warned_of_and_forecast_to_last():
     assert "doubt_began" not in names(messages)
 
 
+@pytest.mark.parametrize(
+    ("wrong", "is_doubted"),
+    [(lambda y, dice: dice.uniform(85, 100), False), (lambda y, dice: min(6 * y, 100), True)],
+    ids=["a standstill", "a wrong scale"],
+)
+def test_a_queue_is_no_reason_to_doubt_an_occupancy_but_a_wrong_scale_is(wrong, is_doubted):
+    dice, stop = random.Random(0), NOON + (4 * DAY_S if is_doubted else 10 * HOUR_S)
+    readings = laid_over("occupancy", lambda _, y: round(wrong(y, dice), 1), NOON, stop, 4)
+    assert ("doubt_began" in names(feed(machine(series.bundle("occupancy")), readings))) == is_doubted
+
+
 def after_noon(speeds, **fields):
     subject = machine(series.bundle("speed"))
     feed(subject, live(48, "speed"))
@@ -184,6 +197,36 @@ def test_an_empty_lane_does_not_slow_the_road_but_stopped_lanes_do(lanes, observ
     for lane, (speed, flow) in enumerate(lanes):
         messages = send(subject, NOON + STEP, speed, flow=flow, lane=lane, lanes=2)
     assert messages[0]["observed"] == observed
+
+
+def with_no_vehicles(speed_before, lanes):
+    """The speed's messages over two hours, through which each lane sends these fields with a count of 0."""
+    subject, _ = after_noon([speed_before])
+    messages = []
+    for time in range(NOON + STEP, NOON + 2 * HOUR_S, STEP):
+        for lane, fields in enumerate(lanes):
+            fields = {"speed": None, "lane": lane, "lanes": len(lanes)} | fields
+            text = series.payload(time, 0, **fields)
+            list(serve({subject.series: subject}, parse_reading(text, "S1"), "test", Refusals()))
+            messages += subject.messages()
+    return messages
+
+
+@pytest.mark.parametrize(
+    "lanes",
+    [[{"occupancy": 100}], [{"occupancy": 55, "speed": 0}], [{"occupancy": 90}, {"occupancy": 0}, {"occupancy": 70}]],
+)
+def test_no_vehicles_over_a_full_detector_is_a_standstill_even_straight_after_a_free_road(lanes):
+    messages = with_no_vehicles(104, lanes)
+    assert {(m["observed"], m["warning"]["state"]) for m in of_kind(messages, "forecast")} == {(0, "now")}
+    assert "silent" not in {m["state"] for m in of_kind(messages, "detector")}
+
+
+@pytest.mark.parametrize("lanes", [[{"occupancy": 0}], [{"occupancy": 0, "speed": 0}], [{"occupancy": 0}] * 2])
+def test_no_vehicles_over_an_empty_detector_is_an_empty_road_even_straight_after_a_queue(lanes):
+    messages = with_no_vehicles(9, lanes)
+    assert {m["observed"] for m in of_kind(messages, "forecast")} == {None}
+    assert "silent" not in {m["state"] for m in of_kind(messages, "detector")}
 
 
 def test_a_quiet_road_s_empty_nights_are_no_fault():
@@ -222,6 +265,15 @@ def test_a_station_that_is_first_read_in_a_jam_forecasts_nothing_beyond_its_read
     assert min(truth.values()) - 0.01 <= min(values) and max(values) <= max(truth.values()) + 0.01
     first_night = made[CUT + DAY_S + 2 * HOUR_S]
     assert first_night["forecasts"][-1]["value"] == pytest.approx(FREE[variable], rel=0.1)
+
+
+@pytest.mark.parametrize("variable", FREE)
+def test_a_station_that_is_first_read_in_a_jam_is_as_good_as_the_last_reading_in_its_first_days(variable):
+    readings = laid_over(variable, lambda _, y: slowed(variable, 0.2, y), 0, NOON + 3 * HOUR_S, 3.5)[48:]
+    made, truth = forecasts(feed(from_nothing(variable), readings)), dict(readings)
+    times = [time for time in made if time + STEP in truth]
+    ours = sum(abs(made[time]["forecasts"][0]["value"] - truth[time + STEP]) for time in times)
+    assert ours < 1.1 * sum(abs(truth[time] - truth[time + STEP]) for time in times)
 
 
 @pytest.mark.parametrize("trials", [[(-STEP, 4000)], [(-2 * STEP, 412), (-STEP, 412)], [(-30 * DAY_S, 40)]])

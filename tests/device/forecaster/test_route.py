@@ -1,8 +1,7 @@
 """A route's gathering, trips, sign and queues, on a synthetic corridor."""
 
 import json
-import math
-from itertools import pairwise
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +14,8 @@ from kerbcast.bundle import load_bundle, read_bundle, version_of
 from kerbcast.clock import DAY_S, HOUR_S, format_time, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.route.report import Report, report_of
-from kerbcast.forecaster.route.sign import Sign
-from kerbcast.forecaster.route.trips import Trip, trips_of
+from kerbcast.forecaster.route.sign import lawful_trip_s
+from kerbcast.forecaster.route.trips import trips_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from tests.support import route, series
 from tests.support.route import NAMES, SECTION_KM, hear
@@ -172,6 +171,80 @@ def test_one_station_s_wrong_clock_does_not_move_the_route(shift_s):
     origins = [parse_time(each["origin"]) for each in messages]
     assert len(origins) >= 7 and origins == [CUT + (8 + i) * STEP for i in range(len(origins))]
     assert all(each["quality"] == "ok" for each in messages)
+
+
+def live_with(subject, rounds, early, stamp_shift_s=0, arrives_early_s=0):
+    """The route's forecasts as a box makes them, when one station's reports come first. Each grace period ends."""
+    messages = []
+    for time, speeds in rounds:
+        received = time + STEP + 5.0
+        subject.hear(Report(early, time + stamp_shift_s, STEP, speeds[early], received=received - arrives_early_s))
+        for awaited in subject.corridor.awaited_times():
+            subject.end_grace(awaited)
+        messages += series.of_kind(subject.messages(), "forecast")
+        messages += hear(subject, without([(time, speeds)], early), received)
+        for awaited in subject.corridor.awaited_times():
+            subject.end_grace(awaited)
+        messages += series.of_kind(subject.messages(), "forecast")
+    return messages
+
+
+def test_a_station_that_is_three_minutes_early_hurries_nobody():
+    subject, rounds = machine(), route.live(12)
+    assert live_with(subject, rounds, "A2", arrives_early_s=180) == hear(machine(), rounds) and not diagnose(subject)
+
+
+def test_a_station_that_is_an_hour_ahead_is_named_and_its_old_speeds_are_not_shown_as_new():
+    subject, rounds = machine(), [(CUT + i * STEP, FREE | {"A2": 20.0 if i < 8 else 100.0}) for i in range(16)]
+    hear(subject, rounds[:4], received=CUT + 4.0 * STEP)
+    messages = live_with(subject, rounds[4:], "A2", stamp_shift_s=HOUR_S)
+    assert [parse_time(each["origin"]) for each in messages] == [time for time, _ in rounds[4:]]
+    assert all(each["estimated"] == ["A2"] and each["sign"] for each in messages)
+    assert [problem.split(",")[0] for problem in diagnose(subject)] == [
+        "the stamps of A2 are ahead of the other stations'"
+    ]
+
+
+@pytest.mark.parametrize("received", [None, 1.0])
+def test_on_a_route_of_three_one_stamp_from_tomorrow_moves_nothing(received):
+    subject, rounds = machine(sections=route.SECTIONS[:3]), without(route.live(8), *NAMES[3:])
+    messages = hear(subject, rounds[:4], received)
+    subject.hear(Report("A2", rounds[4][0] + DAY_S, STEP, 99.0, received=received))
+    subject.end_grace(rounds[4][0] + DAY_S)
+    messages += series.of_kind(subject.messages(), "forecast") + hear(subject, rounds[4:], received)
+    assert messages == hear(machine(sections=route.SECTIONS[:3]), rounds)
+
+
+def test_a_station_s_backlog_corrects_the_route():
+    subject, twin, rounds = machine(), machine(), route.live(8, CUT + 30 * STEP)
+    hear(twin, rounds)
+    hear(subject, without(rounds[:7], "A6"))
+    assert series.logged(subject)[rounds[5][0]] != series.logged(twin)[rounds[5][0]]
+    message = series.feed(series.machine(route.station_bundle("A6")), [(rounds[7][0], rounds[7][1]["A6"])])[0]
+    backlog = [{"start": format_time(rounds[0][0]), "values": [speeds["A6"] for _, speeds in rounds[:7]]}]
+    subject.hear(report_of(message | {"earlier": backlog}))
+    hear(subject, without(rounds[7:], "A6"))
+    subject.settle()
+    assert series.logged(subject) == series.logged(twin) and series.banked(subject) == series.banked(twin)
+
+
+def test_the_old_road_s_times_are_not_learned_as_the_new_one_s_but_come_back_with_it():
+    subject, shorter, rounds = machine(), machine(sections=route.SECTIONS[2:]), route.live(12)
+    hear(subject, rounds[:6])
+    of_the_old_road = series.banked(subject)
+    series.hand_over(subject, shorter)
+    hear(shorter, without(rounds[6:], "A1", "A2"))
+    assert list(series.banked(shorter)) == [time for time, _ in rounds[6:]]
+    series.hand_over(shorter, restored := machine())
+    assert series.banked(restored) == of_the_old_road != {}
+
+
+def test_the_speed_limit_holds_in_each_section():
+    """Nine sections of 1.5 km at the limit of 80 km/h take 10.1 minutes, and one at 20 km/h takes 4.5."""
+    road = machine().task.route
+    sections = tuple(road.sections[0]._replace(station=f"S{i}", limit_kmh=80.0) for i in range(10))
+    road, speeds = replace(road, sections=sections, free_kmh=[105.0] * 10), [105.0] * 9 + [20.0]
+    assert lawful_trip_s(road, road.seconds_at(speeds), speeds) == pytest.approx(607.5 + 270)
 
 
 @pytest.mark.parametrize(("start", "speed_kmh"), [(11, 8), (13, 20), (6, 12)])

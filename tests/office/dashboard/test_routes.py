@@ -3,7 +3,9 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.support import route, series
+from kerbcast.clock import HOUR_S
+from kerbcast_tools.demo.motorway import Crash
+from tests.support import motorway, route, series
 from tests.support.box import PATIENCE_S, wait_for
 from tests.support.route import NAMES
 from tests.support.series import CUT, STEP
@@ -85,3 +87,21 @@ def test_a_route_s_picture_has_what_was_measured_and_what_is_forecast(dashboard,
     expect(page.locator("#summary .figure")).to_have_count(0)
     page.goto("/route?route=nowhere")
     expect(page.locator("#about")).to_have_text("Nothing has been heard of this route.")
+
+
+@pytest.mark.parametrize(
+    ("passing", "words", "figures"),
+    [(0.0, "The road is blocked between M5 and M6.", 0), (0.2, "Incident between M5 and M6, with", 3)],
+)
+def test_a_route_s_card_says_where_an_incident_is_and_gives_no_time_for_a_shut_road(
+    passing, words, figures, dashboard, page
+):
+    rig, noon, card = motorway.Rig(), motorway.NOON, page.locator("#routes [data-route=R]")
+    rig.play(motorway.readings(noon - 1800, noon + 1800, (Crash(noon, HOUR_S, 4, passing),)))
+    sections = [{"station": name, "length_km": motorway.SECTION_KM, "variable": "speed"} for name in motorway.NAMES]
+    entry = {"station": "R", "variable": "travel_time", "seq": 0, "detector": "ok", "route": sections}
+    dashboard.send_status(series=[entry])
+    dashboard.send(rig.messages)
+    expect(card).to_contain_text(words)
+    expect(card.locator(".figure")).to_have_count(figures)
+    assert bool(card.locator(".roadside").inner_text()) == bool(passing)

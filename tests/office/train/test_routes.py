@@ -12,14 +12,14 @@ import pytest
 import kerbcast_tools
 from kerbcast import KerbcastError, load_bundle
 from kerbcast.bundle.route import Section
-from kerbcast.clock import DAY_S, HOUR_S
+from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.series import SeriesId
-from kerbcast_tools.backtesting.trips import drive_s
+from kerbcast_tools.demo.motorway import Crash
 from kerbcast_tools.demo.synthetic import START, with_dropout
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.side_files.route_file import read_routes
-from kerbcast_tools.train.route import route_history
-from tests.support import route, series
+from kerbcast_tools.train.route import drive_s, route_history
+from tests.support import motorway, route, series
 from tests.support.command import kerbcast
 from tests.support.route import NAMES
 from tests.support.series import CUT, STEP
@@ -160,3 +160,23 @@ def test_a_backtest_says_how_many_trips_a_stuck_detector_kept_it_from_scoring(tm
     left_out, trips = map(int, re.search(r"(\d+) of (\d+) trips were not scored", " ".join(done.out.split())).groups())
     # A stuck detector is known only after an hour, and its last sound reading stands for a little longer.
     assert trips == 4 * DAY_S // STEP and 22 * HOUR_S <= left_out * STEP <= DAY_S
+
+
+def test_a_backtest_lists_the_incidents_that_a_history_would_have_raised(tmp_path):
+    noon, end = motorway.NOON, motorway.CUT + 2 * DAY_S
+    road = motorway.histories((Crash(noon, HOUR_S, 4, 0.2), Crash(noon + DAY_S, HOUR_S, 2, 0.0)))
+    history = series.write_csv(
+        tmp_path / "h.csv", *(each.between(end - 11 * DAY_S, end) for each in (*road["speed"], *road["flow"]))
+    )
+    rows = "".join(f"R,{name},{motorway.SECTION_KM}\n" for name in motorway.NAMES)
+    (tmp_path / "r.csv").write_text("route,station,length_km\n" + rows)
+    flags = ("backtest", history, "--routes", tmp_path / "r.csv", "--only", "R", "--test-days", 2, "--no-lightgbm")
+    found = json.loads(kerbcast(*flags, *PLACE, "--json", "--report", tmp_path / "r.html").out)["series"][0][
+        "incidents"
+    ]
+    assert [(each["between"], each["blocked"]) for each in found] == [(["M5", "M6"], False), (["M3", "M4"], True)]
+    for incident, start in zip(found, (noon, noon + DAY_S), strict=True):
+        assert start < parse_time(incident["found"]) <= start + 600 and incident["delay_s"] > 600
+        assert start + HOUR_S < parse_time(incident["ended"]) <= start + 3 * HOUR_S
+    for text in (" ".join(kerbcast(*flags, *PLACE).out.split()), (tmp_path / "r.html").read_text()):
+        assert "2 incidents would have been raised" in text and "2026-01-27 12:" in text and "M3 and M4" in text
