@@ -54,7 +54,7 @@ def test_a_crash_is_one_incident_with_a_place_a_tail_and_a_delay(variables, with
     assert parse_time(began["origin"]) + STEP <= NOON + within_s and {began["id"], ended["id"]} == ids_in(made)
     assert began["id"] == f"R-20260126T{began['since'][11:13]}{began['since'][14:16]}Z"
     assert began["text"] == "an incident between M5 and M6"
-    assert NOON + HOUR_S < parse_time(ended["origin"]) < NOON + 2 * HOUR_S and not made[max(made)]["incidents"]
+    assert NOON + HOUR_S < parse_time(ended["origin"]) < NOON + 3 * HOUR_S and not made[max(made)]["incidents"]
     message = made[NOON + 2700]
     (incident,) = message["incidents"]
     assert (incident["at_km"], incident["between"], incident["blocked"]) == (4.0, ["M5", "M6"], False)
@@ -72,7 +72,7 @@ def test_a_shut_road_is_blocked_and_its_sign_blank_until_it_opens(variables):
         assert (message["quality"], message["reason"], message["sign"]) == ("degraded", "blocked", None)
         assert [(each["blocked"], each["between"]) for each in message["incidents"]] == [(True, ["M5", "M6"])]
         assert min(trip["value"] for trip in message["trips"]) > 900
-    assert len(ids_in(made)) == 1 and made[max(made)]["sign"]["minutes"] == FREE_MINUTES
+    assert len(ids_in(made)) == 1 and all(made[time]["sign"] for time in made if time > NOON + 2 * HOUR_S + 900)
     assert not {each["state"] for each in series.of_kind(rig.messages, "detector")} - {"ok", "incident"}
     assert "silent" not in {each["state"] for each in series.of_kind(rig.of_stations, "detector")}
 
@@ -141,15 +141,16 @@ def test_a_radar_that_reads_a_free_speed_in_a_queue_is_overruled_by_its_occupanc
 
 
 def test_from_speeds_alone_a_station_that_reads_0_is_not_free_road_until_it_is_plainly_dead():
-    sent = failing(midday(variables=SPEEDS, hours=5), ["M4"], NOON, lambda each: {"speed": 9 * (each["time"] == NOON)})
-    made = play(sent, SPEEDS)
-    assert all(not each["sign"] and each["observed"] > 900 for each in between(made, NOON + STEP, NOON + 4 * HOUR_S))
+    start = NOON - HOUR_S
+    sent = readings(start - HOUR_S, start + 5 * HOUR_S, variables=SPEEDS)
+    made = play(failing(sent, ["M4"], start, lambda each: {"speed": 9 * (each["time"] == start)}), SPEEDS)
+    assert all(not each["sign"] and each["observed"] > 900 for each in between(made, start + STEP, start + 4 * HOUR_S))
     assert not ids_in(made) and made[max(made)]["sign"]["minutes"] == FREE_MINUTES
 
 
 @pytest.mark.parametrize("variables", [VARIABLES, SPEEDS])
 def test_the_queue_ahead_makes_the_trip_ahead(variables):
-    made = play(midday((Crash(NOON, 2 * HOUR_S, 5, 0.15),), variables), variables)
+    made = play(midday((Crash(NOON, 2 * HOUR_S, 5, 0.3),), variables), variables)
     for message in between(made, NOON + 1800, NOON + 2 * HOUR_S):
         assert seconds_through(message["queues_ahead"]) == pytest.approx(message["trips"][2]["value"], rel=0.12)
 

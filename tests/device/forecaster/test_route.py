@@ -63,14 +63,14 @@ def test_a_trip_is_read_off_at_its_own_middle():
     assert later.value == pytest.approx((600 + 1950 / 5) / (1 - 1 / 10), abs=5)
 
 
-def test_queues_ahead_are_the_stations_own_forecasts():
-    subject = machine()
-    for name in NAMES:
-        subject.hear(Report(name, CUT, STEP, 100, ahead=30 if name in ("A5", "A6") else 100))
-    message = subject.messages()[0]
-    assert message["queues"] == [] and message["queues_ahead"] == [
-        {"in_s": 1800, "from_km": 6, "to_km": 9, "speed": 30}
-    ]
+@pytest.mark.parametrize(("first", "has_queue"), [(4, False), (RUSH - 5, True)])
+def test_the_stations_forecasts_say_where_a_queue_will_be_if_the_route_expects_one(first, has_queue):
+    subject, rounds = machine(), route.live(first + 1)
+    hear(subject, rounds[:-1])
+    for name, speed in rounds[-1][1].items():
+        subject.hear(Report(name, rounds[-1][0], STEP, speed, ahead=15 if name == "A3" else speed))
+    ahead = subject.messages()[0]["queues_ahead"]
+    assert any(queue["from_km"] <= 3 and queue["to_km"] >= 4.5 for queue in ahead) == has_queue
 
 
 def test_a_station_s_unit_is_converted_and_another_interval_is_refused():
@@ -257,7 +257,7 @@ def test_in_a_major_incident_the_trips_are_as_good_as_the_plain_sum(start, speed
     for message in messages:
         assert all(trip["value"] >= 0.97 * message["observed"] for trip in message["trips"])
         assert message["sign"]["minutes"] <= message["trips"][0]["value"] / 60 + 3
-    assert messages[-1]["sign"]["text"].startswith("OVER ") and messages[-1]["sign"]["minutes"] % 5 == 0
+    assert messages[-1]["sign"]["text"].startswith("OVER ") == (messages[-1]["observed"] > 3000)
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,8 @@ def test_a_route_s_card_says_where_an_incident_is_and_gives_no_time_for_a_shut_r
 ):
     rig, noon, card = motorway.Rig(), motorway.NOON, page.locator("#routes [data-route=R]")
     rig.play(motorway.readings(noon - 1800, noon + 1800, (Crash(noon, HOUR_S, 4, passing),)))
-    sections = [{"station": name, "length_km": motorway.SECTION_KM, "variable": "speed"} for name in motorway.NAMES]
+    section = {"variable": "speed", "unit": "km/h", "length_km": motorway.SECTION_KM, "free_kmh": 107}
+    sections = [section | {"station": name} for name in motorway.NAMES]
     entry = {"station": "R", "variable": "travel_time", "seq": 0, "detector": "ok", "route": sections}
     dashboard.send_status(series=[entry])
     dashboard.send(rig.messages)

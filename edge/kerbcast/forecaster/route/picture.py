@@ -260,16 +260,20 @@ class _Drawing:
     def _blockages(self) -> list[int]:
         """Each lies past the last covered detector of its run.
 
-        Before the queue has reached one, it is past the station behind the clear ones. But if that station has only
-        just begun to count again, the road has opened and its first vehicles are on their way.
+        Before the queue has reached one, it is past the station behind the clear ones. But clear ones that a blockage
+        further back had emptied show no new blockage. The road has opened, and its first vehicles are on their way.
         """
-        found: list[int] = []
-        for run in runs_of([i in self._halts and self._halts[i].is_shut for i in range(len(self._states))]):
-            covered = [section for section in run if self._halts[section].is_covered]
-            is_same_blockage = found and not covered and set(self._states[found[-1] + 1 : run[0]]) <= {UNKNOWN, EMPTY}
-            has_reopened = (halt := self._before.halts.get(run[0] - 1)) is not None and halt.verdict == REAL
-            if (covered or (run[0] and not has_reopened)) and not is_same_blockage:
-                found.append(covered[-1] if covered else run[0] - 1)
+        before, halts, found = self._before, self._halts, list[int]()
+        read = [section for section, speed in enumerate(self._read) if speed is not None]
+        for run in runs_of([section in halts and halts[section].is_shut for section in read]):
+            first, behind = read[run[0]], read[run[0] - 1] if run[0] else 0
+            was_emptied = first in before.halts and before.halts[first].is_shut
+            if covered := [read[i] for i in run if halts[read[i]].is_covered]:
+                found.append(covered[-1])
+            elif found and set(self._states[found[-1] + 1 : first]) <= {UNKNOWN, EMPTY}:
+                continue  # it is the same blockage
+            elif first and (not was_emptied or any(behind <= place <= first for place in before.shut_after)):
+                found.append(first - 1)
         return found
 
     def _may_be_shut(self) -> bool:
@@ -303,7 +307,7 @@ class _Drawing:
         if was_lost_in_a_queue and self._queue_may_remain(section, behind, beyond):
             return last
         is_cut_off = behind in self._halts and self._halts[behind].is_shut  # so it has no vehicles to time
-        return last if age_s <= HELD_S or is_cut_off else estimate
+        return last if age_s <= HELD_S else before.speeds_kmh[section] if is_cut_off else estimate
 
     def _queue_may_remain(self, section: int, behind: int | None, beyond: int | None) -> bool:
         """Whether a queue may still stand at a station that was lost in it, though it shows at no station behind."""

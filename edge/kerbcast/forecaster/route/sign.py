@@ -31,8 +31,9 @@ def _rounded_down(minutes: float) -> int:
 def lawful_trip_s(route: Route, trip_s: float, speeds_kmh: list[float]) -> float:
     """A trip for a driver who keeps to the limit in each section, where the traffic does not."""
     sections = zip(route.lawful_s, route.lengths_km, speeds_kmh, strict=True)
-    slower_s = sum(max(lawful_s - HOUR_S * length_km / speed, 0) for lawful_s, length_km, speed in sections)
-    return max(trip_s + slower_s, sum(route.lawful_s))
+    slower_s = [max(lawful_s - HOUR_S * length_km / speed, 0) for lawful_s, length_km, speed in sections]
+    is_all_speeding = all(slower_s)  # then the limits alone set the time, unless a queue is forecast
+    return max(trip_s + (0 if is_all_speeding else sum(slower_s)), sum(route.lawful_s))
 
 
 def valid_until(time: int, interval_s: int) -> int:
