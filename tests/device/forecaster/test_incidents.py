@@ -257,9 +257,10 @@ FAULTS = {
     "an hour behind": shifted(-HOUR_S),
     "one stamp from tomorrow": shifted(DAY_S, STEP),
 }
+HARD_SEEDS = (78, 87, 147)  # a loop hangs in a crawl; a queue drains in pieces; a speed sticks at 0 in a queue
 
 
-@pytest.mark.parametrize("seed", range(max(SEEDS, 2 * len(FAULTS))))
+@pytest.mark.parametrize("seed", sorted({*range(max(SEEDS, 2 * len(FAULTS))), *HARD_SEEDS}))
 def test_in_any_jam_with_any_fault_a_lit_sign_never_shows_a_stopped_road_as_free_and_an_id_survives_a_restart(seed):
     dice, fault = random.Random(seed), list(FAULTS)[seed % len(FAULTS)]
     start = CUT + dice.randrange(5) * DAY_S + dice.randrange(6 * HOUR_S, 20 * HOUR_S)

@@ -33,7 +33,7 @@ _STORAGE_MARGIN = 2.0  # some vehicles leave by a ramp, and the blockage may lie
 _SURPRISING_VEHICLES = 8  # were due, where none came; chance does that once in 3,000 times
 _PASSING_SHARE = 0.7  # of the vehicles due at the next station; a ramp alone seldom brings so many
 _FEWEST_PASSING = 5
-_TRICKLE_SHARE = 0.3  # of them is enough for a queue at the next station to be moving
+_TRICKLE_SHARE = 0.1  # of them is enough for a queue at the next station to be moving
 _STANDING_SHARE = 0.15  # a queue that passes less of them has all but stopped; one open lane passes more
 _COLLAPSED_SHARE = 0.5  # of the vehicles due at the next station,
 _FALLEN_SHARE, _FALLEN_STATIONS = 0.8, 3  # while the next few are all under this share
@@ -159,7 +159,7 @@ class _Run:
         halt.free_behind_s = halt.free_behind_s + seen.interval_s if self._is_free_behind else 0
         halt.verdict = self._verdict(halt, was_real, has_spread)
         is_queue_beyond = self._next is not None and seen.shows[self._next] == QUEUED
-        is_moving_off = is_queue_beyond and count >= _TRICKLE_SHARE * due
+        is_moving_off = is_queue_beyond and count >= max(_TRICKLE_SHARE * due, _FEWEST_PASSING)
         is_long = any(self._halts[section].is_long(seen.time, seen.interval_s) for section in self._sections)
         halt.is_shut = halt.verdict == REAL and is_long and not is_moving_off and (has_spread or not is_passing)
         return halt

@@ -21,6 +21,7 @@ _SPLIT = 2.0  # the road beyond a deep queue must be this many times as fast, ea
 _RARE_HEADS = 0.15  # the share of days on which a queue may have had its head there, within an hour of this time
 _TIMES_WORSE = 2.0  # than on a bad day, for a queue to be unusual where one is not rare
 _FULL_SHARE = 0.85  # of a station's peak count: a queue that lets this much out is only too much traffic
+_DEMAND_MARGIN = 1.15  # no more is due beyond a queue than this many times what the count behind it implies
 _WITNESSES = 2  # stations beyond the head, whose counts must all have fallen
 _CHANCE_SPREADS = 3.0  # and by this many times the square root of the count that was due
 _UNUSUAL_TIME = 1.5  # times the route's usual travel time; this serves until its days have been learned
@@ -78,7 +79,7 @@ def _bottleneck(scene: Scene, sections: range) -> Bottleneck:
     share = picture.speeds_kmh[slowest] / route.free_kmh[slowest]
     beyond = [i for i in range(head + 1, len(route.sections)) if picture.states[i] in (FREE, QUEUED, EMPTY)]
     is_worse, is_rare = _against_usual(scene, slowest, head, share)
-    outflow = _outflow(scene, [*beyond, head][:_WITNESSES] if beyond else [head])
+    outflow = _outflow(scene, sections[0], [*beyond, head][:_WITNESSES])
     is_choked, is_full = outflow or (False, False)
     is_odd = (is_worse or is_rare) and not is_full
     if beyond:
@@ -105,11 +106,15 @@ def _against_usual(scene: Scene, slowest: int, head: int, share: float) -> tuple
     return -math.log(share) > worst + math.log(_TIMES_WORSE), not heads > _RARE_HEADS
 
 
-def _outflow(scene: Scene, witnesses: list[int]) -> tuple[bool, bool] | None:
+def _outflow(scene: Scene, tail: int, witnesses: list[int]) -> tuple[bool, bool] | None:
     """Whether the counts beyond a queue have fallen, and whether they are at the road's capacity; None with none."""
     picture, peaks = scene.picture, scene.now.peaks
+    usual, demand = picture.usual_counts, math.inf
+    if tail and (inflow := picture.counts[tail - 1]) is not None and (usual_inflow := usual[tail - 1]):
+        # A queue that drains lets out more than comes. Its counts then fall back to what comes, and that is no choke.
+        demand = _DEMAND_MARGIN * max(inflow / usual_inflow, 1)
     counted = [
-        (count, due if math.isnan(peaks[i]) else min(due, peaks[i]), peaks[i])
+        (count, min(due, demand * (usual[i] or math.inf), peaks[i]), peaks[i])  # a peak of NaN is passed over
         for i in witnesses
         if (count := picture.counts[i]) is not None and (due := picture.due[i])
     ]

@@ -30,7 +30,7 @@ from kerbcast.forecaster.route.halts import (
     judge_halts,
 )
 from kerbcast.forecaster.route.usual import Usual, UsualRoad
-from kerbcast.standstill import COVERED_PER_CENT
+from kerbcast.standstill import COVERED_PER_CENT, is_creeping
 from kerbcast.variables import SPEED
 
 HELD_S = 900
@@ -152,15 +152,25 @@ class _Drawing:
             if speed := read[section]:  # it may have been mended since, so it is not raised past a free road
                 read[section] = min(speed / ratio, max(speed, free_kmh[section]))
                 self._corrected.add(section)
-        # A detector in a crawl looks stuck, so its reading stands if the next station either way is slow too.
-        unbelieved = [i for i in self._row.doubted if read[i] and not (self._is_slow(i) and self._is_beside_a_queue(i))]
+        # A detector in a crawl looks stuck, so its reading stands if the next station either way is slow too. A 0 with
+        # no vehicles stands in any case, as it is a halt.
+        moving = (section for section in self._row.doubted if read[section] or self._counts[section])
+        unbelieved = [i for i in moving if not (self._is_slow(i) and self._is_beside_a_queue(i))]
         self._corrected.update(self._row.doubted)
-        for section in unbelieved:
+        for section in (*unbelieved, *self._untimed()):
             read[section] = None
         for section, occupancy in enumerate(self._row.occupancies):
-            speed = read[section]
-            if occupancy and speed and (occupancy >= COVERED_PER_CENT or speed < self._route.slow_below_kmh[section]):
+            if not occupancy or (speed := read[section]) is None:
+                continue
+            if occupancy >= COVERED_PER_CENT or speed < self._route.slow_below_kmh[section]:
                 self._hold_against_occupancy(section, speed, occupancy)
+
+    def _untimed(self) -> list[int]:
+        """The sections that read a speed of 0, though more vehicles passed than stopped traffic could."""
+        if 0 not in self._read:
+            return []
+        per_hour = [(count or 0) * HOUR_S / self._setting.interval_s for count in self._counts]
+        return [i for i, speed in enumerate(self._read) if speed == 0 and per_hour[i] and not is_creeping(per_hour[i])]
 
     def _hold_against_occupancy(self, section: int, speed: float, occupancy: float) -> None:
         """Where a station's speed and its occupancy disagree on whether there is a queue, its neighbours decide."""
