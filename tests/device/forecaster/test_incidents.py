@@ -77,6 +77,17 @@ def test_a_shut_road_is_blocked_and_its_sign_blank_until_it_opens(variables):
     assert "silent" not in {each["state"] for each in series.of_kind(rig.of_stations, "detector")}
 
 
+@pytest.mark.parametrize("variables", [VARIABLES, NO_OCCUPANCY, SPEEDS])
+@pytest.mark.parametrize("after", [1, 5])
+def test_a_closure_inside_the_everyday_queue_is_one_incident_at_its_own_place(variables, after):
+    """Beyond it the queue runs dry, and with no occupancy that reads just as a standstill does."""
+    start = CUT + 8 * HOUR_S + 1200
+    made = play(readings(start - HOUR_S, start + HOUR_S, (Crash(start, 2400, after, 0.0),), variables), variables)
+    for message in between(made, start + 3 * STEP, start + 2400):
+        assert [(each["blocked"], each["between"][0]) for each in message["incidents"]] == [(True, NAMES[after])]
+    assert len(ids_in(made)) == 1
+
+
 def test_at_night_a_shut_road_is_seen_before_its_queue_reaches_a_detector():
     start = CUT + 22 * HOUR_S
     made = play(readings(start - HOUR_S, start + HOUR_S, (Crash(start, 3000, 2, 0.0),)))

@@ -47,6 +47,8 @@ _LEAST_READ_SHARE = 1 / 3  # with readings for less of the road than this, there
 _DUE_HALF_LIFE_S = 900  # the count that is due follows the counts at this pace
 _CONTRADICTS = 1.8  # a speed is this many times from what its occupancy implies; sound stations stay within 1.5
 _FEWEST_FOR_FOOTPRINT = 10  # vehicles, for their mean length to be near the usual one
+_ALL_BUT_STOPPED_KMH = 6.0
+_SLOWER_FIRST = 0.75  # of a section's speed, for the road behind it to have slowed before it did
 _CLEAR_PER_CENT = 1.0  # with more occupancy than this and a speed, a count of 0 is the count's own fault
 
 
@@ -191,8 +193,22 @@ class _Drawing:
             self._counts[section] = None
             return self._states[section]
         if occupancy is None:
-            is_covered = speed == 0 or (speed is None and self._before.states[section] in SLOW_STATES)
+            was_slow = speed == 0 or (speed is None and self._before.states[section] in SLOW_STATES)
+            is_covered = was_slow and not self._has_drained(section)
         return STOPPED if is_covered else EMPTY
+
+    def _has_drained(self, section: int) -> bool:
+        """Whether a queue that no longer passes a station has run dry, and not stopped. Ask only with no occupancy.
+
+        A standstill spreads back up the road. So if the road behind was the first to slow, the blockage is there.
+        """
+        if halt := self._before.halts.get(section):
+            return not halt.is_covered
+        earlier_kmh = self._before.speeds_kmh
+        return any(
+            speed is not None and speed < _ALL_BUT_STOPPED_KMH and earlier < _SLOWER_FIRST * earlier_kmh[section]
+            for speed, earlier in zip(self._read[:section], earlier_kmh, strict=False)
+        )
 
     def _find_halts(self) -> dict[int, Halt]:
         before, shows, time = self._before, self._states, self._time
@@ -201,7 +217,7 @@ class _Drawing:
             if count == 0:
                 shows[section] = self._shown_with_no_vehicles(section)
             elif count is None and speed == 0:
-                shows[section] = STOPPED
+                shows[section] = EMPTY if self._has_drained(section) else STOPPED
             elif count is None and speed is None and halt and halt.verdict != QUIET:  # it has gone silent since
                 shows[section] = STOPPED if halt.is_covered else EMPTY
         clear = (section for section, shown in enumerate(shows) if shown == EMPTY)
