@@ -4,7 +4,7 @@
                                                               │
                                                               └─► one travel time ─► an ordinary series ─► trips, sign
 
-``road.py`` joins these. The picture is drawn with the help of ``halts.py``, which tells a standstill from a failed
-detector, of ``usual.py``, which knows the road's ordinary days, and of ``agreement.py``, in which stations check each
-other.
+``road.py`` joins these. The picture is drawn with the help of four files. ``speeds.py`` says which speeds to believe,
+``halts.py`` tells a standstill from a failed detector, ``usual.py`` knows the road's ordinary days, and in
+``agreement.py`` stations check each other.
 """

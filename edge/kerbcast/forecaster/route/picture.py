@@ -29,8 +29,9 @@ from kerbcast.forecaster.route.halts import (
     Halt,
     judge_halts,
 )
+from kerbcast.forecaster.route.speeds import Speeds
 from kerbcast.forecaster.route.usual import Usual, UsualRoad
-from kerbcast.standstill import COVERED_PER_CENT, is_creeping
+from kerbcast.standstill import COVERED_PER_CENT
 from kerbcast.variables import SPEED
 
 HELD_S = 900
@@ -45,8 +46,6 @@ _MOST_UNKNOWN_SHARE = 1 / 3  # of the route's length, for the whole to count as 
 _LONGEST_UNKNOWN_KM = 3.0  # and the longest run of road with no station, which could hide a whole queue
 _LEAST_READ_SHARE = 1 / 3  # with readings for less of the road than this, there is no travel time at all
 _DUE_HALF_LIFE_S = 900  # the count that is due follows the counts at this pace
-_CONTRADICTS = 1.8  # a speed is this many times from what its occupancy implies; sound stations stay within 1.5
-_FEWEST_FOR_FOOTPRINT = 10  # vehicles, for their mean length to be near the usual one
 _ALL_BUT_STOPPED_KMH = 6.0
 _SLOWER_FIRST = 0.75  # of a section's speed, for the road behind it to have slowed before it did
 _CLEAR_PER_CENT = 1.0  # with more occupancy than this and a speed, a count of 0 is the count's own fault
@@ -114,12 +113,12 @@ class _Drawing:
     def __init__(self, setting: Setting, time: int, now: Usual, row: Row, before: Picture) -> None:
         self._setting, self._route, self._time, self._now = setting, setting.route, time, now
         self._row, self._before = row, before
-        self._read, self._counts = row.speeds_kmh[:], row.counts[:] or [None] * len(row.speeds_kmh)
-        self._corrected: set[int] = set()
+        speeds = Speeds(setting.route, setting.interval_s, row, setting.speed_ratios, now.footprints)
+        self._read, self._corrected, self._is_slow = speeds.kmh, speeds.corrected, speeds.is_slow
+        self._counts = row.counts[:] or [None] * len(row.speeds_kmh)
         self._usual_counts, self._due, self._lately = before.usual_counts, before.due, before.lately
         if row.counts:
             self._move_counts_on()
-        self._check_speeds()
         self._states = [
             UNKNOWN if speed is None else QUEUED if speed < slow_below else FREE
             for speed, slow_below in zip(self._read, self._route.slow_below_kmh, strict=True)
@@ -138,52 +137,6 @@ class _Drawing:
             usual if due is None else due * change
             for due, change, usual in zip(before.due, changes, self._usual_counts, strict=True)
         ]
-
-    def _is_slow(self, section: int) -> bool:
-        """By its speed as read. There is no such section past either end of the road."""
-        speed = self._read[section] if 0 <= section < len(self._read) else None
-        return speed is not None and speed < self._route.slow_below_kmh[section]
-
-    def _is_beside_a_queue(self, section: int) -> bool:
-        return self._is_slow(section - 1) or self._is_slow(section + 1)
-
-    def _check_speeds(self) -> None:
-        """Put right, or take out, the speeds of the detectors that are known or seen to be wrong."""
-        read, free_kmh = self._read, self._route.free_kmh
-        for section, ratio in self._setting.speed_ratios.items():
-            if speed := read[section]:  # it may have been mended since, so it is not raised past a free road
-                read[section] = min(speed / ratio, max(speed, free_kmh[section]))
-                self._corrected.add(section)
-        # A detector in a crawl looks stuck, so its reading stands if the next station either way is slow too. A 0 with
-        # no vehicles stands in any case, as it is a halt.
-        moving = (section for section in self._row.doubted if read[section] or self._counts[section])
-        unbelieved = [i for i in moving if not (self._is_slow(i) and self._is_beside_a_queue(i))]
-        self._corrected.update(self._row.doubted)
-        for section in (*unbelieved, *self._untimed()):
-            read[section] = None
-        for section, occupancy in enumerate(self._row.occupancies):
-            if not occupancy or (speed := read[section]) is None:
-                continue
-            if occupancy >= COVERED_PER_CENT or speed < self._route.slow_below_kmh[section]:
-                self._hold_against_occupancy(section, speed, occupancy)
-
-    def _untimed(self) -> list[int]:
-        """The sections that read a speed of 0, though more vehicles passed than stopped traffic could."""
-        if 0 not in self._read:
-            return []
-        per_hour = [(count or 0) * HOUR_S / self._setting.interval_s for count in self._counts]
-        return [i for i, speed in enumerate(self._read) if speed == 0 and per_hour[i] and not is_creeping(per_hour[i])]
-
-    def _hold_against_occupancy(self, section: int, speed: float, occupancy: float) -> None:
-        """Where a station's speed and its occupancy disagree on whether there is a queue, its neighbours decide."""
-        if (count := self._counts[section] or 0) < _FEWEST_FOR_FOOTPRINT:
-            return
-        implied, slow_below = self._now.footprints[section] * count / occupancy, self._route.slow_below_kmh[section]
-        hides_a_queue = implied * _CONTRADICTS < slow_below <= speed
-        invents_a_queue = speed < slow_below <= implied and speed * _CONTRADICTS < implied
-        if hides_a_queue if self._is_beside_a_queue(section) else invents_a_queue:
-            self._read[section] = min(implied, self._route.free_kmh[section])
-            self._corrected.add(section)
 
     def _shown_with_no_vehicles(self, section: int) -> str:
         """By a station that counted none. The speed that some feeds make up for such an interval is a free one."""
