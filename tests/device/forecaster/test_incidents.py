@@ -88,6 +88,12 @@ def test_a_closure_inside_the_everyday_queue_is_one_incident_at_its_own_place(va
     assert len(ids_in(made)) == 1
 
 
+def test_from_speeds_alone_the_sign_goes_blank_as_soon_as_the_road_runs_dry_beyond_a_new_queue():
+    start = CUT + 4 * DAY_S + 6 * HOUR_S + 750
+    made = play(readings(start - 750 - HOUR_S, start + 1050, (Crash(start, HOUR_S, 5, 0.0),), SPEEDS), SPEEDS)
+    assert made[start + 150]["observed"] < 300 and not any(made[time]["sign"] for time in made if time > start)
+
+
 def test_at_night_a_shut_road_is_seen_before_its_queue_reaches_a_detector():
     start = CUT + 22 * HOUR_S
     made = play(readings(start - HOUR_S, start + HOUR_S, (Crash(start, 3000, 2, 0.0),)))

@@ -35,7 +35,7 @@ def demo(ahead, *flags):
 
 
 def check_synthetic_output(output):
-    assert "synthetic-motorway flow: detector incident" in output and len(scores(output)) == 20
+    assert "synthetic-motorway flow: detector incident" in output and len(scores(output)) == 25
     count, ours, naive = scores(output)["synthetic-cycle-path flow"]
     assert count == 3 * 96 - 1 and ours < naive
     assert "synthetic-road-works flow: a lasting change" in output and "warming_up" in output

@@ -100,8 +100,9 @@ def synthetic_scene(live_days: int) -> Scene:
     road = motorway(names, _SECTION_KM, days, 900, _crashes(cut, live_days), seed=9)
     sections = [Section(name, _SECTION_KM, _SPEED_LIMIT_KMH) for name in names]
     histories = [_with_daily_incidents(each, cut + live_days * DAY_S) for each in histories]
-    histories += [*road["speed"], *road["flow"]]
-    histories.append(route_history(_ROUTE, sections, road["speed"], synthetic.TIMEZONE, road["flow"]))
+    further = [*road["flow"], *road["occupancy"]]
+    histories += [*road["speed"], *further]
+    histories.append(route_history(_ROUTE, sections, road["speed"], synthetic.TIMEZONE, further))
     places = {
         f"synthetic-{key}": Place(name, Position(x * _KM, y * _KM))
         for key, (name, x, y) in (_PLACES_KM | _CORRIDOR_KM).items()

@@ -170,6 +170,8 @@ class _Run:
             return FAILED if halt.free_behind_s > _DEAD_AFTER_S else UNPROVEN
         if has_spread:
             return REAL
+        if not has_counts and self._next == self._sections[-1] + 1:  # something reaches the next station
+            return UNPROVEN
         if was_real and self._beyond:
             return FAILED if halt.passing_s >= _DRAINS_WITHIN_S and not self._is_queue_behind() else REAL
         if halt.passed >= max(_PASSING_SHARE * halt.due, _FEWEST_PASSING):

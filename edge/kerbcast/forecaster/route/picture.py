@@ -153,14 +153,16 @@ class _Drawing:
     def _has_drained(self, section: int) -> bool:
         """Whether a queue that no longer passes a station has run dry, and not stopped. Ask only with no occupancy.
 
-        A standstill spreads back up the road. So if the road behind was the first to slow, the blockage is there.
+        A standstill spreads back up the road. So if the road behind has all but stopped, and was the first to slow or
+        has empty road in front of it, the blockage is there.
         """
         if halt := self._before.halts.get(section):
             return not halt.is_covered
         earlier_kmh = self._before.speeds_kmh
         return any(
-            speed is not None and speed < _ALL_BUT_STOPPED_KMH and earlier < _SLOWER_FIRST * earlier_kmh[section]
-            for speed, earlier in zip(self._read[:section], earlier_kmh, strict=False)
+            earlier_kmh[behind] < _SLOWER_FIRST * earlier_kmh[section] or EMPTY in self._states[behind + 1 : section]
+            for behind, speed in enumerate(self._read[:section])
+            if speed is not None and speed < _ALL_BUT_STOPPED_KMH
         )
 
     def _find_halts(self) -> dict[int, Halt]:
@@ -217,7 +219,8 @@ class _Drawing:
             states[section], speeds[section] = STOPPED, CRAWL_KMH
         read_km = route.length_km - sum(route.lengths_km[section] for section in unread)
         has_time = read_km >= _LEAST_READ_SHARE * route.length_km - 1e-9 or STOPPED in states
-        is_known = not self._may_be_shut() and _is_enough_read(route, unread)
+        may_be_shut = self._has_doubtful_halt() or any(map(self._fell_silent_past_a_new_queue, unread))
+        is_known = not may_be_shut and _is_enough_read(route, unread)
         due, lately = self._counts_due_next() if self._row.counts else (self._due, self._lately)
         return Picture(
             self._time,
@@ -255,7 +258,13 @@ class _Drawing:
                 found.append(first - 1)
         return found
 
-    def _may_be_shut(self) -> bool:
+    def _fell_silent_past_a_new_queue(self, section: int) -> bool:
+        """With no counts, that is the first sign of a closure, as a station that nothing reaches has no speed."""
+        before, is_counted = self._before, self._counts[section] is not None
+        was_moving = before.states[section - 1] == FREE and before.last_read[section] == before.time
+        return self._is_slow(section - 1) and was_moving and not is_counted
+
+    def _has_doubtful_halt(self) -> bool:
         """Whether a halt casts doubt on the road, without being either a blockage or a queue that is moving off."""
         return any(
             halt.verdict not in (QUIET, FAILED)
