@@ -1,6 +1,8 @@
 """Routes on real boxes, through a real broker."""
 
 import json
+import shutil
+from pathlib import Path
 
 import pytest
 
@@ -105,3 +107,23 @@ def test_after_the_grace_period_a_dead_box_s_stations_are_estimated_and_later_co
 def test_replay_serves_a_route_from_a_file_of_one_station_after_another(tmp_path):
     rows = (f"{series.format_time(time)},{name},{speeds[name]}\n" for name in NAMES for time, speeds in ROUNDS)
     assert replayed(tmp_path, "time,station,speed\n" + "".join(rows)) == replayed(tmp_path, route.lines(ROUNDS)) != []
+
+
+@pytest.mark.parametrize(
+    "sample", sorted(Path(__file__).parents[2].glob("released/corridor-*")), ids=lambda path: path.name
+)
+def test_a_released_route_s_state_goes_on_from_the_middle_of_an_interval(sample, real_broker, new_box, new_client):
+    box, client = new_box(real_broker.url), new_client(real_broker)
+    (box.bundles / "S1.flow.kcb").unlink()
+    shutil.copy(sample / "R.travel_time.kcb", box.bundles)
+    shutil.copytree(sample / "state", box.state)
+    assert box.start().status()["faults"] == []
+    heard, expected = json.loads((sample / "next.json").read_text()).values()
+    for message in heard:
+        client.publish("kerbcast/v1/stations/{station}/{variable}/forecast".format(**message), json.dumps(message))
+    (found,) = wait_for(lambda: [m for m in client.messages("R", "travel_time") if m["seq"] == expected["seq"]])
+    for key in ("origin", "observed", "quality", "queues", "estimated"):
+        assert found[key] == expected[key]
+    assert [each["id"] for each in found["incidents"]] == [each["id"] for each in expected.get("incidents", [])]
+    for ours, theirs in zip(found["forecasts"], expected["forecasts"], strict=True):
+        assert ours["value"] == pytest.approx(theirs["value"], rel=1e-3)

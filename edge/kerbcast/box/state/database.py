@@ -7,7 +7,7 @@ from pathlib import Path
 from kerbcast.errors import KerbcastError
 
 FILE_NAME = "state.sqlite3"
-VERSION = 4
+VERSION = 5
 FIRST_WITH_A_LOG = 3  # of the versions
 _WAL_MARKS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
 _PRAGMAS = (
