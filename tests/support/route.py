@@ -13,7 +13,7 @@ from tests.support.series import CUT, STEP
 
 NAMES = [f"A{number}" for number in range(1, 7)]
 SECTION_KM, LIMIT_KMH = 1.5, 90.0
-SECTIONS = [Section(name, SECTION_KM, LIMIT_KMH, (0.02 * i, 51.0 + 0.004 * i)) for i, name in enumerate(NAMES)]
+SECTIONS = tuple(Section(name, SECTION_KM, LIMIT_KMH, (0.02 * i, 51.0 + 0.004 * i)) for i, name in enumerate(NAMES))
 
 
 @cache
@@ -21,6 +21,7 @@ def stations():
     return synthetic.corridor(NAMES, SECTION_KM, series.DAYS + 14)
 
 
+@cache
 def bundle(sections=SECTIONS, until=CUT):
     past = [stations()[NAMES.index(section.station)].between(0, until) for section in sections]
     return series.train(route_history("R", sections, past, synthetic.TIMEZONE))

@@ -94,6 +94,15 @@ def test_from_speeds_alone_the_sign_goes_blank_as_soon_as_the_road_runs_dry_beyo
     assert made[start + 150]["observed"] < 300 and not any(made[time]["sign"] for time in made if time > start)
 
 
+def test_radars_that_time_nothing_in_a_standstill_still_give_an_incident_and_a_blank_sign():
+    sent = midday((Crash(NOON + 120, HOUR_S, 6, 0.0),), SPEEDS, hours=1)
+    made = play(
+        failing(sent, NAMES, NOON, lambda each: {"speed": each["speed"] if each["speed"] > 5 else None}), SPEEDS
+    )
+    assert not any(each["sign"] for each in between(made, NOON + 2 * STEP, NOON + HOUR_S))
+    assert all(each["incidents"] for each in between(made, NOON + 3 * STEP, NOON + HOUR_S)) and len(ids_in(made)) == 1
+
+
 def test_at_night_a_shut_road_is_seen_before_its_queue_reaches_a_detector():
     start = CUT + 22 * HOUR_S
     made = play(readings(start - HOUR_S, start + HOUR_S, (Crash(start, 3000, 2, 0.0),)))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from kerbcast.bundle.route import Route
 from kerbcast.clock import format_time
-from kerbcast.forecaster.route.halts import EMPTY, FREE, QUEUED, REAL, STOPPED
+from kerbcast.forecaster.route.halts import EMPTY, FREE, QUEUED, REAL, STOPPED, UNKNOWN
 from kerbcast.forecaster.route.picture import CHOKED_SHARE, DEEP_SHARE, Picture
 from kerbcast.forecaster.route.usual import HEADS, WORST, Usual, UsualRoad
 
@@ -86,7 +86,8 @@ def _bottleneck(scene: Scene, sections: range) -> Bottleneck:
         is_split = picture.speeds_kmh[beyond[0]] / route.free_kmh[beyond[0]] >= _SPLIT * share
         is_likely = is_odd and is_split and share < DEEP_SHARE
     else:
-        is_likely = is_worse and not is_full and share < _CRAWL_SHARE and len(measured) > 1
+        is_last_alone = measured == [len(route.sections) - 1]
+        is_likely = is_worse and not is_full and share < _CRAWL_SHARE and not is_last_alone
     is_sure = is_odd and is_choked and bool(beyond) and share < _SLOW_SHARE
     return Bottleneck(sections, False, is_sure, is_likely, is_odd or is_choked)
 
@@ -171,11 +172,13 @@ class Incidents:
 
     def _start_of(self, bottleneck: Bottleneck, earlier: list[Candidate], scene: Scene, names: list[str]) -> int | None:
         """When a bottleneck began, if it is now known to be an incident. If it may yet be one, it is noted."""
-        if not (bottleneck.is_sure or bottleneck.is_likely):
-            return None
         time, head = scene.picture.time, bottleneck.head
         speed, near = scene.picture.speeds_kmh[head], names[max(head - 1, 0) : head + 2]
         first = next((each for each in earlier if each.behind in near), Candidate(time, names[head], speed))
+        if first in earlier and _is_untimed_at(scene.picture, head):
+            return first.since
+        if not (bottleneck.is_sure or bottleneck.is_likely):
+            return None
         # One station that repeats one low speed is stuck, though its own box takes an hour to be sure of that.
         is_alive = len(bottleneck.sections) > 1 or speed != first.speed_kmh
         if bottleneck.is_sure or (time + scene.interval_s - first.since >= _LASTS_S and is_alive):
@@ -197,6 +200,11 @@ class Incidents:
         ended = [incident for incident in self.current if not incident.behind]
         self.current = [incident for incident in self.current if incident.behind]
         return ended
+
+
+def _is_untimed_at(picture: Picture, head: int) -> bool:
+    """Whether a queue's head and the station beyond both give no speed, as at a closure that only radars see."""
+    return head in picture.estimated and picture.states[head + 1 : head + 2] == [UNKNOWN] and not any(picture.counts)
 
 
 def _new_id(route_name: str, since: int, taken: set[str]) -> str:

@@ -219,7 +219,7 @@ class _Drawing:
             states[section], speeds[section] = STOPPED, CRAWL_KMH
         read_km = route.length_km - sum(route.lengths_km[section] for section in unread)
         has_time = read_km >= _LEAST_READ_SHARE * route.length_km - 1e-9 or STOPPED in states
-        may_be_shut = self._has_doubtful_halt() or any(map(self._fell_silent_past_a_new_queue, unread))
+        may_be_shut = self._has_doubtful_halt() or any(self._is_dry_past_a_queue(i, speeds) for i in unread)
         is_known = not may_be_shut and _is_enough_read(route, unread)
         due, lately = self._counts_due_next() if self._row.counts else (self._due, self._lately)
         return Picture(
@@ -258,11 +258,18 @@ class _Drawing:
                 found.append(first - 1)
         return found
 
-    def _fell_silent_past_a_new_queue(self, section: int) -> bool:
-        """With no counts, that is the first sign of a closure, as a station that nothing reaches has no speed."""
-        before, is_counted = self._before, self._counts[section] is not None
-        was_moving = before.states[section - 1] == FREE and before.last_read[section] == before.time
-        return self._is_slow(section - 1) and was_moving and not is_counted
+    def _is_dry_past_a_queue(self, section: int, speeds: list[float]) -> bool:
+        """Whether a station with no speed and no count may lie beyond a closure, where nothing comes to be timed.
+
+        It has fallen silent just as a queue formed behind it, or else the station behind was lost in a deep queue.
+        """
+        before, behind = self._before, section - 1
+        if behind < 0 or self._counts[section] is not None or self._states[section] != UNKNOWN:
+            return False
+        if self._read[behind] is None:
+            return speeds[behind] < DEEP_SHARE * self._route.free_kmh[behind]
+        is_new_queue = self._is_slow(behind) and before.states[behind] == FREE
+        return is_new_queue and self._time - before.last_read[section] <= self._held_s
 
     def _has_doubtful_halt(self) -> bool:
         """Whether a halt casts doubt on the road, without being either a blockage or a queue that is moving off."""
