@@ -31,6 +31,11 @@ def as_spreadsheet_text(cell: str) -> str:
     return "'" + cell if cell.startswith(ESCAPED_STARTS) else cell
 
 
+def from_spreadsheet_text(cell: str) -> str:
+    """The text that ``as_spreadsheet_text`` made a cell of."""
+    return cell[1:] if cell.startswith("'") and cell.startswith(ESCAPED_STARTS, 1) else cell
+
+
 class SeriesId(NamedTuple):
     """One variable at one station."""
 

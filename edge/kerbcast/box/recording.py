@@ -20,6 +20,7 @@ from pathlib import Path
 
 from kerbcast.errors import KerbcastError, ReadingError, brief
 from kerbcast.forecaster.intake.reading import MAX_PAYLOAD_BYTES, Parsed, parse_fields, parse_reading
+from kerbcast.series import from_spreadsheet_text
 from kerbcast.variables import VARIABLES
 
 Recorded = tuple[int, Parsed | ReadingError]
@@ -142,8 +143,8 @@ class _Table:
                 units[variable] = row["unit"]
         fields: dict[str, object] = {column: cell for column, cell in row.items() if cell} | {"units": units}
         fields |= {variable: self._number(row[variable]) for variable in VARIABLES.keys() & row}
-        if "station" in fields:  # without the apostrophe that keeps a spreadsheet from taking it for a formula
-            fields["station"] = re.sub(r"^'(?=[-=+@])", "", row["station"])
+        if "station" in fields:
+            fields["station"] = from_spreadsheet_text(row["station"])
         return parse_fields(fields, self._station)
 
     def _number(self, cell: str) -> str | None:

@@ -4,7 +4,10 @@ import json
 
 import pytest
 
+import kerbcast_tools
 from kerbcast.clock import format_time
+from kerbcast.readings_csv import ReadingsCsv
+from kerbcast.series import SeriesId
 from tests.support import series
 from tests.support.command import kerbcast
 
@@ -67,3 +70,13 @@ def test_the_unit_that_export_writes_is_converted(tmp_path):
     (tmp_path / "r.csv").write_text(f"time,station,variable,value,unit\n{READINGS[0][0]},S1,speed,50,mph\n")
     first = json.loads(kerbcast("replay", "--bundles", tmp_path, tmp_path / "r.csv").out.splitlines()[0])
     assert first["unit"] == "km/h" and first["observed"] == pytest.approx(80.47, abs=0.01)
+
+
+@pytest.mark.parametrize("station", ["'s-Gravenweg", '"Old" road, east', "=1+1", "-12", "''t Zand", "O'Neill"])
+def test_replay_and_ingest_read_back_any_name_that_export_writes(station, tmp_path):
+    (tmp_path / "a.kcb").write_bytes(series.renamed(series.bundle(), station))
+    table = ReadingsCsv({(name := SeriesId(station, "flow")): ""})
+    (path := tmp_path / "live.csv").write_text(table.header() + table.rows(name, "", series.live(8)))
+    messages = map(json.loads, kerbcast("replay", "--bundles", tmp_path, path).out.splitlines())
+    assert [each["station"] for each in series.of_kind(messages, "forecast")] == [station] * 8
+    assert kerbcast_tools.read(path, timezone="UTC")["station"].unique().to_list() == [station]

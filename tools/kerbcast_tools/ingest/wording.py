@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from kerbcast.series import ESCAPED_STARTS
+from kerbcast.series import from_spreadsheet_text
 
 Row = list[str]
 DASH = "[-\u2010-\u2015\u2212\ufe58\ufe63\uff0d~\u301c\uff5e]"
@@ -17,8 +17,8 @@ def clean(cell: str) -> str:
         return text
     if len(text) > 1 and text.find(text[0], 1) == len(text) - 1:
         return text[1:-1].strip()
-    is_marked_as_text = text[0] == "'" and (text.startswith(ESCAPED_STARTS, 1) or text[1:2].isdigit())
-    return text[1:] if is_marked_as_text else text
+    is_number_marked_as_text = text[0] == "'" and text[1:2].isdigit()
+    return text[1:] if is_number_marked_as_text else from_spreadsheet_text(text)
 
 
 def name_of_id(station: object) -> str:
