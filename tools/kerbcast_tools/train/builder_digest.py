@@ -7,27 +7,19 @@ from pathlib import Path
 
 import kerbcast
 
-_SOURCES = {
-    Path(kerbcast.__file__).parent: (
-        "clock.py",
-        "series.py",
-        "bundle/*.py",
-        "kernels/*.py",
-        "models/*.py",
-        "forecaster/watch/*.py",
-        "forecaster/route/*.py",
-    ),
-    Path(__file__).parents[1]: ("history.py", "train/*.py"),
-}
+_PACKAGES = (Path(kerbcast.__file__).parent, Path(__file__).parents[1])
 TRAINING_LIBRARIES = ("holidays", "lightgbm", "numpy", "scipy", "statsmodels", "tzdata")
 
 
 @cache
 def source_digest() -> str:
-    """Of the code that trains a bundle. It moves with any edit there, which a version number does not."""
+    """Of both packages' code. It moves with any edit, which a version number does not.
+
+    It has more than the trainer uses, because a list of the trainer's own files goes out of date in silence.
+    """
     digest = hashlib.sha256()
-    for folder, patterns in _SOURCES.items():
-        for path in (path for pattern in patterns for path in sorted(folder.glob(pattern))):
+    for package in _PACKAGES:
+        for path in sorted(package.rglob("*.py"), key=Path.as_posix):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:12]
 
