@@ -8,10 +8,10 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle import Task, read_bundle
 from kerbcast.clock import DAY_S, Calendar, default_horizons, format_time, load_zone, parse_time
 from kerbcast.errors import ReadingError, UsageError
-from kerbcast.models.bank import Bank
 from kerbcast.series import SeriesId, encode_name
 from tests.support import series
 

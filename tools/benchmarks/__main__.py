@@ -15,11 +15,11 @@ import numpy as np
 
 from benchmarks import in_process, mosquitto, peers, route, service, week_ahead
 from kerbcast.arrays import Doubles2
+from kerbcast.bank.bank import KEEP_DAYS
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.compiler import extension
 from kerbcast.errors import KerbcastError
-from kerbcast.models.bank import KEEP_DAYS
 from kerbcast_tools import terminal
 from kerbcast_tools.commands import flags
 from kerbcast_tools.demo import synthetic

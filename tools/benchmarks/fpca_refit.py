@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.suite import Case, read_suite
 from kerbcast.kernels.layout import PLAIN
-from kerbcast.models.day_curve import day_rows
+from kerbcast.methods.day_curve import day_rows
 from kerbcast_tools.train.assemble import make_task
 from kerbcast_tools.train.day_curve import principal_components, spline_basis
 from kerbcast_tools.train.profile import start_bank

@@ -22,7 +22,7 @@ from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle import read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S
-from kerbcast.models.trees import graph_of
+from kerbcast.methods.trees import graph_of
 from kerbcast_tools.history import History
 from kerbcast_tools.remote.session import Session
 

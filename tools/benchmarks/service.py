@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import over_mqtt
+from kerbcast.bank.saved_bank import MAX_DAYS
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME, format_duration
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.models.saved_bank import MAX_DAYS
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import train_bundle

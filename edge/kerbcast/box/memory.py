@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from kerbcast.bank.saved_bank import MAX_DAYS
+from kerbcast.bank.track_memory import bytes_kept
 from kerbcast.clock import DAY_S
-from kerbcast.models.saved_bank import MAX_DAYS
-from kerbcast.models.track_memory import bytes_kept
 
 _SERVICE_BYTES = 85e6  # compiled ahead, and with room to derive one series again
 _SERIES_BYTES, _SLOT_BYTES = 0.3e6, 1000  # beside the bank: its trees, and its kernel for each slot of the day

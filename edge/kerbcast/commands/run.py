@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.service import Service
     from kerbcast.box.starting import starting_note
     from kerbcast.kernels.catalogue import WORKER_BYTES, fill_cache
-    from kerbcast.models import trees
+    from kerbcast.methods import trees
     from kerbcast.series import printable
 
     file = given_path("config", vars(arguments))

@@ -6,8 +6,8 @@ import pytest
 import kerbcast
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
-from kerbcast.models import rise
-from kerbcast.models.error_paths import ranks_of_paths
+from kerbcast.methods import rise
+from kerbcast.methods.error_paths import ranks_of_paths
 from tests.support import series
 
 WEEK_S = 7 * DAY_S

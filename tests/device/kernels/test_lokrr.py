@@ -4,7 +4,7 @@ from scipy.spatial.distance import pdist
 
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import FILLED, SLOT_MEAN
-from kerbcast.models.lokrr import Lokrr
+from kerbcast.methods.lokrr import Lokrr
 from tests.reference.lokrr import ExactKernel, base_ridge, rbf
 from tests.support.training_set import training_set_of
 

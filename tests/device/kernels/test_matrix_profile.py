@@ -3,7 +3,7 @@ import pytest
 import stumpy
 
 from kerbcast.bundle.part import Part
-from kerbcast.models.matrix_profile import MatrixProfile
+from kerbcast.methods.matrix_profile import MatrixProfile
 from tests.support import series
 from tests.support.training_set import training_set_of
 

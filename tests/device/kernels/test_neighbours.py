@@ -7,7 +7,7 @@ from kerbcast.kernels.layout import FILLED
 from kerbcast.kernels.local_regression import POINT
 from kerbcast.kernels.neighbours import ANY_TIME, HIGH, LOW, VOTE, Grid
 from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS
-from kerbcast.models.neighbours import Neighbours
+from kerbcast.methods.neighbours import Neighbours
 from kerbcast_tools.train.neighbours import lag_features, loess_matrix, plain_part
 from tests.reference import neighbours as reference
 from tests.support.training_set import training_set_of

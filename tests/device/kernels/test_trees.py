@@ -11,8 +11,8 @@ import pytest
 from kerbcast.bundle import load_bundle, read_bundle
 from kerbcast.compiler import registry
 from kerbcast.errors import BundleError
-from kerbcast.models import tree_check, trees
-from kerbcast.models.onnx_runtime import OnnxSession
+from kerbcast.methods import tree_check, trees
+from kerbcast.methods.onnx_runtime import OnnxSession
 from kerbcast_tools.train import onnx_export
 from tests.support import series
 from tests.support.command import kerbcast

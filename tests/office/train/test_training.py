@@ -6,7 +6,7 @@ from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, parse_time
 from kerbcast.errors import KerbcastError
 from kerbcast.kernels.stack import POINT
-from kerbcast.models.trees import Trees
+from kerbcast.methods.trees import Trees
 from kerbcast_tools.train import day_curve, features, onnx_export, trees
 from kerbcast_tools.train.blend import fit_blend
 from kerbcast_tools.train.neighbours import choose_hourly

@@ -9,7 +9,7 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.forecaster.output.distribution import Distribution
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.models.days_ahead import MAX_DAYS_AHEAD
+from kerbcast.methods.days_ahead import MAX_DAYS_AHEAD
 
 _PATHS = 500
 _MOST_MISSING = 0.1  # of a day that has begun, the share that may have gone unread; the usual readings stand in for it

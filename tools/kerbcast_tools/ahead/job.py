@@ -8,7 +8,7 @@ from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, LAST_TIME, describe_duration
 from kerbcast.forecaster.output.distribution import Distribution, Outlook
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast.models.days_ahead import MAX_DAYS_AHEAD
+from kerbcast.methods.days_ahead import MAX_DAYS_AHEAD
 from kerbcast.series import SeriesId
 from kerbcast_tools.ahead.closures import OVERRUN_S, PATHS, Closure, Plan, plan_closures
 from kerbcast_tools.ahead.days import DayAhead, days_of, to_end_of_day_s

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from kerbcast import __version__
+from kerbcast.bank.bank import KEEP_DAYS, Bank
 from kerbcast.bundle import Task, quantise, write_bundle
 from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME, WESTERN_WEEKEND, Calendar, default_horizons, format_duration, format_time
 from kerbcast.errors import KerbcastError
 from kerbcast.kernels import layout
-from kerbcast.models.bank import KEEP_DAYS, Bank
-from kerbcast.models.stack import Stack
+from kerbcast.methods.stack import Stack
 from kerbcast.series import MAX_NAME_BYTES, encode_name
 from kerbcast_tools.history import History
 from kerbcast_tools.train.holiday_dates import working_year

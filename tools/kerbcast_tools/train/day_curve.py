@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import FILLED, LENGTH, START
-from kerbcast.models.day_curve import DayCurve, day_rows
+from kerbcast.methods.day_curve import DayCurve, day_rows
 from kerbcast_tools.train.fitting import fit_absolute
 from kerbcast_tools.train.training_set import TrainingSet
 

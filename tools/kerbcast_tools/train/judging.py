@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
 from kerbcast.forecaster.watch.doubt import JUDGED_EVERY_S, Doubt
 from kerbcast.forecaster.watch.long_memory import REMEMBERED_DAYS
 from kerbcast.forecaster.watch.opening import count_trial_readings
 from kerbcast.kernels.layout import PLAIN
-from kerbcast.models.bank import Bank
 from kerbcast_tools.cautions import Doubted, doubts_of
 from kerbcast_tools.history import History
 from kerbcast_tools.train.profile import young_bank_part

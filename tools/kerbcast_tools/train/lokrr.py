@@ -10,7 +10,7 @@ from kerbcast.bundle.part import Part
 from kerbcast.kernels import lokrr
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, MEDIUM, RESIDUAL, SLOT_MEAN
 from kerbcast.kernels.stack import RELATIVE
-from kerbcast.models.lokrr import Lokrr
+from kerbcast.methods.lokrr import Lokrr
 from kerbcast_tools.train.training_set import Trained, TrainingSet
 
 WINDOWS = (1, 2, 3)

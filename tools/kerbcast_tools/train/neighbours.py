@@ -13,7 +13,7 @@ from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, MEDIUM
 from kerbcast.kernels.local_regression import ERROR, POINT
 from kerbcast.kernels.neighbours import ANY_TIME, VOTE, Grid
 from kerbcast.kernels.stack import RELATIVE, SIZE
-from kerbcast.models.neighbours import Neighbours
+from kerbcast.methods.neighbours import Neighbours
 from kerbcast_tools.train.training_set import Trained, TrainingSet, spread_out
 
 ROLES = (RELATIVE, RELATIVE, RELATIVE, RELATIVE, SIZE)

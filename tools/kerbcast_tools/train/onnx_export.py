@@ -9,8 +9,8 @@ import numpy as np
 from kerbcast.arrays import Floats2
 from kerbcast.bundle.onnx_guard import read_attributes
 from kerbcast.errors import KerbcastError
-from kerbcast.models.tree_check import check_against_onnxruntime
-from kerbcast.models.trees import Trees
+from kerbcast.methods.tree_check import check_against_onnxruntime
+from kerbcast.methods.trees import Trees
 from kerbcast_tools.train.onnx_writer import Attribute, write_graph
 
 _BRANCH_LEQ = 0

@@ -7,7 +7,7 @@ import numpy as np
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.stack import LOWER, UPPER
-from kerbcast.models.past_errors import PastErrors
+from kerbcast.methods.past_errors import PastErrors
 from kerbcast_tools.train.training_set import TrainingSet, spread_out
 
 _DAYS = 56

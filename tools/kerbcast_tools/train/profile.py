@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles2
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle import Task, quantise
 from kerbcast.bundle.part import Part
 from kerbcast.clock import HOLIDAY
@@ -13,7 +14,6 @@ from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, ceiling_of
 from kerbcast.forecaster.watch.regime_watch import Change
 from kerbcast.kernels import layout
-from kerbcast.models.bank import Bank
 from kerbcast_tools.history import History
 from kerbcast_tools.train.screening import carry_over_changes, screen
 from kerbcast_tools.train.training_set import TrainingSet

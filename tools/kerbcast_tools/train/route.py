@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Floats2, Ints
+from kerbcast.bank.bank import KEEP_DAYS, Bank
 from kerbcast.bundle import Task
 from kerbcast.bundle.part import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route, Section
@@ -20,7 +21,6 @@ from kerbcast.forecaster.route.usual import UsualRoad
 from kerbcast.forecaster.route.view import RoadView
 from kerbcast.forecaster.watch.health import RUN_S, faulty_runs
 from kerbcast.kernels.layout import PLAIN
-from kerbcast.models.bank import KEEP_DAYS, Bank
 from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW, OCCUPANCY, SPEED, TRAVEL_TIME
 from kerbcast_tools.history import History, SectionReadings, look_up

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.regimes import Regimes, from_base
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.forecaster.watch.health import STUCK, ZEROS, faulty_runs
 from kerbcast.forecaster.watch.regime_watch import REVIEW_S, Change, RegimeWatch
-from kerbcast.models.bank import Bank
-from kerbcast.models.regimes import Regimes, from_base
 from kerbcast_tools.history import History
 
 _LASTING_S = 7 * DAY_S

@@ -10,8 +10,8 @@ from kerbcast.clock import format_time
 from kerbcast.kernels.layout import FILLED
 from kerbcast.kernels.neighbours import LOW
 from kerbcast.kernels.stack import POINT
-from kerbcast.models.stack import tracking_rate
-from kerbcast.models.trees import Trees
+from kerbcast.methods.stack import tracking_rate
+from kerbcast.methods.trees import Trees
 from kerbcast_tools.train import onnx_export, trees
 from kerbcast_tools.train.blend import Rows, first_columns, fit_blend
 from kerbcast_tools.train.day_curve import train_residual_curve, untrained_curve

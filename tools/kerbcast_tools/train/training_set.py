@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from kerbcast.arrays import Doubles2, Floats3, Ints
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle import Task
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import FILLED
-from kerbcast.models.bank import Bank
-from kerbcast.models.lokrr import Lokrr
-from kerbcast.models.registry import make_member
+from kerbcast.methods.lokrr import Lokrr
+from kerbcast.methods.registry import make_member
 
 HOLDOUT_DAYS = 21
 HOLDOUT_SHARE = 0.2

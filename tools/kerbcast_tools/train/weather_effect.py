@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle.day_names import UNNAMED
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.kernels.layout import DATE, FIRST_REST_DAY, KIND
-from kerbcast.models import days_ahead
-from kerbcast.models.bank import Bank
+from kerbcast.methods import days_ahead
 from kerbcast_tools.phrases import round_figure
 from kerbcast_tools.train.fitting import fit_absolute
 from kerbcast_tools.weather import Weather

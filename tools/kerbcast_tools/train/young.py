@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle import Task
 from kerbcast.bundle.part import Part
-from kerbcast.models.bank import Bank
 from kerbcast_tools.history import History
 from kerbcast_tools.train import features, lokrr, neighbours
 from kerbcast_tools.train.blend import Rows, fit_blend

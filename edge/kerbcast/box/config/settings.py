@@ -16,7 +16,7 @@ from kerbcast.box.updates.orders import parse_public_key
 from kerbcast.bundle.limit import Limit
 from kerbcast.errors import brief
 from kerbcast.forecaster.route.corridor import DEFAULT_GRACE_S
-from kerbcast.models import trees
+from kerbcast.methods import trees
 from kerbcast.series import SeriesId
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval

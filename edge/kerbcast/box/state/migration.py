@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kerbcast.bank.saved_bank import saved_readings
 from kerbcast.bundle import archive
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import LAST_TIME
@@ -17,7 +18,6 @@ from kerbcast.forecaster.intake.part_counts import PartCounts
 from kerbcast.forecaster.snapshot import FORMAT, VERSION, Snapshot
 from kerbcast.forecaster.watch.error_watch import BLOCKS
 from kerbcast.forecaster.watch.health import STATES
-from kerbcast.models.saved_bank import saved_readings
 
 
 class _Version3(NamedTuple):

@@ -7,6 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bank.bank import LATE_DAYS, Bank
+from kerbcast.bank.extremes import Extremes, allowing
+from kerbcast.bank.free_flow import FreeFlow, jam_line
+from kerbcast.bank.regimes import from_base
 from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
 from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ReadingLog
@@ -18,14 +22,10 @@ from kerbcast.forecaster.watch.level import level_ratio
 from kerbcast.kernels import notes
 from kerbcast.kernels.layout import EXPECTED, START
 from kerbcast.kernels.stack import IN_BASE, IN_REGIME
-from kerbcast.models.bank import LATE_DAYS, Bank
-from kerbcast.models.day_curve import DayCurve
-from kerbcast.models.extremes import Extremes, allowing
-from kerbcast.models.free_flow import FreeFlow, jam_line
-from kerbcast.models.holding import Hold, hold_in_first_days, hold_in_incident, hold_in_jam
-from kerbcast.models.regimes import from_base
-from kerbcast.models.stack import Stack
-from kerbcast.models.vectors import check_vectors
+from kerbcast.methods.day_curve import DayCurve
+from kerbcast.methods.holding import Hold, hold_in_first_days, hold_in_incident, hold_in_jam
+from kerbcast.methods.stack import Stack
+from kerbcast.methods.vectors import check_vectors
 
 _CEILING_DAYS = 3
 _LEVEL_HOURS = 7 * 24  # that the status holds against the bundle

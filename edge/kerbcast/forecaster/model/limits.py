@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from kerbcast.bank.free_flow import jam_line
+from kerbcast.bank.regimes import Era, from_base
 from kerbcast.bundle import Bundle
 from kerbcast.bundle.limit import ABOVE, BELOW, OFF, Limit
 from kerbcast.clock import DAY_S
 from kerbcast.forecaster.model.learned import Learned
-from kerbcast.models.free_flow import jam_line
-from kerbcast.models.regimes import Era, from_base
 
 _NEW_NORMAL_S = 8 * DAY_S  # a slower road is taken as normal once it has lasted this long,
 _NEW_NORMAL_JAM_S = 28 * DAY_S  # or this long if it is past the limit even at night

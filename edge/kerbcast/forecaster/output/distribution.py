@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bank.profiles import in_working_units
+from kerbcast.bank.regimes import from_base, to_base
 from kerbcast.bundle.limit import BELOW, Limit
 from kerbcast.errors import UsageError
 from kerbcast.kernels import lines as line_kernels
 from kerbcast.kernels.stack import LARGEST, LOWER, POINT, UPPER, Adjustment
-from kerbcast.models.days_ahead import Errors
-from kerbcast.models.error_paths import ranks_of_paths
-from kerbcast.models.profiles import in_working_units
-from kerbcast.models.regimes import from_base, to_base
+from kerbcast.methods.days_ahead import Errors
+from kerbcast.methods.error_paths import ranks_of_paths
 
 MAX_PATH_VALUES = 25_000_000  # paths times intervals; so many take about a gigabyte to draw
 DECIMALS = 3

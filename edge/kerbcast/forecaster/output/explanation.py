@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from kerbcast.arrays import Doubles
+from kerbcast.bank.regimes import from_base, to_base
 from kerbcast.clock import format_time
 from kerbcast.forecaster.model.model import Model
 from kerbcast.kernels.layout import LOG, PLAIN, ROOT
 from kerbcast.kernels.stack import POINT
-from kerbcast.models.regimes import from_base, to_base
 
 Explanation = dict[str, Any]
 

@@ -8,6 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.day_table import DayTable
+from kerbcast.bank.extremes import allowing
+from kerbcast.bank.regimes import to_base
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import UsageError
 from kerbcast.forecaster.model.model import Model
@@ -15,14 +19,10 @@ from kerbcast.forecaster.output.distribution import DECIMALS, Distribution, Outl
 from kerbcast.kernels import lines as line_kernels
 from kerbcast.kernels.layout import DATE, KIND, TIME
 from kerbcast.kernels.stack import LOWER, POINT, Adjustment
-from kerbcast.models import days_ahead
-from kerbcast.models.bank import Bank
-from kerbcast.models.chance import band_in_scales
-from kerbcast.models.day_table import DayTable
-from kerbcast.models.days_ahead import MAX_DAYS_AHEAD
-from kerbcast.models.extremes import allowing
-from kerbcast.models.regimes import to_base
-from kerbcast.models.rise import Targets, recent_rise
+from kerbcast.methods import days_ahead
+from kerbcast.methods.chance import band_in_scales
+from kerbcast.methods.days_ahead import MAX_DAYS_AHEAD
+from kerbcast.methods.rise import Targets, recent_rise
 
 MAX_QUANTILES = 99
 _HANDOVER_S = np.array([2, 3, 3]) * HOUR_S

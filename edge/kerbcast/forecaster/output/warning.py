@@ -10,7 +10,7 @@ from typing import Any
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle.limit import Limit
 from kerbcast.forecaster.model.model import Model
-from kerbcast.models.chance import Chance, window_s
+from kerbcast.methods.chance import Chance, window_s
 
 CLEAR, EXPECTED, NOW = WARNING_STATES = ("clear", "expected", "now")
 _RAISED_AT = 0.5  # the chance at which ``expected`` begins

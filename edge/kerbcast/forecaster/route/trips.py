@@ -22,7 +22,7 @@ from kerbcast.forecaster.route.halts import JAM_KMH
 from kerbcast.forecaster.route.picture import Picture
 from kerbcast.forecaster.route.usual import Usual
 from kerbcast.forecaster.route.view import KEPT_PICTURES
-from kerbcast.models.trees import Trees, graph_of
+from kerbcast.methods.trees import Trees, graph_of
 
 LEAVING_IN_S = (0, 900, 1800, 3600)
 """After the end of the origin's interval."""

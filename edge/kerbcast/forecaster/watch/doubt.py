@@ -16,12 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Ints
+from kerbcast.bank.bank import Bank
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.forecaster.watch.hours import hours_until
 from kerbcast.forecaster.watch.judge import JUDGED_HOURS, LEVEL, SHAPE, TIMING, Finding, Judge
 from kerbcast.forecaster.watch.long_memory import REMEMBERED_DAYS, LongMemory
 from kerbcast.forecaster.watch.recovery import Episode, hours_back
-from kerbcast.models.bank import Bank
 
 JUDGED_EVERY_S = 6 * HOUR_S  # and every hour while something is amiss
 STAMPS = "stamps"  # the test of a finding that comes from the box's own clock, and not from the judge

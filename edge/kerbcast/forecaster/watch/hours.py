@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bank.bank import Bank
 from kerbcast.kernels.layout import FIRST_REST_DAY, KIND
-from kerbcast.models.bank import Bank
 
 WORKING_DAY, SATURDAY, SUNDAY = DAY_TYPES = range(3)  # a holiday counts as a Sunday
 _TYPE_OF_KIND = np.array([WORKING_DAY] * FIRST_REST_DAY + [SATURDAY, SUNDAY, SUNDAY])

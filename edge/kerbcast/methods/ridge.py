@@ -3,10 +3,10 @@
 import numpy as np
 
 from kerbcast.arrays import Columns, Ints
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import features
-from kerbcast.models.bank import Bank
-from kerbcast.models.member import Member, read_features
+from kerbcast.methods.member import Member, read_features
 
 
 class Ridge(Member):

@@ -5,9 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from kerbcast.arrays import Columns, Ints, Ints2
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import EXPECTED, FILLED, SLOT_MEAN, SPREAD
-from kerbcast.models.bank import Bank
 
 MAX_FEATURES = 64
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle.part import Part
-from kerbcast.models.bank import Bank
-from kerbcast.models.day_curve import CurveReader
-from kerbcast.models.lokrr import Lokrr
-from kerbcast.models.matrix_profile import MatrixProfile
-from kerbcast.models.member import Member
-from kerbcast.models.neighbours import Neighbours
-from kerbcast.models.ridge import Ridge
-from kerbcast.models.window import Window
+from kerbcast.methods.day_curve import CurveReader
+from kerbcast.methods.lokrr import Lokrr
+from kerbcast.methods.matrix_profile import MatrixProfile
+from kerbcast.methods.member import Member
+from kerbcast.methods.neighbours import Neighbours
+from kerbcast.methods.ridge import Ridge
+from kerbcast.methods.window import Window
 
 MEMBERS: dict[str, Callable[[Part, Bank], Member]] = {
     "day-curve": CurveReader,

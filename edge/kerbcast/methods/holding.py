@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles
+from kerbcast.bank.bank import Bank
 from kerbcast.clock import HOUR_S
 from kerbcast.kernels.layout import EXPECTED, from_working
-from kerbcast.models.bank import Bank
 from kerbcast.variables import JAM_SHARE
 
 _SEVERE = 0.75  # holding begins at this severity for each _NEAR_S of the horizon, and is complete at twice that

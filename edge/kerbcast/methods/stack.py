@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Floats2
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.regimes import to_base
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
 from kerbcast.kernels import stack
 from kerbcast.kernels.layout import to_working
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
-from kerbcast.models.bank import Bank
-from kerbcast.models.holding import Hold
-from kerbcast.models.neighbours import Neighbours
-from kerbcast.models.past_errors import PastErrors
-from kerbcast.models.regimes import to_base
-from kerbcast.models.registry import make_member
-from kerbcast.models.starter import StarterTrees
-from kerbcast.models.trees import Trees, graph_of
+from kerbcast.methods.holding import Hold
+from kerbcast.methods.neighbours import Neighbours
+from kerbcast.methods.past_errors import PastErrors
+from kerbcast.methods.registry import make_member
+from kerbcast.methods.starter import StarterTrees
+from kerbcast.methods.trees import Trees, graph_of
 
 _SAVED_OF_LEDGER = ("due", "issued", "stretch", "score", "recent")
 _SCORE_HALF_LIFE_S = 7 * DAY_S

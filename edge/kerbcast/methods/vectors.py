@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle import quantise
 from kerbcast.bundle.part import Part
 from kerbcast.errors import BundleError
-from kerbcast.models.bank import Bank
-from kerbcast.models.stack import Stack
+from kerbcast.methods.stack import Stack
 
 
 def check_vectors(part: Part, bank: Bank, stack: Stack) -> None:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from kerbcast.arrays import Doubles, Floats, Floats2
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.ordering import sample_quantile
 from kerbcast.kernels.stack import LOWER, UPPER
-from kerbcast.models.bank import Bank
 
 _FEWEST = 10
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kerbcast.clock import DAY_S, parse_time
-from kerbcast.models.registry import MEMBERS
+from kerbcast.methods.registry import MEMBERS
 from kerbcast_tools.demo.synthetic import START, TIMEZONE, with_dropout
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import INTERVALS, MODELS, Recipe, parse_model

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.regimes import to_base
 from kerbcast.kernels.stack import Adjustment
-from kerbcast.models.bank import Bank
-from kerbcast.models.regimes import to_base
 
 _FEWEST_DAYS = 2  # of readings, before they limit a band
 _SETTLED_DAYS = 7  # with fewer, even free flow may not have been seen yet

@@ -17,6 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Floats, Ints, Ints2
+from kerbcast.bank.experience import experience_before
+from kerbcast.bank.profiles import Profiles
+from kerbcast.bank.regimes import Regimes, from_base, to_base
+from kerbcast.bank.saved_bank import MAX_DAYS, read_checked, saved_readings
+from kerbcast.bank.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
 from kerbcast.bundle import Task, quantise
 from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Part
@@ -25,11 +30,6 @@ from kerbcast.kernels import layout, profile, residuals
 from kerbcast.kernels.catalogue import fill_cache_once
 from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
 from kerbcast.kernels.starter import Experience
-from kerbcast.models.experience import experience_before
-from kerbcast.models.profiles import Profiles
-from kerbcast.models.regimes import Regimes, from_base, to_base
-from kerbcast.models.saved_bank import MAX_DAYS, read_checked, saved_readings
-from kerbcast.models.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
 
 _SLACK_DAYS = 14  # room for the days that gather between evictions, each of which derives the whole year again
 KEEP_DAYS = MAX_DAYS - _SLACK_DAYS

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle.day_names import UNNAMED
 from kerbcast.kernels.layout import DATE, EXPECTED, KIND, START
-from kerbcast.models.bank import Bank
-from kerbcast.models.rise import Targets, recent_rise
+from kerbcast.methods.rise import Targets, recent_rise
 
 MAX_DAYS_AHEAD = 14
 _RECENT_DAYS = 2

@@ -1,10 +1,10 @@
 """Window features for the trees: recent values of the bank's tracks, and the calendar."""
 
 from kerbcast.arrays import Columns, Ints
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import features as kernels
-from kerbcast.models.bank import Bank
-from kerbcast.models.member import Member, read_features
+from kerbcast.methods.member import Member, read_features
 
 
 class Window(Member):

@@ -5,8 +5,8 @@ import numpy as np
 from kerbcast.arrays import Floats2
 from kerbcast.bundle.onnx_guard import Ensemble, read_trees
 from kerbcast.errors import BundleError
-from kerbcast.models.onnx_runtime import OnnxSession
-from kerbcast.models.trees import Trees
+from kerbcast.methods.onnx_runtime import OnnxSession
+from kerbcast.methods.trees import Trees
 
 _ROWS = 500  # of each kind
 _MISSING_SHARE = 0.2

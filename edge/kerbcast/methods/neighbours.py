@@ -3,6 +3,8 @@
 import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Ints
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.scratch import scratch
 from kerbcast.bundle.part import Part
 from kerbcast.compiler.simd import RUN_WIDTH
 from kerbcast.kernels import local_regression, neighbours
@@ -11,9 +13,7 @@ from kerbcast.kernels.features import FROM_TARGET, TRACK
 from kerbcast.kernels.local_regression import Regression
 from kerbcast.kernels.neighbours import ANY_TIME, MAX_COUNT, MAX_LAGS
 from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS, VoteSettings
-from kerbcast.models.bank import Bank
-from kerbcast.models.member import Member, read_features
-from kerbcast.models.scratch import scratch
+from kerbcast.methods.member import Member, read_features
 
 
 class Neighbours(Member):

@@ -14,7 +14,7 @@ from kerbcast.bundle.onnx_guard import Ensemble, read_trees
 from kerbcast.bundle.part import Part
 from kerbcast.compiler import registry
 from kerbcast.kernels import trees
-from kerbcast.models.onnx_runtime import OnnxSession, RuntimeUnavailableError
+from kerbcast.methods.onnx_runtime import OnnxSession, RuntimeUnavailableError
 
 KERNEL, ONNXRUNTIME = RUNNERS = ("kernel", "onnxruntime")
 runner = KERNEL

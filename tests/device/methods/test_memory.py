@@ -5,12 +5,12 @@ import sys
 import numpy as np
 import pytest
 
+from kerbcast.bank.bank import KEEP_DAYS, Bank
 from kerbcast.box import memory
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, NOISE, SLOW
-from kerbcast.models.bank import KEEP_DAYS, Bank
-from kerbcast.models.lokrr import Lokrr
+from kerbcast.methods.lokrr import Lokrr
 from kerbcast_tools.demo.synthetic import START
 from tests.support import series
 from tests.support.series import CUT

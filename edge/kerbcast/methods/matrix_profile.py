@@ -3,11 +3,11 @@
 import numpy as np
 
 from kerbcast.arrays import Columns, Ints
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.clock import MAX_HORIZONS
 from kerbcast.kernels import matrix_profile
-from kerbcast.models.bank import Bank
-from kerbcast.models.member import Member
+from kerbcast.methods.member import Member
 
 
 class MatrixProfile(Member):

@@ -6,8 +6,8 @@ import pytest
 from kerbcast.bundle import read_bundle
 from kerbcast.kernels.layout import EXPECTED, SPREAD
 from kerbcast.kernels.stack import LOWER, UPPER
-from kerbcast.models.day_curve import day_rows
-from kerbcast.models.past_errors import PastErrors
+from kerbcast.methods.day_curve import day_rows
+from kerbcast.methods.past_errors import PastErrors
 from tests.reference import bands
 from tests.support import series
 

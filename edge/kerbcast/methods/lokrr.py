@@ -3,12 +3,12 @@
 import numpy as np
 
 from kerbcast.arrays import Columns, Ints
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.scratch import scratch
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import lokrr
 from kerbcast.kernels.features import FROM_TARGET, TRACK
-from kerbcast.models.bank import Bank
-from kerbcast.models.member import Member, read_features
-from kerbcast.models.scratch import scratch
+from kerbcast.methods.member import Member, read_features
 
 INT16_MAX = 32_767
 _SAVED_NAMES = ("solved", "landmarks", "scales", "weights", "levels")  # of the fields of Kernels, in a bundle

@@ -8,13 +8,13 @@ is rebuilt from them. During the day the scores are revised by Gaussian conditio
 import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Ints
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.scratch import scratch
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import day_curve
 from kerbcast.kernels.day_curve import CLIP
 from kerbcast.kernels.layout import DATE, EXPECTED, FILLED, LENGTH, SPREAD, START
-from kerbcast.models.bank import Bank
-from kerbcast.models.member import Member
-from kerbcast.models.scratch import scratch
+from kerbcast.methods.member import Member
 
 MAX_COMPONENTS = 32
 _TRACKING_RATE = 0.6

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Floats, Floats2, Ints, Ints2
+from kerbcast.bank.day_table import DayTable
+from kerbcast.bank.scratch import scratch
 from kerbcast.bundle import Task
 from kerbcast.bundle.day_names import UNNAMED, YEAR_END_DATES
 from kerbcast.clock import HOLIDAY
 from kerbcast.kernels import layout, profile
 from kerbcast.kernels.layout import DATE, EXPECTED, FIRST_REST_DAY, KIND, SPREAD, VALUE, View
-from kerbcast.models.day_table import DayTable
-from kerbcast.models.scratch import scratch
 
 _SUNDAY = 6  # the kind of the last day of the weekend, wherever that falls
 _NAMED_STANDING = 0.02  # how much a named day says about an ordinary one, where an ordinary day says 1

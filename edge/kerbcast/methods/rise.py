@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.profiles import smoothed
 from kerbcast.bundle.day_names import UNNAMED
 from kerbcast.kernels.layout import FIRST_REST_DAY, KIND
-from kerbcast.models.bank import Bank
-from kerbcast.models.profiles import smoothed
 
 _SEARCHED_DAYS = 14
 _FEWEST_DAYS, _MOST_DAYS = 3, 4  # of each sort

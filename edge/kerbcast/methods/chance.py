@@ -9,12 +9,12 @@ from functools import cache
 import numpy as np
 
 from kerbcast.arrays import Doubles2
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.regimes import to_base
 from kerbcast.bundle.limit import Limit
 from kerbcast.kernels import notes
 from kerbcast.kernels.layout import to_working
-from kerbcast.models.bank import Bank
-from kerbcast.models.regimes import to_base
-from kerbcast.models.stack import Stack
+from kerbcast.methods.stack import Stack
 
 _HALF_HOUR_S = 1800
 _MOST_NEIGHBOURS = 40

@@ -3,10 +3,10 @@
 import numpy as np
 
 from kerbcast.arrays import Floats2, Floats3, Ints
+from kerbcast.bank.bank import Bank
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import starter
-from kerbcast.models.bank import Bank
-from kerbcast.models.trees import Trees, graph_of
+from kerbcast.methods.trees import Trees, graph_of
 
 PROBES = 16
 

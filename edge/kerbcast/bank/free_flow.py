@@ -1,6 +1,6 @@
 """What a series reads when its road flows freely, which is what a jam is measured against."""
 
-from kerbcast.models.bank import Bank
+from kerbcast.bank.bank import Bank
 from kerbcast.standstill import free_flow_of
 from kerbcast.variables import JAM_SHARE, Variable
 
