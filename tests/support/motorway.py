@@ -8,7 +8,7 @@ from kerbcast.box.routing import serve
 from kerbcast.bundle.route import Section
 from kerbcast.clock import DAY_S, HOUR_S, format_time, parse_time
 from kerbcast.forecaster.intake.reading import parse_reading
-from kerbcast.forecaster.route.report import report_of
+from kerbcast.route.report import report_of
 from kerbcast.series import SeriesId
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.demo.motorway import motorway

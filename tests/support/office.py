@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kerbcast.box.updates.orders import INSTALL, Order, request_id, seal
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S
+from kerbcast.mqtt.orders import INSTALL, Order, request_id, seal
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.deploy import load_signer
 from tests.support import series

@@ -5,7 +5,7 @@ from functools import cache
 
 from kerbcast.bundle.route import Section
 from kerbcast.clock import LAST_TIME, format_time
-from kerbcast.forecaster.route.report import Report
+from kerbcast.route.report import Report
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.train.route import route_history
 from tests.support import series

@@ -21,14 +21,14 @@ import kerbcast
 import kerbcast_tools
 from kerbcast import cli
 from kerbcast.box.config import brokers, controllers, inputs, limits, settings
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state import journal_events
 from kerbcast.forecaster.detector.detector import Detector
 from kerbcast.forecaster.model.model import Model
 from kerbcast.forecaster.output.publisher import Publisher
-from kerbcast.forecaster.route.corridor import Corridor
-from kerbcast.forecaster.route.road import Road
+from kerbcast.mqtt.topics import Topics
 from kerbcast.readings_csv import ReadingsCsv
+from kerbcast.route.corridor import Corridor
+from kerbcast.route.road import Road
 from kerbcast.series import SeriesId
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.ingest.layout import Layout, Rule, Value

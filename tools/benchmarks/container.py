@@ -9,8 +9,8 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.mosquitto import Mosquitto
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.topics import Topics
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.topics import Topics
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History
 from kerbcast_tools.remote.session import Session

@@ -18,13 +18,13 @@ from playwright.sync_api import sync_playwright
 
 from benchmarks.mosquitto import Mosquitto
 from benchmarks.ports import reserved_port
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.messages import Message, encode
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools.commands.flags import positive
 from kerbcast_tools.demo import synthetic

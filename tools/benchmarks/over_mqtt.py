@@ -17,12 +17,12 @@ from benchmarks.in_process import payloads
 from benchmarks.mosquitto import Mosquitto
 from benchmarks.ports import reserved_port
 from kerbcast.arrays import Doubles
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle import read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S
 from kerbcast.methods.trees import graph_of
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.topics import Topics
 from kerbcast_tools.history import History
 from kerbcast_tools.remote.session import Session
 

@@ -11,8 +11,8 @@ from kerbcast.bundle.route import Section
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.forecaster.intake.reading import Sample, parse_json
 from kerbcast.forecaster.output.messages import payload_of
-from kerbcast.forecaster.route.report import report_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.route.report import report_of
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.demo.motorway import Crash, motorway
 from kerbcast_tools.history import History

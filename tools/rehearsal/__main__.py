@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.mosquitto import Mosquitto
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.clock import DAY_S, LAST_TIME, format_time
 from kerbcast.errors import KerbcastError
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.topics import Topics
 from kerbcast_tools.commands.flags import say
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.remote.session import Session

@@ -8,10 +8,10 @@ import json
 from contextlib import suppress
 
 from kerbcast.box.brokers import Brokers
-from kerbcast.box.mqtt.events import Received, Subscribed, Up
-from kerbcast.box.mqtt.retained import RetainedReader
 from kerbcast.box.state.journal import Journal
-from kerbcast.box.updates.orders import read_index
+from kerbcast.mqtt.events import Received, Subscribed, Up
+from kerbcast.mqtt.orders import read_index
+from kerbcast.mqtt.retained import RetainedReader
 from kerbcast.series import SeriesId
 
 _KINDS = ("forecast", "day", "detector")

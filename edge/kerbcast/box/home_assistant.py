@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from kerbcast.box.faults import Faults
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.side_files import read_side_file, write_side_file
 from kerbcast.clock import format_duration
 from kerbcast.forecaster.output.messages import BELIEVED, encode
 from kerbcast.forecaster.output.warning import NOW, WARNING_STATES
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.mqtt.topics import Topics
 from kerbcast.version import __version__
 
 DEFAULT_PREFIX = "homeassistant"

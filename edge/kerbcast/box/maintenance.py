@@ -10,11 +10,11 @@ from kerbcast.box.config.overrides import given_path
 from kerbcast.box.config.settings import read_file
 from kerbcast.box.faults import Faults
 from kerbcast.box.local_socket import Json, LocalServer, send_command
-from kerbcast.box.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.box.served import Served
 from kerbcast.box.state import database
 from kerbcast.box.state.identity import IdentityFile
 from kerbcast.errors import KerbcastError, UsageError
+from kerbcast.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.series import SeriesId
 
 _NO_LIMIT = 2**62

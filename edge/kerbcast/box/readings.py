@@ -15,7 +15,6 @@ from kerbcast.box.batches import Batches
 from kerbcast.box.config.mapping import Input
 from kerbcast.box.config.settings import Config, input_problems
 from kerbcast.box.faults import Refusals, log
-from kerbcast.box.mqtt.events import Received
 from kerbcast.box.routing import charge_station, routes_by_station, serve
 from kerbcast.box.state.id_key import IdKey
 from kerbcast.box.state.journal import Journal
@@ -26,9 +25,10 @@ from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.intake.account import OLD
 from kerbcast.forecaster.intake.reading import Parsed, Sample, parse_json, parse_reading
-from kerbcast.forecaster.route.report import report_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import SILENT
+from kerbcast.mqtt.events import Received
+from kerbcast.route.report import report_of
 from kerbcast.series import SeriesId
 
 _UNANSWERED = 3  # readings in a row that were of no use

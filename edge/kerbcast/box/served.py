@@ -11,7 +11,6 @@ from kerbcast.box import memory, systemd
 from kerbcast.box.bundle_folder import scan_bundles
 from kerbcast.box.exporting import exported, unit_of
 from kerbcast.box.faults import Faults, log
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import Journal
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import Store
@@ -20,6 +19,7 @@ from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
 from kerbcast.files import remove_drafts
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 
 _BETWEEN_NEW_STARTS_S = 600.0  # of one series, so that one which fails each time does not take all the CPU

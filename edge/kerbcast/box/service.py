@@ -17,20 +17,20 @@ from kerbcast.box.config.limits import limit_for
 from kerbcast.box.config.settings import Config
 from kerbcast.box.faults import Faults, Refusals, log
 from kerbcast.box.local_socket import Json, LocalServer
-from kerbcast.box.mqtt.events import Answered, Down, Received, Subscribed, Up
-from kerbcast.box.mqtt.inbox import Inbox, Item
-from kerbcast.box.mqtt.sender import OutboxSender
 from kerbcast.box.poller_watch import PollerWatch
 from kerbcast.box.readings import Readings
+from kerbcast.box.sender import OutboxSender
 from kerbcast.box.served import Served
 from kerbcast.box.state.id_key import IdKey
 from kerbcast.box.state.identity import IdentityFile
 from kerbcast.box.status import Schedule, describe_series, outbox_state, outlived_bundles
-from kerbcast.box.updates import orders
 from kerbcast.box.updates.receiver import UpdateReceiver
 from kerbcast.compiler import extension, registry
 from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION
+from kerbcast.mqtt import orders
+from kerbcast.mqtt.events import Answered, Down, Received, Subscribed, Up
+from kerbcast.mqtt.inbox import Inbox, Item
 from kerbcast.series import SeriesId, printable
 from kerbcast.version import __version__
 

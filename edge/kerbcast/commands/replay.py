@@ -37,7 +37,7 @@ class _Replay:
 
     def publish(self, forecaster: "SeriesForecaster") -> None:
         from kerbcast.forecaster.output.messages import payload_of
-        from kerbcast.forecaster.route.report import report_of
+        from kerbcast.route.report import report_of
 
         if not (messages := forecaster.messages()):
             return

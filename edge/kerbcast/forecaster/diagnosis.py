@@ -4,10 +4,10 @@ from kerbcast.clock import format_time
 from kerbcast.forecaster.intake import account
 from kerbcast.forecaster.intake.part_counts import REMEDIES
 from kerbcast.forecaster.output.publisher import SILENT_INTERVALS
-from kerbcast.forecaster.route.halts import FAILED
-from kerbcast.forecaster.route.road import Road
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, SILENT, STUCK, ZEROS
+from kerbcast.route.halts import FAILED
+from kerbcast.route.road import Road
 from kerbcast.series import SeriesId
 
 IN_DOUBT = "in doubt"

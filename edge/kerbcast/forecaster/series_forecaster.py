@@ -23,12 +23,12 @@ from kerbcast.forecaster.output.distribution import Distribution, Outlook
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.output.outlook import distribution, outlook
 from kerbcast.forecaster.output.publisher import BACKFILL, INCOMPLETE, SILENT_INTERVALS, SUSPECT, Publisher
-from kerbcast.forecaster.route.report import Report
-from kerbcast.forecaster.route.road import USUAL_PART, Road
 from kerbcast.forecaster.snapshot import Snapshot
 from kerbcast.forecaster.watch.doubt import Doubt, Stretch
 from kerbcast.forecaster.watch.health import OK, SILENT
 from kerbcast.forecaster.watch.recovery import Episode
+from kerbcast.route.report import Report
+from kerbcast.route.road import USUAL_PART, Road
 
 
 class SeriesForecaster:

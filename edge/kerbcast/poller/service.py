@@ -12,13 +12,13 @@ from kerbcast.box.config.controllers import SENSOR, SIGNAL_CONTROLLER, Controlle
 from kerbcast.box.config.settings import Config
 from kerbcast.box.faults import Faults, log
 from kerbcast.box.local_socket import LocalServer
-from kerbcast.box.mqtt.connection import Connection, Will
-from kerbcast.box.mqtt.events import Answered, Down, Event, Up
-from kerbcast.box.mqtt.sender import OutboxSender
 from kerbcast.box.poller_watch import POLLER_FOLDER, REPORT_EVERY_S
+from kerbcast.box.sender import OutboxSender
 from kerbcast.box.state.store import Store
 from kerbcast.clock import format_time
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message, encode
+from kerbcast.mqtt.connection import Connection, Will
+from kerbcast.mqtt.events import Answered, Down, Event, Up
 from kerbcast.poller import ntcip1202, ntcip1209
 from kerbcast.poller.follower import Follower
 from kerbcast.poller.rounds import Rounds

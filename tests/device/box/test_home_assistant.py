@@ -7,7 +7,7 @@ import jinja2
 import pytest
 
 from kerbcast.box.home_assistant import announcements
-from kerbcast.box.mqtt.topics import Topics
+from kerbcast.mqtt.topics import Topics
 from tests.support import home_assistant, series
 from tests.support.box import wait_for
 from tests.support.series import CUT, STEP

@@ -13,10 +13,10 @@ from kerbcast import BundleError, ReadingError
 from kerbcast.bundle import load_bundle, read_bundle, version_of
 from kerbcast.clock import DAY_S, HOUR_S, format_time, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
-from kerbcast.forecaster.route.report import Report, report_of
-from kerbcast.forecaster.route.sign import lawful_trip_s
-from kerbcast.forecaster.route.trips import trips_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.route.report import Report, report_of
+from kerbcast.route.sign import lawful_trip_s
+from kerbcast.route.trips import trips_of
 from tests.support import route, series
 from tests.support.route import NAMES, SECTION_KM, hear
 from tests.support.series import CUT, STEP

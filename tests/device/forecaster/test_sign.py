@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kerbcast.bundle import read_bundle
-from kerbcast.forecaster.route.sign import Sign
-from kerbcast.forecaster.route.trips import Trip
+from kerbcast.route.sign import Sign
+from kerbcast.route.trips import Trip
 from tests.support import route
 from tests.support.series import CUT
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 from benchmarks.ports import reserved_port
-from kerbcast.box.mqtt.topics import Topics
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from tests.support.box import wait_for
 from tests.support.browser import chromium

@@ -8,9 +8,9 @@ from contextlib import closing
 
 import numpy as np
 
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME, format_time
+from kerbcast.mqtt.topics import Topics
 from tests.support import series
 from tests.support.box import wait_for
 from tests.support.command import kerbcast

@@ -6,8 +6,8 @@ from collections import Counter
 
 import pytest
 
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.clock import HOUR_S, parse_time
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.places import Network, Place, Position

@@ -17,9 +17,9 @@ import pytest
 
 from benchmarks.ports import reserved_port
 from kerbcast import load_bundle
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.clock import DAY_S, format_time
 from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.mqtt.topics import Topics
 from kerbcast.readings_csv import ReadingsCsv
 from kerbcast.series import SeriesId
 from kerbcast_tools.ingest.hints import Hints

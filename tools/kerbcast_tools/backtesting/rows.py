@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
-from kerbcast.forecaster.route.trips import LEAVING_IN_S
+from kerbcast.route.trips import LEAVING_IN_S
 from kerbcast_tools.backtesting.summary import HEADINGS
 from kerbcast_tools.backtesting.trial import Trial
 from kerbcast_tools.backtesting.trips import driven_trips

@@ -12,9 +12,9 @@ from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.messages import Message
-from kerbcast.forecaster.route.report import Report
-from kerbcast.forecaster.route.trips import LEAVING_IN_S
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.route.report import Report
+from kerbcast.route.trips import LEAVING_IN_S
 from kerbcast.variables import FLOW, OCCUPANCY
 from kerbcast_tools.backtesting.baselines import baselines, last_week, wall_clock
 from kerbcast_tools.backtesting.faults import Faults

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles3
-from kerbcast.forecaster.route.trips import LEAVING_IN_S
+from kerbcast.route.trips import LEAVING_IN_S
 from kerbcast.variables import TRAVEL_TIME
 from kerbcast_tools.history import History
 from kerbcast_tools.phrases import span

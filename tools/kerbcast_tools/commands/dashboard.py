@@ -51,7 +51,7 @@ def _password(path: Path | None) -> str:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast.box.mqtt.topics import Topics
+    from kerbcast.mqtt.topics import Topics
     from kerbcast_tools.remote.dashboard.access import Access
     from kerbcast_tools.remote.dashboard.fleet import Viewing
     from kerbcast_tools.remote.dashboard.server import listen, serving

@@ -38,11 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.bundle_folder import scan_bundles
-    from kerbcast.box.mqtt.topics import Topics
-    from kerbcast.box.updates.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
     from kerbcast.bundle import bundle_bytes
     from kerbcast.clock import parse_time
     from kerbcast.errors import KerbcastError, UsageError
+    from kerbcast.mqtt.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
+    from kerbcast.mqtt.topics import Topics
     from kerbcast_tools.remote import deploy
     from kerbcast_tools.remote.session import Session
 

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from kerbcast.box.config.brokers import KEYS, read_endpoint
-from kerbcast.box.config.section import Section
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.topics import DEFAULT_PREFIX
 from kerbcast.errors import UsageError, brief
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.topics import DEFAULT_PREFIX
 from kerbcast.series import SeriesId, printable
+from kerbcast.toml_file import Section
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.interface.audience import Audience, IncompleteError

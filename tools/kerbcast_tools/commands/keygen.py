@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
     from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-    from kerbcast.box.updates.orders import format_public_key
+    from kerbcast.mqtt.orders import format_public_key
 
     key, path = Ed25519PrivateKey.generate(), arguments.output
     try:

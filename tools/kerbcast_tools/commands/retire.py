@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast.box.mqtt.topics import Topics
+    from kerbcast.mqtt.topics import Topics
     from kerbcast_tools.remote.retiring import retire_box, retire_station
     from kerbcast_tools.remote.session import Session
 

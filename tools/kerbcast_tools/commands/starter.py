@@ -11,9 +11,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kerbcast.box.config.section import read_toml
 from kerbcast.clock import LAST_TIME, parse_time
 from kerbcast.errors import KerbcastError, ReadingError, UsageError
+from kerbcast.toml_file import read_toml
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.commands import flags
 

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast.box.mqtt.topics import Topics
+    from kerbcast.mqtt.topics import Topics
     from kerbcast.series import SeriesId
     from kerbcast.variables import VARIABLES
     from kerbcast_tools import terminal

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.clock import DAY_S, format_time
 from kerbcast.errors import KerbcastError
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools import terminal
 from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port

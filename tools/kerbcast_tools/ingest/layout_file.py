@@ -9,10 +9,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from kerbcast.box.config.section import Section, read_toml
 from kerbcast.clock import INTERVALS_S, load_zone, parse_duration
 from kerbcast.errors import UsageError
 from kerbcast.series import printable
+from kerbcast.toml_file import Section, read_toml
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.layout import ACROSS, TIME, TIME_PARTS, Layout, Rule, Value
 from kerbcast_tools.ingest.month_names import translator

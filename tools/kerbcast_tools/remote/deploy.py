@@ -12,8 +12,8 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-from kerbcast.box.mqtt.topics import Topics
-from kerbcast.box.updates.orders import (
+from kerbcast.errors import KerbcastError, brief
+from kerbcast.mqtt.orders import (
     ACCEPT,
     MAX_PIECES,
     MAX_QUEUED,
@@ -29,7 +29,7 @@ from kerbcast.box.updates.orders import (
     seal,
     write_index,
 )
-from kerbcast.errors import KerbcastError, brief
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.outstanding import Outstanding
 from kerbcast_tools.remote.session import Session, json_object

@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from kerbcast.box.updates.orders import Order, read_unverified, request_id, split_queue
 from kerbcast.errors import BundleError
+from kerbcast.mqtt.orders import Order, read_unverified, request_id, split_queue
 
 _LARGEST_SERIAL = 2**62
 

@@ -9,9 +9,9 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.errors import KerbcastError, brief
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId, encode_name
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.remote.session import Session, json_object

@@ -6,10 +6,10 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from kerbcast.box.mqtt.connection import Connection, Subscription, subscribe
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.events import Answered, Down, Event, Received, Up
 from kerbcast.errors import KerbcastError
+from kerbcast.mqtt.connection import Connection, Subscription, subscribe
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.events import Answered, Down, Event, Received, Up
 
 _CONNECT_S = 20
 

@@ -13,14 +13,14 @@ from kerbcast.bundle.part import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route, Section
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, Calendar, default_horizons
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.route.corridor import Cells, Row, is_telling_when_doubted
-from kerbcast.forecaster.route.picture import HELD_S, Picture
-from kerbcast.forecaster.route.road import TREES_PART, USUAL_PART
-from kerbcast.forecaster.route.trips import recent, shape_of
-from kerbcast.forecaster.route.usual import UsualRoad
-from kerbcast.forecaster.route.view import RoadView
 from kerbcast.forecaster.watch.health import RUN_S, faulty_runs
 from kerbcast.kernels.layout import PLAIN
+from kerbcast.route.corridor import Cells, Row, is_telling_when_doubted
+from kerbcast.route.picture import HELD_S, Picture
+from kerbcast.route.road import TREES_PART, USUAL_PART
+from kerbcast.route.trips import recent, shape_of
+from kerbcast.route.usual import UsualRoad
+from kerbcast.route.view import RoadView
 from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW, OCCUPANCY, SPEED, TRAVEL_TIME
 from kerbcast_tools.history import History, SectionReadings, look_up

@@ -5,8 +5,8 @@ import ssl
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from kerbcast.box.config.section import Section
-from kerbcast.box.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.toml_file import Section
 
 KEYS = (
     *("url", "protocol", "keepalive_s", "client_id"),

@@ -5,9 +5,9 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from kerbcast.box.config.mapping import BOX, DETECTOR
-from kerbcast.box.config.section import Section
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake.reading import MAX_LANES, parse_name
+from kerbcast.toml_file import Section
 from kerbcast.variables import SPEED
 
 SIGNAL_CONTROLLER, SENSOR = PROTOCOLS = ("ntcip-1202", "ntcip-1209")

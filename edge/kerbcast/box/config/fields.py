@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from kerbcast.box.config.section import Section
 from kerbcast.errors import ReadingError
+from kerbcast.toml_file import Section
 
 ABSENT = object()
 _BOUNDS = ("above", "below")

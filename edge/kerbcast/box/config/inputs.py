@@ -3,10 +3,10 @@
 from kerbcast.box.config.fields import read_filters
 from kerbcast.box.config.mapping import BOX, CLOCKS, DETECTOR, Input
 from kerbcast.box.config.presets import ONE_VALUE_FIELDS, PRESETS
-from kerbcast.box.config.section import Section
 from kerbcast.box.config.values import SUFFIXES, ValueSource, read_value_source
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, MEASURES, TOTAL, VEHICLE, Sample
+from kerbcast.toml_file import Section
 from kerbcast.variables import VARIABLES
 
 KEYS = (

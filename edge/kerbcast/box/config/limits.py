@@ -1,9 +1,9 @@
 """The ``[[warning]]`` tables, which set limits in place of the bundles'."""
 
-from kerbcast.box.config.section import Section
 from kerbcast.bundle.limit import LARGEST_LIMIT, OFF, SIDES, Limit
 from kerbcast.errors import brief
 from kerbcast.series import SeriesId
+from kerbcast.toml_file import Section
 from kerbcast.variables import VARIABLES
 
 KEYS = ("station", "variable", *SIDES)

@@ -9,15 +9,15 @@ from typing import Any
 from kerbcast.box import home_assistant, system_clock
 from kerbcast.box.config import brokers, controllers, inputs, limits, overrides
 from kerbcast.box.config.mapping import Input
-from kerbcast.box.config.section import Section, read_toml
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.topics import DEFAULT_PREFIX, Topics
-from kerbcast.box.updates.orders import parse_public_key
 from kerbcast.bundle.limit import Limit
 from kerbcast.errors import brief
-from kerbcast.forecaster.route.corridor import DEFAULT_GRACE_S
 from kerbcast.methods import trees
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.orders import parse_public_key
+from kerbcast.mqtt.topics import DEFAULT_PREFIX, Topics
+from kerbcast.route.corridor import DEFAULT_GRACE_S
 from kerbcast.series import SeriesId
+from kerbcast.toml_file import Section, read_toml
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
 _KEYS = (

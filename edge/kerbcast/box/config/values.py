@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from kerbcast.box.config.fields import ABSENT, find
-from kerbcast.box.config.section import Section
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake.reading import value_or_refusal
+from kerbcast.toml_file import Section
 from kerbcast.variables import VARIABLES
 
 Value = float | ReadingError | None

@@ -26,8 +26,8 @@ from kerbcast.errors import BundleError
 from kerbcast.forecaster.detector.reading_log import ReadingLog
 from kerbcast.forecaster.intake.reading import EVENTS, Sample
 from kerbcast.forecaster.output.messages import Message, encode, payload_of
-from kerbcast.forecaster.route.report import Report
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.route.report import Report
 from kerbcast.series import SeriesId
 
 SNAPSHOT_EVERY = 384  # inputs; a restart replays at most about this many, however long the box has run

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.messages import encode
-from kerbcast.forecaster.route.report import Report
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.route.report import Report
 
 
 class Refused(NamedTuple):

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from kerbcast.box.updates.orders import Order, piece_digest, request_id
 from kerbcast.bundle.archive import MAX_FILE_BYTES
 from kerbcast.errors import BundleError
 from kerbcast.files import write_atomically
+from kerbcast.mqtt.orders import Order, piece_digest, request_id
 
 _ORDER = "order"
 

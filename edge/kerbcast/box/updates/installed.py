@@ -12,10 +12,10 @@ from kerbcast.box.faults import Faults
 from kerbcast.box.state.side_files import read_side_file, write_side_file
 from kerbcast.box.updates.comparison import disagreements, is_plainly_older, unit_change
 from kerbcast.box.updates.kept_bundles import KeptBundles
-from kerbcast.box.updates.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
 from kerbcast.errors import BundleError, KerbcastError
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.mqtt.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
 from kerbcast.series import SeriesId
 
 REMOVED = "removed"

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from kerbcast.box.faults import Refusals, log
-from kerbcast.box.mqtt.events import Received, Up
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import Journal
 from kerbcast.box.updates.downloads import Download, unfinished_orders
 from kerbcast.box.updates.installed import InstalledBundles
-from kerbcast.box.updates.orders import ACCEPT, ADD, INSTALL, RESET, ROLLBACK, Order, request_id, split_queue, unseal
 from kerbcast.errors import BundleError, KerbcastError, ReadingError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, encode
+from kerbcast.mqtt.events import Received, Up
+from kerbcast.mqtt.orders import ACCEPT, ADD, INSTALL, RESET, ROLLBACK, Order, request_id, split_queue, unseal
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 
 _PIECES_AT_ONCE = 6

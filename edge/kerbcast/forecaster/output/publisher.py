@@ -13,10 +13,10 @@ from kerbcast.forecaster.output.earlier import EarlierReadings
 from kerbcast.forecaster.output.messages import Message, MessageWriter
 from kerbcast.forecaster.output.outlook import rest_of_day
 from kerbcast.forecaster.output.warning import NOW, Warner
-from kerbcast.forecaster.route.road import BLOCKED, Forecast, Road
-from kerbcast.forecaster.route.sign import Sign
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
 from kerbcast.forecaster.watch.recovery import Episode
+from kerbcast.route.road import BLOCKED, Forecast, Road
+from kerbcast.route.sign import Sign
 
 SILENT_INTERVALS = 2  # with no value, for the detector to be silent
 WARMING_UP_DAYS = 7

@@ -3,13 +3,13 @@ import json
 import pytest
 
 from kerbcast.box.faults import Faults
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.box.state.journal import SNAPSHOT_EVERY, Journal
 from kerbcast.box.state.seq_marks import SeqMarks
 from kerbcast.box.state.store import BEFORE_ALL, Store
 from kerbcast.clock import DAY_S
 from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ROW
 from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.mqtt.topics import Topics
 from tests.support import series
 from tests.support.series import CUT, hand_over
 

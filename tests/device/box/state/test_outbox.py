@@ -2,10 +2,10 @@ import sqlite3
 from types import SimpleNamespace
 
 from kerbcast.box.faults import Faults
-from kerbcast.box.mqtt import inbox
-from kerbcast.box.mqtt.events import Answered, Limits, Received, Up
-from kerbcast.box.mqtt.sender import OutboxSender
+from kerbcast.box.sender import OutboxSender
 from kerbcast.box.state.store import Store
+from kerbcast.mqtt import inbox
+from kerbcast.mqtt.events import Answered, Limits, Received, Up
 
 
 class Wire(list):

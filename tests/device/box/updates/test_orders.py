@@ -9,8 +9,8 @@ import pytest
 from paho.mqtt import subscribe
 
 from kerbcast.box.updates import receiver
-from kerbcast.box.updates.orders import INSTALL, MAX_QUEUED, RESET, Order, join_queue, piece_digest, request_id, seal
 from kerbcast.clock import DAY_S, format_time
+from kerbcast.mqtt.orders import INSTALL, MAX_QUEUED, RESET, Order, join_queue, piece_digest, request_id, seal
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.deploy import load_signer
 from tests.support import series

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from paho.mqtt import subscribe
 
-from kerbcast.box.updates.orders import INSTALL, Order, piece_digest, seal
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S
+from kerbcast.mqtt.orders import INSTALL, Order, piece_digest, seal
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.deploy import load_signer
 from tests.support import series

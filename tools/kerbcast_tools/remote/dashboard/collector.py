@@ -8,11 +8,11 @@ import time
 from collections import Counter
 from urllib.parse import unquote
 
-from kerbcast.box.mqtt.connection import Connection, Subscription
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.events import SESSION_S, Down, Event, Received, Up, short_session
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.clock import HOUR_S
+from kerbcast.mqtt.connection import Connection, Subscription
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.events import SESSION_S, Down, Event, Received, Up, short_session
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools.remote.dashboard.board import Board
 from kerbcast_tools.remote.dashboard.incoming import MAX_BYTES, SkippedError, filters, read_message

@@ -7,8 +7,8 @@ from kerbcast.bundle.limit import Limit
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.output.messages import BELIEVED, Message
 from kerbcast.forecaster.output.warning import CLEAR, EXPECTED, NOW
-from kerbcast.forecaster.route.road import BLOCKED
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
+from kerbcast.route.road import BLOCKED
 from kerbcast.series import SeriesId
 from kerbcast.standstill import is_creeping
 from kerbcast.variables import FLOW, SPEED, VARIABLES

@@ -4,7 +4,6 @@ import json
 import math
 from typing import Any
 
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.bundle.limit import ABOVE, BELOW
 from kerbcast.bundle.route import MAX_SECTIONS
 from kerbcast.clock import DAY_S, INTERVALS_S, LAST_TIME, MAX_HORIZONS, parse_time
@@ -12,6 +11,7 @@ from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message
 from kerbcast.forecaster.output.warning import WARNING_STATES
 from kerbcast.forecaster.watch.health import STATES
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId, printable
 from kerbcast.variables import SPEED, TRAVEL_TIME, VARIABLES
 from kerbcast_tools.places import Position

@@ -11,7 +11,7 @@ from kerbcast.bundle.route import Section
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.output.warning import CLEAR, NOW
-from kerbcast.forecaster.route.road import BLOCKED, place_in_words
+from kerbcast.route.road import BLOCKED, place_in_words
 from kerbcast.series import SeriesId
 from kerbcast.variables import JAM_SHARE, SPEED, VARIABLES
 from kerbcast_tools.places import Network, Place, Position

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import uvicorn
 
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.topics import Topics
 from kerbcast.clock import DAY_S
 from kerbcast.errors import KerbcastError
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.topics import Topics
 from kerbcast_tools.remote.dashboard.access import Access, guarded
 from kerbcast_tools.remote.dashboard.archive import Archive
 from kerbcast_tools.remote.dashboard.board import Board

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 from kerbcast.bundle.route import Route
 from kerbcast.clock import HOUR_S
-from kerbcast.forecaster.route.corridor import Cells
+from kerbcast.route.corridor import Cells
 
 FREE, QUEUED, STOPPED, EMPTY, UNKNOWN = ("free", "queued", "stopped", "empty", "unknown")
 """The states of a section, and what a detector can show of one."""

@@ -18,11 +18,11 @@ import numpy as np
 from kerbcast.bundle.part import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route
 from kerbcast.clock import HOUR_S
-from kerbcast.forecaster.route.halts import JAM_KMH
-from kerbcast.forecaster.route.picture import Picture
-from kerbcast.forecaster.route.usual import Usual
-from kerbcast.forecaster.route.view import KEPT_PICTURES
 from kerbcast.methods.trees import Trees, graph_of
+from kerbcast.route.halts import JAM_KMH
+from kerbcast.route.picture import Picture
+from kerbcast.route.usual import Usual
+from kerbcast.route.view import KEPT_PICTURES
 
 LEAVING_IN_S = (0, 900, 1800, 3600)
 """After the end of the origin's interval."""

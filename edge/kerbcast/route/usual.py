@@ -15,8 +15,8 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle.part import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route
 from kerbcast.clock import DAY_S, HOUR_S, Calendar
-from kerbcast.forecaster.route.corridor import Row
 from kerbcast.kernels.layout import FIRST_REST_DAY
+from kerbcast.route.corridor import Row
 from kerbcast.variables import JAM_SHARE, SPEED
 
 _HOURLY = ("count", "zeros", "slowdown", "worst", "heads")

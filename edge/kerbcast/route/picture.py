@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from kerbcast.bundle.route import CRAWL_KMH, Route
 from kerbcast.clock import HOUR_S
-from kerbcast.forecaster.route.corridor import Cells, Row
-from kerbcast.forecaster.route.halts import (
+from kerbcast.route.corridor import Cells, Row
+from kerbcast.route.halts import (
     EMPTY,
     FAILED,
     FREE,
@@ -29,8 +29,8 @@ from kerbcast.forecaster.route.halts import (
     Halt,
     judge_halts,
 )
-from kerbcast.forecaster.route.speeds import Speeds
-from kerbcast.forecaster.route.usual import Usual, UsualRoad
+from kerbcast.route.speeds import Speeds
+from kerbcast.route.usual import Usual, UsualRoad
 from kerbcast.standstill import COVERED_PER_CENT
 from kerbcast.variables import SPEED
 

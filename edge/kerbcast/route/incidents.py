@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from kerbcast.bundle.route import Route
 from kerbcast.clock import format_time
-from kerbcast.forecaster.route.halts import EMPTY, FREE, QUEUED, REAL, STOPPED, UNKNOWN
-from kerbcast.forecaster.route.picture import CHOKED_SHARE, DEEP_SHARE, Picture
-from kerbcast.forecaster.route.usual import HEADS, WORST, Usual, UsualRoad
+from kerbcast.route.halts import EMPTY, FREE, QUEUED, REAL, STOPPED, UNKNOWN
+from kerbcast.route.picture import CHOKED_SHARE, DEEP_SHARE, Picture
+from kerbcast.route.usual import HEADS, WORST, Usual, UsualRoad
 
 _SLOW_SHARE = 0.55  # of the free speed: a queue that chokes the counts must be this slow, and any other must be deep
 _CRAWL_SHARE = 0.2  # one whose head is past the last station must be this slow

@@ -1,8 +1,8 @@
 """Publishing the outbox: in order, a few at a time, paced, and each message kept until the broker accepts it."""
 
 from kerbcast.box.faults import Faults
-from kerbcast.box.mqtt.events import Answered, Up
 from kerbcast.box.state.store import BEFORE_ALL, OutboxMessage, Store
+from kerbcast.mqtt.events import Answered, Up
 
 _RETRY_S = (2.0, 300.0)
 _STRIKES = 3  # connections in a row that end with the same message unanswered

@@ -18,7 +18,7 @@ from kerbcast import saving
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, LAST_TIME, format_duration, format_time
 from kerbcast.errors import ReadingError, brief
-from kerbcast.forecaster.route.report import Report
+from kerbcast.route.report import Report
 from kerbcast.series import SeriesId
 from kerbcast.standstill import COVERED_PER_CENT
 from kerbcast.variables import FLOW, OCCUPANCY, TRAVEL_TIME, VARIABLES

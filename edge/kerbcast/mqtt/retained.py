@@ -9,8 +9,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from kerbcast.box.mqtt.connection import FILTERS_A_PACKET, Subscription, subscribe
-from kerbcast.box.mqtt.events import Subscribed, Up
+from kerbcast.mqtt.connection import FILTERS_A_PACKET, Subscription, subscribe
+from kerbcast.mqtt.events import Subscribed, Up
 
 _TOPICS_AT_ONCE = 40  # the clouds allow a client 50 subscriptions
 _LEAST_WAIT_S = 0.05

@@ -18,9 +18,9 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from kerbcast.box.mqtt.endpoint import Endpoint
-from kerbcast.box.mqtt.events import LARGEST_PACKET, SESSION_S, Answered, Down, Event, Limits, Received, Subscribed, Up
 from kerbcast.bundle.archive import MAX_FILE_BYTES
+from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.events import LARGEST_PACKET, SESSION_S, Answered, Down, Event, Limits, Received, Subscribed, Up
 
 MAX_WINDOW = 20
 FILTERS_A_PACKET = 8  # AWS IoT takes no more

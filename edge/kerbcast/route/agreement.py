@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.bundle.route import Route
 from kerbcast.clock import format_time
-from kerbcast.forecaster.route.usual import COUNT, FEWEST_DAYS, FOOTPRINT, FREE_KMH, PEAK, Day, UsualRoad
+from kerbcast.route.usual import COUNT, FEWEST_DAYS, FOOTPRINT, FREE_KMH, PEAK, Day, UsualRoad
 from kerbcast.variables import FLOW, SPEED
 
 _TOTAL, _PEAK, _SPEED = range(3)  # the measures

@@ -4,7 +4,7 @@ import queue
 import threading
 from collections.abc import Callable
 
-from kerbcast.box.mqtt.events import Event, Received
+from kerbcast.mqtt.events import Event, Received
 
 MAX_MESSAGES = 10_000
 MAX_BYTES = 24_000_000

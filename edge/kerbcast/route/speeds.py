@@ -2,7 +2,7 @@
 
 from kerbcast.bundle.route import Route
 from kerbcast.clock import HOUR_S
-from kerbcast.forecaster.route.corridor import Row
+from kerbcast.route.corridor import Row
 from kerbcast.standstill import COVERED_PER_CENT, is_creeping
 
 _CONTRADICTS = 1.8  # a speed is this many times from what its occupancy implies; sound stations stay within 1.5

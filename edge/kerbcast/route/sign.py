@@ -6,8 +6,8 @@ from typing import Any
 
 from kerbcast.bundle.route import Route
 from kerbcast.clock import HOUR_S, format_time
-from kerbcast.forecaster.route.corridor import DEFAULT_GRACE_S
-from kerbcast.forecaster.route.trips import Trip
+from kerbcast.route.corridor import DEFAULT_GRACE_S
+from kerbcast.route.trips import Trip
 
 _DEEP_JAM_KMH, _DEEP_JAM_TIMES = 24.0, 4.0  # a trip is a deep jam at this mean speed, and this many times the free one
 _LEAST_OVER, _MOST_OVER, _OVER_STEP = 10, 60, 5  # minutes

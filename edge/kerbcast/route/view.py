@@ -5,10 +5,10 @@ from dataclasses import InitVar, dataclass, field
 
 from kerbcast.bundle.route import Route
 from kerbcast.clock import Calendar
-from kerbcast.forecaster.route.agreement import Agreement
-from kerbcast.forecaster.route.corridor import Row
-from kerbcast.forecaster.route.picture import Picture, Setting, draw
-from kerbcast.forecaster.route.usual import Usual, UsualRoad
+from kerbcast.route.agreement import Agreement
+from kerbcast.route.corridor import Row
+from kerbcast.route.picture import Picture, Setting, draw
+from kerbcast.route.usual import Usual, UsualRoad
 
 KEPT_PICTURES = 4
 """The newest, and those that show how its queues have been changing."""

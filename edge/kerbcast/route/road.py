@@ -13,15 +13,15 @@ from kerbcast.bundle.part import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route
 from kerbcast.clock import HOUR_S, format_time
 from kerbcast.forecaster.intake.interval import Interval
-from kerbcast.forecaster.route import trips
-from kerbcast.forecaster.route.corridor import Corridor
-from kerbcast.forecaster.route.incidents import Incident, Incidents, Scene, describe
-from kerbcast.forecaster.route.picture import Picture, runs_of
-from kerbcast.forecaster.route.report import QUEUES_AHEAD_S
-from kerbcast.forecaster.route.sign import Sign, lawful_trip_s
-from kerbcast.forecaster.route.trips import LEAVING_IN_S, Trip, TripTrees
-from kerbcast.forecaster.route.usual import UsualRoad
-from kerbcast.forecaster.route.view import KEPT_PICTURES, RoadView
+from kerbcast.route import trips
+from kerbcast.route.corridor import Corridor
+from kerbcast.route.incidents import Incident, Incidents, Scene, describe
+from kerbcast.route.picture import Picture, runs_of
+from kerbcast.route.report import QUEUES_AHEAD_S
+from kerbcast.route.sign import Sign, lawful_trip_s
+from kerbcast.route.trips import LEAVING_IN_S, Trip, TripTrees
+from kerbcast.route.usual import UsualRoad
+from kerbcast.route.view import KEPT_PICTURES, RoadView
 from kerbcast.variables import SPEED
 
 USUAL_PART, TREES_PART = "usual_road", "trip_trees"
