@@ -6,7 +6,7 @@ from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S
 from kerbcast.mqtt.orders import INSTALL, Order, request_id, seal
 from kerbcast.series import SeriesId
-from kerbcast_tools.remote.deploy import load_signer
+from kerbcast_tools.fleet.deploy import load_signer
 from tests.support import series
 from tests.support.box import wait_for
 from tests.support.command import kerbcast

@@ -30,15 +30,15 @@ from kerbcast.readings_csv import ReadingsCsv
 from kerbcast.route.corridor import Corridor
 from kerbcast.route.road import Road
 from kerbcast.series import SeriesId
+from kerbcast_tools.dashboard import downloads
+from kerbcast_tools.dashboard.archive import Archive
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.fleet import Viewing
+from kerbcast_tools.dashboard.metrics import BoardMetrics
+from kerbcast_tools.dashboard.series import Series
+from kerbcast_tools.dashboard.web import Pages
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.ingest.layout import Layout, Rule, Value
-from kerbcast_tools.remote.dashboard import downloads
-from kerbcast_tools.remote.dashboard.archive import Archive
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.fleet import Viewing
-from kerbcast_tools.remote.dashboard.metrics import BoardMetrics
-from kerbcast_tools.remote.dashboard.series import Series
-from kerbcast_tools.remote.dashboard.web import Pages
 
 RECORDS = Path(__file__).parents[1] / "released" / "surface"
 

@@ -12,8 +12,8 @@ from benchmarks.mosquitto import Mosquitto
 from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.topics import Topics
 from kerbcast_tools.demo import synthetic
+from kerbcast_tools.fleet.session import Session
 from kerbcast_tools.history import History
-from kerbcast_tools.remote.session import Session
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
 

@@ -27,12 +27,12 @@ from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools.commands.flags import positive
+from kerbcast_tools.dashboard.archive import Archive
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.incoming import read_message
+from kerbcast_tools.dashboard.server import HISTORY_FILE
 from kerbcast_tools.demo import synthetic
-from kerbcast_tools.remote.dashboard.archive import Archive
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.incoming import read_message
-from kerbcast_tools.remote.dashboard.server import HISTORY_FILE
-from kerbcast_tools.remote.session import Session
+from kerbcast_tools.fleet.session import Session
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
 

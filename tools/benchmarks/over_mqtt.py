@@ -23,8 +23,8 @@ from kerbcast.clock import DAY_S
 from kerbcast.methods.trees import graph_of
 from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.topics import Topics
+from kerbcast_tools.fleet.session import Session
 from kerbcast_tools.history import History
-from kerbcast_tools.remote.session import Session
 
 TOPICS = Topics()
 _PAUSE_S = 0.01  # between readings, as a box is idle between them

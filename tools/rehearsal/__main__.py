@@ -22,7 +22,7 @@ from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.topics import Topics
 from kerbcast_tools.commands.flags import say
 from kerbcast_tools.demo import synthetic
-from kerbcast_tools.remote.session import Session
+from kerbcast_tools.fleet.session import Session
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
 from rehearsal.agent import UPLINK_PORT

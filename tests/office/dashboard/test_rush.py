@@ -9,15 +9,15 @@ import pytest
 from kerbcast.clock import HOUR_S, parse_time
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
+from kerbcast_tools.dashboard.archive import Archive
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.chart import describe_history
+from kerbcast_tools.dashboard.conditions import find_present
+from kerbcast_tools.dashboard.incoming import read_message
+from kerbcast_tools.dashboard.search import Search
+from kerbcast_tools.dashboard.traffic import describe_traffic
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.places import Network, Place, Position
-from kerbcast_tools.remote.dashboard.archive import Archive
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.chart import describe_history
-from kerbcast_tools.remote.dashboard.conditions import find_present
-from kerbcast_tools.remote.dashboard.incoming import read_message
-from kerbcast_tools.remote.dashboard.search import Search
-from kerbcast_tools.remote.dashboard.traffic import describe_traffic
 from tests.support import series
 from tests.support.series import CUT, STEP
 

@@ -22,13 +22,13 @@ from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.mqtt.topics import Topics
 from kerbcast.readings_csv import ReadingsCsv
 from kerbcast.series import SeriesId
+from kerbcast_tools.dashboard import archive
+from kerbcast_tools.dashboard.archive import Archive, forecasts_of
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.fleet import Viewing, box_problems, series_problems
+from kerbcast_tools.dashboard.incoming import SkippedError, read_message
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.ingest.reader import HistoryReader
-from kerbcast_tools.remote.dashboard import archive
-from kerbcast_tools.remote.dashboard.archive import Archive, forecasts_of
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.fleet import Viewing, box_problems, series_problems
-from kerbcast_tools.remote.dashboard.incoming import SkippedError, read_message
 from tests.support import series
 from tests.support.box import wait_for
 from tests.support.command import kerbcast

@@ -14,7 +14,7 @@ from benchmarks.ports import reserved_port
 from kerbcast.clock import DAY_S, parse_time
 from kerbcast_tools.demo.run import paced
 from kerbcast_tools.demo.scene import jam_lines, played_on, synthetic_scene
-from kerbcast_tools.remote.terminal_view import TerminalView
+from kerbcast_tools.fleet.watching import TerminalView
 from tests.support import series
 from tests.support.box import wait_for
 from tests.support.command import kerbcast

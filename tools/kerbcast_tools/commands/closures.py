@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _cells(row: dict[str, Any]) -> list[str]:
     from kerbcast_tools import phrases
-    from kerbcast_tools.ahead.closures import OVERRUNS_H
+    from kerbcast_tools.planning.closures import OVERRUNS_H
 
     start, end = (f"{phrases.short_date(row[edge].toordinal())} {row[edge]:%H:%M}" for edge in ("start", "end"))
     prefixes = (f"over_{hours}h_" if hours else "" for hours in OVERRUNS_H)

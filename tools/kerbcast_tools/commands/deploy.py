@@ -43,8 +43,8 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.errors import KerbcastError, UsageError
     from kerbcast.mqtt.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
     from kerbcast.mqtt.topics import Topics
-    from kerbcast_tools.remote import deploy
-    from kerbcast_tools.remote.session import Session
+    from kerbcast_tools.fleet import deploy
+    from kerbcast_tools.fleet.session import Session
 
     if arguments.reset and Path(arguments.reset).exists():  # as in: deploy --reset bundles/
         arguments.bundles, arguments.reset = [Path(arguments.reset), *arguments.bundles], _EVERY_READING

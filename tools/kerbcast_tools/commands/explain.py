@@ -21,7 +21,7 @@ from kerbcast_tools.interface.options import Options
 from kerbcast_tools.interface.reading import Call
 
 if TYPE_CHECKING:
-    from kerbcast_tools.ahead.explaining import Explained
+    from kerbcast_tools.planning.explaining import Explained
 
 _PLOT_SUFFIXES = (".png", ".svg")
 
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _show(explained: "Explained") -> None:
     from kerbcast_tools import terminal
-    from kerbcast_tools.ahead.explaining import neighbours_table, opening, steps_table
+    from kerbcast_tools.planning.explaining import neighbours_table, opening, steps_table
 
     console, found = terminal.console(False), explained.explanation
     console.print(str(explained.task.series), style="bold")
@@ -52,7 +52,7 @@ def _show(explained: "Explained") -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast_tools.ahead.explaining import explain_at
+    from kerbcast_tools.planning.explaining import explain_at
 
     try:
         moment = parse_stamp(arguments.at) if arguments.at else None
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
             audience.caution(each.task.series, caution)
         print(json.dumps(each.explanation)) if arguments.json else _show(each)
     if arguments.plot and explained:
-        from kerbcast_tools.ahead.explanation_plot import MOST_SERIES, render
+        from kerbcast_tools.planning.explanation_plot import MOST_SERIES, render
 
         write_atomically(arguments.plot, render(explained, arguments.plot.suffix.lower().lstrip(".")))
         audience.say(f"drew {min(len(explained), MOST_SERIES)} of {len(explained):,} series in {arguments.plot}")

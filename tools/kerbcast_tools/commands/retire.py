@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.mqtt.topics import Topics
-    from kerbcast_tools.remote.retiring import retire_box, retire_station
-    from kerbcast_tools.remote.session import Session
+    from kerbcast_tools.fleet.retiring import retire_box, retire_station
+    from kerbcast_tools.fleet.session import Session
 
     if arguments.variable and not arguments.station:
         raise UsageError("--variable goes with --station; a box is retired with all of its series")

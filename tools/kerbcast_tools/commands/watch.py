@@ -23,8 +23,8 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.series import SeriesId
     from kerbcast.variables import VARIABLES
     from kerbcast_tools import terminal
-    from kerbcast_tools.remote.session import Session
-    from kerbcast_tools.remote.terminal_view import TerminalView
+    from kerbcast_tools.fleet.session import Session
+    from kerbcast_tools.fleet.watching import TerminalView
 
     endpoint, topics, console = flags.read_broker(arguments), Topics(arguments.prefix), terminal.console(False)
     chosen = [SeriesId(station, variable) for station in arguments.station or () for variable in VARIABLES]

@@ -22,7 +22,7 @@ from kerbcast_tools.interface.options import Options
 from kerbcast_tools.interface.reading import Call, path_or_stream
 
 if TYPE_CHECKING:
-    from kerbcast_tools.ahead.closures import Closure
+    from kerbcast_tools.planning.closures import Closure
 
 _LEAST_RISK, _MOST_RISK = 0.005, 0.5  # a smaller risk would rest on a handful of paths
 
@@ -63,10 +63,10 @@ def closures(
     Raises:
         IncompleteError: If a file or a station fails. Its ``result`` has the others, and those have been written.
     """
-    from kerbcast_tools.ahead.closures import Closure
-    from kerbcast_tools.ahead.job import Request
-    from kerbcast_tools.ahead.report.sentences import of_no_window, of_windows
-    from kerbcast_tools.ahead.table import window_table
+    from kerbcast_tools.planning.closures import Closure
+    from kerbcast_tools.planning.job import Request
+    from kerbcast_tools.planning.sentences import of_no_window, of_windows
+    from kerbcast_tools.planning.table import window_table
 
     with Audience.of(progress) as audience:
         own = {"capacity": capacity, "at_least": at_least, "risk": risk, "max_delay": max_delay, "ahead": ahead}

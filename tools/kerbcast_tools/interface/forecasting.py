@@ -25,8 +25,8 @@ from kerbcast_tools.interface.reading import Call, path_or_stream
 if TYPE_CHECKING:
     import polars as pl
 
-    from kerbcast_tools.ahead.job import Request, Result
-    from kerbcast_tools.ahead.origin import Loading, Origin, Training
+    from kerbcast_tools.planning.job import Request, Result
+    from kerbcast_tools.planning.origin import Loading, Origin, Training
 
 _Result = TypeVar("_Result")
 PLOT_SUFFIXES = (".png", ".html")
@@ -70,8 +70,8 @@ def forecast(
     Raises:
         IncompleteError: If a file or a series fails. Its ``result`` has the others, and those have been written.
     """
-    from kerbcast_tools.ahead import table
-    from kerbcast_tools.ahead.job import Request
+    from kerbcast_tools.planning import table
+    from kerbcast_tools.planning.job import Request
 
     with Audience.of(progress) as audience:
         own = {"ahead": ahead, "quantiles": quantiles, "per": per, "weather": weather, "model": model}
@@ -89,7 +89,7 @@ def forecast(
         for page in pages:
             write_page(call, results, page)
         if picture and not is_page(picture):
-            from kerbcast_tools.ahead.plot import MOST_IN_A_PICTURE, render
+            from kerbcast_tools.planning.plot import MOST_IN_A_PICTURE, render
 
             write_atomically(picture, render(results))
             audience.say(f"drew {min(len(results), MOST_IN_A_PICTURE)} of {len(results):,} series in {picture}")
@@ -105,7 +105,7 @@ def results_of(
 ) -> list["Result"]:
     """Forecast each series, with the call's weather, and tell the audience what was learned and what to beware of."""
     from kerbcast.forecaster.output.outlook import check_request
-    from kerbcast_tools.ahead.job import caution_of_early_ends, run_job
+    from kerbcast_tools.planning.job import caution_of_early_ends, run_job
 
     check_request(request.ahead_s, request.quantiles)
     _settle_zone(call.options)
@@ -122,7 +122,7 @@ def results_of(
 
 def write_rows(call: Call, rows: "pl.DataFrame", output: FilePath | IO[bytes] | None) -> None:
     """As CSV in local time, if there is an output."""
-    from kerbcast_tools.ahead.table import local_csv
+    from kerbcast_tools.planning.table import local_csv
 
     path, stream = path_or_stream(output)
     if stream:
@@ -134,7 +134,7 @@ def write_rows(call: Call, rows: "pl.DataFrame", output: FilePath | IO[bytes] | 
 
 def write_page(call: Call, results: list["Result"], path: Path) -> None:
     """The page for a manager. It names what failed too, as its reader does not see the terminal."""
-    from kerbcast_tools.ahead.report.page import render
+    from kerbcast_tools.planning.page import render
 
     hint = call.options.hint_of_regions()
     write_atomically(path, render(results, ([hint] if hint else []) + call.audience.failures).encode())
@@ -155,7 +155,7 @@ def from_each_origin(
     is_wanted: Callable[[SeriesId], bool] = lambda series: True,
 ) -> list[_Result]:
     """Give ``function`` each series' history, and the way to its bundle. The results are in order of series."""
-    from kerbcast_tools.ahead.origin import Origin
+    from kerbcast_tools.planning.origin import Origin
 
     source_for, results = _source_of_bundles(call.options), {}
 
@@ -178,7 +178,7 @@ def from_each_origin(
 
 def _source_of_bundles(options: Options) -> Callable[[SeriesId], "Training | Loading"]:
     """Where each series' bundle comes from."""
-    from kerbcast_tools.ahead.origin import Loading, Training
+    from kerbcast_tools.planning.origin import Loading, Training
 
     if (folder := options.path("bundles")) is None:
         from kerbcast_tools.train.starter_file import load_starters

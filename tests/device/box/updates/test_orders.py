@@ -12,7 +12,7 @@ from kerbcast.box.updates import receiver
 from kerbcast.clock import DAY_S, format_time
 from kerbcast.mqtt.orders import INSTALL, MAX_QUEUED, RESET, Order, join_queue, piece_digest, request_id, seal
 from kerbcast.series import SeriesId
-from kerbcast_tools.remote.deploy import load_signer
+from kerbcast_tools.fleet.deploy import load_signer
 from tests.support import series
 from tests.support.box import in_process, wait_for
 from tests.support.command import kerbcast

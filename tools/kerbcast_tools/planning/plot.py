@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kerbcast.clock import DAY_S, HOUR_S
-from kerbcast_tools.ahead.job import Result
 from kerbcast_tools.chart_style import COLOURS, drawing, picture_of, set_title
 from kerbcast_tools.phrases import local, short_date, unit_of
+from kerbcast_tools.planning.job import Result
 
 MOST_IN_A_PICTURE = 12
 _LEAST_PAST_S = DAY_S  # or twice the forecast's length, if that is less

@@ -14,8 +14,8 @@ from kerbcast.forecaster.watch.health import STATES
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId, printable
 from kerbcast.variables import SPEED, TRAVEL_TIME, VARIABLES
+from kerbcast_tools.fleet.retiring import RETIRED, notice_topic
 from kerbcast_tools.places import Position
-from kerbcast_tools.remote.retiring import RETIRED, notice_topic
 
 MAX_BYTES = 1_000_000
 _LONGEST_TEXT = 500

@@ -14,9 +14,9 @@ from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.clock import HOUR_S, load_zone
 from kerbcast.forecaster.output.distribution import DECIMALS
 from kerbcast.series import as_spreadsheet_text
-from kerbcast_tools.ahead.closures import OVERRUNS_H
-from kerbcast_tools.ahead.days import DayAhead
-from kerbcast_tools.ahead.job import Result
+from kerbcast_tools.planning.closures import OVERRUNS_H
+from kerbcast_tools.planning.days import DayAhead
+from kerbcast_tools.planning.job import Result
 from kerbcast_tools.tables import instants, series_table
 
 _ROWS_AT_ONCE = 50_000

@@ -8,7 +8,7 @@ from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.output.warning import EXPECTED, NOW
 from kerbcast.route.road import BLOCKED
 from kerbcast.variables import SPEED
-from kerbcast_tools.remote.dashboard.conditions import (
+from kerbcast_tools.dashboard.conditions import (
     EASING,
     FAULT,
     FAULTY,
@@ -20,7 +20,7 @@ from kerbcast_tools.remote.dashboard.conditions import (
     Seen,
     limit_of,
 )
-from kerbcast_tools.remote.dashboard.series import Series
+from kerbcast_tools.dashboard.series import Series
 
 _PAST_THE_LIMIT = {
     ("speed", BELOW): "Slow",

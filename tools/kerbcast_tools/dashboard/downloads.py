@@ -7,8 +7,8 @@ from urllib.parse import quote
 from kerbcast.clock import format_time
 from kerbcast.readings_csv import ReadingsCsv, encoding_mark, text_cell
 from kerbcast.series import encode_name
-from kerbcast_tools.remote.dashboard.archive import Archive, forecasts_of, readings_of
-from kerbcast_tools.remote.dashboard.series import Series
+from kerbcast_tools.dashboard.archive import Archive, forecasts_of, readings_of
+from kerbcast_tools.dashboard.series import Series
 
 _LONGEST_NAME = 80  # characters of a station's name, in a file's
 

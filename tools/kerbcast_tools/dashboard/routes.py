@@ -14,12 +14,12 @@ from kerbcast.forecaster.output.warning import CLEAR, NOW
 from kerbcast.route.road import BLOCKED, place_in_words
 from kerbcast.series import SeriesId
 from kerbcast.variables import JAM_SHARE, SPEED, VARIABLES
+from kerbcast_tools.dashboard.archive import SOUND, readings_since
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.conditions import FAULTY, STALE, Present, see
+from kerbcast_tools.dashboard.series import Series
+from kerbcast_tools.dashboard.wording import describe_traffic_of
 from kerbcast_tools.places import Network, Place, Position
-from kerbcast_tools.remote.dashboard.archive import SOUND, readings_since
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.conditions import FAULTY, STALE, Present, see
-from kerbcast_tools.remote.dashboard.series import Series
-from kerbcast_tools.remote.dashboard.wording import describe_traffic_of
 
 _UNKNOWN = "unknown"
 _MOST_HOURS = 48  # that a picture looks back

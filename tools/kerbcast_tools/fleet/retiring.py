@@ -14,7 +14,7 @@ from kerbcast.forecaster.output.messages import MESSAGE_VERSION
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId, encode_name
 from kerbcast.variables import VARIABLES
-from kerbcast_tools.remote.session import Session, json_object
+from kerbcast_tools.fleet.session import Session, json_object
 
 RETIRED = "retired"
 _KINDS = ("forecast", "day", "detector")

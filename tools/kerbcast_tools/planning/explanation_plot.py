@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kerbcast.clock import HOUR_S, load_zone, parse_time
-from kerbcast_tools.ahead.explaining import Explained
 from kerbcast_tools.chart_style import COLOURS, drawing, picture_of, set_title
 from kerbcast_tools.phrases import long_time, short_time, unit_of
+from kerbcast_tools.planning.explaining import Explained
 
 MOST_SERIES = 12
 

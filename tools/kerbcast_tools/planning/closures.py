@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles2, Ints, Ints2
 from kerbcast.clock import HOUR_S, INTERVALS_S, Calendar
-from kerbcast_tools.ahead.queues import first_long_queues, queues
+from kerbcast_tools.planning.queues import first_long_queues, queues
 
 PATHS = 1000
 OVERRUNS_H = (0, 1, 2)

@@ -12,9 +12,9 @@ from kerbcast.route.road import BLOCKED
 from kerbcast.series import SeriesId
 from kerbcast.standstill import is_creeping
 from kerbcast.variables import FLOW, SPEED, VARIABLES
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.fleet import is_offline, is_overdue
-from kerbcast_tools.remote.dashboard.series import Series
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.fleet import is_offline, is_overdue
+from kerbcast_tools.dashboard.series import Series
 
 EASING, UNUSUAL, STALE, FAULTY = "easing", "unusual", "stale", "faulty"
 CONDITIONS = (NOW, EXPECTED, EASING, UNUSUAL, CLEAR, FAULTY, STALE)

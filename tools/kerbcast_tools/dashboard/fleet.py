@@ -13,10 +13,10 @@ from kerbcast.forecaster.diagnosis import IN_DOUBT, STATE_REMEDIES
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast.variables import VARIABLES
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.search import Search
+from kerbcast_tools.dashboard.series import Series
 from kerbcast_tools.places import Network
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.search import Search
-from kerbcast_tools.remote.dashboard.series import Series
 
 KINDS = ("offline", "fault", "stale", "incident", "regime", "outbox", "accuracy", "note")
 """Of problem, the worst first. A note needs no action."""

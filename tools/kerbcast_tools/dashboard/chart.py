@@ -9,8 +9,8 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import OK
-from kerbcast_tools.remote.dashboard.archive import SOUND, forecasts_of, latest, notices_of, readings_of
-from kerbcast_tools.remote.dashboard.series import Series
+from kerbcast_tools.dashboard.archive import SOUND, forecasts_of, latest, notices_of, readings_of
+from kerbcast_tools.dashboard.series import Series
 
 _NOTICES = 30
 

@@ -14,8 +14,8 @@ import kerbcast_tools
 from kerbcast import KerbcastError
 from kerbcast.clock import DAY_S, HOUR_S, Calendar, parse_time
 from kerbcast.series import SeriesId
-from kerbcast_tools.ahead.closures import Closure, plan_closures
-from kerbcast_tools.ahead.queues import first_long_queues, queues
+from kerbcast_tools.planning.closures import Closure, plan_closures
+from kerbcast_tools.planning.queues import first_long_queues, queues
 from tests.support import series
 from tests.support.command import kerbcast
 

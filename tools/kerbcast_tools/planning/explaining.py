@@ -11,9 +11,9 @@ from kerbcast.bundle import Task
 from kerbcast.clock import HOUR_S, Calendar, load_zone, parse_time
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.explanation import Explanation, explain
-from kerbcast_tools.ahead.origin import Origin, in_unit_of
 from kerbcast_tools.history import History
 from kerbcast_tools.phrases import amount, long_time, number, short_time, span
+from kerbcast_tools.planning.origin import Origin, in_unit_of
 
 _SHOWN_DAYS = 6
 _DRAWN_BEFORE_S, _DRAWN_AFTER_S = 3 * HOUR_S, HOUR_S  # before the origin, and after the furthest horizon

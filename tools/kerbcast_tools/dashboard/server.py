@@ -13,12 +13,12 @@ from kerbcast.clock import DAY_S
 from kerbcast.errors import KerbcastError
 from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.topics import Topics
-from kerbcast_tools.remote.dashboard.access import Access, guarded
-from kerbcast_tools.remote.dashboard.archive import Archive
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.collector import Collector
-from kerbcast_tools.remote.dashboard.fleet import Viewing
-from kerbcast_tools.remote.dashboard.web import Pages
+from kerbcast_tools.dashboard.access import Access, guarded
+from kerbcast_tools.dashboard.archive import Archive
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.collector import Collector
+from kerbcast_tools.dashboard.fleet import Viewing
+from kerbcast_tools.dashboard.web import Pages
 
 HISTORY_FILE = "history.sqlite"
 

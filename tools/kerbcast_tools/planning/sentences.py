@@ -9,9 +9,6 @@ import numpy as np
 from kerbcast.bundle.limit import BELOW
 from kerbcast.clock import HOUR_S
 from kerbcast.series import printable
-from kerbcast_tools.ahead.closures import Plan, Window
-from kerbcast_tools.ahead.days import DayAhead
-from kerbcast_tools.ahead.job import Result
 from kerbcast_tools.phrases import (
     amount,
     counted,
@@ -24,6 +21,9 @@ from kerbcast_tools.phrases import (
     span,
     stretch,
 )
+from kerbcast_tools.planning.closures import Plan, Window
+from kerbcast_tools.planning.days import DayAhead
+from kerbcast_tools.planning.job import Result
 
 _LIKELY = 0.5  # the chance from which a jam is expected
 _WORTH_A_MENTION = 0.1  # and from which one is called possible

@@ -5,9 +5,8 @@ from typing import Any
 
 from kerbcast.forecaster.output.warning import CLEAR, EXPECTED, NOW
 from kerbcast.variables import SPEED, VARIABLES
-from kerbcast_tools.places import Network
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.conditions import (
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.conditions import (
     CONDITIONS,
     EASING,
     FAULTY,
@@ -18,9 +17,10 @@ from kerbcast_tools.remote.dashboard.conditions import (
     limit_of,
     see,
 )
-from kerbcast_tools.remote.dashboard.search import Search
-from kerbcast_tools.remote.dashboard.series import JAM_UNSEEN
-from kerbcast_tools.remote.dashboard.wording import describe_traffic_of
+from kerbcast_tools.dashboard.search import Search
+from kerbcast_tools.dashboard.series import JAM_UNSEEN
+from kerbcast_tools.dashboard.wording import describe_traffic_of
+from kerbcast_tools.places import Network
 
 _VARIABLES = ("speed", "travel_time", "occupancy", "flow")  # which speaks for a station, among equals
 _WARNINGS = (NOW, EXPECTED, EASING)

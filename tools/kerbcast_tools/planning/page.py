@@ -9,11 +9,11 @@ import jinja2
 from kerbcast import __version__
 from kerbcast.clock import HOUR_S
 from kerbcast.series import printable
-from kerbcast_tools.ahead.closures import Plan, Queue
-from kerbcast_tools.ahead.job import Result
-from kerbcast_tools.ahead.plot import strips
-from kerbcast_tools.ahead.report import sentences
 from kerbcast_tools.phrases import local, long_time, percent, rough, short_date, stretch, unit_of
+from kerbcast_tools.planning import sentences
+from kerbcast_tools.planning.closures import Plan, Queue
+from kerbcast_tools.planning.job import Result
+from kerbcast_tools.planning.plot import strips
 
 MOST_CHARTED = 50
 _WIDE, _NARROW = (9.0, 7), (4.0, 2)  # a chart's inches, and the most days in each of its rows
@@ -99,7 +99,7 @@ def render(results: Sequence[Result], cautions: Sequence[str]) -> str:
     zone = results[0].task.calendar.timezone
     start = min(int(each.outlook.times[0]) for each in results)
     end = max(int(each.outlook.times[-1]) + each.task.calendar.interval_s for each in results)
-    loader = jinja2.PackageLoader("kerbcast_tools.ahead.report", ".")
+    loader = jinja2.PackageLoader("kerbcast_tools.planning", ".")
     template = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template("page.html")
     return template.render(
         title="When a lane can be closed" if results[0].plan else "Traffic forecast",

@@ -14,9 +14,9 @@ from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.events import SESSION_S, Down, Event, Received, Up, short_session
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.incoming import MAX_BYTES, SkippedError, filters, read_message
-from kerbcast_tools.remote.retiring import notice_topic
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.incoming import MAX_BYTES, SkippedError, filters, read_message
+from kerbcast_tools.fleet.retiring import notice_topic
 
 _BATCH = 500
 _EXPIRED_AT_ONCE = 20  # series

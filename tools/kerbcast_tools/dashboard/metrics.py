@@ -7,11 +7,11 @@ from prometheus_client.registry import Collector
 
 from kerbcast.forecaster.output.warning import EXPECTED, NOW
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
-from kerbcast_tools.remote.dashboard.board import Board
-from kerbcast_tools.remote.dashboard.conditions import FAULTY, STALE, Present, find_present, see
-from kerbcast_tools.remote.dashboard.fleet import Viewing, series_problems
-from kerbcast_tools.remote.dashboard.routes import routes_on
-from kerbcast_tools.remote.dashboard.series import Series
+from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.conditions import FAULTY, STALE, Present, find_present, see
+from kerbcast_tools.dashboard.fleet import Viewing, series_problems
+from kerbcast_tools.dashboard.routes import routes_on
+from kerbcast_tools.dashboard.series import Series
 
 OUTCOMES = ("kept", "repeat", "malformed", "oversize", "unknown_schema", "past_limit")
 _OF_A_BOX = {

@@ -6,10 +6,10 @@ from collections import Counter
 from kerbcast.clock import DAY_S
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.series import SeriesId
-from kerbcast_tools.remote.dashboard.archive import Archive
-from kerbcast_tools.remote.dashboard.incoming import SkippedError
-from kerbcast_tools.remote.dashboard.series import Series
-from kerbcast_tools.remote.retiring import RETIRED
+from kerbcast_tools.dashboard.archive import Archive
+from kerbcast_tools.dashboard.incoming import SkippedError
+from kerbcast_tools.dashboard.series import Series
+from kerbcast_tools.fleet.retiring import RETIRED
 
 MAX_SERIES, MAX_BOXES = 20_000, 10_000
 _BOOTS_KEPT = 8

@@ -10,12 +10,12 @@ from kerbcast.forecaster.output.distribution import Distribution, Outlook
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.methods.days_ahead import MAX_DAYS_AHEAD
 from kerbcast.series import SeriesId
-from kerbcast_tools.ahead.closures import OVERRUN_S, PATHS, Closure, Plan, plan_closures
-from kerbcast_tools.ahead.days import DayAhead, days_of, to_end_of_day_s
-from kerbcast_tools.ahead.origin import Origin, in_unit_of
-from kerbcast_tools.ahead.unseen import cautions_of_unseen, named_days
 from kerbcast_tools.history import History
 from kerbcast_tools.phrases import counted, long_date, long_time
+from kerbcast_tools.planning.closures import OVERRUN_S, PATHS, Closure, Plan, plan_closures
+from kerbcast_tools.planning.days import DayAhead, days_of, to_end_of_day_s
+from kerbcast_tools.planning.origin import Origin, in_unit_of
+from kerbcast_tools.planning.unseen import cautions_of_unseen, named_days
 from kerbcast_tools.train.weather_effect import WeatherEffect
 from kerbcast_tools.weather import Weather
 

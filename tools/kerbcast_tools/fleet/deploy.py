@@ -31,8 +31,8 @@ from kerbcast.mqtt.orders import (
 )
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
-from kerbcast_tools.remote.outstanding import Outstanding
-from kerbcast_tools.remote.session import Session, json_object
+from kerbcast_tools.fleet.outstanding import Outstanding
+from kerbcast_tools.fleet.session import Session, json_object
 
 ACCEPTED, REFUSED, QUEUED, SILENT, UNSENT = "accepted", "refused", "queued", "no answer", "not sent"
 _ORDER_BYTES = 1000  # besides its bundle, at most

@@ -1,1 +1,0 @@
-"""One page for a manager, from a forecast or from the windows for a closure."""
