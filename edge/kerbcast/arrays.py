@@ -1,6 +1,14 @@
-"""Array types. A kernel's numba signature is read from these annotations."""
+"""Array types, and the scratch space that series share. A kernel's numba signature is read from these types.
 
-from typing import Annotated, TypeAlias
+Scratch space that series share, to save memory.
+
+It is safe only because a kernel holds Python's global lock from start to end, and nothing reads scratch space after the
+call that wrote it. A result that is needed later goes in an array of the series' own.
+"""
+
+import threading
+from typing import Annotated, Any, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,3 +29,13 @@ Indices: TypeAlias = Annotated[NDArray[np.uint32], "uint32[::1]"]
 """Unsigned, which spares a kernel the test for a negative index."""
 Indices2: TypeAlias = Annotated[NDArray[np.uint32], "uint32[:, ::1]"]
 Positions2: TypeAlias = Annotated[NDArray[np.int32], "int32[:, ::1]"]
+
+_arrays: "WeakValueDictionary[tuple[object, ...], NDArray[Any]]" = WeakValueDictionary()
+
+
+def scratch(use: str, shape: int | tuple[int, ...], dtype: type = np.float64) -> NDArray[Any]:
+    """``use`` keeps apart arrays that one kernel needs at the same time."""
+    key = (threading.get_ident(), use, shape, dtype)
+    if (array := _arrays.get(key)) is None:
+        array = _arrays[key] = np.zeros(shape, dtype)
+    return array

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from kerbcast import cli
-from kerbcast.commands.help_text import GROUPS
+from kerbcast.cli import GROUPS
 from tests.support.command import kerbcast
 
 DOCS = Path(__file__).parents[2] / "docs"

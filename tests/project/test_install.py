@@ -15,7 +15,7 @@ import polars
 import pytest
 
 from kerbcast import __version__, load_bundle
-from kerbcast.compiler.fingerprint import fingerprint
+from kerbcast.compiler.extension import fingerprint
 from kerbcast_tools.train.builder_digest import TRAINING_LIBRARIES
 from kerbcast_tools.train.starter_file import packaged_starters
 from tests.support import series
@@ -77,7 +77,7 @@ def test_the_install_script_works_offline_and_twice_and_the_box_runs(
     assert (root / "etc" / "mosquitto" / "conf.d" / "kerbcast.conf").exists()
 
     python, box = root / "opt" / "kerbcast" / "current" / "bin" / "python", new_box(broker.url)
-    probe = "import kerbcast.compiler.fingerprint as b, importlib.util as u\n"
+    probe = "import kerbcast.compiler.extension as b, importlib.util as u\n"
     probe += "print(b.PACKAGE, b.fingerprint(), u.find_spec('scipy'))"
     folder, *facts = run(python, "-c", probe, env=environment, cwd=tmp_path).split()
     assert folder.startswith(str(root)) and facts == [fingerprint(), "None"]
@@ -103,7 +103,7 @@ def test_the_wheel_holds_the_page_the_layouts_and_the_starter(source, tmp_path):
         packed = set(wheel.namelist())
     office = source / "tools"
     wanted = {str(path.relative_to(office)) for path in office.glob("kerbcast_tools/**/*.*")}
-    assert wanted <= packed and "kerbcast_tools/remote/dashboard/static/series.js" in wanted
+    assert wanted <= packed and "kerbcast_tools/dashboard/static/series.js" in wanted
     assert any(name.endswith("/NOTICE") for name in packed)
 
 

@@ -20,7 +20,7 @@ import polars as pl
 import kerbcast
 import kerbcast_tools
 from kerbcast import cli
-from kerbcast.box.config import brokers, controllers, inputs, limits, settings
+from kerbcast.box.config import brokers, controllers, inputs, settings
 from kerbcast.box.state import journal_events
 from kerbcast.forecaster.detector.detector import Detector
 from kerbcast.forecaster.model.model import Model
@@ -156,7 +156,7 @@ def messages():
 
 def setting_keys():
     tables = {"": settings._KEYS, "broker.": brokers.KEYS, "uplink.": brokers.KEYS, "input.": inputs.KEYS}
-    tables |= {"warning.": limits.KEYS, "controller.": controllers.KEYS, "updates.": ("trusted_keys",)}
+    tables |= {"warning.": settings.KEYS, "controller.": controllers.KEYS, "updates.": ("trusted_keys",)}
     tables |= {"outbox.": ("max_messages", "messages_per_s"), "health.": ("grace_s", "status_every_s", "clock")}
     yield from (f"setting {table}{key}" for table, keys in tables.items() for key in keys)
     for table, kind in {"": Layout, "values.": Value, "missing_if.": Rule, "skip_if.": Rule}.items():

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import over_mqtt
-from kerbcast.bank.saved_bank import MAX_DAYS
+from kerbcast.bank.stored import MAX_DAYS
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME, format_duration
 from kerbcast.forecaster.intake.reading import Sample

@@ -17,19 +17,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Floats, Ints, Ints2
+from kerbcast.bank import stored
 from kerbcast.bank.experience import experience_before
 from kerbcast.bank.profiles import Profiles
 from kerbcast.bank.regimes import Regimes, from_base, to_base
-from kerbcast.bank.saved_bank import MAX_DAYS, read_checked, saved_readings
+from kerbcast.bank.stored import MAX_DAYS, read_checked, saved_readings
 from kerbcast.bank.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
-from kerbcast.bundle import Task, quantise
+from kerbcast.bundle import Task
 from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Part
 from kerbcast.clock import DAY_S, HOLIDAY
-from kerbcast.kernels import layout, profile, residuals
+from kerbcast.kernels import layout, profile
 from kerbcast.kernels.catalogue import fill_cache_once
 from kerbcast.kernels.layout import DATE, LENGTH, START, TIME, VALUE, View
-from kerbcast.kernels.starter import Experience
+from kerbcast.kernels.trees import Experience
 
 _SLACK_DAYS = 14  # room for the days that gather between evictions, each of which derives the whole year again
 KEEP_DAYS = MAX_DAYS - _SLACK_DAYS
@@ -79,7 +80,7 @@ class Bank(Profiles):
         self.rewritten: int | None = None  # the earliest position that has changed since the stack last looked
         self._typical_from = self.tracks.shape[1]  # in a young bank, the position of the first reading
         self._experience = (0, -1), Experience(1.0, 0.0, 0.0, self.margin)
-        self._decay = residuals.decay_for(task.calendar.interval_s)
+        self._decay = profile.decay_for(task.calendar.interval_s)
         self._set_days(np.zeros((0, START + 1), np.int64))
 
     def _read_profile_settings(self, part: Part) -> profile.ProfileSettings:
@@ -157,13 +158,13 @@ class Bank(Profiles):
         """What ``values`` holds for a reading: rounded to the step, then mapped to the base regime."""
         knots = self.regimes.knots_at(time) if self.regimes.eras else None
         if self.step and value == value:
-            value = quantise.snap(value, self.step) if knots is None else round(value / self.step) * self.step
+            value = stored.snap(value, self.step) if knots is None else round(value / self.step) * self.step
         return value if knots is None else float(to_base(knots, np.array([value]))[0])
 
     def _all_as_stored(self, times: Ints, values: Doubles) -> Doubles:
         if self.step:
             codes = np.rint(values / self.step)
-            values = (codes if self.regimes.eras else np.minimum(codes, quantise.TOP_CODE)) * self.step
+            values = (codes if self.regimes.eras else np.minimum(codes, stored.TOP_CODE)) * self.step
         return self.regimes.convert(times, values, into_base=True)
 
     def readings_from(self, first: int) -> tuple[Ints, Doubles]:
@@ -199,7 +200,7 @@ class Bank(Profiles):
         if time == self.plain_next:
             head = self.head = self.head + 1
             self._cells[head] = self.as_stored(time, value)
-            residuals.follow(self.view, head, head, self._decay, self.units)
+            profile.follow(self.view, head, head, self._decay, self.units)
             self.plain_next = time + self.calendar.interval_s if head < self._plain_until else None
             return head
         position = self.position_at(time)
@@ -321,7 +322,7 @@ class Bank(Profiles):
     def _follow(self, first: int) -> None:
         """Derive the tracks that follow from the readings and the profile."""
         head = self.head
-        residuals.follow(self.view, first, head, self._decay, self.units)
+        profile.follow(self.view, first, head, self._decay, self.units)
         self._plain_until = self.last_of(self.day_of(head + 1)) - self.reach if head >= self.margin else 0
         plain = head < self._plain_until and (not self.is_young or head >= self._typical_from)
         self.plain_next = self.time_of(head + 1) if plain else None
@@ -333,7 +334,7 @@ class Bank(Profiles):
         if self.regimes.eras:  # in another regime a reading may lie beyond the largest 16-bit code
             readings = self.readings_from(self.margin)[1].astype(np.float32)
         else:
-            readings = quantise.encode(values, self.step) if self.step else values.copy()
+            readings = stored.encode(values, self.step) if self.step else values.copy()
         settings = {"dropped": self.dropped, "step": self.step, "interval_s": self.calendar.interval_s}
         return Part(settings | self.regimes.save(), {"readings": readings, "days": self.days[:, :START].copy()})
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from kerbcast.arrays import Floats
 from kerbcast.kernels.layout import FIRST_REST_DAY, KIND, START, VALUE, View, to_working
-from kerbcast.kernels.starter import Experience
+from kerbcast.kernels.trees import Experience
 
 _MEDIAN_DAYS = 28
 

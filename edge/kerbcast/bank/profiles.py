@@ -1,18 +1,20 @@
-"""What a day is expected to read: the profile of its kind of day, moved by what earlier days of its name have read."""
+"""What a day is expected to read: the profile of its kind of day, moved by what earlier days of its name have read.
 
+Between times, a bank's positions, and slots of the local wall clock. ``kernels/layout.py`` explains the terms.
+"""
+
+from bisect import bisect_right
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kerbcast.arrays import Doubles, Doubles2, Floats, Floats2, Ints, Ints2
-from kerbcast.bank.day_table import DayTable
-from kerbcast.bank.scratch import scratch
+from kerbcast.arrays import Doubles, Doubles2, Floats, Floats2, Ints, Ints2, scratch
 from kerbcast.bundle import Task
 from kerbcast.bundle.day_names import UNNAMED, YEAR_END_DATES
-from kerbcast.clock import HOLIDAY
+from kerbcast.clock import HOLIDAY, Calendar
 from kerbcast.kernels import layout, profile
-from kerbcast.kernels.layout import DATE, EXPECTED, FIRST_REST_DAY, KIND, SPREAD, VALUE, View
+from kerbcast.kernels.layout import DATE, EXPECTED, FIRST_REST_DAY, KIND, LENGTH, SPREAD, START, TIME, VALUE, View
 
 _SUNDAY = 6  # the kind of the last day of the weekend, wherever that falls
 _NAMED_STANDING = 0.02  # how much a named day says about an ordinary one, where an ordinary day says 1
@@ -27,6 +29,80 @@ _EFFECT_DOUBT = 0.25  # the spread that one precedent adds, as a share of the di
 
 
 _triangle = cache(np.bartlett)
+
+
+class DayTable:
+    """The local days that a bank spans, a row each."""
+
+    def __init__(self, calendar: Calendar) -> None:
+        self.calendar, self.slots = calendar, calendar.slots
+        self.margin = 2 * self.slots  # blank positions before the first day, so that no lag is out of bounds
+
+    @staticmethod
+    def spanning(calendar: Calendar, first: int, last: int) -> "DayTable":
+        """The days from one time's to another's."""
+        table, days = DayTable(calendar), map(calendar.day, range(calendar.date(first), calendar.date(last) + 1))
+        table._set_days(np.array([[*day, 0] for day in days if day.length], np.int64))
+        return table
+
+    def _set_days(self, days: Ints2) -> None:
+        days[:, START] = self.margin + np.cumsum(days[:, LENGTH]) - days[:, LENGTH]
+        self.days = days
+        self._starts: list[int] = days[:, START].tolist()
+        self._times: list[int] = days[:, TIME].tolist()
+        self._end = int(days[-1, START] + days[-1, LENGTH]) if len(days) else self.margin
+
+    def slot_of(self, position: int) -> int:
+        """A position's interval of the local wall clock, from 0 at midnight."""
+        day = self.day_of(position)
+        index = position - self._starts[day]
+        if index >= self.days.item(day, layout.CHANGE):
+            index -= self.days.item(day, layout.SHIFT)
+        return min(max(index, 0), self.slots - 1)
+
+    def day_of(self, position: int) -> int:
+        """The row of the day table that holds a position."""
+        return bisect_right(self._starts, position) - 1
+
+    def days_of(self, positions: Ints) -> Ints:
+        """``day_of`` for many at once."""
+        days: Ints = self.days[:, START].searchsorted(positions, side="right") - 1
+        return days
+
+    def last_of(self, day: int) -> int:
+        return (self._starts[day + 1] if day + 1 < len(self._starts) else self._end) - 1
+
+    def time_of(self, position: int) -> int:
+        day = self.day_of(position)
+        return self._times[day] + (position - self._starts[day]) * self.calendar.interval_s
+
+    def times_of(self, positions: Ints) -> Ints:
+        rows = self.days.take(self.days_of(positions), axis=0)
+        times: Ints = rows[:, TIME] + (positions - rows[:, START]) * self.calendar.interval_s
+        return times
+
+    def position_at(self, time: int) -> int | None:
+        """None if the time is outside the bank's days."""
+        day = bisect_right(self._times, time) - 1
+        if day < 0:
+            return None
+        position = self._starts[day] + (time - self._times[day]) // self.calendar.interval_s
+        return position if position <= self.last_of(day) else None
+
+    def wall_positions(self, days: Ints, slots: Ints) -> Ints2:
+        """The positions of wall-clock slots (columns) on days (rows); ``layout.position_of`` for many at once."""
+        rows = self.days[days][:, :, None]
+        index = slots + np.where(slots >= rows[:, layout.CHANGE], rows[:, layout.SHIFT], 0)
+        positions: Ints2 = rows[:, START] + np.minimum(np.maximum(index, 0), rows[:, LENGTH] - 1)
+        return positions
+
+    def slots_of(self, positions: Ints) -> Ints:
+        """``layout.slot_of`` for many at once."""
+        rows = self.days.take(self.days_of(positions), axis=0)
+        index = positions - rows[:, START]
+        index -= np.where(index >= rows[:, layout.CHANGE], rows[:, layout.SHIFT], 0)
+        slots: Ints = np.minimum(np.maximum(index, 0), self.slots - 1)
+        return slots
 
 
 def smoothed(values: Doubles, half_width: int, weights: Doubles | None = None) -> Doubles:

@@ -10,7 +10,7 @@ from typing import Any
 from kerbcast.box.config.settings import Config
 from kerbcast.box.faults import Faults, log
 from kerbcast.box.home_assistant import birth_topic
-from kerbcast.box.state.identity import IdentityFile, session_id
+from kerbcast.box.state.side_files import IdentityFile, session_id
 from kerbcast.forecaster.output.messages import encode
 from kerbcast.mqtt.connection import Connection, Subscription, Will, subscribe
 from kerbcast.mqtt.events import SESSION_S, Answered, Down, Event, Received, Up, short_session

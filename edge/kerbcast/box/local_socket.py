@@ -1,4 +1,4 @@
-"""How commands on the box reach the running service.
+"""How commands on the box reach the running service, or learn that it is still starting.
 
 A socket, unlike a file, writes nothing to the SD card, works with the disk full, cannot be stale, and keeps a second
 process off the same state. Anyone may ask for the status. Only the service's own user and root may give a command.
@@ -7,6 +7,7 @@ On Linux any user may take any abstract socket's name. So the service's ends in 
 first, and a client tries each name that begins rightly until it finds one held by a user whom it trusts.
 """
 
+import fcntl
 import hashlib
 import json
 import os
@@ -15,15 +16,18 @@ import socket
 import struct
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from kerbcast.errors import KerbcastError
 
 Json = dict[str, Any]
 _MAX_REQUEST_BYTES = 4096
+
+_NOTE = "starting"
+_NOTE_BYTES = 100
 
 
 def _stem(state: Path, commands: bool) -> str:
@@ -154,3 +158,32 @@ def send_command(state: Path, request: Json) -> Json | None:
     if reply and "error" in reply:
         raise KerbcastError(reply["error"])
     return reply
+
+
+@contextmanager
+def starting_note(state: Path) -> Iterator[Callable[[str], None]]:
+    """Gives a function that sets the note. It counts only while locked, so one that a crash leaves says nothing."""
+    with ExitStack() as stack:
+        notes: list[BinaryIO] = []
+
+        def write(text: str) -> None:
+            with suppress(OSError):  # the service reports a folder that it cannot use
+                if not notes:
+                    state.mkdir(parents=True, exist_ok=True)
+                    notes.append(stack.enter_context((state / _NOTE).open("wb", buffering=0)))
+                    stack.callback((state / _NOTE).unlink, missing_ok=True)
+                    fcntl.flock(notes[0], fcntl.LOCK_SH)
+                notes[0].seek(0)
+                notes[0].write(text.ljust(_NOTE_BYTES).encode())
+
+        yield write
+
+
+def read_starting_note(state: Path) -> str | None:
+    """What a service that is starting has last said; None if none is."""
+    with suppress(OSError), (state / _NOTE).open("rb") as note:
+        try:
+            fcntl.flock(note, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return note.read(_NOTE_BYTES).decode(errors="replace").strip()
+    return None

@@ -11,8 +11,8 @@ from kerbcast.box.config.settings import read_file
 from kerbcast.box.faults import Faults
 from kerbcast.box.local_socket import Json, LocalServer, send_command
 from kerbcast.box.served import Served
-from kerbcast.box.state import database
-from kerbcast.box.state.identity import IdentityFile
+from kerbcast.box.state import store
+from kerbcast.box.state.side_files import IdentityFile
 from kerbcast.errors import KerbcastError, UsageError
 from kerbcast.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.series import SeriesId
@@ -26,7 +26,7 @@ def commanding(state: Path, arguments: argparse.Namespace) -> Iterator[Callable[
     if send_command(state, {"command": "list"}) is not None:
         yield lambda request: _sent(state, request)
         return
-    if not (state / database.FILE_NAME).exists():
+    if not (state / store.FILE_NAME).exists():
         raise KerbcastError(f"{state} holds no state; name the service's folder with --state or --config")
     faults, settings = Faults(), read_file(given_path("config", vars(arguments)))
     identity = IdentityFile(state, faults).identity

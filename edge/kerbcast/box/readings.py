@@ -15,11 +15,11 @@ from kerbcast.box.batches import Batches
 from kerbcast.box.config.mapping import Input
 from kerbcast.box.config.settings import Config, input_problems
 from kerbcast.box.faults import Refusals, log
+from kerbcast.box.operating_system import PLAUSIBLE_FROM, SystemClock
 from kerbcast.box.routing import charge_station, routes_by_station, serve
-from kerbcast.box.state.id_key import IdKey
 from kerbcast.box.state.journal import Journal
 from kerbcast.box.state.journal_events import GraceEnded, JournalEvent, Refused, Settled, Silence
-from kerbcast.box.system_clock import PLAUSIBLE_FROM, SystemClock
+from kerbcast.box.state.side_files import IdKey
 from kerbcast.clock import format_time
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.diagnosis import diagnose

@@ -10,27 +10,23 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from kerbcast.box import home_assistant, memory, systemd
+from kerbcast.box import home_assistant, operating_system
 from kerbcast.box.brokers import UPLINK, Brokers
 from kerbcast.box.catching_up import CatchingUp
-from kerbcast.box.config.limits import limit_for
-from kerbcast.box.config.settings import Config
-from kerbcast.box.faults import Faults, Refusals, log
+from kerbcast.box.config.settings import Config, limit_for
+from kerbcast.box.faults import Faults, PollerWatch, Refusals, log
 from kerbcast.box.local_socket import Json, LocalServer
-from kerbcast.box.poller_watch import PollerWatch
 from kerbcast.box.readings import Readings
 from kerbcast.box.sender import OutboxSender
 from kerbcast.box.served import Served
-from kerbcast.box.state.id_key import IdKey
-from kerbcast.box.state.identity import IdentityFile
+from kerbcast.box.state.side_files import IdentityFile, IdKey
 from kerbcast.box.status import Schedule, describe_series, outbox_state, outlived_bundles
 from kerbcast.box.updates.receiver import UpdateReceiver
 from kerbcast.compiler import extension, registry
 from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION
 from kerbcast.mqtt import orders
-from kerbcast.mqtt.events import Answered, Down, Received, Subscribed, Up
-from kerbcast.mqtt.inbox import Inbox, Item
+from kerbcast.mqtt.events import Answered, Down, Inbox, Item, Received, Subscribed, Up
 from kerbcast.series import SeriesId, printable
 from kerbcast.version import __version__
 
@@ -71,7 +67,7 @@ class Service:
             stack.callback(self.inbox.close)
             self._brokers.start()
             log.info("serving %d series with %s kernels", len(self._journal.forecasters), extension.backend())
-            systemd.notify("READY=1")
+            operating_system.notify("READY=1")
             self._work()
             self._say_farewell()
 
@@ -126,7 +122,7 @@ class Service:
         self._brokers.configure(self._config)
         self._announce()
         self._journal.commit()
-        memory.give_back_heap()
+        operating_system.give_back_heap()
 
     def _announce(self, again: bool = False) -> None:
         """To Home Assistant, if that is set; and otherwise withdraw what was announced."""
@@ -182,7 +178,7 @@ class Service:
                 next_tick = now + _TICK_S
                 self._brokers.expire_faults(now)
                 self._publish_status(now)
-                systemd.notify("WATCHDOG=1")
+                operating_system.notify("WATCHDOG=1")
                 journal.do_overdue_work()
 
     def _send(self, now: float) -> None:
@@ -334,7 +330,7 @@ class Service:
 
     def _say_farewell(self) -> None:
         """Finish what is on its way, briefly. Readings that come now are left unacknowledged, with the broker."""
-        systemd.notify("STOPPING=1")
+        operating_system.notify("STOPPING=1")
         self._journal.post_day_curves()
         self._journal.commit()
         self._finish_sending(lambda _: self._sender.idle, _FAREWELL_S)

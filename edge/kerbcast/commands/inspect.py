@@ -92,8 +92,7 @@ def _lines(facts: dict[str, Any]) -> dict[str, str]:
 def _check_trees(bundle: "Bundle") -> str:
     """Says how the check went. Trees that the kernel and onnxruntime differ on raise ``BundleError``."""
     from kerbcast.forecaster.series_forecaster import SeriesForecaster
-    from kerbcast.methods.onnx_runtime import RuntimeUnavailableError
-    from kerbcast.methods.tree_check import check_against_onnxruntime
+    from kerbcast.methods.trees import RuntimeUnavailableError, check_against_onnxruntime
 
     forecaster = SeriesForecaster(bundle)
     graphs = forecaster.model.stack.graphs(bundle.parts)

@@ -22,8 +22,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from kerbcast.box.config.controllers import KEYS, read_controllers
     from kerbcast.box.config.settings import read_config, read_file
-    from kerbcast.poller.service import Poller
-    from kerbcast.poller.survey import survey
+    from kerbcast.poller.service import Poller, survey
 
     if (file := given_path("config", vars(arguments))) is None:
         raise UsageError("give --config, with the TOML file that lists the controllers")

@@ -24,11 +24,11 @@ def run(arguments: argparse.Namespace) -> int:
     for number in () if arguments.check else signals:
         signal.signal(number, lambda number, _: early.append(number))
 
-    from kerbcast.box import memory
+    from kerbcast.box import operating_system
     from kerbcast.box.bundle_folder import load_forecasters
     from kerbcast.box.config.settings import input_problems, read_config
+    from kerbcast.box.local_socket import starting_note
     from kerbcast.box.service import Service
-    from kerbcast.box.starting import starting_note
     from kerbcast.kernels.catalogue import WORKER_BYTES, fill_cache
     from kerbcast.methods import trees
     from kerbcast.series import printable
@@ -39,7 +39,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.check:
         forecasters, problems = load_forecasters(config.bundles)
         mismatches = input_problems(config, {series: each.interval_s for series, each in forecasters.items()})
-        mismatches += memory.shortage([each.interval_s for each in forecasters.values()], memory.allowed_bytes())
+        mismatches += operating_system.shortage(
+            [each.interval_s for each in forecasters.values()], operating_system.allowed_bytes()
+        )
         for line in mismatches or [f"{len(forecasters)} series and {len(config.inputs)} mapped inputs are in order"]:
             print(printable(line), file=sys.stderr)
         return 1 if problems or mismatches else 0
@@ -49,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
             note(f"compiling its kernels, {done} of {total} done")
             return not set(early) - {signal.SIGHUP}
 
-        fill_cache(memory.allowed_bytes() // WORKER_BYTES - 1, keep_waiting)
+        fill_cache(operating_system.allowed_bytes() // WORKER_BYTES - 1, keep_waiting)
     if set(early) - {signal.SIGHUP}:
         return 0
     service = Service(config, reread=lambda: read_config(file, vars(arguments)))

@@ -62,8 +62,8 @@ def _lines(status: dict[str, Any]) -> list[str]:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from kerbcast.box.poller_watch import POLLER_FOLDER
-    from kerbcast.box.starting import read_starting_note
+    from kerbcast.box.faults import POLLER_FOLDER
+    from kerbcast.box.local_socket import read_starting_note
 
     state = state_folder(arguments)
     if (status := fetch_status(state)) is None:

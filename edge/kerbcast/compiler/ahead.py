@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from kerbcast.compiler import extension, jit
-from kerbcast.compiler.fingerprint import processor
+from kerbcast.compiler.extension import processor
 from kerbcast.compiler.registry import Function, export_name
 from kerbcast.errors import KerbcastError
 from kerbcast.files import write_atomically

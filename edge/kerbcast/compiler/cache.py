@@ -16,7 +16,7 @@ from typing import Any
 
 import numba
 
-from kerbcast.compiler.fingerprint import fingerprint, processor
+from kerbcast.compiler.extension import fingerprint, processor
 from kerbcast.compiler.jit import dispatcher
 from kerbcast.compiler.registry import Function, export_name, report
 

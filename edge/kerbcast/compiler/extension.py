@@ -1,17 +1,42 @@
-"""Finding the module that ``kerbcast compile`` wrote, and importing it if it is still safe to."""
+"""Finding the module that ``kerbcast compile`` wrote, and importing it if it fits this source and this processor."""
 
 import hashlib
 import os
+import sys
 from functools import cache
 from importlib.machinery import EXTENSION_SUFFIXES
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 
-from kerbcast.compiler.fingerprint import PACKAGE, fingerprint, processor
+import numpy as np
+
 from kerbcast.compiler.registry import report
 
+PACKAGE = Path(__file__).resolve().parents[1]
+
 COMPILED_NAME = "_kerbcast_compiled"
+
+
+@cache
+def fingerprint() -> str:
+    """Changes with any kernel's source. numba's own cache misses an edit to a function in another file."""
+    digest = hashlib.sha256(f"{sys.implementation.cache_tag} {np.__version__.partition('.')[0]}".encode())
+    for pattern in ("arrays.py", "kernels/*.py", "compiler/*.py"):
+        for path in sorted(PACKAGE.glob(pattern)):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def processor() -> str:
+    """The instruction sets of this machine, where Linux tells them."""
+    try:
+        with Path("/proc/cpuinfo").open() as file:
+            line = next((line for line in file if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        return ""
+    vector = ("sse", "ssse", "avx", "fma", "bmi", "f16c", "asimd", "sve", "atomics")
+    return " ".join(sorted(flag for flag in line.split() if flag.startswith(vector)))
 
 
 def compiled_path() -> Path:

@@ -1,4 +1,7 @@
-"""The public Python interface to one series' forecaster."""
+"""The public Python interface to one series' forecaster, and the file that it is saved as (docs/formats.md).
+
+A forecaster as one file: its bundle, its snapshot and its reading log. See docs/formats.md.
+"""
 
 import math
 import os
@@ -10,17 +13,57 @@ from typing import Self
 import numpy as np
 
 from kerbcast.arrays import Doubles2
-from kerbcast.bundle import Bundle, bundle_bytes, load_bundle
+from kerbcast.bundle import Bundle, archive, bundle_bytes, load_bundle, read_bundle
+from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import format_time
-from kerbcast.errors import KerbcastError, ReadingError, UsageError, brief
+from kerbcast.errors import BundleError, KerbcastError, ReadingError, UsageError, brief
 from kerbcast.files import write_atomically
-from kerbcast.forecaster import saved_forecaster
+from kerbcast.forecaster import series_forecaster
+from kerbcast.forecaster.detector.reading_log import ROW, UNIT_CODES, ReadingLog
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.explanation import Explanation, explain
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.python_values import Duration, Time, Value, duration_s, number_of, seconds_in, stamp_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.variables import TRAVEL_TIME
+
+FORMAT, VERSION = "kerbcast forecaster", 1
+MAX_BYTES = archive.MAX_UNPACKED_BYTES  # a year's log of one-minute readings is 11 MB
+
+
+def pack(bundle: Bundle, forecaster: SeriesForecaster, is_compressed: bool) -> bytes:
+    """``forecaster`` runs this bundle."""
+    contents = {"bundle": bundle.content, "snapshot": forecaster.snapshot(), "log": forecaster.log.rows().tobytes()}
+    arrays = {name: np.frombuffer(content, np.uint8) for name, content in contents.items()}
+    return archive.pack(FORMAT, VERSION, Parts(forecaster=Part({}, arrays)), is_compressed)
+
+
+def unpack(content: bytes, name: str) -> tuple[Bundle, SeriesForecaster]:
+    """Raises ``BundleError``, which begins with ``name``, if the content is damaged or too new."""
+    try:
+        part = archive.unpack(FORMAT, VERSION, content, MAX_BYTES)[0]["forecaster"]
+        bundle_bytes, snapshot_bytes, log_bytes = (
+            part.array(key, np.uint8, (range(MAX_BYTES),)).tobytes() for key in ("bundle", "snapshot", "log")
+        )
+        bundle = read_bundle(bundle_bytes, "its bundle")
+        saved = series_forecaster.Snapshot.of(
+            archive.unpack(series_forecaster.FORMAT, series_forecaster.VERSION, snapshot_bytes)[0]
+        )
+        forecaster = SeriesForecaster(bundle)
+        forecaster.restore(saved, _log_of(log_bytes))
+    except BundleError as error:
+        raise BundleError(f"{name}: {error}") from None
+    except ValueError as error:
+        raise BundleError(f"{name}: is malformed ({error})") from None
+    return bundle, forecaster
+
+
+def _log_of(content: bytes) -> ReadingLog:
+    rows, log = np.frombuffer(content, ROW), ReadingLog()
+    if (rows["unit"] >= len(UNIT_CODES)).any() or not rows["span_s"].all():
+        raise ValueError("a reading of its log has no length, or an unknown unit")
+    log.add_many(rows.tolist())
+    return log
 
 
 class Forecaster:
@@ -133,23 +176,23 @@ class Forecaster:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file with the bundle and all that has been learned since. Nothing in it is pickled."""
-        write_atomically(Path(path), saved_forecaster.pack(self._bundle, self._series, is_compressed=True))
+        write_atomically(Path(path), pack(self._bundle, self._series, is_compressed=True))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a file that ``save`` wrote. Raises ``BundleError``, naming the file, if it is damaged or too new."""
-        return cls._unpacked(bundle_bytes(Path(path), saved_forecaster.MAX_BYTES), str(path))
+        return cls._unpacked(bundle_bytes(Path(path), MAX_BYTES), str(path))
 
     @classmethod
     def _unpacked(cls, content: bytes, name: str = "a copied forecaster") -> Self:
         forecaster = cls.__new__(cls)
-        forecaster._run(*saved_forecaster.unpack(content, name))
+        forecaster._run(*unpack(content, name))
         return forecaster
 
     def copy(self) -> Self:
         """A forecaster that goes on from here by itself, for example to try what a jam would do to the forecast."""
-        return self._unpacked(saved_forecaster.pack(self._bundle, self._series, is_compressed=False))
+        return self._unpacked(pack(self._bundle, self._series, is_compressed=False))
 
     def __reduce__(self) -> tuple[Callable[[bytes], Self], tuple[bytes]]:
         """For ``pickle`` and ``copy``."""
-        return self._unpacked, (saved_forecaster.pack(self._bundle, self._series, is_compressed=False),)
+        return self._unpacked, (pack(self._bundle, self._series, is_compressed=False),)

@@ -1,16 +1,22 @@
 """One series from end to end: samples in, messages out.
 
+The form in which a forecaster is saved. It does not hold the reading log. See docs/formats.md.
+
     samples ─► Detector ─── events ───► Model ─► Publisher ─► messages
 
 The detector holds the facts, and lives as long as the series. The model holds what one bundle makes of them.
 """
 
+import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from kerbcast import saving
-from kerbcast.bundle import Bundle
+from kerbcast.bundle import Bundle, archive
+from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster.detector.detector import Detector
@@ -19,16 +25,33 @@ from kerbcast.forecaster.detector.reading_log import ReadingLog
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.model.model import Model
 from kerbcast.forecaster.output import messages
-from kerbcast.forecaster.output.distribution import Distribution, Outlook
 from kerbcast.forecaster.output.messages import Message
-from kerbcast.forecaster.output.outlook import distribution, outlook
+from kerbcast.forecaster.output.outlook import Distribution, Outlook, distribution, outlook
 from kerbcast.forecaster.output.publisher import BACKFILL, INCOMPLETE, SILENT_INTERVALS, SUSPECT, Publisher
-from kerbcast.forecaster.snapshot import Snapshot
-from kerbcast.forecaster.watch.doubt import Doubt, Stretch
+from kerbcast.forecaster.watch.doubt import Doubt, Episode, Stretch
 from kerbcast.forecaster.watch.health import OK, SILENT
-from kerbcast.forecaster.watch.recovery import Episode
 from kerbcast.route.report import Report
 from kerbcast.route.road import USUAL_PART, Road
+from kerbcast.saving import as_json
+
+FORMAT, VERSION = "kerbcast state", 4
+
+
+class Snapshot(NamedTuple):
+    """A saved forecaster, unpacked."""
+
+    state: dict[str, Any]  # its bundle's id, and the states of its detector, model and publisher
+    arrays: Parts  # the bank, the stack and the checkpoints, in the form that they have in a bundle
+
+    def pack(self) -> bytes:
+        """As a zip like a bundle's. Compressing it would save a third of its size, and take three times as long."""
+        text = Part({}, {"json": np.frombuffer(as_json(self.state), np.uint8)})
+        return archive.pack(FORMAT, VERSION, Parts(self.arrays, state=text), is_compressed=False)
+
+    @classmethod
+    def of(cls, parts: Parts) -> "Snapshot":
+        """From the parts of a zip of this version."""
+        return cls(json.loads(parts["state"].array("json", np.uint8, (range(2**31),)).tobytes()), parts)
 
 
 class SeriesForecaster:

@@ -1,4 +1,4 @@
-"""How the bank lies in memory.
+"""How the bank lies in memory, and how a model's features are read from it.
 
 A *position* is an index into the bank's tracks, one for each interval of the UTC grid. A *slot* is an interval of
 the local wall clock. The day table ties the two together across clock changes.
@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerbcast.arrays import Doubles, Floats2, Ints, Ints2
-from kerbcast.compiler.binding import inner
+from kerbcast.arrays import Columns, Doubles, Doubles2, Floats2, Ints, Ints2
+from kerbcast.compiler.binding import inner, kernel
 
 # Tracks. VALUE is the reading, NaN where missing. The others are never NaN, and are in working units.
 VALUE, FILLED, EXPECTED, SPREAD, RESIDUAL, FAST, MEDIUM, SLOW, DAILY, NOISE, SLOT_MEAN = range(11)
@@ -24,6 +24,10 @@ FIRST_REST_DAY = 5  # the KIND of the weekend's first day; its second day and ho
 PLAIN, ROOT, LOG = range(3)
 
 INDEX = 0xFFFFFFFF  # masking an index shows that it is not negative, which spares a test in each step of a loop
+
+# The columns of a table of features. FROM_TARGET is 1 if OFFSET counts from the target, and 0 if from the origin.
+TRACK, OFFSET, FROM_TARGET = range(3)
+CALENDAR_COLUMNS = 3
 
 
 class View(NamedTuple):
@@ -128,3 +132,34 @@ def is_example(view: View, position: int, known: int) -> bool:
     if position < view.warm or position + reach > known:
         return False
     return not math.isnan(view.tracks[VALUE, position] + view.tracks[VALUE, position + reach])
+
+
+@inner
+def feature_value(view: View, features: Ints2, i: int, position: int, step: int) -> float:
+    """Feature ``i``, for an origin at ``position`` and a target ``step`` intervals after it."""
+    return float(view.tracks[features[i, TRACK], position + features[i, OFFSET] + features[i, FROM_TARGET] * step])
+
+
+@kernel
+def window(view: View, origins: Ints, features: Ints2, out: Columns) -> None:
+    """The features, then the target's hour of day and kind of day, and the horizon."""
+    for n in range(len(origins)):
+        for h in range(len(view.steps)):
+            step = view.steps[h]
+            for i in range(len(features)):
+                out[n, h, i] = feature_value(view, features, i, origins[n], step)
+            day = day_of(view.days, origins[n] + step)
+            out[n, h, len(features)] = slot_of(view, day, origins[n] + step) * 24 / view.slots
+            out[n, h, len(features) + 1] = view.days[day, KIND]
+            out[n, h, len(features) + 2] = step
+
+
+@kernel
+def linear(view: View, origins: Ints, features: Ints2, weights: Doubles2, out: Columns) -> None:
+    """For each horizon, a weighted sum of the features plus an intercept."""
+    for n in range(len(origins)):
+        for h in range(len(view.steps)):
+            total = weights[h, len(features)]
+            for i in range(len(features)):
+                total += weights[h, i] * feature_value(view, features, i, origins[n], view.steps[h])
+            out[n, h, 0] = total

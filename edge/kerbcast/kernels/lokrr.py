@@ -13,11 +13,12 @@ import numpy as np
 from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2, Positions2
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.kernels.algebra import centre, cholesky, decay, dot, gram, solve
-from kerbcast.kernels.features import OFFSET, TRACK
 from kerbcast.kernels.layout import (
     EXPECTED,
     FILLED,
+    OFFSET,
     RESIDUAL,
+    TRACK,
     View,
     day_of,
     is_example,

@@ -8,9 +8,7 @@ import numpy as np
 from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles4, Floats2, Ints, Ints2
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.compiler.simd import RUN_WIDTH, weighted_gaps
-from kerbcast.kernels.distances import WEIGHTED, Metric, distance
 from kerbcast.kernels.layout import EXPECTED, FILLED, INDEX, VALUE, View, day_of, position_of, slot_of
-from kerbcast.kernels.local_regression import Regression, regress
 from kerbcast.kernels.ordering import (
     key_distance,
     key_position,
@@ -20,7 +18,7 @@ from kerbcast.kernels.ordering import (
     select,
     sort_keys,
 )
-from kerbcast.kernels.voting import VoteSettings, vote, weigh
+from kerbcast.kernels.trajectories import WEIGHTED, Metric, Regression, VoteSettings, distance, regress, vote, weigh
 
 LAGS, COUNT, RADIUS = range(3)  # columns of Search.hourly: the papers' L, K and R
 VOTE, LOW, HIGH = range(3)  # columns of the output; local regression writes the other two

@@ -7,9 +7,8 @@ is rebuilt from them. During the day the scores are revised by Gaussian conditio
 
 import numpy as np
 
-from kerbcast.arrays import Columns, Doubles, Doubles2, Ints
+from kerbcast.arrays import Columns, Doubles, Doubles2, Ints, scratch
 from kerbcast.bank.bank import Bank
-from kerbcast.bank.scratch import scratch
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import day_curve
 from kerbcast.kernels.day_curve import CLIP

@@ -1,14 +1,34 @@
-"""Days ahead: each day's profile, moved by how the last two days ran, with errors measured on the bank's own past."""
+"""Days ahead: each day's profile, moved by how the last days ran, and how the errors of one outlook move together.
 
+A rise in traffic that the profile has not yet caught up with, as when the schools go back.
+
+The profile remembers weeks, so it lags a road that grows. If the last few days all lie above it at the same hours, the
+outlook moves towards what they read. A fall is left alone: most are holidays or weather, and the traffic comes back.
+
+How the errors of one outlook move together, from one interval to the next and from day to day.
+
+A wet day is quiet in all of its hours, while one busy quarter of an hour says little about the next. So the band of a
+day's total is neither the sum of its intervals' bands nor their root sum of squares. This is a Gaussian copula whose
+covariance is that of the bank's own past outlooks. It gives only the order of the paths in each interval, and the
+outlook's quantiles give their values.
+"""
+
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.arrays import Doubles, Doubles2, Ints, Ints2
 from kerbcast.bank.bank import Bank
+from kerbcast.bank.profiles import smoothed
 from kerbcast.bundle.day_names import UNNAMED
-from kerbcast.kernels.layout import DATE, EXPECTED, KIND, START
-from kerbcast.methods.rise import Targets, recent_rise
+from kerbcast.kernels.layout import DATE, EXPECTED, FIRST_REST_DAY, KIND, START
+
+_SEARCHED_DAYS = 14
+_FEWEST_DAYS, _MOST_DAYS = 3, 4  # of each sort
+_SMOOTHING_S = 5400  # half-width
+_HALF_TRUST = 0.6  # the correlation between the days' gaps at which a rise is half believed
+_FADING = 0.95  # what each day ahead leaves of that belief
 
 MAX_DAYS_AHEAD = 14
 _RECENT_DAYS = 2
@@ -18,6 +38,62 @@ _MOST_ORIGINS, _ORIGIN_STRIDE_DAYS = 36, 5  # a stride that visits every weekday
 _FEWEST_KNOWN_DAYS = 3
 _PRIOR_ERRORS = 48  # how many errors the assumed ones count for, beside the measured
 _PRIOR_SIZE = 1.6  # the assumed errors are Laplace-distributed with this mean size, in spreads
+
+_ASSUMED_RUNS = 2.0  # how many past outlooks the assumed errors count for, beside the measured
+_ASSUMED_PARTS = ((0.15, 7.0), (0.25, 0.25), (0.6, 0.0))
+"""The assumed errors are a sum of parts. Each has its share of their variance, and the days that it lasts."""
+_DRIFT, _DRIFT_DAYS = 0.3, 3.0
+"""A new season shifts a whole week in a way that past outlooks have not shown: its size, and how soon it sets in."""
+_GRADES = 200  # of the table that turns a rank into a normal score
+
+
+class Targets(NamedTuple):
+    """For each interval ahead: its day's kind and name, and its slot."""
+
+    kinds: Ints
+    names: Ints
+    slots: Ints
+
+
+class Rise(NamedTuple):
+    """The first row of each field is for working days, and the second for days of rest."""
+
+    gaps: Doubles2  # by slot: how far the last days read above the profile, in working units
+    trust: Doubles  # from 0 to 1
+
+    def applied(self, centre: Doubles, expected: Doubles, days: Targets, lead_days: Doubles) -> Doubles:
+        """A forecast, drawn towards the profile plus the gaps."""
+        sorts = (days.kinds >= FIRST_REST_DAY).astype(np.int64)
+        trust = self.trust[sorts] * (days.names == UNNAMED) * _FADING**lead_days
+        moved: Doubles = centre + trust * (expected + self.gaps[sorts, days.slots] - centre)
+        return moved
+
+
+def recent_rise(bank: Bank, known_days: int) -> Rise:
+    """From the last of the bank's first ``known_days``. Only a count is taken to grow."""
+    rise, days = (
+        Rise(np.zeros((2, bank.slots)), np.zeros(2)),
+        np.arange(max(known_days - _SEARCHED_DAYS, 0), known_days),
+    )
+    if not bank.variable.is_count:
+        return rise
+    days = days[(bank.names[days] == UNNAMED) & (np.isnan(bank.readings_of(days)).mean(axis=1) < 0.5)]
+    for sort in range(2):
+        alike = days[(bank.days[days, KIND] >= FIRST_REST_DAY) == sort][-_MOST_DAYS:]
+        if len(alike) < _FEWEST_DAYS:
+            continue
+        gaps = np.array([_gaps_of(bank, day, known_days) for day in alike.tolist()])
+        rise.gaps[sort], squares = np.median(gaps, axis=0), float(np.sum(gaps**2))
+        agreement = (np.sum(gaps.sum(axis=0) ** 2) - squares) / max((len(gaps) - 1) * squares, 1e-9)
+        if agreement > 0 and rise.gaps[sort].sum() > 0:
+            rise.trust[sort] = agreement**2 / (agreement**2 + _HALF_TRUST**2)
+    return rise
+
+
+def _gaps_of(bank: Bank, day: int, known_days: int) -> Doubles:
+    gaps = bank.readings_of(np.array([day]))[0] - bank.profile_from(np.arange(known_days), bank.days.item(day, KIND))[0]
+    seen = (gaps == gaps).astype(np.float64)
+    return smoothed(np.nan_to_num(gaps), _SMOOTHING_S // bank.calendar.interval_s, seen)
 
 
 class Errors(NamedTuple):
@@ -103,3 +179,40 @@ def _growth(errors: Doubles, lead_days: Doubles) -> float:
     sizes = np.minimum(np.abs(errors), np.quantile(np.abs(errors), 0.95))
     slope, at_no_lead = np.polyfit(np.sqrt(lead_days), sizes, 1)
     return float(np.clip(slope / max(at_no_lead, 1e-9), least, most))
+
+
+def ranks_of_paths(runs: Doubles2, leads: Ints, slots: int, count: int) -> Ints2:
+    """For each of ``count`` paths (rows) and each lead (columns): the path's place among all, from 0 for the lowest.
+
+    ``runs`` has a row of errors for each past outlook, with NaN where there was no reading. ``leads`` are the columns
+    of it that are wanted, and ``slots`` is the number of intervals in a day. The same arguments give the same paths.
+    """
+    scores = _normal_scores(runs)[:, leads]
+    weights = np.random.default_rng(0).standard_normal((count, 1 + len(runs)))
+    drawn = weights[:, 1:] @ scores + np.sqrt(_ASSUMED_RUNS) * _assumed(len(leads), slots, count)
+    drawn /= np.sqrt(np.count_nonzero(~np.isnan(runs[:, leads]), axis=0) + _ASSUMED_RUNS)
+    drawn += _DRIFT * weights[:, :1] * -np.expm1(-np.arange(len(leads)) / (_DRIFT_DAYS * slots))
+    ranks: Ints2 = drawn.argsort(axis=0).argsort(axis=0)
+    return ranks
+
+
+def _normal_scores(runs: Doubles2) -> Doubles2:
+    """Each error as the normal deviate of its rank among all, so that one incident counts for little; 0 for NaN."""
+    seen, scores = ~np.isnan(runs), np.zeros(runs.shape)
+    ordered = np.sort(runs[seen])
+    twice_ranks = ordered.searchsorted(runs[seen]) + ordered.searchsorted(runs[seen], side="right")
+    deviates = np.array([NormalDist().inv_cdf((grade + 0.5) / _GRADES) for grade in range(_GRADES)])
+    scores[seen] = deviates[twice_ranks * _GRADES // (2 * len(ordered) or 1)]
+    return scores
+
+
+def _assumed(length: int, slots: int, count: int) -> Doubles2:
+    """Errors of unit variance, as a typical road has them. They stand in where there are few past outlooks."""
+    shares, days = np.array(_ASSUMED_PARTS).T
+    kept = np.exp(-1 / np.maximum(days * slots, 1e-3))[:, None]  # of each part, from one interval to the next
+    random, errors = np.random.default_rng(1), np.empty((length, count))
+    parts = random.standard_normal((len(shares), count))
+    for row in errors:
+        parts = kept * parts + np.sqrt(1 - kept**2) * random.standard_normal(parts.shape)
+        row[:] = np.sqrt(shares) @ parts
+    return errors.T

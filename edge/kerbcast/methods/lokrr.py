@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from kerbcast.arrays import Columns, Ints
+from kerbcast.arrays import Columns, Ints, scratch
 from kerbcast.bank.bank import Bank
-from kerbcast.bank.scratch import scratch
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import lokrr
-from kerbcast.kernels.features import FROM_TARGET, TRACK
+from kerbcast.kernels.layout import FROM_TARGET, TRACK
 from kerbcast.methods.member import Member, read_features
 
 INT16_MAX = 32_767

@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from kerbcast.arrays import Columns, Doubles, Ints
+from kerbcast.arrays import Columns, Doubles, Ints, scratch
 from kerbcast.bank.bank import Bank
-from kerbcast.bank.scratch import scratch
 from kerbcast.bundle.part import Part
 from kerbcast.compiler.simd import RUN_WIDTH
-from kerbcast.kernels import local_regression, neighbours
-from kerbcast.kernels.distances import DISTANCES, Metric
-from kerbcast.kernels.features import FROM_TARGET, TRACK
-from kerbcast.kernels.local_regression import Regression
+from kerbcast.kernels import neighbours, trajectories
+from kerbcast.kernels.layout import FROM_TARGET, TRACK
 from kerbcast.kernels.neighbours import ANY_TIME, MAX_COUNT, MAX_LAGS
-from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS, VoteSettings
+from kerbcast.kernels.trajectories import DISTANCES, OUTLIER_RULES, WEIGHTINGS, Metric, Regression, VoteSettings
 from kerbcast.methods.member import Member, read_features
 
 
@@ -24,7 +21,7 @@ class Neighbours(Member):
     """
 
     width = neighbours.COLUMNS
-    voters = ((neighbours.VOTE, "neighbours"), (local_regression.POINT, "local-regression"))
+    voters = ((neighbours.VOTE, "neighbours"), (trajectories.POINT, "local-regression"))
 
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank

@@ -9,8 +9,7 @@ from kerbcast.methods.lokrr import Lokrr
 from kerbcast.methods.matrix_profile import MatrixProfile
 from kerbcast.methods.member import Member
 from kerbcast.methods.neighbours import Neighbours
-from kerbcast.methods.ridge import Ridge
-from kerbcast.methods.window import Window
+from kerbcast.methods.simple_members import Ridge, Window
 
 MEMBERS: dict[str, Callable[[Part, Bank], Member]] = {
     "day-curve": CurveReader,

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Floats2
+from kerbcast.bank import stored
 from kerbcast.bank.bank import Bank
 from kerbcast.bank.regimes import to_base
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
+from kerbcast.errors import BundleError
 from kerbcast.kernels import stack
 from kerbcast.kernels.layout import to_working
 from kerbcast.kernels.stack import LOWER, POINT, UPPER
@@ -19,8 +21,7 @@ from kerbcast.methods.holding import Hold
 from kerbcast.methods.neighbours import Neighbours
 from kerbcast.methods.past_errors import PastErrors
 from kerbcast.methods.registry import make_member
-from kerbcast.methods.starter import StarterTrees
-from kerbcast.methods.trees import Trees, graph_of
+from kerbcast.methods.trees import StarterTrees, Trees, graph_of
 
 _SAVED_OF_LEDGER = ("due", "issued", "stretch", "score", "recent")
 _SCORE_HALF_LIFE_S = 7 * DAY_S
@@ -243,3 +244,19 @@ class Stack:
             array[:] = parts["ledger"].array(name, array.dtype, array.shape)
         if self._past:
             self._past.load(parts["errors"])
+
+
+def check_vectors(part: Part, bank: Bank, stack: Stack) -> None:
+    """Forecasts must agree to 2 % of the band's width, and the weekly profile to one step."""
+    if bank.head < bank.margin:  # with no history there is nothing to forecast from; the starter has its own probes
+        return
+    origins = part.array("origins", np.int64, (range(1, 9),), bank.margin, bank.head)
+    key = "with_starter" if stack.starter else "forecasts"
+    expected = part.array(key, np.float64, (len(origins), len(bank.steps), 3))
+    found = np.array([stack.forecast(origin).copy() for origin in origins.tolist()])
+    stack.clear_ledger()
+    profile = part.array("profile", np.uint16, (8, bank.slots), 0, stored.TOP_CODE).astype(np.int64)
+    ours = stored.encode(bank.weekly_profile().ravel(), part.number("profile_step", 1e-9))
+    allowed = 0.02 * (expected[:, :, 2:] - expected[:, :, :1] + 0.01 * expected) + 0.002
+    if not (np.abs(found - expected) <= allowed).all() or np.abs(profile.ravel() - ours).max() > 1:
+        raise BundleError("its test vectors do not give the builder's results on this machine")

@@ -1,5 +1,8 @@
-"""What a connection tells its owner."""
+"""What a connection tells its owner, and the bounded queue in which that waits for the work loop."""
 
+import queue
+import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import paho.mqtt.client as paho
@@ -9,6 +12,9 @@ from kerbcast.clock import DAY_S, describe_duration
 LARGEST_PACKET = 268_435_455
 SESSION_S = 30 * DAY_S  # that a broker is asked to keep a session for
 _PUBLISH_OVERHEAD = 10  # bytes of a PUBLISH packet besides its topic and payload, at most
+
+MAX_MESSAGES = 10_000
+MAX_BYTES = 24_000_000
 
 
 class Limits(NamedTuple):
@@ -87,3 +93,56 @@ def short_session(limits: Limits) -> str:
     """The rest of a sentence about a broker that keeps a session for less time than it was asked to."""
     span = describe_duration(limits.session_s)
     return f"keeps a session for only {span}, so what it holds for this client is lost in a longer outage"
+
+
+Item = Event | int | Callable[[], None]
+"""An event, a signal's number, or something for the work loop to call."""
+
+
+class Inbox:
+    """Items in order of arrival, for the work loop to take in batches."""
+
+    def __init__(self) -> None:
+        self._queue: queue.SimpleQueue[Item] = queue.SimpleQueue()
+        self._room = threading.Condition()
+        self._bytes = 0
+        self._closed = False
+        self.overflowed = 0
+
+    def signal(self, item: int | Callable[[], None]) -> None:
+        """Safe in a signal handler."""
+        self._queue.put(item)
+
+    def put(self, event: Event) -> None:
+        """When it is full, a QoS 1 message waits, and so holds up its broker. One at QoS 0 is dropped and counted."""
+        if isinstance(event, Received):
+            with self._room:
+                while self._queue.qsize() >= MAX_MESSAGES or (
+                    self._bytes and self._bytes + len(event.payload) > MAX_BYTES
+                ):
+                    if self._closed or not event.qos:
+                        self.overflowed += 1
+                        return
+                    self._room.wait()
+                self._bytes += len(event.payload)
+        self._queue.put(event)
+
+    def take(self, timeout: float, most: int) -> list[Item]:
+        items: list[Item] = []
+        try:
+            items.append(self._queue.get(timeout=timeout))
+            while len(items) < most:
+                items.append(self._queue.get_nowait())
+        except queue.Empty:
+            pass
+        if items:
+            with self._room:
+                self._bytes -= sum(len(item.payload) for item in items if isinstance(item, Received))
+                self._room.notify_all()
+        return items
+
+    def close(self) -> None:
+        """Let go of the network threads. What they were holding is not acknowledged, so the broker keeps it."""
+        with self._room:
+            self._closed = True
+            self._room.notify_all()

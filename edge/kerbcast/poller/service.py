@@ -1,4 +1,7 @@
-"""The poller's loop. A period's readings are saved together with the fact that it was read, and then published."""
+"""The poller's loop, and the single survey that ``kerbcast poll --once`` makes for whoever commissions a controller.
+
+The poller's loop. A period's readings are saved together with the fact that it was read, and then published.
+"""
 
 import asyncio
 import signal
@@ -7,29 +10,30 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
-from kerbcast.box import systemd
+from kerbcast.box import operating_system
 from kerbcast.box.config.controllers import SENSOR, SIGNAL_CONTROLLER, Controller
 from kerbcast.box.config.settings import Config
-from kerbcast.box.faults import Faults, log
+from kerbcast.box.faults import POLLER_FOLDER, REPORT_EVERY_S, Faults, log
 from kerbcast.box.local_socket import LocalServer
-from kerbcast.box.poller_watch import POLLER_FOLDER, REPORT_EVERY_S
 from kerbcast.box.sender import OutboxSender
 from kerbcast.box.state.store import Store
-from kerbcast.clock import format_time
+from kerbcast.clock import FIRST_SET_TIME, LAST_TIME, format_time
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message, encode
 from kerbcast.mqtt.connection import Connection, Will
 from kerbcast.mqtt.events import Answered, Down, Event, Up
 from kerbcast.poller import ntcip1202, ntcip1209
-from kerbcast.poller.follower import Follower
-from kerbcast.poller.rounds import Rounds
-from kerbcast.poller.snmp import Agent
-from kerbcast.poller.timing import Placed
+from kerbcast.poller.follower import Follower, Rounds
+from kerbcast.poller.ntcip1202 import NOT_REPORTED
+from kerbcast.poller.periods import Measured, Placed, Source
+from kerbcast.poller.snmp import Agent, DeviceError
 from kerbcast.variables import SPEED
 
 PROTOCOL_MODULES = {SIGNAL_CONTROLLER: ntcip1202, SENSOR: ntcip1209}
 _TICK_S = 0.25
 _FAREWELL_S = 2.0
 _HUNG_S = 60.0  # with no tick
+
+_HEADING = f"    {'detector':>8} {'count':>6} {'occupancy %':>12} {'km/h':>6}  station"
 
 
 def readings_of(controller: Controller, period: Placed) -> Iterator[tuple[str, Message]]:
@@ -76,7 +80,7 @@ class Poller:
                 asyncio.create_task(self._poll(*pair)) for pair in zip(config.controllers, self._agents, strict=True)
             ]
             log.info("polling %s", ", ".join(controller.address for controller in config.controllers))
-            systemd.notify("READY=1")
+            operating_system.notify("READY=1")
             while not stopping.is_set():
                 self._tick()
                 await asyncio.sleep(_TICK_S)
@@ -150,10 +154,10 @@ class Poller:
         if self._sender.up and (text != before or now - sent_at >= REPORT_EVERY_S):
             self._report_mid = self._sender.up.publish(self._config.topics.poller(self._config.box), text)
             self._reported = text, now
-        systemd.notify("WATCHDOG=1")
+        operating_system.notify("WATCHDOG=1")
 
     async def _say_farewell(self) -> None:
-        systemd.notify("STOPPING=1")
+        operating_system.notify("STOPPING=1")
         if up := self._sender.up:
             self._report_mid = up.publish(self._config.topics.poller(self._config.box), self._report(online=False))
         deadline = time.monotonic() + _FAREWELL_S
@@ -162,3 +166,60 @@ class Poller:
         self._store.commit(everything=True)
         self._sender.connected(None)
         log.info("stopped")
+
+
+class Survey:
+    """The ``lines`` to print for one controller, and whether all that its stations need ``is_sound``."""
+
+    def __init__(self, controller: Controller) -> None:
+        self._controller, self._agent = controller, Agent(controller)
+        self.lines, self.is_sound = [f"{controller.address}: {controller.protocol} over SNMP v{controller.snmp}"], True
+
+    async def run(self) -> None:
+        protocol, wanted = PROTOCOL_MODULES[self._controller.protocol], self._controller.detectors
+        try:
+            detectors = sorted({*await protocol.offered(self._agent), *wanted}) or [1]
+        except DeviceError as error:
+            self._fault(f"it {error}")
+            return
+        for source in protocol.sources(self._agent, detectors):
+            is_needed = not wanted or not source.name or source.name in (f"zone {zone}" for zone in wanted)
+            try:
+                await self._describe(source, is_needed)
+            except DeviceError as error:
+                if is_needed:
+                    self._fault(f"{source.name or 'it'} {error}")
+        self._agent.close()
+
+    def _fault(self, text: str) -> None:
+        self.lines.append(f"  FAULT: {text}")
+        self.is_sound = False
+
+    async def _describe(self, source: Source, is_needed: bool) -> None:
+        if (sequence := (await self._agent.get([source.sequence_oid])).get(source.sequence_oid)) is None:
+            raise DeviceError(await source.why_no_sequence())
+        stated_s = await source.stated_length_s()
+        for period in await source.periods(1):
+            end = period.local_end or 0
+            ended = f"ended {format_time(end)[:-1]} by its clock" if FIRST_SET_TIME <= end < LAST_TIME else "no clock"
+            stated = "no stated length" if stated_s is None else f"stated length {stated_s} s"
+            self.lines += [f"  {source.name or 'its report'}: period {sequence}, {stated}, {ended}", _HEADING]
+            for number, measured in period.detectors.items():
+                self._add_row(number, measured)
+        if stated_s == 0 and is_needed:
+            self._fault(f"its periods are turned off; set its {source.period_object}, for example to 60")
+
+    def _add_row(self, number: int, measured: Measured) -> None:
+        stations = ", ".join(name for name, lanes in self._controller.stations.items() if number in lanes)
+        if stations or measured.fault != NOT_REPORTED:
+            flow, occupancy, speed = ("-" if value is None else value for value in measured[:3])
+            note = f"  {'FAULT: ' * bool(stations)}it {measured.fault}" if measured.fault else ""
+            self.lines.append(f"    {number:>8} {flow:>6} {occupancy:>12} {speed:>6}  {stations or '-'}{note}")
+        self.is_sound &= not (stations and measured.fault)
+
+
+async def survey(controllers: list[Controller]) -> list[Survey]:
+    surveys = [Survey(controller) for controller in controllers]
+    asyncio.get_running_loop().set_exception_handler(lambda *_: None)  # a packet that cannot be decoded is no answer
+    await asyncio.gather(*(each.run() for each in surveys))
+    return surveys

@@ -12,7 +12,6 @@ from kerbcast.bundle import Bundle
 from kerbcast.bundle.part import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route
 from kerbcast.clock import HOUR_S, format_time
-from kerbcast.forecaster.intake.interval import Interval
 from kerbcast.route import trips
 from kerbcast.route.corridor import Corridor
 from kerbcast.route.incidents import Incident, Incidents, Scene, describe
@@ -22,6 +21,7 @@ from kerbcast.route.sign import Sign, lawful_trip_s
 from kerbcast.route.trips import LEAVING_IN_S, Trip, TripTrees
 from kerbcast.route.usual import UsualRoad
 from kerbcast.route.view import KEPT_PICTURES, RoadView
+from kerbcast.series import Interval
 from kerbcast.variables import SPEED
 
 USUAL_PART, TREES_PART = "usual_road", "trip_trees"

@@ -11,7 +11,7 @@ from kerbcast.box.config.settings import read_config
 from kerbcast.box.faults import Faults, Refusals
 from kerbcast.box.readings import Readings
 from kerbcast.box.served import Served
-from kerbcast.box.state.id_key import IdKey
+from kerbcast.box.state.side_files import IdKey
 from kerbcast.box.state.store import BEFORE_ALL
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.forecaster.intake.reading import vehicle_key

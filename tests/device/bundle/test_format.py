@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from kerbcast.bundle import archive, quantise, read_bundle, write_bundle
+from kerbcast.bank import stored
+from kerbcast.bundle import archive, read_bundle, write_bundle
 from kerbcast.bundle.part import Part, Parts
 from tests.support import series
 from tests.support.command import kerbcast
@@ -32,16 +33,16 @@ def test_a_bundle_written_again_is_the_same_bytes():
 
 @given(arrays.arrays(float, st.integers(1, 40), elements=st.floats(0, 20_000)), st.booleans())
 def test_quantising_moves_a_reading_by_at_most_half_a_step(values, counts):
-    step = quantise.choose_step(values, counts, 2 * values.max() + 1)
-    decoded = quantise.decode(quantise.encode(np.append(values, np.nan), step), step)
+    step = stored.choose_step(values, counts, 2 * values.max() + 1)
+    decoded = stored.decode(stored.encode(np.append(values, np.nan), step), step)
     assert np.isnan(decoded[-1]) and decoded[:-1] == pytest.approx(values, abs=0.51 * step)
-    assert decoded[:-1].tolist() == [np.float32(quantise.snap(value, step)) for value in values.tolist()]
+    assert decoded[:-1].tolist() == [np.float32(stored.snap(value, step)) for value in values.tolist()]
 
 
 @given(arrays.arrays(int, st.integers(1, 40), elements=st.integers(0, 15_000)))
 def test_counts_are_kept_exactly(counts):
-    step = quantise.choose_step(counts.astype(float), True, 60_000)
-    assert np.array_equal(quantise.decode(quantise.encode(counts.astype(float), step), step), counts)
+    step = stored.choose_step(counts.astype(float), True, 60_000)
+    assert np.array_equal(stored.decode(stored.encode(counts.astype(float), step), step), counts)
 
 
 def test_quantising_hardly_moves_a_forecast():

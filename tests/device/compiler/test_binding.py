@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from kerbcast.compiler import extension, fingerprint
+from kerbcast.compiler import extension
 from tests.support import series
 
 REPLAY = """
@@ -45,7 +45,7 @@ def test_compiled_kernels_need_no_numba_and_give_the_jit_s_forecasts(folder, ahe
 def test_a_module_compiled_from_other_source_gives_way_to_the_jit(folder, ahead):
     (folder / "bundles" / "a.kcb").write_bytes(series.bundle())
     (seal,) = Path(shutil.copytree(ahead["KERBCAST_COMPILED"], folder / "stale")).glob("*.seal")
-    seal.write_text(seal.read_text().replace(fingerprint.fingerprint(), "0" * 16))
+    seal.write_text(seal.read_text().replace(extension.fingerprint(), "0" * 16))
     *messages, (backend, _, faults) = replay(folder, ahead | {"KERBCAST_COMPILED": str(folder / "stale")})
     assert backend == "jit" and "stale" in faults[0]
     assert messages == series.feed(series.machine(), series.live(120))

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from kerbcast.box.starting import starting_note
+from kerbcast.box.local_socket import starting_note
 from tests.support import series
 from tests.support.command import kerbcast
 

@@ -9,8 +9,8 @@ import pytest
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.watch.hours import Hours
 from kerbcast.forecaster.watch.judge import TIMING, Judge
+from kerbcast.forecaster.watch.level import Hours
 from kerbcast.forecaster.watch.long_memory import LongMemory
 from kerbcast.variables import FLOW, SPEED
 from tests.support import series

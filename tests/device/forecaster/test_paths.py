@@ -6,8 +6,8 @@ import pytest
 import kerbcast
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
-from kerbcast.methods import rise
-from kerbcast.methods.error_paths import ranks_of_paths
+from kerbcast.methods import days_ahead
+from kerbcast.methods.days_ahead import ranks_of_paths
 from tests.support import series
 
 WEEK_S = 7 * DAY_S
@@ -75,11 +75,11 @@ GROWTH = {
 def test_tomorrow_s_outlook_keeps_up_with_a_growing_road(growth, monkeypatch):
     (factor, most), plain, subject, errors = GROWTH[growth], series.history(), series.machine(), np.zeros(2)
     days, hours = (plain.times - series.CUT) / DAY_S, plain.times % DAY_S / HOUR_S
-    road, trust = series.with_values(plain, np.round(plain.values * factor(days, hours))), rise._HALF_TRUST
+    road, trust = series.with_values(plain, np.round(plain.values * factor(days, hours))), days_ahead._HALF_TRUST
     for time, value in road.between(series.CUT, series.CUT + 21 * DAY_S).readings():
         series.feed(subject, [(time, value)])
         for i, half_trust in enumerate((trust, 1e9) if (time + 900) % DAY_S == 0 else ()):
-            monkeypatch.setattr(rise, "_HALF_TRUST", half_trust)
+            monkeypatch.setattr(days_ahead, "_HALF_TRUST", half_trust)
             outlook = subject.outlook(DAY_S)
             errors[i] += np.abs(outlook.value - road.at(outlook.times)).sum()
     assert errors[0] < most * errors[1]

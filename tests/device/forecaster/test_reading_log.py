@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kerbcast.box.exporting import exported
+from kerbcast.box.served import exported
 from kerbcast.box.updates.comparison import disagreements, is_plainly_older, unit_change
 from kerbcast.clock import DAY_S, HOUR_S, Calendar
 from kerbcast.errors import ReadingError

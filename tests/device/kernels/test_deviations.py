@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from kerbcast.kernels.deviations import by_window
+from kerbcast.kernels.unusual import by_window
 
 
 @pytest.mark.parametrize("weighted", [True, False])

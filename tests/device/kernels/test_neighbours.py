@@ -2,11 +2,9 @@ import numpy as np
 import pytest
 
 from kerbcast.kernels import neighbours
-from kerbcast.kernels.distances import DISTANCES
 from kerbcast.kernels.layout import FILLED
-from kerbcast.kernels.local_regression import POINT
 from kerbcast.kernels.neighbours import ANY_TIME, HIGH, LOW, VOTE, Grid
-from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS
+from kerbcast.kernels.trajectories import DISTANCES, OUTLIER_RULES, POINT, WEIGHTINGS
 from kerbcast.methods.neighbours import Neighbours
 from kerbcast_tools.train.neighbours import lag_features, loess_matrix, plain_part
 from tests.reference import neighbours as reference

@@ -5,7 +5,7 @@ import pytest
 
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import layout
-from kerbcast.kernels.repeats import surprise
+from kerbcast.kernels.unusual import surprise
 from tests.reference import profile as reference
 from tests.support.training_set import training_set_of
 

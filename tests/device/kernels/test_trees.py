@@ -11,8 +11,8 @@ import pytest
 from kerbcast.bundle import load_bundle, read_bundle
 from kerbcast.compiler import registry
 from kerbcast.errors import BundleError
-from kerbcast.methods import tree_check, trees
-from kerbcast.methods.onnx_runtime import OnnxSession
+from kerbcast.methods import trees
+from kerbcast.methods.trees import OnnxSession
 from kerbcast_tools.train import onnx_export
 from tests.support import series
 from tests.support.command import kerbcast
@@ -74,7 +74,7 @@ def test_the_check_catches_a_kernel_that_takes_a_threshold_the_wrong_way(monkeyp
         trees, "_as_forest", lambda each: as_forest(each._replace(thresholds=np.nextafter(each.thresholds, -np.inf)))
     )
     with pytest.raises(BundleError, match="differ"):
-        tree_check.check_against_onnxruntime(random_graph(np.random.default_rng(1)), COLUMNS, OUTPUTS)
+        trees.check_against_onnxruntime(random_graph(np.random.default_rng(1)), COLUMNS, OUTPUTS)
 
 
 @pytest.mark.parametrize("model", ["auto", "gbrt", "gbrt-nn", "gbrt-nn-s"])

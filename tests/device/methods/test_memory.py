@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kerbcast.bank.bank import KEEP_DAYS, Bank
-from kerbcast.box import memory
+from kerbcast.box import operating_system
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, LAST_TIME
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, NOISE, SLOW
@@ -86,9 +86,9 @@ def test_series_take_turns_to_evict_their_oldest_days():
 
 def test_more_series_than_the_unit_allows_are_warned_of(tmp_path):
     (tmp_path / "memory.max").write_text(f"{2**30}\n")
-    assert memory.allowed_bytes(tmp_path) == 2**30
-    assert not memory.shortage([60] * 100, 2**30) + memory.shortage([900] * 500, 2**30)
-    assert "raise the unit's MemoryMax" in memory.shortage([60] * 130, 2**30)[0]
+    assert operating_system.allowed_bytes(tmp_path) == 2**30
+    assert not operating_system.shortage([60] * 100, 2**30) + operating_system.shortage([900] * 500, 2**30)
+    assert "raise the unit's MemoryMax" in operating_system.shortage([60] * 130, 2**30)[0]
 
 
 def test_a_lokrr_kernel_is_solved_again_once_a_quarter_of_its_window_is_new():

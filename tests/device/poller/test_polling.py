@@ -10,8 +10,7 @@ from kerbcast.box.config.settings import read_config
 from kerbcast.clock import format_time, parse_time
 from kerbcast.files import write_atomically
 from kerbcast.poller import ntcip1202, ntcip1209, snmp
-from kerbcast.poller.follower import Follower
-from kerbcast.poller.rounds import Rounds
+from kerbcast.poller.follower import Follower, Rounds
 from tests.device.poller.conftest import DETECTORS, SENSOR
 from tests.support import series
 from tests.support.box import READING, wait_for

@@ -8,8 +8,7 @@ import pytest
 from kerbcast.box.config.controllers import Controller
 from kerbcast.clock import parse_time
 from kerbcast.poller import ntcip1209
-from kerbcast.poller.follower import Follower
-from kerbcast.poller.rounds import Rounds
+from kerbcast.poller.follower import Follower, Rounds
 from kerbcast.poller.snmp import MOST_OBJECTS
 from tests.device.poller.conftest import SENSOR
 

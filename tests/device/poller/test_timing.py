@@ -8,9 +8,8 @@ import pytest
 
 from kerbcast.box.config.controllers import Controller
 from kerbcast.clock import HOUR_S, Calendar, parse_time
-from kerbcast.poller.follower import Follower
+from kerbcast.poller.follower import Follower, Rounds
 from kerbcast.poller.periods import Measured, Period
-from kerbcast.poller.rounds import Rounds
 
 CONTROLLER = Controller("127.0.0.1", 1, "ntcip-1202", Path(), {"S1": [1]}, "1", True, "km/h")
 START = parse_time("2026-06-01T00:00:00Z")

@@ -7,7 +7,7 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import DAY_S, HOUR_S
-from kerbcast.forecaster.output.distribution import Distribution
+from kerbcast.forecaster.output.outlook import Distribution
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.methods.days_ahead import MAX_DAYS_AHEAD
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, LAST_TIME, describe_duration
-from kerbcast.forecaster.output.distribution import Distribution, Outlook
+from kerbcast.forecaster.output.outlook import Distribution, Outlook
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.methods.days_ahead import MAX_DAYS_AHEAD
 from kerbcast.series import SeriesId

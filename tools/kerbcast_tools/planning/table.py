@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.clock import HOUR_S, load_zone
-from kerbcast.forecaster.output.distribution import DECIMALS
+from kerbcast.forecaster.output.outlook import DECIMALS
 from kerbcast.series import as_spreadsheet_text
 from kerbcast_tools.planning.closures import OVERRUNS_H
 from kerbcast_tools.planning.days import DayAhead

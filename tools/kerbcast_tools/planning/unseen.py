@@ -3,7 +3,7 @@
 from itertools import groupby
 
 from kerbcast.clock import HOUR_S
-from kerbcast.forecaster.output.distribution import Outlook
+from kerbcast.forecaster.output.outlook import Outlook
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.kernels.layout import FIRST_REST_DAY
 from kerbcast_tools.phrases import listed, long_date

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from kerbcast import __version__
+from kerbcast.bank import stored
 from kerbcast.bank.bank import KEEP_DAYS, Bank
-from kerbcast.bundle import Task, quantise, write_bundle
+from kerbcast.bundle import Task, write_bundle
 from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME, WESTERN_WEEKEND, Calendar, default_horizons, format_duration, format_time
@@ -139,7 +140,7 @@ def _vectors(parts: Parts, bank: Bank, level: float) -> Part:
     origins = np.maximum(bank.head - np.array([2, 1, 0]) * (bank.slots // 3), bank.margin)
     profile = bank.weekly_profile()
     step = max(float(profile.max()), 1.0) / 4000
-    arrays = {"origins": origins, "profile": quantise.encode(profile.ravel(), step).reshape(profile.shape)}
+    arrays = {"origins": origins, "profile": stored.encode(profile.ravel(), step).reshape(profile.shape)}
     left_out = {"forecasts": ["starter"], "without_trees": ["starter", "trees"]}
     if "starter" in parts:
         left_out["with_starter"] = []

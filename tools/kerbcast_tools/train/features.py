@@ -7,8 +7,18 @@ import numpy as np
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle.part import Part
 from kerbcast.clock import HOUR_S, MAX_HORIZONS
-from kerbcast.kernels.features import CALENDAR_COLUMNS
-from kerbcast.kernels.layout import DAILY, EXPECTED, FAST, FILLED, MEDIUM, NOISE, RESIDUAL, SLOW, SPREAD
+from kerbcast.kernels.layout import (
+    CALENDAR_COLUMNS,
+    DAILY,
+    EXPECTED,
+    FAST,
+    FILLED,
+    MEDIUM,
+    NOISE,
+    RESIDUAL,
+    SLOW,
+    SPREAD,
+)
 from kerbcast.kernels.stack import AS_IS, RELATIVE, SIZE
 from kerbcast_tools.train.fitting import fit_absolute
 from kerbcast_tools.train.training_set import Trained, TrainingSet, spread_out

@@ -10,9 +10,9 @@ from kerbcast.arrays import Doubles2, Doubles4, Ints, Ints2
 from kerbcast.bundle.part import Part
 from kerbcast.kernels import neighbours
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, MEDIUM
-from kerbcast.kernels.local_regression import ERROR, POINT
 from kerbcast.kernels.neighbours import ANY_TIME, VOTE, Grid
 from kerbcast.kernels.stack import RELATIVE, SIZE
+from kerbcast.kernels.trajectories import ERROR, POINT
 from kerbcast.methods.neighbours import Neighbours
 from kerbcast_tools.train.training_set import Trained, TrainingSet, spread_out
 

@@ -9,8 +9,7 @@ import numpy as np
 from kerbcast.arrays import Floats2
 from kerbcast.bundle.onnx_guard import read_attributes
 from kerbcast.errors import KerbcastError
-from kerbcast.methods.tree_check import check_against_onnxruntime
-from kerbcast.methods.trees import Trees
+from kerbcast.methods.trees import Trees, check_against_onnxruntime
 from kerbcast_tools.train.onnx_writer import Attribute, write_graph
 
 _BRANCH_LEQ = 0

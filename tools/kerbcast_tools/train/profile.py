@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles2
+from kerbcast.bank import stored
 from kerbcast.bank.bank import Bank
-from kerbcast.bundle import Task, quantise
+from kerbcast.bundle import Task
 from kerbcast.bundle.part import Part
 from kerbcast.clock import HOLIDAY
 from kerbcast.errors import KerbcastError
@@ -103,7 +104,7 @@ def _fill_bank(
     ceiling = ceiling_of(task.variable, calendar.interval_s, history.values)
     in_range = history.values <= ceiling
     values = history.values[in_range]
-    step = quantise.choose_step(values, variable == "flow", ceiling)
+    step = stored.choose_step(values, variable == "flow", ceiling)
     typical, one_step, zero = (
         layout.to_working(x, units) for x in (float(np.median(values[: calendar.slots])), step, 0)
     )

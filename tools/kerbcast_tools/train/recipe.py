@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from kerbcast.bundle.day_names import Event
 from kerbcast.bundle.limit import Limit
 from kerbcast.errors import UsageError, brief
-from kerbcast.kernels.distances import DISTANCES
-from kerbcast.kernels.voting import OUTLIER_RULES, WEIGHTINGS
+from kerbcast.kernels.trajectories import DISTANCES, OUTLIER_RULES, WEIGHTINGS
 
 INTERVALS = ("calibrated", "st", "st-s", "st-h", "hs", "hs-s", "mdst", "mdst-s")
 AUTO_PARTS = ("neighbours", "local-regression", "lokrr", "ridge", "trees", "band-trees", "starter")

@@ -14,9 +14,8 @@ from kerbcast.bundle.part import Part
 from kerbcast.clock import DAY_S, HOUR_S, default_horizons
 from kerbcast.errors import KerbcastError
 from kerbcast.kernels.stack import LOWER, NARROWEST, POINT, UPPER
-from kerbcast.kernels.starter import GAPPY
-from kerbcast.methods.starter import probe_rows
-from kerbcast.methods.trees import Trees, graph_of
+from kerbcast.kernels.trees import GAPPY
+from kerbcast.methods.trees import Trees, graph_of, probe_rows
 from kerbcast.series import SeriesId
 from kerbcast_tools.history import History
 from kerbcast_tools.train import onnx_export

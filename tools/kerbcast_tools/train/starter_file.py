@@ -13,8 +13,7 @@ from kerbcast.arrays import Doubles2
 from kerbcast.bundle import archive, bundle_bytes
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.errors import BundleError
-from kerbcast.methods.starter import check_probes
-from kerbcast.methods.trees import graph_of
+from kerbcast.methods.trees import check_probes, graph_of
 from kerbcast.variables import VARIABLES
 
 FORMAT, VERSION = "kerbcast starter", 1

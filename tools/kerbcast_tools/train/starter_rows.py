@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles, Doubles2, Floats2, Floats3
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S
-from kerbcast.kernels import starter as kernel
+from kerbcast.kernels import trees as kernel
 from kerbcast.kernels.layout import START
 from kerbcast_tools.history import History
 from kerbcast_tools.train.blend import Rows

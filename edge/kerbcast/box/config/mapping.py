@@ -4,11 +4,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from kerbcast.box.config.fields import ABSENT, find, need, passes
-from kerbcast.box.config.presets import UNDECLARED_LANE_FIELDS
-from kerbcast.box.config.values import Value, ValueSource, in_known_unit
 from kerbcast.clock import FIRST_SET_TIME, HOUR_S, INTERVALS_S, parse_instant, parse_stamp
 from kerbcast.errors import ReadingError, brief
+from kerbcast.forecaster.intake.counted import WINDOW_S
 from kerbcast.forecaster.intake.reading import (
     EVENTS,
     SIGN_OF_LIFE,
@@ -20,15 +18,155 @@ from kerbcast.forecaster.intake.reading import (
     parse_name,
     to_events,
     to_samples,
+    value_or_refusal,
 )
-from kerbcast.forecaster.intake.vehicle_ids import WINDOW_S
 from kerbcast.series import SeriesId
+from kerbcast.toml_file import Section
+from kerbcast.variables import VARIABLES
+
+ABSENT = object()
+_BOUNDS = ("above", "below")
+
+Value = float | ReadingError | None
+"""A number, why it is refused, or None where the detector says that it has none."""
+
+SUFFIXES = ("field", "unit", "scale")
+_LARGEST_SCALE = 1e6
+_SPEED_UNITS = {
+    **dict.fromkeys(("km/h", "kmph", "kmh", "kph"), ("km/h", 1.0)),
+    **dict.fromkeys(("m/s", "mps"), ("m/s", 1.0)),
+    **dict.fromkeys(("ft/s", "fps", "ftps"), ("m/s", 0.3048)),
+    **dict.fromkeys(("cm/s", "cmps"), ("m/s", 0.01)),
+    "mph": ("mph", 1.0),
+}
+"""As devices spell them: the unit that bundles know, and the factor to it."""
 
 DETECTOR, BOX, EITHER = CLOCKS = ("detector", "box", "either")
 """Whose time a reading has. With EITHER it is the detector's, if that clock has been set."""
 MAX_RECORDS = 500
 _USUAL_SPANS_S = (10, 15, 20, 30, *INTERVALS_S)
 _SPAN_JITTER_S = 5
+_UNDECLARED_LANE_FIELDS = {"fiware": "laneId"}
+"""By preset: the field that is read even where no lanes are declared, so that several lanes under one station are noticed at once."""
+
+
+def find(record: Any, path: str) -> Any:
+    """Follow a dotted path of keys and list indices. NGSI's wrappers around a value are taken off."""
+    if "|" in path and not (isinstance(record, dict) and path in record):
+        options = (find(record, option) for option in path.split("|"))
+        return next((found for found in options if found is not ABSENT and found is not None), ABSENT)
+    for step in [path] if isinstance(record, dict) and path in record else path.split("."):
+        if isinstance(record, list) and step.isdecimal() and int(step) < len(record):
+            record = record[int(step)]
+        elif isinstance(record, dict) and step in record:
+            record = record[step]
+        else:
+            return ABSENT
+    while isinstance(record, dict) and ("value" in record or "@value" in record):
+        record = record.get("value", record.get("@value"))
+    return record
+
+
+def need(record: Any, path: str) -> Any:
+    if (found := find(record, path)) is ABSENT:
+        raise ReadingError(f"the message has no field {path.replace('|', ' or ')}")
+    return found
+
+
+def read_filters(section: Section) -> dict[str, Any]:
+    """``where`` maps a field to a value, a list of values, or ``{ above = A, below = B }``."""
+    filters = section.values.get("where", {})
+    if not isinstance(filters, dict):
+        raise section.error("where", "must be a table of fields")
+    for path, wanted in filters.items():
+        if isinstance(wanted, dict) and not all(
+            key in _BOUNDS and type(v) in (int, float) for key, v in wanted.items()
+        ):
+            raise section.error(
+                f"where.{path}", "must be a value, a list, or above and below; quote a field that has dots"
+            )
+    return filters
+
+
+def passes(record: Any, filters: dict[str, Any]) -> bool:
+    """A field that is a list passes if any of its items does."""
+    for path, wanted in filters.items():
+        found = find(record, path)
+        if not any(_fits(item, wanted) for item in (found if isinstance(found, list) else [found])):
+            return False
+    return True
+
+
+def _fits(found: Any, wanted: Any) -> bool:
+    if not isinstance(wanted, dict):
+        return found in (wanted if isinstance(wanted, list) else [wanted])
+    try:
+        return bool(wanted.get("above", float("-inf")) < float(found) < wanted.get("below", float("inf")))
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
+@dataclass(frozen=True)
+class ValueSource:
+    """Where a variable is found."""
+
+    paths: tuple[str, ...]
+    unit: str
+    scale: float
+    missing: list[float | str]  # codes for no value
+    absent_is_zero: bool  # the sender leaves out a field that is zero
+
+    def is_in(self, record: Any) -> bool:
+        return any(find(record, path) is not ABSENT for path in self.paths)
+
+    def has_place_in(self, record: Any) -> bool:
+        """Whether the object that would hold its fields is there."""
+        parents = (path.rpartition(".")[0] for path in self.paths)
+        return all(not parent or isinstance(find(record, parent), dict) for parent in parents)
+
+    def read(self, record: Any) -> Value:
+        """A sum with a part missing is missing."""
+        total = 0.0
+        for path in self.paths:
+            if (found := find(record, path)) is ABSENT:
+                if not self.absent_is_zero:
+                    return ReadingError(f"the message has no field {path}")
+                continue
+            value = None if found in self.missing else value_or_refusal(path, found)
+            if isinstance(value, ReadingError):
+                return value
+            if value is None or value in self.missing:
+                return None
+            if value < 0 and len(self.paths) > 1:
+                return ReadingError(f"{path} is {value:g}; if that means no value, list it in `missing`", "value")
+            total += value
+        return total * self.scale
+
+
+def in_known_unit(speed: float, spelling: object) -> tuple[Value, str]:
+    """A speed whose message names its unit."""
+    if (known := _SPEED_UNITS.get(str(spelling).strip().lower())) is None:
+        return ReadingError(f"the speed's unit {brief(spelling)} is not one of {', '.join(_SPEED_UNITS)}", "value"), ""
+    return speed * known[1], known[0]
+
+
+def read_value_source(section: Section, variable: str, default_path: str = "") -> ValueSource | None:
+    """None if the table names no field for the variable."""
+    key, scale = f"{variable}_field", section.values.get(f"{variable}_scale", 1)
+    is_sum = isinstance(section.values.get(key), list)
+    paths = section.items(key, str) if is_sum else list(filter(None, [section.text(key, default_path)]))
+    if is_sum and (not paths or not all(paths) or len(set(paths)) < len(paths)):
+        raise section.error(key, "must list the fields to add up, each once")
+    if type(scale) not in (int, float) or not 0 < scale <= _LARGEST_SCALE:
+        raise section.error(f"{variable}_scale", f"must be a number above 0, not {brief(scale)}")
+    if f"{variable}_scale" in section.values and not paths:
+        raise section.error(f"{variable}_scale", f"needs {key}")
+    unit, missing = (
+        section.text(f"{variable}_unit", "", VARIABLES[variable].units),
+        section.items("missing", int | float | str),
+    )
+    absent_is_zero = section.flag("absent_is_zero") and variable == "flow"
+    return ValueSource(tuple(paths), unit, float(scale), missing, absent_is_zero) if paths else None
 
 
 @dataclass(frozen=True)
@@ -152,7 +290,7 @@ class Input:
         if self.lane_field:
             common = common._replace(lane=parse_name(self.lane_field, need(record, self.lane_field)))
         elif not common.lane and isinstance(
-            lane := find(record, UNDECLARED_LANE_FIELDS.get(self.preset, "")), int | str
+            lane := find(record, _UNDECLARED_LANE_FIELDS.get(self.preset, "")), int | str
         ):
             common = common._replace(lane=str(lane)[:200])
         values: dict[str, Value] = {

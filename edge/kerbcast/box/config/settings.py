@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kerbcast.box import home_assistant, system_clock
-from kerbcast.box.config import brokers, controllers, inputs, limits, overrides
+from kerbcast.box import home_assistant, operating_system
+from kerbcast.box.config import brokers, controllers, inputs, overrides
 from kerbcast.box.config.mapping import Input
-from kerbcast.bundle.limit import Limit
+from kerbcast.bundle.limit import LARGEST_LIMIT, OFF, SIDES, Limit
 from kerbcast.errors import brief
 from kerbcast.methods import trees
 from kerbcast.mqtt.endpoint import Endpoint
@@ -18,12 +18,41 @@ from kerbcast.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.route.corridor import DEFAULT_GRACE_S
 from kerbcast.series import SeriesId
 from kerbcast.toml_file import Section, read_toml
+from kerbcast.variables import VARIABLES
+
+KEYS = ("station", "variable", *SIDES)
+EVERY_STATION = ""
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
 _KEYS = (
     *("box", "bundles", "state", "prefix", "home_assistant", "broker", "uplink", "outbox", "updates", "health"),
     *("input", "warning", "controller", "trees"),
 )
+
+
+def read_limits(sections: list[Section]) -> dict[SeriesId, Limit]:
+    """A table that names no station is under EVERY_STATION."""
+    limits: dict[SeriesId, Limit] = {}
+    for section in sections:
+        series = SeriesId(section.text("station", EVERY_STATION), section.text("variable", "", VARIABLES))
+        if not series.variable:
+            raise section.error("variable", f"is not set; it is one of {', '.join(VARIABLES)}")
+        if series in limits:
+            raise section.error("", "is a second one for the same station and variable")
+        sides = [side for side in SIDES if section.values.get(side, False) is not False]
+        if len(sides) != 1:
+            raise section.error("", "needs exactly one of below, above, and off = true")
+        side, value = sides[0], section.values[sides[0]]
+        if side == OFF and value is not True:
+            raise section.error(side, "must be true or false")
+        if side != OFF and not (type(value) in (int, float) and 0 < value <= LARGEST_LIMIT):
+            raise section.error(side, f"must be a number above 0, not {brief(value)}")
+        limits[series] = Limit(OFF) if side == OFF else Limit(side, float(value))
+    return limits
+
+
+def limit_for(limits: dict[SeriesId, Limit], series: SeriesId) -> Limit | None:
+    return limits.get(series) or limits.get(SeriesId(EVERY_STATION, series.variable))
 
 
 @dataclass(frozen=True)
@@ -93,7 +122,7 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
         brokers.read_endpoint(top.section("broker", brokers.KEYS)),
         brokers.read_endpoint(top.section("uplink", brokers.KEYS)) if "uplink" in top.values else None,
         [inputs.read_input(section) for section in top.sections("input", inputs.KEYS)],
-        limits.read_limits(top.sections("warning", limits.KEYS)),
+        read_limits(top.sections("warning", KEYS)),
         controllers.read_controllers(top.sections("controller", controllers.KEYS)),
         _discovery_prefix(top),
         keys,
@@ -101,7 +130,7 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
         outbox.number("messages_per_s", 500, 1, 100_000),
         health.number("grace_s", DEFAULT_GRACE_S, 0, 86_400),
         health.number("status_every_s", 300, 1, 86_400),
-        health.text("clock", system_clock.AUTO, system_clock.SETTINGS),
+        health.text("clock", operating_system.AUTO, operating_system.SETTINGS),
         top.text("trees", trees.KERNEL, trees.RUNNERS),
         {"state": state} | {key: top.values.get(key) for key in ("box", "prefix", "broker", "uplink", "trees")},
     )

@@ -14,13 +14,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from kerbcast.box.faults import Faults
-from kerbcast.box.memory import give_back_heap
-from kerbcast.box.state import database, journal_events
+from kerbcast.box.operating_system import give_back_heap
+from kerbcast.box.state import journal_events
 from kerbcast.box.state.journal_events import DayPosted, JournalEvent
 from kerbcast.box.state.log_days import SeriesShelf
 from kerbcast.box.state.migration import fill_log_from_bank, open_snapshot
-from kerbcast.box.state.seq_marks import SeqMarks
-from kerbcast.box.state.store import Store
+from kerbcast.box.state.side_files import SeqMarks
+from kerbcast.box.state.store import VERSION, Store
 from kerbcast.bundle.limit import Limit
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.detector.reading_log import ReadingLog
@@ -84,7 +84,7 @@ class Journal:
         self.forecasters[series], self._journalled[series] = forecaster, replayed
         if forecaster.publisher.day_rows is not None:
             self._days_due[series] = None
-        if self._store.version != database.VERSION:  # it is saved in this version's form, with its log
+        if self._store.version != VERSION:  # it is saved in this version's form, with its log
             self._snapshot(forecaster)
         self._skip_lost_seqs(forecaster, "database" in self._faults.current)
         return True

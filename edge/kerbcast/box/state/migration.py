@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kerbcast.bank.saved_bank import saved_readings
+from kerbcast.bank.stored import saved_readings
 from kerbcast.bundle import archive
 from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.detector.events import BEFORE_SILENCE
 from kerbcast.forecaster.detector.reading_log import Reading, ReadingLog
-from kerbcast.forecaster.intake.lanes import Lane
+from kerbcast.forecaster.intake.combining import Lane
 from kerbcast.forecaster.intake.part_counts import PartCounts
-from kerbcast.forecaster.snapshot import FORMAT, VERSION, Snapshot
+from kerbcast.forecaster.series_forecaster import FORMAT, VERSION, Snapshot
 from kerbcast.forecaster.watch.error_watch import BLOCKS
 from kerbcast.forecaster.watch.health import STATES
 

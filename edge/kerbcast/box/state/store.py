@@ -1,4 +1,8 @@
-"""What must survive a power cut: each series' snapshot and reading log, the inputs since, and the outbox.
+"""The state database: each series' snapshot and reading log, the inputs since, and the outbox.
+
+All of it must survive a power cut. A database that is damaged is set aside.
+
+What must survive a power cut: each series' snapshot and reading log, the inputs since, and the outbox.
 
 Changes gather in memory and go to disk in one transaction. While the disk refuses them they stay in memory, and the
 outbox is served from there.
@@ -8,14 +12,41 @@ import sqlite3
 import time
 from collections import deque
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from kerbcast.box.faults import Faults
-from kerbcast.box.state import database
 from kerbcast.box.state.log_days import LogDays
+from kerbcast.errors import KerbcastError
+
+FILE_NAME = "state.sqlite3"
+VERSION = 5
+FIRST_WITH_A_LOG = 3  # of the versions
+_WAL_MARKS = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
+_PRAGMAS = (
+    "journal_mode=WAL",
+    "synchronous=FULL",
+    "journal_size_limit=2000000",
+    "cache_size=-128",
+    "temp_store=MEMORY",
+    "secure_delete=ON",  # digests of vehicles' ids must not linger in free pages
+)
+LOG_TABLE = """CREATE TABLE IF NOT EXISTS readings (
+    series TEXT NOT NULL, day INTEGER NOT NULL, content BLOB NOT NULL, PRIMARY KEY (series, day)
+)"""
+"""All that the tables of later versions have over those of versions 1 and 2."""
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE snapshots (series TEXT PRIMARY KEY, content BLOB NOT NULL);
+CREATE TABLE journal (id INTEGER PRIMARY KEY, series TEXT NOT NULL, seq INTEGER NOT NULL, event TEXT NOT NULL);
+CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic TEXT NOT NULL, payload TEXT NOT NULL);
+CREATE TABLE counters (name TEXT PRIMARY KEY, count INTEGER NOT NULL);
+{LOG_TABLE};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
 
 MEMORY_MESSAGES = 20_000
 BEFORE_ALL = -(2**63)  # below every message's id
@@ -23,6 +54,53 @@ _RETRY_S = 5.0
 _SPARE_PAGES = 10_000
 _DELIVERED_BATCH = 500
 _BACKLOG = 50  # this many delivered at once were a backlog, and are worth a write of their own
+
+
+def is_damage(error: Exception) -> bool:
+    """As opposed to a disk that is full, read-only or failing, where the data may be sound."""
+    if not isinstance(error, sqlite3.Error):
+        return not isinstance(error, OSError)
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+def connect(folder: Path) -> sqlite3.Connection:
+    folder.mkdir(parents=True, exist_ok=True)
+    log = folder / f"{FILE_NAME}-wal"
+    if log.exists():
+        with log.open("rb") as file:
+            if file.read(4) not in (b"", *_WAL_MARKS):  # SQLite would silently take it for empty
+                raise sqlite3.DatabaseError("its write-ahead log is unreadable")
+    connection = sqlite3.connect(folder / FILE_NAME, isolation_level=None, timeout=2)
+    try:
+        # An exclusive lock needs no shared-memory file, which a full disk could not make. Small pages and a short
+        # log keep the bytes written low; FULL keeps the last commit through a power cut.
+        connection.execute("PRAGMA locking_mode=EXCLUSIVE")
+        if not connection.execute("PRAGMA page_count").fetchone()[0]:  # opening an old database must write nothing
+            connection.executescript("PRAGMA page_size=1024; PRAGMA auto_vacuum=INCREMENTAL")
+        for pragma in _PRAGMAS:
+            connection.execute(f"PRAGMA {pragma}")
+        version = connection.execute("PRAGMA user_version").fetchone()[0]
+        if version > VERSION:
+            raise KerbcastError(
+                f"{folder / FILE_NAME} has format version {version}, and this release reads up to {VERSION}; "
+                "upgrade kerbcast"
+            )
+        if not version:
+            connection.executescript(_SCHEMA)
+        if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(" ".join(verdict.split())[:120])
+    except BaseException:
+        with closing(connection):
+            raise
+    return connection
+
+
+def set_aside(folder: Path) -> None:
+    """Only the latest damaged copy is kept, so that they cannot fill the disk."""
+    for suffix in ("", "-wal", "-journal"):
+        with suppress(OSError):
+            (folder / f"{FILE_NAME}{suffix}").replace(folder / f"{FILE_NAME}.damaged{suffix}")
 
 
 class OutboxMessage(NamedTuple):
@@ -51,7 +129,7 @@ class Store:
         """Inputs were not journalled, so every series needs a new snapshot."""
         self.revision = 0
         """Rises when messages appear or change behind those already read."""
-        self.version = database.VERSION
+        self.version = VERSION
         """Of the database as it was found. The first write brings it up to date."""
         self.logs = LogDays(self._log_rows, faults)
         self.lost_logs = False
@@ -66,7 +144,7 @@ class Store:
     def _open(self) -> None:
         for _ in range(2):
             try:
-                self._connection = connection = database.connect(self._folder)
+                self._connection = connection = connect(self._folder)
                 self._on_disk, newest = connection.execute(
                     "SELECT count(*), coalesce(max(id), 0) FROM outbox"
                 ).fetchone()
@@ -81,7 +159,7 @@ class Store:
                 return
             except (sqlite3.Error, OSError, UnicodeError) as error:
                 self._trouble(error)
-                if not database.is_damage(error):
+                if not is_damage(error):
                     break
         self._next_id = self._next_id or 1
 
@@ -89,14 +167,12 @@ class Store:
         self.incomplete = True
         self._events.clear()
         self._snapshots.clear()
-        if database.is_damage(error):
+        if is_damage(error):
             self.close()
-            database.set_aside(self._folder)
+            set_aside(self._folder)
             self.lost_logs = True
             self._on_disk, self._delivered, self._rewritten = 0, set(), {}
-            self._faults.report(
-                "database", f"{self._folder / database.FILE_NAME} was damaged ({error}) and was set aside"
-            )
+            self._faults.report("database", f"{self._folder / FILE_NAME} was damaged ({error}) and was set aside")
         else:
             self.failing, self._retry_at = True, time.monotonic() + _RETRY_S
             cause = getattr(error, "strerror", None) or error
@@ -112,7 +188,7 @@ class Store:
             return []
 
     def _log_rows(self, query: str, *parameters: object) -> list[Any]:
-        return self._rows(query, *parameters) if self.version >= database.FIRST_WITH_A_LOG else []
+        return self._rows(query, *parameters) if self.version >= FIRST_WITH_A_LOG else []
 
     def saved_snapshot(self, series: str) -> bytes | None:
         return next(
@@ -208,9 +284,9 @@ class Store:
         connection.executemany("INSERT INTO journal (series, seq, event) VALUES (?, ?, ?)", self._events)
         connection.executemany("INSERT INTO outbox VALUES (?, ?, ?)", self._unsaved)
         connection.executemany("UPDATE outbox SET payload = ?2 WHERE id = ?1", self._rewritten.items())
-        if self.version != database.VERSION:
-            connection.execute(database.LOG_TABLE)
-            connection.execute(f"PRAGMA user_version = {database.VERSION}")
+        if self.version != VERSION:
+            connection.execute(LOG_TABLE)
+            connection.execute(f"PRAGMA user_version = {VERSION}")
         self.logs.write(connection)
         excess = max(self.depth - self.max_messages, 0)
         if excess:
@@ -222,7 +298,7 @@ class Store:
         for pending in (self._delivered, self._snapshots, self._events, self._unsaved, self._rewritten):
             pending.clear()
         self.logs.saved()
-        self.failing, self.version = False, database.VERSION
+        self.failing, self.version = False, VERSION
         self._faults.clear("disk")
         # Giving back a drained backlog's room needs room itself. If that fails, the commit stands all the same.
         with suppress(sqlite3.Error):

@@ -7,8 +7,7 @@ import numpy as np
 from kerbcast.clock import DAY_S, describe_duration, format_duration, format_time
 from kerbcast.forecaster.detector.reading_log import UNIT_CODES, ReadingLog, Rows, on_grid
 from kerbcast.forecaster.model.learned import Learned
-from kerbcast.forecaster.watch.causes import wrong_unit
-from kerbcast.forecaster.watch.level import level_ratio
+from kerbcast.forecaster.watch.level import level_ratio, wrong_unit
 
 _RECENT_S = 7 * DAY_S
 _FEWEST_VEHICLES = 100

@@ -1,5 +1,11 @@
-"""Which bundle each series runs. The latest decision stands: an order, or a change to its file in the bundle folder."""
+"""Which bundle each series runs, and the box's own copies of those that it runs or may roll back to.
 
+The box's own copies of the bundles that it runs and may roll back to. A file in the bundle folder can change.
+
+Which bundle each series runs. The latest decision stands: an order, or a change to its file in the bundle folder.
+"""
+
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -11,15 +17,49 @@ from kerbcast.box.bundle_folder import scan_bundles
 from kerbcast.box.faults import Faults
 from kerbcast.box.state.side_files import read_side_file, write_side_file
 from kerbcast.box.updates.comparison import disagreements, is_plainly_older, unit_change
-from kerbcast.box.updates.kept_bundles import KeptBundles
-from kerbcast.bundle import Bundle, load_bundle, read_bundle
+from kerbcast.bundle import Bundle, bundle_bytes, load_bundle, read_bundle
 from kerbcast.errors import BundleError, KerbcastError
+from kerbcast.files import write_atomically
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.mqtt.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, Order
 from kerbcast.series import SeriesId
 
 REMOVED = "removed"
 _FOLDER = "folder"  # state versions 1 and 2 wrote this in place of the id of the folder's bundle
+
+
+class KeptBundles:
+    """A folder of bundles, each named by its id."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def _path(self, bundle_id: str) -> Path:
+        return self._folder / f"{bundle_id}.kcb"
+
+    def keep(self, bundle_id: str, content: bytes) -> None:
+        """Raises ``OSError`` if the disk refuses."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(self._path(bundle_id), content)
+
+    def keep_copy_of(self, bundle: Bundle) -> None:
+        """Of one from the bundle folder, unless a sound copy is here. The store reports a disk in trouble."""
+        with suppress(OSError, BundleError):
+            content, path = bundle_bytes(Path(bundle.name)), self._path(bundle.id)
+            is_here = path.exists() and path.read_bytes() == content
+            if not is_here and read_bundle(content, bundle.name).id == bundle.id:
+                self.keep(bundle.id, content)
+
+    def load(self, bundle_id: str) -> Bundle:
+        """Raises ``BundleError`` if it is absent or damaged."""
+        return load_bundle(self._path(bundle_id))
+
+    def drop_all_but(self, needed: Collection[str]) -> None:
+        """``needed`` are ids."""
+        with suppress(OSError):
+            for path in self._folder.iterdir():
+                if path.stem not in needed:
+                    path.unlink()
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.bundle import Task
-from kerbcast.forecaster.intake.interval import Interval
+from kerbcast.series import Interval
 
 BEFORE_SILENCE = 0
 """The mark of the moment at which a silence began. Each jump in the stamps has a mark of its own, from 1 up."""

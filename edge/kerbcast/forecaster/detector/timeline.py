@@ -31,7 +31,6 @@ import numpy as np
 
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
 from kerbcast.errors import ReadingError
-from kerbcast.forecaster.detector.arrivals import Arrivals
 from kerbcast.forecaster.detector.events import (
     BEFORE_SILENCE,
     ClockCorrected,
@@ -45,10 +44,10 @@ from kerbcast.forecaster.detector.events import (
 )
 from kerbcast.forecaster.detector.jumps import Jump, Jumps
 from kerbcast.forecaster.detector.reading_log import UNIT_CODES, Reading, ReadingLog
-from kerbcast.forecaster.detector.reversal import PROOFS, Evidence, Verdict
+from kerbcast.forecaster.detector.reversal import PROOFS, Arrivals, Evidence, Verdict
 from kerbcast.forecaster.intake.account import OLD, Account
 from kerbcast.forecaster.intake.intake import Terms
-from kerbcast.forecaster.intake.interval import Interval
+from kerbcast.series import Interval
 
 MAX_AHEAD_S = 10 * 365 * DAY_S
 _RECKONING_INTERVALS = 2  # how far the box's count of silent intervals may be from the detector's clock

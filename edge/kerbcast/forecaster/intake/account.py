@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from kerbcast.forecaster.intake.interval import Interval
+from kerbcast.series import Interval
 
 # Why an input was dropped. A refusal's ``cause`` is another.
 OLD = "old"  # its interval already had another value, or lies within the bundle's history

@@ -1,16 +1,71 @@
-"""One interval's value from the parts that came for it: counts add up, and other variables are averaged."""
+"""One interval's value from the lanes and spans that came for it, even when a lane is dead."""
 
 import math
 from dataclasses import dataclass, field
 
-from kerbcast.forecaster.intake import lanes as shares
-from kerbcast.forecaster.intake.interval import Interval
-from kerbcast.forecaster.intake.lanes import Lane
+from kerbcast.series import Interval
+
+_HOURS = 24
+_HOUR_MEMORY, _DAY_MEMORY = 0.97, 0.998  # what one interval leaves of the counts that shares are taken from
+_DAY_WEIGHT = 30.0  # an hour's share is drawn towards the all-day one, as if by this many vehicles
+_FEWEST_VEHICLES = 100.0
+_LEAST_SHARE = 0.1
+_DEAD_AFTER = 12.0  # a lane that reads 0 while this many vehicles should have used it is not just quiet
 
 ENOUGH_COUNTED = 0.8  # of a lane's spans, for its count to be scaled up rather than dropped
 ENOUGH_AVERAGED = 0.5  # of all the lanes' spans, for their mean to stand for the interval
 ONLY_LANE = ""  # the name of the lane of a detector that declares none
 _DECIMALS = 6  # a sum of shared-out totals is rounded to this many
+
+
+@dataclass
+class Lane:
+    """What is known of one lane."""
+
+    counts: list[float] = field(default_factory=lambda: [0.0] * (_HOURS + 1))  # by local hour, then all day
+    reached: int = 0  # the start of its last sample
+    absent: bool = False  # it has been given up on, so no interval waits for it
+    missed: float = 0.0  # the vehicles that it should have counted while it has read 0
+    misfit: float = 0.0  # over the same time: positive if the other lanes have taken its traffic
+
+
+def share_of(lanes: dict[str, Lane], names: set[str], hour: int) -> float:
+    """The part of the station's traffic that these lanes carry at this hour; NaN until enough has been seen."""
+    day, now = (sum(lane.counts[i] for lane in lanes.values()) for i in (_HOURS, hour))
+    if day < _FEWEST_VEHICLES:
+        return math.nan
+    own_day, own_now = (sum(lanes[name].counts[i] for name in names) for i in (_HOURS, hour))
+    return (own_now + _DAY_WEIGHT * own_day / day) / (now + _DAY_WEIGHT)
+
+
+def learn_shares(lanes: dict[str, Lane], counts: dict[str, float], hour: int) -> None:
+    for name, count in counts.items():
+        own = lanes[name].counts
+        own[hour], own[_HOURS] = _HOUR_MEMORY * own[hour] + count, _DAY_MEMORY * own[_HOURS] + count
+
+
+def watch_zeros(lanes: dict[str, Lane], counts: dict[str, float], hour: int, expected: float) -> None:
+    """Gather evidence against lanes that read 0 while the others count. ``expected`` is the profile's total."""
+    total, others = math.fsum(counts.values()), share_of(lanes, {name for name in counts if counts[name]}, hour)
+    for name, count in counts.items():
+        lane = lanes[name]
+        if count:
+            lane.missed = lane.misfit = 0.0
+        elif others >= _LEAST_SHARE:
+            lane.missed += total / others * share_of(lanes, {name}, hour)
+            if not math.isnan(expected):
+                lane.misfit = 0.95 * lane.misfit + abs(total / others - expected) - abs(total - expected)
+
+
+def reads_only_zeros(lane: Lane) -> bool:
+    return lane.missed >= _DEAD_AFTER
+
+
+def estimate_total(lanes: dict[str, Lane], counts: dict[str, float], hour: int) -> float:
+    """From the lanes that counted. One that reads 0 is dead, unless the others have its traffic: then it is closed."""
+    sound = {name for name in counts if not reads_only_zeros(lanes[name]) or lanes[name].misfit > 0}
+    share = share_of(lanes, sound, hour)
+    return float(round(math.fsum(counts[name] for name in sound) / share)) if share >= _LEAST_SHARE else math.nan
 
 
 @dataclass
@@ -51,13 +106,13 @@ def add_up(start: int, parts: Parts, lanes: dict[str, Lane], declared: int, span
         return Interval(start, round(counts.get(ONLY_LANE, math.nan), _DECIMALS), whole, extra=parts.extra)
 
     def is_dead(name: str) -> bool:
-        return name not in counts or (counts[name] == 0 and shares.reads_only_zeros(lanes[name]))
+        return name not in counts or (counts[name] == 0 and reads_only_zeros(lanes[name]))
 
     dead = tuple(filter(is_dead, lanes))
     if len(lanes) < declared:
         return Interval(start, math.nan, whole=False, lanes=(*dead, "never heard from"))
     if dead:  # with no count at all it is the detector that is out, and not a lane
-        return Interval(start, shares.estimate_total(lanes, counts, hour), whole=False, lanes=dead if counts else ())
+        return Interval(start, estimate_total(lanes, counts, hour), whole=False, lanes=dead if counts else ())
     return Interval(start, round(math.fsum(counts.values()), _DECIMALS), whole, extra=parts.extra)
 
 

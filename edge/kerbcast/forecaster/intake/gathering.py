@@ -24,12 +24,11 @@ from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake import combining
-from kerbcast.forecaster.intake import lanes as shares
+from kerbcast.forecaster.intake import combining as shares
 from kerbcast.forecaster.intake.account import CONFLICT, DISCARDED, EXTRA_LANE, Account
-from kerbcast.forecaster.intake.combining import ONLY_LANE, Parts
-from kerbcast.forecaster.intake.interval import Interval
-from kerbcast.forecaster.intake.lanes import Lane
+from kerbcast.forecaster.intake.combining import ONLY_LANE, Lane, Parts
 from kerbcast.forecaster.intake.reading import Sample
+from kerbcast.series import Interval
 from kerbcast.variables import SPEED
 
 _LONE_LANE_WAIT_S = HOUR_S  # one lane running ahead of all the others is more likely an upload than a failure

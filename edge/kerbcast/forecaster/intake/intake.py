@@ -22,13 +22,12 @@ from kerbcast.bundle import Task
 from kerbcast.clock import HOUR_S, format_duration, format_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.account import Account
-from kerbcast.forecaster.intake.event_totals import EventTotal
 from kerbcast.forecaster.intake.gathering import Gatherer
 from kerbcast.forecaster.intake.grid import JITTER_S, StampGrid
-from kerbcast.forecaster.intake.interval import Interval, or_nan
 from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, RATE, TOTAL, VEHICLE, Sample
-from kerbcast.forecaster.intake.totals import Rise, RunningTotal
+from kerbcast.forecaster.intake.totals import EventTotal, Rise, RunningTotal
 from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
+from kerbcast.series import Interval, or_nan
 from kerbcast.variables import SPEED
 
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from kerbcast.forecaster.intake.interval import Interval
+from kerbcast.series import Interval
 
 SHORT, LANES = "short", "lanes"
 REMEDIES = {

@@ -3,13 +3,16 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from kerbcast.clock import HOUR_S
+from kerbcast.clock import HOUR_S, Calendar
+from kerbcast.forecaster.intake.grid import JITTER_S
 from kerbcast.variables import FLOW
 
 _LONGEST_SHARED_S = HOUR_S  # a rise is shared among the spans since the last sound total, up to this or 4 spans
 _MEMORY = 0.8
 _RUNS = 3
 _FROZEN_S, _FROZEN_VEHICLES = 180, 20  # a total is frozen once it has stood still this long, and missed this many
+
+_LONGEST_BRIDGED_S = 60  # between two totals, for one at a time between them to be interpolated
 
 
 class Rise(NamedTuple):
@@ -108,3 +111,32 @@ class RunningTotal:
         if since > longest and not stalled:
             cursor.peak_time = 0
         return Rise(None) if stalled else Rise(step, spans)
+
+
+@dataclass
+class EventTotal:
+    """One lane's last total, and when that was."""
+
+    time: int = 0
+    total: float = 0.0
+
+    def at_ends(self, time: int, total: float, calendar: Calendar) -> list[tuple[int, float]]:
+        """The ends of intervals that have passed since the last total, with what it stood at, where that is known.
+
+        Of a long silence only the first and the last are given, since the device may have been off between them.
+        """
+        since, before = self.time, self.total
+        if since - calendar.interval_s < time < since:  # it was overtaken on its way
+            return []
+        self.time, self.total = time, total
+        first, last = calendar.floor(since) + calendar.interval_s, calendar.floor(time)
+        has_begun_again = not since or time < since
+        if not has_begun_again and last < first:
+            return []
+        if not has_begun_again and (0 <= total - before <= 1 or total <= 1):  # so every vehicle was sent as it passed
+            return [(end, before) for end in dict.fromkeys((first, last))]
+        if time - last <= JITTER_S:
+            return [(last, total)]
+        if not has_begun_again and total > before and time - since <= _LONGEST_BRIDGED_S:
+            return [(last, before + round((total - before - 1) * (last - since) / (time - since)))]
+        return []

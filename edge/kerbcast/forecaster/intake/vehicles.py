@@ -27,8 +27,7 @@ from typing import NamedTuple
 from kerbcast.clock import HOUR_S, Calendar
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.account import AHEAD, DISCARDED, REUSED_ID, TOO_LATE, Account
-from kerbcast.forecaster.intake.vehicle_bin import Bin, is_unexplained
-from kerbcast.forecaster.intake.vehicle_ids import WINDOW_S, Report, VehicleIds
+from kerbcast.forecaster.intake.counted import WINDOW_S, Bin, Report, VehicleIds, is_unexplained
 from kerbcast.variables import FLOW, SPEED
 
 LATE_S = 30  # an interval waits this long for late vehicles, unless a heartbeat closes it

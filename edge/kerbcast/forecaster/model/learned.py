@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bank.bank import LATE_DAYS, Bank
-from kerbcast.bank.extremes import Extremes, allowing
-from kerbcast.bank.free_flow import FreeFlow, jam_line
+from kerbcast.bank.levels import Extremes, FreeFlow, allowing, jam_line
 from kerbcast.bank.regimes import from_base
 from kerbcast.bundle import Bundle
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
@@ -17,15 +16,13 @@ from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ReadingLog
 from kerbcast.forecaster.watch.doubt import Doubt
 from kerbcast.forecaster.watch.error_watch import ErrorWatch
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, DetectorHealth, ceiling_of, faulty_runs
-from kerbcast.forecaster.watch.hours import hours_until
-from kerbcast.forecaster.watch.level import level_ratio
-from kerbcast.kernels import notes
+from kerbcast.forecaster.watch.level import hours_until, level_ratio
+from kerbcast.kernels import stack
 from kerbcast.kernels.layout import EXPECTED, START
 from kerbcast.kernels.stack import IN_BASE, IN_REGIME
 from kerbcast.methods.day_curve import DayCurve
 from kerbcast.methods.holding import Hold, hold_in_first_days, hold_in_incident, hold_in_jam
-from kerbcast.methods.stack import Stack
-from kerbcast.methods.vectors import check_vectors
+from kerbcast.methods.stack import Stack, check_vectors
 
 _CEILING_DAYS = 3
 _LEVEL_HOURS = 7 * 24  # that the status holds against the bundle
@@ -131,7 +128,7 @@ class Learned:
     def usual(self, steps: Ints) -> list[float]:
         """What the profile expects at some steps from the newest interval, as the detector would read it."""
         bank, out = self.bank, np.empty(len(steps))
-        notes.usual(bank.view, bank.head, steps, bank.units, self.extremes.adjustment(), out)
+        stack.usual(bank.view, bank.head, steps, bank.units, self.extremes.adjustment(), out)
         return out.tolist()
 
     def knows_a_day(self) -> bool:

@@ -11,7 +11,7 @@ from kerbcast.bundle import Task
 from kerbcast.clock import describe_duration, format_time, parse_time
 from kerbcast.forecaster.detector.events import ClockCorrected
 from kerbcast.forecaster.model.model import CameBack, News, Opened
-from kerbcast.forecaster.watch.recovery import Episode
+from kerbcast.forecaster.watch.doubt import Episode
 from kerbcast.forecaster.watch.regime_watch import Change
 
 Message = dict[str, Any]

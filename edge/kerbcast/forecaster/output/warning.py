@@ -1,16 +1,34 @@
 """The warning in a forecast message: the limit, the chance of passing it, and a state that does not flicker.
 
+The chance that a reading passes a limit soon. Nothing is trained for the limit.
+
+Two witnesses are combined: the forecast's band, read as a Student t distribution of three degrees of freedom on each
+side, and the share of the nearest past trajectories that went on to pass the limit.
+
+The warning in a forecast message: the limit, the chance of passing it, and a state that does not flicker.
+
 The warning says what the readings show of the road. Whether to trust the readings is for ``quality`` to say. So a
 reading past the limit always gives ``now``: a missed queue does more harm than a needless sign.
 """
 
 from dataclasses import InitVar, dataclass
+from functools import cache
 from typing import Any
 
+import numpy as np
+
 from kerbcast.arrays import Doubles2
+from kerbcast.bank.bank import Bank
+from kerbcast.bank.regimes import to_base
 from kerbcast.bundle.limit import Limit
 from kerbcast.forecaster.model.model import Model
-from kerbcast.methods.chance import Chance, window_s
+from kerbcast.kernels import stack as kernel
+from kerbcast.kernels.layout import to_working
+from kerbcast.methods.stack import Stack
+
+_HALF_HOUR_S = 1800
+_MOST_NEIGHBOURS = 40
+_NO_NEIGHBOURS = np.zeros(0, np.int64)
 
 CLEAR, EXPECTED, NOW = WARNING_STATES = ("clear", "expected", "now")
 _RAISED_AT = 0.5  # the chance at which ``expected`` begins
@@ -18,6 +36,42 @@ _LOWERED_AT = 0.25  # and under which it ends
 _HELD_S = 600  # a state outlasts its last reason by this long
 _NEAR = 0.15  # while readings are within this share of the limit, a jam outlasts its last one by the whole window
 _RECENT_INTERVALS = 2  # with no reading in so many, nothing is known of the road
+
+
+def window_s(interval_s: int) -> int:
+    """How far ahead a warning looks: the whole intervals in half an hour, or else one."""
+    return max(_HALF_HOUR_S // interval_s, 1) * interval_s
+
+
+@cache
+def band_in_scales(level: float) -> float:
+    """The half-width of a band that holds this share of a t distribution. It is found by bisection."""
+    share, low, high = (1 + level) / 2, 0.0, 100.0
+    while high - low > 1e-6:
+        middle = (low + high) / 2
+        low, high = (middle, high) if kernel.t3_below(middle) < share else (low, middle)
+    return low
+
+
+class Chance:
+    """For the forecast that a stack has just made."""
+
+    def __init__(self, bank: Bank, stack: Stack, level: float) -> None:
+        self._bank, self._band_in_scales = bank, band_in_scales(level)
+        self._steps = window_s(bank.calendar.interval_s) // bank.calendar.interval_s
+        self._horizons = max(int(np.searchsorted(bank.steps, self._steps, side="right")), 1)
+        self._neighbours = stack.neighbours
+
+    def of_passing(self, limit: Limit, rows: Doubles2) -> float:
+        """In any interval of the window. ``rows`` are the value, lower and upper bound for each horizon."""
+        bank, knots, member = self._bank, self._bank.regimes.current, self._neighbours
+        in_base = float(to_base(knots, np.array([limit.value]))[0]) if knots.size else limit.value
+        edge = to_working(in_base, bank.units)
+        question = kernel.Question(
+            float(limit.value), float(edge), limit.sign, self._steps, self._horizons, self._band_in_scales
+        )
+        nearest = member.nearest(_MOST_NEIGHBOURS) if member else _NO_NEIGHBOURS
+        return kernel.chance(bank.view, bank.head, rows, nearest, question)
 
 
 @dataclass

@@ -9,7 +9,7 @@ from kerbcast.arrays import Doubles, Floats, Ints
 from kerbcast.bank.bank import Bank
 from kerbcast.clock import HOUR_S
 from kerbcast.kernels.layout import RESIDUAL, SPREAD
-from kerbcast.kernels.repeats import surprise
+from kerbcast.kernels.unusual import surprise
 from kerbcast.variables import SPEED, Variable
 
 STATES = ("ok", "silent", "stuck", "zeros", "out_of_range", "incident")

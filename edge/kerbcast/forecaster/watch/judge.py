@@ -16,9 +16,16 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.clock import HOUR_S
-from kerbcast.forecaster.watch.causes import causes_of_level
-from kerbcast.forecaster.watch.hours import DAY_TYPES, Hours, quantile_of, sum_of
-from kerbcast.forecaster.watch.level import FREE_SHARE, is_slower, level_ratio
+from kerbcast.forecaster.watch.level import (
+    DAY_TYPES,
+    FREE_SHARE,
+    Hours,
+    causes_of_level,
+    is_slower,
+    level_ratio,
+    quantile_of,
+    sum_of,
+)
 from kerbcast.forecaster.watch.long_memory import FEWEST_HOURS, LongMemory, mean_of, misfits, roughness
 from kerbcast.variables import OCCUPANCY, Variable
 

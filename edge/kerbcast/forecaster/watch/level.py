@@ -1,15 +1,96 @@
-"""The level of some readings against the usual ones. The judge, the status and the check of a new bundle all use it."""
+"""A stretch of readings by the local hour, its level against the usual one, and the likeliest causes of a difference.
+
+A stretch of readings as the detector gave them, by the local hour. That is the scale at which they are judged.
+
+The level of some readings against the usual ones. The judge, the status and the check of a new bundle all use it.
+"""
+
+import math
+from itertools import permutations
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kerbcast.arrays import Doubles, Doubles2
-from kerbcast.forecaster.watch.hours import quantile_of
+from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.bank.bank import Bank
+from kerbcast.clock import HOUR_S
+from kerbcast.kernels.layout import FIRST_REST_DAY, KIND
 from kerbcast.variables import Variable
+
+WORKING_DAY, SATURDAY, SUNDAY = DAY_TYPES = range(3)  # a holiday counts as a Sunday
+_TYPE_OF_KIND = np.array([WORKING_DAY] * FIRST_REST_DAY + [SATURDAY, SUNDAY, SUNDAY])
 
 FREE_SHARE = 0.85
 """Traffic flows freely down to this share of its free speed."""
 _CUSHION = 1e-3  # added to both sides of a ratio, so that an empty road has one
+
+_IN_WORDS = {"%": "per cent", "fraction": "a fraction", "s": "seconds", "min": "minutes"}
+_HARDLY_ANY = 0.12  # of the usual count
+
+
+class Hours(NamedTuple):
+    """Whole hours, oldest first."""
+
+    readings: Doubles2  # a row for each hour; NaN where missing
+    means: Doubles  # NaN unless at least half of the hour is there
+    starts: Ints
+    of_day: Ints  # from 0 to 23
+    kinds: Ints  # of their days: the weekday, or HOLIDAY
+
+    @property
+    def day_types(self) -> Ints:
+        """Of DAY_TYPES."""
+        types: Ints = _TYPE_OF_KIND[self.kinds]
+        return types
+
+    @property
+    def seen(self) -> int:
+        """How many of them have a mean."""
+        return int(np.count_nonzero(self.means == self.means))
+
+    def last(self, count: int, before: int = 0) -> "Hours":
+        """So many hours, which end ``before`` hours ago."""
+        chosen = slice(max(len(self.means) - before - count, 0), max(len(self.means) - before, 0))
+        return Hours._make([array[chosen] for array in self])
+
+
+def hours_until(bank: Bank, position: int, count: int, kept_out: dict[int, float] | None = None) -> Hours:
+    """Up to ``count`` hours that have ended by a position. ``kept_out`` has values by time that the bank lacks."""
+    per_hour = bank.slots // 24
+    stop = position + 1 - (bank.slot_of(position) + 1) % per_hour
+    count = max(min(count, (stop - bank.margin) // per_hour), 0)
+    first = stop - count * per_hour
+    values = bank.values[first:stop].astype(np.float64)
+    if bank.regimes.eras:
+        values = bank.regimes.convert(bank.times_of(np.arange(first, stop)), values, into_base=False)
+    for time, value in (kept_out or {}).items():
+        if first <= (at := bank.position_at(time) or 0) < stop:
+            values[at - first] = value
+    readings, firsts = values.reshape(count, per_hour), np.arange(first, stop, per_hour)
+    days = bank.days_of(firsts)
+    readings[bank.is_event_day[days]] = np.nan  # a match or a fair is meant to look unlike the station
+    there = readings == readings
+    counts = there.sum(axis=1)
+    means = np.where(2 * counts >= per_hour, np.where(there, readings, 0).sum(axis=1) / np.maximum(counts, 1), np.nan)
+    return Hours(readings, means, bank.times_of(firsts), bank.slots_of(firsts) // per_hour, bank.days[days, KIND])
+
+
+def quantile_of(values: Doubles | Doubles2, share: float) -> Doubles:
+    """Down the first axis, leaving out NaN; NaN where there is nothing else. It is much quicker than numpy's own."""
+    if not len(values):
+        return np.full(values.shape[1:], np.nan)
+    ordered, count = np.sort(values, axis=0), np.add.reduce(values == values)
+    place = share * np.maximum(count - 1, 0)
+    columns = () if values.ndim == 1 else (np.arange(values.shape[1]),)
+    low, high = ordered[place.astype(np.int64), *columns], ordered[np.ceil(place).astype(np.int64), *columns]
+    found: Doubles = low + (high - low) * (place % 1)
+    return found
+
+
+def sum_of(values: Doubles | Doubles2, axis: int | None = None, keepdims: bool = False) -> Any:
+    """``np.nansum`` without its copies and checks, which cost more than adding up a day's hours."""
+    return values.sum(axis, where=values == values, keepdims=keepdims)
 
 
 def level_ratio(read: Doubles, usual: Doubles, variable: Variable) -> float:
@@ -47,3 +128,27 @@ def is_slower(
 def is_towards_a_jam(ratio: float, variable: Variable) -> bool:
     """Whether a jam would move the readings in the direction of this ratio."""
     return variable.jam_side * (ratio - 1) > 0
+
+
+def wrong_unit(variable: Variable, interval_s: int, ratio: float) -> str:
+    """Such as ``km/h in place of mph``, for values that are ``ratio`` times the right ones; empty if none fits."""
+    units = {"counts": 1.0, "hourly rates": interval_s / HOUR_S} if variable.is_count else variable.units
+    for sent, right in permutations(units, 2) if ratio > 0 else ():
+        factor = units[right] / units[sent]
+        if factor != 1 and abs(math.log(ratio / factor)) <= variable.unit_tolerance:
+            return f"{_IN_WORDS.get(sent, sent)} in place of {_IN_WORDS.get(right, right)}"
+    return ""
+
+
+def causes_of_level(variable: Variable, interval_s: int, ratio: float) -> str:
+    """What the detector may have got wrong. If the road itself could read so, that comes first."""
+    fault = wrong_unit(variable, interval_s, ratio)
+    if is_towards_a_jam(ratio, variable):
+        return f"severe weather or a long queue, or else {fault or 'a failing sensor'}"
+    if not variable.follows_demand:
+        return fault or "another unit"
+    if ratio > 1:
+        return f"a diversion or an event, or else {fault or 'another unit or more lanes'}"
+    if ratio < _HARDLY_ANY:
+        return f"a closed road, or else {fault or 'a cut loop'}"
+    return f"road works or severe weather, or else {fault or 'another unit or lost lanes'}"

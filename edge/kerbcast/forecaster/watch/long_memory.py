@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2
-from kerbcast.forecaster.watch.hours import DAY_TYPES, SATURDAY, SUNDAY, Hours, quantile_of, sum_of
-from kerbcast.forecaster.watch.level import level_ratio
+from kerbcast.forecaster.watch.level import DAY_TYPES, SATURDAY, SUNDAY, Hours, level_ratio, quantile_of, sum_of
 from kerbcast.variables import Variable
 
 REMEMBERED_DAYS = 84

@@ -4,7 +4,7 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import DAY_S
-from kerbcast.forecaster.watch.hours import Hours
+from kerbcast.forecaster.watch.level import Hours
 from kerbcast.variables import Variable
 
 BUSY_HOURS = 3  # in a row, for the road to be open

@@ -25,8 +25,8 @@ from kerbcast.bank.bank import Bank
 from kerbcast.bank.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, to_base
 from kerbcast.clock import DAY_S, HOLIDAY, HOUR_S, LAST_TIME
 from kerbcast.forecaster.watch.level import FREE_SHARE, is_slower
-from kerbcast.kernels.deviations import by_window
 from kerbcast.kernels.layout import EXPECTED, FIRST_REST_DAY, KIND, SPREAD
+from kerbcast.kernels.unusual import by_window
 from kerbcast.standstill import free_flow_of
 from kerbcast.variables import JAM_SHARE
 

@@ -4,7 +4,7 @@ import pytest
 
 from kerbcast.box.faults import Faults
 from kerbcast.box.state.journal import SNAPSHOT_EVERY, Journal
-from kerbcast.box.state.seq_marks import SeqMarks
+from kerbcast.box.state.side_files import SeqMarks
 from kerbcast.box.state.store import BEFORE_ALL, Store
 from kerbcast.clock import DAY_S
 from kerbcast.forecaster.detector.reading_log import KEPT_DAYS, ROW

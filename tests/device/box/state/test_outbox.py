@@ -4,7 +4,7 @@ from types import SimpleNamespace
 from kerbcast.box.faults import Faults
 from kerbcast.box.sender import OutboxSender
 from kerbcast.box.state.store import Store
-from kerbcast.mqtt import inbox
+from kerbcast.mqtt import events
 from kerbcast.mqtt.events import Answered, Limits, Received, Up
 
 
@@ -35,10 +35,10 @@ def test_nothing_goes_out_before_its_commit_and_a_backlog_is_paced(tmp_path):
 
 
 def test_a_flood_is_dropped_past_the_limit_and_counted():
-    queue, wire = inbox.Inbox(), Wire()
-    for number in range(inbox.MAX_MESSAGES + 7):
+    queue, wire = events.Inbox(), Wire()
+    for number in range(events.MAX_MESSAGES + 7):
         queue.put(Received(None, wire, "topic", b"{}", number, 0))
-    assert (len(queue.take(0, 10**6)), queue.overflowed) == (inbox.MAX_MESSAGES, 7)
+    assert (len(queue.take(0, 10**6)), queue.overflowed) == (events.MAX_MESSAGES, 7)
 
 
 def test_a_vacuum_that_meets_a_full_disk_subtracts_nothing_twice(tmp_path):

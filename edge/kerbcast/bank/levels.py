@@ -1,4 +1,7 @@
-"""What a road can read, going by the lowest and the highest of its readings. No forecast or band goes past that."""
+"""What a road can read: its lowest and highest readings, and what it reads when it flows freely.
+
+What a road can read, going by the lowest and the highest of its readings. No forecast or band goes past that.
+"""
 
 import math
 
@@ -7,9 +10,13 @@ import numpy as np
 from kerbcast.bank.bank import Bank
 from kerbcast.bank.regimes import to_base
 from kerbcast.kernels.stack import Adjustment
+from kerbcast.standstill import free_flow_of
+from kerbcast.variables import JAM_SHARE, Variable
 
 _FEWEST_DAYS = 2  # of readings, before they limit a band
 _SETTLED_DAYS = 7  # with fewer, even free flow may not have been seen yet
+
+_SETTLING_DAYS = 7  # a new station's free flow is worked out each hour for this long, and then each day
 
 
 def allowing(adjust: Adjustment, reading: float) -> Adjustment:
@@ -74,3 +81,33 @@ class Extremes:
             really = to_base(self._bank.regimes.current, np.array([np.nanmin(readings), np.nanmax(readings)]))
             lowest, highest = really.clip(lowest, highest).tolist()
         return least, most, lowest, highest
+
+
+def jam_line(free_flow: float, variable: Variable) -> float:
+    """The reading at which a jam begins. A road with a free speed of 60 is jammed below 42."""
+    return free_flow * JAM_SHARE if variable.jam_side < 0 else free_flow / JAM_SHARE
+
+
+class FreeFlow:
+    """It comes from the bundle's history. A station that began with little or none goes on learning it."""
+
+    def __init__(self, bank: Bank, variable: Variable) -> None:
+        """Call while the bank holds only the bundle's history."""
+        self._bank, self._variable = bank, variable
+        self._value = self._until(bank.head)
+        self._worked_out_for: object = None  # what a young bank held at the time
+
+    def _until(self, last: int) -> float:
+        return free_flow_of(self._bank.values[self._bank.margin : last + 1], self._variable)
+
+    def in_base_regime(self) -> float:
+        """0 while there has been no reading above 0."""
+        bank = self._bank
+        if not bank.is_young:
+            return self._value
+        known = bank.head - bank.margin
+        period = bank.slots // 24 if known < _SETTLING_DAYS * bank.slots else bank.slots
+        last = bank.head - known % period
+        if (key := (last, bank.dropped, bank.revision)) != self._worked_out_for:
+            self._worked_out_for, self._value = key, self._until(last)
+        return self._value or self._until(bank.head)
