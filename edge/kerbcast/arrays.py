@@ -1,9 +1,8 @@
 """Array types, and the scratch space that series share. A kernel's numba signature is read from these types.
 
-Scratch space that series share, to save memory.
-
-It is safe only because a kernel holds Python's global lock from start to end, and nothing reads scratch space after the
-call that wrote it. A result that is needed later goes in an array of the series' own.
+Sharing scratch space saves memory. It is safe only because a kernel holds Python's global lock from start to end, and
+nothing reads scratch space after the call that wrote it. A result that is needed later goes in an array of the series'
+own.
 """
 
 import threading

@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.certificates import certify
 from kerbcast.box.config.settings import OUTBOX_MESSAGES, read_config
-from kerbcast_tools.demo.motorway import Crash
+from kerbcast_tools.demo.synthetic import Crash
 from tests.support import motorway, route, series
 from tests.support.box import wait_for
 from tests.support.command import kerbcast

@@ -16,8 +16,8 @@ import pytest
 
 from kerbcast import __version__, load_bundle
 from kerbcast.compiler.extension import fingerprint
-from kerbcast_tools.train.builder_digest import TRAINING_LIBRARIES
 from kerbcast_tools.train.starter_file import packaged_starters
+from kerbcast_tools.train.workers import TRAINING_LIBRARIES
 from tests.support import series
 from tests.support.command import kerbcast
 

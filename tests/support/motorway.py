@@ -11,7 +11,7 @@ from kerbcast.forecaster.intake.reading import parse_reading
 from kerbcast.route.report import report_of
 from kerbcast.series import SeriesId
 from kerbcast_tools.demo import synthetic
-from kerbcast_tools.demo.motorway import motorway
+from kerbcast_tools.demo.synthetic import motorway
 from kerbcast_tools.train.route import route_history
 from tests.support import series
 

@@ -30,7 +30,7 @@ from kerbcast.readings_csv import ReadingsCsv
 from kerbcast.route.corridor import Corridor
 from kerbcast.route.road import Road
 from kerbcast.series import SeriesId
-from kerbcast_tools.dashboard import downloads
+from kerbcast_tools.dashboard import history as downloads
 from kerbcast_tools.dashboard.archive import Archive
 from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.fleet import Viewing

@@ -11,8 +11,8 @@ from benchmarks import foundation
 from benchmarks.suite import Case, against_lightgbm, each_case, print_table, read_suite
 from kerbcast.clock import DAY_S, Calendar
 from kerbcast_tools import terminal
-from kerbcast_tools.backtesting.lightgbm_peer import WallGrid
-from kerbcast_tools.backtesting.metrics import score
+from kerbcast_tools.backtesting.baselines import WallGrid
+from kerbcast_tools.backtesting.scores import score
 from kerbcast_tools.backtesting.trial import Run, run_bundle
 from kerbcast_tools.commands import flags
 from kerbcast_tools.train.assemble import make_task

@@ -17,7 +17,7 @@ from benchmarks.single_row import SingleRowPredictor
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S
-from kerbcast_tools.backtesting.lightgbm_peer import LAGS, POINT_TREES, WEEKS, WallGrid, fit_horizon
+from kerbcast_tools.backtesting.baselines import LAGS, POINT_TREES, WEEKS, WallGrid, fit_horizon
 from kerbcast_tools.history import History
 
 _SNARIMAX_DAYS = 56

@@ -12,7 +12,7 @@ from benchmarks.suite import Case, print_figures
 from kerbcast import Forecaster
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, load_zone
-from kerbcast_tools.planning.queues import queues
+from kerbcast_tools.planning.closures import queues
 
 _HEADINGS = ("series", "day's total in 80 % band", "week's total in 80 % band", "queue under 90 % bound")
 _PATHS, _WEEK_S = 200, 7 * DAY_S

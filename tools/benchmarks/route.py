@@ -14,7 +14,7 @@ from kerbcast.forecaster.output.messages import payload_of
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.route.report import report_of
 from kerbcast_tools.demo import synthetic
-from kerbcast_tools.demo.motorway import Crash, motorway
+from kerbcast_tools.demo.synthetic import Crash, motorway
 from kerbcast_tools.history import History
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model

@@ -14,8 +14,8 @@ from kerbcast.arrays import Doubles2, Doubles3
 from kerbcast.clock import LAST_TIME, default_horizons, parse_time
 from kerbcast.errors import KerbcastError
 from kerbcast_tools import terminal
-from kerbcast_tools.backtesting.lightgbm_peer import lightgbm_forecasts
-from kerbcast_tools.backtesting.metrics import score
+from kerbcast_tools.backtesting.baselines import lightgbm_forecasts
+from kerbcast_tools.backtesting.scores import score
 from kerbcast_tools.backtesting.trial import Run
 from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History

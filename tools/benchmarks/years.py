@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.suite import Case, print_figures
 from kerbcast.arrays import Doubles
 from kerbcast.clock import DAY_S, HOUR_S
-from kerbcast_tools.backtesting.lightgbm_peer import WallGrid, fit_horizon
+from kerbcast_tools.backtesting.baselines import WallGrid, fit_horizon
 from kerbcast_tools.backtesting.trial import run_bundle
 from kerbcast_tools.train.assemble import make_task
 

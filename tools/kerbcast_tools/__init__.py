@@ -3,8 +3,7 @@
 from kerbcast_tools.interface.audience import IncompleteError
 from kerbcast_tools.interface.backtesting import Backtest, backtest
 from kerbcast_tools.interface.building import build
-from kerbcast_tools.interface.closing import closures
-from kerbcast_tools.interface.forecasting import forecast
+from kerbcast_tools.interface.forecasting import closures, forecast
 from kerbcast_tools.interface.reading import read
 
 __all__ = ["Backtest", "IncompleteError", "backtest", "build", "closures", "forecast", "read"]

@@ -1,17 +1,24 @@
-"""Numbers, times and lengths of time as people would write them."""
+"""Numbers, times, lengths of time and doubts about readings, as people would write them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date, datetime
+from typing import TYPE_CHECKING, Any
 
 from kerbcast.bundle import Task
-from kerbcast.clock import HOUR_S, load_zone
+from kerbcast.clock import HOUR_S, format_time, load_zone
 from kerbcast.variables import VARIABLES
+
+if TYPE_CHECKING:
+    from kerbcast.forecaster.watch.doubt import Doubt
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _MONTHS = "January February March April May June July August September October November December".split()  # noqa: SIM905
 _FIGURES = 3
 _WHOLE_FROM = 10  # a smaller speed or occupancy keeps a decimal
+
+Doubted = dict[str, str]
+"""A time of doubt, as a bundle records it: ``since``, with ``until`` if the readings came back, or else ``text``."""
 
 
 def number(value: float, task: Task) -> str:
@@ -115,3 +122,21 @@ def stretch(start: int, end: int, timezone: str) -> str:
     if first.date() == last.date():
         return f"{short_date(first.toordinal())} from {first:%H:%M} to {last:%H:%M}"
     return f"{short_date(first.toordinal())} {first:%H:%M} to {short_date(last.toordinal())} {last:%H:%M}"
+
+
+def doubts_of(doubt: "Doubt") -> list[Doubted]:
+    """Oldest first."""
+    found = [{"since": format_time(first), "until": format_time(last + 1)} for first, last in doubt.disbelieved]
+    if episode := doubt.episode:
+        found.append({"since": format_time(episode.since), "text": episode.finding.text})
+    return found
+
+
+def doubts_in_words(about: Mapping[str, Any]) -> list[str]:
+    """A sentence for each time of doubt that a bundle's ``about`` part records."""
+    return [
+        f"its readings from {each['since']} to {each['until']} were unlike the station's, and were not used"
+        if "until" in each
+        else f"its readings since {each['since']} are in doubt: {each['text']} Forecasts follow them, right or wrong."
+        for each in about.get("doubted", [])
+    ]

@@ -1,6 +1,6 @@
 """What a road can read: its lowest and highest readings, and what it reads when it flows freely.
 
-What a road can read, going by the lowest and the highest of its readings. No forecast or band goes past that.
+No forecast or band goes past what the road can read. A jam is measured against its free flow.
 """
 
 import math

@@ -1,6 +1,7 @@
 """What a day is expected to read: the profile of its kind of day, moved by what earlier days of its name have read.
 
-Between times, a bank's positions, and slots of the local wall clock. ``kernels/layout.py`` explains the terms.
+The day table, which comes first, converts between times, a bank's positions, and slots of the local wall clock.
+``kernels/layout.py`` explains those terms.
 """
 
 from bisect import bisect_right

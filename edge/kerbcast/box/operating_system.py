@@ -1,6 +1,6 @@
 """What the service asks of the operating system, and tells it: the clock, memory and systemd.
 
-Whether the box's own clock is known to be good. Many boxes have none, and boot in 1970.
+Many boxes have no clock of their own, and boot in 1970. So the clock is used only once it is known to be good.
 """
 
 import ctypes

@@ -1,4 +1,7 @@
-"""Finding the module that ``kerbcast compile`` wrote, and importing it if it fits this source and this processor."""
+"""Finding the module that ``kerbcast compile`` wrote, and importing it if it fits this source and this processor.
+
+Compiled code depends on the kernels' source and on the processor's instruction sets. The JIT's cache does too.
+"""
 
 import hashlib
 import os

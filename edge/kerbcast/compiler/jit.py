@@ -1,9 +1,8 @@
 """Compiling a kernel with numba, with the signature that its annotations give, and its sums as vector instructions.
 
-The sums of ``simd.py`` as vector instructions. Without fastmath, LLVM may not reorder a sum to vectorise it.
-
-This is written in LLVM's own terms because it saves a sixth of a reading's CPU: 181 µs against 218 for the best plain
-numba loops that keep the order fixed, on the benchmark's synthetic year.
+Without fastmath, LLVM may not reorder a sum to vectorise it. So the sums of ``simd.py`` have twins here, in LLVM's own
+terms. That saves a sixth of a reading's CPU: 181 µs against 218 for the best plain numba loops that keep the order
+fixed, on the benchmark's synthetic year.
 """
 
 import typing

@@ -1,6 +1,7 @@
-"""The public Python interface to one series' forecaster, and the file that it is saved as (docs/formats.md).
+"""The public Python interface to one series' forecaster.
 
-A forecaster as one file: its bundle, its snapshot and its reading log. See docs/formats.md.
+A forecaster is saved as one file, with its bundle, its snapshot and its reading log. See docs/formats.md. A pickled one
+names this module, so it must not move.
 """
 
 import math

@@ -1,7 +1,5 @@
 """One series from end to end: samples in, messages out.
 
-The form in which a forecaster is saved. It does not hold the reading log. See docs/formats.md.
-
     samples ─► Detector ─── events ───► Model ─► Publisher ─► messages
 
 The detector holds the facts, and lives as long as the series. The model holds what one bundle makes of them.

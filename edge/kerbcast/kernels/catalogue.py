@@ -1,10 +1,7 @@
 """Compiling all the kernels before they are needed, and showing how far that has got.
 
-Showing how far compiling has got. A box has no library for this, and its standard error is often a journal.
-
-All the kernels at once, for compiling them before they are needed.
-
-Run as a module, it is one of the processes that fill the JIT's cache together.
+The progress is written by hand because a box has no library for it, and its standard error is often a journal. Run as
+a module, this is one of the processes that fill the JIT's cache together.
 """
 
 import logging

@@ -1,8 +1,4 @@
-"""The day's curve from its components, and forecasts for every interval ahead.
-
-``methods/day_curve.py`` describes the method.
-
-Forecasts for every interval ahead, as the day curve and the outlook give them.
+"""The day's curve from its components (see ``methods/day_curve.py``), and lines of forecasts for every interval ahead.
 
 A *line* is a row with a value for each interval. Three lines make a forecast: POINT is its centre, and LOWER and UPPER
 are how far the band reaches below and above that. All are in working units until ``to_readings``.

@@ -2,6 +2,8 @@
 
 A *position* is an index into the bank's tracks, one for each interval of the UTC grid. A *slot* is an interval of
 the local wall clock. The day table ties the two together across clock changes.
+
+A *feature* is one of a model's inputs: the value of one track at some distance from the origin or the target.
 """
 
 import math

@@ -1,10 +1,8 @@
 """The weekly profile, from earlier days alone, and the tracks that follow: gaps filled, residuals and their means.
 
-The weekly profile: what each interval of a day is expected to read, from earlier days alone.
-
-Each slot's estimate is a weighted trimmed mean over the most alike recent days. Broad features come from the days
-most alike; detail finer than the smoothing window, which needs more days to show through noise, comes from the same
-days under flatter weights.
+The profile is what each interval of a day is expected to read. Each slot's estimate is a weighted trimmed mean over
+the most alike recent days. Broad features come from the days most alike; detail finer than the smoothing window, which
+needs more days to show through noise, comes from the same days under flatter weights.
 """
 
 import math

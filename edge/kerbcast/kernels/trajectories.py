@@ -1,8 +1,8 @@
-"""What is done with trajectories (Arslan et al.): distances, outlier rules, weights and local regression.
+"""Comparing trajectories, and making one forecast from the continuations of the nearest.
 
-From the neighbours' continuations to one forecast: outlier rules and weights.
-
-Arslan et al., sections 4.3 and 5.1; Habtemichael and Cetin, equations 5 and 6.
+- Distances: Arslan et al., section 2.2.
+- Outlier rules and weights: Arslan et al., sections 4.3 and 5.1; Habtemichael and Cetin, equations 5 and 6.
+- Local regression on one query's neighbours: Arslan et al., section 5.2, with a ridge penalty added.
 """
 
 import math

@@ -1,9 +1,9 @@
 """Summing an ensemble of trees as ONNX's TreeEnsemble does, and restating the starter's inputs for any road.
 
-Summing an ensemble of decision trees, as ONNX's TreeEnsemble operator does.
-
 Following one tree from root to leaf is slow, because the processor cannot guess which way a branch will go. So all the
 trees go down one level together. A step picks the next node, and sets a finished tree aside, by arithmetic alone.
+
+The starter's inputs are the stack's table, restated so that nothing in it depends on a road's size or units.
 """
 
 from typing import NamedTuple

@@ -1,16 +1,15 @@
 """Days ahead: each day's profile, moved by how the last days ran, and how the errors of one outlook move together.
 
-A rise in traffic that the profile has not yet caught up with, as when the schools go back.
+The errors are measured on the bank's own past.
 
-The profile remembers weeks, so it lags a road that grows. If the last few days all lie above it at the same hours, the
-outlook moves towards what they read. A fall is left alone: most are holidays or weather, and the traffic comes back.
-
-How the errors of one outlook move together, from one interval to the next and from day to day.
+The profile remembers weeks, so it lags a *rise*, as when the schools go back. If the last few days all lie above it at
+the same hours, the outlook moves towards what they read. A fall is left alone: most are holidays or weather, and the
+traffic comes back.
 
 A wet day is quiet in all of its hours, while one busy quarter of an hour says little about the next. So the band of a
-day's total is neither the sum of its intervals' bands nor their root sum of squares. This is a Gaussian copula whose
-covariance is that of the bank's own past outlooks. It gives only the order of the paths in each interval, and the
-outlook's quantiles give their values.
+day's total is neither the sum of its intervals' bands nor their root sum of squares. *Paths* come from a Gaussian
+copula whose covariance is that of the bank's own past outlooks. It gives only the order of the paths in each interval,
+and the outlook's quantiles give their values.
 """
 
 from statistics import NormalDist

@@ -1,6 +1,7 @@
 """The short-term model: members, their blend, the trees that correct it, and the band around it.
 
-Every ``--model`` is one of these, with different parts.
+Every ``--model`` is one of these, with different parts. A bundle's *test vectors* are the builder's own results, which
+this machine's kernels and trees must reproduce.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,8 @@
 """Gradient-boosted trees. A bundle holds them as an ONNX graph, and ``kernels/trees.py`` or onnxruntime runs them.
 
 onnxruntime is the reference. It is imported only to check the kernel, or on a box that is set to use it.
+
+The *starter* is trees that were trained on other roads, and that a series mixes with its own.
 """
 
 import hashlib

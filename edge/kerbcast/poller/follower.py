@@ -1,9 +1,8 @@
 """Following a device's sources of periods over one link: when to ask each, what to publish, and what is wrong.
 
-Sharing one device's link between its sources of periods, such as a sensor's zones.
-
-A *look* asks for all their sequence numbers, several to a request, and so finds when each period closed. The periods
-are read between looks. A link that is slow for so many zones thus delays the readings, but does not blur their times.
+A source is, for example, one of a sensor's zones. A *look* asks for all their sequence numbers, several to a request,
+and so finds when each period closed. The periods are read between looks. A link that is slow for so many zones thus
+delays the readings, but does not blur their times.
 """
 
 import json

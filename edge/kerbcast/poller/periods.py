@@ -1,7 +1,5 @@
 """The numbered periods that both protocols give, and finding when each began and how long it really was.
 
-Finding when each period began and how long it really was, from when its sequence number moved.
-
 What a device states as its period may be wrong, so the length is timed. Each close is known to lie within a *bracket*:
 the device's own stamp, or the two polls on either side of it.
 

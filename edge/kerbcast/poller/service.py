@@ -1,6 +1,6 @@
 """The poller's loop, and the single survey that ``kerbcast poll --once`` makes for whoever commissions a controller.
 
-The poller's loop. A period's readings are saved together with the fact that it was read, and then published.
+A period's readings are saved together with the fact that it was read, and then published.
 """
 
 import asyncio

@@ -1,12 +1,11 @@
 """A route's newest pictures, what it learns from each day, and the daily check of its stations against each other.
 
-Stations check each other: once a day, each is held against the stations nearest to it on its route.
+A box and the office feed a route's view in the same way.
 
-Three things are measured of a station's day: its total count, its peak count and its free speed. Each is taken as a
-ratio to what that station usually reads. A holiday or a storm moves every station's ratio alike, so the median of the
-nearest stations' is divided out. A station *disagrees* when what is left is far from 1 on two days running.
-
-A route's newest pictures, and what it learns from each day. A box and the office feed it in the same way.
+Once a day, each station is held against those nearest to it. Three things are measured of its day: its total count,
+its peak count and its free speed. Each is taken as a ratio to what that station usually reads. A holiday or a storm
+moves every station's ratio alike, so the median of the nearest stations' is divided out. A station *disagrees* when
+what is left is far from 1 on two days running.
 """
 
 from collections.abc import Mapping

@@ -8,7 +8,7 @@ import pytest
 
 from kerbcast.clock import DAY_S, HOUR_S, format_time, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
-from kerbcast_tools.demo.motorway import Crash
+from kerbcast_tools.demo.synthetic import Crash
 from tests.support import motorway, series
 from tests.support.motorway import (
     CUT,

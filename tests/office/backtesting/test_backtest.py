@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from kerbcast.clock import DAY_S, Calendar, parse_time
-from kerbcast_tools.backtesting.baselines import baselines
-from kerbcast_tools.backtesting.lightgbm_peer import lightgbm_forecasts
-from kerbcast_tools.backtesting.metrics import diebold_mariano, score
+from kerbcast_tools.backtesting.baselines import baselines, lightgbm_forecasts
+from kerbcast_tools.backtesting.scores import diebold_mariano, score
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.train.assemble import make_task
 from kerbcast_tools.train.recipe import Recipe, parse_model

@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from kerbcast.clock import HOUR_S
-from kerbcast_tools.demo.motorway import Crash
+from kerbcast_tools.demo.synthetic import Crash
 from tests.support import motorway, route, series
 from tests.support.box import PATIENCE_S, wait_for
 from tests.support.route import NAMES

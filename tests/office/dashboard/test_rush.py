@@ -11,10 +11,10 @@ from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools.dashboard.archive import Archive
 from kerbcast_tools.dashboard.board import Board
-from kerbcast_tools.dashboard.chart import describe_history
 from kerbcast_tools.dashboard.conditions import find_present
+from kerbcast_tools.dashboard.fleet import Search
+from kerbcast_tools.dashboard.history import describe_history
 from kerbcast_tools.dashboard.incoming import read_message
-from kerbcast_tools.dashboard.search import Search
 from kerbcast_tools.dashboard.traffic import describe_traffic
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.places import Network, Place, Position

@@ -4,13 +4,13 @@ import numpy as np
 import polars as pl
 import pytest
 
-from kerbcast_tools.ingest.apply import distinct
+from kerbcast_tools.ingest.apply import time_column
 from kerbcast_tools.ingest.open import text
 
 
 def test_numbers_stand_for_their_values_however_often_slots_collide(monkeypatch):
-    monkeypatch.setattr(distinct, "_SLOTS", 64)
-    numbering, known = distinct.Distinct(), []
+    monkeypatch.setattr(time_column, "_SLOTS", 64)
+    numbering, known = time_column.Distinct(), []
     for seed in range(5):
         cells = [str(value) if value else None for value in np.random.default_rng(seed).integers(40, size=300)]
         numbers, new = numbering.number(pl.DataFrame({"cell": cells}))

@@ -14,8 +14,7 @@ import kerbcast_tools
 from kerbcast import KerbcastError
 from kerbcast.clock import DAY_S, HOUR_S, Calendar, parse_time
 from kerbcast.series import SeriesId
-from kerbcast_tools.planning.closures import Closure, plan_closures
-from kerbcast_tools.planning.queues import first_long_queues, queues
+from kerbcast_tools.planning.closures import Closure, first_long_queues, plan_closures, queues
 from tests.support import series
 from tests.support.command import kerbcast
 

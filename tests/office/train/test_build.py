@@ -14,8 +14,8 @@ from benchmarks.ports import reserved_port
 from kerbcast.bundle import load_bundle
 from kerbcast.errors import KerbcastError
 from kerbcast_tools.demo import synthetic
-from kerbcast_tools.train import builder_digest
 from kerbcast_tools.train import fleet as fleet_module
+from kerbcast_tools.train import workers
 from kerbcast_tools.train.starter import FLEET_SERIES
 from kerbcast_tools.train.starter_file import Starter, packaged_starters, write_starters
 from kerbcast_tools.train.workers import run_jobs
@@ -206,9 +206,9 @@ def test_jobs_are_drawn_only_a_little_ahead():
 
 @pytest.mark.parametrize("edited", ["kerbcast/variables.py", "kerbcast/standstill.py", "kerbcast_tools/history.py"])
 def test_an_edit_to_any_code_that_the_trainer_uses_changes_its_digest(edited, tmp_path, monkeypatch):
-    installed, ignore = builder_digest.source_digest(), shutil.ignore_patterns("__pycache__")
-    copies = [shutil.copytree(package, tmp_path / package.name, ignore=ignore) for package in builder_digest._PACKAGES]
-    monkeypatch.setattr(builder_digest, "_PACKAGES", copies)
-    assert builder_digest.source_digest.__wrapped__() == installed
+    installed, ignore = workers.source_digest(), shutil.ignore_patterns("__pycache__")
+    copies = [shutil.copytree(package, tmp_path / package.name, ignore=ignore) for package in workers._PACKAGES]
+    monkeypatch.setattr(workers, "_PACKAGES", copies)
+    assert workers.source_digest.__wrapped__() == installed
     (tmp_path / edited).write_text((tmp_path / edited).read_text() + "\n")
-    assert builder_digest.source_digest.__wrapped__() != installed
+    assert workers.source_digest.__wrapped__() != installed

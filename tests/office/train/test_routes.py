@@ -14,8 +14,7 @@ from kerbcast import KerbcastError, load_bundle
 from kerbcast.bundle.route import Section
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.series import SeriesId
-from kerbcast_tools.demo.motorway import Crash
-from kerbcast_tools.demo.synthetic import START, with_dropout
+from kerbcast_tools.demo.synthetic import START, Crash, with_dropout
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.side_files.route_file import read_routes
 from kerbcast_tools.train.route import drive_s, route_history

@@ -1,28 +1,103 @@
-"""A trial's figures, as the JSON that the table and the report are also made from."""
+"""A trial's figures, as JSON and as tables, and the verdict on them in words. The report is made from these too."""
 
+from collections import defaultdict
+from statistics import fmean, geometric_mean
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
-from kerbcast.arrays import Doubles2
+from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import format_time
-from kerbcast_tools.backtesting.conditions import origins_by_condition, unusual_in_words
-from kerbcast_tools.backtesting.days_ahead import by_days_ahead, gain_from_weather
-from kerbcast_tools.backtesting.faults import left_out_in_words
-from kerbcast_tools.backtesting.incidents import INCIDENT_HEADINGS, incident_rows, incidents_in_words
-from kerbcast_tools.backtesting.jams import score_warnings, warnings_in_words
-from kerbcast_tools.backtesting.metrics import diebold_mariano, score, winkler
-from kerbcast_tools.backtesting.trial import Run, Trial
-from kerbcast_tools.backtesting.trips import TRIP_HEADINGS, score_trips, trip_rows, trips_in_words
-from kerbcast_tools.backtesting.verdict import measure_of
-from kerbcast_tools.phrases import amount_in
+from kerbcast.route.trips import LEAVING_IN_S
+from kerbcast_tools.backtesting.routes import (
+    INCIDENT_HEADINGS,
+    TRIP_HEADINGS,
+    driven_trips,
+    incident_rows,
+    incidents_in_words,
+    score_trips,
+    trip_rows,
+    trips_in_words,
+)
+from kerbcast_tools.backtesting.scores import (
+    by_days_ahead,
+    diebold_mariano,
+    gain_from_weather,
+    origins_by_condition,
+    score,
+    score_warnings,
+    unusual_in_words,
+    warnings_in_words,
+    winkler,
+)
+from kerbcast_tools.backtesting.trial import Run, Trial, left_out_in_words
+from kerbcast_tools.phrases import amount_in, listed, span
+from kerbcast_tools.tables import series_table
 from kerbcast_tools.terminal import figure
 from kerbcast_tools.train.day_curve import LEVEL as DAY_LEVEL
+
+_PEERS = {"lightgbm": "LightGBM's", "average+regression": "that of a weekly average with regression"}
+_ABOUT_LIGHTGBM = " LightGBM is a widely used machine-learning method, which was trained here on the same history."
+_SIGNIFICANCE = 0.05
+_LEAST_ERROR = 1e-9
+_MOST_MEASURES = 4
 
 TRAFFIC_CLASSES = ("low", "medium", "high")
 HEADINGS = ("MAE", "RMSE", "MAPE", "WAPE", "MASE", "NRMSE", "coverage", "Winkler")
 _FORMS = (".2f", ".2f", ".1%", ".1%", ".3f", ".3f", ".1%", ".1f")
+
+_DECIMALS = 3
+
+
+def measure_of(summary: dict[str, Any]) -> tuple[str, str, int]:
+    """The variable, the unit and the interval of a series' readings."""
+    return summary["variable"], summary["unit"], summary["interval_s"]
+
+
+def in_plain_words(summaries: list[dict[str, Any]]) -> str:
+    """The first model's error, and that against the strongest baseline that every series has."""
+    scored = [summary for summary in summaries if summary["status"] == "ok"]
+    if not scored:
+        return "Kerbcast could not be scored, as no series has readings both before the test and in it."
+    peer = next(name for name in _PEERS if all(name in summary["models"] for summary in scored))
+    held = fmean(_own(summary)["overall"]["coverage"] for summary in scored)
+    furthest_s = max(_own(summary)["by_horizon"][-1]["horizon_s"] for summary in scored)
+    return (
+        f"Kerbcast's short-term error was {_compared(scored, peer)}.{_ABOUT_LIGHTGBM * (peer == 'lightgbm')} "
+        f"Up to {span(furthest_s)} ahead, Kerbcast was off on average by {_sizes(scored)}. "
+        f"Its {scored[0]['level'] * 100:g}% bands held {held:.0%} of readings."
+    )
+
+
+def _own(summary: dict[str, Any]) -> Any:
+    return summary["models"][summary["reference"]]
+
+
+def _sizes(scored: list[dict[str, Any]]) -> str:
+    """Series with the same unit are averaged."""
+    groups = defaultdict(list)
+    for summary in scored:
+        groups[measure_of(summary)].append((_own(summary)["overall"]["mae"], summary["typical"]))
+    sizes = []
+    for measure, pairs in groups.items():
+        error, typical = map(fmean, zip(*pairs, strict=True))
+        share = f" ({error / typical:.0%} of the mean {measure[0].replace('_', ' ')})" if typical else ""
+        sizes.append(amount_in(error, *measure) + share)
+    return listed(sizes, _MOST_MEASURES)
+
+
+def _compared(scored: list[dict[str, Any]], peer: str) -> str:
+    ours, theirs = [_own(each)["overall"] for each in scored], [each["models"][peer]["overall"] for each in scored]
+    ratios = [(a["mae"] + _LEAST_ERROR) / (b["mae"] + _LEAST_ERROR) for a, b in zip(ours, theirs, strict=True)]
+    gap, test = geometric_mean(ratios) - 1, theirs[0]["diebold_mariano"]
+    spread = f" (lower on {sum(ratio < 1 for ratio in ratios):,} of {len(scored):,} series)" if len(scored) > 1 else ""
+    if round(gap, 2) == 0 or (len(scored) == 1 and (test is None or test["p_value"] >= _SIGNIFICANCE)):
+        return f"not clearly different from {_PEERS[peer]}{spread}"
+    if gap > 2:
+        return f"{gap + 1:,.0f} times as large as {_PEERS[peer]}{spread}"
+    return f"{abs(gap):.0%} {'lower' if gap < 0 else 'higher'} than {_PEERS[peer]}{spread}"
 
 
 def cells(scores: dict[str, Any]) -> list[str]:
@@ -168,3 +243,46 @@ def bad_day_lines(summary: dict[str, Any]) -> list[str]:
     models = summary["models"].items()
     jams = [f"{name}: {warnings_in_words(model['warnings'])}" for name, model in models if model["warnings"]]
     return [unusual_in_words(summary), *jams]
+
+
+def rows_table(trial: Trial) -> pl.DataFrame:
+    """Each model's short-term forecasts, whose kind is ``forecast``, and then a route's trips and the outlooks."""
+    test, horizons_s, pieces = trial.test, np.array(trial.task.horizons_s), []
+    for model, run in trial.runs.items():
+        origins, times = np.repeat(test.times, len(horizons_s)), (test.times[:, None] + horizons_s).ravel()
+        pieces.append(_rows(trial, model, "forecast", origins, times, run.forecasts.reshape(-1, 3)))
+        if run.trips is not None:
+            leaving = (test.times[:, None] + test.interval_s + np.array(LEAVING_IN_S)).ravel()
+            origins, made = np.repeat(test.times, len(LEAVING_IN_S)), run.trips.reshape(-1, 3)
+            pieces.append(_rows(trial, model, "trip", origins, leaving, made, driven_trips(test).ravel()))
+        for start, rows in run.outlooks.items():
+            times = start + test.interval_s * np.arange(len(rows))
+            pieces.append(_rows(trial, model, "outlook", np.full(len(rows), start - test.interval_s), times, rows))
+    return pl.concat(pieces).drop_nulls("value")
+
+
+def _rows(
+    trial: Trial,
+    model: str,
+    kind: str,
+    origins: Ints,
+    times: Ints,
+    forecasts: Doubles2,
+    observed: Doubles | None = None,
+) -> pl.DataFrame:
+    figures = {"observed": trial.truth.at(times) if observed is None else observed}
+    figures |= dict(zip(("value", "lower", "upper"), forecasts.T, strict=True))
+    others = {"model": model, "kind": kind} | {name: column.round(_DECIMALS) for name, column in figures.items()}
+    return series_table(trial.test.series, {"origin": origins, "time": times}, others)
+
+
+def scores_table(summaries: list[dict[str, Any]]) -> pl.DataFrame:
+    """Each series' and model's overall scores. A series that could not be scored has no rows."""
+    figures = [heading.lower() for heading in HEADINGS]
+    texts = dict.fromkeys(("station", "variable", "model"), pl.String)
+    rows = [
+        [summary["station"], summary["variable"], name, *(model["overall"].get(key) for key in ("count", *figures))]
+        for summary in summaries
+        for name, model in summary["models"].items()
+    ]
+    return pl.DataFrame(rows, {**texts, "count": pl.Int64, **dict.fromkeys(figures, pl.Float64)}, orient="row")

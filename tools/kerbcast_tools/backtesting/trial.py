@@ -1,36 +1,75 @@
-"""One series' backtest: build each model on the past, then feed it the test window as a box would be fed."""
+"""One series' backtest: build each model on the past, then feed it the test window as a box would be fed.
+
+No model is scored against readings that the box's own forecaster did not believe.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Doubles3, Ints
 from kerbcast.bundle import Task, read_bundle
-from kerbcast.clock import DAY_S, HOUR_S, parse_time
+from kerbcast.clock import DAY_S, HOUR_S, describe_duration, format_time, parse_time
 from kerbcast.errors import KerbcastError, ReadingError
 from kerbcast.forecaster.intake.reading import Sample
-from kerbcast.forecaster.output.messages import Message
+from kerbcast.forecaster.output.messages import Message, taken_back_from
+from kerbcast.forecaster.output.publisher import SUSPECT
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
+from kerbcast.forecaster.watch.health import OUT_OF_RANGE, STUCK, ZEROS
 from kerbcast.route.report import Report
 from kerbcast.route.trips import LEAVING_IN_S
 from kerbcast.variables import FLOW, OCCUPANCY
-from kerbcast_tools.backtesting.baselines import baselines, last_week, wall_clock
-from kerbcast_tools.backtesting.faults import Faults
-from kerbcast_tools.backtesting.incidents import IncidentLog
-from kerbcast_tools.backtesting.lightgbm_peer import lightgbm_forecasts
-from kerbcast_tools.cautions import doubts_in_words
-from kerbcast_tools.history import History, SectionReadings
+from kerbcast_tools.backtesting.baselines import baselines, last_week, lightgbm_forecasts, wall_clock
+from kerbcast_tools.backtesting.routes import IncidentLog
+from kerbcast_tools.history import History, SectionReadings, Weather
+from kerbcast_tools.phrases import doubts_in_words
 from kerbcast_tools.train.assemble import make_task, train_bundle
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import Starter
 from kerbcast_tools.train.weather_effect import WeatherEffect
-from kerbcast_tools.weather import Weather
+
+_IN_WORDS = {STUCK: "repeated one value", ZEROS: "read only zeros", OUT_OF_RANGE: "was far out of range"}
 
 OUTLOOK_DAYS = 7
 _SHOWN_NEIGHBOURS = 8
 _CONTEXT_S = 3 * HOUR_S
+
+
+class Faults:
+    """Follows a forecaster's messages over the times of a test."""
+
+    def __init__(self, times: Ints) -> None:
+        self._times = times
+        self.is_faulty = np.zeros(len(times), bool)
+        self._causes: dict[str, None] = {}  # in the order that they came
+
+    def note(self, row: int, message: Message) -> None:
+        """``row`` is that of the reading which gave the message."""
+        if message.get("reason") in (*_IN_WORDS, SUSPECT):
+            self.is_faulty[row] = True
+            if cause := _IN_WORDS.get(message["reason"]):
+                self._causes[f"the detector {cause}"] = None
+        elif message["kind"] == "detector" and (first := taken_back_from(message)) is not None:
+            self.is_faulty[np.searchsorted(self._times, first) : row + 1] = True
+            if "text" in message:
+                self._causes[message["text"]] = None
+
+    def summary(self) -> dict[str, Any] | None:
+        """As JSON; None if every reading was believed."""
+        if not len(times := self._times[self.is_faulty]):
+            return None
+        span = {"from": format_time(int(times[0])), "to": format_time(int(times[-1]))}
+        return {"readings": len(times), **span, "causes": list(self._causes)}
+
+
+def left_out_in_words(left_out: dict[str, Any], interval_s: int) -> str:
+    length = describe_duration(left_out["readings"] * interval_s)
+    return (
+        f"{length} of the test's readings, between {left_out['from']} and {left_out['to']}, look like a detector's "
+        f"fault and were not scored: {'; '.join(left_out['causes'])}"
+    )
 
 
 class Job(NamedTuple):

@@ -14,7 +14,6 @@ from typing import Any
 from kerbcast.clock import format_duration
 from kerbcast.series import SeriesId
 from kerbcast_tools import backtest
-from kerbcast_tools.backtesting.verdict import in_plain_words
 from kerbcast_tools.commands import flags
 
 
@@ -115,6 +114,7 @@ def _show(summary: dict[str, Any]) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast_tools import terminal
+    from kerbcast_tools.backtesting.summary import in_plain_words
 
     result, code = flags.call(backtest, arguments, keep_rows=False)
     if arguments.json:

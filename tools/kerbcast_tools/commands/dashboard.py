@@ -52,9 +52,8 @@ def _password(path: Path | None) -> str:
 
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.mqtt.topics import Topics
-    from kerbcast_tools.dashboard.access import Access
     from kerbcast_tools.dashboard.fleet import Viewing
-    from kerbcast_tools.dashboard.server import listen, serving
+    from kerbcast_tools.dashboard.server import Access, listen, serving
 
     load_zone(arguments.timezone)
     endpoint, topics = flags.read_broker(arguments), Topics(arguments.prefix)

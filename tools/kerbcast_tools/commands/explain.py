@@ -68,8 +68,8 @@ def run(arguments: argparse.Namespace) -> int:
             audience.caution(each.task.series, caution)
         print(json.dumps(each.explanation)) if arguments.json else _show(each)
     if arguments.plot and explained:
-        from kerbcast_tools.planning.explanation_plot import MOST_SERIES, render
+        from kerbcast_tools.planning.plot import MOST_SERIES, render_explanation
 
-        write_atomically(arguments.plot, render(explained, arguments.plot.suffix.lower().lstrip(".")))
+        write_atomically(arguments.plot, render_explanation(explained, arguments.plot.suffix.lower().lstrip(".")))
         audience.say(f"drew {min(len(explained), MOST_SERIES)} of {len(explained):,} series in {arguments.plot}")
     return 1 if audience.failures or not explained else 0

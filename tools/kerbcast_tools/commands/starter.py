@@ -18,7 +18,7 @@ from kerbcast.variables import VARIABLES
 from kerbcast_tools.commands import flags
 
 if TYPE_CHECKING:
-    from kerbcast_tools.train.starter_sources import Source
+    from kerbcast_tools.train.starter import Source
 
 _KEYS = ("files", "timezone", "holidays", "variable", "until", "credit")
 
@@ -73,9 +73,8 @@ def _read_sources(arguments: argparse.Namespace) -> tuple[list["Source"], list[s
 
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.files import write_atomically
-    from kerbcast_tools.train.starter import train_starter
+    from kerbcast_tools.train.starter import by_variable, train_starter
     from kerbcast_tools.train.starter_file import write_starters
-    from kerbcast_tools.train.starter_sources import by_variable
     from kerbcast_tools.train.workers import run_jobs
 
     if bool(arguments.sources) == bool(arguments.history) or (arguments.history and not arguments.timezone):

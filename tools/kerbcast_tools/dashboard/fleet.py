@@ -1,6 +1,7 @@
 """What is wrong with each box and series, in plain words with what to do, and the fleet in order of that."""
 
 import shlex
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -14,7 +15,6 @@ from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.dashboard.board import Board
-from kerbcast_tools.dashboard.search import Search
 from kerbcast_tools.dashboard.series import Series
 from kerbcast_tools.places import Network
 
@@ -34,6 +34,27 @@ _NOTES = {
     "backfill": "it is catching up on old readings",
     "no_trees": "it runs without its trees, as onnxruntime does not load on its box",
 }
+
+
+def _plain(text: str) -> str:
+    """Whatever its case and accents, so that "munster" finds "Münster". An underscore parts words."""
+    letters = unicodedata.normalize("NFKD", text.casefold().replace("_", " "))
+    return letters if letters.isascii() else "".join(each for each in letters if not unicodedata.combining(each))
+
+
+class Search:
+    """It is false if it has no words, and then finds everything."""
+
+    def __init__(self, text: str) -> None:
+        self._words = _plain(text).split()
+
+    def __bool__(self) -> bool:
+        return bool(self._words)
+
+    def finds(self, *texts: str) -> bool:
+        """Whether each word is somewhere in these."""
+        whole = _plain(" ".join(texts)) if self._words else ""
+        return all(word in whole for word in self._words)
 
 
 class Problem(NamedTuple):

@@ -16,9 +16,8 @@ from kerbcast.series import SeriesId
 from kerbcast.variables import JAM_SHARE, SPEED, VARIABLES
 from kerbcast_tools.dashboard.archive import SOUND, readings_since
 from kerbcast_tools.dashboard.board import Board
-from kerbcast_tools.dashboard.conditions import FAULTY, STALE, Present, see
+from kerbcast_tools.dashboard.conditions import FAULTY, STALE, Present, describe_traffic_of, see
 from kerbcast_tools.dashboard.series import Series
-from kerbcast_tools.dashboard.wording import describe_traffic_of
 from kerbcast_tools.places import Network, Place, Position
 
 _UNKNOWN = "unknown"

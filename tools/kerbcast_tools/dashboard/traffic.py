@@ -14,12 +14,12 @@ from kerbcast_tools.dashboard.conditions import (
     UNUSUAL,
     Present,
     Seen,
+    describe_traffic_of,
     limit_of,
     see,
 )
-from kerbcast_tools.dashboard.search import Search
+from kerbcast_tools.dashboard.fleet import Search
 from kerbcast_tools.dashboard.series import JAM_UNSEEN
-from kerbcast_tools.dashboard.wording import describe_traffic_of
 from kerbcast_tools.places import Network
 
 _VARIABLES = ("speed", "travel_time", "occupancy", "flow")  # which speaks for a station, among equals

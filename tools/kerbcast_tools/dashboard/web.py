@@ -18,10 +18,9 @@ from kerbcast.clock import DAY_S
 from kerbcast.series import SeriesId
 from kerbcast.variables import TRAVEL_TIME
 from kerbcast_tools.dashboard.board import Board
-from kerbcast_tools.dashboard.chart import describe_history
-from kerbcast_tools.dashboard.conditions import find_present, see
-from kerbcast_tools.dashboard.downloads import TABLES, disposition
-from kerbcast_tools.dashboard.fleet import Viewing, count_troubled, describe_fleet, describe_series
+from kerbcast_tools.dashboard.conditions import describe_traffic_of, find_present, see
+from kerbcast_tools.dashboard.fleet import Search, Viewing, count_troubled, describe_fleet, describe_series
+from kerbcast_tools.dashboard.history import TABLES, describe_history, disposition
 from kerbcast_tools.dashboard.metrics import OUTCOMES, BoardMetrics
 from kerbcast_tools.dashboard.routes import (
     describe_picture,
@@ -31,9 +30,7 @@ from kerbcast_tools.dashboard.routes import (
     stations_of,
     with_routes_places,
 )
-from kerbcast_tools.dashboard.search import Search
 from kerbcast_tools.dashboard.traffic import describe_traffic, urgency
-from kerbcast_tools.dashboard.wording import describe_traffic_of
 
 _STATIC = Path(__file__).with_name("static")
 _COUNT_STANDS_S = 1.0  # counting a large fleet's problems holds up its messages, so viewers share one count

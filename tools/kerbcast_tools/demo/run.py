@@ -18,9 +18,8 @@ from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools import terminal
-from kerbcast_tools.dashboard.access import Access
 from kerbcast_tools.dashboard.fleet import Viewing
-from kerbcast_tools.dashboard.server import listen, serving
+from kerbcast_tools.dashboard.server import Access, listen, serving
 from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port
 from kerbcast_tools.demo.scene import Round, Scene, jam_lines, played_on, rounds_of
 from kerbcast_tools.fleet.session import Session

@@ -11,7 +11,7 @@ from kerbcast.series import SeriesId
 from kerbcast.standstill import free_flow_of
 from kerbcast.variables import JAM_SHARE, SPEED
 from kerbcast_tools.demo import synthetic
-from kerbcast_tools.demo.motorway import Crash, motorway
+from kerbcast_tools.demo.synthetic import Crash, motorway
 from kerbcast_tools.history import History
 from kerbcast_tools.places import Network, Place, Position
 from kerbcast_tools.train.route import route_history

@@ -1,1 +1,1 @@
-"""Talking to boxes through a broker, from the office."""
+"""Looking after boxes from the office, through a broker: deploying, retiring and watching."""

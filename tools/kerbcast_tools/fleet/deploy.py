@@ -1,9 +1,10 @@
-"""Sending signed orders to boxes, and gathering their answers."""
+"""Sending signed orders to boxes, each following on from what the broker retains, and gathering their answers."""
 
 import difflib
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-from kerbcast.errors import KerbcastError, brief
+from kerbcast.errors import BundleError, KerbcastError, brief
 from kerbcast.mqtt.orders import (
     ACCEPT,
     MAX_PIECES,
@@ -25,19 +26,60 @@ from kerbcast.mqtt.orders import (
     join_queue,
     piece_digest,
     read_index,
+    read_unverified,
     request_id,
     seal,
+    split_queue,
     write_index,
 )
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
-from kerbcast_tools.fleet.outstanding import Outstanding
 from kerbcast_tools.fleet.session import Session, json_object
+
+_LARGEST_SERIAL = 2**62
 
 ACCEPTED, REFUSED, QUEUED, SILENT, UNSENT = "accepted", "refused", "queued", "no answer", "not sent"
 _ORDER_BYTES = 1000  # besides its bundle, at most
 _QUIET_S, _DISCOVERY_S = 1.0, 30.0
 _UNKNOWN_BOX_S = 3.0  # for the answer of a box that has no status, where others have: its name is probably mistyped
+
+
+@dataclass
+class Outstanding:
+    """The orders that were last sent, oldest first, and what the box has answered."""
+
+    sent: dict[bytes, Order] = field(default_factory=dict)  # by payload
+    answered: set[str] = field(default_factory=set)  # requests
+    obeyed_serial: int = 0
+
+    def take_orders(self, message: bytes) -> None:
+        """What the update topic holds."""
+        self.sent = {}
+        for payload in split_queue(message):
+            with suppress(BundleError):
+                self.sent[payload] = read_unverified(payload)
+
+    def take_answer(self, answer: dict[str, Any]) -> None:
+        """What the answer topic holds."""
+        self.answered.add(str(answer.get("request")))
+        if isinstance(serial := answer.get("serial"), int) and serial < _LARGEST_SERIAL:
+            self.obeyed_serial = max(self.obeyed_serial, serial)
+
+    @property
+    def waiting(self) -> dict[bytes, Order]:
+        """Those after the last that was answered: a box answers in order, and only its last answer is retained."""
+        found: dict[bytes, Order] = {}
+        for payload, order in self.sent.items():
+            found = {} if request_id(payload) in self.answered else found | {payload: order}
+        return found
+
+    def next_serial(self) -> int:
+        """This machine's clock in microseconds, unless an earlier order was signed by a clock ahead of it."""
+        earlier = [
+            self.obeyed_serial,
+            *(order.serial for order in self.sent.values() if order.serial < _LARGEST_SERIAL),
+        ]
+        return max(time.time_ns() // 1000, max(earlier) + 1)
 
 
 @dataclass

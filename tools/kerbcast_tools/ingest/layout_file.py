@@ -15,7 +15,7 @@ from kerbcast.series import printable
 from kerbcast.toml_file import Section, read_toml
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.layout import ACROSS, TIME, TIME_PARTS, Layout, Rule, Value
-from kerbcast_tools.ingest.month_names import translator
+from kerbcast_tools.ingest.stamps import translator
 from kerbcast_tools.ingest.wording import Row, key
 
 _BUILT_IN = Path(__file__).with_name("layouts")

@@ -1,10 +1,10 @@
-"""Reading a set of files, then handing out one series at a time, and saying what was understood."""
+"""Reading a set of files, then handing out one series at a time, and saying what was understood or must be asked."""
 
 import re
 import shlex
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -27,11 +27,42 @@ from kerbcast_tools.ingest.layout import Layout
 from kerbcast_tools.ingest.open.formats import Rows, open_tables
 from kerbcast_tools.ingest.open.sources import DAMAGE, Source, file_source, find_files, unwrap
 from kerbcast_tools.ingest.open.table import Table
-from kerbcast_tools.ingest.questions import with_further_questions
 from kerbcast_tools.ingest.wording import key
+
+_MOST_TRIALS, _SERIES_TRIED = 8, 3
 
 _KEPT_TABLES = 50
 _LISTED_STATIONS = 8
+
+
+def _trial(table: Table, hints: Hints) -> list[QuestionError]:
+    """Read a copy of the table, only to see what it would ask."""
+    table = replace(table)
+    table.counts.clear()
+    with closing(Spool()) as spool, suppress(KerbcastError):
+        try:
+            work_out(table, hints)
+            (reader := TableReader(table, hints)).read(spool, None)
+            if questions := list(reader.questions()):
+                return questions
+            for series in spool.series()[:_SERIES_TRIED]:
+                history_of(series, spool, hints.timezone, Tally())
+        except QuestionError as question:
+            return [question]
+    return []
+
+
+def with_further_questions(opened: Table, hints: Hints, questions: list[QuestionError]) -> Iterator[str]:
+    """These, and those that would follow once they were answered. ``opened`` is the table as it was first opened."""
+    assumed = hints
+    for _ in range(_MOST_TRIALS):
+        yield from (question.worded_for(hints) for question in questions)
+        before = assumed
+        for question in questions:
+            assumed = question.answered(assumed)
+        if assumed == before:
+            return
+        questions = _trial(opened, assumed)
 
 
 class HistoryReader:

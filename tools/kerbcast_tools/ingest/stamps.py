@@ -1,19 +1,76 @@
-"""Reading dates and times in their many spellings. Only a column's distinct values are parsed."""
+"""Reading dates and times in their many spellings and languages, alone or as ranges such as 1:00-2:00PM.
+
+Only a column's distinct values are parsed. The names of months in other languages are Unicode's CLDR, through Babel.
+"""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import NamedTuple
 from unicodedata import normalize
 
 import numpy as np
 import polars as pl
 
 from kerbcast.arrays import Ints
-from kerbcast.clock import DAY_S
-from kerbcast_tools.ingest.wording import DASH
+from kerbcast.clock import DAY_S, HOUR_S
+from kerbcast.errors import UsageError, brief
+from kerbcast_tools.ingest.wording import DASH, Row
+
+_ENGLISH = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_OTHER_WORDS = re.compile(r"(?<![^\s,])(?![ap]\.?m\b|utc\b|gmt\b)[^\s\d,]*[^\W\d][^\s\d,]*(?![^\s,]),?")
+"""Such as a weekday, the "de" of 17 de setembro, or the "klo" before a Finnish time of day."""
 
 UNREADABLE = np.iinfo(np.int64).min
 _ENGLISH_MONTHS = "January February March April May June July August September October November December"
 _MONTHS = {"jan": 1, "feb": 2, "mar": 3, "apr": 4, "may": 5, "jun": 6, "jul": 7, "aug": 8, "sep": 9, "oct": 10}
+
+_POINT = r"(\d{1,2})(?:[:.h]?(\d\d)(?::\d\d)?)? ?(?:([ap])\.?m\.?)?"
+_RANGE = re.compile(rf"(.*?[\st]|){_POINT}[ _]?(?:{DASH}|to|bis)[ _]?{_POINT}(?: ?(?:h|uhr))?")
+_ALONE = re.compile(rf"(?:1899-12-3. )?{_POINT}")
+
+
+def _plain(text: str) -> str:
+    return " ".join(normalize("NFKC", text).lower().split())
+
+
+def _months_by_name(language: str) -> dict[str, int]:
+    from babel import Locale, UnknownLocaleError
+
+    try:
+        months = Locale.parse(language.replace("-", "_")).months
+    except (ValueError, UnknownLocaleError):
+        raise UsageError(f'{brief(language)} is not the code of a language, such as "fi" or "pt"') from None
+    forms = (months[use][width] for use, width in product(("format", "stand-alone"), ("wide", "abbreviated")))
+    return {_plain(name).rstrip("."): month for form in forms for month, name in form.items()}
+
+
+@cache
+def translator(language: str) -> Callable[[str | None], str | None]:
+    """It turns "la 31 touko 2025 08:00" into "31 may 2025 08:00", and leaves a cell that names no month as it is."""
+    months = {name: month for name, month in _months_by_name(language).items() if not re.search(r"\d", name)}
+    names = "|".join(map(re.escape, sorted(months, key=len, reverse=True))) or "(?!)"
+    last_month = re.compile(rf"(.*)(?<![^\W\d])({names})(?![^\W\d])\.?(.*)")  # a weekday may be spelt like a month
+
+    def in_english(cell: str | None) -> str | None:
+        if not (found := last_month.fullmatch(_plain(cell or ""))):
+            return cell
+        before, after = (_OTHER_WORDS.sub("", found[side]) for side in (1, 3))
+        return " ".join(f"{before}{_ENGLISH[months[found[2]] - 1]}{after}".split())
+
+    return in_english
+
+
+def dates_in_english(rows: list[Row], language: str | None) -> list[Row]:
+    """Only cells with a time or a year in them are changed, so that a header such as Rua 1 de Maio stays whole."""
+    if language is None:
+        return rows
+    in_english, is_dated = translator(language), re.compile(r"\d[:.]\d\d|\b(19|20)\d\d\b").search
+    return [[in_english(cell) or "" if is_dated(cell) else cell for cell in row] for row in rows]
+
+
 _MONTHS |= {"nov": 11, "dec": 12, "mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _MONTH_NAMES = {*_MONTHS, "sept", *(name.lower() for name in _ENGLISH_MONTHS.split())}
@@ -191,3 +248,44 @@ def _parse_uniform(cells: pl.Series, rounding: float) -> Parsed | None:
     else:
         return None
     return Parsed(orders[0], orders[-1], np.full(len(cells), zoned), np.zeros(len(cells), bool), dotted)
+
+
+class Range(NamedTuple):
+    """A range of the day's clock, after whatever else the cell holds."""
+
+    before: str
+    start_s: int
+    length_s: int
+
+
+def _second_of_day(hour: str, minute: str | None, half: str | None) -> int:
+    return ((int(hour) % 12 + 12 * (half == "p")) if half else int(hour)) * HOUR_S + 60 * int(minute or 0)
+
+
+def parse_range(cell: str) -> Range | None:
+    """A start with no AM or PM of its own is in whichever half of the day puts it just before its end."""
+    found = _RANGE.fullmatch(cell.strip().lower().lstrip("_"))
+    if not found or max(int(found[2]), int(found[5])) > 24:
+        return None
+    end = _second_of_day(found[5], found[6], found[7])
+    for half in "ap" if found[7] and not found[4] else [found[4]]:
+        start = _second_of_day(found[2], found[3], half)
+        if 0 < (length := (end - start) % DAY_S) <= HOUR_S:
+            return Range(found[1], start - 60 * (start % 300 == 60 and end % 300 == 0), length)  # 00:01 - 01:00
+    return None
+
+
+def range_start(cell: str | None) -> str | None:
+    """The cell with its range replaced by the range's start."""
+    found = parse_range(cell or "")
+    return f"{found.before}{found.start_s // HOUR_S}:{found.start_s // 60 % 60:02}" if found else cell
+
+
+def time_of_day(header: str) -> int | None:
+    """The seconds after midnight that a header names, if it is a time or a range of times."""
+    if (found := parse_range(header)) and not found.before:
+        return found.start_s
+    alone = _ALONE.fullmatch(header.strip().lower())
+    if alone and (":" in header or alone[3]) and int(alone[1]) <= 24:
+        return _second_of_day(alone[1], alone[2], alone[3])
+    return DAY_S if header.startswith("1900-01-01 00:00") else None

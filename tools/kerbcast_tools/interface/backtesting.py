@@ -32,7 +32,7 @@ class Backtest:
     def __init__(
         self, call: Call, series: list[dict[str, Any]], charted: dict[SeriesId, "Trial"], rows: list["pl.DataFrame"]
     ) -> None:
-        from kerbcast_tools.backtesting.verdict import in_plain_words
+        from kerbcast_tools.backtesting.summary import in_plain_words
 
         self._returned, self._charted, self._rows = call.returned, charted, rows
         self.series = series
@@ -43,7 +43,7 @@ class Backtest:
     @cached_property
     def scores(self) -> Frame:
         """A row for each series and model, baselines included, with its errors and its band's coverage."""
-        from kerbcast_tools.backtesting.rows import scores_table
+        from kerbcast_tools.backtesting.summary import scores_table
 
         return self._returned(scores_table(self.series))
 
@@ -58,7 +58,7 @@ class Backtest:
 
     def write_report(self, path: FilePath) -> None:
         """Write one HTML file with the verdict, the tables and the charts. It needs no network."""
-        from kerbcast_tools.backtesting.report.page import render
+        from kerbcast_tools.backtesting.report import render
 
         write_atomically(Path(path), render(self.series, self._charted).encode())
 
@@ -66,7 +66,7 @@ class Backtest:
         return self.verdict
 
     def _repr_html_(self) -> str:
-        from kerbcast_tools.backtesting.report.page import render_for_notebook
+        from kerbcast_tools.backtesting.report import render_for_notebook
 
         return render_for_notebook(self.series)
 
@@ -123,9 +123,8 @@ def backtest(
 
 
 def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
-    from kerbcast_tools.backtesting.report.page import MAX_CHARTED
-    from kerbcast_tools.backtesting.rows import rows_table
-    from kerbcast_tools.backtesting.summary import summarise
+    from kerbcast_tools.backtesting.report import MAX_CHARTED
+    from kerbcast_tools.backtesting.summary import rows_table, summarise
     from kerbcast_tools.backtesting.trial import Job, run_trial
     from kerbcast_tools.train.starter_file import load_starters
 

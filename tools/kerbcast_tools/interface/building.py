@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
-from kerbcast_tools.cautions import doubts_in_words
 from kerbcast_tools.interface.audience import Audience
 from kerbcast_tools.interface.keywords import FilePath, HistoryArgument, ModelOptions, spelled_out
 from kerbcast_tools.interface.options import Options
 from kerbcast_tools.interface.reading import Call
+from kerbcast_tools.phrases import doubts_in_words
 
 if TYPE_CHECKING:
     from kerbcast_tools.ingest.reader import HistoryReader
@@ -145,7 +145,7 @@ def _starters(call: Call, reader: "HistoryReader", recipe: "Recipe", cores: int)
         return keep_given_starters(path, folder)
     if path or not recipe.model.takes_starter:
         return load_starters(path)
-    from kerbcast_tools.train.fleet_starter import fleet_starters
+    from kerbcast_tools.train.starter import fleet_starters
 
     runner = partial(run_jobs, cores=cores, scheduler=options.text("scheduler"))
     retrain = options.is_set("retrain_starter")

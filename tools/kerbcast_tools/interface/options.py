@@ -23,7 +23,7 @@ from kerbcast_tools.train.recipe import Recipe, parse_model
 
 if TYPE_CHECKING:
     from kerbcast.bundle.day_names import Event
-    from kerbcast_tools.weather import Weather
+    from kerbcast_tools.history import Weather
 
 _MOST_COUNTED = 99_999
 EXAMPLE_LIMITS = {BELOW: "speed=45", ABOVE: "flow=3000"}

@@ -11,8 +11,8 @@ from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.detector.reading_log import UNIT_CODES, Reading, ReadingLog
 from kerbcast.forecaster.output.publisher import WARMING_UP_DAYS
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
-from kerbcast_tools.cautions import doubts_in_words, doubts_of
 from kerbcast_tools.history import History
+from kerbcast_tools.phrases import doubts_in_words, doubts_of
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.route import with_travel_times
 

@@ -22,8 +22,7 @@ from kerbcast_tools.phrases import (
     stretch,
 )
 from kerbcast_tools.planning.closures import Plan, Window
-from kerbcast_tools.planning.days import DayAhead
-from kerbcast_tools.planning.job import Result
+from kerbcast_tools.planning.job import DayAhead, Result
 
 _LIKELY = 0.5  # the chance from which a jam is expected
 _WORTH_A_MENTION = 0.1  # and from which one is called possible

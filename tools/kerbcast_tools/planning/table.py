@@ -15,8 +15,7 @@ from kerbcast.clock import HOUR_S, load_zone
 from kerbcast.forecaster.output.outlook import DECIMALS
 from kerbcast.series import as_spreadsheet_text
 from kerbcast_tools.planning.closures import OVERRUNS_H
-from kerbcast_tools.planning.days import DayAhead
-from kerbcast_tools.planning.job import Result
+from kerbcast_tools.planning.job import DayAhead, Result
 from kerbcast_tools.tables import instants, series_table
 
 _ROWS_AT_ONCE = 50_000

@@ -1,4 +1,4 @@
-"""From one series' history to the bytes of its bundle."""
+"""From one series' history to the bytes of its bundle, with its last weeks judged as a box would have judged them."""
 
 import time
 from dataclasses import replace
@@ -13,23 +13,64 @@ from kerbcast.bank.bank import KEEP_DAYS, Bank
 from kerbcast.bundle import Task, write_bundle
 from kerbcast.bundle.day_names import DayNames
 from kerbcast.bundle.part import Part, Parts
-from kerbcast.clock import DAY_S, LAST_TIME, WESTERN_WEEKEND, Calendar, default_horizons, format_duration, format_time
+from kerbcast.clock import (
+    DAY_S,
+    HOUR_S,
+    LAST_TIME,
+    WESTERN_WEEKEND,
+    Calendar,
+    default_horizons,
+    format_duration,
+    format_time,
+)
 from kerbcast.errors import KerbcastError
+from kerbcast.forecaster.watch.doubt import JUDGED_EVERY_S, Doubt
+from kerbcast.forecaster.watch.long_memory import REMEMBERED_DAYS
+from kerbcast.forecaster.watch.opening import count_trial_readings
 from kerbcast.kernels import layout
+from kerbcast.kernels.layout import PLAIN
 from kerbcast.methods.stack import Stack
 from kerbcast.series import MAX_NAME_BYTES, encode_name
 from kerbcast_tools.history import History
+from kerbcast_tools.phrases import Doubted, doubts_of
 from kerbcast_tools.train.holiday_dates import working_year
-from kerbcast_tools.train.judging import judge_history
-from kerbcast_tools.train.one_thread import one_thread
-from kerbcast_tools.train.profile import WORKING_UNITS, Screened, start_bank
+from kerbcast_tools.train.plans import is_young, start_young_bank
+from kerbcast_tools.train.profile import SEARCHED_DAYS, WORKING_UNITS, Screened, screen, start_bank, young_bank_part
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.route import route_horizons, train_route
 from kerbcast_tools.train.stack import trained_model, young_model
 from kerbcast_tools.train.starter_file import Starter, packaged_starters
-from kerbcast_tools.train.young import is_young, start_young_bank
+from kerbcast_tools.train.workers import one_thread
+
+_CLOSELY_JUDGED_HOURS = 7 * 24  # each of the last so many is judged, as these move the forecast most
 
 _EARLIEST_TIME = 946_684_800  # 2000
+
+
+def judge_history(task: Task, history: History) -> tuple[History, list[Doubted]]:
+    """The history without the doubted readings that came back, and each time of doubt.
+
+    Readings that are still in doubt at the end stay in. They may be how the road now is, which only a person can say.
+    """
+    if is_young(history) and (trials := count_trial_readings(history.times, history.values, task.variable)):
+        history = history.between(int(history.times[trials]), LAST_TIME)
+    if not len(history.times):
+        return history, []
+    recent = history.between(int(history.times[-1]) - (SEARCHED_DAYS + REMEMBERED_DAYS) * DAY_S, LAST_TIME)
+    bank = Bank(task, young_bank_part(task, PLAIN))
+    bank.put_many(recent.times, recent.values)
+    screen(bank)
+    doubt = Doubt(bank)
+    hours_back = np.union1d(
+        np.arange(_CLOSELY_JUDGED_HOURS), np.arange(0, SEARCHED_DAYS * 24, JUDGED_EVERY_S // HOUR_S)
+    )
+    positions = bank.head - hours_back[::-1] * (bank.slots // 24)
+    for position in positions[positions > bank.margin].tolist():
+        if stretch := doubt.review(position, {}, has_lasted=False):
+            first, last = bank.last_position_until(stretch.first - 1) + 1, bank.last_position_until(stretch.last)
+            bank.values[first : last + 1] = np.nan
+    believed = ~doubt.is_disbelieved(history.times)
+    return replace(history, times=history.times[believed], values=history.values[believed]), doubts_of(doubt)
 
 
 def make_task(history: History, recipe: Recipe) -> Task:

@@ -10,7 +10,7 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle.part import Part
 from kerbcast.kernels.layout import FILLED, LENGTH, START
 from kerbcast.methods.day_curve import DayCurve, day_rows
-from kerbcast_tools.train.fitting import fit_absolute
+from kerbcast_tools.train.features import fit_absolute
 from kerbcast_tools.train.training_set import TrainingSet
 
 LEVEL = 0.9

@@ -1,10 +1,13 @@
-"""Training the simple members: the residual ridge, window features and matrix-profile covariates."""
+"""Training the simple members: the residual ridge, window features and matrix-profile covariates.
+
+Fits are by least absolute deviations, since forecasts are judged by absolute error and traffic has outliers.
+"""
 
 import math
 
 import numpy as np
 
-from kerbcast.arrays import Doubles2
+from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.bundle.part import Part
 from kerbcast.clock import HOUR_S, MAX_HORIZONS
 from kerbcast.kernels.layout import (
@@ -20,11 +23,22 @@ from kerbcast.kernels.layout import (
     SPREAD,
 )
 from kerbcast.kernels.stack import AS_IS, RELATIVE, SIZE
-from kerbcast_tools.train.fitting import fit_absolute
 from kerbcast_tools.train.training_set import Trained, TrainingSet, spread_out
 
 Feature = tuple[int, int, int]
 _RIDGE_ROWS = 12_000
+
+
+def fit_absolute(x: Doubles2, y: Doubles, penalty: float, prior: Doubles, weights: Doubles | None = None) -> Doubles:
+    """By reweighted least squares, drawn towards ``prior`` as if ``penalty`` rows agreed with it."""
+    solution = prior
+    for _ in range(6 if len(y) else 0):
+        misses = np.abs(y - x @ solution)
+        weighted = x.T * ((1.0 if weights is None else weights) / np.maximum(misses, 0.3 * np.median(misses) + 1e-9))
+        products = weighted @ x
+        ridge = np.diag(penalty * products.diagonal() / len(y) + 1e-9)
+        solution = prior + np.linalg.solve(products + ridge, weighted @ (y - x @ prior))
+    return solution
 
 
 def _window(

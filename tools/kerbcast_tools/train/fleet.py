@@ -14,10 +14,9 @@ from kerbcast.errors import BundleError, KerbcastError
 from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId, as_spreadsheet_text
 from kerbcast_tools.history import History
-from kerbcast_tools.train.builder_digest import builder_digest
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import Starter, packaged_starters
-from kerbcast_tools.train.workers import run_jobs
+from kerbcast_tools.train.workers import builder_digest, run_jobs
 
 INDEX = "index.csv"
 _COLUMNS = (

@@ -1,4 +1,4 @@
-"""Starting the bank, and choosing how its profile weighs past days."""
+"""Filling the bank as a box would, with no faults and across lasting changes, and tuning its profile."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,16 +8,20 @@ import numpy as np
 from kerbcast.arrays import Doubles2
 from kerbcast.bank import stored
 from kerbcast.bank.bank import Bank
+from kerbcast.bank.regimes import Regimes, from_base
 from kerbcast.bundle import Task
 from kerbcast.bundle.part import Part
-from kerbcast.clock import HOLIDAY
+from kerbcast.clock import DAY_S, HOLIDAY, LAST_TIME
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.watch.health import OUT_OF_RANGE, ceiling_of
-from kerbcast.forecaster.watch.regime_watch import Change
+from kerbcast.forecaster.watch.health import OUT_OF_RANGE, STUCK, ZEROS, ceiling_of, faulty_runs
+from kerbcast.forecaster.watch.regime_watch import REVIEW_S, Change, RegimeWatch
 from kerbcast.kernels import layout
 from kerbcast_tools.history import History
-from kerbcast_tools.train.screening import carry_over_changes, screen
 from kerbcast_tools.train.training_set import TrainingSet
+
+_LASTING_S = 7 * DAY_S
+SEARCHED_DAYS = 84
+"""How far back from its end a history is searched for changes and for doubt."""
 
 FRIDAY, SATURDAY, SUNDAY = 4, 5, 6
 _DOUBT = {"flow": 0.06, "speed": 0.04, "occupancy": 0.2, "travel_time": 0.02}  # how much two days differ
@@ -34,6 +38,36 @@ _GRID: dict[str, tuple[float, ...]] = {
     "detail": (0.0, 0.4, 0.7, 1.0),
     "weekend": (0.005, 0.05, 0.3),
 }
+
+
+def screen(bank: Bank) -> dict[str, int]:
+    """Blank the stuck and dead runs, and count their readings. The caller derives the tracks again."""
+    counts = {STUCK: 0, ZEROS: 0}
+    for run, fault in faulty_runs(bank, bank.margin):
+        bank.values[run] = np.nan
+        counts[fault] += len(run)
+    return counts
+
+
+def carry_over_changes(bank: Bank, history: History) -> tuple[History, list[Change]]:
+    """Find the lasting changes as a box would have, and restate the history as if the last regime had always held.
+
+    An era that was over within a week, such as a storm or Christmas, is left as it was read. So is a change over
+    twelve weeks old: the profile has learned it, and it may since have faded too slowly to be noticed, as winter does.
+    """
+    watch, stride = RegimeWatch(bank, {}), 2 * REVIEW_S // bank.calendar.interval_s
+    for position in range(bank.head, max(bank.warm, bank.head - SEARCHED_DAYS * bank.slots), -stride)[::-1]:
+        watch.review(position)
+    found, lasting, changes = bank.regimes.eras, Regimes(), []
+    typical = np.array([np.nanmean(bank.values[bank.margin : bank.head + 1])], np.float64)
+    for era, end in zip(found, [*(era.start for era in found[1:]), LAST_TIME], strict=False):
+        if end - era.start >= _LASTING_S and not np.array_equal(era.knots, lasting.current):
+            before, after = (float(from_base(knots, typical)[0]) for knots in (lasting.current, era.knots))
+            changes.append(Change(era.start, after / before, ended=not era.knots.size))
+            lasting = Regimes((*lasting.eras, era))
+    bank.set_regimes(Regimes(), found[0].start if found else LAST_TIME)
+    restated = from_base(lasting.current, lasting.convert(history.times, history.values, into_base=True))
+    return replace(history, values=np.rint(restated / bank.step) * bank.step if bank.step else restated), changes
 
 
 def _affinity(working: float, weekend: float, holiday: float) -> Doubles2:

@@ -1,5 +1,9 @@
-"""Fitting a model on a bank: its members, their blend, its trees, its day curve, and its scores on the holdout."""
+"""Fitting a model on a bank: its members, their blend, its trees, its band, its day curve, and its scores.
 
+An HS or MDST band is drawn from the model's own past errors. Training gives it the first ones, and how many to use.
+"""
+
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,24 +13,53 @@ from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import format_time
 from kerbcast.kernels.layout import FILLED
 from kerbcast.kernels.neighbours import LOW
-from kerbcast.kernels.stack import POINT
+from kerbcast.kernels.stack import LOWER, POINT, UPPER
+from kerbcast.methods.past_errors import PastErrors
 from kerbcast.methods.stack import tracking_rate
 from kerbcast.methods.trees import Trees
 from kerbcast_tools.train import onnx_export, trees
 from kerbcast_tools.train.blend import Rows, first_columns, fit_blend
 from kerbcast_tools.train.day_curve import train_residual_curve, untrained_curve
 from kerbcast_tools.train.neighbours import train_band_neighbours
-from kerbcast_tools.train.past_errors import train_past_errors
-from kerbcast_tools.train.plans import PLANS
+from kerbcast_tools.train.plans import PLANS, YOUNG_DAYS, untuned_stack
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import Starter
 from kerbcast_tools.train.starter_rows import starter_inputs
-from kerbcast_tools.train.training_set import Trained, TrainingSet
-from kerbcast_tools.train.young import YOUNG_DAYS, untuned_stack
+from kerbcast_tools.train.training_set import Trained, TrainingSet, spread_out
+
+_DAYS = 56
+_TRIALS = 150
 
 _LEAST_SHARE = 0.45  # of the starter's trees, however long the history
 _PLAIN_HALF_WIDTH = 3.0  # scales, at a level of 0.95
 _SCORED_DAYS = 2  # with less history, the holdout is a few hours, and says nothing
+
+
+def train_past_errors(training: TrainingSet, errors: Doubles2, method: str) -> Part:
+    """``errors`` are by ``training.origins`` and horizon, in working units. K and L are chosen by Winkler score."""
+    bank, tail = training.bank, (1 - training.task.level) / 2
+    similar, seasonal = method.startswith("mdst"), method.endswith("-s")
+    size = _DAYS * bank.slots
+    by_target = np.full((len(bank.steps), size + bank.head + bank.reach + 1), np.nan, np.float32)
+    by_target[np.arange(len(bank.steps)), size + training.origins[:, None] + bank.steps] = errors
+
+    def part(count: int, lags: int, newest: int) -> Part:
+        settings = {"similar": similar, "seasonal": seasonal, "count": count, "lags": lags, "newest": newest}
+        settings["radius"] = min(4, bank.slots // 12) * similar
+        return Part(settings, {"errors": by_target[:, newest + 1 : newest + 1 + size]})
+
+    def winkler(choice: tuple[int, int]) -> float:
+        total = 0.0
+        for origin in spread_out(training.tuning, _TRIALS).tolist():
+            widths = np.full((len(bank.steps), 3), np.nan, np.float32)
+            PastErrors(part(*choice, origin), bank, tail).half_widths(origin, np.ones(len(widths), np.float32), widths)
+            found = by_target[np.arange(len(widths)), size + origin + bank.steps]
+            outside = np.maximum(np.maximum(-widths[:, LOWER] - found, found - widths[:, UPPER]), 0)
+            total += float(np.nansum(widths[:, LOWER] + widths[:, UPPER] + outside / tail))
+        return total
+
+    counts = (60, 120, 240) if similar else (_DAYS,) if seasonal else tuple(days * bank.slots for days in (2, 7, 28))
+    return part(*min(product(counts, (2, 4, 8) if similar else (4,)), key=winkler), bank.head)
 
 
 class Fitted(NamedTuple):

@@ -1,9 +1,15 @@
-"""Training a starter: from nothing on any history, or onward from another on a fleet's own roads."""
+"""Training a starter: from nothing on any history, or onward from another on a fleet's own roads.
+
+A variable with few series of its own gets more, derived from other variables'. A fleet's own starter is kept beside
+its bundles.
+"""
 
 import hashlib
 import random
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,20 +18,31 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle.part import Part
 from kerbcast.clock import DAY_S, HOUR_S, default_horizons
-from kerbcast.errors import KerbcastError
+from kerbcast.errors import BundleError, KerbcastError
+from kerbcast.files import write_atomically
 from kerbcast.kernels.stack import LOWER, NARROWEST, POINT, UPPER
 from kerbcast.kernels.trees import GAPPY
 from kerbcast.methods.trees import Trees, graph_of, probe_rows
 from kerbcast.series import SeriesId
+from kerbcast.variables import VARIABLES
 from kerbcast_tools.history import History
 from kerbcast_tools.train import onnx_export
 from kerbcast_tools.train.assemble import make_task
-from kerbcast_tools.train.one_thread import one_thread
+from kerbcast_tools.train.plans import YOUNG_DAYS, is_young
 from kerbcast_tools.train.recipe import Recipe
-from kerbcast_tools.train.starter_file import LEVEL, LEVELS, Starter
-from kerbcast_tools.train.starter_rows import Job, Lesson, prepare_lesson
+from kerbcast_tools.train.starter_file import (
+    FILE_NAME,
+    LEVEL,
+    LEVELS,
+    Starter,
+    Starters,
+    packaged_starters,
+    read_starters,
+    write_starters,
+)
+from kerbcast_tools.train.starter_rows import MATURE_DAYS, Job, Lesson, prepare_lesson
 from kerbcast_tools.train.trees import boost, predict
-from kerbcast_tools.train.young import YOUNG_DAYS, is_young
+from kerbcast_tools.train.workers import one_thread
 
 Runner = Callable[[Callable[[Job], Lesson], Iterable[Job]], Iterable[tuple[Job, Lesson | KerbcastError]]]
 """Runs a function over jobs, as ``workers.run_jobs`` does."""
@@ -40,6 +57,11 @@ _OTHER_INTERVALS_S = (600, 900, 1800, 3600)
 _FAR_HORIZONS_S = (HOUR_S, 2 * HOUR_S, 3 * HOUR_S, 6 * HOUR_S)
 _POINT = {"objective": "l1", "num_leaves": 31, "min_data_in_leaf": 200, "learning_rate": 0.15, "feature_fraction": 0.6}
 _BAND = {"objective": "quantile", "alpha": (1 + LEVEL) / 2, "num_leaves": 20, "min_data_in_leaf": 1000}
+
+Source = tuple[History, Recipe]
+_LEAST_SPEED = 3.0
+
+
 _BAND |= {"learning_rate": 0.2, "feature_fraction": 0.6}
 _ROUNDS = {POINT: 80, LOWER: 30, UPPER: 30}
 _SCORED_ROUNDS, _FINAL_ROUNDS = {POINT: 30}, {POINT: 90, LOWER: 8, UPPER: 8}
@@ -146,3 +168,70 @@ def _grow(lessons: list[Lesson], weights: Starter, onto: bytes, rounds: dict[int
     arrays = {name: weights.part.arrays[name] for name in ("cells", "ridge", "spreads")}
     arrays |= {"graph": np.frombuffer(graph, np.uint8), "probes": Trees(graph, probe_rows(), 3).run()}
     return Starter(Part({"rows": len(x)}, arrays | {"gains": np.quantile(reaches, LEVELS).round(4)}))
+
+
+def by_variable(sources: list[Source]) -> dict[str, list[Source]]:
+    """Travel time goes as 1 / speed, and occupancy as flow / speed, so stations that measure those stand in."""
+    known = {history.series: (history, recipe) for history, recipe in sources}
+    derived: dict[SeriesId, Source] = {}
+    for (station, variable), (speed, recipe) in known.items():
+        if variable != "speed":
+            continue
+        slowness = 1 / np.maximum(speed.values, _LEAST_SPEED)
+        series = SeriesId(station, "travel_time")
+        derived[series] = replace(speed, series=series, unit="s", values=(10_000 * slowness).round(1)), recipe
+        flow = known.get(SeriesId(station, "flow"), (None,))[0]
+        if flow and flow.interval_s == speed.interval_s:
+            times, in_speed, in_flow = np.intersect1d(speed.times, flow.times, return_indices=True)
+            density, series = flow.values[in_flow] * slowness[in_speed], SeriesId(station, "occupancy")
+            if density.any():
+                values = np.minimum(8 * density / density.mean(), 100).round(2)
+                derived[series] = History(series, "%", speed.interval_s, times, values), recipe
+    groups = {}
+    for variable in sorted({series.variable for series in known | derived}):
+        own, others = ([series for series in each if series.variable == variable] for each in (known, derived))
+        chosen = sample_of({*own, *(others if len(own) < FLEET_SERIES else ())})
+        groups[variable] = [(derived | known)[series] for series in chosen]
+    return groups
+
+
+def fleet_starters(
+    series: list[SeriesId],
+    histories_of: Callable[[list[SeriesId]], Iterable[History]],
+    recipe: Recipe,
+    folder: Path | None,
+    retrain: bool,
+    run: Runner,
+    say: Callable[[str], None],
+) -> Starters:
+    """For each variable: the folder's starter, a new one if there are series enough, or else the packaged one."""
+    path, own = folder and folder / FILE_NAME, Starters()
+    if path and path.exists() and not retrain:
+        try:
+            own = read_starters(path.read_bytes(), str(path))
+        except BundleError as error:
+            raise BundleError(f"{error}; add --retrain-starter to make it again") from None
+    elif path and retrain:
+        path.unlink(missing_ok=True)
+    for variable in VARIABLES:
+        chosen = sample_of(each for each in series if each.variable == variable)
+        if variable in own or len(chosen) < FLEET_SERIES:
+            continue
+        histories = [recent for history in histories_of(chosen) if (recent := _usable(history, recipe))]
+        if len(histories) >= FLEET_SERIES:
+            reuse = f"; later builds reuse {path}" if path else ""
+            say(f"training a starter on {len(histories)} series of {variable}{reuse}")
+            own[variable] = train_onward(packaged_starters()[variable], histories, recipe, run)
+            if path:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_atomically(path, write_starters(own))
+    return packaged_starters() | own
+
+
+def _usable(history: History, recipe: Recipe) -> History | None:
+    """As much of it as a starter learns from; None if it is too short, or cannot be built."""
+    with suppress(KerbcastError):
+        make_task(history, recipe)
+        if len(history.times) * history.interval_s >= FLEET_DAYS * DAY_S:
+            return history.between(int(history.times[-1]) - MATURE_DAYS * DAY_S, int(history.times[-1]) + 1)
+    return None

@@ -14,11 +14,11 @@ from kerbcast.kernels import trees as kernel
 from kerbcast.kernels.layout import START
 from kerbcast_tools.history import History
 from kerbcast_tools.train.blend import Rows
+from kerbcast_tools.train.plans import start_young_bank, untuned_stack
 from kerbcast_tools.train.profile import WORKING_UNITS, start_bank
 from kerbcast_tools.train.starter_file import RIDGE_WEIGHTS, Starter
 from kerbcast_tools.train.training_set import TrainingSet
 from kerbcast_tools.train.trees import importance
-from kerbcast_tools.train.young import start_young_bank, untuned_stack
 
 MATURE_DAYS = 140
 

@@ -16,9 +16,9 @@ from kerbcast.bundle.day_names import UNNAMED
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.kernels.layout import DATE, FIRST_REST_DAY, KIND
 from kerbcast.methods import days_ahead
+from kerbcast_tools.history import Weather
 from kerbcast_tools.phrases import round_figure
-from kerbcast_tools.train.fitting import fit_absolute
-from kerbcast_tools.weather import Weather
+from kerbcast_tools.train.features import fit_absolute
 
 FEWEST_DAYS = 42  # with both weather and readings
 LEAST_GAIN = 0.05  # in the error of days that the fit did not see

@@ -1,22 +1,77 @@
-"""Running one function over many series: here, on local cores, or on a Dask cluster."""
+"""Running one function over many series, so that it gives the same result here, on local cores or on a Dask cluster.
 
+Training uses one thread, since sums that are split across threads would differ with the machine. A digest of the code
+and its libraries tells whether a worker, or an earlier build, would make the same bundle.
+"""
+
+import hashlib
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from importlib.metadata import version
 from itertools import chain
+from pathlib import Path
 from typing import Any, TypeVar
 
+from threadpoolctl import ThreadpoolController
+
+import kerbcast
 from kerbcast import __version__
 from kerbcast.errors import KerbcastError, brief
 from kerbcast.kernels.catalogue import fill_cache_once
-from kerbcast_tools.train.builder_digest import source_digest
+
+_lock = threading.Lock()
+_limits = ExitStack()
+_holders = 0
+
+_PACKAGES = (Path(kerbcast.__file__).parent, Path(__file__).parents[1])
+TRAINING_LIBRARIES = ("holidays", "lightgbm", "numpy", "scipy", "statsmodels", "tzdata")
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """BLAS has one setting for the process, which the last thread to leave puts back. OpenMP's is the thread's own."""
+    global _holders
+    pools = ThreadpoolController()
+    with _lock:
+        if not _holders:
+            _limits.enter_context(pools.select(user_api="blas").limit(limits=1))
+        _holders += 1
+    try:
+        with pools.select(user_api="openmp").limit(limits=1):
+            yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _limits.close()
+
+
+@cache
+def source_digest() -> str:
+    """Of both packages' code. It moves with any edit, which a version number does not.
+
+    It has more than the trainer uses, because a list of the trainer's own files goes out of date in silence.
+    """
+    digest = hashlib.sha256()
+    for package in _PACKAGES:
+        for path in sorted(package.rglob("*.py"), key=Path.as_posix):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:12]
+
+
+@cache
+def builder_digest() -> str:
+    """That code, and the versions of the libraries that it trains with."""
+    return " ".join([source_digest(), *map(version, TRAINING_LIBRARIES)])
 
 
 def _version() -> str:

@@ -1,6 +1,6 @@
 """Reading an ``[[input]]`` table, which maps any JSON topic onto series, and the presets that fill one in.
 
-The keys that each ``preset`` of an ``[[input]]`` fills in. ``a|b`` is the first of two fields that is present.
+In a field's name, ``a|b`` is the first of two fields that is present.
 """
 
 from typing import Any

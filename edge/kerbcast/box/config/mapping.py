@@ -47,7 +47,7 @@ MAX_RECORDS = 500
 _USUAL_SPANS_S = (10, 15, 20, 30, *INTERVALS_S)
 _SPAN_JITTER_S = 5
 _UNDECLARED_LANE_FIELDS = {"fiware": "laneId"}
-"""By preset: the field that is read even where no lanes are declared, so that several lanes under one station are noticed at once."""
+"""By preset, a field that is read though no lanes are declared, so that several under one station are noticed."""
 
 
 def find(record: Any, path: str) -> Any:

@@ -1,8 +1,7 @@
 """The small files beside the database, which must outlive damage to it.
 
-They hold the box's name and sessions, marks that keep ``seq`` from repeating, and the key for vehicles' ids.
-
-The secret that vehicles' ids are digested with. Plates are few enough to try them all against a plain digest.
+They hold the box's last name and its sessions at brokers; marks that keep ``seq`` from repeating when the database is
+lost; and the secret that vehicles' ids are digested with, since plates are few enough to try against a plain digest.
 """
 
 import hashlib

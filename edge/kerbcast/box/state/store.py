@@ -1,11 +1,7 @@
-"""The state database: each series' snapshot and reading log, the inputs since, and the outbox.
+"""What must survive a power cut: each series' snapshot and reading log, the inputs since, and the outbox.
 
-All of it must survive a power cut. A database that is damaged is set aside.
-
-What must survive a power cut: each series' snapshot and reading log, the inputs since, and the outbox.
-
-Changes gather in memory and go to disk in one transaction. While the disk refuses them they stay in memory, and the
-outbox is served from there.
+Changes gather in memory and go to the database in one transaction. While the disk refuses them they stay in memory, and
+the outbox is served from there. A database that is damaged is set aside.
 """
 
 import sqlite3

@@ -1,8 +1,7 @@
 """Which bundle each series runs, and the box's own copies of those that it runs or may roll back to.
 
-The box's own copies of the bundles that it runs and may roll back to. A file in the bundle folder can change.
-
-Which bundle each series runs. The latest decision stands: an order, or a change to its file in the bundle folder.
+The latest decision stands: an order, or a change to its file in the bundle folder. The copies are kept because a file
+in that folder can change.
 """
 
 from collections.abc import Collection

@@ -1,6 +1,6 @@
 """Taking orders from the uplink: checking them, fetching their pieces, carrying them out in turn, and answering.
 
-Orders that wait for their pieces, or for their turn. They are on disk, and outlive a lost link or a restart.
+Orders that wait for their pieces, or for their turn, are on disk. So they outlive a lost link or a restart.
 """
 
 import shutil

@@ -1,16 +1,13 @@
 """One detector, from its samples to its reading log. It lives as long as its series, whatever bundles come and go.
 
-Keeping the log at the detector's own interval while a bundle of another interval runs.
-
-Say that a detector sends 15-minute counts, and an hourly bundle is deployed by mistake. That bundle would add the
-counts up, or refuse them, and a rollback could not bring them back. But the box cannot know that it is a mistake: the
-detector may have been set to hourly too. So the earlier intake goes on beside the new one, and feeds only the log,
-until the readings show which is right.
-
-One detector, from its samples to its reading log. It lives as long as its series, whatever bundles come and go.
-
 A sample goes straight down: the intake gathers it into an interval, the timeline decides where in time that belongs and
 writes the log, and the model is told what changed.
+
+A *second intake* keeps the log at the detector's own interval while a bundle of another interval runs. Say that a
+detector sends 15-minute counts, and an hourly bundle is deployed by mistake. That bundle would add the counts up, or
+refuse them, and a rollback could not bring them back. But the box cannot know that it is a mistake: the detector may
+have been set to hourly too. So the earlier intake goes on beside the new one, and feeds only the log, until the
+readings show which is right.
 """
 
 import math

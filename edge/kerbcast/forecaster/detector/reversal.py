@@ -1,7 +1,5 @@
 """Deciding whether a detector's clock has gone back. No other file decides that.
 
-When a series' last few intervals arrived, by the box's own clock. A replay knows nothing of that.
-
 Readings whose stamps are older than the newest interval are held. They are one of two things:
 
 - *Late.* A link came back, and the detector sends a backlog. That comes in a hurry, and ends where the live readings
@@ -10,6 +8,8 @@ Readings whose stamps are older than the newest interval are held. They are one 
   and go on.
 
 A *gap* is the time that a jump forward skipped. Its stamps have no readings yet, so a backlog usually lies in one.
+
+The pace is that at which the last few intervals arrived, by the box's own clock. A replay knows nothing of that.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""One interval's value from the lanes and spans that came for it, even when a lane is dead."""
+"""One interval's value from the lanes and spans that came for it, even when a lane is dead.
+
+Counts add up, and other variables are averaged. A dead lane is made up for by its usual share of the station's count.
+"""
 
 import math
 from dataclasses import dataclass, field

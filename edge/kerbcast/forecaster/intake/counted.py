@@ -1,6 +1,7 @@
 """What is kept of the vehicles that have been counted: digests of their ids, and a bin for each interval.
 
-Telling a new vehicle from another report of one that has been counted. Only digests of ids ever get here.
+The digests tell a new vehicle from another report of an old one; the ids themselves never get here. A bin also knows
+whether the device was watching for all of its interval.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""From a counter's running total to counts, through resets, glitches, freezes and lost messages."""
+"""From a counter's running total to counts, through resets, glitches, freezes and lost messages.
+
+A total that is sent whenever it changes, as a camera's is, is read off at the ends of intervals.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple

@@ -1,8 +1,7 @@
 """Deciding what a series tells its subscribers, and remembering what they have been told.
 
-Readings that had no forecast of their own, because they came late or in a backlog.
-
-They go out in the next forecasts' field ``earlier``, so that a subscriber can keep the same log as the box.
+Readings that came late or in a backlog had no forecast of their own. They go out in the next forecasts' field
+``earlier``, so that a subscriber can keep the same log as the box.
 """
 
 from dataclasses import InitVar, dataclass, field

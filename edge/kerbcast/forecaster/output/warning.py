@@ -1,14 +1,11 @@
 """The warning in a forecast message: the limit, the chance of passing it, and a state that does not flicker.
 
-The chance that a reading passes a limit soon. Nothing is trained for the limit.
-
-Two witnesses are combined: the forecast's band, read as a Student t distribution of three degrees of freedom on each
-side, and the share of the nearest past trajectories that went on to pass the limit.
-
-The warning in a forecast message: the limit, the chance of passing it, and a state that does not flicker.
-
 The warning says what the readings show of the road. Whether to trust the readings is for ``quality`` to say. So a
 reading past the limit always gives ``now``: a missed queue does more harm than a needless sign.
+
+Nothing is trained for the limit. The chance of passing it soon combines two witnesses: the forecast's band, read as a
+Student t distribution of three degrees of freedom on each side, and the share of the nearest past trajectories that
+went on to pass the limit.
 """
 
 from dataclasses import InitVar, dataclass

@@ -1,12 +1,5 @@
 """Whether a series' readings are in doubt, when they have come back, and which are never to be learned from.
 
-When doubted readings have come back.
-
-A fault may show at only some times of day, as with a camera that is dim at night. Its good hours prove nothing. So a
-doubt ends within hours only if those same hours were wrong the day before, and otherwise after a whole ordinary day.
-
-Whether a series' readings are in doubt, and which stretches of them are never to be learned from.
-
 ===========  =========================================  ===============================================================
 State        Meaning                                    What ends it
 ===========  =========================================  ===============================================================
@@ -14,6 +7,9 @@ trusted      The long memory goes on learning.          A finding of the judge, 
 in doubt     The long memory stands still. Forecasts    The readings come back: the episode is *disbelieved*.
              follow the readings, marked ``suspect``.   A person accepts them: the long memory starts from the episode.
 ===========  =========================================  ===============================================================
+
+A fault may show at only some times of day, as with a camera that is dim at night. Its good hours prove nothing. So a
+doubt ends within hours only if those same hours were wrong the day before, and otherwise after a whole ordinary day.
 """
 
 import math

@@ -1,8 +1,7 @@
 """A stretch of readings by the local hour, its level against the usual one, and the likeliest causes of a difference.
 
-A stretch of readings as the detector gave them, by the local hour. That is the scale at which they are judged.
-
-The level of some readings against the usual ones. The judge, the status and the check of a new bundle all use it.
+Readings are judged by the hour, as the detector gave them. The judge, the status and the check of a new bundle all use
+this measure of level.
 """
 
 import math

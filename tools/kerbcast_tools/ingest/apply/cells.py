@@ -1,16 +1,28 @@
-"""A layout's values and rules, bound to one table's columns."""
+"""A layout's values and rules bound to one table's columns, and the placing of rows whose stamps give no day."""
 
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from kerbcast.clock import parse_duration
+from kerbcast.arrays import Ints
+from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, Calendar, parse_duration
 from kerbcast.errors import brief
+from kerbcast.series import SeriesId
+from kerbcast_tools.ingest.apply.spool import Piece
 from kerbcast_tools.ingest.hints import QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
 from kerbcast_tools.ingest.layout import STATIONS, SUM, TIME, Rule, Value
 from kerbcast_tools.ingest.open.table import Table
-from kerbcast_tools.ingest.ranges import time_of_day
+from kerbcast_tools.ingest.stamps import time_of_day
+
+_PARTS_OF_AN_HOUR = {
+    "": (0, HOUR_S),
+    **{mark: (900 * number, 900) for number, mark in enumerate("1234")},
+    **{mark: (300 * number, 300) for number, mark in enumerate("abcdefghijkl")},
+}
+"""As FHWA's Traffic Monitoring Guide marks them: the seconds past the hour, and the length."""
 
 
 @dataclass(frozen=True)
@@ -77,3 +89,62 @@ def holds(table: Table, rule: Rule) -> pl.Expr:
     if rule.one_of is not None or not tests:
         tests.append(text.fill_null("").is_in([each.lower() for each in rule.one_of or vocabulary.BAD_WORDS]))
     return pl.any_horizontal(tests).fill_null(False)
+
+
+def local_dates(times: Ints, timezone: str) -> Ints:
+    """The local midnights that dates with a UTC offset stand for. One in UTC may mean its date alone."""
+    moments, rows = np.unique(times.clip(0, LAST_TIME), return_inverse=True)
+    offset = Calendar(timezone, HOUR_S).offset
+    walls = np.array([at if at % DAY_S == 0 else at + offset(at) for at in moments.tolist()], np.int64)
+    midnights: Ints = (walls + HOUR_S) // DAY_S * DAY_S
+    if (np.abs(walls - midnights) > HOUR_S)[moments < LAST_TIME].any():
+        raise QuestionError(f"its rows are days, but not all begin at midnight in {timezone}", "check the zone")
+    return midnights[rows]
+
+
+def starts_of_days(table: Table, frame: pl.DataFrame, times: Ints) -> Ints:
+    """Where a row is a day: when it begins, which is at noon if it is a day's second half."""
+    starts: Ints = times // DAY_S * DAY_S
+    if marks := table.layout.half_day_marks:
+        cells = frame[str(table.index(table.layout.half_day_column or 0))].cast(pl.String).str.strip_chars()
+        starts += cells.str.ends_with(marks[1]).fill_null(False).to_numpy() * (DAY_S // 2)
+    return starts
+
+
+def parts_of_hours(table: Table, frame: pl.DataFrame, sound: NDArray[np.bool_]) -> tuple[Ints, Ints]:
+    """Each row's seconds past the hour, and its length; both 0 if the layout has no ``part_of_hour``."""
+    if table.layout.part_of_hour is None:
+        return np.zeros(1, np.int64), np.zeros(1, np.int64)
+    index = table.index(table.layout.part_of_hour)
+    marks = frame.select(comparable(index).fill_null("")).to_series()
+    numbers = marks.replace_strict(list(_PARTS_OF_AN_HOUR), range(len(_PARTS_OF_AN_HOUR)), default=-1).to_numpy()
+    if (unknown := sound & (numbers < 0)).any():
+        raise QuestionError(
+            f"{table.quote_cell(frame, unknown, index)} is not a part of an hour: blank, 1 to 4, or A to L"
+        )
+    offsets, lengths = np.array(list(_PARTS_OF_AN_HOUR.values()))[numbers].T
+    return offsets, lengths
+
+
+class Midnights:
+    """In a table with one date, follows each series' clock to see whether it passes into the next day."""
+
+    def __init__(self, table: Table) -> None:
+        self._may_pass, self._row_word = bool(table.layout.runs_past_midnight), table.row_word
+        self._last = dict[SeriesId, tuple[int, int]]()  # its last stamp, and days passed
+
+    def carried_over(self, series: SeriesId, piece: Piece) -> Piece:
+        last, days = self._last.get(series, (int(piece.times[0]), 0))
+        steps = np.diff(piece.times, prepend=last)
+        passes = steps < -DAY_S / 2
+        is_in_order = 2 * np.count_nonzero(steps < 0) < len(steps)
+        if passes.any() and is_in_order and not self._may_pass:
+            raise QuestionError(
+                f"{self._row_word} {piece.lines[passes.argmax()]}: the time of day starts again, "
+                "but the file has only one date",
+                "if that is the next day, give a --layout runs_past_midnight = true, or date_above_rows",
+                "if it is another lane or site, add --station-column",
+            )
+        passed = days + np.cumsum(passes & self._may_pass)
+        self._last[series] = int(piece.times[-1]), int(passed[-1])
+        return piece._replace(times=piece.times + DAY_S * passed)

@@ -1,15 +1,42 @@
-"""Leaving one value for each time, and telling an overlap from a conflict."""
+"""Joining one series' rows from several files: one value is left for each time, and an overlap is no conflict."""
+
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from kerbcast.arrays import Doubles
-from kerbcast_tools.ingest.apply.sourced_rows import SourcedRows
-from kerbcast_tools.ingest.apply.spool import Piece
+from kerbcast.arrays import Doubles, Ints
+from kerbcast_tools.ingest.apply.spool import Origin, Piece
+from kerbcast_tools.ingest.hints import Tally
 
 _NEAR_SHARE, _NEAR_VEHICLES = 0.05, 2  # by which two counts of one interval may differ, and still nearly agree
 _NEAR_AVERAGE = 0.02  # the same share for a speed or the like, in which two sites are more alike
 _MOST_AT_ODDS = 0.1  # of the rows that overlap, for the overlap as a whole to agree
 CONFLICT = "dropped: conflicts with an earlier"
+
+
+@dataclass
+class SourcedRows:
+    """Rows of one origin, on their way to the grid."""
+
+    origin: Origin
+    piece: Piece
+    tally: Tally
+
+    def note(self, rows: NDArray[np.bool_] | Ints, reason: str, lost: bool = False) -> None:
+        lines = self.piece.lines[rows]
+        if len(lines):
+            counted = len(lines) * (lost and not self.origin.may_lose_rows)
+            self.tally.add(reason, len(lines), self.origin.at(lines.min()), counted)
+
+    def drop(self, mask: NDArray[np.bool_], reason: str, lost: bool = False) -> None:
+        if mask.any():
+            self.note(mask, reason, lost)
+            self.take(~mask)
+
+    def take(self, rows: NDArray[np.bool_] | NDArray[np.intp]) -> None:
+        times, values, lines, weights = self.piece
+        self.piece = Piece(times[rows], values[rows], lines[rows], None if weights is None else weights[rows])
 
 
 def _at_odds(later: Doubles, standing: Doubles, variable: str) -> int:

@@ -15,16 +15,19 @@ from kerbcast.standstill import JUST_BEFORE_S, free_flow_of, is_standstill
 from kerbcast.variables import JAM_SHARE, SPEED, VARIABLES
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.apply.local_time import NOWHERE, to_utc
-from kerbcast_tools.ingest.apply.merging import CONFLICT, merge
-from kerbcast_tools.ingest.apply.plausibility import (
+from kerbcast_tools.ingest.apply.merging import CONFLICT, SourcedRows, merge
+from kerbcast_tools.ingest.apply.rhythm import (
+    Rhythm,
     codes_for_no_value,
+    find_rhythm,
+    longer_rows,
     looks_like_a_running_total,
     looks_like_a_twelve_hour_clock,
     looks_like_rates,
     looks_wrongly_scaled,
+    marks_last_minute,
+    tolerance,
 )
-from kerbcast_tools.ingest.apply.rhythm import Rhythm, find_rhythm, longer_rows, marks_last_minute, tolerance
-from kerbcast_tools.ingest.apply.sourced_rows import SourcedRows
 from kerbcast_tools.ingest.apply.spool import IMPUTED, NOT_A_NUMBER, Origin, Piece
 from kerbcast_tools.ingest.hints import QuestionError, Tally, is_a_trace
 

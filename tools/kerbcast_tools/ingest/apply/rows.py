@@ -13,14 +13,20 @@ from kerbcast.clock import parse_duration
 from kerbcast.errors import brief
 from kerbcast.series import SeriesId
 from kerbcast.variables import VARIABLES
-from kerbcast_tools.ingest.apply import days
-from kerbcast_tools.ingest.apply.cells import Cell, cells_of, check_distinct, holds
-from kerbcast_tools.ingest.apply.distinct import MAX_VALUES, Distinct
-from kerbcast_tools.ingest.apply.lost_rows import may_be_observations
+from kerbcast_tools.ingest.apply.cells import (
+    Cell,
+    Midnights,
+    cells_of,
+    check_distinct,
+    holds,
+    local_dates,
+    parts_of_hours,
+    starts_of_days,
+)
 from kerbcast_tools.ingest.apply.row_lengths import stated_length
-from kerbcast_tools.ingest.apply.second_table import SecondTable, site_in
 from kerbcast_tools.ingest.apply.spool import IMPUTED, NOT_A_NUMBER, SIGNS_OF_LIFE, Origin, Piece, Spool
-from kerbcast_tools.ingest.apply.time_column import TimeColumn
+from kerbcast_tools.ingest.apply.stray_rows import SecondTable, may_be_observations, site_in
+from kerbcast_tools.ingest.apply.time_column import MAX_VALUES, Distinct, TimeColumn
 from kerbcast_tools.ingest.apply.unused_columns import UnusedColumns
 from kerbcast_tools.ingest.hints import FileError, Hints, QuestionError, Tally
 from kerbcast_tools.ingest.infer.vocabulary import unit_of, variable_in_cell
@@ -79,7 +85,7 @@ class TableReader:
         self._labels: dict[tuple[str, str, str], int] = {}  # each station, variable and unit, numbered
         self._label_of = np.zeros(0, np.uint32)  # by distinct spelling
         self._rows_are_days = any(cell.offset_s is not None for cell in self._cells)
-        self._midnights = days.Midnights(table)
+        self._midnights = Midnights(table)
         accounted = {*self._named_columns(every), *(index for cell in every for index in cell.columns)}
         accounted.update(map(table.index, layout.ignore_columns or ()))
         self.unused = [i for i in range(len(table.header)) if i not in accounted]
@@ -267,9 +273,9 @@ class TableReader:
     ) -> None:
         if self._rows_are_days:
             if origin.zoned:
-                times, origin = days.local_dates(times, self._hints.timezone), origin._replace(zoned=False, zone="")
-            times = days.starts_of_days(self.table, frame, times)
-        offsets, lengths = days.parts_of_hours(self.table, frame, sound)
+                times, origin = local_dates(times, self._hints.timezone), origin._replace(zoned=False, zone="")
+            times = starts_of_days(self.table, frame, times)
+        offsets, lengths = parts_of_hours(self.table, frame, sound)
         for length_s in np.unique(lengths).tolist():
             alike = (times + offsets, sound & (lengths == length_s)) if length_s else (times, sound)
             for series, unit, piece in self._pieces(frame, *alike):

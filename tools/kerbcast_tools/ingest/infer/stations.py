@@ -8,10 +8,9 @@ import polars as pl
 from kerbcast.errors import brief
 from kerbcast_tools.ingest.hints import TRACE_SHARE, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
-from kerbcast_tools.ingest.infer.survey import Survey, survey
 from kerbcast_tools.ingest.layout import Layout
 from kerbcast_tools.ingest.numbers import is_number
-from kerbcast_tools.ingest.open.table import Table
+from kerbcast_tools.ingest.open.table import Survey, Table, survey
 from kerbcast_tools.ingest.stamps import has_date, is_clock, is_month, is_weekday, is_written_date
 from kerbcast_tools.ingest.wording import key, words
 

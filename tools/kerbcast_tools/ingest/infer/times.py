@@ -7,15 +7,20 @@ from kerbcast.clock import DAY_S, INTERVALS_S
 from kerbcast.errors import brief
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
-from kerbcast_tools.ingest.infer.survey import survey, texts_of
 from kerbcast_tools.ingest.infer.vocabulary import words
 from kerbcast_tools.ingest.layout import TIME_PARTS, Layout
-from kerbcast_tools.ingest.month_names import dates_in_english
 from kerbcast_tools.ingest.open.header import TIME_WORDS, outer_columns
 from kerbcast_tools.ingest.open.reshaping import DAY
-from kerbcast_tools.ingest.open.table import Table
-from kerbcast_tools.ingest.ranges import parse_range, time_of_day
-from kerbcast_tools.ingest.stamps import is_clock, is_month, is_number_date, is_written_date
+from kerbcast_tools.ingest.open.table import Table, survey, texts_of
+from kerbcast_tools.ingest.stamps import (
+    dates_in_english,
+    is_clock,
+    is_month,
+    is_number_date,
+    is_written_date,
+    parse_range,
+    time_of_day,
+)
 from kerbcast_tools.ingest.wording import key
 
 _STARTS = frozenset({"start", "begin", "beginning", "starting", "from", "von", "van", "début"})

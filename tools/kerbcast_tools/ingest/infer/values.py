@@ -10,12 +10,11 @@ from kerbcast.clock import HOUR_S, format_duration
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
-from kerbcast_tools.ingest.infer.survey import survey, texts_of
 from kerbcast_tools.ingest.infer.vocabulary import words
 from kerbcast_tools.ingest.layout import TIME, Layout, Rule, Value
 from kerbcast_tools.ingest.numbers import NO_VALUE, is_number
 from kerbcast_tools.ingest.open.header import outer_columns
-from kerbcast_tools.ingest.open.table import Table
+from kerbcast_tools.ingest.open.table import Table, survey, texts_of
 from kerbcast_tools.ingest.wording import key
 
 _BARE_VALUES = frozenset({"value", "values", "y", "wert"}) | vocabulary.TOTALS

@@ -13,7 +13,6 @@ import polars as pl
 
 from kerbcast_tools.ingest.hints import FileError
 from kerbcast_tools.ingest.layout import Layout
-from kerbcast_tools.ingest.month_names import dates_in_english
 from kerbcast_tools.ingest.open.header import (
     Header,
     begins_with_data,
@@ -26,7 +25,7 @@ from kerbcast_tools.ingest.open.reshaping import DAY
 from kerbcast_tools.ingest.open.sources import Source
 from kerbcast_tools.ingest.open.table import SURPLUS, Table, no_table, numbered, padded
 from kerbcast_tools.ingest.open.text import Decoder
-from kerbcast_tools.ingest.stamps import has_date, is_written_date
+from kerbcast_tools.ingest.stamps import dates_in_english, has_date, is_written_date
 from kerbcast_tools.ingest.wording import Row, clean
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}

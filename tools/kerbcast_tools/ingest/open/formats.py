@@ -12,10 +12,9 @@ import polars as pl
 from kerbcast_tools.ingest.hints import FileError, Hints
 from kerbcast_tools.ingest.layout import Layout
 from kerbcast_tools.ingest.layout_file import recognise
-from kerbcast_tools.ingest.open import saved_messages
 from kerbcast_tools.ingest.open.delimited import delimited
 from kerbcast_tools.ingest.open.header import SAMPLE_ROWS
-from kerbcast_tools.ingest.open.json_lines import json_lines
+from kerbcast_tools.ingest.open.json_lines import COLUMNS, holds_messages, json_lines, readings_in
 from kerbcast_tools.ingest.open.reshaping import reshaped
 from kerbcast_tools.ingest.open.sources import Source, check_ratio
 from kerbcast_tools.ingest.open.table import LINE, Table, as_text, has_text, numbered, pick
@@ -79,7 +78,7 @@ def _open(source: Source, hints: Hints) -> list[Table]:
             start += more
     lines = b"".join(Decoder(hints).blocks(io.BytesIO(start))).decode(errors="replace").split("\n")
     lines = [line + "\n" for line in lines[:SAMPLE_ROWS]]
-    if saved_messages.holds_messages(next((line for line in lines if "{" in line), "")):
+    if holds_messages(next((line for line in lines if "{" in line), "")):
         return [replace(_saved_messages(source, blocks), layout=layout)]
     for pattern, kind in _NOT_READ.items():
         if re.match(pattern, "".join(lines)[:2000]):
@@ -127,15 +126,15 @@ def _typed_table(
 
 
 def _saved_messages(source: Source, blocks: Callable[[], Iterator[bytes]]) -> Table:
-    rows = saved_messages.readings_in(line for block in blocks() for line in block.splitlines())
+    rows = readings_in(line for block in blocks() for line in block.splitlines())
     if not rows:
         raise FileError("holds a box's messages, but no forecast among them")
     kinds = (pl.Int64, pl.String, pl.String, pl.Float64, pl.String, pl.UInt32)
-    frame = pl.DataFrame(rows, dict(zip([*saved_messages.COLUMNS, LINE], kinds, strict=True)), orient="row")
+    frame = pl.DataFrame(rows, dict(zip([*COLUMNS, LINE], kinds, strict=True)), orient="row")
     return Table(
         source.name,
         source.stem,
-        saved_messages.COLUMNS,
+        COLUMNS,
         as_text(frame.drop(LINE)),
         lambda wanted: iter([pick(frame, wanted).with_columns(frame[LINE])]),
         lambda: "saved messages",

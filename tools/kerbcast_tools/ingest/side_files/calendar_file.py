@@ -11,8 +11,7 @@ from kerbcast.bundle.day_names import MAX_EVENT_DAYS, MAX_EVENTS, MAX_NAME_LENGT
 from kerbcast.clock import DAY_S, UNIX_EPOCH_DATE
 from kerbcast.errors import KerbcastError, brief
 from kerbcast_tools.ingest.hints import FileError
-from kerbcast_tools.ingest.side_files.dates import seconds_of
-from kerbcast_tools.ingest.side_files.small_table import SmallTable, table_under_header, text_of
+from kerbcast_tools.ingest.side_files.small_table import SmallTable, seconds_of, table_under_header, text_of
 from kerbcast_tools.ingest.stamps import is_written_date
 from kerbcast_tools.ingest.wording import Row
 

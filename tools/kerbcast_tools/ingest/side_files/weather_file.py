@@ -10,13 +10,12 @@ import polars as pl
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import DAY_S, HOUR_S, UNIX_EPOCH_DATE, Calendar
 from kerbcast.errors import KerbcastError, brief
+from kerbcast_tools.history import Measure, Weather
 from kerbcast_tools.ingest.hints import FileError, QuestionError
 from kerbcast_tools.ingest.numbers import Numbers
-from kerbcast_tools.ingest.side_files.dates import seconds_of
-from kerbcast_tools.ingest.side_files.small_table import SmallTable, table_under_header, text_of
+from kerbcast_tools.ingest.side_files.small_table import SmallTable, seconds_of, table_under_header, text_of
 from kerbcast_tools.ingest.stamps import is_clock, join_date_and_clock
 from kerbcast_tools.ingest.wording import key
-from kerbcast_tools.weather import Measure, Weather
 
 Flags = np.typing.NDArray[np.bool_]
 
