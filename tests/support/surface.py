@@ -22,11 +22,11 @@ import kerbcast_tools
 from kerbcast import cli
 from kerbcast.box.config import brokers, controllers, inputs, settings
 from kerbcast.box.state import journal_events
+from kerbcast.csv_files import ReadingsCsv
 from kerbcast.forecaster.detector.detector import Detector
 from kerbcast.forecaster.model.model import Model
 from kerbcast.forecaster.output.publisher import Publisher
 from kerbcast.mqtt.topics import Topics
-from kerbcast.readings_csv import ReadingsCsv
 from kerbcast.route.corridor import Corridor
 from kerbcast.route.road import Road
 from kerbcast.series import SeriesId

@@ -14,7 +14,7 @@ from typing import Any
 
 from kerbcast.clock import format_duration, parse_interval
 from kerbcast.commands.state_flags import add_state_flags, state_folder
-from kerbcast.readings_csv import ReadingsCsv
+from kerbcast.csv_files import ReadingsCsv
 from kerbcast.series import SeriesId
 from kerbcast.variables import VARIABLES
 

@@ -6,7 +6,7 @@ import pytest
 
 import kerbcast_tools
 from kerbcast.clock import format_time
-from kerbcast.readings_csv import ReadingsCsv
+from kerbcast.csv_files import ReadingsCsv
 from kerbcast.series import SeriesId
 from tests.support import series
 from tests.support.command import kerbcast

@@ -18,9 +18,9 @@ import pytest
 from benchmarks.ports import reserved_port
 from kerbcast import load_bundle
 from kerbcast.clock import DAY_S, format_time
+from kerbcast.csv_files import ReadingsCsv
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.mqtt.topics import Topics
-from kerbcast.readings_csv import ReadingsCsv
 from kerbcast.series import SeriesId
 from kerbcast_tools.dashboard import archive
 from kerbcast_tools.dashboard.archive import Archive, forecasts_of

@@ -10,9 +10,9 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import format_time
+from kerbcast.csv_files import ReadingsCsv, encoding_mark, text_cell
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import OK
-from kerbcast.readings_csv import ReadingsCsv, encoding_mark, text_cell
 from kerbcast.series import encode_name
 from kerbcast_tools.dashboard.archive import SOUND, Archive, forecasts_of, latest, notices_of, readings_of
 from kerbcast_tools.dashboard.series import Series
