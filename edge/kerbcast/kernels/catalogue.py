@@ -6,6 +6,7 @@ a module, this is one of the processes that fill the JIT's cache together.
 
 import logging
 import os
+import pkgutil
 import subprocess
 import sys
 import tempfile
@@ -13,9 +14,11 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
+from importlib import import_module
 
+import kerbcast.kernels
 from kerbcast.compiler import extension
-from kerbcast.compiler.registry import ENTRY_POINTS, Function
+from kerbcast.compiler.registry import ENTRY_POINTS, Function, export_name
 
 _BAR_WIDTH = 24
 _LOGGED_EVERY_S = 15
@@ -54,7 +57,10 @@ class CompileProgress:
 
 
 def all_kernels() -> list[Function]:
-    return list(ENTRY_POINTS)
+    """Importing a module registers its kernels, so every module of the package is imported."""
+    for module in pkgutil.iter_modules(kerbcast.kernels.__path__, "kerbcast.kernels."):
+        import_module(module.name)
+    return sorted(ENTRY_POINTS, key=export_name)
 
 
 def _can_write_cache() -> bool:

@@ -9,8 +9,8 @@ from kerbcast.kernels.stack import POINT
 from kerbcast.methods.trees import Trees
 from kerbcast_tools.train import day_curve, features, onnx_export, trees
 from kerbcast_tools.train.blend import fit_blend
-from kerbcast_tools.train.day_curve import forecast_weights
 from kerbcast_tools.train.neighbours import choose_hourly
+from kerbcast_tools.train.sarima import forecast_weights
 from tests.support import series
 from tests.support.training_set import training_set_of
 
