@@ -1,10 +1,28 @@
-"""Writing a file so that a crash leaves the old content or the new, never a part."""
+"""Reading a small file's text, and writing a file so that a crash leaves the old content or the new, never a part."""
 
+import codecs
+import json
 import os
 from contextlib import suppress
 from pathlib import Path
 
+from kerbcast.errors import UsageError, brief
+
 _DRAFT_NAME = ".{}.part"
+
+
+def unicode_text(content: bytes, errors: str = "strict") -> str:
+    """The text of UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    return content.decode(json.detect_encoding(content), errors)
+
+
+def codec_named(name: str) -> codecs.CodecInfo:
+    """The codec that a user has named with ``--encoding``."""
+    try:
+        b"a".decode(name, "replace")  # which refuses a codec that is not for text, such as hex
+        return codecs.lookup(name)
+    except (LookupError, ValueError):
+        raise UsageError(f"--encoding {brief(name)} is not a known text encoding") from None
 
 
 def write_atomically(path: Path, content: bytes, private: bool = False) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kerbcast.errors import UsageError, brief
+from kerbcast.files import unicode_text
 
 
 class Section:
@@ -72,9 +73,7 @@ class Section:
 
 def read_toml(path: Path, keys: Collection[str]) -> Section:
     try:
-        content = path.read_bytes()
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return Section(tomllib.loads(text), "", path, keys)
+        return Section(tomllib.loads(unicode_text(path.read_bytes())), "", path, keys)
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}") from None
     except UnicodeDecodeError as error:

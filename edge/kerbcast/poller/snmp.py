@@ -11,6 +11,7 @@ from pysnmp.hlapi.v1arch.asyncio import CommunityData, SnmpDispatcher, Udp6Trans
 
 from kerbcast.box.config.controllers import Controller
 from kerbcast.errors import KerbcastError, UsageError
+from kerbcast.files import unicode_text
 
 MOST_OBJECTS = 8  # in a request, until the device says that is too big
 _PAUSE_S = 0.05  # before each request
@@ -27,9 +28,8 @@ def read_community(controller: Controller) -> bytes:
         content = controller.community_file.read_bytes()
     except OSError as error:
         raise UsageError(f"{controller.community_file}: {error.strerror}; it should hold the SNMP community") from None
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        content = content.decode("utf-16", "replace").encode()
-    if not (community := content.removeprefix(b"\xef\xbb\xbf").strip()) or b"\n" in community:
+    community = unicode_text(content, "surrogateescape").encode(errors="surrogateescape").strip()  # any bytes will do
+    if not community or b"\n" in community:
         raise UsageError(f"{controller.community_file} must hold one line: the SNMP community")
     return community
 

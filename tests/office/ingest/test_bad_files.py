@@ -29,7 +29,7 @@ def workbook(far_corner=False):
 BAD = {
     "empty": (b"", "is empty"),
     "header only": (b"time,station,flow\n", "no rows of data"),
-    "binary": (random.Random(0).randbytes(5000), "is binary"),
+    "binary": (random.Random(0).randbytes(5000), "is not text"),
     "prose": (b"Dear colleague,\nthe counts follow,\nregards\n", "no header row"),
     "cut text": (TEXT[:-12].encode(), "line 601: the file ends in the middle of a row"),
     "cut gzip": (gzip.compress(TEXT.encode())[:-200], "damaged or cut short"),

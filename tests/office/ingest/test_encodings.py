@@ -1,9 +1,8 @@
-"""Station names come through a legacy code page as they were written, or the reader asks."""
+"""Station names come through a legacy code page as they were written, and the reader says which it took."""
 
 import pytest
 
-from kerbcast_tools.ingest.open.code_pages import code_page
-from tests.support.command import kerbcast
+from kerbcast_tools.ingest.open import text
 
 
 def table(names):
@@ -21,7 +20,7 @@ def stations(rows):
         ("cp1250", "Europe/Prague", {"Plzeň"}),
         ("cp1254", "Europe/Istanbul", {"Beşiktaş", "Çığlı"}),  # noqa: RUF001
         ("cp1257", "Europe/Riga", {"Brīvības iela"}),
-        ("cp1251", "Europe/Moscow", {"\u041c4"}),
+        ("cp1251", "Europe/Moscow", {"Мост"}),
         ("cp1253", "Europe/Athens", {"Πειραιώς"}),
         ("cp874", "Asia/Bangkok", {"สีลม"}),
         ("gbk", "Asia/Shanghai", {"人民路"}),
@@ -36,24 +35,26 @@ def test_names_are_read_as_written(ingest, page, zone, names):
     assert stations(ingest(table(names), zone=zone, encoding=page)[0]) == names
 
 
-def test_names_that_several_pages_could_spell_get_a_question_with_its_answer(ingest):
-    _, said = ingest(table({"Мост"}), encoding="cp1251", code=1)
-    assert "site.csv" in said and "--encoding" in said
-    assert "cp1251 reads 'Мост'" in said
-    assert stations(ingest(table({"Мост"}), "--encoding", "cp1251", encoding="cp1251")[0]) == {"Мост"}
+def test_the_encoding_is_said_and_the_user_s_word_goes_before_the_guess(ingest):
+    assert "text with commas, cp1250" in ingest(table({"Plzeň"}), zone="Europe/Prague", encoding="cp1250")[1]
+    rows, said = ingest(table({"Süd"}), "--encoding", "cp850", encoding="cp850")
+    assert stations(rows) == {"Süd"} and "text with commas, cp850" in said
 
 
-def test_a_block_may_end_inside_a_character():
-    assert code_page("1,環状七号線\n2,環状七号線".encode("cp932")[:-1], "Asia/Tokyo") == "cp932"
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_byte_order_mark_goes_before_the_user_s_word(ingest, encoding):
+    assert stations(ingest(table({"Süd"}), "--encoding", "cp1251", encoding=encoding)[0]) == {"Süd"}
 
 
-def test_a_polish_name_does_not_pass_for_western_signs(ingest):
-    assert stations(ingest(table({"Łódź północ"}), encoding="cp1250")[0]) == {"Łódź północ"}
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_wide_text_that_cannot_be_told_gets_a_question_with_its_answer(ingest, encoding):
+    assert "--encoding" in ingest(table({"Süd"}), encoding=encoding, code=1)[1]
+    assert stations(ingest(table({"Süd"}), "--encoding", encoding, encoding=encoding)[0]) == {"Süd"}
 
 
-def test_utf_8_with_a_row_in_another_encoding_is_not_taken_for_a_code_page(ingest, tmp_path):
-    assert stations(ingest(table({"Süd"}), zone="Asia/Shanghai")[0]) == {"Süd"}
-    with (tmp_path / "site.csv").open("a", encoding="cp1252") as file:
-        file.write("2026-01-13 06:00,Süd,106\n")
-    done = kerbcast("ingest", tmp_path / "site.csv", "--timezone", "Asia/Shanghai")
-    assert done.code == 1 and "mostly UTF-8" in done.err
+@pytest.mark.parametrize("page", ["cp932", "utf-8"])
+def test_a_block_may_end_inside_a_character_and_the_first_may_be_plain_ascii(ingest, monkeypatch, page):
+    for size in range(170, 200):
+        monkeypatch.setattr(text, "BLOCK_BYTES", size)
+        rows, _ = ingest(table(["A", "環状七号線"]), zone="Asia/Tokyo", encoding=page)
+        assert stations(rows) == {"A", "環状七号線"}

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from kerbcast.clock import load_zone
 from kerbcast.errors import UsageError
+from kerbcast.files import unicode_text
 from kerbcast.series import encode_name
 from kerbcast_tools.commands import flags
 from kerbcast_tools.places import Network
@@ -44,7 +45,7 @@ def _network(arguments: argparse.Namespace) -> Network:
 
 
 def _password(path: Path | None) -> str:
-    password = path.read_text("utf-8-sig", "replace").strip() if path else ""
+    password = unicode_text(path.read_bytes(), "replace").strip() if path else ""
     if path and not password:
         raise UsageError(f"{path} holds no password")
     return password

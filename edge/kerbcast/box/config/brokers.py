@@ -5,6 +5,7 @@ import ssl
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from kerbcast.files import unicode_text
 from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.toml_file import Section
 
@@ -56,7 +57,7 @@ def _password(section: Section) -> str:
     if not section.text("username"):
         raise section.error(key, "needs a username")
     try:
-        return path.read_text("utf-8-sig").rstrip("\r\n")
+        return unicode_text(path.read_bytes()).rstrip("\r\n")
     except (OSError, UnicodeError) as error:
         raise section.error(key, f"{path} cannot be read: {getattr(error, 'strerror', 'it is not UTF-8')}") from None
 

@@ -1,45 +1,36 @@
 """Text in any encoding and with any line end, as blocks of whole UTF-8 lines."""
 
-import codecs
+import io
 from collections.abc import Iterator
-from typing import IO
+from functools import cache
+from importlib import resources
+from itertools import islice
+from typing import IO, Any
 
-from kerbcast.errors import UsageError, brief
-from kerbcast_tools.ingest.hints import FileError, Hints, QuestionError
-from kerbcast_tools.ingest.open.code_pages import code_page
+import webencodings
+from chardetng_py import EncodingDetector
+
+from kerbcast.files import codec_named
+from kerbcast_tools.ingest.hints import FileError, Hints
 
 BLOCK_BYTES = 1 << 24
 MAX_LINE_BYTES = 1 << 22
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CONTROLS = bytes(set(range(32)) - set(b"\t\n\r\x0c\x1a"))
+_SAMPLE_LINES = 1000  # that are not ASCII. The detector is slow, and more would not change its answer.
 
 
-def _marked_encoding(head: bytes) -> str | None:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    even, odd = head[0:400:2], head[1:400:2]
-    if len(odd) > 3 and odd.count(0) > 0.7 * len(odd) and not even.count(0):
-        return "utf-16-le"
-    return "utf-16-be" if len(odd) > 3 and even.count(0) > 0.7 * len(even) and not odd.count(0) else None
+@cache
+def _country_of(zone: str) -> bytes | None:
+    """The code of the zone's country, such as ``b"cz"``. A few names are too little to tell a code page without it."""
+    table = resources.files("tzdata").joinpath("zoneinfo", "zone.tab").read_text("utf-8")
+    return next((row[:2].lower().encode() for row in table.splitlines() if row.split("\t")[2:3] == [zone]), None)
 
 
 class Decoder:
-    """``encoding`` is known once the blocks have been read."""
+    """``encoding`` is known once the blocks have been read. It stays None for plain ASCII."""
 
     def __init__(self, hints: Hints) -> None:
-        encoding, self._zone = hints.encoding, hints.timezone
-        try:
-            self.encoding = encoding and codecs.lookup(encoding).name
-            b"a".decode(self.encoding or "ascii", "replace")
-        except LookupError:
-            raise UsageError(f"--encoding {brief(encoding)} is not a known text encoding") from None
+        self._named, self._zone = codec_named(hints.encoding) if hints.encoding else None, hints.timezone
+        self.encoding: str | None = None
 
     def blocks(self, stream: IO[bytes], longest_line: float = MAX_LINE_BYTES) -> Iterator[bytes]:
         """Each ends at the end of a row. Only the last may lack its newline."""
@@ -62,7 +53,9 @@ class Decoder:
             if len(block) - end > longest_line:
                 raise FileError(f"has a line longer than {longest_line:,} bytes, so it is not a table")
             if block.find(b"\0", 0, end) >= 0:
-                raise FileError("holds zero bytes, so it is damaged or is not text")
+                raise FileError(
+                    "holds zero bytes, so it is damaged or is not text; if it is UTF-16, name it with --encoding"
+                )
             rest = block[end:]
             if end:
                 yield block[:end]
@@ -70,27 +63,33 @@ class Decoder:
             yield rest
 
     def _chunks(self, stream: IO[bytes]) -> Iterator[bytes]:
-        chunk = stream.read(BLOCK_BYTES)
-        self.encoding = _marked_encoding(chunk) or self.encoding
-        sample = chunk[:4096]
-        if not self.encoding and len(sample.translate(None, _CONTROLS)) < 0.97 * len(sample) - 1:
-            raise FileError("is binary, not text; save it as CSV, xlsx or Parquet")
-        decoder = codecs.getincrementaldecoder(self.encoding or "utf-8")()
-        while chunk:
-            if self.encoding or not chunk.isascii():
-                try:
-                    chunk = decoder.decode(chunk).encode()
-                except UnicodeError as error:
-                    if self.encoding:
-                        cause = getattr(error, "reason", error)
-                        cause, remedy = f"is not all {self.encoding} ({cause})", "name its encoding with --encoding"
-                        raise QuestionError(cause, remedy, "save it as UTF-8") from None
-                    self.encoding = code_page(chunk, self._zone)
-                    decoder = codecs.getincrementaldecoder(self.encoding)()
-                    continue
-                self.encoding = self.encoding or "utf-8"
-            yield chunk
-            chunk = stream.read(BLOCK_BYTES)
+        """As UTF-8."""
+        decoder = None
+        while chunk := stream.read(BLOCK_BYTES):
+            if decoder is None and chunk.isascii() and not self._named:
+                yield chunk
+                continue
+            decoder = decoder or self._decoder_for(chunk)
+            try:
+                yield decoder.decode(chunk).encode()
+            except UnicodeError as error:
+                cause = f"is not text in {self.encoding} ({getattr(error, 'reason', error)})"
+                raise FileError(f"{cause}; save it as UTF-8, or name it with --encoding") from None
+
+    def _decoder_for(self, chunk: bytes) -> Any:
+        """A byte-order mark goes before a named encoding, and that before the detector's guess."""
+        if self._named and self._named.name == "utf-32":  # whose mark the library would take for UTF-16's
+            self.encoding = self._named.name
+            return self._named.incrementaldecoder()
+        fallback = webencodings.Encoding(self._named.name, self._named) if self._named else self._guess(chunk)
+        self.encoding = webencodings.decode(chunk[:4], fallback)[1].codec_info.name
+        return webencodings.IncrementalDecoder(fallback, "strict")
+
+    def _guess(self, chunk: bytes) -> str:
+        detector = EncodingDetector()
+        sample = islice((line for line in io.BytesIO(chunk) if not line.isascii()), _SAMPLE_LINES)
+        detector.feed(b"".join(sample), last=False)
+        return detector.guess(tld=_country_of(self._zone), allow_utf8=True).replace("cp874", "windows-874")
 
 
 def _outside_quotes(block: bytes, end: int) -> int:
