@@ -16,6 +16,11 @@ from kerbcast.errors import ReadingError, UsageError, brief
 
 HOUR_S = 3600
 DAY_S = 86_400
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+)
+"""In English, whatever the machine's language is."""
 UNIX_EPOCH_DATE = date(1970, 1, 1).toordinal()
 LAST_TIME = 7_258_118_400  # the year 2200
 FIRST_SET_TIME = 1_262_304_000  # 2010; a device's clock that says earlier has never been set, or counts from its start

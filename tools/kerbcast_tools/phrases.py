@@ -6,14 +6,13 @@ from datetime import date, datetime
 from typing import TYPE_CHECKING, Any
 
 from kerbcast.bundle import Task
-from kerbcast.clock import HOUR_S, format_time, load_zone
+from kerbcast.clock import HOUR_S, MONTHS, format_time, load_zone
 from kerbcast.variables import VARIABLES
 
 if TYPE_CHECKING:
     from kerbcast.forecaster.watch.doubt import Doubt
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-_MONTHS = "January February March April May June July August September October November December".split()  # noqa: SIM905
 _FIGURES = 3
 _WHOLE_FROM = 10  # a smaller speed or occupancy keeps a decimal
 
@@ -93,13 +92,13 @@ def span(seconds: float) -> str:
 def long_date(ordinal: int) -> str:
     """Such as "Tuesday 10 February 2026", in English whatever the locale."""
     day = date.fromordinal(ordinal)
-    return f"{_WEEKDAYS[day.weekday()]} {day.day} {_MONTHS[day.month - 1]} {day.year}"
+    return f"{_WEEKDAYS[day.weekday()]} {day.day} {MONTHS[day.month - 1]} {day.year}"
 
 
 def short_date(ordinal: int) -> str:
     """Such as "Tue 10 Feb", where the year is plain from its setting."""
     day = date.fromordinal(ordinal)
-    return f"{_WEEKDAYS[day.weekday()][:3]} {day.day} {_MONTHS[day.month - 1][:3]}"
+    return f"{_WEEKDAYS[day.weekday()][:3]} {day.day} {MONTHS[day.month - 1][:3]}"
 
 
 def local(time: int, timezone: str) -> datetime:

@@ -5,20 +5,22 @@ Agencies' own forms are for ``kerbcast ingest``, which prints the second. It may
 ``kerbcast export`` writes it.
 """
 
-import codecs
-import csv
 import gzip
 import heapq
 import io
+import json
 import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
+from kerbcast.csv_files import SEPARATORS, Header, RowError, find_header, with_decimal_point
 from kerbcast.errors import KerbcastError, ReadingError, brief
+from kerbcast.files import codec_named
 from kerbcast.forecaster.intake.reading import MAX_PAYLOAD_BYTES, Parsed, parse_fields, parse_reading
 from kerbcast.series import from_spreadsheet_text
 from kerbcast.variables import VARIABLES
@@ -26,25 +28,26 @@ from kerbcast.variables import VARIABLES
 Recorded = tuple[int, Parsed | ReadingError]
 """The number of a line, with its reading or the reason that it is refused."""
 STANDARD_INPUT = "-"
-_ENCODINGS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16", b"{\0": "utf-16-le", b"\0{": "utf-16-be"}
-_SEPARATORS = ",;\t|"
 _MOST_TITLE_LINES = 20  # above a header
 _NO_VALUE = frozenset(("", "na", "n/a", "nan", "null", "none", "-"))
 _DECIMAL_COMMA = re.compile(r"\d+,(\d{1,2}|\d{4,})")  # with three digits after it, it may part the thousands
 
 
-def recorded_readings(name: str, only_station: str | None) -> Iterator[Recorded]:
+def recorded_readings(name: str, encoding: str | None, only_station: str | None) -> Iterator[Recorded]:
     """``only_station`` is that of a CSV file which names none; None if there are several that it could be."""
-    lines = ((number, line) for number, line in enumerate(_lines(name), 1) if line.strip(f' \r\n"{_SEPARATORS}'))
+    numbered = enumerate(_lines(name, encoding), 1)
+    lines = ((number, line) for number, line in numbered if line.strip(f' \r\n"{SEPARATORS}'))
     titles: list[tuple[int, str]] = []
     for number, line in lines:
         if line.lstrip().startswith("{"):
             yield from _parsed(chain(titles, [(number, line)], lines), parse_reading)
             return
-        if table := _Table.headed_by(line, only_station):
-            if "station" not in table.columns and only_station is None:
+        if header := find_header([line], _names_readings):
+            header = header._replace(names=list(map(_column_name, header.names)))
+            if "station" not in header.names and only_station is None:
                 raise KerbcastError(f"{name} line {number}: has no column called station, and there are several")
-            yield from _parsed((each for each in lines if each[1].strip() != line.strip()), table.parse_row)
+            rows = (each for each in lines if each[1].strip() != line.strip())
+            yield from _parsed(rows, partial(_parse_row, header, None if "station" in header.names else only_station))
             return
         titles.append((number, line))
         if len(titles) > _MOST_TITLE_LINES:
@@ -56,17 +59,17 @@ def recorded_readings(name: str, only_station: str | None) -> Iterator[Recorded]
         )
 
 
-def in_order_of_time(name: str, only_station: str | None) -> Iterator[Recorded]:
+def in_order_of_time(name: str, encoding: str | None, only_station: str | None) -> Iterator[Recorded]:
     """As ``recorded_readings``. A file that has one series after another is dealt out by time, as routes need."""
     if name == STANDARD_INPUT or not Path(name).is_file():
-        return recorded_readings(name, only_station)
+        return recorded_readings(name, encoding, only_station)
     runs: dict[object, list[Recorded]] = {}
     refused: list[Recorded] = []
-    for recorded in recorded_readings(name, only_station):
+    for recorded in recorded_readings(name, encoding, only_station):
         if isinstance(parsed := recorded[1], ReadingError) or isinstance(parsed[0][1], ReadingError):
             refused.append(recorded)
         elif parsed[0][0] in runs and parsed[0][0] != next(reversed(runs)):  # the series take turns already
-            return recorded_readings(name, only_station)
+            return recorded_readings(name, encoding, only_station)
         else:
             runs.setdefault(parsed[0][0], []).append(recorded)
     return chain(refused, heapq.merge(*runs.values(), key=lambda recorded: recorded[1][0][1].time))  # type: ignore[index, union-attr]
@@ -78,10 +81,12 @@ def _parsed(lines: Iterator[tuple[int, str]], parse: Callable[[str], Parsed]) ->
             found: Parsed | ReadingError = parse(line)
         except ReadingError as error:
             found = error
+        if not isinstance(found, ReadingError) and "\N{REPLACEMENT CHARACTER}" in found[0][0].station:
+            found = ReadingError("the station's name cannot be read; name the file's encoding with --encoding")
         yield number, found
 
 
-def _lines(name: str) -> Iterator[str]:
+def _lines(name: str, encoding: str | None) -> Iterator[str]:
     """An overlong line is cut short, and so refused, without being held in memory."""
     with ExitStack() as stack:
         stream = sys.stdin.buffer if name == STANDARD_INPUT else stack.enter_context(Path(name).open("rb"))
@@ -89,65 +94,47 @@ def _lines(name: str) -> Iterator[str]:
         if stream.peek(2).startswith(b"\x1f\x8b"):
             stream = io.BufferedReader(gzip.GzipFile(fileobj=stream))
         try:
-            encoding = _ENCODINGS.get(stream.peek(2)[:2])
-            text = io.TextIOWrapper(stream, encoding or "utf-8-sig", "replace" if encoding else "surrogateescape")
+            encoding = codec_named(encoding).name if encoding else json.detect_encoding(stream.peek(4))
+            text = io.TextIOWrapper(stream, encoding, "replace")
             while line := text.readline(MAX_PAYLOAD_BYTES + 1):
-                yield line if line.isascii() else _mended(line)
+                yield line.lstrip("\N{BYTE ORDER MARK}")  # each of several files that were joined may have had one
                 while len(line) > MAX_PAYLOAD_BYTES and not line.endswith("\n"):
                     line = text.readline(MAX_PAYLOAD_BYTES + 1)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
             raise KerbcastError(f"{name}: is damaged or cut short ({error})") from None
 
 
-def _mended(line: str) -> str:
-    """A line that is not UTF-8 is taken to be from Windows. If that is wrong, its station has no bundle."""
-    content = line.lstrip("\ufeff").encode(errors="surrogateescape")
+def _column_name(cell: str) -> str:
+    return cell.strip().lower().replace(" ", "_")
+
+
+def _names_readings(cells: list[str]) -> bool:
+    names = set(map(_column_name, cells))
+    return "time" in names and (bool(VARIABLES.keys() & names) or {"variable", "value"} <= names)
+
+
+def _parse_row(header: Header, station: str | None, line: str) -> Parsed:
+    """A row is one reading, with the fields that a JSON one may have. Raises ``ReadingError`` if it is refused."""
     try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+        _, cells = next(header.rows([line]))
+    except RowError as error:
+        raise ReadingError(str(error)) from None
+    row = {column: cell.strip() for column, cell in zip(header.names, cells, strict=True)}
+    units = {}
+    if "variable" in row and "value" in row:
+        if (variable := _column_name(row["variable"])) not in VARIABLES:
+            raise ReadingError(f"the variable must be one of {', '.join(VARIABLES)}, not {brief(row['variable'])}")
+        row[variable] = row["value"]
+        if row.get("unit") and not VARIABLES[variable].is_count:
+            units[variable] = row["unit"]
+    fields: dict[str, object] = {column: cell for column, cell in row.items() if cell} | {"units": units}
+    fields |= {variable: _number(row[variable]) for variable in VARIABLES.keys() & row}
+    if "station" in fields:
+        fields["station"] = from_spreadsheet_text(row["station"])
+    return parse_fields(fields, station)
 
 
-class _Table:
-    """The columns of a CSV file. Each row is one reading, with the fields that a JSON one may have."""
-
-    def __init__(self, columns: list[str], separator: str, station: str | None) -> None:
-        self.columns, self._separator = columns, separator
-        self._station = None if "station" in columns else station
-
-    @classmethod
-    def headed_by(cls, line: str, station: str | None) -> "_Table | None":
-        """None if the line is no header."""
-        for separator in _SEPARATORS:
-            columns = [cell.strip(' "').lower().replace(" ", "_") for cell in line.strip().split(separator)]
-            if "time" in columns and (VARIABLES.keys() & columns or {"variable", "value"} <= set(columns)):
-                return cls(columns, separator, station)
+def _number(cell: str) -> str | None:
+    if cell.lower() in _NO_VALUE:
         return None
-
-    def parse_row(self, line: str) -> Parsed:
-        """Raises ``ReadingError`` if the row is refused."""
-        try:
-            cells = [*next(csv.reader([line], delimiter=self._separator, skipinitialspace=True, strict=True))]
-        except csv.Error as error:
-            raise ReadingError(f"not a row of CSV ({error})") from None
-        if any(cell.strip() for cell in cells[len(self.columns) :]):
-            raise ReadingError("the row has more cells than the header; put text with a separator in quotes")
-        cells += [""] * len(self.columns)
-        row = {column: cell.strip() for column, cell in zip(self.columns, cells, strict=False)}
-        units = {}
-        if "variable" in row and "value" in row:
-            if (variable := row["variable"].lower().replace(" ", "_")) not in VARIABLES:
-                raise ReadingError(f"the variable must be one of {', '.join(VARIABLES)}, not {brief(row['variable'])}")
-            row[variable] = row["value"]
-            if row.get("unit") and not VARIABLES[variable].is_count:
-                units[variable] = row["unit"]
-        fields: dict[str, object] = {column: cell for column, cell in row.items() if cell} | {"units": units}
-        fields |= {variable: self._number(row[variable]) for variable in VARIABLES.keys() & row}
-        if "station" in fields:
-            fields["station"] = from_spreadsheet_text(row["station"])
-        return parse_fields(fields, self._station)
-
-    def _number(self, cell: str) -> str | None:
-        if cell.lower() in _NO_VALUE:
-            return None
-        return cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
+    return with_decimal_point(cell) if _DECIMAL_COMMA.fullmatch(cell) else cell

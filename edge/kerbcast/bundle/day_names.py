@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Ints
 from kerbcast.bundle.part import Part
+from kerbcast.clock import MONTHS
 
 UNNAMED = -1
 MAX_EVENTS = 5000
@@ -115,7 +116,7 @@ class DayNames:
         (name,), day = self.at(np.array([ordinal])).tolist(), date.fromordinal(ordinal)
         if name >= YEAR_END_DATES:
             return str(self._texts[name - YEAR_END_DATES])
-        return None if name == UNNAMED else f"{day.day} {'December' if day.month == 12 else 'January'}"
+        return None if name == UNNAMED else f"{day.day} {MONTHS[day.month - 1]}"
 
     def at(self, dates: Ints) -> Ints:
         """The name of each date, or UNNAMED."""

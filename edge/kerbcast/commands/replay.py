@@ -24,6 +24,7 @@ _LOGGED_REFUSALS = 200
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bundles", type=Path, metavar="DIR", required=True, help="folder of .kcb files")
     parser.add_argument("readings", metavar="READINGS", help="a file, perhaps gzipped, or - for standard input")
+    parser.add_argument("--encoding", help="of a file that is not UTF-8, UTF-16 or UTF-32, such as cp1252")
 
 
 class _Replay:
@@ -74,7 +75,8 @@ def run(arguments: argparse.Namespace) -> int:
     for missing in sorted(replay.routes.keys() - forecasters.keys()):
         log.warning("%s is on the route %s, but has no bundle here", missing, replay.routes[missing][0])
     recorded = in_order_of_time if replay.routes else recorded_readings
-    for number, samples in recorded(arguments.readings, min(stations) if len(stations) == 1 else None):
+    only_station = min(stations) if len(stations) == 1 else None
+    for number, samples in recorded(arguments.readings, arguments.encoding, only_station):
         readings += 1
         if isinstance(samples, ReadingError):
             refusals.add(f"{name} line {number}", samples)

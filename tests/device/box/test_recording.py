@@ -36,9 +36,10 @@ FORMS = {
 def replay(tmp_path):
     (tmp_path / "a.kcb").write_bytes(series.renamed(series.bundle("speed"), STATION))
 
-    def run(text, encoding="utf-8"):
+    def run(text, encoding="utf-8", is_told=True):
         (tmp_path / "live").write_bytes(text.encode(encoding))
-        return kerbcast("replay", "--bundles", tmp_path, tmp_path / "live")
+        named = ("--encoding", encoding) if encoding == "cp1252" and is_told else ()
+        return kerbcast("replay", "--bundles", tmp_path, tmp_path / "live", *named)
 
     return run
 
@@ -48,6 +49,11 @@ def test_csv_gives_the_messages_that_json_does(replay, form):
     lines = (series.json.dumps({"time": time, "station": STATION, "speed": value}) for time, value in READINGS)
     expected, done = replay("\n".join(lines)).out, replay(*FORMS[form])
     assert expected.count('"forecast"') == 6 and (done.code, done.out) == (0, expected) and "refused" not in done.err
+
+
+def test_a_name_in_a_code_page_is_refused_with_the_flag_that_reads_it(replay):
+    done = replay(*FORMS["from a spreadsheet"], is_told=False)
+    assert done.code == 1 and "line 4: the station's name cannot be read" in done.err and "--encoding" in done.err
 
 
 def test_a_bad_row_is_named_and_the_next_is_served(replay):

@@ -112,7 +112,7 @@ def test_roads_may_be_on_one_long_line(tmp_path):
         ("from,to,name\n2026-02-03,2026-02-01,Match\n", "line 2: it ends before it begins"),
         ("from,to,name\n2026-02-03,2036-02-03,Match\n", "line 2: it lasts more than 366 days"),
         ("from,to,name\n2026-02-03,,\n", "line 2: a name has 1 to 200"),
-        ("from,to,name\n2026-02-03,,Us, them\n", "line 2: has more cells than the header"),
+        ("from,to,name\n2026-02-03,,Us, them\n", "line 2: the row has more cells than the header"),
         ('from,to,name\n2026-02-03,,"Us\n2026-02-04,,Them\n', "line 2: a quote is not closed"),
         ("from,to,name\n", "has no events"),
         ("", "is neither iCalendar nor"),

@@ -1,6 +1,7 @@
 """Reading numbers, whichever mark they use for decimals and for thousands."""
 
 import re
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ from kerbcast.arrays import Doubles
 from kerbcast.errors import brief
 from kerbcast_tools.ingest.hints import QuestionError
 
+_Cells = TypeVar("_Cells", pl.Series, pl.Expr)
 NO_VALUE = (
     "",
     "null",
@@ -104,3 +106,8 @@ class Numbers:
 
 def is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+\d.,'\seE]*\d[.,]?\s?%?", cell))
+
+
+def plain_numbers(cells: _Cells) -> _Cells:
+    """Of a column that holds no thousands, such as a coverage: either mark is decimal. Null where there is none."""
+    return cells.str.strip_chars(" %").str.replace(",", ".").cast(pl.Float64, strict=False)

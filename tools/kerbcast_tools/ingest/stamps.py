@@ -15,17 +15,16 @@ import numpy as np
 import polars as pl
 
 from kerbcast.arrays import Ints
-from kerbcast.clock import DAY_S, HOUR_S
+from kerbcast.clock import DAY_S, HOUR_S, MONTHS
 from kerbcast.errors import UsageError, brief
 from kerbcast_tools.ingest.wording import DASH, Row
 
-_ENGLISH = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_ENGLISH = [name[:3].lower() for name in MONTHS]
+_MONTHS = {name: month for month, name in enumerate(_ENGLISH, 1)} | {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
 _OTHER_WORDS = re.compile(r"(?<![^\s,])(?![ap]\.?m\b|utc\b|gmt\b)[^\s\d,]*[^\W\d][^\s\d,]*(?![^\s,]),?")
 """Such as a weekday, the "de" of 17 de setembro, or the "klo" before a Finnish time of day."""
 
 UNREADABLE = np.iinfo(np.int64).min
-_ENGLISH_MONTHS = "January February March April May June July August September October November December"
-_MONTHS = {"jan": 1, "feb": 2, "mar": 3, "apr": 4, "may": 5, "jun": 6, "jul": 7, "aug": 8, "sep": 9, "oct": 10}
 
 _POINT = r"(\d{1,2})(?:[:.h]?(\d\d)(?::\d\d)?)? ?(?:([ap])\.?m\.?)?"
 _RANGE = re.compile(rf"(.*?[\st]|){_POINT}[ _]?(?:{DASH}|to|bis)[ _]?{_POINT}(?: ?(?:h|uhr))?")
@@ -71,9 +70,8 @@ def dates_in_english(rows: list[Row], language: str | None) -> list[Row]:
     return [[in_english(cell) or "" if is_dated(cell) else cell for cell in row] for row in rows]
 
 
-_MONTHS |= {"nov": 11, "dec": 12, "mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
-_MONTH_NAMES = {*_MONTHS, "sept", *(name.lower() for name in _ENGLISH_MONTHS.split())}
+_MONTH_NAMES = {*_MONTHS, "sept", *map(str.lower, MONTHS)}
 _WEEKDAY = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+"
 _DATE = (
     rf"(?P<y1>\d{{4}})[-/._ ](?P<m1>\d{{1,2}}|{_MONTH})[-/._ ](?P<d1>\d{{1,2}})"

@@ -1,7 +1,5 @@
 """Forecasts as a table, with a row for each interval, each day, or each window for a closure."""
 
-import csv
-import io
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any
@@ -12,8 +10,8 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2
 from kerbcast.clock import HOUR_S, load_zone
+from kerbcast.csv_files import csv_lines
 from kerbcast.forecaster.output.outlook import DECIMALS
-from kerbcast.series import as_spreadsheet_text
 from kerbcast_tools.planning.closures import OVERRUNS_H
 from kerbcast_tools.planning.job import DayAhead, Result
 from kerbcast_tools.tables import instants, series_table
@@ -86,14 +84,8 @@ def local_csv(table: pl.DataFrame, timezone: str) -> Iterator[bytes]:
     def cells(column: pl.Series) -> list[object]:
         if column.dtype == pl.Datetime:
             return [time and datetime.fromtimestamp(time, zone).isoformat() for time in column.dt.epoch("s")]
-        if column.dtype == pl.String:
-            return [text and as_spreadsheet_text(text) for text in column]
-        if column.dtype == pl.Boolean:
-            return list(column.cast(pl.String))
-        return [f"{cell:.10g}" if isinstance(cell, float) else cell for cell in column]
+        return list(column.cast(pl.String) if column.dtype == pl.Boolean else column)
 
-    for first in range(0, max(len(table), 1), _ROWS_AT_ONCE):
-        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-        writer.writerows([] if first else [table.columns])
-        writer.writerows(zip(*map(cells, table.slice(first, _ROWS_AT_ONCE)), strict=True))
-        yield text.getvalue().encode()
+    yield csv_lines([table.columns]).encode()
+    for rows in table.iter_slices(_ROWS_AT_ONCE):
+        yield csv_lines(zip(*map(cells, rows), strict=True)).encode()

@@ -1,8 +1,6 @@
 """Building a folder of bundles: skipping what is unchanged, writing whole files only, and keeping the index."""
 
-import csv
 import hashlib
-import io
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -10,9 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
+from kerbcast.csv_files import csv_lines
 from kerbcast.errors import BundleError, KerbcastError
 from kerbcast.files import write_atomically
-from kerbcast.series import SeriesId, as_spreadsheet_text
+from kerbcast.series import SeriesId
 from kerbcast_tools.history import History
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import Starter, packaged_starters
@@ -129,11 +128,5 @@ def write_index(folder: Path, outcomes: list[Outcome]) -> None:
     for series, row, note, _ in outcomes:
         if row is None:
             rows[series] = rows.get(series, series._asdict()) | {"error": note}
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_COLUMNS)
-    for _, row in sorted(rows.items()):
-        writer.writerow(
-            as_spreadsheet_text(cell) if isinstance(cell := row.get(column), str) else cell for column in _COLUMNS
-        )
-    write_atomically(folder / INDEX, text.getvalue().encode())
+    cells = (map(row.get, _COLUMNS) for _, row in sorted(rows.items()))
+    write_atomically(folder / INDEX, csv_lines([_COLUMNS, *cells], float_format="").encode())

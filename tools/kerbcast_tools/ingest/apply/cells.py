@@ -14,6 +14,7 @@ from kerbcast_tools.ingest.apply.spool import Piece
 from kerbcast_tools.ingest.hints import QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
 from kerbcast_tools.ingest.layout import STATIONS, SUM, TIME, Rule, Value
+from kerbcast_tools.ingest.numbers import plain_numbers
 from kerbcast_tools.ingest.open.table import Table
 from kerbcast_tools.ingest.stamps import time_of_day
 
@@ -83,7 +84,7 @@ def comparable(index: int) -> pl.Expr:
 def holds(table: Table, rule: Rule) -> pl.Expr:
     text, tests = comparable(table.index(rule.column)), []
     if rule.at_most is not None:
-        tests.append(text.str.strip_chars(" %").str.replace(",", ".").cast(pl.Float64, strict=False) <= rule.at_most)
+        tests.append(plain_numbers(text) <= rule.at_most)
     if rule.none_of is not None:
         tests.append(~text.fill_null("").is_in([each.lower() for each in rule.none_of]))
     if rule.one_of is not None or not tests:

@@ -16,6 +16,7 @@ from kerbcast_tools.ingest.apply.cells import comparable
 from kerbcast_tools.ingest.apply.local_time import is_in_a_clock_change
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
+from kerbcast_tools.ingest.numbers import plain_numbers
 from kerbcast_tools.ingest.open.table import Table
 
 Mask = NDArray[np.bool_]
@@ -172,8 +173,7 @@ def _surprise(zeros: int, rows: int, usual_share: float) -> float:
 
 def _as_numbers(texts: Iterable[str]) -> Doubles:
     """NaN where a text is none."""
-    plain = pl.Series(list(texts), dtype=pl.String).str.strip_chars(" %").str.replace(",", ".")
-    return plain.cast(pl.Float64, strict=False).to_numpy()
+    return plain_numbers(pl.Series(list(texts), dtype=pl.String)).to_numpy()
 
 
 def _is_steady(texts: Counter[str]) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from kerbcast.csv_files import with_decimal_point
 from kerbcast.errors import brief
 from kerbcast_tools.ingest.hints import FileError
 from kerbcast_tools.ingest.side_files.small_table import table_under_header, text_of
@@ -41,7 +42,7 @@ def position_of(where: str, latitude: str, longitude: str) -> Position | None:
     if not (latitude or longitude):
         return None
     try:
-        position = Position(*(float(cell.replace(",", ".").replace("\u2212", "-")) for cell in (longitude, latitude)))
+        position = Position(*(float(with_decimal_point(cell)) for cell in (longitude, latitude)))
     except ValueError:
         position = Position(math.nan, math.nan)
     if not position.is_on_earth:

@@ -1,13 +1,12 @@
 """The small files that go with a history, such as a calendar or a list of stations, and the dates in them."""
 
-import csv
 import io
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Ints
 from kerbcast.clock import LAST_TIME
+from kerbcast.csv_files import RowError, find_header, with_decimal_point
 from kerbcast.errors import KerbcastError, brief
 from kerbcast_tools.ingest.hints import FileError, Hints
 from kerbcast_tools.ingest.open.text import Decoder
@@ -78,21 +78,23 @@ def text_of(path: Path, timezone: str, most_bytes: int, mended: Callable[[bytes]
 
 def table_under_header(name: str, text: str, needed: Sequence[str]) -> SmallTable | None:
     """The rows under the first line that has these columns and at least two in all; None if no line has."""
-    for separator in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
-        try:
-            header = next((row for row in reader if sum(map(bool, row)) > 1 and None not in _places(row, needed)), None)
-        except csv.Error:
-            continue
-        if header is not None:
-            return SmallTable(name, header, _rows(reader, header), "line", separator)
-    return None
+    lines = io.StringIO(text).readlines()
+    header = find_header(lines, lambda row: sum(map(bool, row)) > 1 and None not in _places(row, needed))
+    if header is None:
+        return None
+    try:
+        rows = {header.line + line: list(map(clean, cells)) for line, cells in header.rows(lines[header.line :])}
+    except RowError as error:
+        raise FileError(f"line {header.line + error.line}: {error}") from None
+    repeated_header = list(map(clean, header.names))
+    rows = {line: row for line, row in rows.items() if row != repeated_header}
+    return SmallTable(name, header.names, rows, "line", header.separator)
 
 
 def number_in(cell: str, what: str) -> float:
     """With a point or a comma for its decimals. ``what`` says where the cell is, for the error."""
     with suppress(ValueError):
-        if math.isfinite(number := float(cell.replace(",", ".").replace("\u2212", "-"))):
+        if math.isfinite(number := float(with_decimal_point(cell))):
             return number
     raise FileError(f"{what} must be a number, not {brief(cell) if cell else 'blank'}")
 
@@ -104,20 +106,6 @@ def _places(row: Row, columns: Sequence[str]) -> list[int | None]:
         next((i for name in column.split("|") for i, keys in enumerate(spellings) if name in keys), None)
         for column in columns
     ]
-
-
-def _rows(reader: Any, header: Row) -> dict[int, Row]:
-    rows, line = {}, reader.line_num
-    try:
-        for raw in reader:
-            row, line = [*map(clean, raw), *[""] * len(header)], reader.line_num
-            if any(row[len(header) :]):
-                raise FileError(f"line {line}: has more cells than the header; put text with a separator in quotes")
-            if row[: len(header)] != list(map(clean, header)):
-                rows[line] = row[: len(header)]
-    except csv.Error:
-        raise FileError(f"line {line + 1}: a quote is not closed, or has text after it") from None
-    return rows
 
 
 def seconds_of(
