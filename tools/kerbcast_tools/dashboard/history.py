@@ -2,7 +2,7 @@
 
 import sqlite3
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 from urllib.parse import quote
 
@@ -10,15 +10,17 @@ import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.clock import format_time
-from kerbcast.csv_files import ReadingsCsv, encoding_mark, text_cell
+from kerbcast.csv_files import ReadingsCsv, csv_lines, encoding_mark
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import OK
 from kerbcast.series import encode_name
-from kerbcast_tools.dashboard.archive import SOUND, Archive, forecasts_of, latest, notices_of, readings_of
+from kerbcast_tools.dashboard.archive import SOUND, Archive, Row, forecasts_of, latest, notices_of, readings_of
 from kerbcast_tools.dashboard.series import Series
+from kerbcast_tools.fleet.live_score import Score
 
 _NOTICES = 30
 
+_ROUNDING = 1e-3  # the archive keeps a band as float32, which must not put a reading on its edge outside it
 _LONGEST_NAME = 80  # characters of a station's name, in a file's
 
 
@@ -51,9 +53,15 @@ def _scores(origins: Ints, sound: Doubles, owners: Ints, points: Doubles2) -> It
     for horizon in np.unique(points[:, 0]):
         if (rows := (points[:, 0] == horizon) & ~np.isnan(actual + naive)).any():
             _, value, lower, upper = points[rows].T
-            errors = {"mae": np.abs(actual[rows] - value).mean(), "naive": np.abs(actual - naive)[rows].mean()}
-            hits = (lower - 1e-3 <= actual[rows]) & (actual[rows] <= upper + 1e-3)
-            yield errors | {"horizon_s": horizon, "count": int(rows.sum()), "coverage": hits.mean()}
+            each = Score.of(actual[rows], value, lower - _ROUNDING, upper + _ROUNDING, naive[rows])
+            score = Score(int(rows.sum()), *map(np.sum, each[1:]))
+            yield {
+                "mae": score.mae,
+                "naive": score.naive_mae,
+                "horizon_s": horizon,
+                "count": score.forecasts,
+                "coverage": score.coverage,
+            }
 
 
 def describe_history(db: sqlite3.Connection, series: Series, horizon_s: int) -> dict[str, Any] | None:
@@ -102,13 +110,14 @@ def forecasts(archive: Archive, chosen: list[Series]) -> Iterator[str]:
     yield f"{mark}station,variable,seq,origin,time,horizon_s,value,lower,upper,reason,unit\n"
     with archive.reading() as db:
         for series in chosen:
-            names, unit = f"{text_cell(series.station)},{series.variable}", text_cell(series.unit)
-            yield "".join(
-                f"{names},{seq},{format_time(origin)},{format_time(origin + int(horizon))},{int(horizon)},"
-                f"{value:.7g},{lower:.7g},{upper:.7g},{text_cell(reason or '')},{unit}\n"
-                for origin, seq, _, _, reason, points in forecasts_of(db, series.number)
-                for horizon, value, lower, upper in struct.iter_unpack("<4f", points)
-            )
+            yield csv_lines(_forecast_rows(series, forecasts_of(db, series.number)), float_format=".7g")
+
+
+def _forecast_rows(series: Series, kept: Iterable[Row]) -> Iterator[tuple[object, ...]]:
+    for origin, seq, _, _, reason, points in kept:
+        for horizon, *figures in struct.iter_unpack("<4f", points):
+            times = format_time(origin), format_time(origin + int(horizon)), int(horizon)
+            yield *series.name, seq, *times, *figures, reason, series.unit
 
 
 TABLES = {"readings": readings, "forecasts": forecasts}

@@ -1,5 +1,6 @@
 """The latest of one series, as its messages and its box's statuses tell it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from kerbcast.clock import DAY_S, HOUR_S
@@ -7,6 +8,7 @@ from kerbcast.forecaster.output.messages import BELIEVED, Message
 from kerbcast.forecaster.output.warning import NOW
 from kerbcast.forecaster.watch.health import OK
 from kerbcast.series import SeriesId
+from kerbcast_tools.fleet.live_score import Score
 
 NO_JAM, JAM, JAM_UNSEEN = "", "jam", "unseen"
 """How a series stands in the log. A jam is *unseen* once the readings that showed it have stopped."""
@@ -46,7 +48,9 @@ class Series:
     batch_s: int = 0  # how often its detector uploads, if that is in batches
     problems: list[str] = field(default_factory=list)  # as its box words them
     coming: list[list[float]] = field(default_factory=list)  # awaiting readings: target, value, bounds, and naive
-    sums: list[float] = field(default_factory=lambda: [0.0] * 4)  # decaying: count, error, naive error, hits
+    sums: Sequence[float] = field(
+        default_factory=Score
+    )  # its recent Score, which comes back from the archive as a list
     sections: list[Message] = field(default_factory=list)  # if it is a route, as its box's status gives them
     missed_at: float = 0.0  # when ``missed`` last rose
     bundle: str = ""  # the id of the one whose forecasts ``sums`` are of
@@ -65,12 +69,13 @@ class Series:
     @property
     def error_ratio(self) -> float | None:
         """The nearest horizon's recent error, over that of repeating the last reading."""
-        count, error, naive, _ = self.sums
-        return error / naive if count >= _FEWEST_SCORED and naive else None
+        score = Score(*self.sums)
+        return score.error / score.naive_error if score.forecasts >= _FEWEST_SCORED and score.naive_error else None
 
     @property
     def coverage(self) -> float | None:
-        return self.sums[3] / self.sums[0] if self.sums[0] >= _FEWEST_SCORED else None
+        score = Score(*self.sums)
+        return score.coverage if score.forecasts >= _FEWEST_SCORED else None
 
     def take_seq(self, message: Message, now: float, retained: bool) -> bool:
         """Of a message that is no repeat. Returns whether it is the newest of its kind."""
@@ -89,14 +94,13 @@ class Series:
     def take_forecast(self, message: Message) -> tuple[str, str] | None:
         """Returns the event and the text for the log, if a jam has begun, ended, or gone out of sight."""
         if self.bundle and message["bundle"] != self.bundle:  # a new bundle is not blamed for the old one's errors
-            self.sums, self.coming = [0.0] * len(self.sums), []
+            self.sums, self.coming = Score(), []
         self.bundle, before = message["bundle"], self.jam or (JAM if self._is_warning else NO_JAM)
         origin, observed = message["origin"], message["observed"] if message["reason"] in BELIEVED else None
-        for target, value, lower, upper, naive in self.coming:
+        for target, *forecast in self.coming:
             if target == origin and observed is not None:
                 keep = 0.5 ** (self.interval_s / _SCORE_HALF_LIFE_S)
-                scores = (1, abs(observed - value), abs(observed - naive), lower <= observed <= upper)
-                self.sums = [keep * total + score for total, score in zip(self.sums, scores, strict=True)]
+                self.sums = Score(*self.sums).then(Score.of(observed, *forecast), keep)
         horizon, *made = message["points"][0]
         self.coming = [entry for entry in self.coming[-100:] if origin < entry[0] < origin + horizon]
         self.coming += [[origin + horizon, *made, observed]] if observed is not None else []

@@ -15,6 +15,7 @@ from kerbcast.clock import format_duration, format_time, parse_time
 from kerbcast.errors import ReadingError
 from kerbcast.series import SeriesId, printable
 from kerbcast_tools import terminal
+from kerbcast_tools.fleet.live_score import Score
 
 _BARS = "▁▂▃▄▅▆▇█"
 _TRAIL = 200
@@ -33,10 +34,7 @@ class SeriesView:
     detector: str = "ok"
     coming: dict[int, tuple[float, float, float, float]] = field(default_factory=dict)  # value, bounds, naive
     trail: deque[tuple[float, float, bool]] = field(default_factory=lambda: deque(maxlen=_TRAIL))
-    count: int = 0
-    error: float = 0.0
-    naive_error: float = 0.0
-    hits: int = 0
+    score: Score = field(default_factory=Score)
 
     def take(self, message: dict[str, Any]) -> None:
         nearest, origin, seq = message["forecasts"][0], parse_time(message["origin"]), int(message["seq"])
@@ -50,10 +48,7 @@ class SeriesView:
         value, lower, upper, naive = self.coming.get(origin, (math.nan,) * 4)
         self.trail.append((observed, value, not (observed < lower or observed > upper)))
         if not math.isnan(observed + value + naive):
-            self.count += 1
-            self.error += abs(observed - value)
-            self.naive_error += abs(observed - naive)
-            self.hits += lower <= observed <= upper
+            self.score = self.score.then(Score.of(observed, value, lower, upper, naive))
         self.coming = {time: entry for time, entry in self.coming.items() if origin < time < target} | {target: made}
         self.seq, self.origin, self.horizon_s = seq, origin, target - origin
         self.note = f"degraded: {message.get('reason')}" if message["quality"] != "ok" else ""
@@ -66,13 +61,9 @@ class SeriesView:
 
     def figures(self) -> list[str]:
         """MAE, the naive forecast's, and the share in band."""
-        if not self.count:
+        if not (score := self.score).forecasts:
             return ["no data", "", ""]
-        return [
-            f"{self.error / self.count:.2f}",
-            f"{self.naive_error / self.count:.2f}",
-            f"{self.hits / self.count:.0%}",
-        ]
+        return [f"{score.mae:.2f}", f"{score.naive_mae:.2f}", f"{score.coverage:.0%}"]
 
 
 class TerminalView:
@@ -122,7 +113,10 @@ class TerminalView:
         yield _line(printable(self.footer), style="dim")
 
     def scores(self) -> Any:
-        rows = [[str(series), str(track.count), *track.figures()] for series, track in sorted(self.tracks.items())]
+        rows = [
+            [str(series), f"{track.score.forecasts:.0f}", *track.figures()]
+            for series, track in sorted(self.tracks.items())
+        ]
         return terminal.table(
             ("series", "forecasts", "MAE", "naive MAE", "in band"), rows, title="Score at the nearest horizon"
         )
@@ -153,7 +147,7 @@ def _panel(series: SeriesId, track: SeriesView, width: int) -> Group:
     def bar(value: float) -> str:
         return " " if math.isnan(value) else _BARS[min(max(int(value / top * len(_BARS)), 0), len(_BARS) - 1)]
 
-    score = "MAE {}, naive {}, {} in band".format(*track.figures()) if track.count else ""
+    score = "MAE {}, naive {}, {} in band".format(*track.figures()) if track.score.forecasts else ""
     return Group(
         _line((str(series), "bold"), f"  {score}  ", _flags(track)),
         _line("  read     ", *((bar(observed), "green" if inside else "red") for observed, _, inside in trail)),
