@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 
 import tzdata
 
-from kerbcast.errors import ReadingError, UsageError, brief
+from kerbcast.errors import Flag, ReadingError, UsageError, brief
 
 HOUR_S = 3600
 DAY_S = 86_400
@@ -96,7 +96,7 @@ def parse_duration(text: str) -> int:
 def parse_interval(text: str) -> int:
     """Read the flag ``--interval``, as seconds."""
     if (interval_s := parse_duration(text)) not in INTERVALS_S:
-        raise UsageError(f"--interval must be one of {', '.join(map(format_duration, INTERVALS_S))}")
+        raise UsageError(Flag("interval"), f" must be one of {', '.join(map(format_duration, INTERVALS_S))}")
     return interval_s
 
 

@@ -6,7 +6,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from kerbcast.errors import UsageError, brief
+from kerbcast.errors import Flag, UsageError, brief
 
 _DRAFT_NAME = ".{}.part"
 
@@ -22,7 +22,7 @@ def codec_named(name: str) -> codecs.CodecInfo:
         b"a".decode(name, "replace")  # which refuses a codec that is not for text, such as hex
         return codecs.lookup(name)
     except (LookupError, ValueError):
-        raise UsageError(f"--encoding {brief(name)} is not a known text encoding") from None
+        raise UsageError(Flag("encoding"), f" {brief(name)} is not a known text encoding") from None
 
 
 def write_atomically(path: Path, content: bytes, private: bool = False) -> None:

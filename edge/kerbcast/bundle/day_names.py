@@ -104,7 +104,7 @@ class DayNames:
         if is_recurring and ordinal - ends[-1] > max((own[1:, 0] - ends[:-1]).max(), _LEAST_PAUSE_DAYS):
             found.append(
                 f"its calendar names no day after {date.fromordinal(ends[-1])}, so later events are forecast as "
-                "ordinary days; add them, and give it with --calendar"
+                "ordinary days; add them, and give the calendar again"
             )
         return found
 

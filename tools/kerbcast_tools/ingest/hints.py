@@ -1,11 +1,23 @@
 """What the user says about the files, and what the reader says back."""
 
-import re
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
 
-from kerbcast.errors import KerbcastError
+from kerbcast.errors import Flag, KerbcastError, Sentence, Spelling, parts_of, worded
 from kerbcast_tools.ingest.layout import Layout
+
+ACCEPT_DROPPED = Flag("accept_dropped", True)
+_KEYWORDS = {
+    "interval_s": "interval",
+    "variables": "variable",
+    "columns": "column",
+    "units": "unit",
+    "station_columns": "station_column",
+    "ignored_columns": "ignore_column",
+}
+"""The option that fills each field of ``Hints``, where their names differ."""
+_WORTH_ASKING_AGAIN = {"unit", "station_column", "ignore_column", "missing_if", "day_first", "accept_dropped"}
 
 
 class FileError(KerbcastError):
@@ -14,7 +26,7 @@ class FileError(KerbcastError):
 
 @dataclass(frozen=True)
 class Hints:
-    """The reading flags of a command. None or empty means that the reader works it out."""
+    """The options for reading a history. None or empty means that the reader works it out."""
 
     timezone: str
     interval_s: int | None = None
@@ -37,45 +49,46 @@ class Hints:
     accept_dropped: bool = False
     only: tuple[str, ...] = ()  # the stations to read; empty for all
 
-    @property
-    def given(self) -> set[str]:
-        """The flags that have been given, and that it would not help to give again."""
-        flags = {
-            "--interval": self.interval_s,
-            "--variable": self.variables,
-            "--station": self.station,
-            "--time-column": self.time_column,
-            "--stamp": self.stamp,
-            "--decimal": self.decimal,
-            "--encoding": self.encoding,
-            "--wide": self.wide,
-            "--vehicles": self.vehicles,
-            "--layout": self.layout,
-            "--sheet": self.sheet,
-        }
-        return {flag for flag, value in flags.items() if value} | {f"--column {name}" for name in self.columns}
+    @classmethod
+    def of(cls, checked: Mapping[str, Any]) -> "Hints":
+        """From the checked value of each option, by its keyword."""
+        return cls(**{each.name: checked[_KEYWORDS.get(each.name, each.name)] for each in fields(cls)})
+
+    def has(self, flag: Flag) -> bool:
+        """Whether an option has been given, so that it would not help to give it again."""
+        if flag.name == "column" and isinstance(flag.value, tuple):
+            return flag.value[0] in self.columns
+        names = {_KEYWORDS.get(name, name) for name, value in vars(self).items() if value}
+        return flag.name in names - _WORTH_ASKING_AGAIN
+
+
+class Form(NamedTuple):
+    """The interval and the unit that a series' bundle has."""
+
+    interval_s: int
+    unit: str = ""
 
 
 class QuestionError(FileError):
     """A file that the user's word could make readable.
 
-    Each remedy names the flags that it needs. ``assume`` is a possible answer, as changes to the hints, with which
-    reading can go on to find the next question.
+    ``assume`` is a possible answer, as changes to the hints, with which reading can go on to find the next question.
     """
 
-    def __init__(self, cause: str, *remedies: str, assume: dict[str, Any] | None = None) -> None:
-        super().__init__(cause)
+    def __init__(self, cause: Sentence, *remedies: Sentence, assume: dict[str, Any] | None = None) -> None:
+        super().__init__(*parts_of(cause))
         self._remedies, self._assume = remedies, assume or {}
 
-    def worded_for(self, hints: Hints) -> str:
+    def worded_for(self, hints: Hints, spelling: Spelling) -> str:
         """With the remedies that have not been tried already."""
-        untried = [
-            remedy
-            for remedy in self._remedies
-            if not (flags := set(re.findall(r"--column \w+|--[a-z-]+", remedy))) or flags - hints.given
-        ]
-        last_resort = "correct the layout" if hints.layout else "describe the file in a --layout"
-        return f"{self}; {'; or '.join(untried) or last_resort}"
+
+        def was_tried(remedy: Sentence) -> bool:
+            flags = [part for part in parts_of(remedy) if isinstance(part, Flag)]
+            return bool(flags) and all(map(hints.has, flags))
+
+        last_resort = "correct the layout" if hints.layout else ("describe the file in a ", Flag("layout"))
+        untried = [remedy for remedy in self._remedies if not was_tried(remedy)] or [last_resort]
+        return f"{worded(self.args, spelling)}; {'; or '.join(worded(remedy, spelling) for remedy in untried)}"
 
     def answered(self, hints: Hints) -> Hints:
         """The same hints, if no answer can be assumed."""
@@ -98,25 +111,26 @@ class Tally:
     Some are *lost*: they may have been observations, unlike a repeat, a total, or a value that is marked as missing.
     """
 
-    reasons: dict[str, tuple[int, str]] = field(default_factory=dict)
+    reasons: dict[Sentence, tuple[int, str]] = field(default_factory=dict)
     lost: dict[str, int] = field(default_factory=dict)  # by reason
+    kept: list[Flag] = field(default_factory=list)  # what the series took from its earlier bundle
 
-    def add(self, reason: str, count: int, where: str, lost: int = 0) -> None:
+    def add(self, reason: Sentence, count: int, where: str, lost: int = 0) -> None:
         if count:
             before, first = self.reasons.get(reason, (0, where))
             self.reasons[reason] = (before + count, first)
         if lost:
-            self.lost[reason] = self.lost.get(reason, 0) + lost
+            self.lost[worded(reason)] = self.lost.get(worded(reason), 0) + lost
 
-    def lines(self, only_lost: bool = False) -> list[str]:
+    def lines(self, spelling: Spelling = str, only_lost: bool = False) -> list[str]:
         shown = (entry for entry in self.reasons.items() if entry[0] in self.lost or not only_lost)
-        return [f"{count:,} {reason} (first: {where})" for reason, (count, where) in shown]
+        return [f"{count:,} {worded(reason, spelling)} (first: {where})" for reason, (count, where) in shown]
 
-    def question(self, rows: int, *remedies: str) -> QuestionError | None:
+    def question(self, rows: int, *remedies: Sentence) -> QuestionError | None:
         """None if no more than a trace of so many rows were lost."""
         if is_a_trace(sum(self.lost.values()), rows):
             return None
         cause = f"too many of its {rows:,} rows would be lost: {'; '.join(self.lines(only_lost=True))}"
         return QuestionError(
-            cause, *remedies, "add --accept-dropped to do without them", assume={"accept_dropped": True}
+            cause, *remedies, ("add ", ACCEPT_DROPPED, " to do without them"), assume={"accept_dropped": True}
         )

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from kerbcast.arrays import Doubles
-from kerbcast.errors import brief
+from kerbcast.errors import Flag, brief
 from kerbcast_tools.ingest.hints import QuestionError
 
 _Cells = TypeVar("_Cells", pl.Series, pl.Expr)
@@ -99,7 +99,7 @@ class Numbers:
             return other
         raise QuestionError(
             f"{self._row_word} {lines[either[0]]}: {brief(cell)} could be a decimal or thousands",
-            "say which mark is the decimal one with --decimal point or --decimal comma",
+            ("say which mark is the decimal one with ", Flag("decimal", "point"), " or ", Flag("decimal", "comma")),
             assume={"decimal": "."},
         )
 

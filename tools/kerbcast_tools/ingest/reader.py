@@ -1,9 +1,8 @@
 """Reading a set of files, then handing out one series at a time, and saying what was understood or must be asked."""
 
 import re
-import shlex
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from difflib import get_close_matches
@@ -12,15 +11,15 @@ from pathlib import Path
 import polars as pl
 
 from kerbcast.clock import format_duration, format_time, load_zone
-from kerbcast.errors import KerbcastError, brief
+from kerbcast.errors import Flag, KerbcastError, Spelling, brief, worded
 from kerbcast.series import SeriesId
 from kerbcast_tools.history import History
-from kerbcast_tools.ingest.apply.regrid import IntervalChoice, NoValuesError
+from kerbcast_tools.ingest.apply.regrid import NoValuesError
 from kerbcast_tools.ingest.apply.rows import TableReader
 from kerbcast_tools.ingest.apply.series import history_of
 from kerbcast_tools.ingest.apply.spool import Spool
 from kerbcast_tools.ingest.apply.time_column import UnsettledOrderError
-from kerbcast_tools.ingest.hints import FileError, Hints, QuestionError, Tally
+from kerbcast_tools.ingest.hints import FileError, Form, Hints, QuestionError, Tally
 from kerbcast_tools.ingest.infer.stations import FILE_NAME, site_of
 from kerbcast_tools.ingest.infer.whole import work_out
 from kerbcast_tools.ingest.layout import Layout
@@ -52,11 +51,11 @@ def _trial(table: Table, hints: Hints) -> list[QuestionError]:
     return []
 
 
-def with_further_questions(opened: Table, hints: Hints, questions: list[QuestionError]) -> Iterator[str]:
+def with_further_questions(opened: Table, hints: Hints, questions: list[QuestionError]) -> Iterator[QuestionError]:
     """These, and those that would follow once they were answered. ``opened`` is the table as it was first opened."""
     assumed = hints
     for _ in range(_MOST_TRIALS):
-        yield from (question.worded_for(hints) for question in questions)
+        yield from questions
         before = assumed
         for question in questions:
             assumed = question.answered(assumed)
@@ -68,8 +67,8 @@ def with_further_questions(opened: Table, hints: Hints, questions: list[Question
 class HistoryReader:
     """Reads every file at once, then gives each series in turn. One that fails is reported, and the rest carry on.
 
-    ``inputs`` are names of files, folders or globs, or else tables that are in memory. Where no flag or layout gives
-    the interval, ``interval_for`` is told a series' own, and may ask for a longer one.
+    ``inputs`` are names of files, folders or globs, or else tables that are in memory. ``spelling`` is how its
+    messages name options.
     """
 
     def __init__(
@@ -78,16 +77,19 @@ class HistoryReader:
         hints: Hints,
         say: Callable[[str], None],
         skip: Path | None = None,
-        interval_for: IntervalChoice = lambda *_: None,
+        spelling: Spelling = str,
         routes: Collection[str] = (),
     ) -> None:
-        self._interval_for = interval_for
+        self.earlier_forms: Mapping[SeriesId, Form] = {}
+        """For a caller to set, before it asks for histories: those of the series that have a bundle already."""
+        self.kept: dict[SeriesId, list[Flag]] = {}
+        """What each series that has been given out took from its earlier form."""
+        self._spelling = spelling
         load_zone(hints.timezone)
         self._hints, self._say, self._spool = hints, say, Spool()
         self._orders: dict[tuple[str, ...], set[bool]] = {}
-        self._sites: dict[
-            tuple[SeriesId, int], tuple[dict[str, str], str]
-        ] = {}  # what each series' file said of its site
+        self._sites: dict[tuple[SeriesId, int], tuple[dict[str, str], str]] = {}
+        """By series and number of columns: what its first file said of its site, and that file's name."""
         self.tables: list[Table] = []
         """The first tables opened, each with its layout as far as that was worked out."""
         self.failures: list[str] = []
@@ -98,8 +100,10 @@ class HistoryReader:
             with self._reporting(source.name):
                 for table in open_tables(source, hints):
                     with self._reporting(table.name):
-                        self.tables += [table] if len(self.tables) < _KEPT_TABLES else []
-                        unsettled += [table] if not self._read(table, patient=True) else []
+                        if len(self.tables) < _KEPT_TABLES:
+                            self.tables.append(table)
+                        if not self._read(table, patient=True):
+                            unsettled.append(table)
         for table in unsettled:
             with self._reporting(table.name):
                 self._read(table, patient=False)
@@ -119,14 +123,15 @@ class HistoryReader:
         hints, stations = self._hints, list(dict.fromkeys(series.station for series in found))
         is_named_otherwise = any(not f"{name}-".startswith(f"{hints.station}-") for name in stations)
         if hints.station and is_named_otherwise and not hints.only:
+            station, only = self._spelling(Flag("station")), self._spelling(Flag("only"))
             self._say(
-                "note: --station gives a name to a station that has none, and picks nothing; "
-                "to read some stations and not others, use --only"
+                f"note: {station} gives a name to a station that has none, and picks nothing; "
+                f"to read some stations and not others, use {only}"
             )
         for name in (name for name in hints.only if found and name not in (*stations, *routes)):
             nearest = get_close_matches(name, stations, _LISTED_STATIONS, cutoff=0)
-            more = ", ..." * (len(stations) > len(nearest))
-            self._fail(f"--only {brief(name)} is not a station; there are {', '.join(map(brief, nearest))}{more}")
+            listed = ", ".join(map(brief, nearest)) + (", ..." if len(stations) > len(nearest) else "")
+            self._fail(f"{self._spelling(Flag('only'))} {brief(name)} is not a station; there are {listed}")
         return [series for series in found if not hints.only or series.station in hints.only]
 
     def __enter__(self) -> "HistoryReader":
@@ -135,7 +140,8 @@ class HistoryReader:
     def __exit__(self, *_: object) -> None:
         if self._has_asked:
             self._say(
-                "`kerbcast ingest --show-layout` prints what was worked out; correct that, and give it as --layout"
+                "`kerbcast ingest --show-layout` prints what was worked out; correct that, and give it as "
+                + self._spelling(Flag("layout"))
             )
         self._spool.close()
 
@@ -144,8 +150,10 @@ class HistoryReader:
         self._say(f"error: {message}")
 
     def _worded(self, error: KerbcastError) -> str:
-        self._has_asked |= isinstance(error, QuestionError)
-        return error.worded_for(self._hints) if isinstance(error, QuestionError) else str(error)
+        if not isinstance(error, QuestionError):
+            return worded(error.args, self._spelling)
+        self._has_asked = True
+        return error.worded_for(self._hints, self._spelling)
 
     @contextmanager
     def _reporting(self, name: str) -> Iterator[None]:
@@ -179,8 +187,7 @@ class HistoryReader:
             if patient and isinstance(questions[0], UnsettledOrderError):
                 table.layout = opened.layout
                 return False
-            self._has_asked = True
-            for text in dict.fromkeys(with_further_questions(opened, hints, questions)):
+            for text in dict.fromkeys(map(self._worded, with_further_questions(opened, hints, questions))):
                 self._fail(f"{table.name}: {text}")
             return True
         if reader.times.day_first is not None:
@@ -203,17 +210,18 @@ class HistoryReader:
             other, name = self._sites.setdefault((series, len(table.header)), (site, table.name))
             if header := next((header for header, text in site.items() if other.get(header, text) != text), None):
                 columns = tuple(map(str, (header, *(table.layout.station_columns or ()))))
-                flags = " ".join(f"--station-column {shlex.quote(column)}" for column in columns)
+                by_column = "tell them apart with ", Flag("station_column", list(columns))
                 yield QuestionError(
                     f"has {header} {site[header]} where {name} has {other[header]}, yet both would be {series}",
-                    "read them apart" if header == FILE_NAME else f"tell them apart with {flags}",
-                    "join them with --station NAME",
+                    "read them apart" if header == FILE_NAME else by_column,
+                    ("join them with ", Flag("station", "NAME")),
                     assume=None if header == FILE_NAME else {"station_columns": columns},
                 )
                 return
 
     def _history(self, series: SeriesId, tally: Tally) -> History:
-        return history_of(series, self._spool, self._hints.timezone, tally, self._interval_for)
+        self.kept[series] = tally.kept
+        return history_of(series, self._spool, self._hints.timezone, tally, self.earlier_forms.get(series))
 
     def preview(self, chosen: Iterable[SeriesId]) -> Iterator[History]:
         """Some series, in silence. One that fails is passed over, and is reported when ``histories`` comes to it."""
@@ -229,14 +237,14 @@ class HistoryReader:
             try:
                 history = self._history(series, tally)
             except KerbcastError as error:
-                notes = tally.lines()[:2] if type(error) is KerbcastError else []
+                notes = tally.lines(self._spelling)[:2] if type(error) is KerbcastError else []
                 is_empty = isinstance(error, NoValuesError)
                 errors[series] = error if is_empty else KerbcastError("; ".join([self._worded(error), *notes]))
                 continue
             span = f"{format_time(int(history.times[0]))} to {format_time(int(history.times[-1]))}"
             interval, unit = format_duration(history.interval_s), history.unit or "unit not stated"
             self._say(f"  {series}: {interval}, {unit}, {span}, {history.missing_share:.1%} missing")
-            for line in tally.lines():
+            for line in tally.lines(self._spelling):
                 self._say(f"    {line}")
             stations[series.station] += 1
             yield history

@@ -9,7 +9,7 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle import Task
 from kerbcast.clock import HOUR_S, Calendar, load_zone, parse_time
-from kerbcast.errors import KerbcastError
+from kerbcast.errors import Flag, KerbcastError
 from kerbcast.forecaster.output.explanation import Explanation, explain
 from kerbcast_tools.history import History
 from kerbcast_tools.phrases import amount, long_time, number, short_time, span
@@ -60,7 +60,7 @@ def explain_at(moment: tuple[int, bool] | None, origin: Origin) -> Explained:
     task, model = forecaster.task, forecaster.model
     if model.time > time:
         raise KerbcastError(
-            f"its bundle has seen what came after {when}; leave out --bundles to build one that has not"
+            f"its bundle has seen what came after {when}; leave out ", Flag("bundles"), " to build one that has not"
         )
     explanation, history = explain(model), in_unit_of(forecaster, history)
     step_s = history.interval_s

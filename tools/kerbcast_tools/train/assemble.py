@@ -23,7 +23,7 @@ from kerbcast.clock import (
     format_duration,
     format_time,
 )
-from kerbcast.errors import KerbcastError
+from kerbcast.errors import Flag, KerbcastError
 from kerbcast.forecaster.watch.doubt import JUDGED_EVERY_S, Doubt
 from kerbcast.forecaster.watch.long_memory import REMEMBERED_DAYS
 from kerbcast.forecaster.watch.opening import count_trial_readings
@@ -93,7 +93,9 @@ def make_task(history: History, recipe: Recipe) -> Task:
         worked=frozenset(day.first for day in worked),
     )
     if any((calendar.offset(last + days * DAY_S) + calendar.phase_s) % interval_s for days in (120, 240)):
-        raise KerbcastError(f"clocks in {recipe.timezone} change by part of an interval; use --interval 30m or less")
+        raise KerbcastError(
+            f"clocks in {recipe.timezone} change by part of an interval; use ", Flag("interval", "30m"), " or less"
+        )
     names = DayNames.of(recipe.calendar, [*holidays, *worked])
     return Task(history.series, history.unit, calendar, horizons, recipe.level, names)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
 from kerbcast.csv_files import csv_lines
-from kerbcast.errors import BundleError, KerbcastError
+from kerbcast.errors import BundleError, KerbcastError, Sentence, worded
 from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId
 from kerbcast_tools.history import History
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
     series: SeriesId
     row: dict[str, Any] | None  # its line of the index
-    note: str  # what went wrong, or was kept out, or that nothing had changed
+    note: Sentence  # what went wrong, or was kept out, or that nothing had changed
     content: bytes = b""  # of its bundle, if that was written to no folder
 
 
@@ -92,7 +92,7 @@ def build_fleet(
         unchanged.clear()
         series = job.history.series
         if isinstance(result, KerbcastError):
-            yield Outcome(series, None, str(result))
+            yield Outcome(series, None, result.args)
             continue
         if folder:
             try:
@@ -127,6 +127,6 @@ def write_index(folder: Path, outcomes: list[Outcome]) -> None:
     rows = {SeriesId(row["station"], row["variable"]): row for row in found if row}
     for series, row, note, _ in outcomes:
         if row is None:
-            rows[series] = rows.get(series, series._asdict()) | {"error": note}
+            rows[series] = rows.get(series, series._asdict()) | {"error": worded(note)}
     cells = (map(row.get, _COLUMNS) for _, row in sorted(rows.items()))
     write_atomically(folder / INDEX, csv_lines([_COLUMNS, *cells], float_format="").encode())

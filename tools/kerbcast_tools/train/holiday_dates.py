@@ -9,7 +9,7 @@ import holidays
 
 from kerbcast.bundle.day_names import Event
 from kerbcast.clock import WESTERN_WEEKEND
-from kerbcast.errors import UsageError, brief
+from kerbcast.errors import Flag, Sentence, UsageError, brief
 
 YEARS_AHEAD = 10
 WORKED_DAY_NAME = "Working day in exchange for a holiday"
@@ -36,14 +36,16 @@ def _days_off(country: str, region: str | None, years: range) -> holidays.Holida
 def country_and_region(place: str) -> tuple[str, str | None]:
     """As the package spells them. ``place`` is such as ``GB``, ``us-ca`` or ``GB-Scotland``. Raises ``UsageError``."""
     country, _, region = place.upper().partition("-")
-    refusal = f"--holidays {brief(place)} is not a known country or region"
+    refusal = f"{brief(place)} is not a known country or region"
     try:
         national = holidays.country_holidays(country)
     except NotImplementedError:
-        raise UsageError(f"{refusal}; try GB-ENG or US-CA") from None
+        raise UsageError(Flag("holidays"), f" {refusal}; try GB-ENG or US-CA") from None
     spellings = {name.upper(): name for name in (*national.subdivisions, *national.subdivisions_aliases)}
     if region and region not in spellings:
-        raise UsageError(f"{refusal}; {country} has the regions {', '.join(national.subdivisions) or '(none)'}")
+        raise UsageError(
+            Flag("holidays"), f" {refusal}; {country} has the regions {', '.join(national.subdivisions) or '(none)'}"
+        )
     return country, spellings.get(region)
 
 
@@ -65,7 +67,7 @@ def working_year(place: str, first_year: int, last_day: date) -> WorkingYear:
     )
 
 
-def hint_of_regions(place: str) -> str | None:
+def hint_of_regions(place: str) -> Sentence | None:
     """What to tell someone who names only a country, if most of its regions have holidays that it has not."""
     country, region = country_and_region(place)
     if region:
@@ -81,8 +83,9 @@ def hint_of_regions(place: str) -> str | None:
         return None
     return (
         f"the holidays of {country} leave out some that most of its regions keep, such as "
-        f"{' and '.join(left_out[:_MOST_QUOTED])}. Name the region, as in --holidays {country}-{regions[0]}. "
-        f"The regions are {', '.join(regions)}"
+        f"{' and '.join(left_out[:_MOST_QUOTED])}. Name the region, as in ",
+        Flag("holidays", f"{country}-{regions[0]}"),
+        f". The regions are {', '.join(regions)}",
     )
 
 

@@ -1,22 +1,21 @@
 """A rebuild into a folder keeps each bundle's settings, but for those that a flag gives."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Container, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from kerbcast.bundle import Bundle, bundle_bytes, load_bundle
 from kerbcast.bundle.limit import BELOW, OFF, Limit
 from kerbcast.clock import default_horizons, format_duration
-from kerbcast.errors import KerbcastError
+from kerbcast.errors import Flag, KerbcastError
 from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId
-from kerbcast_tools.history import History
 from kerbcast_tools.train.recipe import Recipe, parse_model
 from kerbcast_tools.train.route import route_horizons
-from kerbcast_tools.train.starter_file import Starter, Starters, load_starters, read_starters, write_starters
+from kerbcast_tools.train.starter_file import Starters, load_starters, read_starters, write_starters
 
 _GIVEN_STARTER = "given-starter-{}.kcs"
 
@@ -50,15 +49,13 @@ class Earlier(NamedTuple):
         return cls(recipe, interval_s, task.unit, starter_id, limit)
 
 
-def _as_flags(recipe: Recipe) -> dict[str, str]:
-    """Each field that a rebuild keeps, as the flag that would set it."""
-    return {
-        "model": f"--model {recipe.model.spec}",
-        "holidays": f"--holidays {recipe.holidays}",
-        "calendar": f"--calendar ({len(recipe.calendar):,} events)",
-        "horizons_s": f"--horizons {','.join(map(format_duration, recipe.horizons_s))}",
-        "level": f"--level {recipe.level:g}",
-    }
+def earlier_settings(folder: Path, wanted: Iterable[SeriesId]) -> dict[SeriesId, Earlier]:
+    """Of each of these series that has a sound bundle in the folder."""
+    found = {}
+    for series in set(wanted):
+        with suppress(KerbcastError):
+            found[series] = Earlier.of(load_bundle(folder / series.file_name))
+    return found
 
 
 def keep_given_starters(path: Path, folder: Path) -> Starters:
@@ -69,71 +66,45 @@ def keep_given_starters(path: Path, folder: Path) -> Starters:
     return load_starters(path)
 
 
-class KeptSettings:
-    """``recipe`` is what the flags say, and ``given`` names those of its fields, and ``starter``, that a flag set."""
+class Settings(NamedTuple):
+    """What one series is to be built with."""
 
-    def __init__(self, folder: Path | None, recipe: Recipe, given: Collection[str]) -> None:
-        self._folder, self._recipe, self._given = folder, recipe, given
-        self._earlier: dict[SeriesId, Earlier | None] = {}
-        self._kept: dict[SeriesId, dict[str, None]] = {}  # as flags
+    recipe: Recipe
+    starter_file: Path | None  # if it keeps the starter that it was once given
+    kept: list[str]  # what it keeps from its earlier bundle, as the flags that would give the same
 
-    def _earlier_of(self, series: SeriesId) -> Earlier | None:
-        if self._folder is None:
-            return None
-        if series not in self._earlier:
-            self._earlier[series] = None
-            with suppress(KerbcastError):
-                self._earlier[series] = Earlier.of(load_bundle(self._folder / series.file_name))
-        return self._earlier[series]
 
-    def _note(self, series: SeriesId, flag: str) -> None:
-        self._kept.setdefault(series, {})[flag] = None
+def settings_of(
+    series: SeriesId, recipe: Recipe, given: Container[str], earlier: Earlier | None, folder: Path | None
+) -> Settings:
+    """``recipe`` is what the options say, and ``given`` has the keywords of those that were given."""
+    limits = dict(recipe.limits)
+    limit = limits.get(series.variable, earlier.limit if earlier else None)
+    # It gets only its own limit, so that one for another variable does not have it built again.
+    recipe = replace(recipe, limits=((series.variable, limit),) if limit else ())
+    if earlier is None or folder is None:
+        return Settings(recipe, None, [])
+    kept, old = [], earlier.recipe
+    if limit and series.variable not in limits:
+        side, value = (BELOW, OFF) if limit.side == OFF else (limit.side, f"{limit.value:g}")
+        kept.append(str(Flag(f"warn_{side}", (series.variable, value))))
+    for keyword, field, shown in (
+        ("model", "model", old.model.spec),
+        ("holidays", "holidays", old.holidays),
+        ("calendar", "calendar", f"({len(old.calendar):,} events)"),
+        ("horizons", "horizons_s", ",".join(map(format_duration, old.horizons_s))),
+        ("level", "level", f"{old.level:g}"),
+    ):
+        if keyword not in given and getattr(old, field) != getattr(recipe, field):
+            recipe = replace(recipe, **{field: getattr(old, field)})
+            kept.append(f"{Flag(keyword)} {shown}")
+    starter_file = folder / _GIVEN_STARTER.format(earlier.starter_id)
+    if "starter" in given or "retrain_starter" in given or not starter_file.is_file():
+        return Settings(recipe, None, kept)
+    return Settings(recipe, starter_file, [*kept, str(Flag("starter", str(starter_file)))])
 
-    def recipe_for(self, series: SeriesId) -> Recipe:
-        """The flags' recipe, with what they leave unsaid taken from the series' bundle."""
-        if (earlier := self._earlier_of(series)) is None:
-            return replace(self._recipe, limits=self._limits_for(series, None))
-        kept: dict[str, Any] = {"limits": self._limits_for(series, earlier.limit)}
-        for name, flag in _as_flags(earlier.recipe).items():
-            if name not in self._given and getattr(earlier.recipe, name) != getattr(self._recipe, name):
-                kept[name] = getattr(earlier.recipe, name)
-                self._note(series, flag)
-        return replace(self._recipe, **kept)
 
-    def _limits_for(self, series: SeriesId, earlier: Limit | None) -> tuple[tuple[str, Limit], ...]:
-        """Only the series' own, so that a limit for another variable does not have it built again."""
-        given = dict(self._recipe.limits)
-        if earlier and series.variable not in given:
-            side, value = (BELOW, OFF) if earlier.side == OFF else (earlier.side, f"{earlier.value:g}")
-            self._note(series, f"--warn-{side} {series.variable}={value}")
-        limit = given.get(series.variable, earlier)
-        return ((series.variable, limit),) if limit else ()
-
-    def interval_for(self, series: SeriesId, files_interval_s: int | None) -> int | None:
-        """The bundle's interval, if that was longer than the files' own and can be made up from it."""
-        earlier = self._earlier_of(series)
-        if earlier is None or earlier.interval_s == files_interval_s or earlier.interval_s % (files_interval_s or 1):
-            return None
-        self._note(series, f"--interval {format_duration(earlier.interval_s)}")
-        return earlier.interval_s
-
-    def with_unit(self, history: History) -> History:
-        """A history that states no unit is in the bundle's."""
-        if history.unit or (earlier := self._earlier_of(history.series)) is None or not earlier.unit:
-            return history
-        self._note(history.series, f"--unit {history.series.variable}={earlier.unit}")
-        return replace(history, unit=earlier.unit)
-
-    def starter_for(self, series: SeriesId) -> Starter | None:
-        """The one that ``--starter`` gave the series' bundle, if it was given one."""
-        if "starter" in self._given or not self._folder or (earlier := self._earlier_of(series)) is None:
-            return None
-        if not (path := self._folder / _GIVEN_STARTER.format(earlier.starter_id)).is_file():
-            return None
-        self._note(series, f"--starter {path}")
-        return load_starters(path)[series.variable]
-
-    def lines(self) -> list[str]:
-        """What was kept, and for how many series."""
-        counts = Counter(" ".join(sorted(flags)) for flags in self._kept.values())
-        return [f"kept from the earlier bundles of {count:,} series: {flags}" for flags, count in counts.most_common()]
+def kept_in_words(kept: Iterable[Collection[str]]) -> list[str]:
+    """From what each series kept: what was kept, and for how many."""
+    counts = Counter(" ".join(sorted(flags)) for flags in kept if flags)
+    return [f"kept from the earlier bundles of {count:,} series: {flags}" for flags, count in counts.most_common()]

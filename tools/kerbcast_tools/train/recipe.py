@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from kerbcast.bundle.day_names import Event
 from kerbcast.bundle.limit import Limit
-from kerbcast.errors import UsageError, brief
+from kerbcast.errors import Flag, UsageError, brief
 from kerbcast.kernels.trajectories import DISTANCES, OUTLIER_RULES, WEIGHTINGS
 
 INTERVALS = ("calibrated", "st", "st-s", "st-h", "hs", "hs-s", "mdst", "mdst-s")
@@ -41,7 +41,7 @@ class Option(NamedTuple):
             except ValueError:
                 pass
             wanted = f"a {'whole ' * isinstance(self.default, int)}number from {self.low:g} to {self.high:g}"
-        raise UsageError(f"--model option {key} must be {wanted}, not {brief(text)}")
+        raise UsageError(Flag("model"), f" option {key} must be {wanted}, not {brief(text)}")
 
 
 _COMMON = {"intervals": Option("calibrated", choices=INTERVALS), "quantise": Option(True)}
@@ -99,12 +99,12 @@ def parse_model(spec: str) -> Model:
     spec = spec.strip().lower()
     name, _, listed = spec.partition(":")
     if name not in MODELS:
-        raise UsageError(f"--model {brief(name)} is not one of {', '.join(MODELS)}")
+        raise UsageError(Flag("model"), f" {brief(name)} is not one of {', '.join(MODELS)}")
     known = MODELS[name] | _COMMON
     options = {key: option.default for key, option in known.items()}
     for key, _, text in (item.strip().partition("=") for item in listed.split(",") if item):
         if key not in known:
-            raise UsageError(f"--model {name} has no option {brief(key)}; it has {', '.join(known)}")
+            raise UsageError(Flag("model", name), f" has no option {brief(key)}; it has {', '.join(known)}")
         options[key] = known[key].read(key, text)
     return Model(spec, name, options)
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle.part import Part
 from kerbcast.clock import DAY_S, HOUR_S, default_horizons
-from kerbcast.errors import BundleError, KerbcastError
+from kerbcast.errors import BundleError, Flag, KerbcastError
 from kerbcast.files import write_atomically
 from kerbcast.kernels.stack import LOWER, NARROWEST, POINT, UPPER
 from kerbcast.kernels.trees import GAPPY
@@ -210,7 +210,7 @@ def fleet_starters(
         try:
             own = read_starters(path.read_bytes(), str(path))
         except BundleError as error:
-            raise BundleError(f"{error}; add --retrain-starter to make it again") from None
+            raise BundleError(f"{error}; add ", Flag("retrain_starter", True), " to make it again") from None
     elif path and retrain:
         path.unlink(missing_ok=True)
     for variable in VARIABLES:

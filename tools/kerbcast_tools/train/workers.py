@@ -85,7 +85,7 @@ def _attempt(function: Callable[[_Job], _Result], job: _Job, version: str) -> _R
     try:
         return function(job)
     except KerbcastError as error:
-        return KerbcastError(str(error))
+        return KerbcastError(*error.args)
     except Exception as error:
         if os.environ.get("KERBCAST_DEBUG"):
             raise

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Ints
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, Calendar, parse_duration
-from kerbcast.errors import brief
+from kerbcast.errors import Flag, brief
 from kerbcast.series import SeriesId
 from kerbcast_tools.ingest.apply.spool import Piece
 from kerbcast_tools.ingest.hints import QuestionError
@@ -71,7 +71,7 @@ def check_distinct(table: Table, cells: list[Cell]) -> None:
             )
             raise QuestionError(
                 f"columns {numbers} would be one series",
-                "give each its own `station` among the `values` of a --layout",
+                ("give each its own `station` among the `values` of a ", Flag("layout")),
             )
 
 
@@ -143,8 +143,8 @@ class Midnights:
             raise QuestionError(
                 f"{self._row_word} {piece.lines[passes.argmax()]}: the time of day starts again, "
                 "but the file has only one date",
-                "if that is the next day, give a --layout runs_past_midnight = true, or date_above_rows",
-                "if it is another lane or site, add --station-column",
+                ("if that is the next day, give a ", Flag("layout"), " runs_past_midnight = true, or date_above_rows"),
+                ("if it is another lane or site, add ", Flag("station_column")),
             )
         passed = days + np.cumsum(passes & self._may_pass)
         self._last[series] = int(piece.times[-1]), int(passed[-1])

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
+from kerbcast.errors import Sentence
 from kerbcast_tools.ingest.apply.spool import Origin, Piece
 from kerbcast_tools.ingest.hints import Tally
 
@@ -23,7 +24,7 @@ class SourcedRows:
     piece: Piece
     tally: Tally
 
-    def note(self, rows: NDArray[np.bool_] | Ints, reason: str, lost: bool = False) -> None:
+    def note(self, rows: NDArray[np.bool_] | Ints, reason: Sentence, lost: bool = False) -> None:
         lines = self.piece.lines[rows]
         if len(lines):
             counted = len(lines) * (lost and not self.origin.may_lose_rows)

@@ -1,15 +1,13 @@
 """One series' rows, from all its files, onto one UTC grid."""
 
 import math
-import shlex
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import DAY_S, HOUR_S, INTERVALS_S, Calendar, format_duration
-from kerbcast.errors import KerbcastError, brief
+from kerbcast.errors import Flag, KerbcastError, Sentence, brief
 from kerbcast.series import SeriesId
 from kerbcast.standstill import JUST_BEFORE_S, free_flow_of, is_standstill
 from kerbcast.variables import JAM_SHARE, SPEED, VARIABLES
@@ -29,7 +27,7 @@ from kerbcast_tools.ingest.apply.rhythm import (
     tolerance,
 )
 from kerbcast_tools.ingest.apply.spool import IMPUTED, NOT_A_NUMBER, Origin, Piece
-from kerbcast_tools.ingest.hints import QuestionError, Tally, is_a_trace
+from kerbcast_tools.ingest.hints import ACCEPT_DROPPED, Form, QuestionError, Tally, is_a_trace
 
 FIRST_TIME, LAST_TIME = 315_532_800, 4_070_908_800  # 1980 and 2099
 _STRAY_GAP_S = 366 * DAY_S
@@ -83,7 +81,7 @@ def _place(rows: SourcedRows, variable: str, rhythm: Rhythm, timezone: str) -> N
         elif phase > tolerance(step):
             raise QuestionError(
                 f"{origin.name}: its {format_duration(step)} intervals begin {format_duration(phase)} past the clock's",
-                "counts cannot be moved" if variable == "flow" else "have them averaged with --interval",
+                "counts cannot be moved" if variable == "flow" else ("have them averaged with ", Flag("interval")),
             )
         else:
             if (times // step * step != times - (grid + phase) % step).any():  # numpy divides faster than it takes %
@@ -109,15 +107,15 @@ def _check_kind(rows: SourcedRows, variable: str, limit: float) -> None:
         raise QuestionError(
             f"{rows.origin.name}: its counts keep rising, as a running total does",
             "give each interval's own count, which is the difference between two rows",
-            "if they are that already, add --unit flow=veh",
+            ("if they are that already, add ", Flag("unit", ("flow", "veh"))),
         )
     if not rows.origin.may_lose_rows and looks_wrongly_scaled(values, limit):
         raise QuestionError(
             f"{rows.origin.at(rows.piece.lines[values > limit].min())}: {np.count_nonzero(values > limit):,} "
             f"of {len(values):,} values are above {limit:g}, which no road reaches",
-            f"if they are in another unit, add --unit {variable}=UNIT",
-            "read the file's other variables alone, with --variable",
-            "if the rest are right, add --accept-dropped",
+            ("if they are in another unit, add ", Flag("unit", (variable, "UNIT"))),
+            ("read the file's other variables alone, with ", Flag("variable")),
+            ("if the rest are right, add ", ACCEPT_DROPPED),
             assume={"accept_dropped": True},
         )
 
@@ -155,7 +153,8 @@ def _sift(rows: SourcedRows, variable: str, step: int, unit: str) -> None:
         rows.drop(_zeros_that_are_no_reading(rows.piece, step), "with no value (a mean speed of 0)")
     elif variable == "flow" and factor == 1 and looks_like_rates(rows.piece.values, step):
         rows.note(
-            rows.piece.values >= 0, "kept as counts, though they look like hourly rates; if so add --unit flow=veh/h"
+            rows.piece.values >= 0,
+            ("kept as counts, though they look like hourly rates; if so add ", Flag("unit", ("flow", "veh/h"))),
         )
     if factor != 1:
         rows.piece = rows.piece._replace(values=rows.piece.values * factor)
@@ -168,7 +167,7 @@ def _check_one_length(rows: SourcedRows, step: int) -> None:
         raise QuestionError(
             f"{rows.origin.name}: by {brief(stated.column)} its rows last "
             f"{' or '.join(map(format_duration, stated.choices_s))}, but they are {format_duration(step)} apart",
-            f"if each counts the whole {format_duration(step)}, add --ignore-column {shlex.quote(stated.column)}",
+            (f"if each counts the whole {format_duration(step)}, add ", Flag("ignore_column", stated.column)),
         )
     longer, length_s = longer_rows(rows.piece.times, step)
     if len(longer) and not rows.origin.may_lose_rows:
@@ -176,7 +175,7 @@ def _check_one_length(rows: SourcedRows, step: int) -> None:
             f"{rows.origin.at(rows.piece.lines[longer[0]])}: {len(longer):,} rows are "
             f"{format_duration(length_s)} apart, and others {format_duration(step)}",
             "if they count longer intervals, put them in a file of their own",
-            "if the rows between are missing, add --accept-dropped",
+            ("if the rows between are missing, add ", ACCEPT_DROPPED),
         )
 
 
@@ -201,14 +200,18 @@ def _gather(rows: SourcedRows, variable: str, step: int, calendar: Calendar) -> 
 def _interval(variable: str, steps: set[int], wanted: int | None) -> int:
     if 0 in steps and variable == "flow":
         raise QuestionError(
-            "its counts come at irregular times, so they cannot be added up", "if each row is a vehicle, add --vehicles"
+            "its counts come at irregular times, so they cannot be added up",
+            ("if each row is a vehicle, add ", Flag("vehicles", True)),
         )
     if 0 in steps and not wanted:
-        raise QuestionError("its samples are irregular", "say what to average them over with --interval, such as 15m")
+        raise QuestionError(
+            "its samples are irregular", ("say what to average them over with ", Flag("interval"), ", such as 15m")
+        )
     fitting = [size for size in INTERVALS_S if all(size % step == 0 for step in steps - {0})]
     if wanted and wanted not in fitting:
         raise KerbcastError(
-            f"--interval {format_duration(wanted)} is not a whole number of its {format_duration(max(steps))} rows"
+            Flag("interval", format_duration(wanted)),
+            f" is not a whole number of its {format_duration(max(steps))} rows",
         )
     return wanted or fitting[0]
 
@@ -234,19 +237,8 @@ def _on_the_clock(rhythm: Rhythm, origin: Origin) -> Rhythm:
     return Rhythm(finer) if finer >= 300 and not (origin.ends or origin.zoned) else rhythm
 
 
-IntervalChoice = Callable[[SeriesId, int | None], int | None]
-"""From a series and its rows' own step, None if they have none, to the interval wanted; None for their own."""
-
-
-def regrid(
-    series: SeriesId,
-    pieces: list[tuple[Origin, Piece]],
-    timezone: str,
-    tally: Tally,
-    interval_for: IntervalChoice = lambda *_: None,
-) -> History:
-    """One series on its UTC grid."""
-    variable, wanted_s = series.variable, pieces[0][0].interval_s
+def _plausible_rows(pieces: list[tuple[Origin, Piece]], tally: Tally) -> list[SourcedRows]:
+    """Of each origin that has any with a plausible time."""
     sources = [SourcedRows(origin, piece, tally) for origin, piece in pieces]
     _drop_strays(sources)
     sources = [rows for rows in sources if len(rows.piece.times)]
@@ -254,24 +246,37 @@ def regrid(
         raise KerbcastError("no row has a plausible time")
     for rows in sources:
         _check_clock(rows)
+    return sources
+
+
+def _rhythms(sources: list[SourcedRows], wanted_s: int | None) -> list[Rhythm]:
+    """Each source's own. One with too few rows to show any takes that of all the rows together."""
     own = list(map(_own_rhythm, sources))
-    shared = None
-    if None in own:
-        shared = find_rhythm(np.concatenate([rows.piece.times for rows in sources]))
-        if (shared := shared or (Rhythm(wanted_s) if wanted_s else None)) is None:
-            raise QuestionError("one row does not show its interval", "give it with --interval")
-    rhythms = [rhythm or shared or Rhythm(0) for rhythm in own]
-    wanted_s = wanted_s or interval_for(series, math.lcm(*(rhythm.step_s for rhythm in rhythms)) or None)
-    if variable != "flow" and wanted_s:
-        rhythms = [_as_samples(rhythm, rows.piece.times) for rhythm, rows in zip(rhythms, sources, strict=True)]
-    elif variable != "flow":
-        rhythms = [_on_the_clock(rhythm, rows.origin) for rhythm, rows in zip(rhythms, sources, strict=True)]
-    interval_s = _interval(variable, {rhythm.step_s for rhythm in rhythms}, wanted_s)
-    unit = "veh" if variable == "flow" else next((rows.origin.unit for rows in sources if rows.origin.unit), "")
-    calendar = Calendar.around(int(sources[0].piece.times[0]), timezone, interval_s)
+    if None not in own:
+        return [rhythm for rhythm in own if rhythm]
+    shared = find_rhythm(np.concatenate([rows.piece.times for rows in sources]))
+    if shared is None and not wanted_s:
+        raise QuestionError("one row does not show its interval", ("give it with ", Flag("interval")))
+    return [rhythm or shared or Rhythm(wanted_s or 0) for rhythm in own]
+
+
+def _earlier_interval(earlier: Form, rhythms: list[Rhythm], tally: Tally) -> int | None:
+    """That of the series' bundle, if it can be made up of these rows."""
+    own_s = math.lcm(*(rhythm.step_s for rhythm in rhythms))  # 0 if some have no step
+    if earlier.interval_s % (own_s or 1):
+        return None
+    if earlier.interval_s != own_s:
+        tally.kept.append(Flag("interval", format_duration(earlier.interval_s)))
+    return earlier.interval_s
+
+
+def _on_one_grid(
+    sources: list[SourcedRows], rhythms: list[Rhythm], variable: str, unit: str, calendar: Calendar
+) -> Piece:
+    """Clean each source's rows, join those of one step, gather each step's into intervals, and join those."""
     by_step: dict[int, list[SourcedRows]] = {}
     for rows, rhythm in zip(sources, rhythms, strict=True):
-        _place(rows, variable, rhythm, timezone)
+        _place(rows, variable, rhythm, calendar.timezone)
         if variable == "flow" and not rows.origin.step_s:
             _check_one_length(rows, rhythm.step_s)
         _sift(rows, variable, rhythm.step_s, unit)
@@ -280,11 +285,40 @@ def regrid(
     merged = {step: merge(alike, variable, "file", are_samples=not step) for step, alike in by_step.items()}
     for step, rows in merged.items():
         _gather(rows, variable, step, calendar)
-    times, values, *_ = merge(list(merged.values()), variable, "file").piece
-    remedies = ["if they are other stations, lanes or directions, name those columns with --station-column"]
-    has_conflicts = any(reason.startswith(CONFLICT) for reason in tally.lost)
-    if question := tally.question(sum(len(piece.times) for _, piece in pieces), *remedies * has_conflicts):
+    return merge(list(merged.values()), variable, "file").piece
+
+
+def _check_losses(tally: Tally, rows: int) -> None:
+    remedies: list[Sentence] = []
+    if any(reason.startswith(CONFLICT) for reason in tally.lost):
+        remedies.append(
+            ("if they are other stations, lanes or directions, name those columns with ", Flag("station_column"))
+        )
+    if question := tally.question(rows, *remedies):
         raise question
+
+
+def regrid(
+    series: SeriesId, pieces: list[tuple[Origin, Piece]], timezone: str, tally: Tally, earlier: Form | None = None
+) -> History:
+    """One series on its UTC grid. Its interval is the user's, or else the ``earlier`` one, or else its rows' own."""
+    variable, wanted_s = series.variable, pieces[0][0].interval_s
+    sources = _plausible_rows(pieces, tally)
+    rhythms = _rhythms(sources, wanted_s)
+    if earlier and not wanted_s:
+        wanted_s = _earlier_interval(earlier, rhythms, tally)
+    if variable == "flow":
+        unit = "veh"
+    else:
+        unit = next((rows.origin.unit for rows in sources if rows.origin.unit), "")
+        rhythms = [
+            _as_samples(rhythm, rows.piece.times) if wanted_s else _on_the_clock(rhythm, rows.origin)
+            for rhythm, rows in zip(rhythms, sources, strict=True)
+        ]
+    interval_s = _interval(variable, {rhythm.step_s for rhythm in rhythms}, wanted_s)
+    calendar = Calendar.around(int(sources[0].piece.times[0]), timezone, interval_s)
+    times, values, *_ = _on_one_grid(sources, rhythms, variable, unit, calendar)
+    _check_losses(tally, sum(len(piece.times) for _, piece in pieces))
     if not len(times):
         raise NoValuesError("no row has a value")
     if variable == "occupancy" and not unit and values.max() > 1:

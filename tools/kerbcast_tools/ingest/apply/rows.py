@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import parse_duration
-from kerbcast.errors import brief
+from kerbcast.errors import Flag, brief
 from kerbcast.series import SeriesId
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.apply.cells import (
@@ -142,7 +142,9 @@ class TableReader:
             frame.select(map(str, columns if self._unit is None else [*columns, self._unit]))
         )
         if self._distinct.is_full:
-            raise FileError(f"names more than {MAX_VALUES:,} stations, which is the limit; check --station-column")
+            raise FileError(
+                f"names more than {MAX_VALUES:,} stations, which is the limit; check ", Flag("station_column")
+            )
         labels, spellings = self._labels, new.cast(pl.String).fill_null("").rows()
         added = [labels.setdefault(self._label(cells), len(labels)) for cells in spellings]
         self._label_of = np.append(self._label_of, np.array(added, np.uint32))
@@ -314,7 +316,9 @@ class TableReader:
     def questions(self) -> Iterator[QuestionError]:
         """Once it has been read: each reason to think that the result is not the whole file."""
         rows = self.rows + sum(self.tally.lost.values())
-        if not self._layout.accept_dropped and (lost := self.tally.question(rows, "describe them in a --layout")):
+        if not self._layout.accept_dropped and (
+            lost := self.tally.question(rows, ("describe them in a ", Flag("layout")))
+        ):
             yield lost
         if second := self._second.question():
             yield second

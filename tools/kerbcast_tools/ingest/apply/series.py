@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.clock import Calendar, format_time
-from kerbcast.errors import KerbcastError, ReadingError
+from kerbcast.errors import Flag, KerbcastError, ReadingError
 from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
 from kerbcast.series import SeriesId
 from kerbcast.variables import SPEED
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.apply.local_time import to_utc
-from kerbcast_tools.ingest.apply.regrid import FIRST_TIME, LAST_TIME, IntervalChoice, NoValuesError, regrid
+from kerbcast_tools.ingest.apply.regrid import FIRST_TIME, LAST_TIME, NoValuesError, regrid
 from kerbcast_tools.ingest.apply.spool import SIGNS_OF_LIFE, Origin, Piece, Spool
-from kerbcast_tools.ingest.hints import Tally
+from kerbcast_tools.ingest.hints import Form, Tally
 
 Pieces = list[tuple[Origin, Piece]]
 _WITHIN_ANOTHER = "within the time of an earlier file"
@@ -61,7 +62,11 @@ def count_vehicles(series: SeriesId, pieces_of: Callable[[SeriesId], Pieces], ti
         raise KerbcastError("some of its files have a row a vehicle and some a row an interval; ingest them apart")
     interval_s, unit = pieces[0][0].interval_s or 0, next((origin.unit for origin, _ in pieces if origin.unit), "")
     times, speeds, ids = _vehicles(pieces, unit, timezone, tally)
-    remedy = "if they passed another counter, tell the files apart with --station-column, or read them apart"
+    remedy = (
+        "if they passed another counter, tell the files apart with ",
+        Flag("station_column"),
+        ", or read them apart",
+    )
     if question := tally.question(sum(len(piece.times) for _, piece in pieces), remedy):
         raise question
     if not len(times):
@@ -98,10 +103,14 @@ def count_vehicles(series: SeriesId, pieces_of: Callable[[SeriesId], Pieces], ti
     )
 
 
-def history_of(
-    series: SeriesId, spool: Spool, timezone: str, tally: Tally, interval_for: IntervalChoice = lambda *_: None
-) -> History:
+def history_of(series: SeriesId, spool: Spool, timezone: str, tally: Tally, earlier: Form | None = None) -> History:
+    """``earlier`` is the form of the series' bundle, which fills in what the files and the user leave unsaid."""
     pieces = spool.pieces(series)
     if any(origin.device is not None for origin, _ in pieces):
-        return count_vehicles(series, spool.pieces, timezone, tally)
-    return regrid(series, pieces, timezone, tally, interval_for)
+        history = count_vehicles(series, spool.pieces, timezone, tally)
+    else:
+        history = regrid(series, pieces, timezone, tally, earlier)
+    if history.unit or not (earlier and earlier.unit):
+        return history
+    tally.kept.append(Flag("unit", (series.variable, earlier.unit)))
+    return replace(history, unit=earlier.unit)

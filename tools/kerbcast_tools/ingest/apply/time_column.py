@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from kerbcast.arrays import Ints
 from kerbcast.clock import DAY_S, HOUR_S
+from kerbcast.errors import Flag
 from kerbcast_tools.ingest.hints import FileError, QuestionError
 from kerbcast_tools.ingest.layout import TIME_PARTS
 from kerbcast_tools.ingest.open.table import LINE, Table
@@ -95,7 +96,7 @@ def _which_stamp(table: Table, frame: pl.DataFrame, midnights: Ints) -> Question
     return QuestionError(
         f"{table.row_word} {frame[LINE][int(midnights[0])]}: Midnight ends its date here, "
         "as stamps at the end of an interval do",
-        "add --stamp end (or --stamp start)",
+        ("add ", Flag("stamp", "end"), " (or ", Flag("stamp", "start"), ")"),
         assume={"stamp": "end"},
     )
 
@@ -214,7 +215,7 @@ class TimeColumn:
             return habit
         raise UnsettledOrderError(
             f"{example} could be day-first or month-first, and no row settles it",
-            "add --day-first or --month-first",
+            ("add ", Flag("day_first", True), " or ", Flag("month_first", True)),
             assume={"day_first": True},
         )
 

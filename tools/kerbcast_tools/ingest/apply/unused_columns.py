@@ -2,7 +2,6 @@
 
 import json
 import math
-import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 
@@ -11,10 +10,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
-from kerbcast.errors import brief
+from kerbcast.errors import Flag, brief
 from kerbcast_tools.ingest.apply.cells import comparable
 from kerbcast_tools.ingest.apply.local_time import is_in_a_clock_change
-from kerbcast_tools.ingest.hints import Hints, QuestionError
+from kerbcast_tools.ingest.hints import ACCEPT_DROPPED, Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
 from kerbcast_tools.ingest.numbers import plain_numbers
 from kerbcast_tools.ingest.open.table import Table
@@ -134,8 +133,8 @@ class UnusedColumns:
             yield QuestionError(
                 f"{brief(self._table.header[index])} is {usual:g} in most rows, "
                 f"but as little as {durations[is_short].min():g} in {counts[is_short].sum():,}",
-                f"if those were only partly counted, leave them out with {rule} in a --layout",
-                f"if their counts are whole, add --ignore-column {shlex.quote(name)}",
+                (f"if those were only partly counted, leave them out with {rule} in a ", Flag("layout")),
+                ("if their counts are whole, add ", Flag("ignore_column", name)),
                 assume={"ignored_columns": (*self._hints.ignored_columns, name)},
             )
 
@@ -145,12 +144,11 @@ class UnusedColumns:
     def _merged(self, index: int) -> QuestionError:
         layout, name = self._table.layout, self._name(index)
         columns = tuple(map(str, (*(layout.station_columns or ()), name)))
-        flags = " ".join(f"--station-column {shlex.quote(column)}" for column in columns)
-        otherwise = f"if they are to be counted together, --ignore-column {shlex.quote(name)}"
+        otherwise = "if they are to be counted together, ", Flag("ignore_column", name)
         return QuestionError(
             f"{brief(self._table.header[index])} tells apart rows that would be one series",
-            f"if they are lanes, channels or sites, add {flags}",
-            otherwise if layout.vehicles else "add --accept-dropped to keep the first of each time",
+            ("if they are lanes, channels or sites, add ", Flag("station_column", list(columns))),
+            otherwise if layout.vehicles else ("add ", ACCEPT_DROPPED, " to keep the first of each time"),
             assume={"station_columns": columns},
         )
 
@@ -158,8 +156,8 @@ class UnusedColumns:
         name, count, said = self._name(index), self._zeros[index][mark], brief(mark) if mark else "blank"
         return QuestionError(
             f"{brief(self._table.header[index])} is {said} in {count:,} rows that count 0",
-            f"if the counter was off then, add --missing-if {shlex.quote(f'{name}={mark}')}",
-            f"if those zeros are true, --ignore-column {shlex.quote(name)}",
+            ("if the counter was off then, add ", Flag("missing_if", (name, mark))),
+            ("if those zeros are true, ", Flag("ignore_column", name)),
             assume={"ignored_columns": (*self._hints.ignored_columns, name)},
         )
 

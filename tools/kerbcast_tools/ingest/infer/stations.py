@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from kerbcast.errors import brief
+from kerbcast.errors import Flag, brief
 from kerbcast_tools.ingest.hints import TRACE_SHARE, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
 from kerbcast_tools.ingest.layout import Layout
@@ -100,8 +100,8 @@ def _unclashing(table: Table, seen: Survey, labels: list[int]) -> list[int]:
             return [i]
         raise QuestionError(
             f"{brief(header)} could name the station",
-            f"if so add --station-column {brief(header)}",
-            "if all rows are of one station, --station NAME",
+            ("if so add ", Flag("station_column", header)),
+            ("if all rows are of one station, ", Flag("station", "NAME")),
             assume={"station": "one"},
         )
     return []

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from kerbcast.clock import DAY_S, INTERVALS_S
-from kerbcast.errors import brief
+from kerbcast.errors import Flag, brief
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
 from kerbcast_tools.ingest.infer.vocabulary import words
@@ -38,7 +38,8 @@ _NAMED_DATE_IN_TITLES = r"\b(\d\d?\.?(?: [^\s\d]+){1,3} \d{4})(?!\d)"
 _OF_THE_RECORD = frozenset({"created", "updated", "update", "modified", "inserted", "loaded", "exported", "installed"})
 _SHORT_DATE = re.compile(r"(\d\d)([-/.])(\d\d?)\2(\d\d)(?!\d)( \d\d?:\d\d)?")
 _FEWEST_DAY_COLUMNS = 4
-_STAMP = "add --stamp start or --stamp end"
+_STAMP = "add ", Flag("stamp", "start"), " or ", Flag("stamp", "end")
+_NAME_THE_TIME = "name it with ", Flag("time_column")
 _UTC = r"(?<![a-z])(?:utc|gmt|zulu)(?![a-z]) ?(?:([-+]) ?(\d\d?)(?::?(\d\d))?)?"
 _UTC_CELLS = {"utc", "gmt", "etc/utc", "+00:00"}
 _UTC_IN_TITLES = r"\b(?:times?|timestamps?|time ?zone)(?: are| is)?(?: given| shown)?(?: in)?[ :=,]+(?:utc|gmt)[ ,.]*$"
@@ -85,7 +86,7 @@ def _one_of(table: Table, found: list[int], what: str) -> int:
     chosen = starts or [i for i in found if not vocabulary.has(table.header[i], vocabulary.ENDS)] or found
     if len(chosen) > 1:
         cause, first = f"{table.listed(chosen)} could each be the {what}", str(table.name_of(chosen[0]))
-        raise QuestionError(cause, "choose one with --time-column", assume={"time_column": first})
+        raise QuestionError(cause, ("choose one with ", Flag("time_column")), assume={"time_column": first})
     return chosen[0]
 
 
@@ -158,7 +159,7 @@ def _find(table: Table, hints: Hints, by_day: bool) -> tuple[dict[str, int], str
     if not dates and not parts:  # a number is a date only by its header, or where it leads the row
         first = [0] * (not vocabulary.has(header[0], vocabulary.NAMING | vocabulary.STATIONS))
         dates = [i for i in timely or first if table.mostly(i, is_number_date) or table.mostly(i, is_written_date)]
-    named = table.index(hints.time_column, "--time-column") if hints.time_column else None
+    named = table.index(hints.time_column, Flag("time_column")) if hints.time_column else None
     of_traffic = [i for i in dates if not vocabulary.has(header[i], _OF_THE_RECORD)]
     if named is None and (of_traffic or parts):  # when a row was written is its time only for want of another
         dates = of_traffic
@@ -178,9 +179,9 @@ def _find(table: Table, hints: Hints, by_day: bool) -> tuple[dict[str, int], str
         if len(set(re.findall(in_titles, table.title_text))) != 1:
             raise QuestionError(
                 f"no column holds dates (there are {table.listed(every)})",
-                "name it with --time-column",
+                _NAME_THE_TIME,
                 'if months are named in another language, name it in a layout, as in language = "fi"',
-                "give a --layout the key date, date_in_name, date_above_rows or days_across",
+                ("give a ", Flag("layout"), " the key date, date_in_name, date_above_rows or days_across"),
             )
         pattern = in_titles
     return parts | ({} if by_day else _time_of_day(table, [*parts.values(), *dates], named)), pattern
@@ -199,7 +200,7 @@ def _hours_end(table: Table, hour: int, times: list[int]) -> bool:
 
 def _with_parts(table: Table, layout: Layout, parts: dict[str, int], rows_are_days: bool) -> Layout:
     if not rows_are_days and not parts.keys() - {"year", "month", "day"}:
-        raise QuestionError("no column holds the time of day", "name it with --time-column")
+        raise QuestionError("no column holds the time of day", _NAME_THE_TIME)
     return replace(layout, **{name: table.name_of(index) for name, index in parts.items()})  # type: ignore[arg-type]
 
 
@@ -234,7 +235,9 @@ def _stated_zone(table: Table, layout: Layout) -> str | None:
         return "UTC" if in_titles or _a_column_says_utc(table, layout) else None
     sign, hours, minutes = found[1], int(found[2] or 0), int(found[3] or 0)
     if minutes or hours > 12:
-        raise QuestionError(f"{brief(headers)} gives an offset from UTC", "name the stamps' `zone` in a --layout")
+        raise QuestionError(
+            f"{brief(headers)} gives an offset from UTC", ("name the stamps' `zone` in a ", Flag("layout"))
+        )
     return f"Etc/GMT{'-' if sign == '+' else '+'}{hours}" if hours else "UTC"  # those names have the other sign
 
 
@@ -242,7 +245,7 @@ def infer_time(table: Table, hints: Hints, layout: Layout, by_day: dict[int, int
     rows_are_days = bool(by_day) or any(value.at or value.every for value in layout.values or ())
     has_outer_date = layout.has_one_date or layout.time == DAY
     if has_outer_date and not rows_are_days and (hints.time_column or not set(layout.time_columns) - {DAY}):
-        asked = table.index(hints.time_column, "--time-column") if hints.time_column else None
+        asked = table.index(hints.time_column, Flag("time_column")) if hints.time_column else None
         parts = _time_of_day(table, [len(table.header) - 2] * bool(layout.days_across), asked)
         layout = _with_parts(table, layout, parts, rows_are_days)
     elif not has_outer_date and (hints.time_column or not layout.time_columns):

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kerbcast.clock import HOUR_S, format_duration
+from kerbcast.errors import Flag, Sentence
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
@@ -58,12 +59,14 @@ def infer_missing(table: Table, layout: Layout, marks: list[int]) -> Layout:
 
 def _which_column(table: Table, variable: str, among: list[int], cause: str) -> QuestionError:
     if shared := [i for i in among if table.header.count(table.header[i]) > 1]:
-        remedy = f"choose one by its number, as in --column {variable}={shared[0] + 1}"
-        remedies = [remedy, "give each a `station` among the `values` of a --layout"]
+        remedies: list[Sentence] = [
+            ("choose one by its number, as in ", Flag("column", (variable, shared[0] + 1))),
+            ("give each a `station` among the `values` of a ", Flag("layout")),
+        ]
     else:
         remedies = [
-            f"choose one with --column {variable}=HEADER",
-            f"if each is a station, use --wide --variable {variable}",
+            ("choose one with ", Flag("column", (variable, "HEADER"))),
+            ("if each is a station, use ", Flag("wide", True), " ", Flag("variable", variable)),
         ]
     assumed = {"columns": {variable: str(table.name_of(among[0]))}} if among else None
     return QuestionError(cause, *remedies, assume=assumed)
@@ -116,7 +119,7 @@ def unit_in_a_column(table: Table, variable: str) -> str:
         raise QuestionError(
             f"its column of units gives the {variable} more than one",
             "put the rows of each in a file of their own",
-            f"if they are all the same, say which with --unit {variable}=UNIT",
+            ("if they are all the same, say which with ", Flag("unit", (variable, "UNIT"))),
         )
     return next(iter(units), "")
 
@@ -126,8 +129,8 @@ def only_variable(table: Table, hints: Hints, layout: Layout, free: list[int]) -
         return layout.variable or hints.variables[0]
     raise QuestionError(
         f"no column is named for a variable ({table.listed(free) or 'there is only the time'})",
-        f"say what the values are with one --variable ({', '.join(VARIABLES)})",
-        "name a column with --column VARIABLE=HEADER",
+        ("say what the values are with one ", Flag("variable"), f" ({', '.join(VARIABLES)})"),
+        ("name a column with ", Flag("column", ("VARIABLE", "HEADER"))),
         assume={"variables": hints.variables[:1] or ("flow",)},
     )
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cache
 
 from kerbcast.clock import format_duration
+from kerbcast.errors import Flag
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import values as infer_values
@@ -26,7 +27,9 @@ def work_out(table: Table, hints: Hints) -> None:
     table.layout = layout = _from_flags(table, hints).over(_present_parts(table))
     by_day = {} if layout.values is not None or layout.vehicles or hints.wide else day_columns(table)
     table.layout = layout = infer_time(table, hints, layout, by_day)
-    flagged = tuple(Rule(table.name_of(table.index(name, "--missing-if")), (text,)) for name, text in hints.missing_if)
+    flagged = tuple(
+        Rule(table.name_of(table.index(name, Flag("missing_if"))), (text,)) for name, text in hints.missing_if
+    )
     others = [*layout.time_columns, *(layout.station_columns or ()), *(layout.ignore_columns or ())]
     others += [rule.column for rule in (*(layout.missing_if or ()), *flagged)]
     others += [] if layout.part_of_hour is None else [layout.part_of_hour]
@@ -55,7 +58,7 @@ def work_out(table: Table, hints: Hints) -> None:
 
 
 def _from_flags(table: Table, hints: Hints) -> Layout:
-    stations = tuple(table.name_of(table.index(name, "--station-column")) for name in hints.station_columns)
+    stations = tuple(table.name_of(table.index(name, Flag("station_column"))) for name in hints.station_columns)
     named = (*(table.layout.ignore_columns or ()), *hints.ignored_columns)
     ignored = [column for column in named if table.find(column) is not None]  # a folder's files may differ
     return Layout(
@@ -97,7 +100,7 @@ def _known_values(table: Table, hints: Hints, layout: Layout, by_day: dict[int, 
     """The values that flags, the layout or headers name. They stay None if there are none."""
     values, keys = list(layout.values or ()), {key(table.header[i]): i for i in free}
     for variable, name in hints.columns.items():
-        index = table.index(name, "--column")
+        index = table.index(name, Flag("column"))
         same = [value for value in values if value.variable == variable and table.find(value.column) == index]
         fresh = Value(table.name_of(index), variable)
         values = [value for value in values if value.variable != variable] + (same or [fresh])
@@ -142,8 +145,8 @@ def _check_wanted(table: Table, hints: Hints) -> None:
     if hints.variables and layout.variable_column is None and not set(found) & set(hints.variables):
         raise QuestionError(
             f"has {', '.join(dict.fromkeys(found))} but no {' or '.join(hints.variables)}",
-            "name its column with --column VARIABLE=HEADER",
+            ("name its column with ", Flag("column", ("VARIABLE", "HEADER"))),
         )
     if layout.vehicles and not layout.interval:
-        remedy = "say what to count them over with --interval, such as 15m"
+        remedy = "say what to count them over with ", Flag("interval"), ", such as 15m"
         raise QuestionError("each row is a vehicle", remedy, assume={"interval_s": 900})

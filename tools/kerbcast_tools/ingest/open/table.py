@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from kerbcast.errors import brief
+from kerbcast.errors import Flag, brief
 from kerbcast_tools.ingest.hints import QuestionError
 from kerbcast_tools.ingest.layout import Column, Layout
 from kerbcast_tools.ingest.open.header import SAMPLE_ROWS
@@ -69,11 +69,13 @@ class Table:
                 return found[0]
         return int(column) - 1 if column.isdecimal() and 0 < int(column) <= len(self.header) else None
 
-    def index(self, column: Column, asked_by: str = "the layout's") -> int:
+    def index(self, column: Column, asked_by: str | Flag = "the layout's") -> int:
         if (found := self.find(column)) is None:
             listed = self.listed(range(len(self.header)))
-            remedies = [*["choose the worksheet with --sheet NAME"] * self.is_one_of_several, "name one of those"]
-            raise QuestionError(f"{asked_by} {brief(column)} is not a column; there are {listed}", *remedies)
+            cause = asked_by, f" {brief(column)} is not a column; there are {listed}"
+            if self.is_one_of_several:
+                raise QuestionError(cause, ("choose the worksheet with ", Flag("sheet", "NAME")), "name one of those")
+            raise QuestionError(cause, "name one of those")
         return found
 
     def indices(self, columns: Iterable[Column]) -> list[int]:

@@ -10,6 +10,7 @@ from typing import IO, Any
 import webencodings
 from chardetng_py import EncodingDetector
 
+from kerbcast.errors import Flag
 from kerbcast.files import codec_named
 from kerbcast_tools.ingest.hints import FileError, Hints
 
@@ -54,7 +55,9 @@ class Decoder:
                 raise FileError(f"has a line longer than {longest_line:,} bytes, so it is not a table")
             if block.find(b"\0", 0, end) >= 0:
                 raise FileError(
-                    "holds zero bytes, so it is damaged or is not text; if it is UTF-16, name it with --encoding"
+                    "holds zero bytes, so it is damaged or is not text",
+                    "; if it is UTF-16, name it with ",
+                    Flag("encoding"),
                 )
             rest = block[end:]
             if end:
@@ -74,7 +77,7 @@ class Decoder:
                 yield decoder.decode(chunk).encode()
             except UnicodeError as error:
                 cause = f"is not text in {self.encoding} ({getattr(error, 'reason', error)})"
-                raise FileError(f"{cause}; save it as UTF-8, or name it with --encoding") from None
+                raise FileError(f"{cause}; save it as UTF-8", ", or name it with ", Flag("encoding")) from None
 
     def _decoder_for(self, chunk: bytes) -> Any:
         """A byte-order mark goes before a named encoding, and that before the detector's guess."""
@@ -89,7 +92,7 @@ class Decoder:
         detector = EncodingDetector()
         sample = islice((line for line in io.BytesIO(chunk) if not line.isascii()), _SAMPLE_LINES)
         detector.feed(b"".join(sample), last=False)
-        return detector.guess(tld=_country_of(self._zone), allow_utf8=True).replace("cp874", "windows-874")
+        return str(detector.guess(tld=_country_of(self._zone), allow_utf8=True)).replace("cp874", "windows-874")
 
 
 def _outside_quotes(block: bytes, end: int) -> int:

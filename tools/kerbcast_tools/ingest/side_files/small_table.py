@@ -72,7 +72,7 @@ def text_of(path: Path, timezone: str, most_bytes: int, mended: Callable[[bytes]
     except OSError as error:
         raise KerbcastError(f"{path}: {error.strerror}") from None
     except FileError as error:
-        cause = re.sub(r"name it.* with --encoding", "save it as UTF-8", str(error))  # that flag is the history's
+        cause = error.args[0]  # what follows it may offer the option ``encoding``, which is only for the history
         raise KerbcastError(f"{path}: {cause}") from None
 
 
