@@ -25,6 +25,7 @@ from kerbcast_tools.commands import flags
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.reader import HistoryReader
+from kerbcast_tools.interface.options import ReadOptions, RecipeOptions
 from kerbcast_tools.train.assemble import make_task
 from kerbcast_tools.train.recipe import Recipe
 
@@ -39,7 +40,7 @@ _PEERS: dict[str, Callable[[History, History, Task], in_process.Contender]] = {
 def _own_history(arguments: argparse.Namespace) -> History:
     if not arguments.timezone:
         raise KerbcastError("a history file needs --timezone")
-    with HistoryReader(arguments.history, flags.read_hints(arguments), flags.say) as reader:
+    with HistoryReader(arguments.history, flags.options_of(arguments).hints(), flags.say) as reader:
         for history in reader.histories():
             return history
     raise KerbcastError("no series could be read")
@@ -89,10 +90,10 @@ def _measure(arguments: argparse.Namespace, folder: Path) -> None:
     flags.say(f"{platform.machine()}, Python {platform.python_version()}, {extension.backend()} kernels")
     fits = 3 if arguments.long else 1
     if arguments.history:
-        _race(_own_history(arguments), flags.read_recipe(arguments, "auto"), fits)
+        _race(_own_history(arguments), flags.options_of(arguments).recipe("auto"), fits)
     arguments.timezone, arguments.holidays = synthetic.TIMEZONE, ""
     history = synthetic.station("synthetic", days=KEEP_DAYS + _LIVE_DAYS)  # so that the bank evicts once, as on a box
-    content, (past, live) = _race(history, flags.read_recipe(arguments, "auto"), fits), _halves(history)
+    content, (past, live) = _race(history, flags.options_of(arguments).recipe("auto"), fits), _halves(history)
     rows = week_ahead.rows(folder, past, content, live, peers.import_cost()[0])
     terminal.console(False).print(terminal.table(("from a file to a week's forecast", ""), rows), "")
     terminal.console(False).print(
@@ -117,8 +118,8 @@ def main() -> None:
     parser.add_argument("--series", type=flags.positive, default=100, help="for the many-series runs (default: 100)")
     parser.add_argument("--quick", action="store_true", help="leave out the service over MQTT")
     parser.add_argument("--long", action="store_true", help="add the JIT's memory, disk writes, and a year of readings")
-    flags.add_recipe_flags(parser)
-    flags.add_reading_flags(parser, zone_required=False)
+    flags.add_options(parser, RecipeOptions)
+    flags.add_options(parser, ReadOptions)
     arguments = parser.parse_args()
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # inherited by the service, the broker and the peers
     with tempfile.TemporaryDirectory() as name:

@@ -15,6 +15,7 @@ from kerbcast_tools.backtesting.baselines import WallGrid
 from kerbcast_tools.backtesting.scores import score
 from kerbcast_tools.backtesting.trial import Run, run_bundle
 from kerbcast_tools.commands import flags
+from kerbcast_tools.interface.options import WorkerOptions
 from kerbcast_tools.train.assemble import make_task
 
 _HEADINGS = ("MAE", "of naive", "Winkler", "coverage", "day MAE", "day coverage", "kB")
@@ -52,7 +53,7 @@ def main() -> None:
     parser.add_argument("models", nargs="*", default=["auto"])
     parser.add_argument("--only", metavar="NAME", help="one series of the suite")
     parser.add_argument("--chronos", action="store_true", help=f"compare with {foundation.MODEL} instead, by lead")
-    flags.add_worker_flags(parser)
+    flags.add_options(parser, WorkerOptions)
     arguments = parser.parse_intermixed_args()
     cases = [case for case in read_suite(arguments.suite) if arguments.only in (None, case.name)]
     if arguments.chronos:

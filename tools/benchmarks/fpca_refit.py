@@ -9,8 +9,9 @@ from benchmarks.suite import Case, read_suite
 from kerbcast.kernels.layout import PLAIN
 from kerbcast.methods.day_curve import day_rows
 from kerbcast_tools.train.assemble import make_task
-from kerbcast_tools.train.day_curve import LAG_DAYS, forecast_weights, principal_components, spline_basis
+from kerbcast_tools.train.day_curve import principal_components, spline_basis
 from kerbcast_tools.train.profile import start_bank
+from kerbcast_tools.train.sarima import LAG_DAYS, forecast_weights
 
 _DAYS = 14  # both the thesis's window, and how many of the last days before the test window are forecast
 

@@ -18,6 +18,7 @@ from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.ingest.reader import HistoryReader
+from kerbcast_tools.interface.options import WorkerOptions
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
 from kerbcast_tools.train.workers import run_jobs
@@ -60,11 +61,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file")
     parser.add_argument("--holidays", default="", help="ES-MD for Madrid's")
-    flags.add_worker_flags(parser)
+    flags.add_options(parser, WorkerOptions)
     arguments = parser.parse_args()
     with HistoryReader([arguments.file], Hints("UTC", variables=("flow",)), lambda _: None) as reader:
         jobs, found = [(history, arguments.holidays) for history in reader.histories()], []
-    for (history, _), scores in run_jobs(_scores, jobs, arguments.jobs, arguments.scheduler):
+    for (history, _), scores in run_jobs(_scores, jobs, flags.options_of(arguments)["jobs"], arguments.scheduler):
         if isinstance(scores, KerbcastError):
             raise SystemExit(f"{history.series}: {scores}")
         found.append(scores)

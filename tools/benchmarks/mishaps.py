@@ -16,6 +16,7 @@ from kerbcast_tools import terminal
 from kerbcast_tools.backtesting.trial import run_bundle
 from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
+from kerbcast_tools.interface.options import WorkerOptions
 
 _COUNTED = (INCIDENT, "regime_changed")
 _LOST_SHARE = 0.15
@@ -72,7 +73,7 @@ def _row(case: Case) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", type=Path)
-    flags.add_worker_flags(parser)
+    flags.add_options(parser, WorkerOptions)
     arguments = parser.parse_args()
     rows = each_case(_row, read_suite(arguments.suite), arguments).values()
     headings = ("series", "MAE with losses", "test days", "faults, untouched", *_COUNTED, STUCK, ZEROS, SILENT)

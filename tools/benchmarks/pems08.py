@@ -19,6 +19,7 @@ from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.ingest.reader import HistoryReader
+from kerbcast_tools.interface.options import WorkerOptions
 from kerbcast_tools.train.workers import run_jobs
 
 _ZONE, _TEST_FROM = "America/Los_Angeles", parse_time("2016-08-19T12:50:00-07:00")
@@ -50,14 +51,14 @@ def _errors(job: tuple[History, Path]) -> Doubles2:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file")
-    flags.add_worker_flags(parser)
+    flags.add_options(parser, WorkerOptions)
     arguments, sums = parser.parse_args(), np.zeros((2, len(_HORIZONS_S)))
     with HistoryReader([arguments.file], Hints(_ZONE, variables=("flow",)), lambda _: None) as reader:
         histories = list(reader.histories())
     with tempfile.TemporaryDirectory() as name:
-        _build(histories, Path(name), arguments.jobs)
+        _build(histories, Path(name), flags.options_of(arguments)["jobs"])
         jobs = [(history.between(_TEST_FROM, LAST_TIME), Path(name)) for history in histories]
-        for (history, _), errors in run_jobs(_errors, jobs, arguments.jobs):
+        for (history, _), errors in run_jobs(_errors, jobs, flags.options_of(arguments)["jobs"]):
             if isinstance(errors, KerbcastError):
                 raise SystemExit(f"{history.series}: {errors}")
             sums += errors

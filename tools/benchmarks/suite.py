@@ -21,6 +21,7 @@ from kerbcast_tools.commands import flags
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.ingest.reader import HistoryReader
+from kerbcast_tools.interface.options import WorkerOptions
 from kerbcast_tools.train.assemble import make_task, train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
 from kerbcast_tools.train.starter_file import load_starters
@@ -91,7 +92,7 @@ def each_case(
 ) -> dict[str, _Result]:
     """By name, in the suite's order. ``workers`` has the flags --jobs and --scheduler."""
     found = {}
-    for case, result in run_jobs(function, cases, workers.jobs, workers.scheduler):
+    for case, result in run_jobs(function, cases, flags.options_of(workers)["jobs"], workers.scheduler):
         if isinstance(result, KerbcastError):
             raise SystemExit(f"{case.name}: {result}")
         found[case.name] = result
@@ -113,7 +114,7 @@ def print_figures(function: Callable[[Case], list[float]], headings: tuple[str, 
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("suite", type=Path)
     parser.add_argument("--starter", type=Path, metavar="FILE", help="in place of the packaged one")
-    flags.add_worker_flags(parser)
+    flags.add_options(parser, WorkerOptions)
     arguments = parser.parse_args()
     cases = [replace(case, starter=arguments.starter) for case in read_suite(arguments.suite)]
     print_table(each_case(function, cases, arguments), headings)

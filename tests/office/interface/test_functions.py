@@ -4,6 +4,7 @@ import ast
 import inspect
 import io
 import json
+import pickle
 import re
 import subprocess
 import sys
@@ -20,9 +21,9 @@ from polars.testing import assert_frame_equal
 import kerbcast_tools
 from kerbcast import Forecaster, KerbcastError
 from kerbcast.clock import DAY_S
+from kerbcast.errors import Flag, worded
 from kerbcast.series import SeriesId
-from kerbcast_tools import IncompleteError, backtest, build, forecast, read
-from kerbcast_tools.interface.audience import in_keywords
+from kerbcast_tools import IncompleteError, backtest, build, closures, forecast, read
 from tests.support import series
 from tests.support.command import kerbcast
 
@@ -117,8 +118,7 @@ def test_each_flag_is_a_keyword_of_the_command_s_function():
         flags = set(re.findall(r"^  (?:-\w(?: \S+)?, )?--([a-z-]+)", kerbcast(name, "--help").out, re.MULTILINE))
         keywords = {flag.replace("-", "_") for flag in flags} - printing
         assert len(keywords) > 15 and keywords <= inspect.signature(function).parameters.keys()
-        documented = read.__doc__ + build.__doc__ + function.__doc__
-        assert all(f"{keyword}:" in documented for keyword in keywords)
+        assert all(f"{keyword}:" in function.__doc__ for keyword in keywords)
 
 
 def test_the_text_that_a_flag_takes_is_still_a_keyword_s_value(path):
@@ -162,18 +162,31 @@ def test_a_warning_points_at_the_caller_s_line(path):
     assert caught[0].filename == __file__
 
 
-def test_no_message_keeps_a_flag_for_a_python_caller():
-    sources = [path for folder in ("ingest", "train", "interface", "ahead") for path in (OFFICE / folder).rglob("*.py")]
-    nodes = (node for path in sources if path.name != "audience.py" for node in ast.walk(ast.parse(path.read_text())))
-    texts = [node.value for node in nodes if isinstance(node, ast.Constant) and " --" in str(node.value)]
-    known = {name for each in (build, forecast, backtest) for name in inspect.signature(each).parameters}
-    assert len(texts) > 40
-    for text in texts:
-        worded = in_keywords(text := re.sub("`[^`]*`", "", text))
-        assert not re.search(r"--[a-z]", worded), text
-        for value in re.findall(rf'(?:{"|".join(known)})="([a-z]+)"', worded):  # a word of prose is no value
-            assert value in ("start", "end", "point", "comma"), text
-    assert in_keywords("'--wide' is odd; add --unit flow=veh/h") == """'--wide' is odd; add unit={"flow": "veh/h"}"""
+def test_no_message_spells_a_flag_out_and_each_that_it_names_is_a_keyword():
+    folders = ("ingest", "train", "interface", "planning", "backtesting")
+    trees = [ast.parse(path.read_text()) for folder in folders for path in (OFFICE / folder).rglob("*.py")]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    texts = (re.sub("`+[^`]*`+", "", node.value) for node in nodes if isinstance(getattr(node, "value", None), str))
+    assert [text for text in texts if re.search(r"(?<![\w`-])--[a-z]{2}", text)] == []
+    calls = (node for node in nodes if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Flag")
+    named = {node.args[0].value for node in calls if isinstance(node.args[0], ast.Constant)}
+    known = {name for each in (build, forecast, backtest, closures) for name in inspect.signature(each).parameters}
+    assert len(named) > 20 and named <= known
+
+
+@pytest.mark.parametrize(
+    ("flag", "typed", "in_python"),
+    [
+        (Flag("station_column"), "--station-column", "`station_column`"),
+        (Flag("wide", True), "--wide", "wide=True"),
+        (Flag("unit", ("flow", "veh/h")), "--unit flow=veh/h", 'unit={"flow": "veh/h"}'),
+        (Flag("only", ["Süd 1", "--wide"]), "--only 'Süd 1' --only --wide", 'only=["Süd 1", "--wide"]'),
+    ],
+)
+def test_a_remedy_is_worded_for_whoever_reads_it(flag, typed, in_python):
+    error = pickle.loads(pickle.dumps(KerbcastError("'--x' is odd; add ", flag)))  # as it comes back from a worker
+    assert str(error) == f"'--x' is odd; add {typed}"
+    assert worded(error.args, Flag.as_keyword) == f"'--x' is odd; add {in_python}"
 
 
 _UNTOUCHED = """

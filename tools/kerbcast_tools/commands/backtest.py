@@ -7,38 +7,19 @@ It holds back the last weeks of the history, and forecasts them as a box would.
 
 import argparse
 import json
-from datetime import date
-from pathlib import Path
 from typing import Any
 
 from kerbcast.clock import format_duration
 from kerbcast.series import SeriesId
 from kerbcast_tools import backtest
 from kerbcast_tools.commands import flags
+from kerbcast_tools.interface.backtesting import BacktestOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("history", nargs="+", metavar="HISTORY", help="files, folders or globs")
-    parser.add_argument(
-        "--model", action="append", metavar="NAME", help=f"repeatable (default: auto): {flags.MODEL_HELP}"
-    )
-    parser.add_argument(
-        "--test-days", type=flags.positive, metavar="N", help="default: 28, or a quarter of a shorter history"
-    )
-    parser.add_argument(
-        "--test-from", type=date.fromisoformat, metavar="DATE", help="start the test on this local date instead"
-    )
-    parser.add_argument(
-        "--no-lightgbm", action="store_true", help="leave out that baseline, which takes most of the time"
-    )
-    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write a report with charts")
-    parser.add_argument("-o", "--output", type=Path, metavar="FILE.csv", help="also write every forecast as a row")
+    flags.add_history(parser)
     parser.add_argument("--json", action="store_true", help="print every figure as JSON instead of tables")
-    flags.add_weather_flag(parser)
-    flags.add_routes_flag(parser)
-    flags.add_recipe_flags(parser)
-    flags.add_worker_flags(parser)
-    flags.add_reading_flags(parser)
+    flags.add_options(parser, BacktestOptions, required=("timezone",))
 
 
 def _show(summary: dict[str, Any]) -> None:

@@ -14,21 +14,15 @@ from typing import Any
 
 from kerbcast_tools import build
 from kerbcast_tools.commands import flags
+from kerbcast_tools.interface.building import BuildOptions
 
 _TABLE_ROWS, _NAMED = 60, 5
 _GOOD_RATIO = 0.85  # of the error of repeating the last reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("history", nargs="+", metavar="HISTORY", help="files, folders or globs")
-    parser.add_argument("-o", "--output", type=Path, metavar="DIR", required=True, help="folder for the bundles")
-    parser.add_argument("--model", metavar="NAME", help=flags.MODEL_HELP)
-    parser.add_argument("--force", action="store_true", help="build unchanged series too")
-    parser.add_argument("--retrain-starter", action="store_true", help="train the fleet's own starter again")
-    flags.add_routes_flag(parser)
-    flags.add_recipe_flags(parser)
-    flags.add_worker_flags(parser)
-    flags.add_reading_flags(parser)
+    flags.add_history(parser)
+    flags.add_options(parser, BuildOptions, required=("output", "timezone"))
 
 
 def _verdict(rows: list[dict[str, Any]]) -> Iterator[str]:
@@ -36,7 +30,8 @@ def _verdict(rows: list[dict[str, Any]]) -> Iterator[str]:
     scored = [row for row in rows if row["validation_mae"] is not None and row["naive_mae"]]
     ratios = {f"{row['station']} {row['variable']}": row["validation_mae"] / row["naive_mae"] for row in scored}
     if not ratios:
-        yield from ["There is too little history to say whether the models are good."] * bool(rows)
+        if rows:
+            yield "There is too little history to say whether the models are good."
         return
     ratio, poor = median(ratios.values()), [name for name, each in ratios.items() if each >= 1]
     judgement = "good" if ratio <= _GOOD_RATIO else "fair" if ratio < 1 else "poor"
@@ -47,7 +42,7 @@ def _verdict(rows: list[dict[str, Any]]) -> Iterator[str]:
         f"{'lower' if ratio < 1 else 'higher'} than that of repeating the last reading."
     )
     if poor:
-        names = ", ".join(poor[:_NAMED]) + f" and {len(poor) - _NAMED:,} more" * (len(poor) > _NAMED)
+        names = ", ".join(poor[:_NAMED]) + (f" and {len(poor) - _NAMED:,} more" if len(poor) > _NAMED else "")
         yield f"No better than repeating the last reading: {names}. Look for faults with `kerbcast backtest`."
     if unscored := len(rows) - len(scored):
         yield f"{unscored:,} more series could not be judged, for lack of history or of any change in the readings."
@@ -57,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast_tools import terminal
     from kerbcast_tools.train.fleet import INDEX
 
-    (bundles, code), folder = flags.call(build, arguments), arguments.output
+    (bundles, code), folder = flags.call(build, arguments), Path(arguments.output)
     if bundles is None:
         return code
     outcomes, kept = bundles.account()
@@ -70,7 +65,7 @@ def run(arguments: argparse.Namespace) -> int:
             terminal.figure(row["validation_mae"]),
             terminal.figure(row["naive_mae"]),
             f"{row['bytes'] / 1000:.0f} kB",
-            note,
+            str(note),
         ]
         if row
         else [str(series), *[""] * 5, "FAILED"]

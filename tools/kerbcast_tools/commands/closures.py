@@ -6,35 +6,16 @@ Each row is a window: a time in which the lanes that stay open can carry the for
 """
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from kerbcast_tools import closures
 from kerbcast_tools.commands import flags
+from kerbcast_tools.interface.forecasting import ClosureOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "--capacity",
-        action="append",
-        required=True,
-        metavar="[STATION=]N",
-        help="vehicles an hour in the lanes that stay open, such as 1500, or S61=1500 for one station (repeatable)",
-    )
-    add("--at-least", default="1h", metavar="LENGTH", help="the shortest window to list (default: %(default)s)")
-    add(
-        "--risk",
-        type=flags.share,
-        default=0.05,
-        help="the largest chance of a queue in a window (default: %(default)s)",
-    )
-    add("--max-delay", metavar="LENGTH", help="put up with a queue, if nobody waits longer than this, such as 5m")
-    add("--ahead", default="7d", metavar="LENGTH", help="how far to look, up to 14d (default: %(default)s)")
-    add("-o", "--output", type=Path, metavar="FILE.csv", help="also write the windows as a table")
-    add("--report", type=Path, metavar="FILE.html", help="also write one page for a manager")
-    flags.add_weather_flag(parser)
-    flags.add_origin_flags(parser)
+    flags.add_history(parser)
+    flags.add_options(parser, ClosureOptions)
 
 
 def _cells(row: dict[str, Any]) -> list[str]:

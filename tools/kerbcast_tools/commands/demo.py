@@ -10,6 +10,7 @@ from itertools import islice
 
 from kerbcast.errors import KerbcastError, UsageError
 from kerbcast_tools.commands import flags
+from kerbcast_tools.interface.options import ReadOptions, RecipeOptions
 
 _MOST_SERIES = 4
 
@@ -26,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--keep-running", action="store_true", help="then go on playing, slowly, until Ctrl-C")
     parser.add_argument("--listen", metavar="HOST:PORT", help="for the page (default: 127.0.0.1:8080, or a free port)")
-    flags.add_recipe_flags(parser)
-    flags.add_reading_flags(parser, zone_required=False)
+    flags.add_options(parser, RecipeOptions)
+    flags.add_options(parser, ReadOptions)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -42,7 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.history:
         if not arguments.timezone:
             raise UsageError("say where the stations are, such as --timezone Europe/London")
-        with HistoryReader(arguments.history, flags.read_hints(arguments), flags.say) as reader:
+        with HistoryReader(arguments.history, flags.options_of(arguments).hints(), flags.say) as reader:
             histories = list(islice(reader.histories(), _MOST_SERIES))
         if not histories:
             raise KerbcastError("no series could be read")
@@ -53,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
     pace = Pace(arguments.days, arguments.seconds, arguments.keep_running)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it tidies up as after Ctrl-C
     try:
-        run_demo(scene, flags.read_recipe(arguments, "auto"), pace, address, flags.say)
+        run_demo(scene, flags.options_of(arguments).recipe(), pace, address, flags.say)
     finally:
         signal.signal(signal.SIGTERM, before)
     return 0

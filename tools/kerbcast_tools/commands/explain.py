@@ -16,8 +16,7 @@ from kerbcast.errors import ReadingError, UsageError, brief
 from kerbcast.files import write_atomically
 from kerbcast.series import printable
 from kerbcast_tools.commands import flags
-from kerbcast_tools.interface.forecasting import from_each_origin
-from kerbcast_tools.interface.options import Options
+from kerbcast_tools.interface.forecasting import OriginOptions, from_each_origin
 from kerbcast_tools.interface.reading import Call
 
 if TYPE_CHECKING:
@@ -30,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--at", metavar="TIME", help="local, such as '2026-03-02 08:00' (default: the last reading)")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw today over those days, as .png or .svg")
     parser.add_argument("--json", action="store_true", help="print every figure, as a line of JSON for each series")
-    flags.add_origin_flags(parser)
+    flags.add_history(parser)
+    flags.add_options(parser, OriginOptions)
 
 
 def _show(explained: "Explained") -> None:
@@ -60,13 +60,16 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError(f"--at must be a time such as '2026-03-02 08:00', not {brief(arguments.at)}") from None
     if arguments.plot and arguments.plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise UsageError(f"--plot must end in {' or '.join(_PLOT_SUFFIXES)}, and {arguments.plot} does not")
-    call = Call(arguments.history, Options(vars(arguments)), audience := flags.Terminal())
+    call = Call(arguments.history, flags.options_of(arguments, OriginOptions), audience := flags.Terminal())
     call.check_outputs(arguments.plot)
     explained = from_each_origin(call, "explaining", partial(explain_at, moment))
     for each in explained:
         for caution in each.cautions:
             audience.caution(each.task.series, caution)
-        print(json.dumps(each.explanation)) if arguments.json else _show(each)
+        if arguments.json:
+            print(json.dumps(each.explanation))
+        else:
+            _show(each)
     if arguments.plot and explained:
         from kerbcast_tools.planning.plot import MOST_SERIES, render_explanation
 

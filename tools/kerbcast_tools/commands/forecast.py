@@ -7,23 +7,15 @@ With --bundles nothing is trained: each series' bundle takes in the readings tha
 
 import argparse
 import sys
-from pathlib import Path
 
 from kerbcast_tools import forecast
 from kerbcast_tools.commands import flags
+from kerbcast_tools.interface.forecasting import ForecastOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--ahead", default="24h", metavar="LENGTH", help="such as 6h or 7d (default: %(default)s)")
-    parser.add_argument("--per", choices=("interval", "day"), help="day gives each day's total or mean, and its peak")
-    parser.add_argument("--quantiles", default="", metavar="LIST", help="such as 0.1,0.9; each adds a column")
-    parser.add_argument(
-        "-o", "--output", type=Path, metavar="FILE.csv", help="write here instead of to standard output"
-    )
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the forecasts, as .png or .html")
-    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write one page for a manager")
-    flags.add_weather_flag(parser)
-    flags.add_origin_flags(parser)
+    flags.add_history(parser)
+    flags.add_options(parser, ForecastOptions)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -12,18 +12,16 @@ from typing import TYPE_CHECKING
 
 from kerbcast_tools import read
 from kerbcast_tools.commands import flags
-from kerbcast_tools.interface.options import Options
-from kerbcast_tools.interface.reading import Call
+from kerbcast_tools.interface.reading import Call, IngestOptions
 
 if TYPE_CHECKING:
     from kerbcast_tools.ingest.reader import HistoryReader
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("history", nargs="+", metavar="FILE", help="files, folders or globs")
-    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="write here instead of to standard output")
+    flags.add_history(parser)
     parser.add_argument("--show-layout", action="store_true", help="print the layout worked out, to correct and keep")
-    flags.add_reading_flags(parser)
+    flags.add_options(parser, IngestOptions, required=("timezone",))
 
 
 def _show_layouts(reader: "HistoryReader", target: Path | None) -> int:
@@ -42,14 +40,17 @@ def _show_layouts(reader: "HistoryReader", target: Path | None) -> int:
             ["", *(f"# {line}" for line in layout_lines(layout, own))] if lines else layout_lines(layout, notes + own)
         )
     text = "\n".join(lines) + "\n"
-    target.write_text(text, "utf-8") if target else sys.stdout.write(text)
+    if target:
+        target.write_text(text, "utf-8")
+    else:
+        sys.stdout.write(text)
     return 1 if reader.failures else 0
 
 
 def run(arguments: argparse.Namespace) -> int:
     if not arguments.show_layout:
         return flags.call(read, arguments, output=arguments.output or sys.stdout.buffer)[1]
-    call = Call(arguments.history, Options(vars(arguments)), flags.Terminal())
-    call.check_outputs(arguments.output)
+    call = Call(arguments.history, flags.options_of(arguments), flags.Terminal())
+    call.check_outputs(target := Path(arguments.output) if arguments.output else None)
     with call.reading() as reader:
-        return _show_layouts(reader, arguments.output)
+        return _show_layouts(reader, target)

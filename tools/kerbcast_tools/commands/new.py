@@ -6,12 +6,11 @@ Example: kerbcast new S61 -o bundles --variable flow --interval 15m --timezone E
 import argparse
 from pathlib import Path
 
-from kerbcast.clock import load_zone, parse_interval
 from kerbcast.errors import KerbcastError, UsageError
 from kerbcast.series import SeriesId
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.commands import flags
-from kerbcast_tools.interface.options import Options
+from kerbcast_tools.interface.options import ReadOptions, RecipeOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,10 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--variable", action="append", required=True, type=str.lower, choices=VARIABLES, help="repeatable"
     )
     parser.add_argument("--interval", required=True, metavar="LENGTH", help="such as 15m")
-    parser.add_argument("--timezone", required=True, metavar="ZONE", help="the station's zone, such as Europe/London")
-    parser.add_argument("--unit", action="append", default=[], metavar="VARIABLE=UNIT", help="such as speed=km/h")
+    flags.add_options(parser, ReadOptions, only=("timezone", "unit"), required=("timezone",))
     parser.add_argument("--force", action="store_true", help="replace a bundle that has history")
-    flags.add_recipe_flags(parser)
+    flags.add_options(parser, RecipeOptions)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -36,10 +34,10 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast_tools.train.fleet import index_row
     from kerbcast_tools.train.starter_file import load_starters
 
-    load_zone(arguments.timezone)
-    interval_s, units = parse_interval(arguments.interval), Options(vars(arguments)).units() | {"flow": "veh"}
-    recipe, starters = flags.read_recipe(arguments, "auto"), load_starters(arguments.starter)
-    if hint := Options(vars(arguments)).hint_of_regions():
+    options = flags.options_of(arguments)
+    interval_s, units = options["interval"], options["unit"] | {"flow": "veh"}
+    recipe, starters = options.recipe(), load_starters(options["starter"])
+    if hint := options.hint_of_regions():
         flags.Terminal().caution(None, hint)
     wanted = [SeriesId(station.strip(), variable) for station in arguments.stations for variable in arguments.variable]
     for series in wanted:

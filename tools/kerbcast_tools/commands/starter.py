@@ -16,6 +16,7 @@ from kerbcast.errors import KerbcastError, ReadingError, UsageError
 from kerbcast.toml_file import read_toml
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.commands import flags
+from kerbcast_tools.interface.options import ModelOptions, Options, ReadOptions
 
 if TYPE_CHECKING:
     from kerbcast_tools.train.starter import Source
@@ -30,21 +31,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sources", type=Path, metavar="FILE.toml", help="histories from several zones, in place of HISTORY"
     )
     parser.add_argument("--data", type=Path, metavar="DIR", help="the folder that the files in --sources lie under")
-    parser.add_argument("--holidays", default="", metavar="PLACE", help=flags.HOLIDAYS_HELP)
     parser.add_argument(
         "--credit", action="append", default=[], metavar="TEXT", help="who published the data, kept in the file"
     )
-    parser.set_defaults(horizons=None, level=0.95, calendar=None, warn_below=[], warn_above=[])
-    flags.add_worker_flags(parser)
-    flags.add_reading_flags(parser, zone_required=False)
+    flags.add_options(parser, ModelOptions, only=("holidays", "jobs", "scheduler"))
+    flags.add_options(parser, ReadOptions)
 
 
-def _read(arguments: argparse.Namespace, until: int = LAST_TIME) -> list["Source"]:
+def _read(files: list[str], options: Options, until: int = LAST_TIME) -> list["Source"]:
     from kerbcast_tools.ingest.reader import HistoryReader
     from kerbcast_tools.train.starter import sample_of
 
-    recipe = flags.read_recipe(arguments, "auto")
-    with HistoryReader(arguments.history, flags.read_hints(arguments), flags.say) as reader:
+    recipe = options.recipe()
+    with HistoryReader(files, options.hints(), flags.say) as reader:
         chosen = [series for name in VARIABLES for series in sample_of(s for s in reader.series if s.variable == name)]
         histories = [history.between(0, until) for history in reader.histories(chosen)]
         if reader.failures:
@@ -65,8 +64,7 @@ def _read_sources(arguments: argparse.Namespace) -> tuple[list["Source"], list[s
             until = parse_time(table.text("until")) if "until" in table.values else LAST_TIME
         except ReadingError as error:
             raise table.error("until", str(error)) from None
-        settings = vars(arguments) | given | {"history": files, "variable": [variable] if variable else []}
-        sources += _read(argparse.Namespace(**settings), until)
+        sources += _read(files, flags.options_of(arguments, variable=variable or None, **given), until)
         credits.append(table.text("credit"))
     return sources, credits
 
@@ -81,8 +79,9 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError("give history files with --timezone, or else --sources")
     if not arguments.output.parent.is_dir():
         raise KerbcastError(f"{arguments.output.parent}: no such folder")
-    starters, runner = {}, partial(run_jobs, cores=arguments.jobs, scheduler=arguments.scheduler)
-    every_source, credits = _read_sources(arguments) if arguments.sources else (_read(arguments), [])
+    options = flags.options_of(arguments)
+    starters, runner = {}, partial(run_jobs, cores=options["jobs"], scheduler=options["scheduler"])
+    every_source, credits = _read_sources(arguments) if arguments.sources else (_read(arguments.history, options), [])
     for variable, sources in by_variable(every_source).items():
         flags.say(f"training on {len(sources)} series of {variable}")
         try:

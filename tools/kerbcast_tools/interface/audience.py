@@ -1,35 +1,17 @@
-"""Who a function reports to while it works: a Python caller, or the person who typed a command.
+"""Who a function reports to while it works: a Python caller, or the person who typed a command."""
 
-Messages are written for the command line, and name its flags. A Python caller gets them with keywords instead.
-"""
-
-import json
 import logging
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from kerbcast.errors import KerbcastError
+from kerbcast.errors import Flag, KerbcastError, Sentence, worded
 from kerbcast.series import SeriesId, printable
 
 _Result = TypeVar("_Result")
 _MOST_FAILURES_QUOTED = 10
-_SWITCHES = {
-    "day-first": "day_first=True",
-    "month-first": "day_first=False",
-    **{flag: f"{flag.replace('-', '_')}=True" for flag in ("wide", "vehicles", "accept-dropped", "retrain-starter")},
-}
-_QUOTED = r"(?<!\w)'[^']*'|\"[^\"]*\"|`[^`]*`"
-_PROSE = "and|as|for|gives|has|in|is|must|needs|option|or|runs_past_midnight|takes|the|to|with"  # a flag's next word
-_FLAG = re.compile(
-    rf"(?P<quoted>{_QUOTED})"  # users' own text, and whole commands, stay as they are
-    rf"|(?<![\w-])--(?P<switch>{'|'.join(_SWITCHES)})\b"
-    r"|(?<![\w-])--(?P<flag>[a-z][a-z-]*[a-z])"
-    rf"(?: (?!(?:{_PROSE})\b)(?P<value>{_QUOTED}|\w(?:[\w/=%+-]|[.,]\w)*))?"
-)
 
 
 class IncompleteError(KerbcastError):
@@ -43,25 +25,8 @@ class IncompleteError(KerbcastError):
         self.failures, self.result = failures, result
 
     def __str__(self) -> str:
-        unquoted = len(self.failures) - _MOST_FAILURES_QUOTED
-        return "\n".join([*self.failures[:_MOST_FAILURES_QUOTED], *[f"and {unquoted:,} more"] * (unquoted > 0)])
-
-
-def in_keywords(message: str) -> str:
-    """For example, ``add --unit speed=mph`` becomes ``add unit={"speed": "mph"}``."""
-
-    def keyword(found: re.Match[str]) -> str:
-        if found["quoted"] or found["switch"]:
-            return found["quoted"] or _SWITCHES[found["switch"]]
-        name, value = found["flag"].replace("-", "_"), found["value"]
-        if value is None:
-            return f"`{name}`"
-        if re.fullmatch(rf"{_QUOTED}|[\d.]+", value):
-            return f"{name}={value}"
-        key, is_pair, setting = value.partition("=")
-        return f"{name}={json.dumps({key: setting} if is_pair else value, ensure_ascii=False)}"
-
-    return _FLAG.sub(keyword, message)
+        quoted, unquoted = self.failures[:_MOST_FAILURES_QUOTED], self.failures[_MOST_FAILURES_QUOTED:]
+        return "\n".join([*quoted, f"and {len(unquoted):,} more"] if unquoted else quoted)
 
 
 class Audience:
@@ -86,28 +51,30 @@ class Audience:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         for caution in self._cautions:
             warnings.warn(caution, stacklevel=3)
-        if isinstance(error, IncompleteError):
-            error.failures[:] = map(self.worded, error.failures)
-        elif isinstance(error, KerbcastError):
-            error.args = (self.worded(str(error)),)
+        if isinstance(error, KerbcastError) and not isinstance(error, IncompleteError):
+            error.args = (worded(error.args, self.spelling),)
 
-    def worded(self, message: str) -> str:
-        """As this audience should read it."""
-        return in_keywords(message)
+    def spelling(self, flag: Flag) -> str:
+        """An option, as this audience would give it."""
+        return flag.as_keyword()
 
     def say(self, line: str) -> None:
         """Tell of what is being done."""
-        logging.getLogger("kerbcast").info("%s", line := printable(self.worded(line)))
+        logging.getLogger("kerbcast").info("%s", line := printable(line))
         if self._shows_progress:
             print(line, file=sys.stderr)
 
-    def caution(self, series: SeriesId | None, text: str) -> None:
+    def caution(self, series: SeriesId | None, sentence: Sentence) -> None:
         """Give a reason to take a series' result with care, or with None the whole result."""
-        self._cautions.append(self.worded(f"{series}: {text}" if series else text))
+        text = worded(sentence, self.spelling)
+        self._warn(f"{series}: {text}" if series else text)
 
-    def fail(self, series: SeriesId, cause: object) -> None:
+    def _warn(self, text: str) -> None:
+        self._cautions.append(text)
+
+    def fail(self, series: SeriesId, cause: Sentence) -> None:
         """A series has failed. The others go on."""
-        self.failures.append(f"{series}: {cause}")
+        self.failures.append(f"{series}: {worded(cause, self.spelling)}")
         self.say(f"error: {self.failures[-1]}")
 
     def finished(self, result: _Result | None) -> _Result:

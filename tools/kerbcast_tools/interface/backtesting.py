@@ -4,20 +4,22 @@ from collections.abc import Iterable
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Annotated, Any, Unpack
+
+import numpy as np
 
 from kerbcast.clock import DAY_S, LAST_TIME, Calendar
-from kerbcast.errors import KerbcastError, ReadingError, UsageError, brief
+from kerbcast.errors import Flag, KerbcastError, ReadingError, UsageError, brief
 from kerbcast.files import write_atomically
 from kerbcast.forecaster.python_values import stamp_of
 from kerbcast.series import SeriesId
+from kerbcast_tools.interface import option_values as check
 from kerbcast_tools.interface.audience import Audience
-from kerbcast_tools.interface.keywords import AnyFrame, FilePath, Frame, HistoryArgument, ModelOptions, spelled_out
-from kerbcast_tools.interface.options import Options
+from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument
+from kerbcast_tools.interface.options import MODEL_HELP, ModelOptions, Option, Options, WeatherOption, takes
 from kerbcast_tools.interface.reading import Call
 
 if TYPE_CHECKING:
-    import numpy as np
     import polars as pl
 
     from kerbcast_tools.backtesting.trial import Trial
@@ -71,45 +73,48 @@ class Backtest:
         return render_for_notebook(self.series)
 
 
-@spelled_out(ModelOptions)
+class BacktestOptions(ModelOptions, total=False):
+    """Those of ``backtest``."""
+
+    model: Annotated[
+        str | Iterable[str] | None,
+        Option(f"{MODEL_HELP}; the verdict is on the first", check.texts, "NAME", repeats=True, otherwise="auto"),
+    ]
+    test_days: Annotated[
+        int | None, Option("days to hold out", check.count, "N", otherwise="28, or a quarter of a shorter history")
+    ]
+    test_from: Annotated[
+        date | np.datetime64 | str | None,
+        Option("start the test on this local date instead", check.one, "DATE", "2026-03-02"),
+    ]
+    no_lightgbm: Annotated[
+        bool, Option("leave out that baseline, which takes most of the time", check.switch, default=False)
+    ]
+    weather: WeatherOption
+    output: Annotated[FilePath | None, Option("also write every forecast as a row of CSV", check.path, "FILE.csv")]
+    report: Annotated[FilePath | None, Option("also write a report with charts", check.path, "FILE.html")]
+    keep_rows: Annotated[
+        bool, Option("keep every forecast; a large fleet's take gigabytes", check.switch, default=True, has_flag=False)
+    ]
+
+
+@takes(BacktestOptions)
 def backtest(
-    history: HistoryArgument,
-    *,
-    model: str | Iterable[str] | None = None,
-    test_days: int | None = None,
-    test_from: "date | np.datetime64 | str | None" = None,
-    no_lightgbm: bool = False,
-    weather: FilePath | AnyFrame | None = None,
-    output: FilePath | None = None,
-    report: FilePath | None = None,
-    keep_rows: bool = True,
-    progress: bool | Audience = False,
-    **options: Unpack[ModelOptions],
+    history: HistoryArgument, *, progress: bool | Audience = False, **options: Unpack[BacktestOptions]
 ) -> Backtest:
     """Build models on all but the end of a history, and score them on that end as a box would have met it.
 
-    The result has ``verdict``, and the frames ``scores`` and ``rows``. ``read`` and ``build`` explain the other
-    keywords.
-
-    Args:
-        model: One model or several. The first is the one that the verdict is about, and the default is ``"auto"``.
-        test_days: How many days to hold out. The default is 28, or a quarter of a shorter history.
-        test_from: The local date on which the test starts instead.
-        no_lightgbm: Whether to leave out that baseline, which takes most of the time.
-        weather: A file or a frame with ``time`` and columns of numbers. It corrects the outlook from each midnight.
-        output: Also write ``rows`` to this file, as CSV.
-        report: Also write the report to this HTML file.
-        keep_rows: Whether to keep every forecast. For a large fleet they take gigabytes.
+    The result has ``verdict``, and the frames ``scores`` and ``rows``. ``weather`` corrects the outlook from each
+    midnight. ``read`` explains ``history`` and ``progress``.
 
     Raises:
         IncompleteError: If a file or a series fails, or a test has no readings. Its ``result`` has the others.
     """
     with Audience.of(progress) as audience:
-        own = {"model": model, "test_days": test_days, "test_from": test_from, "no_lightgbm": no_lightgbm}
-        given = Options.of(backtest, options, output=output, report=report, weather=weather, **own)
-        call, path, page = Call(history, given, audience), given.path("output"), given.path("report")
+        given = Options(BacktestOptions, options, "backtest")
+        call, path, page = Call(history, given, audience), given["output"], given["report"]
         call.check_outputs(path, page)
-        result = _run_trials(call, keep_rows or bool(path))
+        result = _run_trials(call, given["keep_rows"] or bool(path))
         if path and result._rows:
             from kerbcast_tools.tables import csv_pieces
 
@@ -129,9 +134,9 @@ def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
     from kerbcast_tools.train.starter_file import load_starters
 
     options, audience = call.options, call.audience
-    starters, with_lightgbm = load_starters(options.path("starter")), not options.is_set("no_lightgbm")
-    recipes = [options.recipe(model) for model in dict.fromkeys(map(str, options.items("model") or ["auto"]))]
-    first_day, days = _first_day(options), options.count("test_days")
+    starters, with_lightgbm = load_starters(options["starter"]), not options["no_lightgbm"]
+    recipes = [options.recipe(model) for model in dict.fromkeys(options["model"] or ["auto"])]
+    first_day, days = _first_day(options), options["test_days"]
     weather = options.weather(audience.say)
     summaries, charted, rows = dict[SeriesId, dict[str, Any]](), {}, {}
     with call.reading():
@@ -149,7 +154,7 @@ def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
         for job, trial in call.run_each("backtesting", run_trial, jobs):
             series = job.history.series
             if isinstance(trial, KerbcastError):
-                audience.fail(series, f"before the test window: {trial}")
+                audience.fail(series, ("before the test window: ", *trial.args))
                 summaries[series] = {**series._asdict(), "status": f"failed: {trial}", "models": {}}
                 continue
             summaries[series] = summary = summarise(trial)
@@ -168,14 +173,14 @@ def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
 
 def _first_day(options: Options) -> int | None:
     """The local date of ``test_from``, as an ordinal."""
-    if (given := options.one("test_from")) is None:
+    if (given := options["test_from"]) is None:
         return None
     try:
         text = str(given).strip()
         day = date.fromisoformat(text) if len(text) <= len("2026-03-02") else None
         time, is_local = (0, True) if day else stamp_of(given)
     except (ValueError, ReadingError):
-        raise UsageError(f"--test-from must be a date such as 2026-03-02, not {brief(given)}") from None
+        raise UsageError(Flag("test_from"), f" must be a date such as 2026-03-02, not {brief(given)}") from None
     if day:
         return min(max(day, date(1971, 1, 1)), date(2199, 1, 1)).toordinal()
     return Calendar("UTC" if is_local else options.timezone, 60).date(time)

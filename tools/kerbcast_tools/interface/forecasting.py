@@ -3,26 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Literal, TypeVar, Unpack
+from typing import IO, TYPE_CHECKING, Annotated, Literal, TypeVar, Unpack
 
 from kerbcast.bundle import bundle_bytes, load_bundle
-from kerbcast.clock import HOUR_S
-from kerbcast.errors import KerbcastError, UsageError, brief
+from kerbcast.errors import Flag, KerbcastError, UsageError, brief, worded
 from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW
+from kerbcast_tools.interface import option_values as check
 from kerbcast_tools.interface.audience import Audience
-from kerbcast_tools.interface.keywords import (
-    AnyFrame,
-    FilePath,
-    Frame,
-    HistoryArgument,
-    Length,
-    ModelOptions,
-    spelled_out,
-)
-from kerbcast_tools.interface.options import Options
-from kerbcast_tools.interface.reading import Call, path_or_stream
+from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument, Length
+from kerbcast_tools.interface.options import ModelOption, ModelOptions, Option, Options, WeatherOption, takes
+from kerbcast_tools.interface.reading import Call
 
 if TYPE_CHECKING:
     import polars as pl
@@ -34,43 +26,50 @@ if TYPE_CHECKING:
 _Result = TypeVar("_Result")
 PLOT_SUFFIXES = (".png", ".html")
 _SET_BY_A_BUNDLE = ("model", "holidays", "starter", "horizons", "level")
-_QUANTILE_DIGITS = 12  # so that 0.1 + 0.2 names the column q0.3
 
 _LEAST_RISK, _MOST_RISK = 0.005, 0.5  # a smaller risk would rest on a handful of paths
 
 
-@spelled_out(ModelOptions)
+class OriginOptions(ModelOptions, total=False):
+    """Those of whatever forecasts from the end of a history."""
+
+    model: ModelOption
+    bundles: Annotated[FilePath | None, Option("use the bundles in this folder, and train nothing", check.path, "DIR")]
+
+
+class _PlanningOptions(OriginOptions, total=False):
+    weather: WeatherOption
+    output: Annotated[
+        FilePath | IO[bytes] | None, Option("write the table here, as CSV", check.path_or_stream, "FILE.csv")
+    ]
+    report: Annotated[FilePath | None, Option("also write one page for a manager", check.path, "FILE.html")]
+
+
+class ForecastOptions(_PlanningOptions, total=False):
+    """Those of ``forecast``."""
+
+    ahead: Annotated[Length, Option("how far to look, up to 14 days", check.length_s, "LENGTH", "7d", "24h")]
+    quantiles: Annotated[Iterable[float] | float, Option("each adds a column", check.quantiles, "LIST", "0.1,0.9", ())]
+    per: Annotated[
+        Literal["interval", "day"] | None,
+        Option("day gives each day's total or mean, and its peak", check.text, choices=("interval", "day")),
+    ]
+    plot: Annotated[FilePath | None, Option("also draw the forecasts, as .png or .html", check.path, "FILE")]
+
+
+@takes(ForecastOptions)
 def forecast(
-    history: HistoryArgument,
-    *,
-    ahead: Length = "24h",
-    quantiles: Iterable[float] | float = (),
-    per: Literal["interval", "day"] | None = None,
-    weather: FilePath | AnyFrame | None = None,
-    model: str | None = None,
-    bundles: FilePath | None = None,
-    output: FilePath | IO[bytes] | None = None,
-    plot: FilePath | None = None,
-    report: FilePath | None = None,
-    progress: bool | Audience = False,
-    **options: Unpack[ModelOptions],
+    history: HistoryArgument, *, progress: bool | Audience = False, **options: Unpack[ForecastOptions]
 ) -> Frame:
     """Forecast each series of a history, with a row for each interval after its last reading.
 
     The columns are ``time``, ``station``, ``variable``, ``value``, the band's ``lower`` and ``upper``, ``usual``, and
     ``chance`` if any series has a limit to warn of. There is a column ``known`` if some rows are for times that have
-    never been read. ``read`` and ``build`` explain the other keywords. A forecast that should be taken with care comes
-    with a ``UserWarning``.
+    never been read. ``quantiles=[0.1, 0.9]`` adds ``q0.1`` and ``q0.9``. With ``per="day"`` there is a row for each
+    local day instead, with ``peak_hour`` and ``peak_value``.
 
-    Args:
-        ahead: How far to look, up to 14 days, such as ``"7d"`` or a ``timedelta``.
-        quantiles: Each adds a column. ``[0.1, 0.9]`` adds ``q0.1`` and ``q0.9``.
-        per: ``"day"`` gives a row for each local day instead, with its total or mean, ``peak_hour`` and ``peak_value``.
-        weather: A file or a frame with ``time`` and columns of numbers, for the history and the days ahead.
-        bundles: A folder from ``build``. Nothing is then trained: each bundle takes in the readings that are newer.
-        output: Also write the table as CSV, to this file or binary stream.
-        plot: Also draw the forecasts, in this ``.png`` or ``.html`` file.
-        report: Also write one HTML page for a manager, with sentences, a table and a chart.
+    With ``bundles``, each takes in the readings that are newer than it. ``read`` explains ``history`` and ``progress``.
+    A forecast that should be taken with care comes with a ``UserWarning``.
 
     Raises:
         IncompleteError: If a file or a series fails. Its ``result`` has the others, and those have been written.
@@ -79,30 +78,28 @@ def forecast(
     from kerbcast_tools.planning.job import Request
 
     with Audience.of(progress) as audience:
-        own = {"ahead": ahead, "quantiles": quantiles, "per": per, "weather": weather, "model": model}
-        given = Options.of(forecast, options, bundles=bundles, plot=plot, report=report, **own)
-        levels = tuple(dict.fromkeys(round(each, _QUANTILE_DIGITS) for each in given.numbers("quantiles", "0.1,0.9")))
-        is_daily, picture = given.text("per", ("interval", "day")) == "day", plot_path(given)
-        pages = [each for each in (given.path("report"), picture) if each and (each != picture or is_page(each))]
-        request = Request(given.length_s("ahead") or 86_400, levels, wants_days=is_daily or bool(pages))
+        given = Options(ForecastOptions, options, "forecast")
+        levels, is_daily, picture = given["quantiles"], given["per"] == "day", given["plot"]
+        if picture and picture.suffix.lower() not in PLOT_SUFFIXES:
+            raise UsageError(Flag("plot"), f" must end in {' or '.join(PLOT_SUFFIXES)}, and {picture} does not")
+        pages = [given["report"]] if given["report"] else []
+        if picture and picture.suffix.lower() == ".html":
+            pages, picture = [*pages, picture], None
+        request = Request(given["ahead"], levels, wants_days=is_daily or bool(pages))
         call = Call(history, given, audience)
-        call.check_outputs(path_or_stream(output)[0], picture, *pages)
+        call.check_outputs(given["output"], picture, *pages)
         if not (results := results_of(call, "forecasting", request)):
             return audience.finished(None)
         rows = (table.day_table if is_daily else table.outlook_table)(results, levels)
-        write_rows(call, rows, output)
+        write_rows(call, rows)
         for page in pages:
             write_page(call, results, page)
-        if picture and not is_page(picture):
+        if picture:
             from kerbcast_tools.planning.plot import MOST_IN_A_PICTURE, render
 
             write_atomically(picture, render(results))
             audience.say(f"drew {min(len(results), MOST_IN_A_PICTURE)} of {len(results):,} series in {picture}")
         return audience.finished(call.returned(rows))
-
-
-def is_page(path: Path) -> bool:
-    return path.suffix.lower() == ".html"
 
 
 def results_of(
@@ -125,16 +122,15 @@ def results_of(
     return results
 
 
-def write_rows(call: Call, rows: "pl.DataFrame", output: FilePath | IO[bytes] | None) -> None:
+def write_rows(call: Call, rows: "pl.DataFrame") -> None:
     """As CSV in local time, if there is an output."""
     from kerbcast_tools.planning.table import local_csv
 
-    path, stream = path_or_stream(output)
-    if stream:
-        stream.writelines(local_csv(rows, call.options.timezone))
-    elif path:
-        write_atomically(path, b"".join(local_csv(rows, call.options.timezone)))
-        call.audience.say(f"wrote {len(rows):,} rows to {path}")
+    if isinstance(output := call.options["output"], Path):
+        write_atomically(output, b"".join(local_csv(rows, call.options.timezone)))
+        call.audience.say(f"wrote {len(rows):,} rows to {output}")
+    elif output:
+        output.writelines(local_csv(rows, call.options.timezone))
 
 
 def write_page(call: Call, results: list["Result"], path: Path) -> None:
@@ -142,15 +138,8 @@ def write_page(call: Call, results: list["Result"], path: Path) -> None:
     from kerbcast_tools.planning.page import render
 
     hint = call.options.hint_of_regions()
-    write_atomically(path, render(results, ([hint] if hint else []) + call.audience.failures).encode())
+    write_atomically(path, render(results, ([worded(hint)] if hint else []) + call.audience.failures).encode())
     call.audience.say(f"wrote {path}")
-
-
-def plot_path(options: Options) -> Path | None:
-    """None if no plot is wanted."""
-    if (path := options.path("plot")) and path.suffix.lower() not in PLOT_SUFFIXES:
-        raise UsageError(f"--plot must end in {' or '.join(PLOT_SUFFIXES)}, and {path} does not")
-    return path
 
 
 def from_each_origin(
@@ -169,13 +158,12 @@ def from_each_origin(
             try:
                 yield Origin(history, source_for(history.series))
             except KerbcastError as error:
-                call.audience.fail(history.series, error)
+                call.audience.fail(history.series, error.args)
 
-    folder = call.options.path("bundles")
-    with call.reading(folder, partial(_interval_of_bundle, folder)):
+    with call.reading(call.options["bundles"]):
         for origin, result in call.run_each(doing, function, origins()):
             if isinstance(result, KerbcastError):
-                call.audience.fail(origin.history.series, result)
+                call.audience.fail(origin.history.series, result.args)
             else:
                 results[origin.history.series] = result
     return [results[series] for series in sorted(results)]
@@ -185,13 +173,15 @@ def _source_of_bundles(options: Options) -> Callable[[SeriesId], "Training | Loa
     """Where each series' bundle comes from."""
     from kerbcast_tools.planning.origin import Loading, Training
 
-    if (folder := options.path("bundles")) is None:
+    if (folder := options["bundles"]) is None:
         from kerbcast_tools.train.starter_file import load_starters
 
-        recipe, starters = options.recipe(), load_starters(options.path("starter"))
+        recipe, starters = options.recipe(options["model"]), load_starters(options["starter"])
         return lambda series: Training(recipe, starters[series.variable])
     if given := [name for name in _SET_BY_A_BUNDLE if name in options]:
-        raise UsageError(f"--{given[0]} has no effect with --bundles, as a bundle has its own; give it to build")
+        raise UsageError(
+            Flag(given[0]), " has no effect with ", Flag("bundles"), ", as a bundle has its own; give it to build"
+        )
     _settle_zone(options)
     zone, limits = options.timezone, dict(options.limits())
     calendar = options.calendar() if "calendar" in options else None
@@ -205,10 +195,10 @@ def _source_of_bundles(options: Options) -> Callable[[SeriesId], "Training | Loa
 
 def _settle_zone(options: Options) -> None:
     """With a folder of bundles, the zone need not be given."""
-    if folder := options.path("bundles"):
+    if folder := options["bundles"]:
         if not folder.is_dir():
             raise KerbcastError(f"{folder}: no such folder")
-        options.settle("timezone", options.text("timezone") or _zone_of_bundles(folder))
+        options.checked["timezone"] = options["timezone"] or _zone_of_bundles(folder)
 
 
 def _zone_of_bundles(folder: Path) -> str:
@@ -222,46 +212,47 @@ def _zone_of_bundles(folder: Path) -> str:
     raise error
 
 
-def _interval_of_bundle(folder: Path | None, series: SeriesId, files_interval_s: int | None) -> int | None:
-    try:
-        interval_s = load_bundle(folder / series.file_name).task.calendar.interval_s if folder else None
-    except KerbcastError:  # reported when the series' turn comes
-        return None
-    return interval_s if interval_s and interval_s % (files_interval_s or 1) == 0 else None
+class _ClosureOptions(_PlanningOptions, total=False):
+    at_least: Annotated[Length, Option("the shortest window that is of use", check.length_s, "LENGTH", default="1h")]
+    risk: Annotated[
+        float,
+        Option(
+            "the largest chance of a queue in a window",
+            partial(check.number, low=_LEAST_RISK, high=_MOST_RISK),
+            default=0.05,
+        ),
+    ]
+    max_delay: Annotated[
+        Length | None, Option("put up with a queue, if nobody waits longer than this", check.length_s, "LENGTH", "5m")
+    ]
+    ahead: Annotated[Length, Option("how far to look, up to 14 days", check.length_s, "LENGTH", default="7d")]
 
 
-@spelled_out(ModelOptions)
+class ClosureOptions(_ClosureOptions):
+    """Those of ``closures``. The one here must be given."""
+
+    capacity: Annotated[
+        float | Mapping[str | int, float] | Iterable[str],
+        Option(
+            "vehicles an hour in the lanes that stay open: one number, or one for each station",
+            check.capacities,
+            "[STATION=]N",
+            ("S61", 1500),
+            repeats=True,
+        ),
+    ]
+
+
+@takes(ClosureOptions)
 def closures(
-    history: HistoryArgument,
-    *,
-    capacity: float | Mapping[str | int, float] | Iterable[str],
-    at_least: Length = "1h",
-    risk: float = 0.05,
-    max_delay: Length | None = None,
-    ahead: Length = "7d",
-    weather: FilePath | AnyFrame | None = None,
-    model: str | None = None,
-    bundles: FilePath | None = None,
-    output: FilePath | IO[bytes] | None = None,
-    report: FilePath | None = None,
-    progress: bool | Audience = False,
-    **options: Unpack[ModelOptions],
+    history: HistoryArgument, *, progress: bool | Audience = False, **options: Unpack[ClosureOptions]
 ) -> Frame:
     """List the windows in which the lanes that stay open carry a station's traffic. Only flows are used.
 
     Each row has ``station``, ``start``, ``end``, ``hours`` and the window's own ``risk``. Then come its longest
     ``queue`` in vehicles and the ``delay_min`` at its back, each also for the bad case, and the same four if the works
     overrun by one hour or two. A station with no window has no rows, and gives a ``UserWarning`` that says what came
-    nearest. ``forecast`` explains the other keywords.
-
-    Args:
-        capacity: The vehicles an hour that the open lanes carry: one number, or one for each station.
-        at_least: The shortest window that is of use.
-        risk: The largest chance that a window may have of a queue. The bad case is passed half as often.
-        max_delay: Put up with a queue, as long as nobody waits longer than this.
-        ahead: How far to look, up to 14 days.
-        output: Also write the table as CSV, to this file or binary stream.
-        report: Also write one HTML page for a manager.
+    nearest. The bad case is passed half as often as ``risk``. ``read`` explains ``history`` and ``progress``.
 
     Raises:
         IncompleteError: If a file or a station fails. Its ``result`` has the others, and those have been written.
@@ -272,22 +263,20 @@ def closures(
     from kerbcast_tools.planning.table import window_table
 
     with Audience.of(progress) as audience:
-        own = {"capacity": capacity, "at_least": at_least, "risk": risk, "max_delay": max_delay, "ahead": ahead}
-        given = Options.of(closures, options, weather=weather, model=model, bundles=bundles, report=report, **own)
-        capacities, ahead_s, page = given.capacities(), given.length_s("ahead") or 0, given.path("report")
-        at_least_s, chance = given.length_s("at_least") or HOUR_S, given.number("risk", _LEAST_RISK, _MOST_RISK)
-        if at_least_s > ahead_s:
-            raise UsageError("--at-least is longer than --ahead, so no window could be found")
-        shared = Closure(0, at_least_s, chance or 0.05, given.length_s("max_delay") or 0)
+        given = Options(ClosureOptions, options, "closures")
+        capacities, ahead_s, page = given["capacity"], given["ahead"], given["report"]
+        if given["at_least"] > ahead_s:
+            raise UsageError(Flag("at_least"), " is longer than ", Flag("ahead"), ", so no window could be found")
+        shared = Closure(0, given["at_least"], given["risk"], given["max_delay"] or 0)
         call = Call(history, given, audience)
-        call.check_outputs(path_or_stream(output)[0], page)
+        call.check_outputs(given["output"], page)
         request = Request(ahead_s, closure_of=partial(_closure_of, shared, capacities))
         results = results_of(call, "planning", request, lambda series: series.variable == FLOW.name)
         counted = {series.station for series in call.series if series.variable == FLOW.name}
         if call.series and not counted:
             raise KerbcastError("the history has no flows, and a closure is planned from counts of vehicles")
         for station in sorted(capacities.keys() - counted - {""}):
-            audience.caution(None, f"--capacity names {brief(station)}, which is not a station with flows")
+            audience.caution(None, (Flag("capacity"), f" names {brief(station)}, which is not a station with flows"))
         if not results:
             return audience.finished(None)
         for result in results:
@@ -295,7 +284,7 @@ def closures(
                 audience.say(f"{result.series}: {' '.join(of_windows(result, result.plan))}")
             elif result.plan:
                 audience.caution(result.series, " ".join(of_no_window(result, result.plan)))
-        write_rows(call, rows := window_table(results), output)
+        write_rows(call, rows := window_table(results))
         if page:
             write_page(call, results, page)
         return audience.finished(call.returned(rows))
@@ -303,5 +292,7 @@ def closures(
 
 def _closure_of(shared: "Closure", capacities: Mapping[str, float], station: str) -> "Closure":
     if (capacity := capacities.get(station, capacities.get(""))) is None:
-        raise KerbcastError("--capacity gives none for this station; add one for it, or pick the others with --only")
+        raise KerbcastError(
+            Flag("capacity"), " gives none for this station; add one for it, or pick the others with ", Flag("only")
+        )
     return shared._replace(capacity=capacity)

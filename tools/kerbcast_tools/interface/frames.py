@@ -15,7 +15,7 @@ from kerbcast_tools.ingest.open.sources import Source
 from kerbcast_tools.ingest.open.table import Table, has_text
 from kerbcast_tools.ingest.side_files.small_table import SmallTable
 from kerbcast_tools.ingest.wording import clean, name_of_id
-from kerbcast_tools.interface.keywords import Frame, is_frame
+from kerbcast_tools.interface.option_values import Frame, is_frame
 
 _UNNAMED_STATION = "series"
 _LARGEST_EXACT = 2**53  # of the whole numbers that a float holds

@@ -1,295 +1,321 @@
-"""Checking the values of a function's keywords.
+"""Options. Each is declared once, and that gives its keyword, its flag, its help and the check of its value.
 
-A value may be what Python would naturally hold, or the text that its flag takes. So the commands check theirs here too.
+An option is a key of a ``TypedDict``, annotated with an ``Option``. Those that several functions share are here, and a
+function's own are beside it. ``commands/flags.py`` makes the flags.
 """
 
 import inspect
-import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from datetime import tzinfo
 from difflib import get_close_matches
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict, TypeVar, get_type_hints
 
-from kerbcast.bundle.limit import ABOVE, BELOW, LARGEST_LIMIT, OFF, Limit
-from kerbcast.clock import MAX_HORIZON_S, MAX_HORIZONS, format_duration, load_zone, parse_interval
-from kerbcast.errors import UsageError, brief
-from kerbcast.forecaster.python_values import duration_s
+from kerbcast.bundle.limit import ABOVE, BELOW, Limit
+from kerbcast.errors import Flag, Sentence, Spelling, UsageError, brief
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.ingest.hints import Hints
-from kerbcast_tools.ingest.wording import clean, name_of_id
-from kerbcast_tools.interface.keywords import is_frame
-from kerbcast_tools.train.recipe import Recipe, parse_model
+from kerbcast_tools.interface import option_values as check
+from kerbcast_tools.interface.option_values import AnyFrame, ByVariable, FilePath, Length, Names
+from kerbcast_tools.train.recipe import MODELS, Recipe, parse_model
 
 if TYPE_CHECKING:
     from kerbcast.bundle.day_names import Event
     from kerbcast_tools.history import Weather
 
-_MOST_COUNTED = 99_999
-EXAMPLE_LIMITS = {BELOW: "speed=45", ABOVE: "flow=3000"}
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+READING, UNUSUAL = "reading the files", "reading unusual files"
+"""Headings in a command's help."""
+_DOCSTRING_WIDTH = 116
+
+
+@dataclass(frozen=True)
+class Option:
+    """One keyword, which is also a flag."""
+
+    help: str
+    check: Callable[[Any], Any]  # from the value that was given to the one that the code uses; see option_values.py
+    metavar: str | None = None  # what stands for its value in a command's help
+    example: str | float | tuple[str, object] | None = None
+    default: Any = None
+    otherwise: str = ""  # what holds if it is left out, in words, where ``default`` does not show that
+    choices: tuple[str, ...] = ()
+    repeats: bool = False  # whether its flag may be given several times
+    heading: str = ""
+    has_flag: bool = True
+
+    def described(self, name: str, spelling: Spelling) -> str:
+        """Its help, with its example and its default."""
+        example = "" if self.example is None else f", as in {spelling(Flag(name, self.example))}"
+        otherwise = self.otherwise or self.default
+        return f"{self.help}{example} (default: {otherwise})" if otherwise else f"{self.help}{example}"
+
+    def checked(self, name: str, value: Any) -> Any:
+        """Raises a ``UsageError`` that begins with the option's name."""
+        try:
+            if self.choices and not self.repeats and check.text(value) not in (None, *self.choices):
+                raise UsageError(f"must be one of {', '.join(self.choices)}, not {brief(value)}")
+            return self.check(self.default if value is None else value)
+        except UsageError as error:
+            is_named = isinstance(error.args[0], Flag)
+            raise (error if is_named else UsageError(Flag(name), " ", *error.args)) from None
+
+
+_reading, _unusual = partial(Option, heading=READING), partial(Option, heading=UNUSUAL)
+_LIMIT_HELP = "warn of readings {} a limit, which may also be off or default"
+MODEL_HELP = f"one of {', '.join(MODELS)}, perhaps with options after a colon"
+
+
+class ReadOptions(TypedDict, total=False):
+    """How a history is read."""
+
+    timezone: Annotated[str | tzinfo | None, _reading("the stations' zone", check.zone, "ZONE", "Europe/London")]
+    only: Annotated[
+        Names | None, _reading("read this station, and not the others", check.stations, "STATION", repeats=True)
+    ]
+    interval: Annotated[
+        Length | None, _reading("add up or average the readings over this long", check.interval_s, "LENGTH", "15m")
+    ]
+    variable: Annotated[
+        str | Iterable[str] | None,
+        _reading(
+            "read only this, or say what unnamed values are", check.variables, choices=(*VARIABLES,), repeats=True
+        ),
+    ]
+    unit: Annotated[
+        ByVariable | None,
+        _reading(
+            "a unit that the history does not state", check.units, "VARIABLE=UNIT", ("speed", "mph"), repeats=True
+        ),
+    ]
+    column: Annotated[
+        ByVariable | None,
+        _unusual(
+            "the column that holds a variable", check.columns, "VARIABLE=HEADER", ("flow", "Volume"), repeats=True
+        ),
+    ]
+    station_column: Annotated[
+        Names | None, _unusual("a column that names the station", check.texts, "HEADER", repeats=True)
+    ]
+    station: Annotated[
+        str | int | None,
+        _unusual("name the station, unless a column is called station; it picks nothing", check.text, "NAME"),
+    ]
+    time_column: Annotated[str | int | None, _unusual("the column that holds the time", check.text, "HEADER")]
+    stamp: Annotated[
+        Literal["start", "end"] | None,
+        _unusual("which end of its interval a time marks", check.text, choices=("start", "end"), otherwise="start"),
+    ]
+    day_first: Annotated[bool | None, _unusual("01/02 is 1 February", check.switch)]
+    month_first: Annotated[bool | None, _unusual("01/02 is January 2", check.switch)]
+    decimal: Annotated[
+        Literal["point", "comma"] | None,
+        _unusual("the decimal mark, where 1.234 could go either way", check.decimal_mark, choices=("point", "comma")),
+    ]
+    encoding: Annotated[
+        str | None, _unusual("the text's encoding, if it is guessed wrongly", check.text, "NAME", "cp850")
+    ]
+    vehicles: Annotated[bool | None, _unusual("each row is one vehicle, to be counted over the interval", check.switch)]
+    wide: Annotated[bool | None, _unusual("each column is a station, whatever it is called", check.switch)]
+    layout: Annotated[
+        FilePath | None,
+        _unusual("how the files are laid out; the other options override it", check.layout, "FILE.toml"),
+    ]
+    sheet: Annotated[
+        str | int | None, _unusual("the one worksheet to read", check.text, "NAME", otherwise="each that holds a table")
+    ]
+    missing_if: Annotated[
+        ByVariable | None,
+        _unusual(
+            "what marks rows that are no observations",
+            check.marks_of_missing,
+            "HEADER=TEXT",
+            ("coverage", 0),
+            repeats=True,
+        ),
+    ]
+    ignore_column: Annotated[Names | None, _unusual("a column not to ask about", check.texts, "HEADER", repeats=True)]
+    accept_dropped: Annotated[
+        bool | None, _unusual("go on, however many rows are unreadable or conflict", check.switch)
+    ]
+
+
+class RecipeOptions(TypedDict, total=False):
+    """What goes into a bundle."""
+
+    holidays: Annotated[
+        str | None, Option("whose public holidays apply, or none", check.holiday_place, "PLACE", "GB-ENG")
+    ]
+    calendar: Annotated[
+        FilePath | AnyFrame | None,
+        Option("your own named days: a table of from,to,name, or iCalendar; or none", check.calendar, "FILE"),
+    ]
+    starter: Annotated[
+        FilePath | None, Option("a file from `kerbcast starter`", check.path, "FILE", otherwise="the packaged one")
+    ]
+    horizons: Annotated[
+        Length | Iterable[Length] | None,
+        Option(
+            "how far ahead to look",
+            check.horizons_s,
+            "LIST",
+            "15m,1h",
+            otherwise="the next interval, 15m, 30m, 45m, 1h",
+        ),
+    ]
+    level: Annotated[
+        float | None,
+        Option(
+            "the share of readings that a band should hold",
+            partial(check.number, low=0.5, high=0.999),
+            otherwise="0.95",
+        ),
+    ]
+    warn_below: Annotated[
+        ByVariable | None,
+        Option(
+            _LIMIT_HELP.format(BELOW), partial(check.limits, side=BELOW), "VARIABLE=LIMIT", ("speed", 45), repeats=True
+        ),
+    ]
+    warn_above: Annotated[
+        ByVariable | None,
+        Option(
+            _LIMIT_HELP.format(ABOVE), partial(check.limits, side=ABOVE), "VARIABLE=LIMIT", ("flow", 3000), repeats=True
+        ),
+    ]
+
+
+class WorkerOptions(TypedDict, total=False):
+    """Where the work is done."""
+
+    jobs: Annotated[
+        int | None, Option("series at once", check.count, "N", otherwise="one a core, or from Python just one")
+    ]
+    scheduler: Annotated[str | None, Option("work on an existing Dask cluster", check.text, "URL", "tcp://HOST:8786")]
+
+
+class ModelOptions(RecipeOptions, WorkerOptions, ReadOptions, total=False):
+    """Those of every function that trains models on a history."""
+
+    routes: Annotated[
+        FilePath | AnyFrame | None,
+        Option("a table of route,station,length_km, in order of travel", check.path_or_frame, "FILE"),
+    ]
+
+
+ModelOption = Annotated[str | None, Option(MODEL_HELP, check.text, "NAME", "knn:k=20", otherwise="auto")]
+WeatherOption = Annotated[
+    FilePath | AnyFrame | None,
+    Option("a table such as time,rain,temperature, for the past and the days ahead", check.path_or_frame, "FILE"),
+]
+
+
+def declared(kind: Any) -> dict[str, Option]:
+    """The options of a ``TypedDict``, by keyword. Its own come before those that it shares."""
+    annotations = get_type_hints(kind, include_extras=True)
+    names = sorted(
+        annotations, key=lambda name: (name not in kind.__required_keys__, name in ModelOptions.__annotations__)
+    )
+    return {name: annotations[name].__metadata__[0] for name in names}
+
+
+def takes(kind: Any) -> Callable[[_Function], _Function]:
+    """Spell out a function's ``**options`` in its signature and its docstring, for ``help`` and for a notebook."""
+
+    def decorate(function: _Function) -> _Function:
+        signature, types, lines = inspect.signature(function), get_type_hints(kind), ["Keyword Args:"]
+        parameters = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+        for name, option in declared(kind).items():
+            default = inspect.Parameter.empty if name in kind.__required_keys__ else option.default
+            parameters.append(
+                inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=types[name])
+            )
+            line = f"{name}: {option.described(name, Flag.as_keyword)}"
+            lines += textwrap.wrap(line, _DOCSTRING_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", *lines])
+        return function
+
+    return decorate
 
 
 class Options:
-    """The values that one call was given, by keyword. Its errors name the flag."""
+    """The options of one call. ``options[name]`` is a checked value, and ``name in options`` says if it was given."""
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
-        self._given = {name: value for name, value in given.items() if value is not None}
+    def __init__(self, kind: Any, given: Mapping[str, Any], caller: str = "") -> None:
+        """``kind`` is the ``TypedDict`` that declares them. ``caller`` is the function's name, for an error."""
+        known = declared(kind)
+        if unknown := [name for name in given if name not in known]:
+            guess = "".join(f"; did you mean {close}?" for close in get_close_matches(unknown[0], known, 1))
+            raise UsageError(f"{caller} has no argument {brief(unknown[0])}{guess}")
+        self._given = {name for name, value in given.items() if value is not None and value is not False}
+        self.checked = {name: option.checked(name, given.get(name)) for name, option in known.items()}
+        if self.checked.get("month_first"):
+            if self["day_first"]:
+                raise UsageError("give ", Flag("day_first", True), " or ", Flag("month_first", True), ", not both")
+            self.checked["day_first"] = False
 
-    @classmethod
-    def of(cls, function: Callable[..., Any], shared: Mapping[str, Any], **own: Any) -> "Options":
-        """``shared`` is the function's ``**options``, which must hold only the keywords that it shows."""
-        known = inspect.signature(function).parameters
-        for name in (name for name in shared if name not in known):
-            guess = "".join(f"; did you mean {close}?" for close in get_close_matches(name, known, 1))
-            raise UsageError(f"{function.__name__} has no argument {brief(name)}{guess}")
-        return cls({**shared, **own})
+    def __contains__(self, name: object) -> bool:
+        return name in self._given
 
-    def __contains__(self, name: str) -> bool:
-        return self._given.get(name, False) is not False
-
-    def settle(self, name: str, value: object) -> None:
-        """Give a keyword the value that was worked out for it."""
-        self._given[name] = value
-
-    @contextmanager
-    def _naming(self, name: str) -> Iterator[None]:
-        try:
-            yield
-        except UsageError as error:
-            raise UsageError(str(error) if str(error).startswith("--") else f"{_flag(name)} {error}") from None
-
-    def items(self, name: str) -> list[Any]:
-        """Of a keyword that takes one value or several."""
-        if name not in self:
-            return []
-        is_several = isinstance(value := self._given[name], Iterable) and not isinstance(value, str | bytes | Mapping)
-        return list(value) if is_several else [value]
-
-    def one(self, name: str) -> Any:
-        """None if it was not given."""
-        if is_frame(self._given.get(name)):
-            return self._given[name]
-        if len(items := self.items(name)) > 1:
-            raise UsageError(f"{_flag(name)} takes one value, not {len(items)}")
-        return items[0] if items else None
-
-    def text(self, name: str, choices: Iterable[str] = ()) -> str | None:
-        """None if it was not given."""
-        if (value := self.one(name)) is not None and choices and str(value) not in choices:
-            raise UsageError(f"{_flag(name)} must be one of {', '.join(choices)}, not {brief(value)}")
-        return None if value is None else str(value)
-
-    def path(self, name: str) -> Path | None:
-        """None if it was not given."""
-        if (value := self.one(name)) is not None and not isinstance(value, str | os.PathLike):
-            raise UsageError(f"{_flag(name)} takes a path, not a {type(value).__name__}")
-        return None if value is None else Path(value)
-
-    def is_set(self, name: str) -> bool:
-        """Of a switch."""
-        if isinstance(value := self._given.get(name, False), str):
-            raise UsageError(f"`{name}` takes True or False, not {brief(value)}")
-        return bool(value)
-
-    def numbers(self, name: str, example: str) -> list[float]:
-        """Given as numbers, or as text with commas between them."""
-        try:
-            return [float(each) for item in self.items(name) for each in str(item).split(",") if each.strip()]
-        except ValueError:
-            raise UsageError(f"{_flag(name)} takes numbers such as {example}, not {brief(self._given[name])}") from None
-
-    def number(self, name: str, low: float, high: float) -> float | None:
-        """None if it was not given."""
-        if (text := self.text(name)) is None:
-            return None
-        with suppress(ValueError):
-            if low <= float(text) <= high:
-                return float(text)
-        raise UsageError(f"{_flag(name)} must be from {low:g} to {high:g}, not {brief(self.one(name))}")
-
-    def count(self, name: str) -> int | None:
-        """A whole number above 0; None if it was not given."""
-        if (number := self.number(name, 1, _MOST_COUNTED)) is not None and not number.is_integer():
-            raise UsageError(f"{_flag(name)} must be a whole number, not {number:g}")
-        return None if number is None else int(number)
-
-    def length_s(self, name: str) -> int | None:
-        """None if it was not given."""
-        return None if (value := self.one(name)) is None else self._length_s(name, value)
-
-    def _length_s(self, name: str, value: Any) -> int:
-        with self._naming(name):
-            if isinstance(value, int | float) and not isinstance(value, bool):  # of what? A wrong guess would be silent
-                raise UsageError(f"{value} has no unit; give a timedelta, or text such as 15m or 7d")
-            if not ((seconds := duration_s(value)) >= 1 and seconds % 1 == 0):
-                raise UsageError(f"must be a whole number of seconds above 0, not {seconds:g}")
-        return int(seconds)
-
-    def _pairs(self, name: str, split: Callable[[str], tuple[str, str, str]]) -> list[tuple[str, str]]:
-        """Given as a dictionary, or as texts such as ``speed=mph``."""
-        pairs: list[tuple[str, str]] = []
-        for item in self.items(name):
-            is_mapping = isinstance(item, Mapping)
-            pairs += [(str(key), str(value)) for key, value in item.items()] if is_mapping else [split(str(item))[::2]]
-        return pairs
-
-    def _by_variable(self, name: str, example: str) -> list[tuple[str, str]]:
-        pairs = [(key.strip().lower(), value) for key, value in self._pairs(name, lambda text: text.partition("="))]
-        if not all(variable in VARIABLES and value for variable, value in pairs):
-            raise UsageError(
-                f"{_flag(name)} takes a variable and its value, as in {example}; "
-                f"the variables are {', '.join(VARIABLES)}"
-            )
-        return pairs
-
-    def units(self) -> dict[str, str]:
-        """By variable."""
-        units = dict(self._by_variable("unit", "speed=mph"))
-        for variable, unit in units.items():
-            if unit not in (known := [*VARIABLES[variable].units, *["veh/h"] * (variable == "flow")]):
-                raise UsageError(f"--unit for {variable} must be one of {', '.join(known)}, not {brief(unit)}")
-        return units
+    def __getitem__(self, name: str) -> Any:
+        return self.checked[name]
 
     @property
     def timezone(self) -> str:
-        """Raises ``UsageError`` unless it was given, or has been settled."""
-        if not (zone := self.text("timezone")):
-            raise UsageError("give the stations' zone, as in --timezone Europe/London")
-        with self._naming("timezone"):
-            load_zone(zone)
-        return zone
-
-    @property
-    def day_first(self) -> bool | None:
-        """None if the order of day and month was not given."""
-        if self.is_set("month_first") and self.is_set("day_first"):
-            raise UsageError("give --day-first or --month-first, not both")
-        return False if self.is_set("month_first") else self.is_set("day_first") if "day_first" in self._given else None
+        """Raises ``UsageError`` unless it was given, or has been worked out and put among ``checked``."""
+        if not self["timezone"]:
+            raise UsageError("give the stations' zone, as in ", Flag("timezone", "Europe/London"))
+        return str(self["timezone"])
 
     def hints(self) -> Hints:
         """All that was said about the history."""
-        from kerbcast_tools.ingest.layout_file import read_layout
-
-        variables = [str(name).lower() for name in self.items("variable")]
-        for unknown in (name for name in variables if name not in VARIABLES):
-            raise UsageError(f"--variable must be one of {', '.join(VARIABLES)}, not {brief(unknown)}")
-        missing_if = [(key, text.strip()) for key, text in self._pairs("missing_if", lambda text: text.rpartition("="))]
-        for _, text in (pair for pair in missing_if if not pair[0]):
-            raise UsageError(f"--missing-if takes HEADER=TEXT, such as coverage=0, not {brief(text)}")
-        interval_s, layout = self.length_s("interval"), self.path("layout")
-        return Hints(
-            self.timezone,
-            parse_interval(format_duration(interval_s)) if interval_s else None,
-            tuple(dict.fromkeys(variables)),
-            dict(self._by_variable("column", "flow=Volume")),
-            self.units(),
-            tuple(map(str, self.items("station_column"))),
-            self.text("station"),
-            self.text("time_column"),
-            self.text("stamp", ("start", "end")),
-            self.day_first,
-            {"point": ".", "comma": ",", None: None}[self.text("decimal", ("point", "comma"))],
-            self.text("encoding"),
-            self.is_set("wide"),
-            self.is_set("vehicles"),
-            read_layout(layout) if layout else None,
-            self.text("sheet"),
-            tuple(map(str, self.items("ignore_column"))),
-            tuple(missing_if),
-            self.is_set("accept_dropped"),
-            self._only(),
-        )
-
-    def _only(self) -> tuple[str, ...]:
-        if "only" in self and not self.items("only"):
-            raise UsageError("--only is empty; leave it out to read every station")
-        return tuple(dict.fromkeys(clean(name_of_id(each)) for each in self.items("only")))
+        return Hints.of(self.checked | {"timezone": self.timezone})
 
     def limits(self) -> tuple[tuple[str, Limit | None], ...]:
         """By variable. None asks for the default limit."""
-        limits: dict[str, Limit | None] = {}
-        for side, example in EXAMPLE_LIMITS.items():
-            for variable, text in self._by_variable(f"warn_{side}", example):
-                if variable in limits:
-                    raise UsageError(f"{variable} is given two limits, and a series has one")
-                limits[variable] = _limit_of(side, text)
-        return tuple(sorted(limits.items()))
+        limits = sorted(self["warn_below"] + self["warn_above"], key=lambda pair: pair[0])
+        for (variable, _), (following, _) in pairwise(limits):
+            if variable == following:
+                raise UsageError(f"{variable} is given two limits, and a series has one")
+        return tuple(limits)
 
     def calendar(self) -> tuple["Event", ...]:
         """The user's named days."""
-        given = self.one("calendar")
-        if not is_frame(given) and str(given or "none").lower() == "none":
+        if (given := self["calendar"]) is None:
             return ()
         from kerbcast_tools.ingest.side_files.calendar_file import events_of_rows, read_calendar
         from kerbcast_tools.interface.frames import small_table
 
-        if is_frame(given):
-            return events_of_rows(small_table(given, "calendar"), self.day_first)
-        return read_calendar(self.path("calendar") or Path(), self.timezone, self.day_first)
+        if check.is_frame(given):
+            return events_of_rows(small_table(given, "calendar"), self["day_first"])
+        return read_calendar(given, self.timezone, self["day_first"])
 
     def weather(self, say: Callable[[str], None]) -> "Weather | None":
         """None if it was not given. ``say`` is told what was read."""
-        if "weather" not in self:
+        if (given := self["weather"]) is None:
             return None
         from kerbcast_tools.ingest.side_files.weather_file import read_weather, weather_of_rows
         from kerbcast_tools.interface.frames import small_table
 
-        if is_frame(given := self.one("weather")):
-            return weather_of_rows(small_table(given, "weather", keeps_zone=True), self.timezone, self.day_first, say)
-        return read_weather(self.path("weather") or Path(), self.timezone, self.day_first, say)
-
-    def capacities(self) -> dict[str, float]:
-        """In vehicles an hour, by station. The one with no name is for all the others."""
-        found = {}
-        for station, text in self._pairs("capacity", lambda text: text.rpartition("=")):
-            found[clean(station)] = Options({"capacity": text}).number("capacity", 1, _MOST_COUNTED) or 0.0
-        if not found:
-            raise UsageError("give the vehicles an hour that the open lanes carry, as in --capacity 1500")
-        return found
-
-    def _horizons_s(self) -> tuple[int, ...]:
-        items = [each for item in self.items("horizons") for each in (item.split(",") if type(item) is str else [item])]
-        lengths = {self._length_s("horizons", each) for each in items if str(each) not in ("", "default")}
-        if len(lengths) > MAX_HORIZONS or max(lengths, default=0) > MAX_HORIZON_S:
-            raise UsageError(
-                f"--horizons takes up to {MAX_HORIZONS}, of at most {format_duration(MAX_HORIZON_S)}; "
-                "the day message and `kerbcast forecast` look further"
+        if check.is_frame(given):
+            return weather_of_rows(
+                small_table(given, "weather", keeps_zone=True), self.timezone, self["day_first"], say
             )
-        return tuple(sorted(lengths))
+        return read_weather(given, self.timezone, self["day_first"], say)
 
-    def holidays(self) -> str:
-        """Whose holidays apply, such as ``GB-ENG``; empty for none."""
-        if (place := (self.text("holidays") or "none").strip().upper()) == "NONE":
-            return ""
-        from kerbcast_tools.train.holiday_dates import country_and_region
-
-        country_and_region(place)  # which refuses an unknown place
-        return place
-
-    def hint_of_regions(self) -> str | None:
+    def hint_of_regions(self) -> Sentence | None:
         """A caution, if the holidays are those of a country that leaves many of them to its regions."""
-        if not (place := self.holidays()):
+        if not self.checked.get("holidays"):
             return None
         from kerbcast_tools.train.holiday_dates import hint_of_regions
 
-        return hint_of_regions(place)
+        return hint_of_regions(self["holidays"])
 
     def recipe(self, model: str | None = None) -> Recipe:
-        """For this model, or else the one that was given, or else ``auto``."""
-        horizons_s, level = self._horizons_s(), self.number("level", 0.5, 0.999)
-        place = self.holidays()
-        chosen = parse_model(model or self.text("model") or "auto")
-        return Recipe(self.timezone, chosen, place, horizons_s, level or Recipe.level, self.calendar(), self.limits())
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _limit_of(side: str, text: str) -> Limit | None:
-    if text.strip().lower() in (OFF, "default"):
-        return Limit(OFF) if text.strip().lower() == OFF else None
-    with suppress(ValueError):
-        if 0 < float(text) <= LARGEST_LIMIT:
-            return Limit(side, float(text))
-    raise UsageError(f"--warn-{side} takes a number above 0, off or default, not {brief(text)}")
+        """For this model, or else for ``auto``."""
+        chosen, level = parse_model(model or "auto"), self["level"] or Recipe.level
+        return Recipe(self.timezone, chosen, self["holidays"], self["horizons"], level, self.calendar(), self.limits())

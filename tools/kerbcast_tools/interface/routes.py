@@ -6,22 +6,21 @@ from pathlib import Path
 
 from kerbcast.bundle import load_bundle
 from kerbcast.clock import format_duration
-from kerbcast.errors import KerbcastError, brief
+from kerbcast.errors import Flag, KerbcastError, brief
 from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW, OCCUPANCY, SPEED, TRAVEL_TIME, VARIABLES
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.reader import HistoryReader
 from kerbcast_tools.ingest.side_files.route_file import RoutePlan, read_routes, routes_of_rows
 from kerbcast_tools.interface.frames import small_table
-from kerbcast_tools.interface.keywords import is_frame
-from kerbcast_tools.interface.options import Options
+from kerbcast_tools.interface.option_values import Frame, is_frame
 
 
-def given_routes(options: Options, say: Callable[[str], None]) -> list[RoutePlan]:
+def given_routes(given: Path | Frame | None, say: Callable[[str], None]) -> list[RoutePlan]:
     """From the keyword ``routes``. ``say`` is told what was not used."""
-    if is_frame(given := options.one("routes")):
+    if is_frame(given):
         return routes_of_rows(small_table(given, "routes"), say)
-    return read_routes(path, say) if (path := options.path("routes")) else []
+    return read_routes(given, say) if given else []
 
 
 def routes_in(folder: Path | None) -> list[RoutePlan]:
@@ -38,18 +37,13 @@ class Routes:
     """The routes whose histories are to be derived from a reader's stations.
 
     A route that was given must be whole, and is checked at once. One that is only ``kept`` in a folder is left out if
-    the history has none of it. ``with_unit`` may supply a unit that a station's history lacks.
+    the history has none of it.
     """
 
     def __init__(
-        self,
-        reader: HistoryReader,
-        given: list[RoutePlan],
-        kept: list[RoutePlan],
-        only: tuple[str, ...],
-        with_unit: Callable[[History], History],
+        self, reader: HistoryReader, given: list[RoutePlan], kept: list[RoutePlan], only: tuple[str, ...]
     ) -> None:
-        self._reader, self._found, self._with_unit = reader, set(reader.every_series), with_unit
+        self._reader, self._found = reader, set(reader.every_series)
         plans = {plan.name: plan for plan in kept if self._is_in_history(plan)} | {plan.name: plan for plan in given}
         self.plans = {SeriesId(name, TRAVEL_TIME.name): plans[name] for name in plans if name in (only or [name])}
         for plan in given if reader.every_series else ():
@@ -68,7 +62,8 @@ class Routes:
                 theirs, firsts = (format_duration(each.interval_s) for each in (history, histories[0]))
                 raise KerbcastError(
                     f"{where}: {history.series} has {theirs} intervals, and {histories[0].series} has {firsts}; "
-                    "give them one length with --interval"
+                    "give them one length with ",
+                    Flag("interval"),
                 )
         return histories
 
@@ -76,7 +71,7 @@ class Routes:
         """Those that the stations of a route have, at the same interval as their speeds."""
         wanted = (SeriesId(each.series.station, variable.name) for each in stations for variable in (FLOW, OCCUPANCY))
         found = self._reader.preview(series for series in wanted if series in self._found)
-        return [self._with_unit(each) for each in found if each.interval_s == stations[0].interval_s]
+        return [each for each in found if each.interval_s == stations[0].interval_s]
 
     def _each_station(self, plan: RoutePlan) -> Iterator[History]:
         for where, section in zip(plan.places, plan.sections, strict=True):
@@ -87,10 +82,7 @@ class Routes:
                 raise KerbcastError(f"{where}: the history has no speed or travel time for {brief(section.station)}")
             if (history := next(self._reader.preview([series]), None)) is None:
                 raise KerbcastError(f"{where}: {series} cannot be read; `kerbcast ingest` says why")
-            history = self._with_unit(history)
             if not (unit := history.unit or (section.unit if series == section.series else "")):
-                choice = " or ".join(
-                    f"--unit {series.variable}={each}" for each in list(VARIABLES[series.variable].units)[:2]
-                )
-                raise KerbcastError(f"{where}: {series} has no unit, which a route needs; add {choice}")
+                first, second, *_ = (Flag("unit", (series.variable, each)) for each in VARIABLES[series.variable].units)
+                raise KerbcastError(f"{where}: {series} has no unit, which a route needs; add ", first, " or ", second)
             yield History(series, unit, history.interval_s, history.times, history.values)
