@@ -132,19 +132,30 @@ def _columns(table: Table, layout: Layout, free: list[int], values: list[int]) -
     if layout.variable_column is not None:
         times.append(table.index(layout.variable_column))
     seen = survey(table, candidates, times, values[:30])
-    stations = _named(table, seen, candidates)
-    for i in candidates:
-        parts_them = _kinds(seen.head, [*stations, i]) > _kinds(seen.head, stations) or len(seen.head) < seen.rows
-        if vocabulary.names_way(header[i]) and seen.columns[i].is_label and parts_them:
-            stations.append(i)
-    labels = [i for i in candidates if i not in stations and seen.columns[i].is_label]
+    stations = _with_ways(table, seen, _named(table, seen, candidates), candidates)
     if layout.vehicles:
         return stations
-    if not stations and seen.rows > 1 and _kinds(seen.head, times) == 1:  # one day's table names each station once
-        names = [i for i in candidates if len(seen.columns[i].values) == seen.rows and not table.mostly(i, is_number)]
-        stations = names[:1]
+    labels = [i for i in candidates if i not in stations and seen.columns[i].is_label]
+    stations = stations or _naming_each_row(table, seen, times, candidates)
     stations += _resolving(seen, times, stations, labels, values[:30])
     return stations or _unclashing(table, seen, labels)
+
+
+def _with_ways(table: Table, seen: Survey, named: list[int], candidates: list[int]) -> list[int]:
+    """The columns that name the station, and those of a lane or a direction that part its rows further."""
+    stations = list(named)
+    for i in candidates:
+        parts_them = _kinds(seen.head, [*stations, i]) > _kinds(seen.head, stations) or len(seen.head) < seen.rows
+        if vocabulary.names_way(table.header[i]) and seen.columns[i].is_label and parts_them:
+            stations.append(i)
+    return stations
+
+
+def _naming_each_row(table: Table, seen: Survey, times: list[int], candidates: list[int]) -> list[int]:
+    """A table of one day names each station once."""
+    if seen.rows < 2 or _kinds(seen.head, times) != 1:
+        return []
+    return [i for i in candidates if len(seen.columns[i].values) == seen.rows and not table.mostly(i, is_number)][:1]
 
 
 def _tells_of_site(table: Table, index: int) -> bool:

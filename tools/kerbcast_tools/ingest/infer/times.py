@@ -38,6 +38,7 @@ _NAMED_DATE_IN_TITLES = r"\b(\d\d?\.?(?: [^\s\d]+){1,3} \d{4})(?!\d)"
 _OF_THE_RECORD = frozenset({"created", "updated", "update", "modified", "inserted", "loaded", "exported", "installed"})
 _SHORT_DATE = re.compile(r"(\d\d)([-/.])(\d\d?)\2(\d\d)(?!\d)( \d\d?:\d\d)?")
 _FEWEST_DAY_COLUMNS = 4
+_LAST_HHMM = 2400
 _STAMP = "add ", Flag("stamp", "start"), " or ", Flag("stamp", "end")
 _NAME_THE_TIME = "name it with ", Flag("time_column")
 _UTC = r"(?<![a-z])(?:utc|gmt|zulu)(?![a-z]) ?(?:([-+]) ?(\d\d?)(?::?(\d\d))?)?"
@@ -128,18 +129,27 @@ def _time_of_day(table: Table, taken: list[int], named: int | None) -> dict[str,
         minute = _part(table, "minute", [*taken, hour])
         return {"hour": hour} if minute is None else {"hour": hour, "minute": minute}
     for i in every:
-        cells = table.cells(i)
-        if (i == named or set(words(table.header[i])) & (TIME_WORDS | {"hhmm", "seconds", "second"})) and table.mostly(
-            i, str.isdigit
-        ):
-            numbers = sorted({int(cell) for cell in cells if cell.isdigit()})
-            if len(numbers) > 1 and numbers[-1] <= DAY_S and all(n % 60 == 0 for n in numbers) and numbers[-1] > 2400:
-                return {"second_of_day": i}
-            if len(numbers) > 1 and 100 <= numbers[-1] <= 2400 and all(n % 100 < 60 for n in numbers):
-                if all(n % 60 == 0 for n in numbers):
-                    raise QuestionError(f"{brief(table.header[i])} could be HHMM or seconds of the day")
-                return {"clock": i}
+        may_be_time = i == named or set(words(table.header[i])) & (TIME_WORDS | {"hhmm", "seconds", "second"})
+        if may_be_time and (part := _part_in_digits(table, i)):
+            return {part: i}
     return {}
+
+
+def _part_in_digits(table: Table, index: int) -> str | None:
+    """Which part of the time a column of whole numbers is: seconds of the day, or a clock such as 0815."""
+    if not table.mostly(index, str.isdigit):
+        return None
+    numbers = {int(cell) for cell in table.cells(index) if cell.isdigit()}
+    if len(numbers) < 2:
+        return None
+    are_whole_minutes = all(number % 60 == 0 for number in numbers)
+    if are_whole_minutes and _LAST_HHMM < max(numbers) <= DAY_S:
+        return "second_of_day"
+    if not (100 <= max(numbers) <= _LAST_HHMM and all(number % 100 < 60 for number in numbers)):
+        return None
+    if are_whole_minutes:
+        raise QuestionError(f"{brief(table.header[index])} could be HHMM or seconds of the day")
+    return "clock"
 
 
 def _is_dated(cell: str) -> bool:
@@ -147,43 +157,58 @@ def _is_dated(cell: str) -> bool:
     return is_written_date(cell) or bool(found and found.before and is_written_date(found.before.rstrip(" t")))
 
 
-def _find(table: Table, hints: Hints, by_day: bool) -> tuple[dict[str, int], str | None]:
-    """The index of each part of the time, and a pattern for the date if that is only in the titles."""
-    every, header, in_titles = outer_columns(table.header), table.header, _DATE_IN_TITLES
-    if language := table.layout.language:
-        table = replace(table, sample=dates_in_english(table.sample, language))
-        in_titles = in_titles if re.search(in_titles, table.title_text) else _NAMED_DATE_IN_TITLES
+def _date_columns(table: Table, has_parts: bool) -> list[int]:
+    """``has_parts`` says whether the year, the month and the day each have a column."""
+    every, header = outer_columns(table.header), table.header
     timely = [i for i in every if TIME_WORDS & set(words(header[i])) and not vocabulary.variable_of(header[i])]
     dates = [i for i in every if table.mostly(i, _is_dated) and (i in timely or not table.mostly(i, str.isdigit))]
+    if dates or has_parts:
+        return dates
+    # A number is a date only by its header, or where it leads the row.
+    first = [] if vocabulary.has(header[0], vocabulary.NAMING | vocabulary.STATIONS) else [0]
+    return [i for i in timely or first if table.mostly(i, is_number_date) or table.mostly(i, is_written_date)]
+
+
+def _has_whole_stamps(table: Table, index: int) -> bool:
+    """Whether a column of dates has the time of day too."""
+    return _carries_time(table, index) or table.mostly(index, lambda cell: is_number_date(cell) and len(cell) > 5)
+
+
+def _date_in_titles(table: Table) -> str:
+    """The pattern that finds the table's one date above it."""
+    has_named_month = table.layout.language and not re.search(_DATE_IN_TITLES, table.title_text)
+    pattern = _NAMED_DATE_IN_TITLES if has_named_month else _DATE_IN_TITLES
+    if len(set(re.findall(pattern, table.title_text))) != 1:
+        raise QuestionError(
+            f"no column holds dates (there are {table.listed(outer_columns(table.header))})",
+            _NAME_THE_TIME,
+            'if months are named in another language, name it in a layout, as in language = "fi"',
+            ("give a ", Flag("layout"), " the key date, date_in_name, date_above_rows or days_across"),
+        )
+    return pattern
+
+
+def _find(table: Table, named: int | None, by_day: bool) -> tuple[dict[str, int], str | None]:
+    """The index of each part of the time, and a pattern for the date if that is only in the titles.
+
+    ``named`` is the column that the user says holds the time.
+    """
+    if language := table.layout.language:
+        table = replace(table, sample=dates_in_english(table.sample, language))
     parts = _date_parts(table)
-    if not dates and not parts:  # a number is a date only by its header, or where it leads the row
-        first = [0] * (not vocabulary.has(header[0], vocabulary.NAMING | vocabulary.STATIONS))
-        dates = [i for i in timely or first if table.mostly(i, is_number_date) or table.mostly(i, is_written_date)]
-    named = table.index(hints.time_column, Flag("time_column")) if hints.time_column else None
-    of_traffic = [i for i in dates if not vocabulary.has(header[i], _OF_THE_RECORD)]
-    if named is None and (of_traffic or parts):  # when a row was written is its time only for want of another
-        dates = of_traffic
-    if named is not None and (named in dates or not _time_of_day(table, [i for i in every if i != named], named)):
+    dates = _date_columns(table, bool(parts))
+    if named is None:
+        of_traffic = [i for i in dates if not vocabulary.has(table.header[i], _OF_THE_RECORD)]
+        if of_traffic or parts:  # when a row was written is its time only for want of another
+            dates = of_traffic
+    elif named in dates or not _time_of_day(table, [i for i in outer_columns(table.header) if i != named], named):
         dates, parts = [named], {}
-    timed = [
-        i
-        for i in dates
-        if _carries_time(table, i) or table.mostly(i, lambda cell: is_number_date(cell) and len(cell) > 5)
-    ]
+    timed = [i for i in dates if _has_whole_stamps(table, i)]
     if timed and not (by_day and parts):
         return {"time": _one_of(table, timed, "time")}, None
-    pattern = None
     if dates and not parts:
         parts = {"time": _one_of(table, dates, "time")}
-    elif not parts:
-        if len(set(re.findall(in_titles, table.title_text))) != 1:
-            raise QuestionError(
-                f"no column holds dates (there are {table.listed(every)})",
-                _NAME_THE_TIME,
-                'if months are named in another language, name it in a layout, as in language = "fi"',
-                ("give a ", Flag("layout"), " the key date, date_in_name, date_above_rows or days_across"),
-            )
-        pattern = in_titles
+    pattern = None if parts else _date_in_titles(table)
     return parts | ({} if by_day else _time_of_day(table, [*parts.values(), *dates], named)), pattern
 
 
@@ -211,7 +236,7 @@ def _check_year_is_last(table: Table, index: int) -> None:
     dates = [found for text in texts_of(table, index, [index]) if (found := _SHORT_DATE.match(text))]
     first, middle, last = (len({date[group] for date in dates}) for group in (1, 3, 4))
     if last > max(first, middle):
-        clock = " %H:%M" * bool(dates[0][5])
+        clock = " %H:%M" if dates[0][5] else ""
         year_first, year_last = (dates[0][2].join(order) + clock for order in (["%y", "%m", "%d"], ["%d", "%m", "%y"]))
         raise QuestionError(
             f"the dates of {brief(table.header[index])} seem to have the year first",
@@ -241,30 +266,45 @@ def _stated_zone(table: Table, layout: Layout) -> str | None:
     return f"Etc/GMT{'-' if sign == '+' else '+'}{hours}" if hours else "UTC"  # those names have the other sign
 
 
-def infer_time(table: Table, hints: Hints, layout: Layout, by_day: dict[int, int]) -> Layout:
-    rows_are_days = bool(by_day) or any(value.at or value.every for value in layout.values or ())
+def _with_time_columns(table: Table, hints: Hints, layout: Layout, rows_are_days: bool) -> Layout:
+    """Those that the layout names stand, unless the user has named another."""
     has_outer_date = layout.has_one_date or layout.time == DAY
-    if has_outer_date and not rows_are_days and (hints.time_column or not set(layout.time_columns) - {DAY}):
-        asked = table.index(hints.time_column, Flag("time_column")) if hints.time_column else None
-        parts = _time_of_day(table, [len(table.header) - 2] * bool(layout.days_across), asked)
-        layout = _with_parts(table, layout, parts, rows_are_days)
-    elif not has_outer_date and (hints.time_column or not layout.time_columns):
-        parts, pattern = _find(table, hints, rows_are_days)
-        blank = replace(layout, date_in_titles=pattern, **dict.fromkeys(TIME_PARTS))
-        layout = _with_parts(table, blank, parts, rows_are_days)
+    own_columns = set(layout.time_columns) - {DAY} if has_outer_date else layout.time_columns
+    if (own_columns and not hints.time_column) or (has_outer_date and rows_are_days):
+        return layout
+    named = table.index(hints.time_column, Flag("time_column")) if hints.time_column else None
+    if has_outer_date:
+        day_column = [len(table.header) - 2] if layout.days_across else []
+        return _with_parts(table, layout, _time_of_day(table, day_column, named), rows_are_days)
+    parts, pattern = _find(table, named, rows_are_days)
+    blank = replace(layout, date_in_titles=pattern, **dict.fromkeys(TIME_PARTS))
+    return _with_parts(table, blank, parts, rows_are_days)
+
+
+def _stamps_are_ends(table: Table, layout: Layout, finest: int | None, by_day: dict[int, int]) -> bool:
+    """``finest`` is the column that gives the time of day, if one does."""
+    if DAY_S in by_day.values() or (finest is not None and vocabulary.has(table.header[finest], vocabulary.ENDS)):
+        return True
+    if layout.hour is None:
+        return False
+    if layout.minute is None:
+        return _hours_end(table, table.index(layout.hour), table.indices(layout.time_columns))
+    if "24" in table.cells(table.index(layout.hour)):
+        cause = f"{brief(layout.hour)} reaches 24 beside a column of minutes"
+        raise QuestionError(cause, _STAMP, assume={"stamp": "end"})
+    return False
+
+
+def infer_time(table: Table, hints: Hints, layout: Layout, by_day: dict[int, int]) -> Layout:
+    """The time's columns, its zone, and which end of its interval it marks. ``by_day`` is from ``day_columns``."""
+    rows_are_days = bool(by_day) or any(value.at or value.every for value in layout.values or ())
+    layout = _with_time_columns(table, hints, layout, rows_are_days)
     layout = replace(layout, zone=layout.zone or _stated_zone(table, layout))
     if layout.time is not None and not layout.date_format:
         _check_year_is_last(table, table.index(layout.time))
-    columns = table.indices(layout.time_columns)
-    last = [table.index(column) for column in (layout.time, layout.clock, layout.hour) if column is not None][-1:]
-    if layout.ranges is None and any(_is_ranged(table, index) for index in last):
+    finest = next((table.index(each) for each in (layout.hour, layout.clock, layout.time) if each is not None), None)
+    if layout.ranges is None and finest is not None and _is_ranged(table, finest):
         layout = replace(layout, ranges=True)
-    if layout.stamp is None:
-        ends = any(vocabulary.has(table.header[index], vocabulary.ENDS) for index in last) or DAY_S in by_day.values()
-        if layout.hour is not None and layout.minute is None and not ends:
-            ends = _hours_end(table, table.index(layout.hour), columns)
-        elif layout.hour is not None and "24" in table.cells(table.index(layout.hour)) and not ends:
-            cause = f"{brief(layout.hour)} reaches 24 beside a column of minutes"
-            raise QuestionError(cause, _STAMP, assume={"stamp": "end"})
-        layout = replace(layout, stamp="end") if ends and not layout.ranges else layout
+    if layout.stamp is None and _stamps_are_ends(table, layout, finest, by_day) and not layout.ranges:
+        layout = replace(layout, stamp="end")
     return layout

@@ -196,30 +196,45 @@ def _come_in_kinds(headers: list[str]) -> bool:
     return bool(kinds) and not kinds <= vocabulary.DIRECTIONS
 
 
+def _is_numeric(table: Table, layout: Layout, index: int) -> bool:
+    """An empty column is too, if it may be a station that has no readings."""
+    cells = [cell for cell in table.cells(index) if cell.lower() not in NO_VALUE]
+    return sum(map(is_number, cells)) * 2 >= len(cells) and bool(cells or not layout.station_columns)
+
+
+def _names_a_measure(header: str) -> bool:
+    return bool(vocabulary.variable_of(header)) or set(words(header)) <= vocabulary.MEASURES
+
+
+def _is_the_one_value(header: str, is_one_station: bool) -> bool:
+    return key(header) in _BARE_VALUES or (is_one_station and not _names_a_measure(header))
+
+
+def _are_stations(headers: list[str], is_one_station: bool) -> bool:
+    """Where the rows name their station, the columns can only be its directions."""
+    if any(map(_names_a_measure, headers)) or _come_in_kinds(headers):
+        return False
+    return not is_one_station or all(map(vocabulary.is_direction, headers))
+
+
 def unnamed_values(table: Table, hints: Hints, layout: Layout, free: list[int]) -> list[Value]:
     """No header names a variable: either one column holds the values, or each column is a station."""
-
-    def is_numeric(index: int) -> bool:
-        cells = [cell for cell in table.cells(index) if cell.lower() not in NO_VALUE]
-        return sum(map(is_number, cells)) * 2 >= len(cells) and bool(cells or not layout.station_columns)
-
-    header, numeric = table.header, [i for i in free if is_numeric(i)]
+    header, numeric = table.header, [i for i in free if _is_numeric(table, layout, i)]
     variable, left_out = only_variable(table, hints, layout, numeric), _not_series(table, layout, numeric)
     kept = [i for i in numeric if i not in left_out]
-    if layout.time == _FORECASTERS_TIME and _FORECASTERS_VALUE in header and not hints.wide:
-        return [Value(_FORECASTERS_VALUE, variable)]
-    others = [i for i in kept if vocabulary.variable_of(header[i]) or set(words(header[i])) <= vocabulary.MEASURES]
-    ways = all(vocabulary.is_direction(header[i]) for i in kept)
-    one_station = bool(layout.station_columns) or layout.header_line == 0
-    bare = len(kept) == 1 and key(header[kept[0]]) in _BARE_VALUES
-    if len(kept) == 1 and not hints.wide and (bare or (one_station and not others)):
-        return [Value(table.name_of(kept[0]), variable)]
-    unlike = others or (one_station and not ways) or _come_in_kinds([header[i] for i in kept])
-    if not kept or (unlike and not hints.wide):
-        varied = (i for i in numeric if i in left_out and len(set(table.cells(i))) > 1)
-        totals = [i for i in varied if not _numbers_the_rows(header[i])]  # whatever their headers call them
-        listed = table.listed([*totals, *kept] or range(len(header)))
-        raise _which_column(
-            table, variable, kept, f"no header says which column is the {variable} (there are {listed})"
-        )
-    return [Value(table.name_of(i), variable, station=header[i]) for i in kept]
+    is_one_station = bool(layout.station_columns) or layout.header_line == 0
+    if not hints.wide:
+        if layout.time == _FORECASTERS_TIME and _FORECASTERS_VALUE in header:
+            return [Value(_FORECASTERS_VALUE, variable)]
+        if len(kept) == 1 and _is_the_one_value(header[kept[0]], is_one_station):
+            return [Value(table.name_of(kept[0]), variable)]
+    if kept and (hints.wide or _are_stations([header[i] for i in kept], is_one_station)):
+        return [Value(table.name_of(i), variable, station=header[i]) for i in kept]
+    raise _none_is_named(table, variable, kept, sorted(left_out))
+
+
+def _none_is_named(table: Table, variable: str, kept: list[int], left_out: list[int]) -> QuestionError:
+    """A total is among the choices, whatever its header calls it."""
+    totals = [i for i in left_out if len(set(table.cells(i))) > 1 and not _numbers_the_rows(table.header[i])]
+    listed = table.listed([*totals, *kept] or range(len(table.header)))
+    return _which_column(table, variable, kept, f"no header says which column is the {variable} (there are {listed})")

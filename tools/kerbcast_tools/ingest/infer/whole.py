@@ -30,31 +30,47 @@ def work_out(table: Table, hints: Hints) -> None:
     flagged = tuple(
         Rule(table.name_of(table.index(name, Flag("missing_if"))), (text,)) for name, text in hints.missing_if
     )
-    others = [*layout.time_columns, *(layout.station_columns or ()), *(layout.ignore_columns or ())]
-    others += [rule.column for rule in (*(layout.missing_if or ()), *flagged)]
-    others += [] if layout.part_of_hour is None else [layout.part_of_hour]
-    used = {*map(table.index, others), *by_day}
-    free = [i for i, name in enumerate(table.header) if i not in used and name]
+    free = [i for i in _unused_columns(table, layout, flagged) if i not in by_day]
     marks = [i for i in infer_values.status_columns(table, free) if table.header[i] not in hints.columns.values()]
     free = [i for i in free if i not in marks]
-    layout = _known_values(table, hints, layout, by_day, free)
-    if layout.variable_column is not None and layout.unit_column is None:
-        units = (table.name_of(i) for i in free if vocabulary.names_unit("flow", table.header[i]))
-        layout = replace(layout, unit_column=next(units, None))
-    table.layout = layout
-    values = [table.index(value.column) for value in layout.values or ()] + list(by_day)
+    table.layout = _with_unit_column(table, _known_values(table, hints, layout, by_day, free), free)
+    _settle_stations_and_values(table, hints, free, list(by_day))
+    if (layout := table.layout).missing_if is None:
+        layout = infer_values.infer_missing(table, layout, marks)
+    layout = replace(layout, missing_if=tuple(dict.fromkeys((*(layout.missing_if or ()), *flagged))))
+    table.layout = replace(layout, values=_with_units(table, hints, layout.values or ()), variable=None, units=None)
+    _check_wanted(table, hints)
+
+
+def _unused_columns(table: Table, layout: Layout, more_rules: tuple[Rule, ...]) -> list[int]:
+    """Those with a header that the time, the stations and the rules have no use for, and that are not ignored."""
+    named = [*layout.time_columns, *(layout.station_columns or ()), *(layout.ignore_columns or ())]
+    named += [rule.column for rule in (*(layout.missing_if or ()), *more_rules)]
+    if layout.part_of_hour is not None:
+        named.append(layout.part_of_hour)
+    used = set(table.indices(named))
+    return [i for i, name in enumerate(table.header) if i not in used and name]
+
+
+def _with_unit_column(table: Table, layout: Layout, free: list[int]) -> Layout:
+    """Rows that name their own variable may give its unit too."""
+    if layout.variable_column is None or layout.unit_column is not None:
+        return layout
+    units = (table.name_of(i) for i in free if vocabulary.names_unit("flow", table.header[i]))
+    return replace(layout, unit_column=next(units, None))
+
+
+def _settle_stations_and_values(table: Table, hints: Hints, free: list[int], of_a_day: list[int]) -> None:
+    """The stations' columns come first. If no header has named the values, they are among the columns that are left."""
+    layout = table.layout
+    values = [table.index(value.column) for value in layout.values or ()] + of_a_day
     free = [i for i in free if table.name_of(i) not in (layout.variable_column, layout.unit_column, layout.vehicle_id)]
     if hints.wide and layout.station_columns is None:
         layout = replace(layout, station_columns=())
     table.layout = layout = infer_stations(table, layout, free, values)
     if layout.values is None:
-        free = [i for i in free if i not in map(table.index, layout.station_columns or ())]
-        table.layout = layout = replace(layout, values=tuple(infer_values.unnamed_values(table, hints, layout, free)))
-    if layout.missing_if is None:
-        layout = infer_values.infer_missing(table, layout, marks)
-    layout = replace(layout, missing_if=tuple(dict.fromkeys((*(layout.missing_if or ()), *flagged))))
-    table.layout = replace(layout, values=_with_units(table, hints, layout.values or ()), variable=None, units=None)
-    _check_wanted(table, hints)
+        free = [i for i in free if i not in table.indices(layout.station_columns or ())]
+        table.layout = replace(layout, values=tuple(infer_values.unnamed_values(table, hints, layout, free)))
 
 
 def _from_flags(table: Table, hints: Hints) -> Layout:
@@ -141,7 +157,7 @@ def _with_units(table: Table, hints: Hints, values: Iterable[Value]) -> tuple[Va
 
 def _check_wanted(table: Table, hints: Hints) -> None:
     layout = table.layout
-    found = [value.variable for value in layout.values or ()] + ["flow"] * bool(layout.vehicles)
+    found = [value.variable for value in layout.values or ()] + (["flow"] if layout.vehicles else [])
     if hints.variables and layout.variable_column is None and not set(found) & set(hints.variables):
         raise QuestionError(
             f"has {', '.join(dict.fromkeys(found))} but no {' or '.join(hints.variables)}",

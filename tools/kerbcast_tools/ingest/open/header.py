@@ -1,7 +1,7 @@
 """Finding the header among title rows."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from kerbcast_tools.ingest.stamps import has_date, is_clock, is_written_date
@@ -9,6 +9,7 @@ from kerbcast_tools.ingest.wording import Row, key, words
 
 SAMPLE_ROWS = 300
 _OUTER = 24
+_FARTHEST_DATA = 3  # rows that are not blank, from a header to its first row of data
 TIME_WORDS = frozenset(
     "time date datetime timestamp stamp ts day period interval start end begin epoch unix utc minutes hour "  # noqa: SIM905
     "datum zeit uhrzeit zeitstempel heure fecha hora when at tijd tstamp".split()
@@ -59,38 +60,45 @@ def _has_numbers(row: Row) -> bool:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in row) >= 2
 
 
-def _header_above(rows: list[Row], is_data: Callable[[Row], bool]) -> Header | None:
+def _may_be_names(row: Row, looks_like_data: bool, is_one_column: bool) -> bool:
+    """``is_one_column`` is for a table such as a log of the times at which vehicles passed."""
+    names_time, numbers = _names_time(row), sum(bool(re.fullmatch(r"[-+\d.,]+", cell)) for cell in row)
+    fewest_names = 1 if len(row) > 1 or (names_time and is_one_column) else 2
+    if sum(map(bool, row)) < fewest_names:
+        return False
+    has_numbers_for_stations = names_time and numbers > 1 and not has_date(row[0])
+    if looks_like_data and not has_numbers_for_stations:
+        return False
+    is_data_with_a_bad_stamp = numbers and not names_time and re.match(r"\W*\d", row[0]) and not any(map(is_clock, row))
+    return not is_data_with_a_bad_stamp
+
+
+def _with_units(names: Row, units: Row) -> Row:
+    return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units + [""] * len(names), strict=False)]
+
+
+def _headers_above(rows: list[Row], is_data: Callable[[Row], bool]) -> Iterator[tuple[tuple[int, bool, int], Header]]:
+    """Each row that could be the header of some rows of data, with its rank."""
     filled = [i for i, row in enumerate(rows) if (any(row) and not row[0].startswith("#")) or sum(map(bool, row)) > 1]
-    dated = {i for i in filled if is_data(rows[i])}
-    one_column = all(len(row) <= 1 for row in rows)  # as in a log of the times at which vehicles passed
-    best: tuple[tuple[int, bool, int], Header] | None = None
+    data, is_one_column = {i for i in filled if is_data(rows[i])}, all(len(row) <= 1 for row in rows)
     for place, i in enumerate(filled):
-        names, width = rows[i], sum(map(bool, rows[i]))
-        named = _names_time(names)
-        numbers = sum(bool(re.fullmatch(r"[-+\d.,]+", cell)) for cell in names)
-        if width < (1 if len(names) > 1 or (named and one_column) else 2) or (
-            i in dated and not (named and numbers > 1 and not has_date(names[0]))
-        ):
+        if not _may_be_names(names := rows[i], i in data, is_one_column):
             continue
-        if numbers and not named and re.match(r"\W*\d", names[0]) and not any(map(is_clock, names)):
-            continue  # a row of data with a bad stamp
-        after = [j for j in filled[place + 1 :] if j in dated and len(names) * 2 >= _width(rows[j]) >= 1]
-        if not after or filled.index(after[0]) > place + 3:
+        after = [j for j in filled[place + 1 :] if j in data and len(names) * 2 >= _width(rows[j]) >= 1]
+        if not after or filled.index(after[0]) > place + _FARTHEST_DATA:
             continue
-        if any(name.endswith(":") for name in names[:1]) and _width(names) < _width(rows[after[-1]]):
+        if names[0].endswith(":") and _width(names) < _width(rows[after[-1]]):
             continue  # a label in a title block, such as Start Date:
-        first = i + 1
-        between = filled[place + 1] if filled[place + 1] < after[0] else None
-        if between is not None and _is_units(rows[between], names):
-            units = [*rows[between], *[""] * len(names)]
-            names, first = (
-                [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=False)],
-                between + 1,
-            )
-        rank = (len(after), named and width * 2 > _width(rows[after[0]]), i)
-        if best is None or rank > best[0]:
-            best = rank, Header(names[: _width(names)], first, len(after))
-    return best[1] if best else None
+        names_most_columns = _names_time(names) and sum(map(bool, names)) * 2 > _width(rows[after[0]])
+        last, following = i, filled[place + 1]
+        if following < after[0] and _is_units(rows[following], names):
+            names, last = _with_units(names, rows[following]), following
+        yield (len(after), names_most_columns, i), Header(names[: _width(names)], last + 1, len(after))
+
+
+def _header_above(rows: list[Row], is_data: Callable[[Row], bool]) -> Header | None:
+    """The one above the most rows of data. Of those, one that names the time and most columns; and then the last."""
+    return max(_headers_above(rows, is_data), default=(None, None))[1]
 
 
 def header_at(rows: list[Row], index: int) -> Header:
