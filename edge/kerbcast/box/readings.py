@@ -23,7 +23,7 @@ from kerbcast.box.state.side_files import IdKey
 from kerbcast.clock import format_time
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.diagnosis import diagnose
-from kerbcast.forecaster.intake.account import OLD
+from kerbcast.forecaster.intake.account import OLD, Outcome
 from kerbcast.forecaster.intake.reading import Parsed, Sample, parse_json, parse_reading
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.forecaster.watch.health import SILENT
@@ -119,14 +119,13 @@ class Readings:
         if report.variable != series.variable:
             raise ReadingError(f"variable {brief(report.variable)} is not the topic's {series.variable}")
         for name in self._routes[series]:
-            route = self._journal.forecasters[name]
-            before = self._marks(route)
-            with self._journal.apart(name):
+            route, outcome = self._journal.forecasters[name], Outcome()
+            with self._journal.catching_defects(name):
                 try:
-                    route.hear(report)
+                    outcome = route.hear(report)
                 except ReadingError as error:
                     self._refusals.add(str(name), error)
-            self._note(route, report, before)
+            self._note(route, report, outcome)
 
     def _new_feed(self, forecaster: SeriesForecaster) -> _Feed:
         now, wait_s = self._clock(), forecaster.detector.timeline.wait_s
@@ -153,17 +152,16 @@ class Readings:
             return
         forecasters, causes = self._journal.forecasters, []
         parsed = [(series, self._as_journalled(each) if isinstance(each, Sample) else each) for series, each in parsed]
-        marks = {series: self._marks(forecasters[series]) for series, _ in parsed if series in forecasters}
-        for forecaster, sample, refusal in serve(forecasters, parsed, event.topic, self._refusals, self._journal.apart):
+        for forecaster, sample, outcome, refusal in serve(
+            forecasters, parsed, event.topic, self._refusals, self._journal.catching_defects
+        ):
             feed = self._feeds[forecaster.series]
             feed.samples += 1
             if refusal:
                 feed.useless, feed.why = feed.useless + 1, f"the last was refused: {refusal}"
-            cause = self._note(
-                forecaster, sample or Refused(refusal.cause if refusal else "", False), marks[forecaster.series]
-            )
-            causes.append(refusal.cause if refusal else cause)
-            marks[forecaster.series] = self._marks(forecaster)
+            cause = refusal.cause if refusal else OLD if outcome.old and not outcome.moved else ""
+            self._note(forecaster, sample or Refused(cause, False), outcome)
+            causes.append(cause)
         # On a shared broker other boxes' stations come too. They are a sign of trouble only while a series goes unfed.
         if causes or (parsed and not all(feed.fed for feed in self._feeds.values())):
             self._recent.append("no_bundle" if not causes else causes[0] if all(causes) else "")
@@ -180,10 +178,9 @@ class Readings:
         return next((source.station_of(topic) for source in sources), self.config.topics.station_of(topic))
 
     def _refuse(self, forecaster: SeriesForecaster, error: ReadingError) -> None:
-        before = self._marks(forecaster)
-        with self._journal.apart(forecaster.series):
+        with self._journal.catching_defects(forecaster.series):
             forecaster.refuse(error.cause)
-        self._note(forecaster, Refused(error.cause, True), before)
+        self._note(forecaster, Refused(error.cause, True), Outcome())
 
     def _parse(self, event: Received) -> Parsed | None:
         """None for a message that is not a reading, as from a subscription of an earlier configuration."""
@@ -207,16 +204,11 @@ class Readings:
                 raise ReadingError("a retained reading with no time cannot be placed", "time")
         return parsed
 
-    @staticmethod
-    def _marks(forecaster: SeriesForecaster) -> tuple[int, int, int]:
-        account = forecaster.detector.account
-        return forecaster.detector.timeline.moves, account.dropped.get(OLD, 0), account.repeats
-
-    def _note(self, forecaster: SeriesForecaster, event: JournalEvent, before: tuple[int, int, int]) -> str:
-        """Journal an input, and follow what it did. Returns ``old`` if it had readings ignored as that."""
+    def _note(self, forecaster: SeriesForecaster, event: JournalEvent, outcome: Outcome) -> None:
+        """Journal an input, and follow what it did."""
         feed, now = self._feeds[forecaster.series], self._clock()
         posted = self._journal.note(forecaster, event)
-        moved, old, repeats = (after - earlier for after, earlier in zip(self._marks(forecaster), before, strict=True))
+        moved, old, repeats = outcome.moved, outcome.old, outcome.repeats
         if old or repeats:
             self.ignored.update(old=old, repeat=repeats)
         if moved:
@@ -242,7 +234,6 @@ class Readings:
         for message in posted if forecaster.series in self._routes else ():
             if message["kind"] == "forecast":  # in the same commit, so that a crash cannot part the two
                 self._tell_routes(forecaster.series, message, None)
-        return "old" if old and not moved else ""
 
     def _set_grace(self, forecaster: SeriesForecaster, feed: _Feed, now: float) -> None:
         """A route waits for the grace period from when most of its stations have reported an interval."""
@@ -264,7 +255,7 @@ class Readings:
         now = self._clock()
         for series, feed in self._feeds.items():
             if now >= min(feed.silent_at, feed.settle_at or math.inf, *feed.grace_ends.values()):
-                with self._journal.apart(series):
+                with self._journal.catching_defects(series):
                     self._fire_timers(self._journal.forecasters[series], feed, now)
 
     def _fire_timers(self, forecaster: SeriesForecaster, feed: _Feed, now: float) -> None:
@@ -275,19 +266,15 @@ class Readings:
             starts.update([start for start in forecaster.corridor.open_times if start > forecaster.time][:1])
         for start in sorted(starts):
             feed.grace_ends.pop(start, None)
-            before = self._marks(forecaster)
-            forecaster.end_grace(start)
-            self._note(forecaster, GraceEnded(start), before)
+            self._note(forecaster, GraceEnded(start), forecaster.end_grace(start))
         if feed.settle_at is not None and now >= feed.settle_at:
-            feed.settle_at, before = None, self._marks(forecaster)
-            forecaster.settle()
-            self._note(forecaster, Settled(), before)
+            feed.settle_at = None
+            self._note(forecaster, Settled(), forecaster.settle())
         if now >= feed.silent_at:
             feed.silent_at, feed.excused_s = feed.silent_at - feed.excused_s, 0.0
-            intervals, before = 1 + int((now - feed.silent_at) // forecaster.interval_s), self._marks(forecaster)
+            intervals = 1 + int((now - feed.silent_at) // forecaster.interval_s)
             feed.silent_at = next_at = feed.silent_at + intervals * forecaster.interval_s
-            forecaster.silence(intervals)
-            self._note(forecaster, Silence(intervals), before)
+            self._note(forecaster, Silence(intervals), forecaster.silence(intervals))
             feed.silent_at, feed.excused_s = next_at, 0.0
 
     def problems_of(self, series: SeriesId) -> list[str]:
@@ -295,7 +282,7 @@ class Readings:
         if feed.problems is None or feed.seq != forecaster.writer.seq:
             feed.seq = forecaster.writer.seq
             feed.problems = []
-            with self._journal.apart(series):
+            with self._journal.catching_defects(series):
                 feed.problems = diagnose(forecaster)
             if feed.useless >= _UNANSWERED:
                 feed.problems.insert(0, f"readings arrive but bring no forecast: {feed.why}")

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 from kerbcast.box.faults import Refusals
 from kerbcast.errors import ReadingError, brief
+from kerbcast.forecaster.intake.account import Outcome
 from kerbcast.forecaster.intake.reading import Parsed, Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.series import SeriesId
@@ -14,16 +16,25 @@ from kerbcast.variables import OCCUPANCY, VARIABLES
 _INTERNAL = ReadingError("internal error", "internal")
 
 
+class Taken(NamedTuple):
+    """What became of one sample of a message."""
+
+    forecaster: SeriesForecaster
+    sample: Sample | None  # as the forecaster was given it; None if its value could not be read
+    outcome: Outcome
+    refusal: ReadingError | None
+
+
 def serve(
     forecasters: dict[SeriesId, SeriesForecaster],
     parsed: Parsed,
     where: str,
     refusals: Refusals,
-    apart: Callable[[SeriesId], AbstractContextManager[object]] = nullcontext,
-) -> Iterator[tuple[SeriesForecaster, Sample | None, ReadingError | None]]:
-    """Each sample of a served series once it has been taken, and why it was refused, if it was.
+    catching_defects: Callable[[SeriesId], AbstractContextManager[object]] = nullcontext,
+) -> Iterator[Taken]:
+    """Each sample of a served series once it has been taken.
 
-    Each is taken within ``apart``, which may catch the exception of a defect.
+    Each is taken within ``catching_defects``, which may catch the exception of a defect.
     """
     if parsed and not any(series in forecasters for series, _ in parsed):
         names = ", ".join(dict.fromkeys(series.variable for series, _ in parsed))
@@ -33,20 +44,21 @@ def serve(
     for series, sample in parsed:
         if (forecaster := forecasters.get(series)) is None:
             continue
-        taken: Sample | None = None
-        refusal: ReadingError | None = sample if isinstance(sample, ReadingError) else _INTERNAL
         if isinstance(sample, ReadingError):
-            with apart(series):
+            taken = Taken(forecaster, None, Outcome(), sample)
+            with catching_defects(series):
                 forecaster.refuse(sample.cause, is_vehicle=False)
         else:
-            with apart(series):  # by itself, so that a defect in earlier work does not cost this reading
+            if sample.weight == 0:
+                sample = _with_occupancy(series, sample, parsed, forecasters)
+            taken = Taken(forecaster, sample, Outcome(), _INTERNAL)  # unless it is taken with no defect
+            with catching_defects(series):  # by itself, so that a defect in earlier work does not cost this reading
                 forecaster.prepare()
-            with apart(series):
-                taken = _with_occupancy(series, sample, parsed, forecasters) if sample.weight == 0 else sample
-                refusal = _take(forecaster, taken)
-        if refusal:
-            refusals.add(where, refusal)
-        yield forecaster, taken, refusal
+            with catching_defects(series):
+                taken = _take(forecaster, sample)
+        if taken.refusal:
+            refusals.add(where, taken.refusal)
+        yield taken
 
 
 def routes_by_station(forecasters: dict[SeriesId, SeriesForecaster]) -> dict[SeriesId, list[SeriesId]]:
@@ -79,9 +91,8 @@ def _with_occupancy(
     return speed
 
 
-def _take(forecaster: SeriesForecaster, sample: Sample) -> ReadingError | None:
+def _take(forecaster: SeriesForecaster, sample: Sample) -> Taken:
     try:
-        forecaster.take(sample)
+        return Taken(forecaster, sample, forecaster.take(sample), None)
     except ReadingError as error:
-        return error
-    return None
+        return Taken(forecaster, sample, Outcome(), error)

@@ -111,7 +111,7 @@ class Served:
         for series in list(journal.failed):
             if now >= self._started_again_at.get(series, -_BETWEEN_NEW_STARTS_S) + _BETWEEN_NEW_STARTS_S:
                 self._started_again_at[series] = now
-                with journal.apart(series):
+                with journal.catching_defects(series):
                     journal.start_again(self.installed.fresh_copy(journal.forecasters[series]))
 
     def _check_memory(self, intervals_s: list[int]) -> None:

@@ -313,7 +313,7 @@ class Service:
 
     def _describe(self, series: SeriesId) -> dict[str, Any]:
         forecaster, readings = self._journal.forecasters[series], self._readings
-        with self._journal.apart(series):
+        with self._journal.catching_defects(series):
             return describe_series(forecaster, readings.problems_of(series), readings.batch_s(series))
         return series._asdict()
 

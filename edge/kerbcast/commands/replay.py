@@ -83,8 +83,8 @@ def run(arguments: argparse.Namespace) -> int:
             for forecaster in charge_station(forecasters, samples.station):
                 forecaster.refuse(samples.cause)
             continue
-        for forecaster, _, _ in serve(forecasters, samples, f"{name} line {number}", refusals):
-            replay.publish(forecaster)
+        for taken in serve(forecasters, samples, f"{name} line {number}", refusals):
+            replay.publish(taken.forecaster)
         if live:
             sys.stdout.flush()
     replay.finish()

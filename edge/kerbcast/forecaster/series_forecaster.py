@@ -20,6 +20,7 @@ from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster.detector.detector import Detector
 from kerbcast.forecaster.detector.events import Appended, ClockCorrected, Event, Overdue, Revised, Withdrawn
 from kerbcast.forecaster.detector.reading_log import ReadingLog
+from kerbcast.forecaster.intake.account import Outcome
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.model.model import Model
 from kerbcast.forecaster.output import messages
@@ -126,14 +127,21 @@ class SeriesForecaster:
         self.prepare()
         return self.detector
 
-    def take(self, sample: Sample) -> None:
-        """Raises ``ReadingError``, having learned nothing from the sample, if it is refused."""
-        self._ready_detector().take(sample)
+    def _begin_input(self) -> Outcome:
+        """For an input that says what it did. The outcome is filled in as the detector takes it."""
+        return self._ready_detector().account.next_input()
 
-    def hear(self, report: Report) -> None:
+    def take(self, sample: Sample) -> Outcome:
+        """Raises ``ReadingError``, having learned nothing from the sample, if it is refused."""
+        outcome = self._begin_input()
+        self.detector.take(sample)
+        return outcome
+
+    def hear(self, report: Report) -> Outcome:
         """Take what one of a route's stations says. Raises ``ReadingError`` if that is refused."""
+        outcome = self.detector.account.next_input()  # most reports close no interval, and need wait for no work
         if (road := self.road) is None or report.time <= self.model.history_end:
-            return
+            return outcome
         try:
             closed = road.corridor.take(report, self._expected_time())
         except ReadingError as error:
@@ -141,13 +149,16 @@ class SeriesForecaster:
             raise
         for interval in road.intervals_of(closed) if closed else ():
             self._ready_detector().take_whole(interval, report.received)
+        return outcome
 
-    def end_grace(self, time: int) -> None:
+    def end_grace(self, time: int) -> Outcome:
         """A route has waited long enough for the stations that have not reported an interval."""
+        outcome = self.detector.account.next_input()
         if road := self.road:
             for interval in road.intervals_of(road.corridor.end_grace(time, self._expected_time())):
                 with suppress(ReadingError):  # it has been counted, and no message is at hand to blame
                     self._ready_detector().take_whole(interval, road.corridor.received)
+        return outcome
 
     def _expected_time(self) -> int:
         timeline = self.detector.timeline
@@ -157,15 +168,19 @@ class SeriesForecaster:
         """An input came for this series that cannot be used. One that could not be read may have been a vehicle."""
         self._ready_detector().refuse(cause, is_vehicle)
 
-    def silence(self, intervals: int) -> None:
+    def silence(self, intervals: int) -> Outcome:
         """This many more intervals have passed with none closed: forecast from the last of them."""
-        self._ready_detector().silence(intervals)
+        outcome = self._begin_input()
+        self.detector.silence(intervals)
+        return outcome
 
-    def settle(self) -> None:
+    def settle(self) -> Outcome:
         """Readings that came in a hurry have paused. If they were a backlog, one forecast now follows."""
-        self._ready_detector().settle()
+        outcome = self._begin_input()
+        self.detector.settle()
         if state := self.publisher.backlog_state:
             self._publish(self.publisher.backlog_reading, SUSPECT if self.model.doubt.episode else BACKFILL, state)
+        return outcome
 
     def accept(self) -> Episode | None:
         """A person says that the road is now as it reads. Returns the doubt that this ends, if there was one."""

@@ -54,19 +54,21 @@ class Simulation:
         self.detector, self.bundle = ModelDetector(dice, kind, readings[dice.randrange(96) :]), self.bundles["first"]
         self.steady, self.restarted = SeriesForecaster(self.bundle), SeriesForecaster(self.bundle)
         self.live, self.clock, self.sent = dice.random() < 0.5, 0.0, 0
-        self.seq, self.latest, self.story = 0, {}, [kind]
+        self.seq, self.moves, self.latest, self.story = 0, 0, {}, [kind]
         self.mixed_up = set()  # times at which a wrong clock and another fault may have joined two intervals' parts
 
     def give(self, name, *arguments):
-        results, moves = [], self.steady.detector.timeline.moves
+        results, outcomes = [], []
         for forecaster in (self.steady, self.restarted):
             results.append("refused")
             with suppress(ReadingError):
-                getattr(forecaster, name)(*arguments)
+                outcomes.append(getattr(forecaster, name)(*arguments))
                 results[-1] = forecaster.messages()
-        assert results[0] == results[1], "a restart changed something"
+        assert results[0] == results[1] and outcomes[:1] == outcomes[1:], "a restart changed something"
+        moved = outcomes[0].moved if outcomes and name in ("take", "silence", "settle") else 0
+        self.moves += moved
         bank = self.steady.model.bank
-        if name == "take" and self.steady.detector.timeline.moves > moves:
+        if name == "take" and moved:
             assert bank.time_of(bank.head) == self.steady.time, "the bank goes on past the newest reading"
         self.sent += name == "take"
         account = self.steady.detector.account
@@ -100,7 +102,7 @@ class Simulation:
 
     def progress(self):
         """A live box's silence timer starts again whenever one of these moves."""
-        return self.steady.detector.timeline.moves, self.steady.detector.intake.vehicles.newest
+        return self.moves, self.steady.detector.intake.vehicles.newest
 
     def play(self, number=0, faults=()):
         """One interval of real time, as a live box or a replay would meet it."""

@@ -112,7 +112,7 @@ class Journal:
         return len(events)
 
     @contextmanager
-    def apart(self, series: SeriesId) -> Iterator[None]:
+    def catching_defects(self, series: SeriesId) -> Iterator[None]:
         """Work on one series, whose exception must not stop the others. It is reported, and listed in ``failed``."""
         try:
             yield
@@ -167,7 +167,7 @@ class Journal:
         self._snapshot(forecaster)
 
     def retire(self, series: SeriesId) -> None:
-        with self.apart(series):
+        with self.catching_defects(series):
             self._snapshot(self.forecasters.pop(series))
         self.failed.pop(series, None)
         self._touched.pop(series, None)
@@ -191,7 +191,7 @@ class Journal:
         self._trim_due |= bool(self._days_due)
         for series in self._days_due:
             forecaster = self.forecasters[series]
-            with self.apart(series):
+            with self.catching_defects(series):
                 forecaster.write_day()
             if self._post(forecaster):
                 self._store.record(series.path, forecaster.writer.seq, journal_events.as_text(DayPosted()))
@@ -217,7 +217,7 @@ class Journal:
         store = self._store
         if everything or (store.incomplete and store.may_write):
             for series, forecaster in self.forecasters.items():
-                with self.apart(series):
+                with self.catching_defects(series):
                     if store.lost_logs:  # the bank still has those of their readings that were believed
                         fill_log_from_bank(
                             forecaster.log, forecaster.model.bank.save(), forecaster.detector.timeline.earliest
@@ -246,7 +246,7 @@ class Journal:
             self.post_day_curves()
             return
         series = next(iter(self._touched))
-        with self.apart(series):
+        with self.catching_defects(series):
             if not self.forecasters[series].prepare_a_little():
                 del self._touched[series]
                 self._snapshot_past(series, SNAPSHOT_EVERY + zlib.crc32(series.path.encode()) % _STAGGER)
@@ -255,7 +255,7 @@ class Journal:
         """Do what cannot wait any longer, on a box that is too busy for its deferred work."""
         self.post_day_curves()
         for series in list(self._touched):
-            with self.apart(series):
+            with self.catching_defects(series):
                 self._snapshot_past(series, 2 * SNAPSHOT_EVERY)
 
     def _snapshot_past(self, series: SeriesId, inputs: int) -> None:

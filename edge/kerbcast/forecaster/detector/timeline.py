@@ -102,8 +102,6 @@ class Timeline:
         self._jumps, self._arrivals = Jumps(self.interval_s), Arrivals(self.interval_s)
         self.trusts_stamps = False
         """Whether a program that chooses the order of its readings sends them, so that an old one is simply late."""
-        self.moves = 0
-        """How many intervals the series has moved on by since the start, in whichever direction."""
         self.corrections: list[ClockCorrected] = []
         """Those that have yet to be told of."""
         self.serve(model, tell)
@@ -203,7 +201,7 @@ class Timeline:
 
     def record(self, interval: Interval) -> None:
         """Record an interval that the series is moving on by."""
-        self.moves += 1
+        self._account.outcome.moved += 1
         self._account.take(interval)
         self._account.next_interval()
         if not interval.is_missing:
@@ -279,7 +277,7 @@ class Timeline:
             return []
         if self._is_repeat(interval, match):
             self.take_held_as_late()
-            self._account.repeats += interval.inputs
+            self._account.repeat(interval.inputs)
             return []
         self.held.append(interval)
         evidence = self._evidence()
@@ -289,7 +287,7 @@ class Timeline:
         """Another value for the interval that was held last. Two whole ones that differ may be lanes, so both go."""
         first = self.held[-1]
         if interval.value == first.value or interval.is_missing or not interval.whole:
-            self._account.repeats += interval.inputs
+            self._account.repeat(interval.inputs)
         elif first.extra or (first.whole and not first.is_missing):
             self._account.drop(OLD, first.inputs + interval.inputs)
             self.held[-1] = Interval(first.time, math.nan, whole=False, extra=interval.value)
@@ -392,7 +390,7 @@ class Timeline:
             self._account.take(interval)
             self._revise([interval])
         else:
-            self._account.repeats += interval.inputs
+            self._account.repeat(interval.inputs)
 
     def _revise(self, intervals: list[Interval]) -> None:
         if intervals:

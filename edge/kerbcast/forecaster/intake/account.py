@@ -18,6 +18,15 @@ _REMEMBERED_INTERVALS = 6
 _LASTING_INTERVALS = 3  # of those, with a loss of one cause, for it to be going on
 
 
+@dataclass(slots=True)
+class Outcome:
+    """What one input did to its series. Finishing an interval, it may have settled the fate of earlier inputs too."""
+
+    moved: int = 0  # intervals that the series moved on by, in whichever direction
+    old: int = 0  # inputs that were dropped as OLD
+    repeats: int = 0
+
+
 @dataclass
 class Account:
     """Counts since the series' state began. What is in none of the three ends is still waiting for its interval."""
@@ -28,6 +37,15 @@ class Account:
     dropped: dict[str, int] = field(default_factory=dict)  # by cause
     losses: list[list[str]] = field(default_factory=lambda: [[]])  # the causes in each of the last few intervals
 
+    def __post_init__(self) -> None:
+        self.outcome = Outcome()
+        """Of the input that is being taken."""
+
+    def next_input(self) -> Outcome:
+        """Begin the outcome of another input. It is filled in as that is taken."""
+        self.outcome = Outcome()
+        return self.outcome
+
     @property
     def waiting(self) -> int:
         """Inputs whose end is not yet known."""
@@ -35,10 +53,17 @@ class Account:
 
     def drop(self, cause: str, inputs: int = 1) -> None:
         """These inputs will never count."""
+        if cause == OLD:
+            self.outcome.old += inputs
         if inputs:
             self.dropped[cause] = self.dropped.get(cause, 0) + inputs
             if cause not in self.losses[-1]:
                 self.losses[-1].append(cause)
+
+    def repeat(self, inputs: int = 1) -> None:
+        """These inputs said nothing new."""
+        self.repeats += inputs
+        self.outcome.repeats += inputs
 
     def take(self, interval: Interval) -> None:
         """An interval has been accepted. The inputs of one that could be given no value were of no use."""

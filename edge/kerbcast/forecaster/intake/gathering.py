@@ -126,7 +126,7 @@ class Gatherer:
                 parts.extra += value
                 self._account.drop(CONFLICT, inputs)
             else:
-                self._account.repeats += inputs
+                self._account.repeat(inputs)
             return []
         spans[str(time)] = [value, sample.weight]
         parts.estimated |= estimated

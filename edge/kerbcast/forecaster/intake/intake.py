@@ -95,7 +95,7 @@ class Intake:
         time = self._calendar.nearest_at_wall(sample.time, last.time) if sample.local else sample.time
         total = self._value_of(sample, self._interval_s)
         if total is None or not (ends := last.at_ends(time, total, self._calendar)):
-            self._account.repeats += 1  # the total at its interval's end covers it
+            self._account.repeat()  # the total at its interval's end covers it
             return []
         on_grid, closed = sample._replace(span_s=self._interval_s, local=False, polled=False), []
         for end, value in ends:  # the one input is put down to the last of them
@@ -109,7 +109,7 @@ class Intake:
         if comes_too_soon and self._is_flow and sample.measure == COUNT:
             return [self._part_count(start, value)]
         if comes_too_soon and not self._stands_for_interval(sample, start):
-            self._account.repeats += 1  # a sliding value, which the one on the grid covers
+            self._account.repeat()  # a sliding value, which the one on the grid covers
             return []
         time, offset_s = self.grid.place(start, span, self._calendar)
         if sample.lanes > 1 or sample.span_s:
@@ -186,7 +186,7 @@ class Intake:
         If they lie in several intervals it is an estimate in each, and corrects all but the newest.
         """
         if rise is None:
-            self._account.repeats += inputs
+            self._account.repeat(inputs)
             return []
         span, count = self._span_of(sample), None if rise.vehicles is None else rise.vehicles / rise.spans
         starts, newest = range(time - (rise.spans - 1) * span, time + 1, span), self._calendar.floor(time)

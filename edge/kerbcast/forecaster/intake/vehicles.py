@@ -95,14 +95,15 @@ class VehicleCounter:
         speed = speed if 0 < speed <= SPEED.physical_limit(0) else 0.0
         report = self.ids.note(key, time, self.newest or time, same_within_s) if key else Report.NEW
         if time < self.newest - WINDOW_S:
-            self._account.repeats += report is not Report.NEW
+            if report is not Report.NEW:
+                self._account.repeat()
             return self._take_old(time, speed) if report is Report.NEW else []
         own = self._note_sign(time)
         own.returns += report is Report.RETURN
         if report is Report.RETURN and self._reuses(self._calendar.floor(int(time))):
             self._account.drop(REUSED_ID)
         elif report is not Report.NEW:
-            self._account.repeats += 1
+            self._account.repeat()
             self._revise_speed(key, speed, keeps_fastest=same_within_s < math.inf)
         else:
             if own.vehicles >= (limit := FLOW.physical_limit(self._interval_s)):
@@ -135,7 +136,7 @@ class VehicleCounter:
     def heartbeat(self, time: float, received: float | None = None) -> list[Count]:
         """The device says that it was counting up to this time. If beats were missed, their gap stays unknown."""
         if time <= self._last_beat <= self.newest + WINDOW_S or time < self.newest - WINDOW_S:
-            self._account.repeats += 1
+            self._account.repeat()
             return []
         self._account.used += 1
         heard = max([self.newest, *(stamp.time for stamp in self._ahead if stamp.time <= time)])
@@ -153,7 +154,7 @@ class VehicleCounter:
     def sign_of_life(self, time: float, received: float | None = None) -> list[Count]:
         """Any event of the device that is not a vehicle to count. An old one says nothing new."""
         if time < self.newest - WINDOW_S:
-            self._account.repeats += 1
+            self._account.repeat()
             return []
         self._account.used += 1
         self._note_sign(time)
