@@ -1,4 +1,4 @@
-"""Deciding where in time each interval belongs, and putting a wrong time right. Only the timeline writes the log.
+"""Deciding where in time each interval belongs, and putting a wrong time right. Only this writes the log.
 
 A stamp cannot be checked when it comes. One that is far ahead may be a wrong clock, or the first reading after an
 outage. So the series always jumps forward at once, and remembers the jump. If readings then come from *behind* the
@@ -9,7 +9,7 @@ newest interval, they are held until ``reversal.py`` says which of two things th
   are kept, in case that was the mistake. If the step back is exactly as long as an earlier jump, the readings in
   between are moved to their true times.
 
-Either way the log is changed first, and the model is then told.
+Either way the log is changed first, and the model is then told. ``jumps.py`` does the undoing.
 
 ===========  ============================================  ==========================================================
 Phase        Meaning                                       What ends it
@@ -27,9 +27,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import InitVar, dataclass, field
 from enum import Enum, auto
 
-import numpy as np
-
-from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, format_time
+from kerbcast.clock import DAY_S, LAST_TIME, format_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.detector.events import (
     BEFORE_SILENCE,
@@ -42,7 +40,7 @@ from kerbcast.forecaster.detector.events import (
     Withdrawn,
     WoundBack,
 )
-from kerbcast.forecaster.detector.jumps import Jump, Jumps
+from kerbcast.forecaster.detector.jumps import JumpMender, Jumps
 from kerbcast.forecaster.detector.reading_log import UNIT_CODES, Reading, ReadingLog
 from kerbcast.forecaster.detector.reversal import PROOFS, Arrivals, Evidence, Verdict
 from kerbcast.forecaster.intake.account import OLD, Account
@@ -53,9 +51,6 @@ MAX_AHEAD_S = 10 * 365 * DAY_S
 _RECKONING_INTERVALS = 2  # how far the box's count of silent intervals may be from the detector's clock
 _LONGEST_HELD_STEP_S = DAY_S  # between two held readings of one run
 _BACKLOG_S = 7 * DAY_S  # a reading from this long before the newest is ordinary, even within the bundle's history
-_FEWEST_MOVED = 2  # readings; a single one may be a stray
-_MOST_WORSE = 1.2  # readings are moved only if they then fit the profile at most this many times worse
-_TOO_SHORT_TO_JUDGE_S = HOUR_S  # so few readings show nothing of the day's shape
 _ESTIMATE_ERROR = 0.25  # an estimate within this share of a logged reading may be of the same interval
 
 
@@ -110,6 +105,7 @@ class Timeline:
         """Go on for a model on the same grid. What lies within its bundle's history can no longer be changed."""
         self._model, self._tell, self.earliest = model, tell, model.history_end
         self._terms = Terms(self.interval_s, model.task.calendar.phase_s, model.task.unit)
+        self._mender = JumpMender(self._jumps, self._log, model, tell, self.corrections)
         self.held = [held for held in self.held if held.time > self.earliest]
         self._jumps.kept = [jump for jump in self._jumps.kept if jump.start > self.earliest]
 
@@ -119,22 +115,12 @@ class Timeline:
         for jump in self._jumps.kept:
             jump.mark = None
 
-    def _mark_jump(self) -> int:
-        """Have the model note what it has learned by now, under a mark that no other jump has."""
-        in_use = self._marks_in_use()
-        self._tell(Marked(mark := max(in_use, default=0) + 1, in_use))
-        return mark
-
-    def _marks_in_use(self) -> frozenset[int]:
-        return frozenset(jump.mark for jump in self._jumps.kept if jump.mark)
-
     def reading_before(self, time: int, within_s: int) -> float:
         """The last reading in so long before a time, be it held, logged or the bundle's last; NaN with none."""
         held = [each.value for each in self.held if 0 < time - each.time <= within_s and not each.is_missing]
-        of_history = [self._model.last_of_history if 0 < time - self.earliest <= within_s else math.nan]
-        return float(
-            (held or self._log.measured(self._model.task, time - within_s, time - 1)[1].tolist() or of_history)[-1]
-        )
+        if recent := held or self._log.measured(self._model.task, time - within_s, time - 1)[1].tolist():
+            return float(recent[-1])
+        return float(self._model.last_of_history) if 0 < time - self.earliest <= within_s else math.nan
 
     def _has_whole_reading(self, time: int) -> bool:
         """Whether the log has a reading of this bundle's interval at a time, which is no estimate."""
@@ -229,40 +215,11 @@ class Timeline:
         waited_through = self.silent_intervals > 0 and time <= reckoned + self.interval_s
         cancelled = self._jumps.cancelled_by(self.newest, time)
         if cancelled and not waited_through:
-            self._undo(cancelled, time)
+            self._mender.undo(cancelled, time)
             return
         if abandoned := self._jumps.resumed_by(self.newest, time):
-            self._resume(abandoned, time)
-        self._remember_gap_until(time, outage=waited_through or self._arrivals.bear_out(time))
-
-    def _remember_gap_until(self, start: int, outage: bool = False) -> None:
-        if self.newest and start > self.newest + self.interval_s:
-            self._jumps.add(Jump(self.newest, start, self._mark_jump(), outage=outage))
-
-    def _resume(self, jump: Jump, time: int) -> None:
-        """The stamps that a jump back abandoned go on at ``time``. So they were true, and their readings come back."""
-        self._jumps.kept.remove(jump)
-        times = [reading.time for reading in jump.displaced]
-        self._remember_gap_until(min((at for at in times if at > self.newest), default=time))
-        if jump.overlaps:
-            self.corrections.append(ClockCorrected(jump.start, time - self.newest - self.interval_s, undone=True))
-        if times:
-            self._log.add_many(jump.displaced, replace=True)
-            self.newest = max(self.newest, self._model.task.calendar.floor(max(times)))
-            self._tell(Revised(min(times), self.newest, self.newest))
-
-    def _undo(self, jump: Jump, time: int) -> None:
-        """A step to ``time`` takes a jump back, so the readings since the jump move to their true times."""
-        shift_s = -self._jumps.size_of(jump)
-        last_sound = min(jump.before, jump.start - 1)
-        since_jump = [each for each in self._log.remove(last_sound + 1) if each.time >= jump.start]
-        self._log.add_many(jump.displaced)
-        self._log.add_many((each._replace(time=each.time + shift_s) for each in since_jump), replace=True)
-        self.newest = time - self.interval_s
-        self._tell(WoundBack(last_sound, jump.mark))
-        self._tell(Revised(last_sound + 1, self.newest, self.newest))
-        self._jumps.forget_from(jump)
-        self.corrections.append(ClockCorrected(jump.start, shift_s, undone=True))
+            self.newest = self._mender.resume(abandoned, self.newest, time)
+        self._mender.remember_gap(self.newest, time, outage=waited_through or self._arrivals.bear_out(time))
 
     def _take_from_behind(self, interval: Interval) -> list[Interval]:
         if self.held and interval.time == self.held[-1].time:
@@ -321,47 +278,13 @@ class Timeline:
         adopted, self.held = self.held, []
         self.end_silence()
         cancelled = self._jumps.cancelled_by(self.newest, adopted[0].time)
-        if cancelled and self._is_safe_to_move(cancelled):
-            self._undo(cancelled, adopted[0].time)
+        if cancelled and self._mender.is_safe_to_move(cancelled, self.newest):
+            self._mender.undo(cancelled, adopted[0].time)
         else:
-            self._displace_from(adopted[0].time)
+            self._mender.displace(self.newest, adopted[0].time)
         self.phase, self.newest, self.silent_intervals = Phase.FOLLOWING, adopted[-1].time, 0
         self._jumps.newest_was_witnessed = False
         return adopted
-
-    def _is_safe_to_move(self, jump: Jump) -> bool:
-        """Whether the readings since a jump may be moved back by its length. A move cannot be undone.
-
-        The jump may have been an outage that was by chance as long as this step back. So the readings move only if
-        there are several, and if they suit their new times of day about as well as the old.
-        """
-        times, values = self._log.measured(self._model.task, jump.start, self.newest)
-        if len(times) < _FEWEST_MOVED or len(times) * self.interval_s <= _TOO_SHORT_TO_JUDGE_S:
-            return len(times) >= _FEWEST_MOVED
-        last_week = times > times[-1] - _BACKLOG_S
-
-        def misfit(shift_s: int) -> float:
-            """From the usual shape of the day, at the readings' own level. Square roots even out a count's noise."""
-            usual, read = self._model.expected_as_of(times[last_week] - shift_s, jump.before), values[last_week]
-            return float(np.abs(np.sqrt(read + 1) - np.sqrt(usual * read.sum() / max(usual.sum(), 1e-9) + 1)).mean())
-
-        return misfit(self._jumps.size_of(jump)) <= _MOST_WORSE * misfit(0)
-
-    def _displace_from(self, start: int) -> None:
-        """Set aside the readings from a time on, as a jump back that may yet be undone."""
-        gap = self._jumps.gap_holding(start)
-        cancels_a_jump, displaced = self._jumps.cancelled_by(self.newest, start) is not None, self._log.remove(start)
-        # The displaced readings may yet prove true, unless the new stamps show them to be wrong: by going on from where
-        # the log stood before a gap, or by cancelling a jump exactly.
-        follows_on = gap is not None and start == max(gap.before, self._log.newest) + self.interval_s and not gap.outage
-        jump = Jump(self.newest, start, self._mark_jump(), displaced, overlaps=not (follows_on or cancels_a_jump))
-        if gap and self._log.newest < gap.before + self.interval_s:  # no late reading has come into the gap since
-            self._tell(WoundBack(gap.before, gap.mark))
-        else:
-            self._tell(WoundBack(start - 1))
-        self._jumps.forget_after(start - 1)
-        self._jumps.add(jump)
-        self.corrections.append(ClockCorrected(gap.start if gap else start, self._jumps.size_of(jump), gap is not None))
 
     def take_held_as_late(self) -> None:
         """The held readings fill their gaps, and replace estimates. Any other reading that is already there stands."""
@@ -420,7 +343,7 @@ class Timeline:
         knows_the_time = self.newest != self.earliest
         if knows_the_time and self.phase is not Phase.SILENT:
             self.phase = Phase.SILENT
-            self._tell(Marked(BEFORE_SILENCE, self._marks_in_use()))
+            self._tell(Marked(BEFORE_SILENCE, self._jumps.marks_in_use))
         reckoned = self.newest + self.silent_intervals * self.interval_s
         self._tell(Overdue(self.silent_intervals, reckoned if knows_the_time else None))
 
