@@ -1,79 +1,73 @@
-"""One table of a TOML file, read so that every error names its key."""
+"""Reading a TOML file into typed structures, so that every error names the file, the key and the likely slip.
 
-import difflib
+A table is a ``Table`` or a dataclass, and its annotations say what each key may hold. msgspec checks those. What they
+cannot say, such as that two keys go together, the reader of that table checks, and raises ``WrongKeyError``.
+"""
+
+import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import is_dataclass
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypeVar, get_args, get_type_hints
+
+import msgspec
+from msgspec import Meta
+from msgspec import inspect as types
 
 from kerbcast.errors import UsageError, brief
 from kerbcast.files import unicode_text
 
-
-class Section:
-    """A TOML table with typed getters.
-
-    A key that is not among ``keys`` is refused at once, with the nearest that is.
-    """
-
-    def __init__(self, values: object, name: str, file: Path | None, keys: Collection[str]) -> None:
-        self._name, self._file = name, file
-        if not isinstance(values, dict):
-            raise self.error("", "must be a table")
-        self.values: dict[str, Any] = values
-        for key in values.keys() - keys:
-            near = difflib.get_close_matches(key, keys, 1)
-            raise self.error(
-                key, f"is not a key; did you mean {near[0]}?" if near else f"is not one of {', '.join(keys)}"
-            )
-
-    def error(self, key: str, problem: str) -> UsageError:
-        return UsageError(
-            f"{f'{self._file}: ' if self._file else ''}{'.'.join(filter(None, (self._name, key)))} {problem}"
-        )
-
-    def section(self, key: str, keys: Collection[str]) -> "Section":
-        return Section(self.values.get(key, {}), ".".join(filter(None, (self._name, key))), self._file, keys)
-
-    def sections(self, key: str, keys: Collection[str]) -> list["Section"]:
-        return [Section(item, f"{key}[{i}]", self._file, keys) for i, item in enumerate(self.items(key, dict), 1)]
-
-    def text(self, key: str, default: str = "", choices: Collection[str] | None = None) -> str:
-        value = self.values.get(key, default)
-        if not isinstance(value, str) or "\0" in value:
-            raise self.error(key, "must be text in quotes")
-        if choices is not None and key in self.values and value not in choices:
-            raise self.error(key, f"must be one of {', '.join(choices)}, not {brief(value)}")
-        return value
-
-    def number(self, key: str, default: int, low: int, high: int) -> int:
-        value = self.values.get(key, default)
-        if key in self.values and (isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high):
-            raise self.error(key, f"must be a whole number from {low:,} to {high:,}, not {brief(value)}")
-        return int(value)
-
-    def flag(self, key: str) -> bool:
-        if not isinstance(value := self.values.get(key, False), bool):
-            raise self.error(key, f"must be true or false, not {brief(value)}")
-        return value
-
-    def items(self, key: str, kind: Any) -> list[Any]:
-        value = self.values.get(key, [])
-        if not isinstance(value, list) or not all(isinstance(item, kind) for item in value):
-            raise self.error(
-                key, f"must be written [[{key}]]" if kind is dict else "must be a list of the right kind of value"
-            )
-        return value
-
-    def path(self, key: str) -> Path | None:
-        """A relative path is taken from the configuration file's folder."""
-        text = self.text(key)
-        return (self._file.parent if self._file else Path()) / text if text else None
+_Table = TypeVar("_Table")
+Text = Annotated[str, Meta(pattern=r"\A[^\0]*\Z")]
+"""No path, topic or name can hold a zero byte."""
 
 
-def read_toml(path: Path, keys: Collection[str]) -> Section:
+class Table(msgspec.Struct):
+    """One table of a file."""
+
+
+def one_of(choices: Collection[str]) -> Meta:
+    """Annotates text that must be one of some words."""
+    return Meta(pattern=rf"\A({'|'.join(map(re.escape, choices))})\Z", description=f"one of {', '.join(choices)}")
+
+
+class WrongKeyError(Exception):
+    """``problem`` is the rest of a sentence that begins with the key. An empty key is the table as a whole."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(key, problem)
+        self.key, self.problem = key, problem
+
+
+@contextmanager
+def in_table(name: str) -> Iterator[None]:
+    """A wrong key in the block is one of this table's."""
     try:
-        return Section(tomllib.loads(unicode_text(path.read_bytes())), "", path, keys)
+        yield
+    except WrongKeyError as error:
+        raise WrongKeyError(f"{name}.{error.key}" if error.key else name, error.problem) from None
+
+
+@contextmanager
+def in_file(path: Path | None) -> Iterator[None]:
+    """A wrong key in the block becomes a ``UsageError``. With no file, the keys were given as flags."""
+    try:
+        yield
+    except WrongKeyError as error:
+        raise UsageError(f"{f'{path}: ' if path else ''}{error.key} {error.problem}") from None
+
+
+def path_beside(file: Path | None, text: str) -> Path | None:
+    """A path that a file gives. A relative one is taken from that file's folder."""
+    return (file.parent if file else Path()) / text if text else None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(unicode_text(path.read_bytes()))
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
@@ -81,3 +75,61 @@ def read_toml(path: Path, keys: Collection[str]) -> Section:
         raise UsageError(f"{path}: line {line} is not UTF-8, which TOML requires") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise UsageError(f"{path}: {error}") from None
+
+
+def typed(values: dict[str, Any], kind: type[_Table]) -> _Table:
+    """Raises ``WrongKeyError``. Each key is tried alone first, so that it can say what the wrong one should be."""
+    annotations = get_type_hints(kind, include_extras=True)
+    for key, value in values.items():
+        if key not in annotations:
+            near = get_close_matches(key, annotations, 1)
+            raise WrongKeyError(
+                key, f"is not a key; did you mean {near[0]}?" if near else f"is not one of {', '.join(annotations)}"
+            )
+        _check(key, value, annotations[key])
+    for field in getattr(types.type_info(kind), "fields", ()):
+        if field.required and field.name not in values:
+            raise WrongKeyError(field.name, f"is not set; it must be {_in_words(field.type)}")
+    return msgspec.convert(values, kind)
+
+
+def _check(key: str, value: Any, annotation: Any) -> None:
+    if inner := _table_within(annotation):
+        tables = {f"{key}[{i}]": each for i, each in enumerate(value, 1)} if isinstance(value, list) else {key: value}
+        for name, table in tables.items():
+            if isinstance(table, dict):
+                with in_table(name):
+                    typed(table, inner)
+    try:
+        msgspec.convert(value, annotation)
+    except msgspec.ValidationError:
+        shown = "" if inner else f", not {brief(value)}"  # a table may hold a secret
+        raise WrongKeyError(key, f"must be {_in_words(types.type_info(annotation))}{shown}") from None
+
+
+def _table_within(annotation: Any) -> Any:
+    """The kind of table that a key holds one or several of; None if it holds none."""
+    if isinstance(annotation, type) and (issubclass(annotation, Table) or is_dataclass(annotation)):
+        return annotation
+    return next(filter(None, map(_table_within, get_args(annotation))), None)
+
+
+def _in_words(kind: types.Type) -> str:
+    match kind:
+        case types.Metadata():
+            return str((kind.extra_json_schema or {}).get("description") or _in_words(kind.type))
+        case types.UnionType():
+            return ", or ".join(_in_words(each) for each in kind.types if not isinstance(each, types.NoneType))
+        case types.IntType() if kind.ge is not None and kind.le is not None:
+            return f"a whole number from {kind.ge:,} to {kind.le:,}"
+        case types.IntType() | types.FloatType():
+            return "a number above 0" if kind.gt == 0 else "a number"
+        case types.BoolType():
+            return "true or false"
+        case types.StrType():
+            return "text in quotes"
+        case types.ListType() | types.VarTupleType() if isinstance(kind.item_type, types.StructType):
+            return "tables, each headed in double brackets"
+        case types.ListType() | types.VarTupleType():
+            return f"a list, in which each is {_in_words(kind.item_type)}"
+    return "a table"

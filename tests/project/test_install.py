@@ -22,7 +22,7 @@ from tests.support import series
 from tests.support.command import kerbcast
 
 ROOT = Path(__file__).parents[2]
-DEVICE = {"kerbcast", "numpy", "numba", "llvmlite", "onnxruntime", "orjson", "paho_mqtt", "tzdata", "cryptography"}
+DEVICE = {"kerbcast", "numpy", "numba", "llvmlite", "onnxruntime", "msgspec", "paho_mqtt", "tzdata", "cryptography"}
 
 pytestmark = pytest.mark.slow
 

@@ -85,7 +85,7 @@ class Rig:
     def play(self, sent):
         """Returns all of the route's forecasts so far, by origin."""
         for reading in sent:
-            for station, _, _ in serve(self.stations, parse_reading(as_json(reading)), "test", Refusals()):
+            for station, *_ in serve(self.stations, parse_reading(as_json(reading)), "test", Refusals()):
                 self.of_stations += (written := station.messages())
                 for message in series.of_kind(written, "forecast"):
                     self.route.hear(report_of(message))

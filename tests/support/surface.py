@@ -20,12 +20,13 @@ import polars as pl
 import kerbcast
 import kerbcast_tools
 from kerbcast import cli
-from kerbcast.box.config import brokers, controllers, inputs, settings
+from kerbcast.box.config import controllers, inputs, settings
 from kerbcast.box.state import journal_events
 from kerbcast.csv_files import ReadingsCsv
 from kerbcast.forecaster.detector.detector import Detector
 from kerbcast.forecaster.model.model import Model
 from kerbcast.forecaster.output.publisher import Publisher
+from kerbcast.mqtt.endpoint import BrokerTable
 from kerbcast.mqtt.topics import Topics
 from kerbcast.route.corridor import Corridor
 from kerbcast.route.road import Road
@@ -155,10 +156,10 @@ def messages():
 
 
 def setting_keys():
-    tables = {"": settings._KEYS, "broker.": brokers.KEYS, "uplink.": brokers.KEYS, "input.": inputs.KEYS}
-    tables |= {"warning.": settings.KEYS, "controller.": controllers.KEYS, "updates.": ("trusted_keys",)}
-    tables |= {"outbox.": ("max_messages", "messages_per_s"), "health.": ("grace_s", "status_every_s", "clock")}
-    yield from (f"setting {table}{key}" for table, keys in tables.items() for key in keys)
+    tables = {"": settings.BoxFile, "broker.": BrokerTable, "uplink.": BrokerTable, "input.": inputs.InputTable}
+    tables |= {"warning.": settings.WarningTable, "controller.": controllers.ControllerTable}
+    tables |= {"updates.": settings.UpdatesTable, "outbox.": settings.OutboxTable, "health.": settings.HealthTable}
+    yield from (f"setting {table}{key}" for table, kind in tables.items() for key in kind.__struct_fields__)
     for table, kind in {"": Layout, "values.": Value, "missing_if.": Rule, "skip_if.": Rule}.items():
         yield from (f"layout {table}{field.name}" for field in dataclasses.fields(kind))
 

@@ -7,15 +7,16 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from kerbcast.box.config.overrides import given_path
-from kerbcast.box.config.settings import read_file
+from kerbcast.box.config.settings import read_keys
 from kerbcast.box.faults import Faults
 from kerbcast.box.local_socket import Json, LocalServer, send_command
 from kerbcast.box.served import Served
 from kerbcast.box.state import store
 from kerbcast.box.state.side_files import IdentityFile
 from kerbcast.errors import KerbcastError, UsageError
-from kerbcast.mqtt.topics import DEFAULT_PREFIX, Topics
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
+from kerbcast.toml_file import path_beside
 
 _NO_LIMIT = 2**62
 
@@ -28,13 +29,14 @@ def commanding(state: Path, arguments: argparse.Namespace) -> Iterator[Callable[
         return
     if not (state / store.FILE_NAME).exists():
         raise KerbcastError(f"{state} holds no state; name the service's folder with --state or --config")
-    faults, settings = Faults(), read_file(given_path("config", vars(arguments)))
+    file = given_path("config", vars(arguments))
+    faults, settings = Faults(), read_keys(file, "bundles", "prefix")
     identity = IdentityFile(state, faults).identity
     recorded = Path(identity.bundles) if identity.bundles else None
-    bundles = given_path("bundles", vars(arguments)) or settings.path("bundles") or recorded
+    bundles = given_path("bundles", vars(arguments)) or path_beside(file, settings.bundles) or recorded
     if bundles is None:
         raise UsageError(f"{state} does not record its bundle folder; name it with --bundles or --config")
-    prefix = identity.status_topic.rpartition("/boxes/")[0] or settings.text("prefix", DEFAULT_PREFIX)
+    prefix = identity.status_topic.rpartition("/boxes/")[0] or settings.prefix
     with ExitStack() as stack:
         stack.callback(LocalServer(state, lambda _: None).close)  # keeps the service from starting meanwhile
         stack.callback(_give_back, state)

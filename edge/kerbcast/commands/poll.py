@@ -20,21 +20,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import asyncio
 
-    from kerbcast.box.config.controllers import KEYS, read_controllers
-    from kerbcast.box.config.settings import read_config, read_file
+    from kerbcast.box.config.controllers import read_controllers
+    from kerbcast.box.config.settings import read_config, read_keys
     from kerbcast.poller.service import Poller, survey
+    from kerbcast.toml_file import in_file
 
     if (file := given_path("config", vars(arguments))) is None:
         raise UsageError("give --config, with the TOML file that lists the controllers")
-    top = read_file(file)
-    if not (controllers := read_controllers(sections := top.sections("controller", KEYS))):
+    with in_file(file):
+        controllers = read_controllers(read_keys(file, "controller").controller, file)
+    if not controllers:
         raise UsageError(f"{file} has no [[controller]]")
     if arguments.once:
         surveys = asyncio.run(survey(controllers))
         print(*(printable(line) for each in surveys for line in each.lines), sep="\n")
         return 0 if all(each.is_sound for each in surveys) else 1
-    for section, controller in zip(sections, controllers, strict=True):
+    for number, controller in enumerate(controllers, 1):
         if not controller.stations:
-            raise section.error("stations", "is not set; `kerbcast poll --once` lists the detectors to choose from")
+            remedy = "`kerbcast poll --once` lists the detectors to choose from"
+            raise UsageError(f"{file}: controller[{number}].stations is not set; {remedy}")
     asyncio.run(Poller(read_config(file, vars(arguments) | {"bundles": "."})).run())  # it needs no bundles
     return 0

@@ -23,9 +23,10 @@ def state_folder(arguments: argparse.Namespace) -> Path:
     """As ``kerbcast run`` finds it."""
     state, file = (given_path(key, vars(arguments)) for key in ("state", "config"))
     if state is None and file:
-        from kerbcast.box.config.settings import read_file
+        from kerbcast.box.config.settings import read_keys
+        from kerbcast.toml_file import path_beside
 
-        state = read_file(file).path("state")
+        state = path_beside(file, read_keys(file, "state").state)
     return state or DEFAULT_STATE
 
 

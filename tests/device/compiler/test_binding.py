@@ -12,7 +12,7 @@ from tests.support import series
 REPLAY = """
 import json, sys
 from kerbcast.cli import main
-from kerbcast.compiler import extension, fingerprint, registry
+from kerbcast.compiler import extension, registry
 main(["replay", "--bundles", "bundles", "live.jsonl"])
 print(json.dumps([extension.backend(), sys.argv[1] in sys.modules, registry.faults]))
 """

@@ -9,12 +9,11 @@ from collections.abc import Callable, Collection, Container
 from pathlib import Path
 from typing import Any, TypeVar
 
-from kerbcast.box.config.brokers import KEYS, read_endpoint
 from kerbcast.errors import Flag, UsageError, brief
-from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.mqtt.endpoint import BrokerTable, Endpoint, read_endpoint
 from kerbcast.mqtt.topics import DEFAULT_PREFIX
 from kerbcast.series import printable
-from kerbcast.toml_file import Section
+from kerbcast.toml_file import in_file, in_table, typed
 from kerbcast_tools.interface.audience import Audience, IncompleteError
 from kerbcast_tools.interface.option_values import switch
 from kerbcast_tools.interface.options import UNUSUAL, ModelOptions, Option, Options, declared
@@ -121,8 +120,9 @@ def add_broker_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def read_broker(arguments: argparse.Namespace) -> Endpoint:
-    given = {key: str(value) for key in KEYS if (value := getattr(arguments, key, None))}
-    return read_endpoint(Section(given | {"url": arguments.broker}, "broker", None, KEYS))
+    given = {key: str(value) for key, value in _given(arguments, BrokerTable.__struct_fields__).items()}
+    with in_file(None), in_table("broker"):
+        return read_endpoint(typed(given | {"url": arguments.broker}, BrokerTable), None)
 
 
 def read_address(text: str) -> tuple[str, int]:

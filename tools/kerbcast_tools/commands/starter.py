@@ -9,11 +9,11 @@ holidays, variable, until and credit. Use the result with `kerbcast new --starte
 import argparse
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 from kerbcast.clock import LAST_TIME, parse_time
 from kerbcast.errors import KerbcastError, ReadingError, UsageError
-from kerbcast.toml_file import read_toml
+from kerbcast.toml_file import Table, Text, WrongKeyError, in_file, one_of, read_toml, typed
 from kerbcast.variables import VARIABLES
 from kerbcast_tools.commands import flags
 from kerbcast_tools.interface.options import ModelOptions, Options, ReadOptions
@@ -21,7 +21,18 @@ from kerbcast_tools.interface.options import ModelOptions, Options, ReadOptions
 if TYPE_CHECKING:
     from kerbcast_tools.train.starter import Source
 
-_KEYS = ("files", "timezone", "holidays", "variable", "until", "credit")
+
+class _HistoryTable(Table):
+    files: tuple[Text, ...] = ()
+    timezone: Text = ""
+    holidays: Text = ""
+    variable: Annotated[str, one_of(VARIABLES)] | None = None
+    until: Text | None = None
+    credit: Text = ""
+
+
+class _SourcesFile(Table):
+    history: tuple[_HistoryTable, ...] = ()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,20 +64,19 @@ def _read(files: list[str], options: Options, until: int = LAST_TIME) -> list["S
 
 def _read_sources(arguments: argparse.Namespace) -> tuple[list["Source"], list[str]]:
     """The series, and their credits."""
-    sources, credits, folder = [], [], arguments.data or arguments.sources.parent
-    for table in read_toml(arguments.sources, ("history",)).sections("history", _KEYS):
-        given = {"timezone": table.text("timezone"), "holidays": table.text("holidays")}
-        variable, files = (
-            table.text("variable", "", VARIABLES),
-            [str(folder / name) for name in table.items("files", str)],
-        )
-        try:
-            until = parse_time(table.text("until")) if "until" in table.values else LAST_TIME
-        except ReadingError as error:
-            raise table.error("until", str(error)) from None
-        sources += _read(files, flags.options_of(arguments, variable=variable or None, **given), until)
-        credits.append(table.text("credit"))
-    return sources, credits
+    sources, folder = [], arguments.data or arguments.sources.parent
+    with in_file(arguments.sources):
+        tables = typed(read_toml(arguments.sources), _SourcesFile).history
+        for number, table in enumerate(tables, 1):
+            try:
+                until = LAST_TIME if table.until is None else parse_time(table.until)
+            except ReadingError as error:
+                raise WrongKeyError(f"history[{number}].until", str(error)) from None
+            options = flags.options_of(
+                arguments, timezone=table.timezone, holidays=table.holidays, variable=table.variable
+            )
+            sources += _read([str(folder / name) for name in table.files], options, until)
+    return sources, [table.credit for table in tables]
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-import orjson
+import msgspec
 
 from kerbcast.clock import DAY_S
 from kerbcast.errors import KerbcastError
@@ -40,7 +40,7 @@ Row = tuple[int, int, int, float | None, str | None, bytes]
 
 def _as_json(value: object) -> str:
     """The standard library writes numbers so slowly that it would hold up each burst. Named tuples become lists."""
-    return orjson.dumps(value, default=list).decode()
+    return msgspec.json.encode(value).decode()
 
 
 def pack(points: list[list[float]]) -> bytes:
@@ -74,7 +74,9 @@ class Archive:
         return latest(self.db, kind, name)
 
     def every(self, kind: str) -> list[Any]:
-        return [orjson.loads(body) for (body,) in self.db.execute("SELECT body FROM latest WHERE kind = ?", (kind,))]
+        return [
+            msgspec.json.decode(body) for (body,) in self.db.execute("SELECT body FROM latest WHERE kind = ?", (kind,))
+        ]
 
     def forget(self, kind: str, name: object) -> None:
         self.db.execute("DELETE FROM latest WHERE kind = ? AND name = ?", (kind, str(name)))
@@ -95,7 +97,7 @@ class Archive:
                 later = self.db.execute(
                     "SELECT body FROM notices WHERE series = ? AND seq > ?", (series, message["seq"])
                 )
-                for notice in [orjson.loads(body) for (body,) in later]:
+                for notice in [msgspec.json.decode(body) for (body,) in later]:
                     if "seq" in notice:  # or it is an event of the dashboard's own
                         self._take_back(series, notice)
             return added.rowcount > 0
@@ -154,7 +156,7 @@ def _with_earlier_usual(day: Message, before: Message | None) -> Message:
 
 def latest(db: sqlite3.Connection, kind: str, name: object) -> Any:
     row = db.execute("SELECT body FROM latest WHERE kind = ? AND name = ?", (kind, str(name))).fetchone()
-    return row and orjson.loads(row[0])
+    return row and msgspec.json.decode(row[0])
 
 
 def forecasts_of(db: sqlite3.Connection, series: int) -> list[Row]:
@@ -190,4 +192,4 @@ def readings_since(db: sqlite3.Connection, series: int, first: int) -> list[tupl
 def notices_of(db: sqlite3.Connection, series: int) -> list[Message]:
     """The ``detector`` messages, in the order sent."""
     rows = db.execute("SELECT body FROM notices WHERE series = ? ORDER BY seq", (series,))
-    return [orjson.loads(body) for (body,) in rows]
+    return [msgspec.json.decode(body) for (body,) in rows]

@@ -1,15 +1,26 @@
 """A layout: all that is needed to read one kind of table with no guessing. docs/layouts.md describes each key.
 
-A layout from a user or an agency's file may leave any part out. ``infer/`` works out the rest.
+A layout from a user or an agency's file may leave any part out. ``infer/`` works out the rest. The
+annotations are what a layout's file is checked against.
 """
 
 from dataclasses import dataclass, fields, replace
+from typing import Annotated
 
-Column = str | int
+from msgspec import Meta
+
+from kerbcast.toml_file import one_of
+from kerbcast.variables import VARIABLES
+
+Column = Annotated[
+    str | Annotated[int, Meta(ge=1)], Meta(description="a header in quotes, or a column's number from 1")
+]
 """A header, or a column's number from 1. ``a|b`` is whichever of two headers the table has."""
 
 SUM, TIME, STATIONS = ACROSS = ("sum", "time", "stations")
 TIME_PARTS = ("time", "year", "month", "day", "clock", "hour", "minute", "second_of_day", "am_or_pm")
+_LAST_HEADER_LINE = 290  # it must lie within the rows that are sampled
+_Variable = Annotated[str, one_of(VARIABLES)]
 
 
 @dataclass(frozen=True)
@@ -19,7 +30,7 @@ class Rule:
     column: Column
     one_of: tuple[str, ...] | None = None
     none_of: tuple[str, ...] | None = None
-    at_most: float | None = None
+    at_most: Annotated[int | float, Meta(description="a number")] | None = None
 
 
 @dataclass(frozen=True)
@@ -27,9 +38,9 @@ class Value:
     """One column of values, or the columns from ``column`` to ``to``, which run ``across`` bins, times or stations."""
 
     column: Column
-    variable: str = ""  # empty where the layout's ``variable_column`` gives it, row by row
+    variable: _Variable = ""  # empty where the layout's ``variable_column`` gives it, row by row
     to: Column | None = None
-    across: str = ""
+    across: Annotated[str, one_of(ACROSS)] = ""
     at: str = ""  # in a row that is a day: the time of day of the first column,
     every: str = ""  # and the step to each next one
     unit: str = ""
@@ -50,13 +61,13 @@ class Layout:
     sheet: str | int | None = None
     encoding: str | None = None
     separator: str | None = None
-    widths: tuple[int, ...] | None = None
-    header_line: int | None = None
-    first_line: int | None = None
+    widths: tuple[Annotated[int, Meta(ge=1, le=999)], ...] | None = None
+    header_line: Annotated[int, Meta(ge=0, le=_LAST_HEADER_LINE)] | None = None
+    first_line: Annotated[int, Meta(ge=1, le=_LAST_HEADER_LINE)] | None = None
     names: tuple[str, ...] | None = None
     days_across: bool | None = None
     fill_down: tuple[Column, ...] | None = None
-    decimal: str | None = None
+    decimal: Annotated[str, one_of((".", ","))] | None = None
     # The time.
     time: Column | None = None
     date: str | None = None
@@ -79,7 +90,7 @@ class Layout:
     ranges: bool | None = None
     day_first: bool | None = None
     usually_day_first: bool | None = None
-    stamp: str | None = None
+    stamp: Annotated[str, one_of(("start", "end"))] | None = None
     half_day_column: Column | None = None
     half_day_marks: tuple[str, ...] | None = None
     interval: str | None = None
@@ -88,7 +99,7 @@ class Layout:
     station_in_titles: tuple[str, ...] | None = None
     station: str | None = None
     # The values.
-    variable: str | None = None
+    variable: _Variable | None = None
     units: tuple[str, ...] | None = None  # for values whose headers state none
     variable_column: Column | None = None
     unit_column: Column | None = None  # gives each row's unit, where rows name their own variable
@@ -96,7 +107,7 @@ class Layout:
     missing_if: tuple[Rule, ...] | None = None
     skip_if: tuple[Rule, ...] | None = None
     ignore_columns: tuple[Column, ...] | None = None
-    conflicts: str | None = None
+    conflicts: Annotated[str, one_of(("ask", "first"))] | None = None
     accept_dropped: bool | None = None
     # A row a vehicle.
     vehicles: bool | None = None

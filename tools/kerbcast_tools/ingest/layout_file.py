@@ -3,7 +3,8 @@
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import fields
+from contextlib import suppress
+from dataclasses import fields, replace
 from datetime import date
 from functools import cache
 from pathlib import Path
@@ -12,44 +13,14 @@ from typing import Any
 from kerbcast.clock import INTERVALS_S, load_zone, parse_duration
 from kerbcast.errors import UsageError
 from kerbcast.series import printable
-from kerbcast.toml_file import Section, read_toml
+from kerbcast.toml_file import WrongKeyError, in_file, in_table, read_toml, typed
 from kerbcast.variables import VARIABLES
-from kerbcast_tools.ingest.layout import ACROSS, TIME, TIME_PARTS, Layout, Rule, Value
+from kerbcast_tools.ingest.layout import ACROSS, TIME, Layout, Rule, Value
 from kerbcast_tools.ingest.stamps import translator
 from kerbcast_tools.ingest.wording import Row, key
 
 _BUILT_IN = Path(__file__).with_name("layouts")
-_COLUMN_KEYS = (
-    *TIME_PARTS,
-    "half_day_column",
-    "part_of_hour",
-    "sheet",
-    "variable_column",
-    "unit_column",
-    "vehicle_id",
-    "device_column",
-    "column",
-    "to",
-    "status",
-)
-_LIST_KEYS = ("match_headers", "names", "units", "half_day_marks", "station_in_titles", "one_of", "none_of", "bad")
-_FLAG_KEYS = (
-    "ranges",
-    "day_first",
-    "usually_day_first",
-    "vehicles",
-    "days_across",
-    "runs_past_midnight",
-    "accept_dropped",
-)
-_COLUMN_LIST_KEYS = ("station_columns", "ignore_columns", "fill_down")
-_CHOICES = {
-    "decimal": (".", ","),
-    "stamp": ("start", "end"),
-    "variable": tuple(VARIABLES),
-    "across": ACROSS,
-    "conflicts": ("ask", "first"),
-}
+_LISTS_OF_TEXT = ("match_headers", "names", "units", "half_day_marks", "station_in_titles", "one_of", "none_of", "bad")
 _COMMENTS = {
     "separator": 'between cells; "spaces" for any run of them',
     "widths": "of each cell, in characters",
@@ -73,118 +44,91 @@ _COMMENTS = {
 }
 
 
-def _setting(section: Section, name: str) -> Any:
-    value = section.values[name]
-    if name in _COLUMN_KEYS or name in _COLUMN_LIST_KEYS:
-        columns = section.items(name, str | int) if name in _COLUMN_LIST_KEYS else [value]
-        if not all(isinstance(each, str) or (type(each) is int and each > 0) for each in columns):
-            raise section.error(name, "must be a header in quotes, or a column's number from 1")
-        return tuple(columns) if name in _COLUMN_LIST_KEYS else value
-    if name in _LIST_KEYS:
-        return tuple(map(str, section.items(name, str | int)))
-    if name in _FLAG_KEYS or name == "at_most":
-        if type(value) not in ((bool,) if name in _FLAG_KEYS else (int, float)):
-            raise section.error(name, "must be true or false" if name in _FLAG_KEYS else "must be a number")
-        return value
-    if name in ("values", "missing_if", "skip_if"):
-        kind: Any = Value if name == "values" else Rule
-        return tuple(_read(each, kind) for each in section.sections(name, _keys(kind)))
-    if name == "date":
-        try:
-            return date.fromisoformat(str(value)).isoformat()
-        except ValueError:
-            raise section.error(name, 'must be a date, such as "2026-03-02"') from None
-    if name == "language":
-        try:
-            translator(section.text(name, ""))
-        except UsageError as error:
-            raise section.error(name, f"is wrong: {error}") from None
-    if name == "widths":
-        if not all(0 < width < 1000 for width in section.items(name, int)):
-            raise section.error(name, "must be numbers of characters")
-        return tuple(value)
-    if name in ("header_line", "first_line"):
-        return section.number(name, 0, name == "first_line", 290)
-    return section.text(name, "", _CHOICES.get(name))
+def _as_text(values: dict[str, Any]) -> dict[str, Any]:
+    """A layout holds as text what a user may write with no quotes: a date, and whole numbers in a list of marks."""
+    plain = dict(values)
+    for name, value in values.items():
+        if name == "date":
+            plain[name] = str(value)
+        elif isinstance(value, list) and name in _LISTS_OF_TEXT:
+            plain[name] = [str(each) if isinstance(each, int) else each for each in value]
+        elif isinstance(value, list):
+            plain[name] = [_as_text(each) if isinstance(each, dict) else each for each in value]
+    return plain
 
 
-def _keys(kind: Any) -> list[str]:
-    return [field.name for field in fields(kind)]
-
-
-def _read(section: Section, kind: Any) -> Any:
-    if kind is not Layout and "column" not in section.values:
-        raise section.error("column", "is needed")
-    made = kind(**{name: _setting(section, name) for name in section.values})
-    if isinstance(made, Value):
-        _check_value(section, made)
-    elif isinstance(made, Layout):
-        _check_layout(section, made)
-    return made
-
-
-def _check_value(section: Section, value: Value) -> None:
-    if value.unit and value.unit not in (
-        units := [
-            *(VARIABLES[value.variable].units if value.variable in VARIABLES else ()),
-            *["veh/h"] * (value.variable == "flow"),
-        ]
-    ):
-        raise section.error("unit", f"must be one of {', '.join(units)}" if units else "needs a variable")
+def _check_value(value: Value) -> None:
+    units = [*VARIABLES[value.variable].units] if value.variable else []
+    if value.variable == "flow":
+        units.append("veh/h")
+    if value.unit and value.unit not in units:
+        raise WrongKeyError("unit", f"must be one of {', '.join(units)}" if units else "needs a variable")
     if (value.to is None) == bool(value.across):
-        raise section.error("across", f"and `to` go together; across is one of {', '.join(ACROSS)}")
+        raise WrongKeyError("across", f"and `to` go together; across is one of {', '.join(ACROSS)}")
     if value.at and not re.fullmatch(r"([01]?\d|2[0-4]):[0-5]\d", value.at):
-        raise section.error("at", 'must be a time of day, such as "07:00"')
+        raise WrongKeyError("at", 'must be a time of day, such as "07:00"')
     if value.across == TIME:
-        _check_interval(section, "every", value.every)
+        _check_interval("every", value.every)
 
 
-def _check_interval(section: Section, name: str, text: str) -> None:
-    try:
+def _check_interval(name: str, text: str) -> None:
+    with suppress(UsageError):
         if parse_duration(text) in INTERVALS_S:
             return
-    except UsageError:
-        pass
-    raise section.error(name, 'must be a length that divides an hour, such as "15m"')
+    raise WrongKeyError(name, 'must be a length that divides an hour, such as "15m"')
 
 
-def _check_layout(section: Section, layout: Layout) -> None:
-    patterns = [
-        (name, getattr(layout, name)) for name in ("match_text", "date_in_titles", "date_in_name", "date_above_rows")
-    ]
+def _check_patterns(layout: Layout) -> None:
+    names = ("match_text", "date_in_titles", "date_in_name", "date_above_rows")
+    patterns = [(name, getattr(layout, name)) for name in names]
     for name, pattern in patterns + [("station_in_titles", each) for each in layout.station_in_titles or ()]:
         try:
             if pattern is not None and not re.compile(pattern).groups and name != "match_text":
-                raise section.error(name, "needs a group in brackets, around the part to take")
+                raise WrongKeyError(name, "needs a group in brackets, around the part to take")
         except re.error as error:
-            raise section.error(name, f"is not a regular expression ({error})") from None
-    if layout.separator is not None and layout.separator != "spaces" and len(layout.separator.encode()) != 1:
-        raise section.error("separator", 'must be one ASCII character, or "spaces"')
+            raise WrongKeyError(name, f"is not a regular expression ({error})") from None
+
+
+def _check_time(layout: Layout) -> None:
     if len({part is None for part in (layout.year, layout.month, layout.day)}) > 1:
-        raise section.error("year", "month and day go together")
+        raise WrongKeyError("year", "month and day go together")
     if layout.am_or_pm is not None and len(layout.time_columns) == 1:
-        raise section.error("am_or_pm", "needs the other columns of the time to be named too, such as time and clock")
+        raise WrongKeyError("am_or_pm", "needs the other columns of the time to be named too, such as time and clock")
     if (layout.half_day_column is None) == (len(layout.half_day_marks or ()) == 2):
-        raise section.error("half_day_marks", "must be two marks, the morning's first, and go with half_day_column")
+        raise WrongKeyError("half_day_marks", "must be two marks, the morning's first, and go with half_day_column")
+    if layout.interval is not None:
+        _check_interval("interval", layout.interval)
     try:
         load_zone(layout.zone or "UTC")
     except UsageError:
-        raise section.error(
+        raise WrongKeyError(
             "zone", 'must be an IANA name, such as "UTC"; "Etc/GMT-1" is always an hour ahead'
         ) from None
-    if layout.interval is not None:
-        _check_interval(section, "interval", layout.interval)
-    if (
-        layout.variable_column is None
-        and not layout.variable
-        and any(not each.variable for each in layout.values or ())
-    ):
-        raise section.error("values", "must each have a variable")
+    try:
+        if layout.language is not None:
+            translator(layout.language)
+    except UsageError as error:
+        raise WrongKeyError("language", f"is wrong: {error}") from None
 
 
 def read_layout(path: Path) -> Layout:
-    layout: Layout = _read(read_toml(path, _keys(Layout)), Layout)
-    return layout
+    with in_file(path):
+        layout = typed(_as_text(read_toml(path)), Layout)
+        _check_patterns(layout)
+        _check_time(layout)
+        if layout.separator not in (None, "spaces") and len(str(layout.separator).encode()) != 1:
+            raise WrongKeyError("separator", 'must be one ASCII character, or "spaces"')
+        for number, value in enumerate(layout.values or (), 1):
+            with in_table(f"values[{number}]"):
+                _check_value(value)
+            if not (value.variable or layout.variable or layout.variable_column):
+                raise WrongKeyError("values", "must each have a variable")
+        try:
+            return (
+                replace(layout, date=date.fromisoformat(layout.date).isoformat()) if layout.date is not None else layout
+            )
+        except ValueError:
+            raise WrongKeyError("date", 'must be a date, such as "2026-03-02"') from None
 
 
 @cache
@@ -227,7 +171,7 @@ def _toml(value: Any) -> str:
 def layout_lines(layout: Layout, notes: list[str]) -> Iterator[str]:
     """TOML that ``read_layout`` reads back as the same, after some notes as comments."""
     yield from (f"# {printable(note)}" for note in notes)
-    for name in _keys(Layout):
+    for name in (field.name for field in fields(Layout)):
         if (value := getattr(layout, name)) is not None and not name.startswith("match_"):
             first, *rest = f"{name} = {_toml(value)}".split("\n")
             yield f"{first:<40} # {_COMMENTS[name]}" if name in _COMMENTS else first

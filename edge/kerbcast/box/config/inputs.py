@@ -3,22 +3,15 @@
 In a field's name, ``a|b`` is the first of two fields that is present.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
-from kerbcast.box.config.mapping import (
-    BOX,
-    CLOCKS,
-    DETECTOR,
-    SUFFIXES,
-    Input,
-    ValueSource,
-    read_filters,
-    read_value_source,
-)
+from msgspec import Meta, field
+
+from kerbcast.box.config.mapping import BOX, CLOCKS, DETECTOR, Input, ValueSource
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, MEASURES, TOTAL, VEHICLE, Sample
-from kerbcast.toml_file import Section
-from kerbcast.variables import VARIABLES
+from kerbcast.toml_file import Table, Text, WrongKeyError, one_of, typed
+from kerbcast.variables import FLOW, OCCUPANCY, SPEED, TRAVEL_TIME, VARIABLES
 
 PRESETS: dict[str, dict[str, Any]] = {
     "fiware": {
@@ -81,91 +74,151 @@ PRESETS: dict[str, dict[str, Any]] = {
 ONE_VALUE_FIELDS = {"digitraffic": "value", "sensorthings": "result"}
 """For the feeds that send one value a topic, where ``variable`` says which it is."""
 
-KEYS = (
-    *("topic", "preset", "variable", "records", "station", "station_field", "station_level"),
-    *("start_field", "end_field", "interval_s", "lane", "lane_field", "lanes", "missing", "measure", "clock"),
-    *("kind", "time_field", "id_field", "same_within_ms", "speed_unit_field", "sent_field", "where"),
-    *("utc", "absent_is_zero", "on_change"),
-    *(f"{variable}_{suffix}" for variable in VARIABLES for suffix in SUFFIXES),
-)
 _NAMING = ("station", "station_field", "station_level")
+_Fields = Annotated[Text | list[Text], Meta(description="a field's name in quotes, or a list of those to add up")]
+_Scale = Annotated[float, Meta(gt=0, le=1e6)]
 
 
-def _fill_from_preset(section: Section, name: str) -> None:
-    preset = dict(PRESETS.get(name, {}))
-    if name in ONE_VALUE_FIELDS:
-        if not (variable := section.text("variable", preset.get("variable", ""), VARIABLES)):
-            raise section.error("variable", f"is needed: {name.title()} sends one value a topic, so say which this is")
-        preset[f"{variable}_field"] = ONE_VALUE_FIELDS[name]
-    elif "variable" in section.values:
+class InputTable(Table):
+    """``docs/detectors.md`` explains each key."""
+
+    topic: Text = ""
+    preset: Annotated[str, one_of(PRESETS)] = ""
+    variable: Annotated[str, one_of(VARIABLES)] = ""
+    kind: Annotated[str, one_of(("reading", VEHICLE, HEARTBEAT))] = "reading"
+    records: Text = ""
+    where: dict[str, Any] = field(default_factory=dict)
+    station: Text = ""
+    station_field: Text = ""
+    station_level: Annotated[int, Meta(ge=1, description="the number of one of the topic's levels")] = 0
+    start_field: Text = ""
+    end_field: Text = ""
+    time_field: Text = ""
+    sent_field: Text = ""
+    interval_s: Annotated[int, Meta(ge=1, le=HOUR_S)] = 0
+    clock: Annotated[str, one_of(CLOCKS)] = DETECTOR
+    utc: bool = False
+    lane: Text = ""
+    lane_field: Text = ""
+    lanes: Annotated[int, Meta(ge=1, le=MAX_LANES)] = 1
+    measure: Annotated[str, one_of(MEASURES)] = COUNT
+    on_change: bool = False
+    missing: Annotated[list[int | float | str | bool], Meta(description="a list of numbers or texts")] = field(
+        default_factory=list
+    )
+    absent_is_zero: bool = False
+    id_field: Text = ""
+    same_within_ms: Annotated[int, Meta(ge=1, le=60_000)] = 0
+    flow_field: _Fields = ""
+    flow_unit: Annotated[str, one_of(FLOW.units)] = ""
+    flow_scale: _Scale | None = None
+    speed_field: _Fields = ""
+    speed_unit: Annotated[str, one_of(SPEED.units)] = ""
+    speed_unit_field: Text = ""
+    speed_scale: _Scale | None = None
+    occupancy_field: _Fields = ""
+    occupancy_unit: Annotated[str, one_of(OCCUPANCY.units)] = ""
+    occupancy_scale: _Scale | None = None
+    travel_time_field: _Fields = ""
+    travel_time_unit: Annotated[str, one_of(TRAVEL_TIME.units)] = ""
+    travel_time_scale: _Scale | None = None
+
+
+def _with_preset(given: dict[str, Any]) -> InputTable:
+    """The table's own keys go before its preset's."""
+    own = typed(given, InputTable)
+    preset = dict(PRESETS.get(own.preset, {}))
+    if own.preset in ONE_VALUE_FIELDS:
+        if not (variable := own.variable or preset.get("variable")):
+            raise WrongKeyError(
+                "variable", f"is needed: {own.preset.title()} sends one value a topic, so say which this is"
+            )
+        preset[f"{variable}_field"] = ONE_VALUE_FIELDS[own.preset]
+    elif own.variable:
         presets = " and ".join(ONE_VALUE_FIELDS)
-        raise section.error("variable", f"is only for the {presets} presets; use flow_field and its like")
-    if any(key in section.values for key in _NAMING):
+        raise WrongKeyError("variable", f"is only for the {presets} presets; use flow_field and its like")
+    if given.keys() & _NAMING:
         preset = {key: value for key, value in preset.items() if key not in _NAMING}
-    if isinstance(own := section.values.get("where"), dict):
-        section.values["where"] = preset.get("where", {}) | own
-    section.values = preset | section.values
+    return typed(preset | given | {"where": preset.get("where", {}) | own.where}, InputTable)
 
 
-def _value_sources(section: Section, kind: str) -> dict[str, ValueSource]:
-    defaults = {"speed": "speed"} if kind in EVENTS else dict.fromkeys(VARIABLES, "")
-    if kind in EVENTS and not section.values.get("speed_field"):
-        section.values.pop("speed_field", None)
-    found = {name: source for name, path in defaults.items() if (source := read_value_source(section, name, path))}
+def _value_source(table: InputTable, variable: str, default_path: str) -> ValueSource | None:
+    """None if the table names no field for the variable."""
+    fields, unit, scale = (getattr(table, f"{variable}_{suffix}") for suffix in ("field", "unit", "scale"))
+    paths = fields if isinstance(fields, list) else list(filter(None, [fields or default_path]))
+    if isinstance(fields, list) and (not paths or not all(paths) or len(set(paths)) < len(paths)):
+        raise WrongKeyError(f"{variable}_field", "must list the fields to add up, each once")
+    if scale and not paths:
+        raise WrongKeyError(f"{variable}_scale", f"needs {variable}_field")
+    absent_is_zero = table.absent_is_zero and variable == FLOW.name
+    return ValueSource(tuple(paths), unit, scale or 1.0, table.missing, absent_is_zero) if paths else None
+
+
+def _value_sources(table: InputTable) -> dict[str, ValueSource]:
+    defaults = {"speed": "speed"} if table.kind in EVENTS else dict.fromkeys(VARIABLES, "")
+    found = {name: source for name, path in defaults.items() if (source := _value_source(table, name, path))}
     if not found:
-        raise section.error("flow_field", "or another variable's field is needed")
+        raise WrongKeyError("flow_field", "or another variable's field is needed")
     return found
 
 
-def _common_sample(section: Section, kind: str) -> Sample:
+def _common_sample(table: InputTable) -> Sample:
     """What every sample of the input has."""
-    lanes, measure = section.number("lanes", 1, 1, MAX_LANES), section.text("measure", COUNT, MEASURES)
-    if (lanes > 1) != bool(section.text("lane") or section.text("lane_field")):
-        raise section.error("lanes", "must be the number of lanes, given together with lane or lane_field")
-    if section.flag("on_change") and measure != TOTAL:
-        raise section.error("on_change", 'is only for a running total, with measure = "total"')
+    if (table.lanes > 1) != bool(table.lane or table.lane_field):
+        raise WrongKeyError("lanes", "must be the number of lanes, given together with lane or lane_field")
+    if table.on_change and table.measure != TOTAL:
+        raise WrongKeyError("on_change", 'is only for a running total, with measure = "total"')
     return Sample(
         time=0,
         value=None,
-        span_s=section.number("interval_s", 0, 1, HOUR_S),
-        lane=section.text("lane"),
-        lanes=lanes,
-        measure=kind if kind in EVENTS else measure,
-        polled=section.flag("on_change"),
-        same_within_s=section.number("same_within_ms", 0, 1, 60_000) / 1000 or None,
+        span_s=table.interval_s,
+        lane=table.lane,
+        lanes=table.lanes,
+        measure=table.kind if table.kind in EVENTS else table.measure,
+        polled=table.on_change,
+        same_within_s=table.same_within_ms / 1000 or None,
     )
 
 
-def read_input(section: Section) -> Input:
-    _fill_from_preset(section, preset := section.text("preset", "", PRESETS))
-    topic, levels = section.text("topic"), section.text("topic").split("/")
-    if not topic or "#" in levels[:-1] or any(len(level) > 1 and set("+#") & set(level) for level in levels):
-        raise section.error("topic", "must be an MQTT topic filter")
-    if sum(bool(section.values.get(key)) for key in _NAMING) != 1:
-        raise section.error("station", "or station_field or station_level is needed, and only one of them")
-    start, end = section.text("time_field") or section.text("start_field"), section.text("end_field")
-    kind, clock = (
-        section.text("kind", "reading", ("reading", VEHICLE, HEARTBEAT)),
-        section.text("clock", DETECTOR, CLOCKS),
-    )
-    if not (start or end or clock == BOX):
-        raise section.error("start_field", 'or end_field is needed; or clock = "box", if the detector sends no time')
+def _check_where(filters: dict[str, Any]) -> None:
+    """``where`` maps a field to a value, a list of values, or ``{ above = A, below = B }``."""
+    for path, wanted in filters.items():
+        bounds = wanted if isinstance(wanted, dict) else {}
+        if not all(key in ("above", "below") and type(bound) in (int, float) for key, bound in bounds.items()):
+            raise WrongKeyError(
+                f"where.{path}", "must be a value, a list, or above and below; quote a field that has dots"
+            )
+
+
+def read_input(given: dict[str, Any]) -> Input:
+    """From the table as it was written. Raises ``WrongKeyError``."""
+    table = _with_preset(given)
+    levels, start_field = table.topic.split("/"), table.time_field or table.start_field
+    if not table.topic or "#" in levels[:-1] or any(len(level) > 1 and set("+#") & set(level) for level in levels):
+        raise WrongKeyError("topic", "must be an MQTT topic filter")
+    if sum(bool(getattr(table, key)) for key in _NAMING) != 1:
+        raise WrongKeyError("station", "or station_field or station_level is needed, and only one of them")
+    if table.station_level > len(levels):
+        raise WrongKeyError("station_level", f"must be from 1 to {len(levels)}, not {table.station_level}")
+    if not (start_field or table.end_field or table.clock == BOX):
+        raise WrongKeyError("start_field", 'or end_field is needed; or clock = "box", if the detector sends no time')
+    _check_where(table.where)
     return Input(
-        topic=topic,
-        records=section.text("records"),
-        station=section.text("station"),
-        station_field=section.text("station_field"),
-        station_level=section.number("station_level", 0, 1, len(levels)),
-        start_field=start,
-        end_field=end,
-        lane_field=section.text("lane_field"),
-        clock=clock,
-        is_utc=section.flag("utc"),
-        preset=preset,
-        values=_value_sources(section, kind),
-        common=_common_sample(section, kind),
-        filters=read_filters(section),
-        id_field=section.text("id_field"),
-        speed_unit_field=section.text("speed_unit_field"),
-        sent_field=section.text("sent_field"),
+        topic=table.topic,
+        records=table.records,
+        station=table.station,
+        station_field=table.station_field,
+        station_level=table.station_level,
+        start_field=start_field,
+        end_field=table.end_field,
+        lane_field=table.lane_field,
+        clock=table.clock,
+        is_utc=table.utc,
+        preset=table.preset,
+        values=_value_sources(table),
+        common=_common_sample(table),
+        filters=table.where,
+        id_field=table.id_field,
+        speed_unit_field=table.speed_unit_field,
+        sent_field=table.sent_field,
     )

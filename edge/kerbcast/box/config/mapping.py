@@ -21,17 +21,12 @@ from kerbcast.forecaster.intake.reading import (
     value_or_refusal,
 )
 from kerbcast.series import SeriesId
-from kerbcast.toml_file import Section
-from kerbcast.variables import VARIABLES
 
 ABSENT = object()
-_BOUNDS = ("above", "below")
 
 Value = float | ReadingError | None
 """A number, why it is refused, or None where the detector says that it has none."""
 
-SUFFIXES = ("field", "unit", "scale")
-_LARGEST_SCALE = 1e6
 _SPEED_UNITS = {
     **dict.fromkeys(("km/h", "kmph", "kmh", "kph"), ("km/h", 1.0)),
     **dict.fromkeys(("m/s", "mps"), ("m/s", 1.0)),
@@ -71,21 +66,6 @@ def need(record: Any, path: str) -> Any:
     if (found := find(record, path)) is ABSENT:
         raise ReadingError(f"the message has no field {path.replace('|', ' or ')}")
     return found
-
-
-def read_filters(section: Section) -> dict[str, Any]:
-    """``where`` maps a field to a value, a list of values, or ``{ above = A, below = B }``."""
-    filters = section.values.get("where", {})
-    if not isinstance(filters, dict):
-        raise section.error("where", "must be a table of fields")
-    for path, wanted in filters.items():
-        if isinstance(wanted, dict) and not all(
-            key in _BOUNDS and type(v) in (int, float) for key, v in wanted.items()
-        ):
-            raise section.error(
-                f"where.{path}", "must be a value, a list, or above and below; quote a field that has dots"
-            )
-    return filters
 
 
 def passes(record: Any, filters: dict[str, Any]) -> bool:
@@ -148,25 +128,6 @@ def in_known_unit(speed: float, spelling: object) -> tuple[Value, str]:
     if (known := _SPEED_UNITS.get(str(spelling).strip().lower())) is None:
         return ReadingError(f"the speed's unit {brief(spelling)} is not one of {', '.join(_SPEED_UNITS)}", "value"), ""
     return speed * known[1], known[0]
-
-
-def read_value_source(section: Section, variable: str, default_path: str = "") -> ValueSource | None:
-    """None if the table names no field for the variable."""
-    key, scale = f"{variable}_field", section.values.get(f"{variable}_scale", 1)
-    is_sum = isinstance(section.values.get(key), list)
-    paths = section.items(key, str) if is_sum else list(filter(None, [section.text(key, default_path)]))
-    if is_sum and (not paths or not all(paths) or len(set(paths)) < len(paths)):
-        raise section.error(key, "must list the fields to add up, each once")
-    if type(scale) not in (int, float) or not 0 < scale <= _LARGEST_SCALE:
-        raise section.error(f"{variable}_scale", f"must be a number above 0, not {brief(scale)}")
-    if f"{variable}_scale" in section.values and not paths:
-        raise section.error(f"{variable}_scale", f"needs {key}")
-    unit, missing = (
-        section.text(f"{variable}_unit", "", VARIABLES[variable].units),
-        section.items("missing", int | float | str),
-    )
-    absent_is_zero = section.flag("absent_is_zero") and variable == "flow"
-    return ValueSource(tuple(paths), unit, float(scale), missing, absent_is_zero) if paths else None
 
 
 @dataclass(frozen=True)

@@ -2,52 +2,87 @@
 
 import re
 import socket
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from msgspec import Meta, field
 
 from kerbcast.box import home_assistant, operating_system
-from kerbcast.box.config import brokers, controllers, inputs, overrides
+from kerbcast.box.config import controllers, inputs, overrides
 from kerbcast.box.config.mapping import Input
 from kerbcast.bundle.limit import LARGEST_LIMIT, OFF, SIDES, Limit
 from kerbcast.errors import brief
-from kerbcast.methods import trees
-from kerbcast.mqtt.endpoint import Endpoint
+from kerbcast.methods.trees import KERNEL, RUNNERS
+from kerbcast.mqtt.endpoint import BrokerTable, Endpoint, read_endpoint
 from kerbcast.mqtt.orders import parse_public_key
 from kerbcast.mqtt.topics import DEFAULT_PREFIX, Topics
 from kerbcast.route.corridor import DEFAULT_GRACE_S
 from kerbcast.series import SeriesId
-from kerbcast.toml_file import Section, read_toml
+from kerbcast.toml_file import Table, Text, WrongKeyError, in_file, in_table, one_of, path_beside, read_toml, typed
 from kerbcast.variables import VARIABLES
 
-KEYS = ("station", "variable", *SIDES)
 EVERY_STATION = ""
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
-_KEYS = (
-    *("box", "bundles", "state", "prefix", "home_assistant", "broker", "uplink", "outbox", "updates", "health"),
-    *("input", "warning", "controller", "trees"),
-)
+_Limit = Annotated[float, Meta(gt=0, le=LARGEST_LIMIT)]
 
 
-def read_limits(sections: list[Section]) -> dict[SeriesId, Limit]:
+class WarningTable(Table, kw_only=True):
+    """A limit in place of a bundle's."""
+
+    station: Text = EVERY_STATION
+    variable: Annotated[str, one_of(VARIABLES)]
+    below: _Limit | None = None
+    above: _Limit | None = None
+    off: bool = False
+
+
+class OutboxTable(Table):
+    max_messages: Annotated[int, Meta(ge=10, le=100_000_000)] = OUTBOX_MESSAGES
+    messages_per_s: Annotated[int, Meta(ge=1, le=100_000)] = 500
+
+
+class HealthTable(Table):
+    grace_s: Annotated[int, Meta(ge=0, le=86_400)] = DEFAULT_GRACE_S
+    status_every_s: Annotated[int, Meta(ge=1, le=86_400)] = 300
+    clock: Annotated[str, one_of(operating_system.SETTINGS)] = operating_system.AUTO
+
+
+class UpdatesTable(Table):
+    trusted_keys: tuple[Text, ...] = ()
+
+
+class BoxFile(Table):
+    """The box's TOML file. ``firmware_config/kerbcast.toml`` explains each key."""
+
+    box: Text | None = None  # the host's name, if it is left out
+    bundles: Text = ""
+    state: Text = ""
+    prefix: Text = DEFAULT_PREFIX
+    home_assistant: bool | Text = False
+    trees: Annotated[str, one_of(RUNNERS)] = KERNEL
+    broker: BrokerTable | None = None
+    uplink: BrokerTable | None = None
+    outbox: OutboxTable = field(default_factory=OutboxTable)
+    health: HealthTable = field(default_factory=HealthTable)
+    updates: UpdatesTable = field(default_factory=UpdatesTable)
+    input: tuple[inputs.InputTable, ...] = ()
+    warning: tuple[WarningTable, ...] = ()
+    controller: tuple[controllers.ControllerTable, ...] = ()
+
+
+def _read_limits(tables: Iterable[WarningTable]) -> dict[SeriesId, Limit]:
     """A table that names no station is under EVERY_STATION."""
     limits: dict[SeriesId, Limit] = {}
-    for section in sections:
-        series = SeriesId(section.text("station", EVERY_STATION), section.text("variable", "", VARIABLES))
-        if not series.variable:
-            raise section.error("variable", f"is not set; it is one of {', '.join(VARIABLES)}")
-        if series in limits:
-            raise section.error("", "is a second one for the same station and variable")
-        sides = [side for side in SIDES if section.values.get(side, False) is not False]
+    for number, table in enumerate(tables, 1):
+        if (series := SeriesId(table.station, table.variable)) in limits:
+            raise WrongKeyError(f"warning[{number}]", "is a second one for the same station and variable")
+        sides = [side for side in SIDES if getattr(table, side)]
         if len(sides) != 1:
-            raise section.error("", "needs exactly one of below, above, and off = true")
-        side, value = sides[0], section.values[sides[0]]
-        if side == OFF and value is not True:
-            raise section.error(side, "must be true or false")
-        if side != OFF and not (type(value) in (int, float) and 0 < value <= LARGEST_LIMIT):
-            raise section.error(side, f"must be a number above 0, not {brief(value)}")
-        limits[series] = Limit(OFF) if side == OFF else Limit(side, float(value))
+            raise WrongKeyError(f"warning[{number}]", "needs exactly one of below, above, and off = true")
+        limits[series] = Limit(OFF) if table.off else Limit(sides[0], getattr(table, sides[0]))
     return limits
 
 
@@ -57,7 +92,7 @@ def limit_for(limits: dict[SeriesId, Limit], series: SeriesId) -> Limit | None:
 
 @dataclass(frozen=True)
 class Config:
-    """Everything that the service is told, checked. ``firmware_config/kerbcast.toml`` explains each key."""
+    """Everything that the service is told, checked."""
 
     box: str
     bundles: Path
@@ -79,61 +114,73 @@ class Config:
     fixed: dict[str, Any]  # the settings that only a restart can change, as they were given
 
 
-def read_file(path: Path | None) -> Section:
-    """The top table of the box's TOML file; an empty one if there is no file."""
-    return Section({}, "", None, _KEYS) if path is None else read_toml(path, _KEYS)
+def read_keys(path: Path | None, *wanted: str) -> BoxFile:
+    """Some keys of the box's file, if there is one. So a command still works while another table is being mended."""
+    values = read_toml(path) if path else {}
+    unwanted = set(BoxFile.__struct_fields__) - set(wanted)
+    with in_file(path):
+        return typed({key: value for key, value in values.items() if key not in unwanted}, BoxFile)
 
 
-def _discovery_prefix(top: Section) -> str:
-    if not isinstance(prefix := top.values.get("home_assistant"), str):
-        return home_assistant.DEFAULT_PREFIX if top.flag("home_assistant") else ""
-    if not re.fullmatch(r"[\w-]+(/[\w-]+)*", prefix) or prefix.lower() in ("true", "false"):
-        raise top.error("home_assistant", "must be true or false, with no quotes, or else its discovery prefix")
-    return prefix
+def _discovery_prefix(setting: bool | str) -> str:
+    if isinstance(setting, bool):
+        return home_assistant.DEFAULT_PREFIX if setting else ""
+    if not re.fullmatch(r"[\w-]+(/[\w-]+)*", setting) or setting.lower() in ("true", "false"):
+        raise WrongKeyError("home_assistant", "must be true or false, with no quotes, or else its discovery prefix")
+    return setting
+
+
+def _trusted_keys(table: UpdatesTable) -> list[bytes]:
+    try:
+        return list(map(parse_public_key, table.trusted_keys))
+    except ValueError:
+        raise WrongKeyError("updates.trusted_keys", "must list public keys as `kerbcast keygen` prints them") from None
+
+
+def _endpoint(name: str, table: BrokerTable, path: Path | None) -> Endpoint:
+    with in_table(name):
+        return read_endpoint(table, path)
+
+
+def _input(number: int, given: dict[str, Any]) -> Input:
+    with in_table(f"input[{number}]"):
+        return inputs.read_input(given)
 
 
 def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
     """``flags`` may hold any of the settings of ``overrides.py``; None is unset."""
-    top = read_file(path)
-    overrides.lay_over(top.values, flags)
-    bundles, state = (overrides.given_path(key, flags) or top.path(key) for key in ("bundles", "state"))
-    for key, value in (("bundles", bundles), ("state", state), ("broker", top.values.get("broker"))):
-        if not value:
+    values = read_toml(path) if path else {}
+    overrides.lay_over(values, flags)
+    with in_file(path):
+        file = typed(values, BoxFile)
+        bundles = overrides.given_path("bundles", flags) or path_beside(path, file.bundles)
+        state = overrides.given_path("state", flags) or path_beside(path, file.state)
+        if not (bundles and state and file.broker):
+            key = "bundles" if not bundles else "state" if not state else "broker"
             ways = f"--{key} or KERBCAST_{key.upper()}"
-            raise top.error(key, f"is not set; give {ways}, or put it in the file given to --config")
-    assert bundles and state
-    box = top.text("box", socket.gethostname())
-    if not 0 < len(box) <= 64:
-        raise top.error("box", "must be 1 to 64 characters")
-    outbox, health = (
-        top.section("outbox", ("max_messages", "messages_per_s")),
-        top.section("health", ("grace_s", "status_every_s", "clock")),
-    )
-    updates = top.section("updates", ("trusted_keys",))
-    try:
-        keys = [parse_public_key(text) for text in updates.items("trusted_keys", str)]
-    except ValueError:
-        raise updates.error("trusted_keys", "must list public keys as `kerbcast keygen` prints them") from None
-    return Config(
-        box,
-        bundles,
-        state,
-        Topics(top.text("prefix", DEFAULT_PREFIX)),
-        brokers.read_endpoint(top.section("broker", brokers.KEYS)),
-        brokers.read_endpoint(top.section("uplink", brokers.KEYS)) if "uplink" in top.values else None,
-        [inputs.read_input(section) for section in top.sections("input", inputs.KEYS)],
-        read_limits(top.sections("warning", KEYS)),
-        controllers.read_controllers(top.sections("controller", controllers.KEYS)),
-        _discovery_prefix(top),
-        keys,
-        outbox.number("max_messages", OUTBOX_MESSAGES, 10, 100_000_000),
-        outbox.number("messages_per_s", 500, 1, 100_000),
-        health.number("grace_s", DEFAULT_GRACE_S, 0, 86_400),
-        health.number("status_every_s", 300, 1, 86_400),
-        health.text("clock", operating_system.AUTO, operating_system.SETTINGS),
-        top.text("trees", trees.KERNEL, trees.RUNNERS),
-        {"state": state} | {key: top.values.get(key) for key in ("box", "prefix", "broker", "uplink", "trees")},
-    )
+            raise WrongKeyError(key, f"is not set; give {ways}, or put it in the file given to --config")
+        if not 0 < len(box := socket.gethostname() if file.box is None else file.box) <= 64:
+            raise WrongKeyError("box", "must be 1 to 64 characters")
+        return Config(
+            box,
+            bundles,
+            state,
+            Topics(file.prefix),
+            _endpoint("broker", file.broker, path),
+            _endpoint("uplink", file.uplink, path) if file.uplink else None,
+            [_input(number, given) for number, given in enumerate(values.get("input", []), 1)],
+            _read_limits(file.warning),
+            controllers.read_controllers(file.controller, path),
+            _discovery_prefix(file.home_assistant),
+            _trusted_keys(file.updates),
+            file.outbox.max_messages,
+            file.outbox.messages_per_s,
+            file.health.grace_s,
+            file.health.status_every_s,
+            file.health.clock,
+            file.trees,
+            {"state": state} | {key: values.get(key) for key in ("box", "prefix", "broker", "uplink", "trees")},
+        )
 
 
 def input_problems(config: Config, intervals_s: dict[SeriesId, int]) -> list[str]:

@@ -4,7 +4,7 @@ import json
 from dataclasses import InitVar, dataclass
 from typing import Any
 
-import orjson
+import msgspec
 
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Task
@@ -25,8 +25,8 @@ encode = json.JSONEncoder(allow_nan=False, separators=(",", ":"), check_circular
 def payload_of(message: Message) -> bytes:
     """A series' message as it is published: JSON in UTF-8."""
     try:
-        return orjson.dumps(message)
-    except orjson.JSONEncodeError:  # a lane's name may hold half a surrogate pair, which only an escape can carry
+        return msgspec.json.encode(message)
+    except UnicodeEncodeError:  # a lane's name may hold half a surrogate pair, which only an escape can carry
         return encode(message).encode()
 
 
