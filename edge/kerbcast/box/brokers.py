@@ -1,9 +1,7 @@
 """The box's one or two connections: its sessions and subscriptions, its last will, and its name at the centre."""
 
 import hashlib
-import json
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +12,7 @@ from kerbcast.box.state.side_files import IdentityFile, session_id
 from kerbcast.forecaster.output.messages import encode
 from kerbcast.mqtt.connection import Connection, Subscription, Will, subscribe
 from kerbcast.mqtt.events import SESSION_S, Answered, Down, Event, Received, Up, short_session
+from kerbcast.mqtt.messages import status_in
 from kerbcast.series import SeriesId
 
 BROKER, UPLINK = "broker", "uplink"
@@ -242,22 +241,19 @@ class Brokers:
 
     def is_own_status(self, event: Received) -> bool:
         """Whether it is one that this run has published."""
-        with suppress(ValueError, KeyError, TypeError, RecursionError):
-            status = json.loads(event.payload) if event.topic == self.status_topic else {}
-            return bool(status["boot_id"] == self._heading["boot_id"] and status["online"])
-        return False
+        status = status_in(event.payload) if event.topic == self.status_topic else None
+        return bool(status and status.boot_id == self._heading["boot_id"] and status.online)
 
     def take(self, event: Received, now: float) -> bool:
         """Whether the message was on this box's own status topic, where another box of the same name shows itself."""
         if event.topic != self._identity.status_topic:
             return False
-        with suppress(ValueError, KeyError, TypeError, RecursionError):
-            other = json.loads(event.payload)
-            if not event.retained and other["boot_id"] != self._heading["boot_id"]:
-                self._expiring["same name"] = now + 3 * self._config.status_every_s if other["online"] else now
-                if other["online"]:
-                    text = f"another box is also named {self._config.box}; give each its own name in `box`"
-                    self._faults.report("same name", text)
+        other = None if event.retained else status_in(event.payload)
+        if other and other.boot_id != self._heading["boot_id"]:
+            self._expiring["same name"] = now + 3 * self._config.status_every_s if other.online else now
+            if other.online:
+                text = f"another box is also named {self._config.box}; give each its own name in `box`"
+                self._faults.report("same name", text)
         return True
 
     def expire_faults(self, now: float) -> None:

@@ -4,12 +4,11 @@ The first is in case its state is missing or out of date. The outbox waits for t
 be renumbered.
 """
 
-import json
-from contextlib import suppress
-
 from kerbcast.box.brokers import Brokers
 from kerbcast.box.state.journal import Journal
+from kerbcast.files import unicode_text
 from kerbcast.mqtt.events import Received, Subscribed, Up
+from kerbcast.mqtt.messages import seq_in
 from kerbcast.mqtt.orders import read_index
 from kerbcast.mqtt.retained import RetainedReader
 from kerbcast.series import SeriesId
@@ -70,10 +69,8 @@ class CatchingUp:
         return False
 
     def _note_output(self, series: SeriesId, payload: bytes) -> None:
-        with suppress(ValueError, KeyError, TypeError, RecursionError):
-            seq = json.loads(payload)["seq"]
-            if isinstance(seq, int) and self._newest.get(series, (0,))[0] < seq < 2**52:
-                self._newest[series] = seq, payload.decode()
+        if (seq := seq_in(payload)) > self._newest.get(series, (0,))[0]:
+            self._newest[series] = seq, unicode_text(payload, "replace")
 
     def advance(self, now: float) -> None:
         self._advance_orders(now)

@@ -1,20 +1,20 @@
 """What a route takes from one forecast message of one of its stations."""
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+from msgspec import Meta, Struct, ValidationError, convert
 
 from kerbcast.clock import parse_time
-from kerbcast.errors import ReadingError, brief
+from kerbcast.errors import ReadingError
 from kerbcast.variables import FLOW, OCCUPANCY
 
 QUEUES_AHEAD_S = 1800
 """How far ahead a route says where its queues will be."""
 _SOUND = frozenset((None, "gap", "backfill", "warming_up", "no_trees", "incomplete"))  # some of its lanes will do
 _NEEDS_NO_FORECAST = (FLOW.name, OCCUPANCY.name)
-_NUMBER_TYPES = (int, float)  # not bool
-_LARGEST = 1e12
+_Reading = Annotated[float, Meta(ge=0, lt=1e12)]
 _time_of = lru_cache(maxsize=64)(parse_time)  # every station of a route sends the same origin
 
 
@@ -33,44 +33,51 @@ class Report(NamedTuple):
     earlier: Sequence[tuple[int, float]] = ()  # the times and values of readings that came late, or in a backlog
 
 
+class _Point(Struct):
+    horizon_s: float
+    value: _Reading
+
+
+class _Run(Struct):
+    start: str | float
+    values: list[_Reading]
+
+
+class _Heard(Struct):
+    """The few fields of a forecast message that a route needs. It hears many, so it checks no others."""
+
+    station: str
+    variable: str
+    origin: str | float
+    interval_s: int
+    observed: _Reading | None
+    reason: str | None = None
+    unit: str = ""
+    earlier: tuple[_Run, ...] = ()
+
+
 def report_of(message: Any, received: float | None = None) -> Report:
     """Raises ``ReadingError`` if it is not a forecast message, as one from another box may not be."""
     try:
-        variable, value, interval_s = str(message["variable"]), message["observed"], int(message["interval_s"])
-        return Report(
-            str(message["station"]),
-            _time_of(message["origin"]),
-            interval_s,
-            value if value is None else _reading(value),
-            message.get("reason") in _SOUND,
-            str(message.get("unit", "")),
-            None if variable in _NEEDS_NO_FORECAST else _forecast_for_queues(message["forecasts"]),
-            received,
-            variable,
-            _earlier_readings(message["earlier"], interval_s) if "earlier" in message else (),
-        )
-    except (KeyError, TypeError, ValueError, OverflowError, AttributeError):
-        raise ReadingError("not a forecast message") from None
-
-
-def _reading(number: Any) -> float:
-    if type(number) not in _NUMBER_TYPES or not 0 <= number < _LARGEST:
-        raise ReadingError(f"{brief(number)} is not a reading", "value")
-    return number  # type: ignore[no-any-return]
-
-
-def _forecast_for_queues(forecasts: Any) -> float | None:
-    nearest, nearest_s = None, math.inf
-    for forecast in forecasts:
-        if (off_s := abs(forecast["horizon_s"] - QUEUES_AHEAD_S)) >= nearest_s:
-            break
-        nearest, nearest_s = forecast["value"], off_s
-    return nearest if nearest is None else _reading(nearest)
-
-
-def _earlier_readings(runs: Any, interval_s: int) -> list[tuple[int, float]]:
-    return [
-        (_time_of(run["start"]) + number * interval_s, _reading(value))
-        for run in runs
-        for number, value in enumerate(run["values"])
+        heard = convert(message, _Heard)
+        points = [] if heard.variable in _NEEDS_NO_FORECAST else convert(message.get("forecasts"), list[_Point])
+    except (ValidationError, UnicodeError) as error:
+        raise ReadingError(f"not a forecast message ({error})") from None
+    nearest = min(points, key=lambda point: abs(point.horizon_s - QUEUES_AHEAD_S), default=None)
+    earlier = [
+        (_time_of(run.start) + number * heard.interval_s, value)
+        for run in heard.earlier
+        for number, value in enumerate(run.values)
     ]
+    return Report(
+        heard.station,
+        _time_of(heard.origin),
+        heard.interval_s,
+        heard.observed,
+        heard.reason in _SOUND,
+        heard.unit,
+        nearest.value if nearest else None,
+        received,
+        heard.variable,
+        earlier or (),
+    )

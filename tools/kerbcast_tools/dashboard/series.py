@@ -94,13 +94,13 @@ class Series:
     def take_forecast(self, message: Message) -> tuple[str, str] | None:
         """Returns the event and the text for the log, if a jam has begun, ended, or gone out of sight."""
         if self.bundle and message["bundle"] != self.bundle:  # a new bundle is not blamed for the old one's errors
-            self.sums, self.coming = Score(), []
+            self.sums, self.coming = list(Score()), []
         self.bundle, before = message["bundle"], self.jam or (JAM if self._is_warning else NO_JAM)
         origin, observed = message["origin"], message["observed"] if message["reason"] in BELIEVED else None
         for target, *forecast in self.coming:
             if target == origin and observed is not None:
                 keep = 0.5 ** (self.interval_s / _SCORE_HALF_LIFE_S)
-                self.sums = Score(*self.sums).then(Score.of(observed, *forecast), keep)
+                self.sums = list(Score(*self.sums).then(Score.of(observed, *forecast), keep))
         horizon, *made = message["points"][0]
         self.coming = [entry for entry in self.coming[-100:] if origin < entry[0] < origin + horizon]
         self.coming += [[origin + horizon, *made, observed]] if observed is not None else []

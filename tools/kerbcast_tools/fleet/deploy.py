@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from kerbcast.errors import BundleError, KerbcastError, brief
+from kerbcast.mqtt.messages import json_object
 from kerbcast.mqtt.orders import (
     ACCEPT,
     MAX_PIECES,
@@ -34,7 +35,7 @@ from kerbcast.mqtt.orders import (
 )
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
-from kerbcast_tools.fleet.session import Session, json_object
+from kerbcast_tools.fleet.session import Session
 
 _LARGEST_SERIAL = 2**62
 

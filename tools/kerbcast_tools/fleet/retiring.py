@@ -7,14 +7,14 @@ import json
 import os
 import time
 from collections.abc import Iterable
-from typing import Any
 
 from kerbcast.errors import KerbcastError, brief
 from kerbcast.forecaster.output.messages import MESSAGE_VERSION
+from kerbcast.mqtt.messages import Status, seq_in, status_in
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId, encode_name
 from kerbcast.variables import VARIABLES
-from kerbcast_tools.fleet.session import Session, json_object
+from kerbcast_tools.fleet.session import Session
 
 RETIRED = "retired"
 _KINDS = ("forecast", "day", "detector")
@@ -28,14 +28,14 @@ def notice_topic(topics: Topics, name: str | SeriesId | None) -> str:
     return f"{topics.prefix}/{RETIRED}/{rest}"
 
 
-def _retained(session: Session, wanted: Iterable[str]) -> dict[str, dict[str, Any]]:
+def _retained(session: Session, wanted: Iterable[str]) -> dict[str, bytes]:
     """By topic. Each is asked for by name, as some brokers give nothing that they retain to a wildcard."""
-    names, found = sorted(set(wanted)), dict[str, dict[str, Any]]()
+    names, found = sorted(set(wanted)), dict[str, bytes]()
     session.subscribe(names)
     deadline = time.monotonic() + _LONGEST_WAIT_S
     while len(found) < len(names) and time.monotonic() < deadline and (event := session.receive_any(_QUIET_S)):
-        if event.topic in names and (message := json_object(event.payload)):
-            found[event.topic] = message
+        if event.topic in names and event.payload:
+            found[event.topic] = event.payload
     return found
 
 
@@ -55,10 +55,8 @@ def _notice(**facts: object) -> str:
     return json.dumps({"kind": RETIRED, "schema": MESSAGE_VERSION, "id": os.urandom(8).hex(), **facts})
 
 
-def _series_in(status: dict[str, Any]) -> list[SeriesId]:
-    listed = status["series"] if isinstance(status.get("series"), list) else []
-    named = (SeriesId(each.get("station", ""), each.get("variable", "")) for each in listed if isinstance(each, dict))
-    return [series for series in named if isinstance(series.station, str) and str(series.variable) in VARIABLES]
+def _series_in(status: Status | None) -> list[SeriesId]:
+    return [each.series for each in status.series if each.variable in VARIABLES] if status else []
 
 
 def retire_box(session: Session, topics: Topics, box: str, force: bool) -> list[SeriesId]:
@@ -67,18 +65,18 @@ def retire_box(session: Session, topics: Topics, box: str, force: bool) -> list[
     found = _retained(session, own)
     if not (found or force):
         raise KerbcastError(f"the broker has no status of a box {brief(box)}; check the name, or add --force")
-    status = next(iter(found.values()), {})
-    if status.get("online") and not force:
+    status = status_in(next(iter(found.values()), b""))
+    if status and status.online and not force:
         raise KerbcastError(
             f"{brief(box)} is online, and would be back at once; stop its service first, or add --force"
         )
     session.subscribe([topics.status(None)])
     elsewhere, deadline = set[SeriesId](), time.monotonic() + _LONGEST_WAIT_S
     while time.monotonic() < deadline and (event := session.receive_any(_QUIET_S)):
-        elsewhere.update(() if event.topic in own else _series_in(json_object(event.payload) or {}))
+        elsewhere.update(() if event.topic in own else _series_in(status_in(event.payload)))
     going = [series for series in _series_in(status) if series not in elsewhere]
     cleared = [*(topics.output(series, kind) for series in going for kind in _KINDS), *found]
-    notice = _notice(box=box, boot_id=str(status.get("boot_id", "")))
+    notice = _notice(box=box, boot_id=status.boot_id if status else "")
     _publish(session, {notice_topic(topics, box): notice} | dict.fromkeys(cleared, ""))
     return going
 
@@ -91,7 +89,7 @@ def retire_station(session: Session, topics: Topics, station: str, variables: li
     if not (going := [series for series in every if own[series] or force]):
         raise KerbcastError(f"the broker has no message of a station {brief(station)}; check the name, or add --force")
     for series in going:
-        seq = max((found[topic]["seq"] for topic in own[series] if type(found[topic].get("seq")) is int), default=0)
+        seq = max((seq_in(found[topic]) for topic in own[series]), default=0)
         _publish(
             session,
             {notice_topic(topics, series): _notice(**series._asdict(), seq=seq)} | dict.fromkeys(own[series], ""),

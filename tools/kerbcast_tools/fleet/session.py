@@ -1,6 +1,5 @@
 """A short-lived connection to a broker, for the office's commands."""
 
-import json
 import queue
 import time
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from kerbcast.errors import KerbcastError
 from kerbcast.mqtt.connection import Connection, Subscription, subscribe
 from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.events import Answered, Down, Event, Received, Up
+from kerbcast.mqtt.messages import json_object
 
 _CONNECT_S = 20
 
@@ -77,12 +77,3 @@ class Session:
                 self.trouble = event.error
             elif isinstance(event, Received):
                 return event
-
-
-def json_object(payload: bytes) -> dict[str, Any] | None:
-    """None if the payload is anything else."""
-    try:
-        found = json.loads(payload)
-    except (ValueError, RecursionError):
-        return None
-    return found if isinstance(found, dict) else None

@@ -13,6 +13,7 @@ from rich.text import Text
 
 from kerbcast.clock import format_duration, format_time, parse_time
 from kerbcast.errors import ReadingError
+from kerbcast.mqtt.messages import DetectorNews, Forecast, Status, as_typed
 from kerbcast.series import SeriesId, printable
 from kerbcast_tools import terminal
 from kerbcast_tools.fleet.live_score import Score
@@ -36,12 +37,12 @@ class SeriesView:
     trail: deque[tuple[float, float, bool]] = field(default_factory=lambda: deque(maxlen=_TRAIL))
     score: Score = field(default_factory=Score)
 
-    def take(self, message: dict[str, Any]) -> None:
-        nearest, origin, seq = message["forecasts"][0], parse_time(message["origin"]), int(message["seq"])
-        observed = math.nan if message["observed"] is None else float(message["observed"])
-        made = (float(nearest["value"]), float(nearest["lower"]), float(nearest["upper"]), observed)
-        target, interval_s = parse_time(nearest["time"]), max(int(message["interval_s"]), 1)
-        if (seq <= self.seq and origin <= self.origin) or math.isinf(observed) or not math.isfinite(sum(made[:3])):
+    def take(self, message: Forecast) -> None:
+        nearest, origin, seq = message.forecasts[0], parse_time(message.origin), message.seq
+        observed = math.nan if message.observed is None else message.observed
+        made = nearest.value, nearest.lower, nearest.upper, observed
+        target, interval_s = origin + int(nearest.horizon_s), max(message.interval_s, 1)
+        if seq <= self.seq and origin <= self.origin:
             return
         for _ in range(min((origin - self.origin) // interval_s - 1, _TRAIL) if self.origin else 0):
             self.trail.append((math.nan, math.nan, True))
@@ -51,7 +52,7 @@ class SeriesView:
             self.score = self.score.then(Score.of(observed, value, lower, upper, naive))
         self.coming = {time: entry for time, entry in self.coming.items() if origin < time < target} | {target: made}
         self.seq, self.origin, self.horizon_s = seq, origin, target - origin
-        self.note = f"degraded: {message.get('reason')}" if message["quality"] != "ok" else ""
+        self.note = f"degraded: {message.reason}" if message.reason else ""
 
     def summary(self) -> str:
         value, lower, upper, observed = self.coming[self.origin + self.horizon_s]
@@ -76,21 +77,24 @@ class TerminalView:
 
     def take(self, message: dict[str, Any]) -> str | None:
         """Returns a line about it, for output that is not a terminal. A foreign message is passed over."""
-        with suppress(KeyError, TypeError, ValueError, IndexError, OverflowError, ReadingError):
-            if message["kind"] == "status":
-                state = "offline" if not message["online"] else "ok" if message["ok"] else "has a fault"
-                self.boxes[str(message["box"])] = state
-                return printable(f"box {message['box']}: {state}")
-            series = SeriesId(str(message["station"]), printable(str(message["variable"])))
-            if series not in self.tracks and len(self.tracks) >= MAX_SERIES:
-                return None
-            track = self.tracks.setdefault(series, SeriesView())
-            if message["kind"] == "detector":
-                track.detector = printable(str(message["state"]))
-                return printable(f"{series}: {message.get('text') or f'detector {track.detector}'}")
-            track.take(message)
-            return printable(f"{series}: {track.summary()} {track.note}".rstrip())
+        with suppress(ReadingError):
+            if isinstance(found := as_typed(message), Status):
+                self.boxes[found.box] = "offline" if not found.online else "ok" if found.ok else "has a fault"
+                return printable(f"box {found.box}: {self.boxes[found.box]}")
+            if isinstance(found, Forecast | DetectorNews):
+                return self._take_of_series(found)
         return None
+
+    def _take_of_series(self, message: Forecast | DetectorNews) -> str | None:
+        series = SeriesId(message.station, printable(message.variable))
+        if series not in self.tracks and len(self.tracks) >= MAX_SERIES:
+            return None
+        track = self.tracks.setdefault(series, SeriesView())
+        if isinstance(message, DetectorNews):
+            track.detector = printable(message.state)
+            return printable(f"{series}: {message.text or f'detector {track.detector}'}")
+        track.take(message)
+        return printable(f"{series}: {track.summary()} {track.note}".rstrip()) if track.coming else None
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         tracks = sorted((series, track) for series, track in self.tracks.items() if track.origin)

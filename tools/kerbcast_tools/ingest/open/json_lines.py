@@ -12,6 +12,7 @@ import polars as pl
 from kerbcast.clock import parse_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.output.messages import BELIEVED, taken_back_from
+from kerbcast.mqtt.messages import Forecast, SeriesMessage, as_typed, json_object
 from kerbcast_tools.ingest.hints import FileError
 from kerbcast_tools.ingest.open.sources import Source
 from kerbcast_tools.ingest.open.table import LINE, Table, as_text, numbered, padded, pick
@@ -20,7 +21,7 @@ from kerbcast_tools.ingest.wording import clean
 _MOST_BRACKETS = 100  # that open on one line, for polars to read it: deep nesting takes that minutes
 
 COLUMNS = ["time", "station", "variable", "value", "unit"]
-"""The reasons of a forecast whose ``observed`` is a whole, sound reading."""
+"""Of the table that saved messages are read as."""
 _MESSAGE = re.compile(r'\s*(?:\S+ )?\{.*"kind": ?"(?:forecast|day|detector|status|answer)"')  # perhaps after its topic
 
 _Row = tuple[int, float | None, str, int]  # seq, value, unit and line
@@ -82,10 +83,10 @@ def holds_messages(first_line: str) -> bool:
 def _messages(lines: Iterable[bytes]) -> Iterator[tuple[int, dict[str, Any]]]:
     for number, line in enumerate(lines, 1):
         if b"{" in line:  # a cleared retained message is saved as its topic alone
-            try:
-                yield number, dict(json.loads(line[line.index(b"{") :]))
-            except (ValueError, TypeError, RecursionError):
-                raise FileError(f"line {number}: not a JSON object; the file must hold one on each line") from None
+            if (message := json_object(line[line.index(b"{") :])) is None:
+                raise FileError(f"line {number}: not a JSON object; the file must hold one on each line")
+            if message.get("kind") in ("forecast", "detector"):
+                yield number, message
 
 
 def readings_in(lines: Iterable[bytes]) -> list[tuple[int, str, str, float | None, str, int]]:
@@ -93,23 +94,18 @@ def readings_in(lines: Iterable[bytes]) -> list[tuple[int, str, str, float | Non
     by_series: dict[tuple[str, str], dict[int, _Row]] = {}
     for number, message in _messages(lines):
         try:
-            if message.get("kind") not in ("forecast", "detector"):
-                continue
-            rows, seq = (
-                by_series.setdefault((str(message["station"]), str(message["variable"])), {}),
-                int(message["seq"]),
-            )
-            if message["kind"] == "forecast":
-                origin, observed = parse_time(message["origin"]), message["observed"]
-                value = float(observed) if observed is not None and message.get("reason") in BELIEVED else None
+            found = as_typed(message)
+            assert isinstance(found, SeriesMessage)
+            rows, seq, origin = by_series.setdefault(found.series, {}), found.seq, parse_time(found.origin)
+            if isinstance(found, Forecast):
                 if seq >= rows.get(origin, (0,))[0]:
-                    rows[origin] = seq, value, str(message.get("unit", "")), number
+                    rows[origin] = seq, found.observed if found.reason in BELIEVED else None, found.unit, number
             elif (first := taken_back_from(message)) is not None:
                 # The forecast that came with the news is the first of the new timeline, and stands.
-                kept = parse_time(message["origin"]) if "event" in message else None
+                kept = origin if "event" in message else None
                 for time in [time for time, row in rows.items() if time >= first and row[0] < seq and time != kept]:
                     del rows[time]
-        except (KeyError, TypeError, ValueError, ReadingError) as error:
+        except (KeyError, ReadingError) as error:
             raise FileError(f"line {number}: not a message of a box ({error})") from None
     return [
         (time, *series, value, unit, line)
