@@ -50,7 +50,8 @@ def overview(docstrings: Mapping[str, str]) -> str:
     for title, names in (GROUPS | {"Others": tuple(name for name in docstrings if name not in grouped)}).items():
         summaries = {name: docstrings[name].partition("\n")[0] for name in names if name in docstrings}
         lines = [_filled(summary, f"  {name:<11}", " " * 13) for name, summary in summaries.items()]
-        blocks += ["\n".join([f"{title}:", *lines])] * bool(lines)
+        if lines:
+            blocks.append("\n".join([f"{title}:", *lines]))
     closing = "`kerbcast COMMAND --help` gives an example and the flags. `kerbcast --version` prints the version."
     return "\n\n".join([*blocks, _filled(closing)]) + "\n"
 
@@ -90,7 +91,7 @@ class CommandParser(argparse.ArgumentParser):
             formatter.add_text(group.description)
             formatter.add_arguments(group._group_actions)
             formatter.end_section()
-        opening = ["\n".join(["example:", *examples])] * bool(examples)
+        opening = ["\n".join(["example:", *examples])] if examples else []
         return "\n\n".join([*opening, *paragraphs, self.format_usage().strip(), formatter.format_help()])
 
 

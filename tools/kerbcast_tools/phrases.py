@@ -86,7 +86,9 @@ def counted(count: int, noun: str) -> str:
 def span(seconds: float) -> str:
     """To the nearest minute, such as "45 minutes" or "2 hours 30 minutes"."""
     hours, minutes = divmod(round(seconds / 60), 60)
-    return " ".join([counted(hours, "hour")] * bool(hours) + [counted(minutes, "minute")] * bool(minutes or not hours))
+    if hours and minutes:
+        return f"{counted(hours, 'hour')} {counted(minutes, 'minute')}"
+    return counted(hours, "hour") if hours else counted(minutes, "minute")
 
 
 def long_date(ordinal: int) -> str:

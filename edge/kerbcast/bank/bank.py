@@ -157,7 +157,7 @@ class Bank(Profiles):
     def as_stored(self, time: int, value: float) -> float:
         """What ``values`` holds for a reading: rounded to the step, then mapped to the base regime."""
         knots = self.regimes.knots_at(time) if self.regimes.eras else None
-        if self.step and value == value:
+        if self.step and not math.isnan(value):
             value = stored.snap(value, self.step) if knots is None else round(value / self.step) * self.step
         return value if knots is None else float(to_base(knots, np.array([value]))[0])
 

@@ -129,7 +129,7 @@ class Brokers:
         wanted = {UPLINK: [self.topics.update(config.box, None), *of_routes], BROKER: []}
         wanted[BROKER if config.uplink else UPLINK] += of_readings
         for role, connection in self._connections.items():
-            known, suffix = identity.subscriptions.get(role, []), "-uplink" * (role == UPLINK and bool(config.uplink))
+            known, suffix = identity.subscriptions.get(role, []), "-uplink" if role == UPLINK and config.uplink else ""
             connection.session = connection.endpoint.client_id or identity.session + suffix
             connection.subscriptions = [Subscription(topic, topic in known) for topic in dict.fromkeys(wanted[role])]
             if up := self._ups.get(role):

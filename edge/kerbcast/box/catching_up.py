@@ -39,7 +39,7 @@ class CatchingUp:
 
     @property
     def warnings(self) -> list[str]:
-        return [_BLIND] * self._reader.is_blind
+        return [_BLIND] if self._reader.is_blind else []
 
     def check_seq_of(self, series: SeriesId) -> None:
         topics = [self._brokers.topics.output(series, kind) for kind in _KINDS]

@@ -72,7 +72,7 @@ def outlived_bundles(forecasters: Iterable[SeriesForecaster]) -> list[str]:
     for each in (each for each in forecasters if each.task.names and each.time):
         for text in _outlived_by(each.task.names, each.time // DAY_S + UNIX_EPOCH_DATE):
             found.setdefault(text, []).append(each.series)
-    return [f"{first}{f' and {len(rest)} more' * bool(rest)}: {text}" for text, (first, *rest) in found.items()]
+    return [f"{first}{f' and {len(rest)} more' if rest else ''}: {text}" for text, (first, *rest) in found.items()]
 
 
 class Schedule:

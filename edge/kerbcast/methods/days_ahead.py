@@ -91,7 +91,7 @@ def recent_rise(bank: Bank, known_days: int) -> Rise:
 
 def _gaps_of(bank: Bank, day: int, known_days: int) -> Doubles:
     gaps = bank.readings_of(np.array([day]))[0] - bank.profile_from(np.arange(known_days), bank.days.item(day, KIND))[0]
-    seen = (gaps == gaps).astype(np.float64)
+    seen = (~np.isnan(gaps)).astype(np.float64)
     return smoothed(np.nan_to_num(gaps), _SMOOTHING_S // bank.calendar.interval_s, seen)
 
 

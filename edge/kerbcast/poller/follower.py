@@ -164,7 +164,7 @@ class Follower:
         if still_s > _STALLED_PERIODS * self._longest_period_s + _SLOWEST_S:
             return f"has stopped closing periods; check its {setting}"
         if keeper and keeper.misfits >= _MISFITS:
-            remedy = f"set its {setting} to a length such as 60" + ', or try clock = "box"' * keeper.is_local
+            remedy = f"set its {setting} to a length such as 60" + (', or try clock = "box"' if keeper.is_local else "")
             return f"closes periods that are uneven, or do not divide the hour; {remedy}"
         if self._barren_moves > _BARREN_PERIODS:
             remedy = f"check its link, and then set its clock, lengthen its {setting} or list fewer zones"

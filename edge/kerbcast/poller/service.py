@@ -38,7 +38,7 @@ _HEADING = f"    {'detector':>8} {'count':>6} {'occupancy %':>12} {'km/h':>6}  s
 
 def readings_of(controller: Controller, period: Placed) -> Iterator[tuple[str, Message]]:
     """A native reading for each lane, with its station. A stamp with no offset is the station's local time."""
-    stamp = format_time(period.start).removesuffix("Z" * period.is_local)
+    stamp = format_time(period.start).removesuffix("Z" if period.is_local else "")
     to_unit, units = (
         SPEED.unit_factor("km/h", controller.speed_unit),
         {"speed": controller.speed_unit, "occupancy": "%"},
@@ -213,7 +213,7 @@ class Survey:
         stations = ", ".join(name for name, lanes in self._controller.stations.items() if number in lanes)
         if stations or measured.fault != NOT_REPORTED:
             flow, occupancy, speed = ("-" if value is None else value for value in measured[:3])
-            note = f"  {'FAULT: ' * bool(stations)}it {measured.fault}" if measured.fault else ""
+            note = f"  {'FAULT: ' if stations else ''}it {measured.fault}" if measured.fault else ""
             self.lines.append(f"    {number:>8} {flow:>6} {occupancy:>12} {speed:>6}  {stations or '-'}{note}")
         self.is_sound &= not (stations and measured.fault)
 

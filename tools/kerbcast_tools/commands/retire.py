@@ -37,5 +37,6 @@ def run(arguments: argparse.Namespace) -> int:
             gone = retire_station(session, topics, arguments.station, arguments.variable, arguments.force)
         else:
             gone = retire_box(session, topics, arguments.box, arguments.force)
-    flags.say("retired " + ", ".join([f"the box {arguments.box}"] * (not arguments.station) + list(map(str, gone))))
+    retired = gone if arguments.station else [f"the box {arguments.box}", *gone]
+    flags.say(f"retired {', '.join(map(str, retired))}")
     return 0

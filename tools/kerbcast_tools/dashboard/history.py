@@ -1,5 +1,6 @@
 """The archive as people see it: the columns that a series' page draws, and files of CSV."""
 
+import math
 import sqlite3
 import struct
 from collections.abc import Iterable, Iterator
@@ -33,7 +34,7 @@ def _axis(interval_s: int, *times: Ints) -> Ints:
 def _on(axis: Ints, times: Ints, columns: Doubles2) -> list[list[float | None]]:
     laid = np.full((len(columns), len(axis)), np.nan)
     laid[:, np.searchsorted(axis, times)] = columns
-    return [[None if value != value else value for value in row] for row in laid.round(2).tolist()]
+    return [[None if math.isnan(value) else value for value in row] for row in laid.round(2).tolist()]
 
 
 def _spells(notices: list[Message], end: int) -> list[dict[str, Any]]:

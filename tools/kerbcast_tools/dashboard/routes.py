@@ -71,7 +71,7 @@ def _queue_in_words(route: Series, network: Network, queues: list[list[float]]) 
 
 def _estimated_in_words(stations: list[str], network: Network) -> str:
     names = [network.place_of(station).name for station in stations[:_NAMED_STATIONS]]
-    more = f" and {len(stations) - len(names)} more" * (len(stations) > len(names))
+    more = f" and {len(stations) - len(names)} more" if len(stations) > len(names) else ""
     return f"No sound reading from {', '.join(names)}{more}." if names else ""
 
 

@@ -1,6 +1,5 @@
 """The latest of one series, as its messages and its box's statuses tell it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from kerbcast.clock import DAY_S, HOUR_S
@@ -48,9 +47,7 @@ class Series:
     batch_s: int = 0  # how often its detector uploads, if that is in batches
     problems: list[str] = field(default_factory=list)  # as its box words them
     coming: list[list[float]] = field(default_factory=list)  # awaiting readings: target, value, bounds, and naive
-    sums: Sequence[float] = field(
-        default_factory=Score
-    )  # its recent Score, which comes back from the archive as a list
+    sums: list[float] = field(default_factory=lambda: list(Score()))  # its recent Score
     sections: list[Message] = field(default_factory=list)  # if it is a route, as its box's status gives them
     missed_at: float = 0.0  # when ``missed`` last rose
     bundle: str = ""  # the id of the one whose forecasts ``sums`` are of

@@ -133,7 +133,7 @@ def run_demo(
         stack.enter_context(embedded_broker(endpoint.port))
         viewing = Viewing(replaying=True, network=scene.network)
         page = stack.enter_context(serving(endpoint, topics, Path(name) / "page", listener, viewing, Access()))
-        say(f"The live page is at {page}" + " (add --keep-running to keep it up afterwards)" * (not keep_running))
+        say(f"The live page is at {page}" + ("" if keep_running else " (add --keep-running to keep it up afterwards)"))
         view.footer = f"page: {page}   messages: mosquitto_sub -p {endpoint.port} -t 'kerbcast/#'"
         session = stack.enter_context(Session(endpoint, filters))
         subscriber = _Subscriber(

@@ -42,7 +42,7 @@ class Bundles(Mapping[tuple[Any, str], Bundle]):
         return len(self._built)
 
     def __repr__(self) -> str:
-        return f"<Bundles of {', '.join(map(repr, list(self._built)[:10]))}{', ...' * (len(self) > 10)}>"
+        return f"<Bundles of {', '.join(map(repr, list(self._built)[:10]))}{', ...' if len(self) > 10 else ''}>"
 
     def account(self) -> tuple[list["Outcome"], list[str]]:
         """For the command to print: how each series ended, failed ones too, and what was kept from earlier bundles."""

@@ -1,4 +1,8 @@
-"""Between pandas and polars, a column at a time, so that neither needs pyarrow. Import it only for a pandas frame."""
+"""Between pandas and polars, a column at a time, so that neither needs pyarrow. Import it only for a pandas frame.
+
+polars' own conversion needs pyarrow, which takes 190 MB to install and adds a third to the memory that both libraries
+hold. It would still leave the indexes, the periods and the columns of mixed objects to this file.
+"""
 
 import re
 from datetime import date

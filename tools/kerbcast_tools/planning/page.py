@@ -30,20 +30,21 @@ class Table(NamedTuple):
 def _day_table(result: Result) -> Table:
     task, is_count = result.task, result.task.variable.is_count
     unit = "vehicles" if is_count else unit_of(task)
-    in_unit, peak = f" ({unit})" * bool(unit), "Busiest" if task.variable.follows_demand else "Slowest"
+    in_unit, peak = f" ({unit})" if unit else "", "Busiest" if task.variable.follows_demand else "Slowest"
     headings = ["Day", f"{'Total' if is_count else 'Mean'}{in_unit}", f"{task.level * 100:g}% band", "Usual"]
     headings += [f"{peak} hour", f"In that hour{in_unit}"]
     rows = []
     for day in result.days:
         date, zone = task.calendar.date(day.start), task.calendar.timezone
         label = [f"{short_date(date)} {local(day.start, zone).year}", printable(result.named_days.get(date, ""))]
-        label += ["partly guessed"] * (not day.is_known)
+        if not day.is_known:
+            label.append("partly guessed")
         row = ["\n".join(filter(None, label)), rough(day.value, task)]
         row += [f"{rough(day.lower, task)} to {rough(day.upper, task)}", rough(day.usual, task)]
         row += [f"{local(day.peak_hour, zone):%H:%M}", rough(day.peak_value, task)]
         rows.append(row)
     has_begun = bool(result.days and result.days[0].start < result.outlook.times[0])
-    return Table(headings, rows, "The first day includes what has already been read of it." * has_begun)
+    return Table(headings, rows, "The first day includes what has already been read of it." if has_begun else "")
 
 
 def _queue_in_words(queue: Queue) -> str:

@@ -163,7 +163,8 @@ def of_series(result: Result) -> list[str]:
         found = (of_windows if plan.windows else of_no_window)(result, plan)
     else:
         found = _of_peaks(result) + _of_jams(result)
-    return found + _of_named_days([result]) + [result.of_weather] * bool(result.of_weather)
+    found += _of_named_days([result])
+    return [*found, result.of_weather] if result.of_weather else found
 
 
 def of_fleet(results: Sequence[Result]) -> list[str]:

@@ -1,7 +1,7 @@
 """LightGBM's trees as one ONNX TreeEnsemble, on which LightGBM, the device's kernel and onnxruntime must all agree.
 
-A bundle may hold no other graph. The ``onnx`` package would write it, but importing that takes an eighth of the time of
-a whole forecast. The tests check that both give the same bytes. The numbers below are the fields and codes of
+A bundle may hold no other graph. The ``onnx`` package would write it, but importing that takes over a tenth of the time
+of a whole forecast. The tests check that both give the same bytes. The numbers below are the fields and codes of
 onnx.proto.
 """
 

@@ -114,7 +114,7 @@ class WeatherEffect:
     def _effect_in_words(self, column: int) -> str:
         assert self.fit.weights is not None
         measure, values = self._weather.measures[column], self._weather.on(self._bank.days[:, DATE])[:, column]
-        if len(seen := values[values > 0 if measure.is_amount else values == values]) < 2:
+        if len(seen := values[values > 0 if measure.is_amount else ~np.isnan(values)]) < 2:
             return ""
         step = round_figure(float(np.quantile(seen, 0.8) if measure.is_amount else seen.std()))
         size, amount = (
@@ -140,7 +140,7 @@ class WeatherEffect:
         bank, date = self._bank, self._bank.days.item(day, DATE)
         if date not in self._misses:
             readings, self._misses[date] = bank.readings_of(np.array([day]))[0], np.nan
-            if bank.names[day] == UNNAMED and (seen := readings == readings).mean() >= _LEAST_READ_SHARE:
+            if bank.names[day] == UNNAMED and (seen := ~np.isnan(readings)).mean() >= _LEAST_READ_SHARE:
                 forecast = days_ahead.forecast_from_midnight(bank, day, np.array([day]))[0]
                 read, expected = (bank.from_working(each[seen]).sum() for each in (readings, forecast))
                 self._misses[date] = float(np.log(read / expected)) if min(read, expected) > 0 else np.nan
@@ -148,7 +148,7 @@ class WeatherEffect:
 
     def _can_be_learned(self, values: Doubles2, kinds: Ints) -> NDArray[np.bool_]:
         """For each term: whether enough days had any of its measure. Two snowy Sundays make no rule for Sundays."""
-        had = np.where(self._is_amount, values > 0, values == values)
+        had = np.where(self._is_amount, values > 0, ~np.isnan(values))
         on_any_day, at_rest = (each.sum(axis=0) >= _FEWEST_CASES for each in (had, had[kinds >= FIRST_REST_DAY]))
         return np.concatenate([on_any_day, at_rest, on_any_day, on_any_day])
 
@@ -161,7 +161,7 @@ class WeatherEffect:
         """A row for each date, as it is forecast from the midnight that begins its origin."""
         before = self._levels((origins[:, None] - 1 - np.arange(len(_RECENT_WEIGHTS))).ravel())
         before = before.reshape(len(dates), len(_RECENT_WEIGHTS), -1)
-        weights = _RECENT_WEIGHTS[:, None] * (before == before)
+        weights = _RECENT_WEIGHTS[:, None] * ~np.isnan(before)
         total = weights.sum(axis=1)
         usual = np.where(total > 0, np.nansum(before * weights, axis=1) / np.maximum(total, 1e-9), np.nan)
         own, carried = self._levels(dates) - usual, days_ahead.FADING ** np.maximum(dates - origins, 0)[:, None]

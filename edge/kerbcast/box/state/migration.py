@@ -1,6 +1,7 @@
 """Opening a snapshot of any released version, by restating it a version at a time."""
 
 import json
+import math
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -108,7 +109,9 @@ def _from_version_2(snapshot: _Version3, log: ReadingLog, history_end: int) -> N
     times = marks.array("kept_out", np.int64, (range(10**6),))
     values = marks.array("kept_out_values", np.float64, times.shape, gaps=True)
     kept_out = zip(times.tolist(), values.tolist(), strict=True)
-    log.add_many(Reading(time, value, interval_s) for time, value in kept_out if time > history_end and value == value)
+    log.add_many(
+        Reading(time, value, interval_s) for time, value in kept_out if time > history_end and not math.isnan(value)
+    )
     marks.settings |= {"last_too_high": int(times.max(initial=0)), "opened": 0}
     doubt: dict[str, Any] = {"episode": None, "disbelieved": [], "accepted": [], "memory": None, "next_memory_at": 0}
     progress |= {"reviews": {"until": progress["newest"], "stamps": {}, "doubt": doubt}, "announced_doubt": None}

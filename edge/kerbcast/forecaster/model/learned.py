@@ -150,7 +150,7 @@ class Learned:
         counted = hours.starts > max(self.history_end, episode.since - 1 if episode else 0)
         usual = self._bundle_profile[hours.kinds, hours.of_day][counted]
         ratio = level_ratio(hours.means[counted], usual, self.variable)
-        return ratio if ratio == ratio and usual.any() else None
+        return ratio if not math.isnan(ratio) and usual.any() else None
 
     def expected(self, time: int) -> float:
         """What the profile expects an interval to read; NaN if it does not reach that far."""
@@ -177,7 +177,7 @@ class Learned:
         if value > self.ceiling:
             fault, value, self._last_too_high = OUT_OF_RANGE, math.nan, time
         position = bank.put(time, value)
-        if value == value or gave_zero:
+        if not math.isnan(value) or gave_zero:
             # A route's sum stands still while the road is shut, and its stations are judged for themselves.
             fault = None if self.task.route else self.health.fault(bank, position, time, 0.0 if gave_zero else value)
             if fault:

@@ -115,7 +115,7 @@ class Judge:
             free: Doubles | float = memory.for_hours(hours)
         else:
             free = float(quantile_of(memory.usual.ravel(), variable.free_quantile))
-        return bool(((hours.means == hours.means) & ~is_slower(hours.means, free, FREE_SHARE, variable)).any())
+        return bool((~np.isnan(hours.means) & ~is_slower(hours.means, free, FREE_SHARE, variable)).any())
 
     def _is_queue_over_the_detector(self, hours: Hours) -> bool:
         """Whether an occupancy reads as a queue does in all these hours, however far that is above its own peak.
@@ -136,7 +136,7 @@ class Judge:
             return self._level_finding(recent, self._hours_beyond(limits.over_peak, limits.hours_now))
         recent = self.hours.last(_DEAD_HOURS)
         if self.variable.is_count and recent.seen >= _DEAD_HOURS - 1:
-            quietest = memory.usual[:, recent.of_day[recent.means == recent.means]].sum(axis=1).min()
+            quietest = memory.usual[:, recent.of_day[~np.isnan(recent.means)]].sum(axis=1).min()
             is_nearly_dead = sum_of(recent.means) < _NEARLY_DEAD * quietest
             if is_nearly_dead and quietest * self._per_hour >= _DEAD_VEHICLES:
                 return self._level_finding(recent, self._hours_beyond(1 / 2, _DEAD_HOURS))
@@ -179,7 +179,7 @@ class Judge:
         if not self.share_repeated(_REPEAT_HOURS) >= _REPEATED:
             return None
         readings = self.hours.last(_REPEAT_HOURS).readings
-        if len(set(readings[readings == readings].tolist())) < _REPEAT_HOURS:
+        if len(set(readings[~np.isnan(readings)].tolist())) < _REPEAT_HOURS:
             return None
         return Finding(REPEATS, 25, 1.0, "repeats the day before, value for value: a gateway that replays old data?")
 
@@ -191,7 +191,7 @@ class Judge:
         if not self.variable.jam_side:
             return np.zeros(len(day.means), bool)
         slower = is_slower(day.readings, self.memory.for_hours(day)[:, None], _SLOWED, self.variable)
-        slowed = (slower | np.isnan(day.readings)).all(axis=1) & (day.means == day.means)
+        slowed = (slower | np.isnan(day.readings)).all(axis=1) & ~np.isnan(day.means)
         return np.asarray(slowed & (slowed[_HOURS - 1] | slowed[(_HOURS + 1) % 24]))
 
     def _usual_days(self, day: Hours) -> Doubles2:
@@ -241,7 +241,7 @@ class Judge:
             self.memory.usual[:, day.of_day[stretches]].sum(axis=2).min(axis=0),
         )
         due *= min(float(quantile_of(day.means / np.maximum(self.memory.for_hours(day), 1e-9), 0.75)), 1.0)
-        is_telling = (due * self._per_hour >= _DEAD_VEHICLES) & (seen == seen)
+        is_telling = (due * self._per_hour >= _DEAD_VEHICLES) & ~np.isnan(seen)
         return np.where(is_telling, seen / np.maximum(due, 1e-9), 1.0)
 
     def _dim_hours(self) -> Finding | None:
@@ -315,7 +315,7 @@ class Judge:
             return 1.0
         is_slowed = np.repeat(self._slowed_hours(day), self._per_hour)
         found = float(roughness(day.readings.ravel(), self.variable, is_slowed, usual)) / usual
-        return found if found == found else 1.0
+        return 1.0 if math.isnan(found) else found
 
     def _noise(self) -> Finding | None:
         today = self.roughness(self.days[0])

@@ -46,7 +46,7 @@ class Hours(NamedTuple):
     @property
     def seen(self) -> int:
         """How many of them have a mean."""
-        return int(np.count_nonzero(self.means == self.means))
+        return int(np.count_nonzero(~np.isnan(self.means)))
 
     def last(self, count: int, before: int = 0) -> "Hours":
         """So many hours, which end ``before`` hours ago."""
@@ -69,7 +69,7 @@ def hours_until(bank: Bank, position: int, count: int, kept_out: dict[int, float
     readings, firsts = values.reshape(count, per_hour), np.arange(first, stop, per_hour)
     days = bank.days_of(firsts)
     readings[bank.is_event_day[days]] = np.nan  # a match or a fair is meant to look unlike the station
-    there = readings == readings
+    there = ~np.isnan(readings)
     counts = there.sum(axis=1)
     means = np.where(2 * counts >= per_hour, np.where(there, readings, 0).sum(axis=1) / np.maximum(counts, 1), np.nan)
     return Hours(readings, means, bank.times_of(firsts), bank.slots_of(firsts) // per_hour, bank.days[days, KIND])
@@ -79,7 +79,7 @@ def quantile_of(values: Doubles | Doubles2, share: float) -> Doubles:
     """Down the first axis, leaving out NaN; NaN where there is nothing else. It is much quicker than numpy's own."""
     if not len(values):
         return np.full(values.shape[1:], np.nan)
-    ordered, count = np.sort(values, axis=0), np.add.reduce(values == values)
+    ordered, count = np.sort(values, axis=0), np.add.reduce(~np.isnan(values))
     place = share * np.maximum(count - 1, 0)
     columns = () if values.ndim == 1 else (np.arange(values.shape[1]),)
     low, high = ordered[place.astype(np.int64), *columns], ordered[np.ceil(place).astype(np.int64), *columns]
@@ -89,7 +89,7 @@ def quantile_of(values: Doubles | Doubles2, share: float) -> Doubles:
 
 def sum_of(values: Doubles | Doubles2, axis: int | None = None, keepdims: bool = False) -> Any:
     """``np.nansum`` without its copies and checks, which cost more than adding up a day's hours."""
-    return values.sum(axis, where=values == values, keepdims=keepdims)
+    return values.sum(axis, where=~np.isnan(values), keepdims=keepdims)
 
 
 def level_ratio(read: Doubles, usual: Doubles, variable: Variable) -> float:
@@ -98,7 +98,7 @@ def level_ratio(read: Doubles, usual: Doubles, variable: Variable) -> float:
     A count or an occupancy is compared by its total. A speed or a travel time is compared at free flow, since a jam
     says nothing about its detector's scale.
     """
-    present = read == read
+    present = ~np.isnan(read)
     if not present.any():
         return np.nan
     pair = read[present], usual[present]

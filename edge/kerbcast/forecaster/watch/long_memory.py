@@ -23,7 +23,7 @@ def misfits(means: Doubles | Doubles2, usual: Doubles | Doubles2) -> Doubles2:
     Hours are the last axis. A count's square root has the same noise at any level.
     """
     ours = np.sqrt(means)
-    theirs = np.where(ours == ours, np.sqrt(usual), np.nan)
+    theirs = np.where(~np.isnan(ours), np.sqrt(usual), np.nan)
     scale = sum_of(ours, axis=-1, keepdims=True) / np.maximum(sum_of(theirs, axis=-1, keepdims=True), 1e-9)
     found: Doubles2 = np.abs(ours - scale * theirs) / np.maximum(scale, 1)
     return found
@@ -31,7 +31,7 @@ def misfits(means: Doubles | Doubles2, usual: Doubles | Doubles2) -> Doubles2:
 
 def mean_of(values: Doubles | Doubles2) -> Doubles:
     """Along the last axis, leaving out NaN."""
-    found: Doubles = sum_of(values, axis=-1) / np.maximum((values == values).sum(axis=-1), 1)
+    found: Doubles = sum_of(values, axis=-1) / np.maximum((~np.isnan(values)).sum(axis=-1), 1)
     return found
 
 
@@ -70,7 +70,7 @@ class LongMemory:
         days, types = hours.means[rows], hours.day_types[rows[:, 0]]
         usual = np.array([quantile_of(days[types == each][-_ALIKE_DAYS:], 0.5) for each in DAY_TYPES])
         for stand_in in (usual[[SATURDAY, SUNDAY, SATURDAY]], quantile_of(days, 0.5), 0.0):
-            usual = np.where(usual == usual, usual, stand_in)
+            usual = np.where(~np.isnan(usual), usual, stand_in)
         recent, own = days[-_MEASURED_DAYS:], usual[types[-_MEASURED_DAYS:]]
         best_misfits = mean_of(misfits(recent[:, None], usual)).min(axis=1)
         ratios = [level_ratio(day, its_usual, variable) for day, its_usual in zip(recent, own, strict=True)]

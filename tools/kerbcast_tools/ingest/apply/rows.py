@@ -330,14 +330,14 @@ class TableReader:
         used = {*self._named_columns(cells), *(index for cell in cells for index in cell.columns)}
         unused = [i for i, name in enumerate(table.header) if i not in used and (name or table.cells(i))]
         names = [brief(table.header[i], 40) if table.header[i] else f"column {i + 1}" for i in unused[:_MOST_NAMED]]
-        more = f" and {len(unused) - len(names):,} more" * (len(unused) > len(names))
-        return [f"columns not used: {', '.join(names)}{more}"] * bool(unused) + self.tally.lines()
+        more = f" and {len(unused) - len(names):,} more" if len(unused) > len(names) else ""
+        return [f"columns not used: {', '.join(names)}{more}", *self.tally.lines()] if unused else self.tally.lines()
 
     def describe(self, timezone: str) -> str:
         layout, header, cells = self._layout, self.table.header, self._cells
         time = " + ".join(brief(header[i]) for i in self.times.indices) or "given once"
         notes = [
-            "interval ends" * (layout.stamp == "end"),
+            "interval ends" if layout.stamp == "end" else "",
             "with offsets" if self.times.zoned else f"local to {layout.zone or timezone}",
         ]
         notes.append({True: "day first", False: "month first", None: ""}[self.times.day_first])
@@ -353,6 +353,8 @@ class TableReader:
             facts.append("station: " + " + ".join(brief(header[i]) for i in self._stations))
         for variable in dict.fromkeys(cell.variable for cell in cells):
             columns = [index for cell in cells if cell.variable == variable for index in cell.columns]
-            many = f"{len(columns)} columns from " * (len(columns) > 1)
+            many = f"{len(columns)} columns from " if len(columns) > 1 else ""
             facts.append(f"{variable or 'values'}: {many}{brief(header[columns[0]])}")
-        return "; ".join(facts + ["decimal commas"] * (self.numbers.decimal == ","))
+        if self.numbers.decimal == ",":
+            facts.append("decimal commas")
+        return "; ".join(facts)

@@ -44,8 +44,8 @@ class Rows(NamedTuple):
 def open_tables(source: Source | Rows, hints: Hints) -> list[Table]:
     """Each with the user's layout, or else the built-in one that fits it, if any does."""
     tables = [_in_memory(source, hints)] if isinstance(source, Rows) else _open(source, hints)
-    for table in () if hints.layout else tables:
-        if table.layout.name is None and (known := recognise(table.header, table.title_text)):
+    for table in tables:
+        if not hints.layout and table.layout.name is None and (known := recognise(table.header, table.title_text)):
             table.layout = table.layout.over(known)
     return list(map(reshaped, tables))
 

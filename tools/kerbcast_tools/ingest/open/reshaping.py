@@ -32,7 +32,7 @@ def _rebuilt(table: Table, header: list[str], whole_blocks: Callable[[], Iterato
 
     def blocks(wanted: list[int]) -> Iterator[pl.DataFrame]:
         for frame in whole_blocks():
-            yield frame.select(*map(str, wanted), LINE, *[SURPLUS] * (SURPLUS in frame.columns))
+            yield frame.select(*map(str, wanted), LINE, *({SURPLUS} & set(frame.columns)))
 
     first = next(blocks(list(range(len(header)))), pl.DataFrame())
     sample = padded(as_text(first.drop(LINE, SURPLUS, strict=False)), len(header))

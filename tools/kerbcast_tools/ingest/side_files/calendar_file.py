@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
 
-import numpy as np
-
 from kerbcast.bundle.day_names import MAX_EVENT_DAYS, MAX_EVENTS, MAX_NAME_LENGTH, Event
 from kerbcast.clock import DAY_S, UNIX_EPOCH_DATE
 from kerbcast.errors import KerbcastError, brief
@@ -93,7 +91,8 @@ def _row_events(rows: dict[str, Row], day_first: bool | None) -> Iterator[tuple[
     lines = [line for line in rows for _ in ("from", "to")]
     cells = [cell for first, last, _ in rows.values() for cell in (first, last or first)]
     seconds, is_zoned = seconds_of(cells, lines, day_first, _WANTED)
-    for at in np.flatnonzero(is_zoned)[:1].tolist():
+    if is_zoned.any():
+        at = int(is_zoned.argmax())
         raise FileError(f"{lines[at]}: {brief(cells[at])} is not a {_WANTED}")
     dates = (seconds // DAY_S + UNIX_EPOCH_DATE).reshape(-1, 2).tolist()
     for (line, row), (first, last) in zip(rows.items(), dates, strict=True):

@@ -60,7 +60,7 @@ def routes_of_rows(table: SmallTable, say: Callable[[str], None]) -> list[RouteP
             if not (route and station):
                 raise FileError(f"{where}: needs a route and a station")
             entries = routes.setdefault(route, [])
-            for first in (entry.where for entry in entries if entry.section.station == station):
+            if first := next((entry.where for entry in entries if entry.section.station == station), None):
                 raise FileError(f"{where}: {brief(station)} is in the route {brief(route)} already, at {first}")
             if len(entries) == MAX_SECTIONS:
                 raise FileError(f"{where}: {brief(route)} has more than {MAX_SECTIONS} stations, which is the limit")

@@ -124,8 +124,9 @@ def seconds_of(
         at = int(either.argmax())
         raise FileError(f"{places[at]}: {brief(cells[at])} could be day-first or month-first; write it as YYYY-MM-DD")
     seconds = orders[day_first is not False].copy()
-    for at in np.flatnonzero(seconds == UNREADABLE)[:1].tolist():
+    if (is_unreadable := seconds == UNREADABLE).any():
+        at = int(is_unreadable.argmax())
         raise FileError(f"{places[at]}: {brief(cells[at])} is not a {wanted}")
-    for at in np.flatnonzero((seconds < 0) | (seconds >= LAST_TIME))[:1].tolist():
-        raise FileError(f"{places[at]}: a date is outside the years 1970 to 2199")
+    if (is_outside := (seconds < 0) | (seconds >= LAST_TIME)).any():
+        raise FileError(f"{places[is_outside.argmax()]}: a date is outside the years 1970 to 2199")
     return seconds, parsed.zoned

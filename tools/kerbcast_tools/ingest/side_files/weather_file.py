@@ -123,11 +123,13 @@ def _numbers(table: SmallTable, time_places: set[int], say: Callable[[str], None
         if (
             not header
             or len(unreadable) > np.count_nonzero(~np.isnan(values))
-            or len(np.unique(values[values == values])) < 2
+            or len(np.unique(values[~np.isnan(values)])) < 2
         ):
-            unused += [header] * bool(header)
+            if header:
+                unused.append(header)
             continue
-        for row in unreadable[:1].tolist():
+        if len(unreadable):
+            row = int(unreadable[0])
             where = f"{table.row_word} {lines[row]}"
             raise FileError(f"{where}: {header} must be a number or blank, not {brief(column[row])}")
         measure = _measure(header, values)
@@ -148,7 +150,7 @@ def _measure(header: str, values: Doubles) -> Measure:
     name, unit = header, "mm" if key(header) in ("rain", "snow") else ""
     if found := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", header):
         name, unit = found.groups()
-    seen = values[values == values]
+    seen = values[~np.isnan(values)]
     return Measure(name, unit, bool(np.mean(seen == 0) >= _LEAST_DRY_SHARE and np.quantile(seen, 0.02) >= 0))
 
 
@@ -162,7 +164,7 @@ def _is_wild(values: Doubles, is_amount: bool) -> Flags:
 
 def _by_day(walls: Ints, is_for_a_day: Flags, values: Doubles, is_amount: bool) -> Doubles:
     """Each day's sum or mean; NaN if its rows cover too little of it. Rows with one time are averaged first."""
-    seen, days = values == values, int(walls.max()) // DAY_S + 1
+    seen, days = ~np.isnan(values), int(walls.max()) // DAY_S + 1
     times, owners = np.unique(walls[seen], return_inverse=True)
     means, day = np.bincount(owners, values[seen]) / np.bincount(owners), times // DAY_S
     first, last = np.full(days, np.inf), np.full(days, -np.inf)
