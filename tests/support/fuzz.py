@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from kerbcast.bundle import Task, load_bundle
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.messages import encode

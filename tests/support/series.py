@@ -11,7 +11,7 @@ import jsonschema
 
 from kerbcast.box.state.migration import open_snapshot
 from kerbcast.bundle import read_bundle, write_bundle
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.clock import DAY_S, LAST_TIME, format_time
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.series_forecaster import SeriesForecaster

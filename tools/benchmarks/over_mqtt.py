@@ -18,7 +18,7 @@ from benchmarks.mosquitto import Mosquitto
 from benchmarks.ports import reserved_port
 from kerbcast.arrays import Doubles
 from kerbcast.bundle import read_bundle, write_bundle
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.clock import DAY_S
 from kerbcast.methods.trees import graph_of
 from kerbcast.mqtt.endpoint import Endpoint

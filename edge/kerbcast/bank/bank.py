@@ -24,8 +24,8 @@ from kerbcast.bank.regimes import Regimes, from_base, to_base
 from kerbcast.bank.stored import MAX_DAYS, read_checked, saved_readings
 from kerbcast.bank.track_memory import KEPT_DAYS, READ_BACK_DAYS, WORKED_OUT_AGAIN, TrackMemory, stride_bits
 from kerbcast.bundle import Task
+from kerbcast.bundle.archive import Part
 from kerbcast.bundle.day_names import DayNames
-from kerbcast.bundle.part import Part
 from kerbcast.clock import DAY_S, HOLIDAY
 from kerbcast.kernels import layout, profile
 from kerbcast.kernels.catalogue import fill_cache_once

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.clock import LAST_TIME
 from kerbcast.kernels.stack import IN_BASE, IN_REGIME
 

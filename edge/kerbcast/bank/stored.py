@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Floats, Ints, Ints2
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.clock import HOLIDAY, LAST_TIME, Calendar
 from kerbcast.kernels.layout import DATE, KIND, LENGTH, SHIFT, START, TIME
 

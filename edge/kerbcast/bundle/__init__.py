@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from kerbcast.bundle import archive
+from kerbcast.bundle.archive import Parts
 from kerbcast.bundle.day_names import DayNames
-from kerbcast.bundle.part import Parts
 from kerbcast.bundle.route import Route
 from kerbcast.clock import INTERVALS_S, MAX_HORIZON_S, MAX_HORIZONS, Calendar, load_zone
 from kerbcast.errors import BundleError, UsageError

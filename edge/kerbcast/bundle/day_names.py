@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Ints
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.clock import MONTHS
 
 UNNAMED = -1

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 
 BELOW, ABOVE = "below", "above"
 OFF = "off"  # as a side: no warnings, even where there would be a default limit

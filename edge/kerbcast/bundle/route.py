@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW, JAM_SHARE, OCCUPANCY, SPEED, TRAVEL_TIME, VARIABLES

@@ -15,7 +15,7 @@ import numpy as np
 
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Bundle, archive, bundle_bytes, load_bundle, read_bundle
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.clock import format_time
 from kerbcast.errors import BundleError, KerbcastError, ReadingError, UsageError, brief
 from kerbcast.files import write_atomically

@@ -14,7 +14,7 @@ import numpy as np
 
 from kerbcast import saving
 from kerbcast.bundle import Bundle, archive
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError, ReadingError
 from kerbcast.forecaster.detector.detector import Detector

@@ -12,7 +12,7 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2, Positions2
 from kerbcast.compiler.binding import inner, kernel
-from kerbcast.kernels.algebra import centre, cholesky, decay, dot, gram, solve
+from kerbcast.kernels.algebra import centre, cholesky, decay, dot, gram, key_distance, make_key, select, solve
 from kerbcast.kernels.layout import (
     EXPECTED,
     FILLED,
@@ -26,7 +26,6 @@ from kerbcast.kernels.layout import (
     read_past,
     slot_of,
 )
-from kerbcast.kernels.ordering import key_distance, make_key, select
 
 WINDOW, QUANTILE, FIRST_MULTIPLE = range(3)  # columns of Design.choices
 INTERCEPT, WEIGHT_UNIT = range(2)  # columns of Kernels.outputs

@@ -8,8 +8,7 @@ import numpy as np
 from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles4, Floats2, Ints, Ints2
 from kerbcast.compiler.binding import inner, kernel
 from kerbcast.compiler.simd import RUN_WIDTH, weighted_gaps
-from kerbcast.kernels.layout import EXPECTED, FILLED, INDEX, VALUE, View, day_of, position_of, slot_of
-from kerbcast.kernels.ordering import (
+from kerbcast.kernels.algebra import (
     key_distance,
     key_position,
     make_key,
@@ -18,6 +17,7 @@ from kerbcast.kernels.ordering import (
     select,
     sort_keys,
 )
+from kerbcast.kernels.layout import EXPECTED, FILLED, INDEX, VALUE, View, day_of, position_of, slot_of
 from kerbcast.kernels.trajectories import WEIGHTED, Metric, Regression, VoteSettings, distance, regress, vote, weigh
 
 LAGS, COUNT, RADIUS = range(3)  # columns of Search.hourly: the papers' L, K and R

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Floats, Ints, Ints2
 from kerbcast.compiler.binding import inner
-from kerbcast.kernels.algebra import centre, cholesky, dot, gram, mean_of, solve
+from kerbcast.kernels.algebra import centre, cholesky, dot, gram, key_distance, key_position, mean_of, solve
 from kerbcast.kernels.layout import FILLED, FROM_TARGET, INDEX, OFFSET, TRACK, View, feature_value, read_past
-from kerbcast.kernels.ordering import key_distance, key_position
 
 DISTANCES = ("weighted", "lp", "sup", "head-tail", "cosine", "pearson", "spearman", "canberra", "subsequence")
 WEIGHTED, LP, SUP, HEAD_TAIL, COSINE, PEARSON, SPEARMAN, CANBERRA, SUBSEQUENCE = range(len(DISTANCES))

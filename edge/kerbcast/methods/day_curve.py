@@ -9,7 +9,7 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Ints, scratch
 from kerbcast.bank.bank import Bank
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels import day_curve
 from kerbcast.kernels.day_curve import CLIP
 from kerbcast.kernels.layout import DATE, EXPECTED, FILLED, LENGTH, SPREAD, START

@@ -4,7 +4,7 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Ints
 from kerbcast.bank.bank import Bank
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.clock import MAX_HORIZONS
 from kerbcast.kernels import matrix_profile
 from kerbcast.methods.member import Member

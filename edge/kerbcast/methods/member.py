@@ -6,7 +6,7 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Ints, Ints2
 from kerbcast.bank.bank import Bank
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels.layout import EXPECTED, FILLED, SLOT_MEAN, SPREAD
 
 MAX_FEATURES = 64

@@ -4,7 +4,7 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Ints, scratch
 from kerbcast.bank.bank import Bank
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.compiler.simd import RUN_WIDTH
 from kerbcast.kernels import neighbours, trajectories
 from kerbcast.kernels.layout import FROM_TARGET, TRACK

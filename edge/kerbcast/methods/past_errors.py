@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from kerbcast.arrays import Doubles, Floats, Floats2
 from kerbcast.bank.bank import Bank
-from kerbcast.bundle.part import Part
-from kerbcast.kernels.ordering import sample_quantile
+from kerbcast.bundle.archive import Part
+from kerbcast.kernels.algebra import sample_quantile
 from kerbcast.kernels.stack import LOWER, UPPER
 
 _FEWEST = 10

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from kerbcast.bank.bank import Bank
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.methods.day_curve import CurveReader
 from kerbcast.methods.lokrr import Lokrr
 from kerbcast.methods.matrix_profile import MatrixProfile

@@ -4,7 +4,7 @@ import numpy as np
 
 from kerbcast.arrays import Columns, Ints
 from kerbcast.bank.bank import Bank
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels import layout
 from kerbcast.kernels import layout as kernels
 from kerbcast.methods.member import Member, read_features

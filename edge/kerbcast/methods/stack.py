@@ -12,7 +12,7 @@ from kerbcast.arrays import Doubles, Doubles2, Floats2
 from kerbcast.bank import stored
 from kerbcast.bank.bank import Bank
 from kerbcast.bank.regimes import to_base
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, MAX_HORIZONS
 from kerbcast.errors import BundleError
 from kerbcast.kernels import stack

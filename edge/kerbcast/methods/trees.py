@@ -14,8 +14,8 @@ import numpy as np
 
 from kerbcast.arrays import Floats2, Floats3, Ints
 from kerbcast.bank.bank import Bank
+from kerbcast.bundle.archive import Part
 from kerbcast.bundle.onnx_guard import Ensemble, read_trees
-from kerbcast.bundle.part import Part
 from kerbcast.compiler import registry
 from kerbcast.errors import BundleError, brief
 from kerbcast.kernels import trees

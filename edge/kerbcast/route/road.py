@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from kerbcast import saving
 from kerbcast.bundle import Bundle
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route
 from kerbcast.clock import HOUR_S, format_time
 from kerbcast.route import trips

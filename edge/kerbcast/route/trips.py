@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route
 from kerbcast.clock import HOUR_S
 from kerbcast.methods.trees import Trees, graph_of

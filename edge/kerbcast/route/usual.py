@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route
 from kerbcast.clock import DAY_S, HOUR_S, Calendar
 from kerbcast.kernels.layout import FIRST_REST_DAY

@@ -8,7 +8,7 @@ from hypothesis.extra import numpy as arrays
 
 from kerbcast.bank import stored
 from kerbcast.bundle import archive, read_bundle, write_bundle
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from tests.support import series
 from tests.support.command import kerbcast
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels.layout import FILLED, SLOT_MEAN
 from kerbcast.methods.lokrr import Lokrr
 from tests.reference.lokrr import ExactKernel, base_ridge, rbf

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import stumpy
 
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.methods.matrix_profile import MatrixProfile
 from tests.support import series
 from tests.support.training_set import training_set_of

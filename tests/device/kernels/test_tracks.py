@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels import layout
 from kerbcast.kernels.unusual import surprise
 from tests.reference import profile as reference

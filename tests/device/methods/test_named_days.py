@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from kerbcast.bundle import read_bundle, version_of, write_bundle
+from kerbcast.bundle.archive import Parts
 from kerbcast.bundle.day_names import UNNAMED, DayNames, Event
-from kerbcast.bundle.part import Parts
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast_tools.demo import synthetic
 from tests.support import series

@@ -11,8 +11,8 @@ from kerbcast import __version__
 from kerbcast.bank import stored
 from kerbcast.bank.bank import KEEP_DAYS, Bank
 from kerbcast.bundle import Task, write_bundle
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.bundle.day_names import DayNames
-from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import (
     DAY_S,
     HOUR_S,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels.layout import FILLED, LENGTH, START
 from kerbcast.methods.day_curve import DayCurve, day_rows
 from kerbcast_tools.train.features import fit_absolute

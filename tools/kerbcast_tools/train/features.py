@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.clock import HOUR_S, MAX_HORIZONS
 from kerbcast.kernels.layout import (
     CALENDAR_COLUMNS,

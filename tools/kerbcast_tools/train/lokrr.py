@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kerbcast.arrays import Doubles, Floats2
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels import lokrr
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, MEDIUM, RESIDUAL, SLOT_MEAN
 from kerbcast.kernels.stack import RELATIVE

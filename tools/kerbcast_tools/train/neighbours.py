@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kerbcast.arrays import Doubles2, Doubles4, Ints, Ints2
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels import neighbours
 from kerbcast.kernels.layout import EXPECTED, FAST, FILLED, MEDIUM
 from kerbcast.kernels.neighbours import ANY_TIME, VOTE, Grid

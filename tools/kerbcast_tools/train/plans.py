@@ -11,7 +11,7 @@ import numpy as np
 
 from kerbcast.bank.bank import Bank
 from kerbcast.bundle import Task
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels.stack import RELATIVE
 from kerbcast_tools.history import History
 from kerbcast_tools.train import day_curve, features, lokrr, neighbours, trees

@@ -10,7 +10,7 @@ from kerbcast.bank import stored
 from kerbcast.bank.bank import Bank
 from kerbcast.bank.regimes import Regimes, from_base
 from kerbcast.bundle import Task
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.clock import DAY_S, HOLIDAY, LAST_TIME
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.watch.health import OUT_OF_RANGE, STUCK, ZEROS, ceiling_of, faulty_runs

@@ -9,7 +9,7 @@ import numpy as np
 from kerbcast.arrays import Doubles, Doubles2, Floats2, Ints
 from kerbcast.bank.bank import KEEP_DAYS, Bank
 from kerbcast.bundle import Task
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.bundle.route import CRAWL_KMH, Route, Section
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, Calendar, default_horizons
 from kerbcast.errors import KerbcastError

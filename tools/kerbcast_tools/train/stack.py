@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Doubles2
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.clock import format_time
 from kerbcast.kernels.layout import FILLED
 from kerbcast.kernels.neighbours import LOW

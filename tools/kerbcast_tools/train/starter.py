@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles2
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.clock import DAY_S, HOUR_S, default_horizons
 from kerbcast.errors import BundleError, Flag, KerbcastError
 from kerbcast.files import write_atomically

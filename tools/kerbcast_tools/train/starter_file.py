@@ -11,7 +11,7 @@ import numpy as np
 
 from kerbcast.arrays import Doubles2
 from kerbcast.bundle import archive, bundle_bytes
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.errors import BundleError
 from kerbcast.methods.trees import check_probes, graph_of
 from kerbcast.variables import VARIABLES

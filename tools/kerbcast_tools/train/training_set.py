@@ -8,7 +8,7 @@ import numpy as np
 from kerbcast.arrays import Doubles2, Floats3, Ints
 from kerbcast.bank.bank import Bank
 from kerbcast.bundle import Task
-from kerbcast.bundle.part import Part
+from kerbcast.bundle.archive import Part
 from kerbcast.kernels.layout import FILLED
 from kerbcast.methods.lokrr import Lokrr
 from kerbcast.methods.registry import make_member

@@ -9,7 +9,7 @@ import numpy as np
 
 from kerbcast.bank.stored import saved_readings
 from kerbcast.bundle import archive
-from kerbcast.bundle.part import Part, Parts
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.clock import LAST_TIME
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.detector.events import BEFORE_SILENCE

@@ -17,8 +17,8 @@ from kerbcast.arrays import Doubles
 from kerbcast.bank.levels import jam_line
 from kerbcast.bank.regimes import Era, from_base
 from kerbcast.bundle import Bundle
+from kerbcast.bundle.archive import Part, Parts
 from kerbcast.bundle.limit import ABOVE, BELOW, OFF, Limit
-from kerbcast.bundle.part import Part, Parts
 from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
 from kerbcast.forecaster.detector.events import Appended, Event, Marked, Overdue, Revised, Withdrawn, WoundBack
 from kerbcast.forecaster.detector.reading_log import ReadingLog

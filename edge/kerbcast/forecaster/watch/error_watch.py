@@ -5,7 +5,7 @@ from dataclasses import InitVar, dataclass, field
 import numpy as np
 
 from kerbcast.arrays import Doubles2
-from kerbcast.bundle.part import Parts
+from kerbcast.bundle.archive import Parts
 
 BLOCKS = 8  # of three hours
 _FAR_ABOVE = 3.0  # over the day
