@@ -1,1 +1,1 @@
-"""The daemon on the roadside box: configuration, inputs, MQTT, durable state, health and updates."""
+"""The service on the roadside box: configuration, inputs, its brokers, durable state, health and updates."""

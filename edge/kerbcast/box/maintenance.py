@@ -10,7 +10,7 @@ from kerbcast.box.config.overrides import given_path
 from kerbcast.box.config.settings import read_keys
 from kerbcast.box.faults import Faults
 from kerbcast.box.local_socket import Json, LocalServer, send_command
-from kerbcast.box.served import Served
+from kerbcast.box.served import ServedSeries
 from kerbcast.box.state import store
 from kerbcast.box.state.side_files import IdentityFile
 from kerbcast.errors import KerbcastError, UsageError
@@ -23,7 +23,7 @@ _NO_LIMIT = 2**62
 
 @contextmanager
 def commanding(state: Path, arguments: argparse.Namespace) -> Iterator[Callable[[Json], Json]]:
-    """Gives a function that takes a request of ``Served.command``. ``arguments`` may name bundles and a config."""
+    """Gives a function that takes a request of ``ServedSeries.command``. ``arguments`` may name its files."""
     if send_command(state, {"command": "list"}) is not None:
         yield lambda request: _sent(state, request)
         return
@@ -40,7 +40,7 @@ def commanding(state: Path, arguments: argparse.Namespace) -> Iterator[Callable[
     with ExitStack() as stack:
         stack.callback(LocalServer(state, lambda _: None).close)  # keeps the service from starting meanwhile
         stack.callback(_give_back, state)
-        served = Served(state, bundles, Topics(prefix), _NO_LIMIT, faults)
+        served = ServedSeries(state, bundles, Topics(prefix), _NO_LIMIT, faults)
         stack.callback(served.store.close)
         if served.store.failing:
             raise KerbcastError(f"{state} cannot be opened; try sudo")

@@ -71,7 +71,7 @@ def _overlapping(rows: Rows, starts: Ints, interval_s: int) -> Ints:
     return np.flatnonzero(last > first)
 
 
-class Served:
+class ServedSeries:
     """Used by the service, and by ``reset`` and ``export`` when it is not running: by one process at a time."""
 
     def __init__(self, state: Path, bundles: Path, topics: Topics, max_messages: int, faults: Faults) -> None:

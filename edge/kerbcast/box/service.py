@@ -18,7 +18,7 @@ from kerbcast.box.faults import Faults, PollerWatch, Refusals, log
 from kerbcast.box.local_socket import Json, LocalServer
 from kerbcast.box.readings import Readings
 from kerbcast.box.sender import OutboxSender
-from kerbcast.box.served import Served
+from kerbcast.box.served import ServedSeries
 from kerbcast.box.state.side_files import IdentityFile, IdKey
 from kerbcast.box.status import Schedule, describe_series, outbox_state, outlived_bundles
 from kerbcast.box.updates.receiver import UpdateReceiver
@@ -58,7 +58,7 @@ class Service:
         config = self._config
         with ExitStack() as stack:
             stack.callback(LocalServer(config.state, lambda _: self._on_work_loop(self.status)).close)
-            self._served = Served(config.state, config.bundles, config.topics, config.max_messages, self._faults)
+            self._served = ServedSeries(config.state, config.bundles, config.topics, config.max_messages, self._faults)
             self._store, self._journal = self._served.store, self._served.journal
             stack.callback(self._store.close)
             self._open()

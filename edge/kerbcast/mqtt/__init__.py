@@ -1,1 +1,1 @@
-"""Talking to brokers: one connection to each, the queue of what arrived, and the sender of the outbox."""
+"""MQTT, for a box and for the office: connections, topics, the messages that boxes publish, and signed orders."""

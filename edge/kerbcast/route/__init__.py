@@ -6,5 +6,5 @@
 
 ``road.py`` joins these. The picture is drawn with the help of four files. ``speeds.py`` says which speeds to believe,
 ``halts.py`` tells a standstill from a failed detector, ``usual.py`` knows the road's ordinary days, and in
-``agreement.py`` stations check each other.
+``view.py`` stations check each other.
 """

@@ -10,7 +10,7 @@ import pytest
 from kerbcast.box.config.settings import read_config
 from kerbcast.box.faults import Faults, Refusals
 from kerbcast.box.readings import Readings
-from kerbcast.box.served import Served
+from kerbcast.box.served import ServedSeries
 from kerbcast.box.state.side_files import IdKey
 from kerbcast.box.state.store import BEFORE_ALL
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
@@ -31,7 +31,7 @@ class Roadside:
             f'bundles = "."\nstate = "state"\n[broker]\nurl = "mqtt://127.0.0.1"\n{settings}'
         )
         config, self.now, self._error_s = read_config(folder / "box.toml", {}), now, clock_error_s
-        self.served = Served(config.state, config.bundles, config.topics, 10**6, Faults())
+        self.served = ServedSeries(config.state, config.bundles, config.topics, 10**6, Faults())
         (self.series,) = self.served.load()
         self.readings = Readings(config, self.served.journal, Refusals(), lambda: self.now, IdKey(config.state))
         self.readings.series_changed()

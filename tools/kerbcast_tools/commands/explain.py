@@ -17,7 +17,7 @@ from kerbcast.files import write_atomically
 from kerbcast.series import printable
 from kerbcast_tools.commands import flags
 from kerbcast_tools.interface.forecasting import OriginOptions, from_each_origin
-from kerbcast_tools.interface.reading import Call
+from kerbcast_tools.interface.reading import OfficeCall
 
 if TYPE_CHECKING:
     from kerbcast_tools.planning.explaining import Explained
@@ -60,12 +60,12 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError(f"--at must be a time such as '2026-03-02 08:00', not {brief(arguments.at)}") from None
     if arguments.plot and arguments.plot.suffix.lower() not in _PLOT_SUFFIXES:
         raise UsageError(f"--plot must end in {' or '.join(_PLOT_SUFFIXES)}, and {arguments.plot} does not")
-    call = Call(arguments.history, flags.options_of(arguments, OriginOptions), audience := flags.Terminal())
+    call = OfficeCall(arguments.history, flags.options_of(arguments, OriginOptions), reporter := flags.Terminal())
     call.check_outputs(arguments.plot)
     explained = from_each_origin(call, "explaining", partial(explain_at, moment))
     for each in explained:
         for caution in each.cautions:
-            audience.caution(each.task.series, caution)
+            reporter.caution(each.task.series, caution)
         if arguments.json:
             print(json.dumps(each.explanation))
         else:
@@ -74,5 +74,5 @@ def run(arguments: argparse.Namespace) -> int:
         from kerbcast_tools.planning.plot import MOST_SERIES, render_explanation
 
         write_atomically(arguments.plot, render_explanation(explained, arguments.plot.suffix.lower().lstrip(".")))
-        audience.say(f"drew {min(len(explained), MOST_SERIES)} of {len(explained):,} series in {arguments.plot}")
-    return 1 if audience.failures or not explained else 0
+        reporter.say(f"drew {min(len(explained), MOST_SERIES)} of {len(explained):,} series in {arguments.plot}")
+    return 1 if reporter.failures or not explained else 0

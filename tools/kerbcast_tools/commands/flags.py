@@ -14,9 +14,9 @@ from kerbcast.mqtt.endpoint import BrokerTable, Endpoint, read_endpoint
 from kerbcast.mqtt.topics import DEFAULT_PREFIX
 from kerbcast.series import printable
 from kerbcast.toml_file import in_file, in_table, typed
-from kerbcast_tools.interface.audience import Audience, IncompleteError
 from kerbcast_tools.interface.option_values import switch
 from kerbcast_tools.interface.options import UNUSUAL, ModelOptions, Option, Options, declared
+from kerbcast_tools.interface.reporter import IncompleteError, Reporter
 
 _Result = TypeVar("_Result")
 _UNDER_HEADINGS = {UNUSUAL: "Rarely needed: if a file needs one, the error says so."}
@@ -27,8 +27,8 @@ def say(line: str) -> None:
     print(printable(line), file=sys.stderr)
 
 
-class Terminal(Audience):
-    """The person who typed a command. All is said at once, on standard error, in the command line's own words."""
+class Terminal(Reporter):
+    """Reports to the person who typed a command: at once, on standard error, and naming flags."""
 
     def __init__(self) -> None:
         super().__init__(shows_progress=True)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from kerbcast_tools import read
 from kerbcast_tools.commands import flags
-from kerbcast_tools.interface.reading import Call, IngestOptions
+from kerbcast_tools.interface.reading import IngestOptions, OfficeCall
 
 if TYPE_CHECKING:
     from kerbcast_tools.ingest.reader import HistoryReader
@@ -50,7 +50,7 @@ def _show_layouts(reader: "HistoryReader", target: Path | None) -> int:
 def run(arguments: argparse.Namespace) -> int:
     if not arguments.show_layout:
         return flags.call(read, arguments, output=arguments.output or sys.stdout.buffer)[1]
-    call = Call(arguments.history, flags.options_of(arguments), flags.Terminal())
+    call = OfficeCall(arguments.history, flags.options_of(arguments), flags.Terminal())
     call.check_outputs(target := Path(arguments.output) if arguments.output else None)
     with call.reading() as reader:
         return _show_layouts(reader, target)

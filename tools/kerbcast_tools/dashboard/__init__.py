@@ -1,7 +1,6 @@
 """``kerbcast dashboard``: a live page, a history and metrics, from what boxes publish.
 
 ``collector`` takes messages from the broker, ``incoming`` checks them, ``board`` holds the latest of each box and
-series, and ``archive`` keeps the rest in SQLite. ``conditions`` judges each road, and ``wording`` puts
-that in words. ``web`` serves the views that ``traffic``, ``routes``, ``fleet``, ``chart``, ``downloads`` and
-``metrics`` make, to whoever ``access`` lets in.
+series, and ``archive`` keeps the rest in SQLite. ``conditions`` judges each road, in words. ``web`` serves the
+views that ``traffic``, ``routes``, ``fleet``, ``history`` and ``metrics`` make, to whoever ``server`` lets in.
 """

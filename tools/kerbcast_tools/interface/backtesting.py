@@ -14,10 +14,10 @@ from kerbcast.files import write_atomically
 from kerbcast.forecaster.python_values import stamp_of
 from kerbcast.series import SeriesId
 from kerbcast_tools.interface import option_values as check
-from kerbcast_tools.interface.audience import Audience
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument
 from kerbcast_tools.interface.options import MODEL_HELP, ModelOptions, Option, Options, WeatherOption, takes
-from kerbcast_tools.interface.reading import Call
+from kerbcast_tools.interface.reading import OfficeCall
+from kerbcast_tools.interface.reporter import Reporter
 
 if TYPE_CHECKING:
     import polars as pl
@@ -32,7 +32,11 @@ class Backtest:
     """What a backtest found. A notebook shows its verdict and its scores."""
 
     def __init__(
-        self, call: Call, series: list[dict[str, Any]], charted: dict[SeriesId, "Trial"], rows: list["pl.DataFrame"]
+        self,
+        call: OfficeCall,
+        series: list[dict[str, Any]],
+        charted: dict[SeriesId, "Trial"],
+        rows: list["pl.DataFrame"],
     ) -> None:
         from kerbcast_tools.backtesting.summary import in_plain_words
 
@@ -100,7 +104,7 @@ class BacktestOptions(ModelOptions, total=False):
 
 @takes(BacktestOptions)
 def backtest(
-    history: HistoryArgument, *, progress: bool | Audience = False, **options: Unpack[BacktestOptions]
+    history: HistoryArgument, *, progress: bool | Reporter = False, **options: Unpack[BacktestOptions]
 ) -> Backtest:
     """Build models on all but the end of a history, and score them on that end as a box would have met it.
 
@@ -110,9 +114,9 @@ def backtest(
     Raises:
         IncompleteError: If a file or a series fails, or a test has no readings. Its ``result`` has the others.
     """
-    with Audience.of(progress) as audience:
+    with Reporter.of(progress) as reporter:
         given = Options(BacktestOptions, options, "backtest")
-        call, path, page = Call(history, given, audience), given["output"], given["report"]
+        call, path, page = OfficeCall(history, given, reporter), given["output"], given["report"]
         call.check_outputs(path, page)
         result = _run_trials(call, given["keep_rows"] or bool(path))
         if path and result._rows:
@@ -120,24 +124,24 @@ def backtest(
 
             pieces = (piece for i, table in enumerate(result._rows) for piece in csv_pieces(table, has_header=not i))
             write_atomically(path, b"".join(pieces))
-            audience.say(f"wrote {path}")
+            reporter.say(f"wrote {path}")
         if page and result.series:
             result.write_report(page)
-            audience.say(f"wrote {page}")
-        return audience.finished(result if result.series else None)
+            reporter.say(f"wrote {page}")
+        return reporter.finished(result if result.series else None)
 
 
-def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
+def _run_trials(call: OfficeCall, keeps_rows: bool) -> Backtest:
     from kerbcast_tools.backtesting.report import MAX_CHARTED
     from kerbcast_tools.backtesting.summary import rows_table, summarise
     from kerbcast_tools.backtesting.trial import Job, run_trial
     from kerbcast_tools.train.starter_file import load_starters
 
-    options, audience = call.options, call.audience
+    options, reporter = call.options, call.reporter
     starters, with_lightgbm = load_starters(options["starter"]), not options["no_lightgbm"]
     recipes = [options.recipe(model) for model in dict.fromkeys(options["model"] or ["auto"])]
     first_day, days = _first_day(options), options["test_days"]
-    weather = options.weather(audience.say)
+    weather = options.weather(reporter.say)
     summaries, charted, rows = dict[SeriesId, dict[str, Any]](), {}, {}
     with call.reading():
         jobs = (
@@ -154,14 +158,14 @@ def _run_trials(call: Call, keeps_rows: bool) -> Backtest:
         for job, trial in call.run_each("backtesting", run_trial, jobs):
             series = job.history.series
             if isinstance(trial, KerbcastError):
-                audience.fail(series, ("before the test window: ", *trial.args))
+                reporter.fail(series, ("before the test window: ", *trial.args))
                 summaries[series] = {**series._asdict(), "status": f"failed: {trial}", "models": {}}
                 continue
             summaries[series] = summary = summarise(trial)
             for caution in summary["cautions"]:
-                audience.caution(series, caution)
+                reporter.caution(series, caution)
             if summary["status"] != "ok":
-                audience.fail(series, "its test window has no data")
+                reporter.fail(series, "its test window has no data")
             if keeps_rows and trial.runs:
                 rows[series] = rows_table(trial)
             if series in call.series[:MAX_CHARTED]:

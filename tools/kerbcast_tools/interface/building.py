@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Unpack
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
 from kerbcast.series import SeriesId
 from kerbcast_tools.interface import option_values as check
-from kerbcast_tools.interface.audience import Audience
 from kerbcast_tools.interface.option_values import FilePath, HistoryArgument
 from kerbcast_tools.interface.options import ModelOption, ModelOptions, Option, Options, takes
-from kerbcast_tools.interface.reading import Call
+from kerbcast_tools.interface.reading import OfficeCall
+from kerbcast_tools.interface.reporter import Reporter
 from kerbcast_tools.phrases import doubts_in_words
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class BuildOptions(ModelOptions, total=False):
 
 
 @takes(BuildOptions)
-def build(history: HistoryArgument, *, progress: bool | Audience = False, **options: Unpack[BuildOptions]) -> Bundles:
+def build(history: HistoryArgument, *, progress: bool | Reporter = False, **options: Unpack[BuildOptions]) -> Bundles:
     """Build a bundle for each series of a history, and return them by station and variable.
 
     Give one to ``kerbcast.Forecaster``, as in ``Forecaster(bundles["S61", "flow"])``. ``read`` explains ``history``
@@ -75,9 +75,9 @@ def build(history: HistoryArgument, *, progress: bool | Audience = False, **opti
     from kerbcast_tools.train import fleet
     from kerbcast_tools.train.kept_settings import kept_in_words, settings_of
 
-    with Audience.of(progress) as audience:
+    with Reporter.of(progress) as reporter:
         given = Options(BuildOptions, options, "build")
-        call, folder = Call(history, given, audience), given["output"]
+        call, folder = OfficeCall(history, given, reporter), given["output"]
         recipe = given.recipe(given["model"])
         with call.reading(folder, keeps_units=True) as reader:
             settings = {each: settings_of(each, recipe, given, call.earlier.get(each), folder) for each in call.series}
@@ -88,14 +88,14 @@ def build(history: HistoryArgument, *, progress: bool | Audience = False, **opti
         if folder and outcomes:
             fleet.write_index(folder, outcomes)
         by_key = {call.key_of(each.series): each for each in sorted(outcomes, key=lambda each: each.series)}
-        return audience.finished(Bundles(by_key, folder, said) if outcomes else None)
+        return reporter.finished(Bundles(by_key, folder, said) if outcomes else None)
 
 
-def _build_each(call: Call, reader: "HistoryReader", settings: dict[SeriesId, "Settings"]) -> Iterator["Outcome"]:
+def _build_each(call: OfficeCall, reader: "HistoryReader", settings: dict[SeriesId, "Settings"]) -> Iterator["Outcome"]:
     from kerbcast_tools.train import fleet
     from kerbcast_tools.train.starter_file import load_starters
 
-    options, audience, cores = call.options, call.audience, call.cores
+    options, reporter, cores = call.options, call.reporter, call.cores
     shared_starters = _starters(call, reader, settings[call.series[0]].recipe, cores)
 
     def job_for(history: "History") -> fleet.Job:
@@ -105,17 +105,17 @@ def _build_each(call: Call, reader: "HistoryReader", settings: dict[SeriesId, "S
 
     jobs = map(job_for, call.histories())
     built = fleet.build_fleet(jobs, options["output"], cores, options["scheduler"], options["force"])
-    with audience.counting("building", len(call.series)) as advance:
+    with reporter.counting("building", len(call.series)) as advance:
         for outcome in built:
             if outcome.row is None:
-                audience.fail(outcome.series, outcome.note)
+                reporter.fail(outcome.series, outcome.note)
             for caution in doubts_in_words(outcome.row or {}):
-                audience.caution(outcome.series, caution)
+                reporter.caution(outcome.series, caution)
             advance()
             yield outcome
 
 
-def _starters(call: Call, reader: "HistoryReader", recipe: "Recipe", cores: int) -> "Starters":
+def _starters(call: OfficeCall, reader: "HistoryReader", recipe: "Recipe", cores: int) -> "Starters":
     from kerbcast_tools.train.kept_settings import keep_given_starters
     from kerbcast_tools.train.starter_file import load_starters
     from kerbcast_tools.train.workers import run_jobs
@@ -130,4 +130,4 @@ def _starters(call: Call, reader: "HistoryReader", recipe: "Recipe", cores: int)
 
     runner = partial(run_jobs, cores=cores, scheduler=options["scheduler"])
     retrain = options["retrain_starter"]
-    return fleet_starters(reader.series, reader.preview, recipe, folder, retrain, runner, call.audience.say)
+    return fleet_starters(reader.series, reader.preview, recipe, folder, retrain, runner, call.reporter.say)

@@ -11,10 +11,10 @@ from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW
 from kerbcast_tools.interface import option_values as check
-from kerbcast_tools.interface.audience import Audience
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument, Length
 from kerbcast_tools.interface.options import ModelOption, ModelOptions, Option, Options, WeatherOption, takes
-from kerbcast_tools.interface.reading import Call
+from kerbcast_tools.interface.reading import OfficeCall
+from kerbcast_tools.interface.reporter import Reporter
 
 if TYPE_CHECKING:
     import polars as pl
@@ -59,7 +59,7 @@ class ForecastOptions(_PlanningOptions, total=False):
 
 @takes(ForecastOptions)
 def forecast(
-    history: HistoryArgument, *, progress: bool | Audience = False, **options: Unpack[ForecastOptions]
+    history: HistoryArgument, *, progress: bool | Reporter = False, **options: Unpack[ForecastOptions]
 ) -> Frame:
     """Forecast each series of a history, with a row for each interval after its last reading.
 
@@ -77,7 +77,7 @@ def forecast(
     from kerbcast_tools.planning import table
     from kerbcast_tools.planning.job import Request
 
-    with Audience.of(progress) as audience:
+    with Reporter.of(progress) as reporter:
         given = Options(ForecastOptions, options, "forecast")
         levels, is_daily, picture = given["quantiles"], given["per"] == "day", given["plot"]
         if picture and picture.suffix.lower() not in PLOT_SUFFIXES:
@@ -86,10 +86,10 @@ def forecast(
         if picture and picture.suffix.lower() == ".html":
             pages, picture = [*pages, picture], None
         request = Request(given["ahead"], levels, wants_days=is_daily or bool(pages))
-        call = Call(history, given, audience)
+        call = OfficeCall(history, given, reporter)
         call.check_outputs(given["output"], picture, *pages)
         if not (results := results_of(call, "forecasting", request)):
-            return audience.finished(None)
+            return reporter.finished(None)
         rows = (table.day_table if is_daily else table.outlook_table)(results, levels)
         write_rows(call, rows)
         for page in pages:
@@ -98,52 +98,52 @@ def forecast(
             from kerbcast_tools.planning.plot import MOST_IN_A_PICTURE, render
 
             write_atomically(picture, render(results))
-            audience.say(f"drew {min(len(results), MOST_IN_A_PICTURE)} of {len(results):,} series in {picture}")
-        return audience.finished(call.returned(rows))
+            reporter.say(f"drew {min(len(results), MOST_IN_A_PICTURE)} of {len(results):,} series in {picture}")
+        return reporter.finished(call.returned(rows))
 
 
 def results_of(
-    call: Call, doing: str, request: "Request", is_wanted: Callable[[SeriesId], bool] = lambda series: True
+    call: OfficeCall, doing: str, request: "Request", is_wanted: Callable[[SeriesId], bool] = lambda series: True
 ) -> list["Result"]:
-    """Forecast each series, with the call's weather, and tell the audience what was learned and what to beware of."""
+    """Forecast each series, with the call's weather, and tell the reporter what was learned and what to beware of."""
     from kerbcast.forecaster.output.outlook import check_request
     from kerbcast_tools.planning.job import caution_of_early_ends, run_job
 
     check_request(request.ahead_s, request.quantiles)
     _settle_zone(call.options)
-    request = request._replace(weather=call.options.weather(call.audience.say))
+    request = request._replace(weather=call.options.weather(call.reporter.say))
     results = from_each_origin(call, doing, partial(run_job, request), is_wanted)
     caution_of_early_ends(results)
     for result in results:
         if result.of_weather:
-            call.audience.say(f"{result.series}: {result.of_weather}")
+            call.reporter.say(f"{result.series}: {result.of_weather}")
         for caution in result.cautions:
-            call.audience.caution(result.series, caution)
+            call.reporter.caution(result.series, caution)
     return results
 
 
-def write_rows(call: Call, rows: "pl.DataFrame") -> None:
+def write_rows(call: OfficeCall, rows: "pl.DataFrame") -> None:
     """As CSV in local time, if there is an output."""
     from kerbcast_tools.planning.table import local_csv
 
     if isinstance(output := call.options["output"], Path):
         write_atomically(output, b"".join(local_csv(rows, call.options.timezone)))
-        call.audience.say(f"wrote {len(rows):,} rows to {output}")
+        call.reporter.say(f"wrote {len(rows):,} rows to {output}")
     elif output:
         output.writelines(local_csv(rows, call.options.timezone))
 
 
-def write_page(call: Call, results: list["Result"], path: Path) -> None:
+def write_page(call: OfficeCall, results: list["Result"], path: Path) -> None:
     """The page for a manager. It names what failed too, as its reader does not see the terminal."""
     from kerbcast_tools.planning.page import render
 
     hint = call.options.hint_of_regions()
-    write_atomically(path, render(results, ([worded(hint)] if hint else []) + call.audience.failures).encode())
-    call.audience.say(f"wrote {path}")
+    write_atomically(path, render(results, ([worded(hint)] if hint else []) + call.reporter.failures).encode())
+    call.reporter.say(f"wrote {path}")
 
 
 def from_each_origin(
-    call: Call,
+    call: OfficeCall,
     doing: str,
     function: Callable[["Origin"], _Result],
     is_wanted: Callable[[SeriesId], bool] = lambda series: True,
@@ -158,12 +158,12 @@ def from_each_origin(
             try:
                 yield Origin(history, source_for(history.series))
             except KerbcastError as error:
-                call.audience.fail(history.series, error.args)
+                call.reporter.fail(history.series, error.args)
 
     with call.reading(call.options["bundles"]):
         for origin, result in call.run_each(doing, function, origins()):
             if isinstance(result, KerbcastError):
-                call.audience.fail(origin.history.series, result.args)
+                call.reporter.fail(origin.history.series, result.args)
             else:
                 results[origin.history.series] = result
     return [results[series] for series in sorted(results)]
@@ -245,7 +245,7 @@ class ClosureOptions(_ClosureOptions):
 
 @takes(ClosureOptions)
 def closures(
-    history: HistoryArgument, *, progress: bool | Audience = False, **options: Unpack[ClosureOptions]
+    history: HistoryArgument, *, progress: bool | Reporter = False, **options: Unpack[ClosureOptions]
 ) -> Frame:
     """List the windows in which the lanes that stay open carry a station's traffic. Only flows are used.
 
@@ -262,13 +262,13 @@ def closures(
     from kerbcast_tools.planning.sentences import of_no_window, of_windows
     from kerbcast_tools.planning.table import window_table
 
-    with Audience.of(progress) as audience:
+    with Reporter.of(progress) as reporter:
         given = Options(ClosureOptions, options, "closures")
         capacities, ahead_s, page = given["capacity"], given["ahead"], given["report"]
         if given["at_least"] > ahead_s:
             raise UsageError(Flag("at_least"), " is longer than ", Flag("ahead"), ", so no window could be found")
         shared = Closure(0, given["at_least"], given["risk"], given["max_delay"] or 0)
-        call = Call(history, given, audience)
+        call = OfficeCall(history, given, reporter)
         call.check_outputs(given["output"], page)
         request = Request(ahead_s, closure_of=partial(_closure_of, shared, capacities))
         results = results_of(call, "planning", request, lambda series: series.variable == FLOW.name)
@@ -276,18 +276,18 @@ def closures(
         if call.series and not counted:
             raise KerbcastError("the history has no flows, and a closure is planned from counts of vehicles")
         for station in sorted(capacities.keys() - counted - {""}):
-            audience.caution(None, (Flag("capacity"), f" names {brief(station)}, which is not a station with flows"))
+            reporter.caution(None, (Flag("capacity"), f" names {brief(station)}, which is not a station with flows"))
         if not results:
-            return audience.finished(None)
+            return reporter.finished(None)
         for result in results:
             if result.plan and result.plan.windows:
-                audience.say(f"{result.series}: {' '.join(of_windows(result, result.plan))}")
+                reporter.say(f"{result.series}: {' '.join(of_windows(result, result.plan))}")
             elif result.plan:
-                audience.caution(result.series, " ".join(of_no_window(result, result.plan)))
+                reporter.caution(result.series, " ".join(of_no_window(result, result.plan)))
         write_rows(call, rows := window_table(results))
         if page:
             write_page(call, results, page)
-        return audience.finished(call.returned(rows))
+        return reporter.finished(call.returned(rows))
 
 
 def _closure_of(shared: "Closure", capacities: Mapping[str, float], station: str) -> "Closure":

@@ -9,9 +9,9 @@ from typing import IO, TYPE_CHECKING, Annotated, Any, TypeVar, Unpack
 from kerbcast.errors import KerbcastError, UsageError
 from kerbcast.series import SeriesId
 from kerbcast.variables import TRAVEL_TIME
-from kerbcast_tools.interface.audience import Audience
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument, path_or_stream
 from kerbcast_tools.interface.options import Option, Options, ReadOptions, takes
+from kerbcast_tools.interface.reporter import Reporter
 
 if TYPE_CHECKING:
     import polars as pl
@@ -24,18 +24,18 @@ _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
 
-class Call:
-    """What one call of a function was given: its history, its options and its audience."""
+class OfficeCall:
+    """What one call of a function was given: its history, its options and its reporter."""
 
-    def __init__(self, history: HistoryArgument, options: Options, audience: Audience) -> None:
+    def __init__(self, history: HistoryArgument, options: Options, reporter: Reporter) -> None:
         from kerbcast_tools.interface.frames import GivenHistory
 
-        self.options, self.audience = options, audience
+        self.options, self.reporter = options, reporter
         self.history = GivenHistory(history, options["unit"], "variable" in options)
         if "timezone" not in options and "bundles" not in options:
             options.checked["timezone"] = self.history.timezone
         if hint := options.hint_of_regions():
-            audience.caution(None, hint)
+            reporter.caution(None, hint)
 
     def check_outputs(self, *targets: Path | IO[bytes] | None) -> None:
         """Before any work is done: each file can be written, and is none of those to be read."""
@@ -51,7 +51,7 @@ class Call:
 
     @contextmanager
     def reading(self, folder: Path | None = None, keeps_units: bool = False) -> Iterator["HistoryReader"]:
-        """Read the history. What could not be read counts among the audience's failures once the block ends.
+        """Read the history. What could not be read counts among the reporter's failures once the block ends.
 
         ``folder`` holds earlier bundles. Their routes and intervals are kept, and with ``keeps_units`` so are their
         units, where the history states none.
@@ -62,10 +62,10 @@ class Call:
         from kerbcast_tools.train.fleet import INDEX
         from kerbcast_tools.train.kept_settings import earlier_settings
 
-        audience, hints = self.audience, self.options.hints()
-        given, kept = given_routes(self.options.checked.get("routes"), audience.say), routes_in(folder)
+        reporter, hints = self.reporter, self.options.hints()
+        given, kept = given_routes(self.options.checked.get("routes"), reporter.say), routes_in(folder)
         index, plans = folder and folder / INDEX, {plan.name: plan for plan in (*kept, *given)}
-        with HistoryReader(self.history.inputs, hints, audience.say, index, audience.spelling, plans) as reader:
+        with HistoryReader(self.history.inputs, hints, reporter.say, index, reporter.spelling, plans) as reader:
             self.history.note_stations(reader.tables)
             on_routes = {section.station for plan in plans.values() for section in plan.sections}
             needed = [*reader.series, *(each for each in reader.every_series if each.station in on_routes)]
@@ -79,7 +79,7 @@ class Call:
             self.series = sorted({*reader.series, *self._routes.plans}) if reader.every_series else []
             """Those that ``histories`` is to give."""
             yield reader
-        audience.failures[:0] = reader.failures
+        reporter.failures[:0] = reader.failures
 
     def histories(self) -> Iterator["History"]:
         """Within ``reading``: each station's series, and then each route's, which is made from its stations'."""
@@ -93,12 +93,12 @@ class Call:
                 further = self._routes.counts_and_occupancies(stations)
                 history = route_history(plan.name, plan.sections, stations, self.options.timezone, further)
             except KerbcastError as error:
-                self.audience.fail(series, error.args)
+                self.reporter.fail(series, error.args)
                 continue
             length_km = sum(section.length_km for section in plan.sections)
             heard = Counter(each.series.variable for each in further)
             also = "".join(f", {count} with {variable}" for variable, count in sorted(heard.items()))
-            self.audience.say(f"  {series}: a route of {length_km:.1f} km, from {len(plan.sections)} stations{also}")
+            self.reporter.say(f"  {series}: a route of {length_km:.1f} km, from {len(plan.sections)} stations{also}")
             yield history
 
     @property
@@ -112,7 +112,7 @@ class Call:
         """Within ``reading``: run a job for each series where the options say, with the progress shown."""
         from kerbcast_tools.train.workers import run_jobs
 
-        with self.audience.counting(doing, len(self.series)) as advance:
+        with self.reporter.counting(doing, len(self.series)) as advance:
             for finished in run_jobs(function, jobs, self.cores, self.options["scheduler"]):
                 advance()
                 yield finished
@@ -135,7 +135,7 @@ class IngestOptions(ReadOptions, total=False):
 
 
 @takes(IngestOptions)
-def read(history: HistoryArgument, *, progress: bool | Audience = False, **options: Unpack[IngestOptions]) -> Frame:
+def read(history: HistoryArgument, *, progress: bool | Reporter = False, **options: Unpack[IngestOptions]) -> Frame:
     """Read a history into one plain frame, with the columns ``time``, ``station``, ``variable`` and ``value``.
 
     These are the readings that the other functions would use, and that ``kerbcast ingest`` prints. ``time`` is the
@@ -155,8 +155,8 @@ def read(history: HistoryArgument, *, progress: bool | Audience = False, **optio
 
     from kerbcast_tools.tables import csv_pieces, series_table
 
-    with Audience.of(progress) as audience, ExitStack() as stack:
-        call = Call(history, Options(IngestOptions, options, "read"), audience)
+    with Reporter.of(progress) as reporter, ExitStack() as stack:
+        call = OfficeCall(history, Options(IngestOptions, options, "read"), reporter)
         output = call.options["output"]
         path, stream = (output, None) if isinstance(output, Path) else (None, output)
         if path and (path.is_file() or not path.exists()):  # else it is a pipe or a device, which will do
@@ -171,6 +171,6 @@ def read(history: HistoryArgument, *, progress: bool | Audience = False, **optio
                 else:
                     tables.append(table)
         if stream:
-            audience.finished(count or None)
+            reporter.finished(count or None)
             return None
-        return audience.finished(call.returned(pl.concat(tables)) if tables else None)
+        return reporter.finished(call.returned(pl.concat(tables)) if tables else None)

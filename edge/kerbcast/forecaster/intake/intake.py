@@ -5,7 +5,7 @@ A vehicle or a heartbeat   ``vehicles.py`` counts it.
 A whole interval's value   It needs only its place on the grid, from ``grid.py``.
 A lane, or a short span    ``gathering.py`` waits for the interval's other parts.
 A running total            ``totals.py`` gives its rise, which then goes on as one of the two above.
-A total at each change     ``event_totals.py`` reads it off at the ends of intervals, as a running total.
+A total at each change     ``totals.py`` reads it off at the ends of intervals, as a running total.
 =========================  ===========================================================================
 
 The intake gives an interval for whatever time its samples are stamped with. Whether an old one is late, or shows that

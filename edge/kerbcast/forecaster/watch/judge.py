@@ -64,7 +64,7 @@ class Finding(NamedTuple):
 
 
 class Judge:
-    """Holds the last JUDGED_HOURS against a long memory. ``recovery.py`` uses its measures to end a doubt."""
+    """Holds the last JUDGED_HOURS against a long memory. ``doubt.py`` uses its measures to end a doubt."""
 
     def __init__(self, hours: Hours, memory: LongMemory, variable: Variable) -> None:
         self.hours, self.memory, self.variable = hours, memory, variable

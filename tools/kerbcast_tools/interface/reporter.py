@@ -1,4 +1,4 @@
-"""Who a function reports to while it works: a Python caller, or the person who typed a command."""
+"""How a function tells of its work: to a Python caller, or to the person who typed a command."""
 
 import logging
 import sys
@@ -29,8 +29,8 @@ class IncompleteError(KerbcastError):
         return "\n".join([*quoted, f"and {len(unquoted):,} more"] if unquoted else quoted)
 
 
-class Audience:
-    """A Python caller. Use it as a context around the whole call.
+class Reporter:
+    """Reports to a Python caller. Use it as a context around the whole call.
 
     What was read goes to the logger ``kerbcast``, cautions become ``UserWarning``s, and errors name keywords.
     """
@@ -41,11 +41,11 @@ class Audience:
         self.failures: list[str] = []
 
     @staticmethod
-    def of(progress: "bool | Audience") -> "Audience":
-        """From a function's keyword ``progress``. A command gives its own audience there."""
-        return progress if isinstance(progress, Audience) else Audience(bool(progress))
+    def of(progress: "bool | Reporter") -> "Reporter":
+        """From a function's keyword ``progress``. A command gives its own reporter there."""
+        return progress if isinstance(progress, Reporter) else Reporter(bool(progress))
 
-    def __enter__(self) -> "Audience":
+    def __enter__(self) -> "Reporter":
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -55,7 +55,7 @@ class Audience:
             error.args = (worded(error.args, self.spelling),)
 
     def spelling(self, flag: Flag) -> str:
-        """An option, as this audience would give it."""
+        """An option, as this reporter's reader would give it."""
         return flag.as_keyword()
 
     def say(self, line: str) -> None:
