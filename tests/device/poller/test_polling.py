@@ -180,7 +180,7 @@ def test_a_zone_that_is_answered_with_an_error_holds_up_no_other(new_device, new
         ({"address": '"udp://x"'}, "address must look like"),
         ({"protocol": '"ntcip"'}, "protocol must be one of"),
         ({"stations": "{ S1 = [0] }"}, "numbers from 1 to 255"),
-        ({"stations": "{ S1 = 3 }"}, "must give 'S1' a list"),
+        ({"stations": "{ S1 = 3 }"}, "stations must be like { S61 = [1, 2, 3] }"),
         ({"stations": "{}"}, "stations is not set"),
         ({"community_file": '"absent"'}, "should hold the SNMP community"),
         ({"community": '"public"'}, "did you mean community_file"),

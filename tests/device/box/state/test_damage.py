@@ -82,7 +82,7 @@ def test_a_damaged_cache_and_compiled_module_are_reported(broker, new_box, new_c
     for name in ("KERBCAST_CACHE", "KERBCAST_COMPILED"):
         box.environment[name] = str(shutil.copytree(box.environment[name], box.folder / name))
     modules = list(box.folder.glob("KERBCAST_COMPILED/*.so"))  # none where there is no C compiler
-    for path in [*box.folder.glob("KERBCAST_CACHE/*/residuals_follow-*/*/*.nb?"), *modules]:
+    for path in [*box.folder.glob("KERBCAST_CACHE/*/profile_follow-*/*/*.nb?"), *modules]:
         HARMS[harm](path)
     status = box.start().until_fault("damaged numba cache")
     assert status["kernels"] == "jit" and ("run `kerbcast compile` again" in str(status["faults"])) == bool(modules)

@@ -128,5 +128,5 @@ def seconds_of(
         at = int(is_unreadable.argmax())
         raise FileError(f"{places[at]}: {brief(cells[at])} is not a {wanted}")
     if (is_outside := (seconds < 0) | (seconds >= LAST_TIME)).any():
-        raise FileError(f"{places[is_outside.argmax()]}: a date is outside the years 1970 to 2199")
+        raise FileError(f"{places[int(is_outside.argmax())]}: a date is outside the years 1970 to 2199")
     return seconds, parsed.zoned
