@@ -3,6 +3,7 @@
 import pytest
 
 from kerbcast_tools.ingest.open import text
+from kerbcast_tools.ingest.side_files.route_file import read_routes
 
 
 def table(names):
@@ -58,3 +59,8 @@ def test_a_block_may_end_inside_a_character_and_the_first_may_be_plain_ascii(ing
         monkeypatch.setattr(text, "BLOCK_BYTES", size)
         rows, _ = ingest(table(["A", "環状七号線"]), zone="Asia/Tokyo", encoding=page)
         assert stations(rows) == {"A", "環状七号線"}
+
+
+def test_a_route_s_name_is_read_in_the_code_page_of_its_stations_country(tmp_path):
+    (path := tmp_path / "routes.csv").write_text("route,station,length_km\nPlzeň,A,1\n", "cp1250")
+    assert [plan.name for plan in read_routes(path, print, "Europe/Prague")] == ["Plzeň"]

@@ -63,7 +63,7 @@ class OfficeCall:
         from kerbcast_tools.train.kept_settings import earlier_settings
 
         reporter, hints = self.reporter, self.options.hints()
-        given, kept = given_routes(self.options.checked.get("routes"), reporter.say), routes_in(folder)
+        given, kept = given_routes(self.options.checked.get("routes"), hints.timezone, reporter.say), routes_in(folder)
         index, plans = folder and folder / INDEX, {plan.name: plan for plan in (*kept, *given)}
         with HistoryReader(self.history.inputs, hints, reporter.say, index, reporter.spelling, plans) as reader:
             self.history.note_stations(reader.tables)

@@ -16,11 +16,11 @@ from kerbcast_tools.interface.frames import small_table
 from kerbcast_tools.interface.option_values import Frame, is_frame
 
 
-def given_routes(given: Path | Frame | None, say: Callable[[str], None]) -> list[RoutePlan]:
+def given_routes(given: Path | Frame | None, timezone: str, say: Callable[[str], None]) -> list[RoutePlan]:
     """From the keyword ``routes``. ``say`` is told what was not used."""
     if is_frame(given):
         return routes_of_rows(small_table(given, "routes"), say)
-    return read_routes(given, say) if given else []
+    return read_routes(given, say, timezone) if given else []
 
 
 def routes_in(folder: Path | None) -> list[RoutePlan]:

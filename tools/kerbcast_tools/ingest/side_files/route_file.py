@@ -36,9 +36,12 @@ class _Entry(NamedTuple):
     section: Section  # whose length may still be a position along the road
 
 
-def read_routes(path: Path, say: Callable[[str], None]) -> list[RoutePlan]:
-    """Raises ``KerbcastError`` with the file, the line and the cause. ``say`` is told of columns that are not used."""
-    with text_of(path, "UTC", MAX_BYTES) as text:
+def read_routes(path: Path, say: Callable[[str], None], timezone: str = "UTC") -> list[RoutePlan]:
+    """Raises ``KerbcastError`` with the file, the line and the cause. ``say`` is told of columns that are not used.
+
+    The stations' zone helps to tell the file's encoding.
+    """
+    with text_of(path, timezone, MAX_BYTES) as text:
         if (table := table_under_header(str(path), text, ("route", "station"))) is None:
             raise FileError(f"has no header such as {_FORM}")
     return routes_of_rows(table, say)
