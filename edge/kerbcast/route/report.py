@@ -1,5 +1,6 @@
 """What a route takes from one forecast message of one of its stations."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Annotated, Any, NamedTuple
@@ -56,19 +57,19 @@ class _Heard(Struct):
     earlier: tuple[_Run, ...] = ()
 
 
+class _HeardAhead(_Heard, kw_only=True):
+    """Of a speed or a travel time, whose forecast says where the queues will be."""
+
+    forecasts: list[_Point]
+
+
 def report_of(message: Any, received: float | None = None) -> Report:
     """Raises ``ReadingError`` if it is not a forecast message, as one from another box may not be."""
     try:
-        heard = convert(message, _Heard)
-        points = [] if heard.variable in _NEEDS_NO_FORECAST else convert(message.get("forecasts"), list[_Point])
+        needs_forecast = isinstance(message, dict) and message.get("variable") not in _NEEDS_NO_FORECAST
+        heard = convert(message, _HeardAhead if needs_forecast else _Heard)
     except (ValidationError, UnicodeError) as error:
         raise ReadingError(f"not a forecast message ({error})") from None
-    nearest = min(points, key=lambda point: abs(point.horizon_s - QUEUES_AHEAD_S), default=None)
-    earlier = [
-        (_time_of(run.start) + number * heard.interval_s, value)
-        for run in heard.earlier
-        for number, value in enumerate(run.values)
-    ]
     return Report(
         heard.station,
         _time_of(heard.origin),
@@ -76,8 +77,24 @@ def report_of(message: Any, received: float | None = None) -> Report:
         heard.observed,
         heard.reason in _SOUND,
         heard.unit,
-        nearest.value if nearest else None,
+        _forecast_for_queues(heard.forecasts) if isinstance(heard, _HeardAhead) else None,
         received,
         heard.variable,
-        earlier or (),
+        _earlier_readings(heard) if heard.earlier else (),
     )
+
+
+def _forecast_for_queues(points: list[_Point]) -> float | None:
+    nearest, nearest_s = None, math.inf
+    for point in points:
+        if (off_s := abs(point.horizon_s - QUEUES_AHEAD_S)) < nearest_s:
+            nearest, nearest_s = point.value, off_s
+    return nearest
+
+
+def _earlier_readings(heard: _Heard) -> list[tuple[int, float]]:
+    return [
+        (_time_of(run.start) + number * heard.interval_s, value)
+        for run in heard.earlier
+        for number, value in enumerate(run.values)
+    ]
