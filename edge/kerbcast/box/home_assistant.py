@@ -26,6 +26,12 @@ _CAN_WARN = (
     "else 'offline' }}"
 )
 _CHANCE = "{{ (100 * value_json.warning.chance) | round if value_json.warning is defined else None }}"
+_INCIDENT = (
+    "{{ 'blocked' if value_json.incidents | selectattr('blocked') | list else "
+    "'incident' if value_json.incidents else 'none' }}"
+)
+# Nor must it take `none` for a sound road when too few of the route's stations were read.
+_KNOWS_OF_INCIDENTS = "{{ 'online' if value_json.incidents or value_json.sign else 'offline' }}"
 _ATTRIBUTES = (
     "{{ dict(value_json.forecasts[0], quality=value_json.quality, reason=value_json.reason | default(none), "
     "observed=value_json.observed, forecasts=value_json.forecasts) | tojson }}"
@@ -72,6 +78,17 @@ def _entities(forecaster: SeriesForecaster, forecasts: str, status: str) -> dict
             "name": f"{what} chance of congestion",
             "value_template": _CHANCE,
             "unit_of_measurement": "%",
+        }
+    if task.route:
+        entities["incident"] = {
+            "name": "Incident",
+            "value_template": _INCIDENT,
+            "device_class": "enum",
+            "options": ["none", "incident", "blocked"],
+            "json_attributes_topic": forecasts,
+            "json_attributes_template": "{{ dict(incidents=value_json.incidents) | tojson }}",
+            "availability": [online, {"topic": forecasts, "value_template": _KNOWS_OF_INCIDENTS}],
+            "availability_mode": "all",
         }
     return entities
 

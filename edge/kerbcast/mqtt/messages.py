@@ -91,9 +91,19 @@ class Queue(Struct):
 class Sign(Struct):
     text: str
     minutes: Number
+    valid_until: Time | None = None  # which boxes before release 0.6 do not give
+
+
+class Sections(Struct):
+    speeds_kmh: Annotated[list[Number], _OF_A_ROUTE]
+    usual_counts: Annotated[tuple[Number | None, ...], _OF_A_ROUTE] = ()
 
 
 class Incident(Struct):
+    id: Annotated[str, Meta(min_length=1)]
+    since: Time
+    at_km: Number
+    tail_km: Number
     between: Annotated[list[str], Meta(min_length=1, max_length=2)]
     blocked: bool
     delay_s: Number
@@ -112,6 +122,7 @@ class Forecast(SeriesMessage, tag="forecast", kw_only=True):
     warning: LimitWarning | None = None
     trips: Annotated[tuple[Trip, ...], _OF_A_ROUTE] | None = None
     sign: Sign | None = None
+    sections: Sections | None = None
     estimated: Annotated[tuple[str, ...], _OF_A_ROUTE] = ()
     incidents: Annotated[tuple[Incident, ...], _OF_A_ROUTE] = ()
     queues: Annotated[tuple[Queue, ...], _OF_A_ROUTE] = ()

@@ -157,7 +157,14 @@ class Road:
             else self.corridor.stations[:],
             "incidents": [describe(incident, route, delay_s) for incident in self.incidents.current],
             "disagreeing": self.view.agreement.as_field(),
+            "sections": self._sections(picture) if picture and picture.seconds else None,
         }
+
+    def _sections(self, picture: Picture) -> dict[str, Any]:
+        """The picture, so that a subscriber can draw the very road that the trips were read from."""
+        fields: dict[str, Any] = {"speeds_kmh": [round(speed) for speed in picture.speeds_kmh]}
+        usual = [None if math.isnan(count) else round(count) for count in self.view.usual_at(picture.time).counts]
+        return fields | {"usual_counts": usual} if any(usual) else fields
 
     def take_events(self, incidents: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """The incidents that have begun or ended since the last call. ``incidents`` is the newest forecast's field."""
