@@ -44,6 +44,22 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: "Forecasts of {{ $labels.variable }} at {{ $labels.station }} are poor. Check its clock and unit, or rebuild."
+      - alert: KerbcastIncident
+        expr: kerbcast_route_incidents > 0
+        labels: {severity: traffic}
+        annotations:
+          summary: "There is an incident on {{ $labels.route }}. The dashboard says where."
+      - alert: KerbcastRoadBlocked
+        expr: kerbcast_route_blocked == 1
+        labels: {severity: page}
+        annotations:
+          summary: "Nothing gets through on {{ $labels.route }}."
+      - alert: KerbcastAlertsNotArriving
+        expr: kerbcast_alert_targets_failing > 0
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: "The dashboard's own alerts are not reaching one of their addresses."
       - alert: KerbcastCongestion
         expr: kerbcast_series_congested == 1
         for: 5m

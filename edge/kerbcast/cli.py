@@ -26,7 +26,7 @@ GROUPS = {
     "To try it": ("demo", "sample"),
     "For traffic engineers and planners, from files": ("forecast", "closures", "backtest", "explain", "ingest"),
     "For the office that looks after boxes": ("build", "new", "inspect", "replay", "starter", "keygen", "deploy"),
-    "For the control room": ("dashboard", "watch", "retire"),
+    "For the control room": ("dashboard", "alerts", "watch", "retire"),
     "For field technicians, on a box": ("run", "status", "poll", "accept", "reset", "export", "compile"),
 }
 _EXAMPLE = re.compile(r"^Example: (.*)\n?", re.MULTILINE)  # in a command's docstring

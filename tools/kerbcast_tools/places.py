@@ -1,4 +1,4 @@
-"""Where stations and roads are."""
+"""Where stations, roads and signs are."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -34,3 +34,14 @@ class Network:
 
     def place_of(self, station: str) -> Place:
         return self.places.get(station) or Place(station)
+
+
+TIME_ON_A_SIGN = "{time}"
+
+
+class SignWording(NamedTuple):
+    """A roadside sign, and the route whose time it shows. One of its lines holds TIME_ON_A_SIGN."""
+
+    name: str
+    route: str
+    lines: tuple[str, ...] = (TIME_ON_A_SIGN,)

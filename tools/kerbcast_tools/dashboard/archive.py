@@ -10,12 +10,14 @@ from typing import Any
 
 import msgspec
 
-from kerbcast.clock import DAY_S
+from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import BELIEVED, Message, taken_back_from
 from kerbcast.forecaster.watch.health import OK
 
-VERSION = 2  # 1 had no table ``earlier``, and fewer fields in ``latest``. Both are added as it is opened.
+VERSION = 3  # earlier ones had fewer tables, and fewer fields in ``latest``. Both are added as it is opened.
+AROUND_AN_INCIDENT_S = HOUR_S
+"""So much of a route's intervals, on either side of an incident, is kept with it for good."""
 WITHDRAWN, DOUBTED, SOUND = range(3)
 """A reading's standing: it is of a timeline that was given up; or its box doubts it; or its box believes it."""
 _READINGS = ("forecasts", "earlier")  # the tables that hold readings
@@ -33,12 +35,24 @@ CREATE TABLE IF NOT EXISTS notices (
     series INTEGER, origin INTEGER, seq INTEGER, received INTEGER NOT NULL, body TEXT NOT NULL,
     PRIMARY KEY (series, origin, seq)
 ) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS roads (
+    route TEXT, origin INTEGER, received INTEGER NOT NULL, body TEXT NOT NULL, PRIMARY KEY (route, origin)
+);
+CREATE TABLE IF NOT EXISTS incidents (
+    route TEXT, id TEXT, since INTEGER NOT NULL, last_seen INTEGER NOT NULL, is_over INTEGER NOT NULL,
+    body TEXT NOT NULL, PRIMARY KEY (route, id)
+);
+CREATE INDEX IF NOT EXISTS incidents_by_time ON incidents (since);
+CREATE TABLE IF NOT EXISTS alerts (
+    number INTEGER PRIMARY KEY AUTOINCREMENT, target TEXT NOT NULL, made INTEGER NOT NULL, body TEXT NOT NULL
+);
 """
+_KEPT_OF_A_ROAD = ("sign", "speeds_kmh", "usual_counts", "estimated", "incidents")
 Row = tuple[int, int, int, float | None, str | None, bytes]
 """A forecast: origin, seq, standing, observed, reason, and float32 rows of horizon, value, lower and upper."""
 
 
-def _as_json(value: object) -> str:
+def as_json(value: object) -> str:
     """The standard library writes numbers so slowly that it would hold up each burst. Named tuples become lists."""
     return msgspec.json.encode(value).decode()
 
@@ -68,7 +82,7 @@ class Archive:
 
     def put(self, kind: str, name: object, value: object) -> None:
         """Keep the latest of something, as JSON."""
-        self.db.execute("REPLACE INTO latest VALUES (?, ?, ?)", (kind, str(name), _as_json(value)))
+        self.db.execute("REPLACE INTO latest VALUES (?, ?, ?)", (kind, str(name), as_json(value)))
 
     def get(self, kind: str, name: object) -> Any:
         return latest(self.db, kind, name)
@@ -106,14 +120,14 @@ class Archive:
             if fresh := not before or before["seq"] < message["seq"] or before["origin"] < message["origin"]:
                 self.put("day", series, _with_earlier_usual(message, before))
             return bool(fresh)
-        added = self.db.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, ?)", (*key, _as_json(message)))
+        added = self.db.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, ?)", (*key, as_json(message)))
         if added.rowcount:
             self._take_back(series, message)
         return added.rowcount > 0
 
     def add_event(self, series: int, forecast: Message, now: float, event: str, text: str) -> None:
         """Something that a forecast has shown, for the series' log."""
-        body = _as_json({"state": OK, "since": forecast["origin"], "event": event, "text": text})
+        body = as_json({"state": OK, "since": forecast["origin"], "event": event, "text": text})
         row = (series, forecast["origin"], forecast["seq"], int(now), body)
         self.db.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, ?)", row)
 
@@ -135,6 +149,19 @@ class Archive:
         """By when messages came, since a detector's clock may be wrong."""
         for table in (*_READINGS, "notices"):
             self.db.execute(f"DELETE FROM {table} WHERE series = ? AND received < ?", (series, before))
+
+    def add_road(self, route: str, forecast: Message, now: float) -> None:
+        """What a route said of its road in one interval. A later word on the same interval replaces it."""
+        road = {key: forecast["route"][key] for key in _KEPT_OF_A_ROAD}
+        road |= {key: forecast.get(key) for key in ("origin", "observed", "usual")}
+        self.db.execute("REPLACE INTO roads VALUES (?, ?, ?, ?)", (route, forecast["origin"], int(now), as_json(road)))
+
+    def prune_roads(self, route: str, before: float) -> None:
+        self.db.execute(
+            "DELETE FROM roads WHERE route = :route AND received < :before AND NOT EXISTS (SELECT 1 FROM incidents "
+            "WHERE route = :route AND roads.origin BETWEEN since - :around AND last_seen + :around)",
+            {"route": route, "before": before, "around": AROUND_AN_INCIDENT_S},
+        )
 
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
@@ -187,6 +214,12 @@ def readings_since(db: sqlite3.Connection, series: int, first: int) -> list[tupl
         "WHERE series = ? AND origin >= ? AND standing > ? GROUP BY origin"
     )
     return [(row[0], *row[2:]) for row in db.execute(query, (series, first, WITHDRAWN)) if row[-1] is not None]
+
+
+def roads_between(db: sqlite3.Connection, route: str, first: int, last: int) -> list[Message]:
+    """What ``Archive.add_road`` kept of each interval, oldest first."""
+    query = "SELECT body FROM roads WHERE route = ? AND origin BETWEEN ? AND ? ORDER BY origin"
+    return [msgspec.json.decode(body) for (body,) in db.execute(query, (route, first, last))]
 
 
 def notices_of(db: sqlite3.Connection, series: int) -> list[Message]:

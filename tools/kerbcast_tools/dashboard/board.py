@@ -2,11 +2,13 @@
 
 import threading
 from collections import Counter
+from collections.abc import Callable
 
 from kerbcast.clock import DAY_S
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.series import SeriesId
 from kerbcast_tools.dashboard.archive import Archive
+from kerbcast_tools.dashboard.incidents import Incident, Incidents
 from kerbcast_tools.dashboard.incoming import SkippedError
 from kerbcast_tools.dashboard.series import Series
 from kerbcast_tools.fleet.retiring import RETIRED
@@ -28,7 +30,7 @@ def _history_of(status: Message, before: Message, now: float) -> Message:
         is_same_spell = now - history["dropped_at"] < DAY_S
         history["dropped"] = status["dropped"]
         if more > 0:
-            history |= {"dropped_at": now, "dropped_lately": more + history["dropped_lately"] * is_same_spell}
+            history |= {"dropped_at": now, "dropped_lately": more + (history["dropped_lately"] if is_same_spell else 0)}
     return history
 
 
@@ -45,6 +47,10 @@ class Board:
         """What its broker may keep it from seeing."""
         self.connected_at = 0.0
         """When the dashboard last began to connect to its broker."""
+        self.alert_faults: list[str] = []
+        """Why alerts are not reaching their targets."""
+        self.on_incident: Callable[[Incident, Series, float], None] = lambda *_: None
+        """Told of each incident that a route's forecast lists or ends, with the route and the time of its arrival."""
         self.load()
 
     def load(self) -> None:
@@ -53,6 +59,7 @@ class Board:
         """Every series whose history is kept. ``series`` leaves out those that are retired."""
         self.series = {name: series for name, series in self.kept.items() if not series.is_retired}
         self.boxes: dict[str, Message] = {each["box"]: each for each in self.archive.every("box")}
+        self.incidents = Incidents(self.archive)
         self._changed: set[SeriesId] = set()
         self._last_number = max((each.number for each in self.kept.values()), default=0)
 
@@ -91,8 +98,12 @@ class Board:
         if message["kind"] == "forecast" and is_newest_of_its_kind:
             series.unit, series.interval_s = message["unit"], message["interval_s"]
             series.fresh_at = min(now, message["origin"] + series.interval_s) if retained else now
-            if event := series.take_forecast(message):
+            if event := series.take_forecast(message, series.station in self.incidents.stations):
                 self.archive.add_event(series.number, message, now, *event)
+            if "route" in message:
+                self.archive.add_road(series.station, message, now)
+                for incident in self.incidents.follow(series):
+                    self.on_incident(incident, series, now)
         elif message["kind"] == "detector" and is_newest_of_its_kind:
             series.take_notice(message)
         return True
@@ -114,6 +125,8 @@ class Board:
 
     def _retire(self, series: Series) -> None:
         series.is_retired, series.box = True, ""
+        if series.is_route:
+            self.incidents.give_up(series.station)
         self._changed.add(self.series.pop(series.name).name)
 
     def _take_status(self, status: Message, now: float) -> bool:
@@ -161,7 +174,11 @@ class Board:
         """Drop a series' old messages, and the series too if nothing has named it since."""
         series = self.kept[name]
         self.archive.prune(series.number, before)
+        if series.is_route:
+            self.archive.prune_roads(series.station, before)
         if series.heard_at < before:
+            if series.is_route:
+                self.incidents.give_up(series.station)
             del self.kept[name]
             self.series.pop(name, None)
             for kind in ("series", "day"):

@@ -14,6 +14,7 @@ from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.events import SESSION_S, Down, Event, Received, Up, short_session
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
+from kerbcast_tools.dashboard.alerts import Alerts
 from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.incoming import MAX_BYTES, SkippedError, filters, read_message
 from kerbcast_tools.fleet.retiring import notice_topic
@@ -31,8 +32,8 @@ log = logging.getLogger("kerbcast")
 class Collector:
     """Runs in its own thread for the length of a ``with`` block."""
 
-    def __init__(self, endpoint: Endpoint, topics: Topics, board: Board, keep_s: float) -> None:
-        self._topics, self._board, self._keep_s = topics, board, keep_s
+    def __init__(self, endpoint: Endpoint, topics: Topics, board: Board, keep_s: float, alerts: Alerts) -> None:
+        self._topics, self._board, self._keep_s, self._alerts = topics, board, keep_s, alerts
         self._events: queue.Queue[Event] = queue.Queue(2 * _BATCH)
         session = endpoint.client_id or board.archive.get("session", "")
         wanted = [*map(Subscription, filters(topics)), Subscription(notice_topic(topics, None), optional=True)]
@@ -51,6 +52,7 @@ class Collector:
         self._stopping.set()
         self._thread.join(5)
         self._connection.stop()
+        self._alerts.stop()
 
     def _deliver(self, event: Event) -> None:
         self._events.put(
@@ -85,7 +87,9 @@ class Collector:
                     board.load()
                 outcomes = Counter(filter(None, map(self._take, batch)))
                 self._expire()
+                self._alerts.decide()
                 board.commit()
+                self._alerts.hand_over()
             except Exception as error:  # whatever it is, the page must say so rather than stand still
                 cause = str(error) if isinstance(error, sqlite3.Error) else f"internal error: {error!r}"
                 self._report(

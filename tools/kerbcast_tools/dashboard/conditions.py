@@ -9,12 +9,13 @@ from kerbcast.forecaster.output.messages import BELIEVED, Message
 from kerbcast.forecaster.output.warning import CLEAR, EXPECTED, NOW
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast.route.road import BLOCKED
+from kerbcast.route.sign import valid_until
 from kerbcast.series import SeriesId
 from kerbcast.standstill import is_creeping
 from kerbcast.variables import FLOW, SPEED, VARIABLES
 from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.fleet import is_offline, is_overdue
-from kerbcast_tools.dashboard.series import Series
+from kerbcast_tools.dashboard.series import NO_JAM, Series
 
 EASING, UNUSUAL, STALE, FAULTY = "easing", "unusual", "stale", "faulty"
 CONDITIONS = (NOW, EXPECTED, EASING, UNUSUAL, CLEAR, FAULTY, STALE)
@@ -23,6 +24,7 @@ NOT_KNOWN = (FAULTY, STALE)
 IN_DOUBT, FAULT, READS_ZERO = "in doubt", "fault", "reads 0"  # the caveats that there may be about a detector
 _UNUSUAL_SHARE = 0.25  # of the usual reading; and it must lie further from that than half the width of the band
 _PARTIAL = ("missing", "incomplete")
+_SIGN_INTERVALS = 3
 _FRESH_INTERVALS = 2  # an older reading is shown with its age
 
 _PAST_THE_LIMIT = {
@@ -87,6 +89,25 @@ def _is_arriving(series: Series, board: Board, now: float) -> bool:
 
 def _is_of(series: Series, time: float) -> bool:
     return bool(abs(time - series.forecast["origin"]) <= 2 * series.interval_s + series.batch_s + HOUR_S / 2)
+
+
+def is_current(series: Series, board: Board, now: float) -> bool:
+    """Whether its newest forecast is of the real present. A replay's is not, though the page may show it."""
+    return _is_arriving(series, board, now) and _is_of(series, now)
+
+
+def sign_until(route: Series, board: Board, now: float, present: Present) -> float | None:
+    """The time until which a route's sign stands; None if it must be blank.
+
+    Whatever the box's clock said, no sign outlives three intervals with no news.
+    """
+    fields = route.forecast.get("route", {})
+    if not (fields.get("sign") and _is_arriving(route, board, now) and _is_of(route, present.time)):
+        return None
+    until = float(fields.get("sign_until") or valid_until(route.forecast["origin"], route.interval_s))
+    if present.is_wall_clock:
+        until = min(until, route.fresh_at + _SIGN_INTERVALS * route.interval_s)
+    return until if present.time < until else None
 
 
 def find_present(board: Board, now: float) -> Present:
@@ -155,11 +176,15 @@ def see(series: Series, board: Board, now: float, present: Present) -> Seen:
 
 
 def _amount(value: float, series: Series) -> str:
+    """A route's seconds are given as minutes."""
+    value = value / 60 if series.is_route else value
     return f"{value:,.0f}" if value >= 10 or series.variable == "flow" else f"{value:.2g}"
 
 
 def _unit_of(series: Series) -> str:
     """For people: a count is of one interval."""
+    if series.is_route:
+        return "min"
     return f"veh in {format_duration(series.interval_s)}" if series.variable == "flow" else series.unit
 
 
@@ -195,11 +220,23 @@ def _last_reading(series: Series, present: Present) -> str:
     return f"{_with_unit(value, series)} {_ago(max(present.age_of(time, series.interval_s), 60))}"
 
 
+def _last_seen_in_a_jam(series: Series) -> str:
+    """Of a series with no current forecast: how it was, if that was a jam."""
+    if series.forecast.get("reason") == BLOCKED:
+        return "last seen blocked"
+    if series.jam == NO_JAM or not series.forecast.get("warning"):
+        return ""
+    word = _PAST_THE_LIMIT.get((series.variable, series.forecast["warning"]["side"]), "Past its limit").lower()
+    observed = series.forecast["observed"]
+    return f"last seen {word}" + ("" if observed is None else f", at {_with_unit(observed, series)}")
+
+
 def _words(seen: Seen, present: Present) -> tuple[str, str, str]:
     """A label; a note to go under it in the list; and the rest of a sentence that begins with the label."""
     series, condition, forecast = seen.series, seen.condition, seen.series.forecast
     if condition == STALE:
-        return "No current forecast", "", ""
+        last = _last_seen_in_a_jam(series)
+        return "No current forecast", last, f". It was {last}" if last else ""
     if condition == FAULTY:
         last = _last_reading(series, present)
         rest = ", so the traffic is not known" + (f". It read {last}" if last else "")

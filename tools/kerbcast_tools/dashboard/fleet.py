@@ -14,9 +14,10 @@ from kerbcast.forecaster.diagnosis import IN_DOUBT, STATE_REMEDIES
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast.variables import VARIABLES
+from kerbcast.version import __version__
 from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.series import Series
-from kerbcast_tools.places import Network
+from kerbcast_tools.places import Network, SignWording
 
 KINDS = ("offline", "fault", "stale", "incident", "regime", "outbox", "accuracy", "note")
 """Of problem, the worst first. A note needs no action."""
@@ -72,6 +73,7 @@ class Viewing:
     keep_days: int = 30
     replaying: bool = False  # the readings' times are not the present
     network: Network = field(default_factory=Network)
+    signs: tuple[SignWording, ...] | None = None  # for the feed of signs; None gives each route one
 
 
 def _has_lost_its_own_broker(status: Message) -> bool:
@@ -169,7 +171,8 @@ def series_problems(series: Series, board: Board, now: float, viewing: Viewing) 
     if series.regime:
         remedy = "if the road has changed, build it a new bundle; if not, check the detector"
         yield Problem("regime", f"{series.regime}, and forecasts have adapted; {remedy}")
-    yield from _accuracy(series)
+    if series.detector != INCIDENT and series.station not in board.incidents.stations:
+        yield from _accuracy(series)
     if series.missed and now - series.missed_at < _NOTED_FOR_S:
         yield Problem(
             "note",
@@ -191,6 +194,7 @@ def count_troubled(board: Board, now: float, viewing: Viewing) -> int:
     """The boxes and series that need attention. An offline box counts once, and an incident is not the equipment's."""
     boxes = sum(any(kind != "note" for kind, _ in box_problems(status, now)) for status in board.boxes.values())
     problems = (series_problems(series, board, now, viewing) for series in board.series.values())
+    boxes += len(board.alert_faults)
     return boxes + sum(any(kind not in ("note", "offline", "incident") for kind, _ in each) for each in problems)
 
 
@@ -219,6 +223,11 @@ def describe_fleet(
         | {"problems": list(box_problems(status, now))}
         for status in board.boxes.values()
     ]
+    if board.alert_faults:
+        problems = [Problem("fault", text) for text in board.alert_faults]
+        boxes.append(
+            {"box": "this dashboard", "version": __version__, "depth": None, "series": None, "problems": problems}
+        )
     served = defaultdict[str, list[str]](list)
     for row in series if search else ():
         served[row["box"]] += [row["station"], row["name"]]

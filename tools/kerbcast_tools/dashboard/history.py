@@ -10,7 +10,7 @@ from urllib.parse import quote
 import numpy as np
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
-from kerbcast.clock import format_time
+from kerbcast.clock import LAST_TIME, format_time
 from kerbcast.csv_files import ReadingsCsv, csv_lines, encoding_mark
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import OK
@@ -19,8 +19,8 @@ from kerbcast_tools.dashboard.archive import SOUND, Archive, Row, forecasts_of, 
 from kerbcast_tools.dashboard.series import Series
 from kerbcast_tools.fleet.live_score import Score
 
+ALL_TIMES = range(LAST_TIME)
 _NOTICES = 30
-
 _ROUNDING = 1e-3  # the archive keeps a band as float32, which must not put a reading on its edge outside it
 _LONGEST_NAME = 80  # characters of a station's name, in a file's
 
@@ -96,22 +96,25 @@ def describe_history(db: sqlite3.Connection, series: Series, horizon_s: int) -> 
     return view | {"scores": list(_scores(origins, sound, owners, points))}
 
 
-def readings(archive: Archive, chosen: list[Series]) -> Iterator[str]:
+def readings(archive: Archive, chosen: list[Series], times: range = ALL_TIMES) -> Iterator[str]:
     """A series at a time. As with ``kerbcast export``, they are what the detector measured, believed or not."""
     table = ReadingsCsv({series.name: series.unit for series in chosen})
     yield table.header()
     with archive.reading() as db:
         for series in chosen:
-            yield table.rows(series.name, series.unit, readings_of(db, series.number))
+            yield table.rows(
+                series.name, series.unit, (each for each in readings_of(db, series.number) if each[0] in times)
+            )
 
 
-def forecasts(archive: Archive, chosen: list[Series]) -> Iterator[str]:
-    """A series at a time, with a row for each forecast and horizon."""
+def forecasts(archive: Archive, chosen: list[Series], times: range = ALL_TIMES) -> Iterator[str]:
+    """A series at a time, with a row for each forecast and horizon. ``times`` are those of their origins."""
     mark = encoding_mark(series.name for series in chosen)
     yield f"{mark}station,variable,seq,origin,time,horizon_s,value,lower,upper,reason,unit\n"
     with archive.reading() as db:
         for series in chosen:
-            yield csv_lines(_forecast_rows(series, forecasts_of(db, series.number)), float_format=".7g")
+            kept = (row for row in forecasts_of(db, series.number) if row[0] in times)
+            yield csv_lines(_forecast_rows(series, kept), float_format=".7g")
 
 
 def _forecast_rows(series: Series, kept: Iterable[Row]) -> Iterator[tuple[object, ...]]:

@@ -12,11 +12,12 @@ from msgspec.structs import asdict, astuple
 from kerbcast.bundle.limit import ABOVE, BELOW
 from kerbcast.clock import INTERVALS_S, LAST_TIME, parse_time
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message
+from kerbcast.forecaster.output.messages import MESSAGE_VERSION, Message, encode
 from kerbcast.forecaster.output.warning import WARNING_STATES
 from kerbcast.forecaster.watch.health import STATES
 from kerbcast.mqtt import messages as published
 from kerbcast.mqtt.topics import Topics
+from kerbcast.route.sign import valid_until
 from kerbcast.series import SeriesId, printable
 from kerbcast.variables import SPEED, TRAVEL_TIME, VARIABLES
 from kerbcast_tools.fleet.retiring import notice_topic
@@ -24,6 +25,7 @@ from kerbcast_tools.places import Position
 
 MAX_BYTES = 1_000_000
 _LONGEST_TEXT = 500
+_LONGEST_ROUTE_MESSAGE = 100_000
 _MOST_KEPT = 50  # of a box's faults, of its warnings, and of its former names
 
 
@@ -78,11 +80,32 @@ def _route(found: published.Forecast) -> Message:
         "trips": _rows(found.trips or ()),
         "sign": _text(found.sign.text) if found.sign else None,
         "sign_minutes": found.sign.minutes if found.sign else None,
+        "sign_until": _sign_until(found),
         "estimated": list(map(_text, found.estimated)),
-        "incidents": [asdict(each) | {"between": list(map(_text, each.between))} for each in found.incidents],
+        "speeds_kmh": found.sections.speeds_kmh if found.sections else [],
+        "usual_counts": list(found.sections.usual_counts) if found.sections else [],
+        "incidents": list(map(_incident, found.incidents)),
         "queues": _rows(found.queues),
         "queues_ahead": _rows(found.queues_ahead),
     }
+
+
+def _sign_until(found: published.Forecast) -> int:
+    if found.sign and found.sign.valid_until is not None:
+        return _time(found.sign.valid_until)
+    return valid_until(_time(found.origin), found.interval_s)
+
+
+def _incident(found: published.Incident) -> Message:
+    texts = {"id": _text(found.id), "between": list(map(_text, found.between))}
+    return asdict(found) | texts | {"since": _time(found.since)}
+
+
+def _as_published(raw: dict[str, Any]) -> str:
+    """A route's message as JSON, for the feed to pass on. It is text, so that nothing in it can upset the archive."""
+    text = encode({key: value for key, value in raw.items() if key != "earlier"})
+    _need(len(text) <= _LONGEST_ROUTE_MESSAGE)
+    return text
 
 
 def _warning(found: published.LimitWarning) -> Message:
@@ -167,6 +190,8 @@ def read_message(topic: str, payload: bytes, topics: Topics) -> Message:
             return {"kind": kind} | _retired(found, topic, topics)
         _need(topic == topics.output(series := _series(found), kind) and found.interval_s in INTERVALS_S)
         heading = {"kind": kind, "series": series, "seq": found.seq, "origin": _time(found.origin)}
+        if isinstance(found, published.Forecast) and found.trips is not None:
+            heading["as_published"] = _as_published(raw)
         return heading | {"interval_s": found.interval_s, "unit": _text(found.unit)} | _OF_A_SERIES[kind](found)
-    except (KeyError, ValueError, KerbcastError):
+    except (KeyError, ValueError, RecursionError, KerbcastError):
         raise SkippedError("malformed") from None

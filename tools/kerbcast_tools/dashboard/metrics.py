@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 from kerbcast.forecaster.output.warning import EXPECTED, NOW
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast_tools.dashboard.board import Board
-from kerbcast_tools.dashboard.conditions import FAULTY, STALE, Present, find_present, see
+from kerbcast_tools.dashboard.conditions import FAULTY, STALE, Present, find_present, see, sign_until
 from kerbcast_tools.dashboard.fleet import Viewing, series_problems
 from kerbcast_tools.dashboard.routes import routes_on
 from kerbcast_tools.dashboard.series import Series
@@ -37,6 +37,8 @@ _OF_A_TRIP = "The forecast of a trip along the route, and its bounds. Absent whe
 _OF_A_ROUTE = {
     "sign_seconds": "The time that the route's sign shows. Absent while it is blank.",
     "queue_meters": "The length of the queues along the route. Absent when the road is not known.",
+    "incidents": "How many incidents the route has. Absent while it has no current forecast.",
+    "blocked": "1 while nothing gets through. Absent likewise.",
     "estimated_stations": "How many of the route's stations gave no sound reading.",
 }
 
@@ -71,6 +73,9 @@ class BoardMetrics(Collector):
         ]
         with board.lock:
             own = [
+                GaugeMetricFamily(
+                    "kerbcast_alert_targets_failing", "How many are not being reached.", len(board.alert_faults)
+                ),
                 GaugeMetricFamily("kerbcast_broker_connected", "1 while subscribed.", "broker" not in board.trouble),
                 GaugeMetricFamily(
                     "kerbcast_history_writable", "1 while messages are kept.", "history" not in board.trouble
@@ -91,7 +96,7 @@ class BoardMetrics(Collector):
 
     def _of_routes(self, now: float, present: Present) -> list[Metric]:
         trips = GaugeMetricFamily("kerbcast_route_trip_seconds", _OF_A_TRIP, labels=["route", "leaving_in_s", "bound"])
-        sign, queue, estimated = (
+        sign, queue, incidents, blocked, estimated = (
             GaugeMetricFamily(f"kerbcast_route_{name}", text, labels=["route"]) for name, text in _OF_A_ROUTE.items()
         )
         for route in routes_on(self._board):
@@ -99,12 +104,14 @@ class BoardMetrics(Collector):
             if condition == STALE or not fields:
                 continue
             estimated.add_metric([route.station], len(fields["estimated"]))
+            incidents.add_metric([route.station], len(listed := fields.get("incidents", [])))
+            blocked.add_metric([route.station], any(each["blocked"] for each in listed))
             if condition == FAULTY:
                 continue
             queue.add_metric([route.station], round(1000 * sum(head - tail for tail, head, _ in fields["queues"])))
-            if fields["sign"]:
+            if sign_until(route, self._board, now, present):
                 sign.add_metric([route.station], 60 * fields["sign_minutes"])
             for leaving_s, *figures in fields["trips"]:
                 for bound, seconds in zip(("value", "lower", "upper"), figures, strict=True):
                     trips.add_metric([route.station, f"{leaving_s:.0f}", bound], seconds)
-        return [trips, sign, queue, estimated]
+        return [trips, sign, queue, incidents, blocked, estimated]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.forecaster.output.messages import BELIEVED, Message
 from kerbcast.forecaster.output.warning import NOW
-from kerbcast.forecaster.watch.health import OK
+from kerbcast.forecaster.watch.health import INCIDENT, OK
 from kerbcast.series import SeriesId
 from kerbcast_tools.fleet.live_score import Score
 
@@ -54,6 +54,7 @@ class Series:
     jam: str = NO_JAM
     was_dropped: bool = False  # by its box, and nothing has been heard of it since
     is_retired: bool = False
+    as_published: str = ""  # a route's newest forecast message, as JSON
 
     @property
     def name(self) -> SeriesId:
@@ -88,14 +89,18 @@ class Series:
         self.seq, self.seqs = max(self.seq, seq), self.seqs | {kind: max(highest_of_kind, seq)}
         return bool(seq > highest_of_kind or (is_later and kind == "forecast"))
 
-    def take_forecast(self, message: Message) -> tuple[str, str] | None:
-        """Returns the event and the text for the log, if a jam has begun, ended, or gone out of sight."""
+    def take_forecast(self, message: Message, is_in_an_incident: bool) -> tuple[str, str] | None:
+        """Returns the event and the text for the log, if a jam has begun, ended, or gone out of sight.
+
+        No forecast foresees an incident, so those that meet one are not scored: the detector is not to blame.
+        """
+        self.as_published = message.get("as_published", "")
         if self.bundle and message["bundle"] != self.bundle:  # a new bundle is not blamed for the old one's errors
             self.sums, self.coming = list(Score()), []
         self.bundle, before = message["bundle"], self.jam or (JAM if self._is_warning else NO_JAM)
         origin, observed = message["origin"], message["observed"] if message["reason"] in BELIEVED else None
         for target, *forecast in self.coming:
-            if target == origin and observed is not None:
+            if target == origin and observed is not None and not (is_in_an_incident or self.detector == INCIDENT):
                 keep = 0.5 ** (self.interval_s / _SCORE_HALF_LIFE_S)
                 self.sums = list(Score(*self.sums).then(Score.of(observed, *forecast), keep))
         horizon, *made = message["points"][0]
@@ -111,7 +116,9 @@ class Series:
             return _JAM_EVENTS.get((before, self.jam))
         if message["observed"] == 0 and self.variable == "speed":
             return "jam_began", "it reads 0: a standstill, or a failed detector"
-        return "jam_began", f"congestion began: readings {message['warning']['side']} {message['warning']['limit']:g}"
+        side, limit = message["warning"]["side"], message["warning"]["limit"]
+        passed = f"trips {side} {limit / 60:.1f} min" if self.is_route else f"readings {side} {limit:g}"
+        return "jam_began", f"congestion began: {passed}"
 
     def _jam_after(self, before: str) -> str:
         forecast = self.forecast

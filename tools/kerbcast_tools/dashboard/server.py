@@ -9,11 +9,12 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import uvicorn
 from starlette.datastructures import Headers, MutableHeaders
+from starlette.middleware.cors import CORSMiddleware
 from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -21,6 +22,8 @@ from kerbcast.clock import DAY_S
 from kerbcast.errors import KerbcastError
 from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.topics import Topics
+from kerbcast_tools.dashboard import feeds
+from kerbcast_tools.dashboard.alerts import Alerting, Alerts
 from kerbcast_tools.dashboard.archive import Archive
 from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.collector import Collector
@@ -45,6 +48,7 @@ class Access:
 
     password: str = ""
     hosts: tuple[str, ...] = ()
+    origins: tuple[str, ...] = ()  # the other web sites whose pages may read the feeds
 
     def knows(self, host_header: str) -> bool:
         """Another site can point a name of its own at this address, and so read the page. It cannot with a bare IP."""
@@ -79,7 +83,16 @@ def guarded(app: ASGIApp, access: Access) -> ASGIApp:
             answer = PlainTextResponse("A password is needed.", 401, {"WWW-Authenticate": 'Basic realm="Kerbcast"'})
         await answer(scope, receive, send_with_headers)
 
-    return guard
+    if not access.origins:
+        return guard
+    # Outside the guard, as a browser asks whether it may send a password before it sends one.
+    shared = CORSMiddleware(guard, allow_origins=access.origins, allow_headers=["Authorization"])
+
+    async def share_feeds(scope: Scope, receive: Receive, send: Send) -> None:
+        is_feed = scope["path"].startswith(feeds.PREFIX) or scope["path"] == feeds.IRIS
+        await (shared if is_feed else guard)(scope, receive, send)
+
+    return share_feeds
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -91,9 +104,19 @@ def listen(host: str, port: int) -> socket.socket:
         raise KerbcastError(f"cannot listen on {host}:{port}: {cause}; choose another with --listen") from None
 
 
+def _address(host: str, port: int) -> str:
+    return f"http://{f'[{host}]' if ':' in host else host}:{port}/"
+
+
 @contextmanager
 def serving(
-    endpoint: Endpoint, topics: Topics, data: Path, listener: socket.socket, viewing: Viewing, access: Access
+    endpoint: Endpoint,
+    topics: Topics,
+    data: Path,
+    listener: socket.socket,
+    viewing: Viewing,
+    access: Access,
+    alerting: Alerting | None = None,
 ) -> Iterator[str]:
     """Collect and serve, on other threads, for the length of the block. Gives the page's address."""
     with ExitStack() as stack:
@@ -105,15 +128,20 @@ def serving(
             raise KerbcastError(f"another dashboard is using {data}; give this one its own --data") from None
         board = Board(Archive(data / HISTORY_FILE))
         stack.callback(board.archive.db.close)
-        stack.enter_context(Collector(endpoint, topics, board, viewing.keep_days * DAY_S))
+        host, port = listener.getsockname()[:2]
+        alerting = alerting or Alerting()
+        if not alerting.address:
+            reached_as = socket.gethostname() if ipaddress.ip_address(host).is_unspecified else host
+            alerting = replace(alerting, address=_address(reached_as, port))
+        alerts = Alerts(board, viewing, alerting)
+        stack.enter_context(Collector(endpoint, topics, board, viewing.keep_days * DAY_S, alerts))
         app = guarded(Pages(board, viewing).app(), access)
         config = uvicorn.Config(app, lifespan="off", ws="none", log_level="critical", timeout_graceful_shutdown=2)
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()
-        host, port = listener.getsockname()[:2]
         try:
-            yield f"http://{f'[{host}]' if ':' in host else host}:{port}/"
+            yield _address(host, port)
         finally:
             server.should_exit = True
             thread.join(5)

@@ -1,6 +1,7 @@
 """The stations, worst first, and their marks on the map."""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 from kerbcast.forecaster.output.warning import CLEAR, EXPECTED, NOW
@@ -9,8 +10,8 @@ from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.conditions import (
     CONDITIONS,
     EASING,
-    FAULTY,
     READS_ZERO,
+    STALE,
     UNUSUAL,
     Present,
     Seen,
@@ -19,7 +20,7 @@ from kerbcast_tools.dashboard.conditions import (
     see,
 )
 from kerbcast_tools.dashboard.fleet import Search
-from kerbcast_tools.dashboard.series import JAM_UNSEEN
+from kerbcast_tools.dashboard.series import NO_JAM
 from kerbcast_tools.places import Network
 
 _VARIABLES = ("speed", "travel_time", "occupancy", "flow")  # which speaks for a station, among equals
@@ -43,13 +44,13 @@ def urgency(seen: Seen) -> tuple[float, ...]:
         return place, seen.caveat == READS_ZERO, _slowness(seen), worse
     if condition == UNUSUAL:
         return place, -abs(worse)
-    if condition == FAULTY and series.jam == JAM_UNSEEN:  # a queue that has gone out of sight must not be buried
-        return (CONDITIONS.index(CLEAR) - 0.5,)
+    if not seen.is_known and series.jam != NO_JAM:  # a queue that has gone out of sight must not be buried
+        return (CONDITIONS.index(NOW) + 0.5,)
     warning = series.forecast.get("warning") if condition in (EXPECTED, CLEAR) else None
     return place, -round(warning["chance"], 1) if warning else 0
 
 
-def _lead_of(station: list[Seen]) -> Seen:
+def lead_of(station: list[Seen]) -> Seen:
     """The series that a station is shown by: any that warns, and otherwise the one that can tell a jam.
 
     So if its speed is not known the station is not known, however well it counts vehicles.
@@ -78,24 +79,37 @@ def _ahead(seen: Seen) -> dict[int, str]:
     return states
 
 
+def words_of(seen: Seen, present: Present, network: Network) -> list[str]:
+    """Those that a search looks in."""
+    station, said = seen.series.station, describe_traffic_of(seen, present)
+    return [station, network.place_of(station).name, said["label"], said["goes_on"] if seen.condition == STALE else ""]
+
+
 def describe_traffic(
-    board: Board, now: float, present: Present, network: Network, search: Search, limit: int
+    board: Board,
+    now: float,
+    present: Present,
+    network: Network,
+    search: Search,
+    limit: int,
+    routes_of: Mapping[str, list[str]],
 ) -> dict[str, Any]:
     """A row for each of the first ``limit`` stations that the search finds, and a mark on the map for all of them.
 
-    The counts are of stations. Routes are not among them.
+    The counts are of stations. Routes are not among them, but a station is also found by the names that
+    ``routes_of`` gives it.
     """
     by_station = defaultdict[str, list[Seen]](list)
     for series in (each for each in board.series.values() if not each.is_route):
         by_station[series.station].append(see(series, board, now, present))
-    leads = [station[0] if len(station) == 1 else _lead_of(station) for station in by_station.values()]
+    leads = [station[0] if len(station) == 1 else lead_of(station) for station in by_station.values()]
     leads.sort(key=lambda seen: (urgency(seen), network.place_of(seen.series.station).name))
     counts = Counter(seen.condition for seen in leads)
     counts[UNUSUAL] = sum(seen.is_worse_than_usual for seen in leads)
     rows, marks, matching = [], [], 0
     for seen in leads:
         series, place = seen.series, network.place_of(seen.series.station)
-        if search and not search.finds(series.station, place.name, describe_traffic_of(seen, present)["label"]):
+        if search and not search.finds(*words_of(seen, present, network), *routes_of.get(series.station, ())):
             continue
         matching += 1
         names = {"station": series.station, "variable": series.variable, "name": place.name}

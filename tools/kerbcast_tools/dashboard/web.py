@@ -1,26 +1,38 @@
-"""The pages, and the data that they ask for. Nothing here changes anything."""
+"""The addresses: the pages and the data that they ask for, the downloads and the feeds. None changes anything."""
 
 import math
+import re
 import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import FileResponse, JSONResponse, Response, StreamingResponse
+from starlette.responses import FileResponse, JSONResponse, PlainTextResponse, Response, StreamingResponse
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from kerbcast.clock import DAY_S
+from kerbcast.errors import brief
+from kerbcast.forecaster.output.messages import encode
 from kerbcast.series import SeriesId
-from kerbcast.variables import TRAVEL_TIME
+from kerbcast.variables import TRAVEL_TIME, VARIABLES
+from kerbcast_tools.dashboard import feeds
 from kerbcast_tools.dashboard.board import Board
-from kerbcast_tools.dashboard.conditions import describe_traffic_of, find_present, see
+from kerbcast_tools.dashboard.conditions import Present, describe_traffic_of, find_present, see
 from kerbcast_tools.dashboard.fleet import Search, Viewing, count_troubled, describe_fleet, describe_series
-from kerbcast_tools.dashboard.history import TABLES, describe_history, disposition
+from kerbcast_tools.dashboard.history import ALL_TIMES, TABLES, describe_history, disposition
+from kerbcast_tools.dashboard.incident_views import as_csv, describe_incident, describe_record, state_of
+from kerbcast_tools.dashboard.incidents import Incident, incident_named, incidents_between
 from kerbcast_tools.dashboard.metrics import OUTCOMES, BoardMetrics
 from kerbcast_tools.dashboard.routes import (
     describe_picture,
@@ -30,8 +42,10 @@ from kerbcast_tools.dashboard.routes import (
     stations_of,
     with_routes_places,
 )
-from kerbcast_tools.dashboard.traffic import describe_traffic, urgency
+from kerbcast_tools.dashboard.traffic import describe_traffic, urgency, words_of
+from kerbcast_tools.places import Network
 
+_JSON = "application/json"
 _STATIC = Path(__file__).with_name("static")
 _COUNT_STANDS_S = 1.0  # counting a large fleet's problems holds up its messages, so viewers share one count
 
@@ -39,6 +53,49 @@ _COUNT_STANDS_S = 1.0  # counting a large fleet's problems holds up its messages
 def _whole(request: Request, name: str, default: int) -> int:
     text = request.query_params.get(name, "")
     return int(text) if text.isascii() and text.isdigit() and len(text) < 18 else default
+
+
+class _Query:
+    """The parameters of a feed or a download. One that is not understood is refused, and never passed over."""
+
+    def __init__(self, request: Request, *known: str) -> None:
+        self._given = request.query_params
+        if unknown := [name for name in self._given if name not in known]:
+            takes = f"it takes {', '.join(known)}" if known else "it takes none"
+            raise HTTPException(400, f"{brief(unknown[0])} is not a parameter of this address; {takes}")
+
+    def one(self, name: str) -> str | None:
+        if len(given := self._given.getlist(name)) > 1:
+            raise HTTPException(400, f"{name} may be given only once")
+        return given[0] if given else None
+
+    def limit(self) -> int | None:
+        if (text := self.one("limit")) is None:
+            return None
+        if not (re.fullmatch("[0-9]{1,6}", text) and 0 < int(text) <= feeds.MOST_INCIDENTS):
+            raise HTTPException(400, f"limit must be a whole number from 1 to {feeds.MOST_INCIDENTS}")
+        return int(text)
+
+    def _time(self, name: str, default: int) -> int:
+        if (text := self.one(name)) is None:
+            return default
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            forms = "a date, or a time such as 2026-03-02T08:00:00Z (write a + as %2B)"
+            raise HTTPException(400, f"{name} must be {forms}, not {brief(text)}") from None
+        return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+
+    def times(self) -> range:
+        """From ``from`` until just before ``to``. A date, or a time with no offset, is in UTC."""
+        first, stop = self._time("from", ALL_TIMES.start), self._time("to", ALL_TIMES.stop)
+        if first >= stop:
+            raise HTTPException(400, "from must be before to")
+        return range(first, stop)
+
+
+def _as_feed(feed: object, media_type: str = _JSON) -> Response:
+    return Response(encode(msgspec.to_builtins(feed)), media_type=media_type)
 
 
 def _chart_library(_: Request) -> Response:
@@ -63,6 +120,17 @@ class Pages:
             Route("/series", lambda _: FileResponse(_STATIC / "series.html")),
             Route("/route", lambda _: FileResponse(_STATIC / "route.html")),
             Route("/api/route", self._route),
+            Route("/incidents", lambda _: FileResponse(_STATIC / "incidents.html")),
+            Route("/api/incidents", self._incidents),
+            Route("/incident", lambda _: FileResponse(_STATIC / "incident.html")),
+            Route("/api/incident", self._incident),
+            Route("/incidents.csv", self._incidents_table),
+            Route(f"{feeds.PREFIX}routes", partial(self._feed, feeds.routes, _JSON)),
+            Route(f"{feeds.PREFIX}stations", partial(self._feed, feeds.stations, _JSON)),
+            Route(f"{feeds.PREFIX}incidents", self._incidents_feed),
+            Route(f"{feeds.PREFIX}map.geojson", partial(self._feed, feeds.map_of, "application/geo+json")),
+            Route(f"{feeds.PREFIX}openapi.json", partial(self._feed, lambda *_: feeds.description(), _JSON)),
+            Route(feeds.IRIS, self._iris),
             Route("/api/fleet", self._fleet),
             Route("/api/series", self._series),
             Route("/metrics", self._metrics),
@@ -86,17 +154,51 @@ class Pages:
             "box_count": len(self._board.boxes),
         }
 
+    def _network(self) -> Network:
+        """Hold the board's lock."""
+        return with_routes_places(self._viewing.network, routes_on(self._board))
+
+    def _described(self, incidents: Iterable[Incident], now: float) -> list[dict[str, Any]]:
+        """Hold the board's lock."""
+        board, present = self._board, find_present(self._board, now)
+        return [
+            describe_incident(each, state_of(each, board, now, present), self._viewing.network) for each in incidents
+        ]
+
     def _traffic(self, request: Request) -> Response:
+        """A search finds a route with its stations and its line. It never hides an incident."""
         search, limit = Search(request.query_params.get("search", "")), _whole(request, "limit", 50)
         board, now = self._board, time.time()
         with board.lock:
-            routes, present = routes_on(board), find_present(board, now)
-            network = with_routes_places(self._viewing.network, routes)
-            view = describe_traffic(board, now, present, network, search, limit) | self._heading()
-            found = [each for each in routes if search.finds(each.station, network.place_of(each.station).name)]
-            found.sort(key=lambda route: urgency(see(route, board, now, present))[0])
+            routes, present, network = routes_on(board), find_present(board, now), self._network()
+            routes_of = defaultdict[str, list[str]](list)
+            for route in routes:
+                for section in route.sections:
+                    routes_of[section["station"]] += route.station, network.place_of(route.station).name
+            view = describe_traffic(board, now, present, network, search, limit, routes_of) | self._heading()
+            seen = sorted((see(route, board, now, present) for route in routes), key=lambda each: urgency(each)[0])
+            found = [each.series for each in seen if search.finds(*words_of(each, present, network))]
             view["routes"] = [describe_route(route, board, now, present, network) for route in found[:limit]]
             view["route_lines"] = [line for route in routes for line in lines_of(route, board, now, present, network)]
+            view["incidents"] = self._described(board.incidents.every_ongoing(), now)
+            zones = Counter(filter(None, (series.timezone for series in board.series.values())))
+        view["common_timezone"] = max(zones, key=zones.__getitem__, default=self._viewing.timezone)
+        return JSONResponse(view | {"timezone": self._viewing.timezone})
+
+    def _incidents(self, request: Request) -> Response:
+        limit = min(_whole(request, "limit", feeds.USUAL_INCIDENTS), feeds.MOST_INCIDENTS)
+        with self._board.archive.reading() as db:
+            found = incidents_between(db, most=limit + 1)
+        with self._board.lock:
+            view = self._heading() | {"incidents": self._described(found[:limit], time.time())}
+        return JSONResponse(view | {"has_more": len(found) > limit, "timezone": self._viewing.timezone})
+
+    def _incident(self, request: Request) -> Response:
+        with self._board.archive.reading() as db:
+            incident = incident_named(db, request.query_params.get("id", ""))
+            view = describe_record(db, incident, self._viewing.network) if incident else {}
+        with self._board.lock:
+            view |= self._heading() | {"incident": self._described([incident], time.time())[0] if incident else None}
         return JSONResponse(view | {"timezone": self._viewing.timezone})
 
     def _route(self, request: Request) -> Response:
@@ -109,6 +211,7 @@ class Pages:
                 return JSONResponse(view)
             route, stations = replace(found), [each and replace(each) for each in stations_of(found, board)]
             view["route"] = describe_route(route, board, now, find_present(board, now), viewing.network)
+            view["incidents"] = self._described(board.incidents.ongoing.get(route.station, {}).values(), now)
             view["problems"] = describe_series(route, board, now, viewing)["problems"]
         view["timezone"] = route.timezone or viewing.timezone
         view["seen"] = sum(each.seq for each in (route, *stations) if each)
@@ -135,6 +238,7 @@ class Pages:
             series = replace(board.series[name])
             view["series"] = describe_series(series, board, now := time.time(), self._viewing)
             present = find_present(board, now)
+            view["is_route"] = series.is_route
             view["traffic"] = describe_traffic_of(see(series, board, now, present), present)
         view["timezone"] = series.timezone or self._viewing.timezone
         if series.forecast and _whole(request, "seq", -1) != series.seq:
@@ -146,7 +250,10 @@ class Pages:
         return Response(generate_latest(BoardMetrics(self._board, self._viewing)), media_type=CONTENT_TYPE_LATEST)
 
     def _table(self, request: Request) -> Response:
+        query = _Query(request, "station", "variable", "from", "to")
         stations, variables = map(request.query_params.getlist, ("station", "variable"))
+        if unknown := [name for name in variables if name not in VARIABLES]:
+            raise HTTPException(400, f"variable must be one of {', '.join(VARIABLES)}, not {brief(unknown[0])}")
         with self._board.lock:
             chosen = [
                 series
@@ -155,4 +262,34 @@ class Pages:
             ]
         table = Path(request.url.path).stem
         headers = {"Content-Disposition": disposition(table, chosen)}
-        return StreamingResponse(TABLES[table](self._board.archive, chosen), headers=headers, media_type="text/csv")
+        rows = TABLES[table](self._board.archive, chosen, query.times())
+        return StreamingResponse(rows, headers=headers, media_type="text/csv")
+
+    def _asked_incidents(self, request: Request, most: int) -> list[Incident]:
+        query = _Query(request, *feeds.PARAMETERS)
+        times = query.times()
+        with self._board.archive.reading() as db:
+            return incidents_between(db, times.start, times.stop, query.one("route"), query.limit() or most)
+
+    def _incidents_table(self, request: Request) -> Response:
+        found, board, now = self._asked_incidents(request, most=-1), self._board, time.time()
+        with board.lock:
+            states = [(each, state_of(each, board, now, Present(now, True))) for each in found]
+        headers = {"Content-Disposition": disposition("incidents", [])}
+        return Response(as_csv(states, self._viewing.network), headers=headers, media_type="text/csv")
+
+    def _incidents_feed(self, request: Request) -> Response:
+        found = self._asked_incidents(request, feeds.USUAL_INCIDENTS)
+        with self._board.lock:
+            return _as_feed(feeds.incidents(found, self._board, time.time(), self._network()))
+
+    def _feed(self, make: Callable[[Board, float, Network], object], media_type: str, request: Request) -> Response:
+        _Query(request)
+        with self._board.lock:
+            feed = make(self._board, time.time(), self._network())
+        return _as_feed(feed, media_type)
+
+    def _iris(self, request: Request) -> Response:
+        _Query(request)
+        with self._board.lock:
+            return PlainTextResponse(feeds.iris(self._board, time.time(), self._viewing.signs))

@@ -113,7 +113,7 @@ function makeHeader() {
   const download = (id, label) => element("a", { id, class: "download", href: `${id}.csv`, download: "", title: `Download the ${id} as CSV` }, `↓ ${label}.csv`);
   document.querySelector("header").append(
     element("a", { class: "brand", href: "./" }, "Kerbcast"),
-    element("nav", { class: "tabs" }, tab("./", "Traffic"), tab("equipment", "Equipment", element("b", { id: "troubled" }))),
+    element("nav", { class: "tabs" }, tab("./", "Traffic"), tab("incidents", "Incidents"), tab("equipment", "Equipment", element("b", { id: "troubled" }))),
     element("span", { id: "live", role: "status" }, "connecting"),
     element("nav", { class: "files" }, download("readings", "readings"), download("forecasts", "forecasts"), element("a", { href: "metrics" }, "Metrics")),
   );

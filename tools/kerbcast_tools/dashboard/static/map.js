@@ -9,6 +9,7 @@ const LEAST_SPAN = 0.01; // degrees
 const MARGIN = 36; // pixels
 const APART = 19; // pixels between marks, which would otherwise hide one another
 const MOST_SPREAD = 300; // marks; any more are drawn small, where they are
+const STALK = 24; // pixels from an incident's place up to its mark, which would otherwise hide the stations there
 const MOST_LABELS = 8;
 const WORTH_A_NAME = ["now", "expected", "easing", "unusual"];
 const [LINE, LONGEST_LABEL, SCALE_ROOM] = [18, 24, 24];
@@ -74,8 +75,8 @@ const along = (from, to) => [0.2, 0.35, 0.5, 0.65, 0.8, 0.95].map((share) => fro
 
 // Each of the first marks gets its name in the best place near it, and a line from there to the mark. A name never
 // covers another. It keeps clear of marks and lines too where it can, and stays where it was for as long as that holds.
-function labelsFor(marks, width, height) {
-  const [points, labels] = [[...layout.places.values()], []];
+function labelsFor(marks, otherMarks, width, height) {
+  const [points, labels] = [[...layout.places.values(), ...otherMarks], []];
   for (const { station, name } of marks.slice(0, MOST_LABELS)) {
     const text = name.length > LONGEST_LABEL ? `${name.slice(0, LONGEST_LABEL - 1)}…` : name;
     const [mark, length] = [layout.places.get(station), widthOf(text)];
@@ -107,8 +108,8 @@ export function ring(station) {
 }
 
 // `marks` come worst first, and each has the `condition` to show and its `meaning` in words.
-// `sections` are the parts of routes, each with its `line` and its `condition`.
-export function drawMap(marks, sections) {
+// `sections` are the parts of routes, each with its `line` and its `condition`. An incident is marked beside its place.
+export function drawMap(marks, sections, incidents) {
   const { clientWidth: width, clientHeight: height } = byId("map");
   if (marks.length) layOut(marks, width, height);
   fill("route-lines", (marks.length ? sections : []).map(({ route, line, condition }) =>
@@ -119,13 +120,21 @@ export function drawMap(marks, sections) {
   ));
   const size = marks.length > MOST_SPREAD ? 0.6 : 1;
   fill("marks", [...marks].reverse().map((mark) =>
-    drawn("a", { href: seriesAddress(mark), "data-station": mark.station, "data-key": mark.station, "aria-label": `${mark.name}: ${mark.meaning}` },
+    drawn("a", { href: seriesAddress(mark), tabindex: -1, "data-station": mark.station, "data-key": mark.station, "aria-label": `${mark.name}: ${mark.meaning}` },
       drawn("title", {}, `${mark.name}: ${mark.meaning}`),
       shape(mark.condition, { transform: `translate(${layout.places.get(mark.station)}) scale(${size})` }),
     ),
   ));
+  fill("incident-marks", (marks.length ? incidents : []).map(({ id, at, page, headline, state }) => {
+    const [x, y] = layout.project(at).map(Math.round);
+    return drawn("a", { href: page, class: state, "data-key": id, "aria-label": headline, transform: `translate(${x} ${y})` },
+      drawn("title", {}, headline),
+      drawn("path", { class: "stalk", d: `M0 0V${-STALK}` }),
+      shape("incident", { transform: `translate(0 ${-STALK}) scale(1.25)` }),
+    );
+  }));
   const named = marks.length <= MOST_LABELS ? marks : marks.filter(({ condition }) => WORTH_A_NAME.includes(condition));
-  const labels = marks.length ? labelsFor(named, width, height) : [];
+  const labels = marks.length ? labelsFor(named, incidents.map(({ at }) => layout.project(at)).map(([x, y]) => [x, y - STALK]), width, height) : [];
   fill("labels", labels.map(({ station, text, box }) => drawn("text", { "data-station": station, x: box[0] + 3, y: box[1] + 13 }, text)));
   fill("leaders", labels.map(({ station, box, mark }) => drawn("path", { "data-station": station, d: `M${mark}L${nearestIn(box, mark)}` })));
 }

@@ -8,6 +8,7 @@ const TONES = { forecast: "forecast", day: "day", usual: "good", reading: "text"
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 const asText = (text) => text.replace(/[&<>]/g, (mark) => `&#${mark.charCodeAt(0)};`); // Plotly takes its labels for markup
 const charts = new Map(); // what each shows, by its id
+const readAt = new Map(); // the time that the keyboard is reading on each
 let library;
 
 // The library is large, so it is fetched only once the rest of the page has been shown.
@@ -94,6 +95,19 @@ function showLegend(id, time) {
   ]);
 }
 
+// Shift with an arrow key reads the chart from one time to the next, starting at the present.
+function readByKey(id, event) {
+  const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+  if (!step || !event.shiftKey) return;
+  event.preventDefault();
+  const { times, range, rules } = charts.get(id);
+  const shown = times.filter((time) => time >= range[0] && time <= range[1]);
+  const at = shown.indexOf(readAt.get(id));
+  const time = at < 0 ? (shown.findLast((each) => each <= rules.now) ?? shown[0]) : (shown[at + step] ?? shown[at]);
+  readAt.set(id, time);
+  showLegend(id, time);
+}
+
 // Each of `chart.lines` has `columns` that go with `chart.times`: its values, and perhaps its lower and upper bounds.
 export async function drawChart(id, chart) {
   const parent = byId(id);
@@ -102,8 +116,11 @@ export async function drawChart(id, chart) {
   if (charts.get(id) !== chart) return;
   const isNew = !parent.data;
   await Plotly.react(parent, chart.lines.flatMap((line) => traces(line, chart.times)), layoutOf(chart, parent), { displayModeBar: false, doubleClick: false, showTips: false, showAxisDragHandles: false });
-  showLegend(id);
+  showLegend(id, readAt.get(id));
   if (!isNew) return;
+  parent.addEventListener("keydown", (event) => readByKey(id, event));
+  parent.addEventListener("focus", () => byId(`${id}-legend`).setAttribute("aria-live", "polite"));
+  parent.addEventListener("blur", () => (readAt.delete(id), byId(`${id}-legend`).removeAttribute("aria-live"), showLegend(id)));
   parent.on("plotly_hover", ({ points }) => showLegend(id, points[0].x));
   parent.on("plotly_unhover", () => showLegend(id));
   parent.on("plotly_doubleclick", () => chart.onZoom(null));

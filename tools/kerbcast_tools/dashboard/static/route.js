@@ -1,7 +1,7 @@
 // One route: its trips, its sign and its queues, and the picture of its speeds.
 
 import { byId, fill, follow, knownZone, onChoice, percent, problemLines, remembered, seriesAddress, showChoices, stampIn } from "./common.js";
-import { routeParts } from "./routes.js";
+import { incidentCard, routeParts } from "./routes.js";
 import { drawSpeeds } from "./speeds.js";
 
 const SPANS = [["3", "3 hours"], ["12", "12 hours"], ["24", "day"]];
@@ -26,6 +26,7 @@ function show({ route, problems, timezone, seen, ...view }) {
   const ranges = route.level && `a trip should fall in its range ${percent(route.level)} of the time`;
   byId("about").textContent = [newest, `times in ${zone}`, ranges].filter(Boolean).join(" · ");
   fill("problems", problems.length ? problemLines(problems) : []);
+  fill("incidents", view.incidents.map((incident) => incidentCard(incident, zone)));
   byId("summary").className = `card route ${route.condition}`;
   fill("summary", routeParts(route, [0, 900, 1800, 3600], zone));
   const hasChanged = view.picture || isStale !== (route.condition === "stale");

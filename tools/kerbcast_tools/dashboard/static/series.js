@@ -62,7 +62,18 @@ function showTables() {
   fill("notices", notices.length ? notices : none("Nothing has been reported."));
 }
 
+// A route's messages are in seconds, and people think of its trips in minutes.
+function inMinutes({ series, history }) {
+  const minutes = (seconds) => (seconds == null ? null : seconds / 60);
+  series.unit = "min";
+  if (series.forecast.warning) series.forecast.warning.limit /= 60;
+  if (!history) return;
+  for (const line of ["readings", "usual", "day", "fan", "past"]) history[line] = history[line].map((column) => column.map(minutes));
+  for (const score of history.scores) [score.mae, score.naive] = [score.mae / 60, score.naive / 60];
+}
+
 function show(answer) {
+  if (answer.is_route) inMinutes(answer);
   series = answer.series;
   if (!series) {
     byId("about").textContent = "Nothing has been heard of this series.";

@@ -1,8 +1,8 @@
-// The traffic: the routes, headline figures, the stations worst first, and the map.
+// The traffic: incidents, the routes, headline figures, the stations worst first, and the map.
 
 import { ago, amount, byId, duration, element, fill, follow, knownZone, onChoice, percent, remembered, seriesAddress, showChoices, spaced, stampIn } from "./common.js";
 import { drawMap, loadRoads, ring } from "./map.js";
-import { routeCard } from "./routes.js";
+import { incidentCard, routeCard } from "./routes.js";
 import { icon } from "./signs.js";
 import { sparkline } from "./sparkline.js";
 
@@ -44,9 +44,9 @@ function stationRow(row, defaultZone) {
   const hasForecast = forecast.origin != null;
   const dated = hasForecast ? `last at ${stampIn(knownZone(row.timezone || defaultZone))(forecast.origin)}` : "none has come yet";
   const others = row.others.flatMap((other) => [" · ", element("a", { href: seriesAddress({ station, variable: other }) }, spaced(other))]);
-  return element("tr", { class: condition, "data-station": station, "data-key": station },
+  return element("tr", { class: condition === "stale" && row.goes_on ? `${condition} last-jam` : condition, "data-station": station, "data-key": station },
     element("td", { class: "who" }, element("a", { class: "name", href: seriesAddress(row) }, name), element("small", {}, name === station ? "" : `${station} · `, spaced(variable), ...others)),
-    element("td", { class: "how" }, element("b", {}, icon(condition), row.label), element("small", {}, condition === "stale" ? dated : row.goes_on)),
+    element("td", { class: "how" }, element("b", {}, icon(condition), row.label), element("small", {}, condition === "stale" ? [row.goes_on, dated].filter(Boolean).join("; ") : row.goes_on)),
     element("td", { class: "number reading" }, element("b", {}, amount(isKnown ? forecast.observed : null)), element("small", {}, row.unit_words), ...(row.age_s ? [element("small", { class: "age" }, ago(row.age_s))] : [])),
     element("td", { class: "trend" }, ...(isKnown ? [sparkline(forecast, row.interval_s)] : [])),
     element("td", { class: "number chance" }, ...chanceCell(forecast, isKnown && !row.age_s)),
@@ -67,23 +67,26 @@ function showMap() {
     const condition = !lead || ["stale", "faulty"].includes(mark.condition) ? mark.condition : (mark.ahead[lead] ?? "unknown");
     return { ...mark, condition, meaning: meanings[condition] + (mark.age_s && !lead ? ` ${ago(mark.age_s)}` : "") };
   });
-  drawMap(marks, latest.route_lines.map(({ flowing, ...line }) => ({ ...line, condition: flowing[lead] ?? "unknown" })));
+  const incidents = latest.incidents.filter(({ at }) => at);
   const shown = Object.entries(meanings).filter(([condition]) => marks.some((mark) => mark.condition === condition));
+  if (incidents.length) shown.unshift(["incident", "incident"]);
   fill("key", shown.map(([condition, meaning]) => element("span", {}, icon(condition), meaning)));
   const unplaced = latest.matching - marks.length;
   byId("unplaced").textContent = unplaced ? `${amount(unplaced)} ${unplaced > 1 ? "stations have" : "station has"} no position, and ${unplaced > 1 ? "are" : "is"} not on the map.` : "";
+  drawMap(marks, latest.route_lines.map(({ flowing, ...line }) => ({ ...line, condition: flowing[lead] ?? "unknown" })), incidents); // in the room that is left
 }
 
 function show(view) {
   latest = view;
-  const isEmpty = !view.total && !view.routes.length;
+  const isEmpty = !view.total && !view.routes.length && !query.search;
   byId("empty").hidden = !isEmpty;
   byId("traffic").hidden = isEmpty;
-  const zone = knownZone(view.rows[0]?.timezone || view.timezone);
+  const zone = knownZone(view.common_timezone);
   byId("dated").hidden = view.present.is_wall_clock;
   byId("dated").textContent = `Not the present: these readings are of ${stampIn(zone, { year: "numeric" })(view.present.time)}.`;
   const windows = new Set(view.rows.flatMap(({ forecast }) => forecast.warning?.within_s ?? []));
   byId("within").textContent = windows.size === 1 ? `within ${duration(...windows)}`.replaceAll(" ", "\u00a0") : "soon";
+  fill("incidents", view.incidents.map((incident) => incidentCard(incident, view.timezone)));
   fill("routes", view.routes.map((route) => routeCard(route, view.timezone)));
   fill("headlines", headlines(view));
   const none = element("tr", {}, element("td", { colspan: 6, class: "quiet" }, "No station has those words."));

@@ -54,7 +54,7 @@ export function listenForZoom(chart, shown, zoomTo) {
   listenForTouch(chart, shown, zoomTo);
   chart.addEventListener("keydown", (event) => {
     const move = Object.keys(MOVES).find((each) => MOVES[each].keys.includes(event.key));
-    if (event.ctrlKey || event.metaKey || event.altKey || !(move || BACK_KEYS.includes(event.key))) return;
+    if (event.ctrlKey || event.metaKey || event.altKey || (event.shiftKey && event.key.startsWith("Arrow")) || !(move || BACK_KEYS.includes(event.key))) return;
     event.preventDefault();
     zoomTo(move ? moved(shown(), move) : null, event.repeat);
   });

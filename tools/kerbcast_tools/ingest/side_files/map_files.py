@@ -1,4 +1,4 @@
-"""The files behind the dashboard's map: the stations' names and positions, and the roads."""
+"""The files that tell the dashboard what is on the ground: stations' names and positions, roads, and signs."""
 
 import json
 import math
@@ -10,12 +10,13 @@ from kerbcast.csv_files import with_decimal_point
 from kerbcast.errors import brief
 from kerbcast_tools.ingest.hints import FileError
 from kerbcast_tools.ingest.side_files.small_table import table_under_header, text_of
-from kerbcast_tools.places import Line, Place, Position
+from kerbcast_tools.places import TIME_ON_A_SIGN, Line, Place, Position, SignWording
 
 MAX_STATIONS_BYTES, MAX_ROADS_BYTES = 4_000_000, 30_000_000
 MAX_ROAD_POINTS = 200_000
 _LONGEST_NAME = 200
 POSITION_COLUMNS = ("latitude|lat", "longitude|lon|lng|long")
+_SIGN_LINES = ("line1", "line2", "line3")
 _NESTING = {"LineString": 0, "MultiLineString": 1, "Polygon": 1, "MultiPolygon": 2}  # lists around each line
 _DIGITS = 5  # about a metre
 
@@ -35,6 +36,30 @@ def read_stations(path: Path, timezone: str) -> dict[str, Place]:
             if places.setdefault(station, place) != place:
                 raise FileError(f"{where}: {brief(station)} is listed again, with another name or position")
     return places
+
+
+def read_signs(path: Path, timezone: str) -> tuple[SignWording, ...]:
+    """A table of ``sign,route,line1,line2,line3``. With no lines, a sign shows the time alone."""
+    signs: dict[str, SignWording] = {}
+    with text_of(path, timezone, MAX_STATIONS_BYTES) as text:
+        table = table_under_header(str(path), text, ["sign", "route"])
+        if not (table and (rows := table.under(("sign", "route", *_SIGN_LINES))[1])):
+            raise FileError("has no rows under the header sign,route,line1,line2,line3")
+        if unused := list(table.others_than(("sign", "route", *_SIGN_LINES))):
+            raise FileError(f"has the column {brief(unused[0])}; a sign's words go in line1, line2 and line3")
+        for where, (name, route, *lines) in rows.items():
+            if not (name and route):
+                raise FileError(f"{where}: needs a sign and a route")
+            if name in signs:
+                raise FileError(f"{where}: {brief(name)} is listed again")
+            if unfit := [each for each in (name, *lines) if not (each.isascii() and each.isprintable())]:
+                raise FileError(f"{where}: {brief(unfit[0])} is not plain ASCII, which is all that a sign can show")
+            if any(lines) and "".join(lines).count(TIME_ON_A_SIGN) != 1:
+                raise FileError(f"{where}: one of its lines must hold {TIME_ON_A_SIGN}, where the travel time goes")
+            while lines and not lines[-1]:
+                lines.pop()
+            signs[name] = SignWording(name, route, tuple(lines) or (TIME_ON_A_SIGN,))
+    return tuple(signs.values())
 
 
 def position_of(where: str, latitude: str, longitude: str) -> Position | None:
