@@ -115,10 +115,13 @@ def _runs(shows: list[str]) -> Iterator[list[int]]:
 
 
 def _carried_on(halt: Halt | None, section: int, seen: Evidence) -> Halt:
-    """A clear detector that becomes covered is alive, so it is judged anew."""
+    """A clear detector that becomes covered is alive, so it is judged anew; unless no vehicle could have reached it."""
     is_covered = seen.shows[section] == STOPPED
-    if halt is None or (is_covered and not halt.is_covered):
+    if halt is None:
         return Halt(seen.time, is_covered)
+    if is_covered and not halt.is_covered:
+        is_cut_off = halt.is_shut and seen.shows[:section][-2:] == [EMPTY, EMPTY]
+        return Halt(seen.time, is_covered, FAILED if is_cut_off else QUIET)
     return replace(halt, is_covered=is_covered)
 
 

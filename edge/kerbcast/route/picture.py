@@ -48,6 +48,8 @@ _LEAST_READ_SHARE = 1 / 3  # with readings for less of the road than this, there
 _DUE_HALF_LIFE_S = 900  # the count that is due follows the counts at this pace
 _ALL_BUT_STOPPED_KMH = 6.0
 _SLOWER_FIRST = 0.75  # of a section's speed, for the road behind it to have slowed before it did
+_CUT_OFF_SHARE = 0.2  # of the last interval's count: so few may be the last to have passed before a closure,
+_FEWEST_CUT_OFF = 30  # if that count was high enough for the fall not to be chance
 _CLEAR_PER_CENT = 1.0  # with more occupancy than this and a speed, a count of 0 is the count's own fault
 
 
@@ -220,7 +222,7 @@ class _Drawing:
         read_km = route.length_km - sum(route.lengths_km[section] for section in unread)
         has_time = read_km >= _LEAST_READ_SHARE * route.length_km - 1e-9 or STOPPED in states
         may_be_shut = self._has_doubtful_halt() or any(self._is_dry_past_a_queue(i, speeds) for i in unread)
-        is_known = not may_be_shut and _is_enough_read(route, unread)
+        is_known = not (may_be_shut or self._has_just_been_cut_off()) and _is_enough_read(route, unread)
         due, lately = self._counts_due_next() if self._row.counts else (self._due, self._lately)
         return Picture(
             self._time,
@@ -270,6 +272,21 @@ class _Drawing:
             return speeds[behind] < DEEP_SHARE * self._route.free_kmh[behind]
         is_new_queue = self._is_slow(behind) and before.states[behind] == FREE
         return is_new_queue and self._time - before.last_read[section] <= self._held_s
+
+    def _has_just_been_cut_off(self) -> bool:
+        """Whether a count has all but ceased, and one of the next two has fallen, while traffic still comes.
+
+        The first interval of a closure looks so. The next one shows whether anything gets through.
+        """
+        earlier = self._before.counts
+        for section, (count, last) in enumerate(zip(self._counts, earlier, strict=True)):
+            if count and last and last >= _FEWEST_CUT_OFF and count < _CUT_OFF_SHARE * last:
+                pairs = enumerate(zip(self._counts, earlier, strict=True))
+                has_fallen = {i: now < CHOKED_SHARE * then for i, (now, then) in pairs if now is not None and then}
+                is_coming = not all(fell for i, fell in has_fallen.items() if i < section)
+                if is_coming and any([fell for i, fell in has_fallen.items() if i > section][:2]):
+                    return True
+        return False
 
     def _has_doubtful_halt(self) -> bool:
         """Whether a halt casts doubt on the road, without being either a blockage or a queue that is moving off."""
