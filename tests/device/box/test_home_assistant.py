@@ -8,8 +8,10 @@ import pytest
 
 from kerbcast.box.home_assistant import announcements
 from kerbcast.mqtt.topics import Topics
-from tests.support import home_assistant, series
+from kerbcast_tools.demo.synthetic import Crash
+from tests.support import home_assistant, motorway, series
 from tests.support.box import wait_for
+from tests.support.motorway import NOON
 from tests.support.series import CUT, STEP
 
 HOME_ASSISTANT = Path(__file__).parents[3] / ".venv" / "home-assistant" / "bin" / "python"
@@ -59,6 +61,18 @@ def test_a_warning_is_available_only_if_it_can_be_acted_on(warning, reason, show
     entity = json.loads(next(text for topic, text in entities.items() if "speed_warning" in topic))
     message = {"warning": warning} | ({"reason": reason} if reason else {})
     assert jinja2.Template(entity["availability"][1]["value_template"]).render(value_json=message) == shown
+
+
+def test_a_route_has_a_sensor_for_its_incidents():
+    entities = announcements("homeassistant", [series.machine(motorway.bundle())], Topics(), "status")
+    entity = json.loads(next(text for topic, text in entities.items() if "incident" in topic))
+    state, availability = (jinja2.Template(each["value_template"]) for each in (entity, entity["availability"][1]))
+    crashes = Crash(NOON, 1200, 4, 0.2), Crash(NOON + 1200, 1200, 4, 0.0)
+    made = motorway.play(motorway.readings(NOON - 900, NOON + 2400, crashes))
+    shown = [state.render(value_json=made[time]) for time in (NOON - 900, NOON + 900, NOON + 2100)]
+    assert shown == entity["options"] == ["none", "incident", "blocked"]
+    assert availability.render(value_json=made[NOON + 2100]) == "online"
+    assert availability.render(value_json=made[NOON - 900] | {"sign": None}) == "offline"
 
 
 @pytest.mark.long

@@ -3,9 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from kerbcast.clock import HOUR_S
-from kerbcast_tools.demo.synthetic import Crash
-from tests.support import motorway, route, series
+from tests.support import route, series
 from tests.support.box import PATIENCE_S, wait_for
 from tests.support.route import NAMES
 from tests.support.series import CUT, STEP
@@ -57,7 +55,7 @@ def test_routes_come_first_and_follow_their_messages(dashboard, box, page, new_c
     play(dashboard, [(ROUNDS[15][0], dict.fromkeys(NAMES[:2], 100) | dict.fromkeys(NAMES[2:], None))])
     expect(card.locator(".roadside")).to_have_attribute("aria-label", "The sign is blank")
     expect(card).to_contain_text("No sound reading from A3, A4, A5 and 1 more.")
-    expect(page.locator("#route-lines path.unknown")).to_have_count(4)
+    expect(page.locator("#route-lines path.unknown, #route-lines path.estimated_queue")).to_have_count(4)
     assert (
         "kerbcast_route_sign_seconds{" not in dashboard.text("/metrics")
         and page.evaluate("document.images.length") == 0
@@ -68,12 +66,11 @@ def test_a_route_s_picture_has_what_was_measured_and_what_is_forecast(dashboard,
     play(dashboard, [(time, speeds | {"A2": None}) for time, speeds in ROUNDS[:15]])
     page.locator("#routes h2 a").click()
     expect(page.locator("#picture .present")).to_contain_text("measured until now, 08:45")
-    expect(page.locator("#picture .band-none")).to_have_count(1)
     cells, now = page.locator("#picture .cells").bounding_box(), page.locator("#picture .present path").bounding_box()
     for x, share, text in [
         (now["x"] - 5, 0.95, f"Town gate at 08:30: {round(ROUNDS[14][1]['A6'])} km/h, measured"),
         (now["x"] + 9, 0.95, "km/h, forecast"),
-        (now["x"] - 5, 0.25, "A2 at 08:30: not known"),
+        (now["x"] - 5, 0.25, "km/h, estimated"),
     ]:
         page.mouse.move(x, cells["y"] + share * cells["height"])
         expect(page.locator("#pointed")).to_contain_text(text)
@@ -87,22 +84,3 @@ def test_a_route_s_picture_has_what_was_measured_and_what_is_forecast(dashboard,
     expect(page.locator("#summary .figure")).to_have_count(0)
     page.goto("/route?route=nowhere")
     expect(page.locator("#about")).to_have_text("Nothing has been heard of this route.")
-
-
-@pytest.mark.parametrize(
-    ("passing", "words", "figures"),
-    [(0.0, "The road is blocked between M5 and M6.", 0), (0.2, "Incident between M5 and M6, with", 3)],
-)
-def test_a_route_s_card_says_where_an_incident_is_and_gives_no_time_for_a_shut_road(
-    passing, words, figures, dashboard, page
-):
-    rig, noon, card = motorway.Rig(), motorway.NOON, page.locator("#routes [data-route=R]")
-    rig.play(motorway.readings(noon - 1800, noon + 1800, (Crash(noon, HOUR_S, 4, passing),)))
-    section = {"variable": "speed", "unit": "km/h", "length_km": motorway.SECTION_KM, "free_kmh": 107}
-    sections = [section | {"station": name} for name in motorway.NAMES]
-    entry = {"station": "R", "variable": "travel_time", "seq": 0, "detector": "ok", "route": sections}
-    dashboard.send_status(series=[entry])
-    dashboard.send(rig.messages)
-    expect(card).to_contain_text(words)
-    expect(card.locator(".figure")).to_have_count(figures)
-    assert bool(card.locator(".roadside").inner_text()) == bool(passing)

@@ -26,6 +26,7 @@ COUNTED = ("plain", "mute", "zero")
 BREAKS, MENDED, LATE_BY = 8.25, 12.0, 2
 NETWORK = Network({name: Place(name, Position(i / 100, 0)) for i, name in enumerate(LOADS)})
 RANKS = {"now": 0, "expected": 1, "easing": 2, "unusual": 3}
+LOST_IN_A_JAM = 0.5
 
 
 def reading(station, variable, time, seed):
@@ -82,7 +83,7 @@ def test_the_order_the_counts_and_the_words_agree_with_the_messages(seed, tmp_pa
             for message in series.feed(box, [(at, reading(*name, at, seed))] * (name.station != "dies" or not is_dead)):
                 publish(Topics().output(name, message["kind"]), message, now)
                 newest |= {name: message} if message["kind"] == "forecast" else {}
-        view = describe_traffic(board, now, find_present(board, now), NETWORK, Search(""), 50)
+        view = describe_traffic(board, now, find_present(board, now), NETWORK, Search(""), 50, {})
         rows, conditions = view["rows"], [row["condition"] for row in view["rows"]]
         for row in rows:
             speed, flow = (newest.get(SeriesId(row["station"], variable)) for variable in ("speed", "flow"))
@@ -90,7 +91,7 @@ def test_the_order_the_counts_and_the_words_agree_with_the_messages(seed, tmp_pa
                 assert (row["condition"], row["label"]) == ("stale", "No current forecast")
             else:
                 check_row(row, speed, flow, now - STEP - parse_time(speed["origin"]))
-        ranks = [RANKS.get(condition, len(RANKS)) for condition in conditions]
+        ranks = [LOST_IN_A_JAM if "last seen" in str(row) else RANKS.get(row["condition"], len(RANKS)) for row in rows]
         jammed = [row["forecast"]["observed"] for row in rows if row["condition"] == "now"]
         assert ranks == sorted(ranks) and jammed == sorted(jammed) and len(rows) == len(LOADS)
         assert [mark["condition"] for mark in view["marks"]] == conditions
@@ -111,7 +112,7 @@ def test_a_jam_that_is_lighter_than_usual_is_no_alarm_and_a_lone_zero_is_unconfi
         message = jam | {"station": station, "observed": observed, "usual": usual}
         topic = Topics().output(SeriesId(station, "speed"), "forecast")
         board.take(read_message(topic, json.dumps(message).encode(), Topics()), 0)
-    rows = describe_traffic(board, 0, find_present(board, 0), Network(), Search(""), 9)["rows"]
+    rows = describe_traffic(board, 0, find_present(board, 0), Network(), Search(""), 9, {})["rows"]
     assert [(row["station"], row["is_unusual"]) for row in rows] == [
         ("worse", True),
         ("deep", False),

@@ -117,12 +117,13 @@ def test_a_backlog_of_any_length_reaches_the_dashboard(missed, tmp_path):
     assert archive.readings_of(board.archive.db, 1) == readings
 
 
-@pytest.mark.parametrize("sample", ["dashboard-1", "dashboard-2"])
+@pytest.mark.parametrize("sample", ["dashboard-1", "dashboard-2", "dashboard-3"])
 def test_a_released_history_opens_whole(sample, tmp_path):
     shutil.copy(Path(__file__).parents[2] / "released" / sample / "history.sqlite", tmp_path)
     board = Board(Archive(tmp_path / "history.sqlite"))
     assert archive.readings_of(board.archive.db, board.series[S1].number) == series.live(12)
     assert [problem.kind for problem in box_problems(board.boxes["b1"], 0)] == []
+    assert [each.is_blocked for each in board.incidents.every_ongoing()] == [True] * (sample == "dashboard-3")
     for message in series.feed(series.machine(), series.live(13)):
         board.take(read_message(Topics().output(S1, message["kind"]), json.dumps(message).encode(), Topics()), 0)
     assert archive.readings_of(board.archive.db, board.series[S1].number) == series.live(13)

@@ -21,7 +21,7 @@ from kerbcast_tools.ingest.side_files.small_table import text_of
 INCIDENTS, EQUIPMENT = SUBJECTS = ("incidents", "equipment")
 MAX_TARGETS = 50
 _MAX_BYTES = 100_000
-_LINE = re.compile(r"(?:(?P<subjects>[\w\s,]+?)\s*=\s*)?(?P<address>.*)")
+_LINE = re.compile(r"(?:(?P<subjects>[^:/=]+?)\s*=\s*)?(?P<address>.*)")
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 2, 120  # before trying again; each wait is twice the last
 _TOO_OLD_S = 2 * HOUR_S  # an alert that has waited so long would mislead more than it would help
 _STOPPING_S = 10
