@@ -95,7 +95,7 @@ class Sign(Struct):
 
 
 class Sections(Struct):
-    speeds_kmh: Annotated[list[Number], _OF_A_ROUTE]
+    speeds_kmh: Annotated[list[Number | None], _OF_A_ROUTE]
     usual_counts: Annotated[tuple[Number | None, ...], _OF_A_ROUTE] = ()
 
 

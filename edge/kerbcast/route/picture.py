@@ -50,6 +50,7 @@ _ALL_BUT_STOPPED_KMH = 6.0
 _SLOWER_FIRST = 0.75  # of a section's speed, for the road behind it to have slowed before it did
 _CUT_OFF_SHARE = 0.2  # of the last interval's count: so few may be the last to have passed before a closure,
 _FEWEST_CUT_OFF = 30  # if that count was high enough for the fall not to be chance
+_SHORT_TRIP = 2.0  # times the free one
 _CLEAR_PER_CENT = 1.0  # with more occupancy than this and a speed, a count of 0 is the count's own fault
 
 
@@ -222,7 +223,7 @@ class _Drawing:
         read_km = route.length_km - sum(route.lengths_km[section] for section in unread)
         has_time = read_km >= _LEAST_READ_SHARE * route.length_km - 1e-9 or STOPPED in states
         may_be_shut = self._has_doubtful_halt() or any(self._is_dry_past_a_queue(i, speeds) for i in unread)
-        is_known = not (may_be_shut or self._has_just_been_cut_off()) and _is_enough_read(route, unread)
+        is_known = not (may_be_shut or self._hides_a_closure(speeds)) and _is_enough_read(route, unread)
         due, lately = self._counts_due_next() if self._row.counts else (self._due, self._lately)
         return Picture(
             self._time,
@@ -273,10 +274,10 @@ class _Drawing:
         is_new_queue = self._is_slow(behind) and before.states[behind] == FREE
         return is_new_queue and self._time - before.last_read[section] <= self._held_s
 
-    def _has_just_been_cut_off(self) -> bool:
+    def _hides_a_closure(self, speeds: list[float]) -> bool:
         """Whether a count has all but ceased, and one of the next two has fallen, while traffic still comes.
 
-        The first interval of a closure looks so. The next one shows whether anything gets through.
+        The first interval of a closure looks so. That matters only while the speeds still add up to a short trip.
         """
         earlier = self._before.counts
         for section, (count, last) in enumerate(zip(self._counts, earlier, strict=True)):
@@ -285,7 +286,7 @@ class _Drawing:
                 has_fallen = {i: now < CHOKED_SHARE * then for i, (now, then) in pairs if now is not None and then}
                 is_coming = not all(fell for i, fell in has_fallen.items() if i < section)
                 if is_coming and any([fell for i, fell in has_fallen.items() if i > section][:2]):
-                    return True
+                    return self._route.seconds_at(speeds) < _SHORT_TRIP * self._route.free_s
         return False
 
     def _has_doubtful_halt(self) -> bool:

@@ -14,6 +14,7 @@ from kerbcast.bundle.route import CRAWL_KMH, Route
 from kerbcast.clock import HOUR_S, format_time
 from kerbcast.route import trips
 from kerbcast.route.corridor import Corridor
+from kerbcast.route.halts import EMPTY
 from kerbcast.route.incidents import Incident, Incidents, Scene, describe
 from kerbcast.route.picture import Picture, runs_of
 from kerbcast.route.report import QUEUES_AHEAD_S
@@ -162,7 +163,8 @@ class Road:
 
     def _sections(self, picture: Picture) -> dict[str, Any]:
         """The picture, so that a subscriber can draw the very road that the trips were read from."""
-        fields: dict[str, Any] = {"speeds_kmh": [round(speed) for speed in picture.speeds_kmh]}
+        pairs = zip(picture.speeds_kmh, picture.states, strict=True)
+        fields: dict[str, Any] = {"speeds_kmh": [None if state == EMPTY else round(speed) for speed, state in pairs]}
         usual = [None if math.isnan(count) else round(count) for count in self.view.usual_at(picture.time).counts]
         return fields | {"usual_counts": usual} if any(usual) else fields
 

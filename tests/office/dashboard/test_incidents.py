@@ -169,6 +169,10 @@ def test_an_incident_comes_first_and_leaves_a_record(dashboard, page):
     crash.play(35)
     expect(card).to_contain_text("Road blocked: Ring road")
     expect(route.locator(".figure")).to_have_count(0)
+    expect(page.locator("#stations [data-station=M5]")).to_contain_text("Stopped now")
+    expect(page.locator("#stations [data-station=M5]")).not_to_contain_text("unconfirmed")
+    picture = dashboard.json("/api/route?route=R")["picture"]
+    assert picture["speeds"][6][picture["times"].index(picture["origin"])] is None  # the empty road beyond
     expect(route.locator(".roadside")).to_have_attribute("aria-label", "The sign is blank")
     assert 'kerbcast_route_blocked{route="R"} 1.0' in dashboard.text("/metrics")
     crash.play(115)

@@ -143,7 +143,7 @@ def _is_doubtful_zero(series: Series, board: Board) -> bool:
 def _caveat(series: Series, board: Board) -> str:
     if series.forecast["reason"] == "suspect":
         return IN_DOUBT
-    if _is_doubtful_zero(series, board):
+    if _is_doubtful_zero(series, board) and series.station not in board.incidents.standing:
         return READS_ZERO
     return FAULT if series.detector in FAULTS or series.forecast["reason"] not in (*BELIEVED, *_PARTIAL) else ""
 

@@ -80,10 +80,10 @@ def _as_it_stands(incident: Incident, network: Network) -> str:
 
 def _as_it_was(incident: Incident) -> str:
     opening = "The road was blocked for a time. While it was open, the" if incident.blocked_since else "The"
-    delay = f"{opening} longest delay was {_minutes(incident.worst_delay_s)}"
+    delay = f"{opening} longest delay was {_minutes(incident.worst_delay_s)}."
     lost = vehicle_hours_of(incident)
     cost = f" About {lost:,} vehicle-hours were lost." if lost else ""
-    return f"{delay}, and the longest queue {_length(incident, incident.longest_queue_km)}.{cost}"
+    return f"{delay} The longest queue was {_length(incident, incident.longest_queue_km)}.{cost}"
 
 
 def in_words(incident: Incident, network: Network) -> tuple[str, str]:

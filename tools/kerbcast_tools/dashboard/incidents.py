@@ -5,6 +5,7 @@ Boxes decide what is an incident. The dashboard only notes what they said.
 
 import sqlite3
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import msgspec
 
@@ -46,6 +47,15 @@ class Incident:
     def seen_until(self) -> int:
         return self.last_seen + self.interval_s
 
+    def stations_at_a_standstill(self) -> list[str]:
+        """Those in the queue behind a blocked road. The route has borne out their readings of 0."""
+        ends_km = accumulate(section["length_km"] for section in self.sections)
+        return [
+            section["station"]
+            for section, end_km in zip(self.sections, ends_km, strict=True)
+            if self.is_blocked and self.newest["tail_km"] < end_km - section["length_km"] / 2 < self.newest["at_km"]
+        ]
+
 
 def _vehicle_hours(incident: Incident, roads: list[Message]) -> float | None:
     """In each interval: the vehicles that usually pass its place, times the route's time beyond the usual one.
@@ -83,6 +93,7 @@ class Incidents:
         incidents = self.every_ongoing()
         self.stations = {section["station"] for each in incidents for section in each.sections} | set(self.ongoing)
         """The routes that have an incident, and all of their stations."""
+        self.standing = {station for each in incidents for station in each.stations_at_a_standstill()}
 
     def follow(self, route: Series) -> list[Incident]:
         """Take a route's newest forecast. Returns the incidents that it lists, and those that it has ended."""

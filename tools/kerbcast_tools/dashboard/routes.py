@@ -157,7 +157,7 @@ def stations_of(route: Series, board: Board) -> list[Series | None]:
 class Cell(NamedTuple):
     """One section in one interval of a picture."""
 
-    speed_kmh: float
+    speed_kmh: float | None  # None where no vehicle came
     is_estimate: bool = False
 
 
@@ -173,11 +173,10 @@ def cells_of_roads(sections: list[Message], roads: list[Message]) -> list[dict[i
 def picture_of(sections: list[Message], times: range, cells: list[dict[int, Cell]], network: Network) -> dict[str, Any]:
     """What a page draws. A speed that is not known is None. ``estimated`` has the row and column of each estimate."""
     unit, (distances, km_a_unit) = speed_unit(sections), distance_unit(sections)
+    speeds_kmh = ([row[time].speed_kmh if time in row else None for time in times] for row in cells)
     return {
         "times": list(times),
-        "speeds": [
-            [round(row[time].speed_kmh / SPEED.units[unit]) if time in row else None for time in times] for row in cells
-        ],
+        "speeds": [[speed and round(speed / SPEED.units[unit]) for speed in row] for row in speeds_kmh],
         "estimated": [
             (i, column)
             for i, row in enumerate(cells)

@@ -15,7 +15,7 @@ const bandWidth = (free) => [2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50].f
 function showKey(width, unit) {
   const swatch = (band, text) => element("span", {}, element("i", { class: `band-${band}` }), text);
   const range = (band) => (!band ? `under ${width}` : band === BANDS - 1 ? `${band * width} ${unit} and over` : `${band * width}–${(band + 1) * width}`);
-  fill("speeds-key", [...Array.from({ length: BANDS }, (_, band) => swatch(band, range(band))), swatch("estimate", "estimated"), swatch("none", "not known")]);
+  fill("speeds-key", [...Array.from({ length: BANDS }, (_, band) => swatch(band, range(band))), swatch("estimate", "estimated"), swatch("none", "no vehicles, or not known")]);
 }
 
 // Each name that has room beside its section. The first and the last distances are always given.
@@ -42,7 +42,7 @@ function spanOf([since, until, at], x, y, right) {
   const [from, to, level] = [Math.round(x(since)), Math.round(Math.min(x(until), right)), Math.round(y(at))];
   return drawn("g", { class: "present" },
     drawn("path", { d: `M${from} ${level - 6}v12m0-6H${to}m0-6v12` }),
-    drawn("text", { x: from, y: TOP - 7 }, "the line marks the incident"),
+    drawn("text", { x: (from + to) / 2, y: TOP - 7, "text-anchor": "middle" }, "a line marks the incident"),
   );
 }
 
@@ -96,7 +96,7 @@ export function drawSpeeds(picture, zone, nowLabel) {
     if (speed === undefined) return;
     cursor = [section, times[column]];
     const kind = times[column] > origin ? "forecast" : estimated.has(`${section},${column}`) ? "estimated" : "measured";
-    byId("pointed").textContent = `${names[section]} at ${clock(times[column])}: ${speed == null ? "not known" : `${speed} ${unit}, ${kind}`}`;
+    byId("pointed").textContent = `${names[section]} at ${clock(times[column])}: ${speed == null ? "no vehicles, or not known" : `${speed} ${unit}, ${kind}`}`;
     byId("cursor").setAttribute("d", outline(section, column));
   }
   byId("picture").onpointermove = byId("picture").onpointerdown = ({ clientX, clientY }) => {
