@@ -18,7 +18,7 @@ from kerbcast.box.service import Service
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import format_time
 from kerbcast.errors import KerbcastError
-from kerbcast_tools.demo.embedded_broker import embedded_broker
+from kerbcast_tools.demo.run import embedded_broker
 from tests.support import series
 from tests.support.program import Program
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 
 from paho.mqtt.client import topic_matches_sub
 
-from kerbcast.box.batches import Batches
 from kerbcast.box.config.mapping import Input
 from kerbcast.box.config.settings import Config, input_problems
 from kerbcast.box.faults import Refusals, log
@@ -20,7 +19,7 @@ from kerbcast.box.routing import charge_station, routes_by_station, serve
 from kerbcast.box.state.journal import Journal
 from kerbcast.box.state.journal_events import GraceEnded, JournalEvent, Refused, Settled, Silence
 from kerbcast.box.state.side_files import IdKey
-from kerbcast.clock import format_time
+from kerbcast.clock import DAY_S, HOUR_S, format_time
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.intake.account import OLD, Outcome
@@ -31,9 +30,41 @@ from kerbcast.mqtt.events import Received
 from kerbcast.route.report import report_of
 from kerbcast.series import SeriesId
 
+_CYCLES = 2  # pauses in a row that were made good, for the next to be expected
+_REMEMBERED = 4
+_LONGEST_CYCLE_S = DAY_S + HOUR_S
+_TIMELY_READINGS = 3  # in a row, to show that it sends each reading in its own time again
+
 _UNANSWERED = 3  # readings in a row that were of no use
 _RECENT_MESSAGES = 20
 _BATCH_LEEWAY = 1.1  # times the usual pause between batches
+
+
+@dataclass
+class Batches:
+    """Times are by the box's monotonic clock."""
+
+    interval_s: int
+    _pauses_s: list[float] = field(default_factory=list)
+    _timely: int = 0
+    _last: tuple[float, int] | None = None  # when the series last moved on, and to which interval
+
+    def note(self, now: float, newest: int, moves: int) -> None:
+        """The series has moved on by so many intervals, to this one."""
+        last, self._last = self._last, (now, newest)
+        if last is None or (pause_s := now - last[0]) < self.interval_s / 4:
+            return
+        left_no_gap = newest - last[1] == moves * self.interval_s
+        if pause_s < 1.5 * self.interval_s:
+            self._timely += 1
+            self._pauses_s = [] if self._timely >= _TIMELY_READINGS else self._pauses_s
+        elif left_no_gap and pause_s <= _LONGEST_CYCLE_S:
+            self._timely, self._pauses_s = 0, [*self._pauses_s, pause_s][-_REMEMBERED:]
+
+    @property
+    def cycle_s(self) -> float:
+        """The usual pause between two batches; 0 if it sends none. One long outage does not lengthen it."""
+        return sorted(self._pauses_s)[-2] if len(self._pauses_s) >= _CYCLES else 0.0
 
 
 @dataclass

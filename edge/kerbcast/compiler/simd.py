@@ -1,4 +1,4 @@
-"""Sums in a fixed order, which compiled code runs as vector instructions, through their twins in jit.py.py."""
+"""Sums in a fixed order, which compiled code runs as vector instructions, through their twins in jit.py."""
 
 from kerbcast.arrays import Doubles, Floats2, Ints
 

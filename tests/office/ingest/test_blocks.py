@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from kerbcast_tools.ingest.apply import time_column
-from kerbcast_tools.ingest.open import text
+from kerbcast_tools.ingest.open import sources
 
 
 def test_numbers_stand_for_their_values_however_often_slots_collide(monkeypatch):
@@ -24,5 +24,5 @@ def test_the_size_of_a_block_changes_nothing(ingest, monkeypatch, block_bytes):
     stamps = [f"{day}/01/2025 {hour}:00" for day in range(9, 15) for hour in range(24)]
     lines = ["time;station;speed\r", *(f'{t};"{s}\nx";{i},5\r' for s in "AÖ" for i, t in enumerate(stamps))]
     whole = ingest(lines)
-    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr(sources, "BLOCK_BYTES", block_bytes)
     assert ingest(lines) == whole and len(whole[0]) == 2 * len(stamps)

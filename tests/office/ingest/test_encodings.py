@@ -2,7 +2,7 @@
 
 import pytest
 
-from kerbcast_tools.ingest.open import text
+from kerbcast_tools.ingest.open import sources
 from kerbcast_tools.ingest.side_files.route_file import read_routes
 
 
@@ -56,7 +56,7 @@ def test_wide_text_that_cannot_be_told_gets_a_question_with_its_answer(ingest, e
 @pytest.mark.parametrize("page", ["cp932", "utf-8"])
 def test_a_block_may_end_inside_a_character_and_the_first_may_be_plain_ascii(ingest, monkeypatch, page):
     for size in range(170, 200):
-        monkeypatch.setattr(text, "BLOCK_BYTES", size)
+        monkeypatch.setattr(sources, "BLOCK_BYTES", size)
         rows, _ = ingest(table(["A", "環状七号線"]), zone="Asia/Tokyo", encoding=page)
         assert stations(rows) == {"A", "環状七号線"}
 

@@ -1,16 +1,22 @@
 """The demo: build bundles, start a broker and the real runtime, and feed it the days that were held back."""
 
+import asyncio
 import json
+import logging
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+
+from amqtt.broker import Broker
 
 from kerbcast.clock import DAY_S, format_time
 from kerbcast.errors import KerbcastError
@@ -20,7 +26,6 @@ from kerbcast.series import SeriesId
 from kerbcast_tools import terminal
 from kerbcast_tools.dashboard.fleet import Viewing
 from kerbcast_tools.dashboard.server import Access, listen, serving
-from kerbcast_tools.demo.embedded_broker import embedded_broker, free_port
 from kerbcast_tools.demo.scene import Round, Scene, jam_lines, played_on, rounds_of
 from kerbcast_tools.fleet.session import Session
 from kerbcast_tools.fleet.watching import TerminalView
@@ -33,6 +38,48 @@ _PLAYED_ON_S = 4.0  # for each interval, once the first days have been fed
 _HURRIED_S = 0.1  # the same, while no road is jammed
 _FRAMES_A_SECOND = 15
 _PATIENCE_S = 300  # the first start compiles kernels
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port: int = probe.getsockname()[1]
+    return port
+
+
+@contextmanager
+def embedded_broker(port: int) -> Iterator[None]:
+    for name in ("amqtt", "transitions", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    config = {
+        "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},
+        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+    }
+
+    async def start() -> Broker:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            broker = Broker(config)
+        await broker.start()
+        return broker
+
+    async def stop(broker: Broker) -> None:
+        with suppress(Exception):
+            await asyncio.wait_for(broker.shutdown(), 2)
+        others = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in others:
+            task.cancel()
+        await asyncio.gather(*others, return_exceptions=True)
+
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="embedded broker", daemon=True).start()
+    broker = asyncio.run_coroutine_threadsafe(start(), loop).result(30)
+    try:
+        yield
+    finally:
+        with suppress(TimeoutError):
+            asyncio.run_coroutine_threadsafe(stop(broker), loop).result(5)
+        loop.call_soon_threadsafe(loop.stop)
 
 
 @contextmanager

@@ -22,9 +22,8 @@ from kerbcast_tools.ingest.open.header import (
     no_header,
 )
 from kerbcast_tools.ingest.open.reshaping import DAY
-from kerbcast_tools.ingest.open.sources import Source
+from kerbcast_tools.ingest.open.sources import Decoder, Source
 from kerbcast_tools.ingest.open.table import SURPLUS, Table, no_table, numbered, padded
-from kerbcast_tools.ingest.open.text import Decoder
 from kerbcast_tools.ingest.stamps import dates_in_english, has_date, is_written_date
 from kerbcast_tools.ingest.wording import Row, clean
 

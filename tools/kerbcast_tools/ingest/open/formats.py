@@ -17,9 +17,8 @@ from kerbcast_tools.ingest.open.delimited import delimited, locate_header
 from kerbcast_tools.ingest.open.header import SAMPLE_ROWS, Header
 from kerbcast_tools.ingest.open.json_lines import COLUMNS, holds_messages, json_lines, readings_in
 from kerbcast_tools.ingest.open.reshaping import reshaped
-from kerbcast_tools.ingest.open.sources import Source, check_ratio
+from kerbcast_tools.ingest.open.sources import Decoder, Source, check_ratio
 from kerbcast_tools.ingest.open.table import LINE, Table, as_text, has_text, no_table, numbered, padded, pick
-from kerbcast_tools.ingest.open.text import Decoder
 from kerbcast_tools.ingest.wording import clean
 
 OLD_MARK, NEW_MARK = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"

@@ -17,7 +17,7 @@ from kerbcast.clock import LAST_TIME
 from kerbcast.csv_files import RowError, find_header, with_decimal_point
 from kerbcast.errors import KerbcastError, brief
 from kerbcast_tools.ingest.hints import FileError, Hints
-from kerbcast_tools.ingest.open.text import Decoder
+from kerbcast_tools.ingest.open.sources import Decoder
 from kerbcast_tools.ingest.stamps import UNREADABLE, parse_stamps
 from kerbcast_tools.ingest.wording import Row, clean, key
 
