@@ -12,15 +12,18 @@ copula whose covariance is that of the bank's own past outlooks. It gives only t
 and the outlook's quantiles give their values.
 """
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2, Ints, Ints2
 from kerbcast.bank.bank import Bank
 from kerbcast.bank.profiles import smoothed
 from kerbcast.bundle.day_names import UNNAMED
+from kerbcast.clock import HOLIDAY
 from kerbcast.kernels.layout import DATE, EXPECTED, FIRST_REST_DAY, KIND, START
 
 _SEARCHED_DAYS = 14
@@ -35,8 +38,10 @@ _KEPT_OF_RECENT = 0.7  # of the recent departure from the profile, at first,
 FADING = 0.75  # and what each day leaves of that
 _MOST_ORIGINS, _ORIGIN_STRIDE_DAYS = 36, 5  # a stride that visits every weekday
 _FEWEST_KNOWN_DAYS = 3
-_PRIOR_ERRORS = 48  # how many errors the assumed ones count for, beside the measured
-_PRIOR_SIZE = 1.6  # the assumed errors are Laplace-distributed with this mean size, in spreads
+_ENOUGH_OF_A_KIND = 2  # earlier days of its kind, for a past forecast of a day to be a fair test
+_LOADS = 3  # levels of traffic that each have errors of their own, if the readings are counts
+_LEVELS = np.linspace(0, 1, 2001)
+_ASSUMED_ERRORS = 1000
 
 _ASSUMED_RUNS = 2.0  # how many past outlooks the assumed errors count for, beside the measured
 _ASSUMED_PARTS = ((0.15, 7.0), (0.25, 0.25), (0.6, 0.0))
@@ -44,6 +49,19 @@ _ASSUMED_PARTS = ((0.15, 7.0), (0.25, 0.25), (0.6, 0.0))
 _DRIFT, _DRIFT_DAYS = 0.3, 3.0
 """A new season shifts a whole week in a way that past outlooks have not shown: its size, and how soon it sets in."""
 _GRADES = 200  # of the table that turns a rank into a normal score
+
+
+class Assumed(NamedTuple):
+    """Laplace-distributed errors, which stand in where few have been measured. Their mean sizes are in spreads."""
+
+    below: float
+    above: float
+    days: float  # of measured errors that they count for
+
+
+ASSUMED_OF_COUNTS = Assumed(1.1, 0.75, 7.0)
+"""As on other roads, where rain and crashes take more traffic away than anything adds."""
+_ASSUMED_OF_OTHERS = Assumed(1.6, 1.6, 0.5)
 
 
 class Targets(NamedTuple):
@@ -96,22 +114,35 @@ def _gaps_of(bank: Bank, day: int, known_days: int) -> Doubles:
 
 
 class Errors(NamedTuple):
-    """Past errors in spreads, as one distribution that grows with the lead."""
+    """Past errors in spreads. They grow with the lead, and a quiet hour has its own, apart from a busy one's."""
 
-    ordered: Doubles  # at no lead, rising, and with a median of 0
+    tables: Doubles2  # a row for each of ``loads``: the error at each of _LEVELS, at no lead and with a median of 0
+    loads: Doubles  # expected readings in working units, rising
     growth: float  # at a lead of d days they are ``1 + growth * sqrt(d)`` times as large
     runs: Doubles2  # a row for each past midnight, with its errors at no lead in order of time; NaN for none
+    judged_days: float  # of readings that the errors were measured on; with few, the assumed errors weigh much
 
     def growth_at(self, lead_days: Doubles) -> Doubles:
         return 1 + self.growth * np.sqrt(lead_days)
 
-    def quantiles(self, levels: list[float]) -> list[float]:
-        """At no lead."""
-        return list(np.quantile(self.ordered, levels).tolist())
+    def quantiles(self, levels: Sequence[float] | Doubles, expected: Doubles) -> Doubles2:
+        """At no lead, with a row for each level and a column for each expected reading."""
+        by_load = np.array([np.interp(levels, _LEVELS, table) for table in self.tables])
+        return by_load.T @ _nearness(self.loads, expected)
 
-    def share_below(self, errors: Doubles) -> Doubles:
-        """The inverse of ``quantiles``."""
-        return np.searchsorted(self.ordered, errors) / len(self.ordered)
+    def share_below(self, errors: Doubles, expected: Doubles) -> Doubles:
+        """The inverse of ``quantiles``, for one error at each expected reading. It is found by halving."""
+        nearness, low, high = _nearness(self.loads, expected), np.zeros(len(errors), int), len(_LEVELS) - 1
+        for _ in range(len(_LEVELS).bit_length()):
+            middle = (low + high) // 2
+            is_above = errors > (self.tables[:, middle] * nearness).sum(axis=0)
+            low, high = np.where(is_above, np.minimum(middle + 1, high), low), np.where(is_above, high, middle)
+        return _LEVELS[low]
+
+
+def _nearness(loads: Doubles, expected: Doubles) -> Doubles2:
+    """Each expected reading (column) is shared between the two loads (rows) on either side of it."""
+    return np.array([np.interp(expected, loads, row) for row in np.eye(len(loads))])
 
 
 def profiles_of(bank: Bank, dates: Ints, kinds: Ints, known_days: int) -> list[Doubles2]:
@@ -156,18 +187,51 @@ def past_errors(bank: Bank) -> Errors:
     known_days = bank.day_of(bank.head) + 1
     stride = min(max(known_days // _MOST_ORIGINS, 1), _ORIGIN_STRIDE_DAYS)
     origins = range(known_days - 1, _FEWEST_KNOWN_DAYS - 1, -stride)[:_MOST_ORIGINS]
-    runs = np.full((len(origins), (MAX_DAYS_AHEAD + 1) * bank.slots), np.nan)
-    for origin, run in zip(origins, runs, strict=True):
+    runs, centres = np.full((2, len(origins), (MAX_DAYS_AHEAD + 1) * bank.slots), np.nan)
+    is_judged = np.zeros((known_days, bank.slots), bool)
+    for origin, run, centres_of_run in zip(origins, runs, centres, strict=True):
         days = np.arange(origin, min(origin + MAX_DAYS_AHEAD + 1, known_days))
         centre, spread = forecast_from_midnight(bank, origin, days)
-        run[: len(centre)] = (bank.readings_of(days).ravel() - centre) / spread
+        readings = np.where(_knew_enough(bank, origin, days, known_days)[:, None], bank.readings_of(days), np.nan)
+        run[: len(centre)], centres_of_run[: len(centre)] = (readings.ravel() - centre) / spread, centre
+        is_judged[days] |= ~np.isnan(readings)
     seen, lead_days = ~np.isnan(runs), np.broadcast_to(np.arange(runs.shape[1]) / bank.slots, runs.shape)
     growth = _growth(runs[seen], lead_days[seen])
     runs /= 1 + growth * np.sqrt(lead_days)
-    shares = (np.arange(_PRIOR_ERRORS) + 0.5) / _PRIOR_ERRORS - 0.5
-    assumed = -_PRIOR_SIZE * np.sign(shares) * np.log(1 - 2 * np.abs(shares))
-    ordered = np.sort(np.append(runs[seen], assumed))
-    return Errors(ordered - np.median(ordered), growth, runs)
+    loads = np.zeros(1)
+    if bank.variable.is_count and seen.any():
+        loads = np.unique(np.linspace(*np.quantile(centres[seen], [0.05, 0.95]), _LOADS))
+    order, judged_days = runs[seen].argsort(), float(is_judged.sum() / bank.slots)
+    # A reading that many origins have forecast is still only one reading.
+    weights = _nearness(loads, centres[seen][order]) * judged_days / max(len(order), 1)
+    assumed = ASSUMED_OF_COUNTS if bank.variable.is_count else _ASSUMED_OF_OTHERS
+    tables = np.array([_table(runs[seen][order], len(loads) * row, assumed) for row in weights])
+    return Errors(tables, loads, growth, runs, judged_days)
+
+
+def _knew_enough(bank: Bank, origin: int, days: Ints, known_days: int) -> NDArray[np.bool_]:
+    """For each of some days: whether its forecast from an origin was like one that is made now.
+
+    A Saturday that was forecast from three weekdays says nothing of one that is forecast from three Saturdays. So the
+    origin must have known enough days of that kind, or as many as are known now. A working day may have known one
+    fewer, as the other working days are like it.
+    """
+    kinds = bank.days[:known_days, KIND]
+    then, now = (np.bincount(kinds[:stop], minlength=HOLIDAY + 1)[kinds[days]] for stop in (origin, known_days))
+    is_enough: NDArray[np.bool_] = then >= np.minimum(_ENOUGH_OF_A_KIND, now - (kinds[days] < FIRST_REST_DAY))
+    return is_enough
+
+
+def _table(ordered: Doubles, days: Doubles, prior: Assumed) -> Doubles:
+    """The error at each of _LEVELS: from measured ones, rising, that each count as so many days, and assumed ones."""
+    shares = (np.arange(_ASSUMED_ERRORS) + 0.5) / _ASSUMED_ERRORS - 0.5
+    assumed = np.where(shares < 0, prior.below, -prior.above) * np.log(1 - 2 * np.abs(shares))
+    places = ordered.searchsorted(assumed)
+    errors, weights = np.insert(ordered, places, assumed), np.insert(days, places, prior.days / _ASSUMED_ERRORS)
+    errors, weights = errors[weights > 0], weights[weights > 0]
+    table: Doubles = np.interp(_LEVELS, (weights.cumsum() - weights / 2) / weights.sum(), errors)
+    table -= table[len(table) // 2]
+    return table
 
 
 def _growth(errors: Doubles, lead_days: Doubles) -> float:

@@ -65,6 +65,7 @@ class Distribution:
     is_known: NDArray[np.bool_]
     factor: Doubles  # what each interval's reading is multiplied by, for a cause such as the weather
     errors: Errors
+    expected: Doubles  # the usual readings in working units, by which each interval's errors are chosen
     leads: Ints  # for each interval, the column of ``errors.runs`` at the same time of day and about the same lead
     slots: int  # intervals in a day
     units: int
@@ -75,7 +76,7 @@ class Distribution:
     def outlook(self, quantiles: Sequence[float] = ()) -> Outlook:
         """The median, the band and any other quantiles of each interval."""
         tail = (1 - self.level) / 2
-        table = self._readings(np.array([0.0, *self.errors.quantiles([tail, 1 - tail, *quantiles])])[:, None])
+        table = self._readings(self.errors.quantiles([0.5, tail, 1 - tail, *quantiles], self.expected))
         found = Outlook(self.times, table[POINT], table[LOWER], table[UPPER], self.usual, table[3:].T, self.is_known)
         return found._replace(chance=self._chance(self.limit), limit=self.limit) if self.limit else found
 
@@ -83,10 +84,10 @@ class Distribution:
         """A row for each path. In each interval the paths are its evenly spaced quantiles, in some order."""
         if not 0 < count <= (most := MAX_PATH_VALUES // max(len(self.times), 1)):
             raise UsageError(f"there can be from 1 to {most:,} paths of this length")
-        errors = np.array(self.errors.quantiles(((np.arange(count) + 0.5) / count).tolist()))
+        errors = self.errors.quantiles((np.arange(count) + 0.5) / count, self.expected)
         ranks = ranks_of_paths(self.errors.runs, self.leads, self.slots, count)
         ranks[:, ~self.is_known] = ranks[:, self.is_known.argmin(), None]  # a guess is wrong in all its hours alike
-        return self._readings(errors[ranks])
+        return self._readings(np.take_along_axis(errors, ranks, axis=0))
 
     def _readings(self, errors: Doubles2) -> Doubles2:
         """``errors`` has a column for each interval, or one for all."""
@@ -102,7 +103,7 @@ class Distribution:
         edge = to_base(adjust.knots, limit.value / self.factor)
         value = to_base(adjust.knots, self._readings(np.zeros((1, 1)))[0] / self.factor)
         gaps = in_working_units(edge, self.units) - in_working_units(value, self.units)
-        under = self.errors.share_below(gaps / np.maximum(np.where(gaps < 0, below, above), 1e-9))
+        under = self.errors.share_below(gaps / np.maximum(np.where(gaps < 0, below, above), 1e-9), self.expected)
         under = np.where(edge > adjust.most, 1.0, np.where(edge < adjust.least, 0.0, under))
         return (under if limit.side == BELOW else 1 - under).round(DECIMALS)
 
@@ -148,8 +149,9 @@ def distribution(model: Model, seconds: float) -> Distribution:
         today = model.day.lines(bank.head + 1)[:1]
         _join(bank, lines, np.arange(1, today.shape[1] + 1), today, adjust)
     lines[POINT] = recent_rise(bank, known_days).applied(lines[POINT], usual, targets, lead_days)
-    at_level = np.array([1, *(abs(error) or 1.0 for error in errors.quantiles([tail, 1 - tail]))])[:, None]
-    _join(bank, lines, bank.steps, _as_lines(bank, near) / at_level, adjust)
+    at_level = np.abs(errors.quantiles([0.5, tail, 1 - tail], usual))
+    at_level[at_level == 0] = 1
+    _join(bank, lines, bank.steps, _as_lines(bank, near) / at_level[:, bank.steps - 1], adjust)
     if not is_known.all():
         widest = np.maximum(lines, _reaching_all_that_is_possible(bank, lines[POINT], adjust) / at_level)
         lines = np.where(is_known, lines, widest)
@@ -163,6 +165,7 @@ def distribution(model: Model, seconds: float) -> Distribution:
         is_known=is_known[:count],
         factor=np.ones(count),
         errors=errors,
+        expected=usual[:count],
         leads=bank.slot_of(bank.head + 1) + np.arange(count),
         slots=bank.slots,
         units=bank.units,
