@@ -1,12 +1,13 @@
 """Numbers, times, lengths of time and doubts about readings, as people would write them."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from typing import TYPE_CHECKING, Any
 
 from kerbcast.bundle import Task
-from kerbcast.clock import HOUR_S, MONTHS, format_time, load_zone
+from kerbcast.clock import HOUR_S, MONTHS, format_time, load_zone, parse_time
 from kerbcast.variables import VARIABLES
 
 if TYPE_CHECKING:
@@ -110,6 +111,12 @@ def local(time: int, timezone: str) -> datetime:
 def long_time(time: int, timezone: str) -> str:
     """Such as "Tuesday 10 February 2026 at 08:00", on the local clock."""
     return f"{long_date((moment := local(time, timezone)).toordinal())} at {moment:%H:%M}"
+
+
+def in_local_time(text: str, timezone: str) -> str:
+    """A sentence with its UTC stamps as ``short_time``. One in quotes is a file's own, and stays."""
+    stamp = r"(?<!['\"])\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ"
+    return re.sub(stamp, lambda found: short_time(parse_time(found[0]), timezone), text)
 
 
 def short_time(time: int, timezone: str) -> str:

@@ -33,6 +33,7 @@ from kerbcast_tools.backtesting.summary import (
 from kerbcast_tools.backtesting.trial import Trial
 from kerbcast_tools.chart_style import COLOURS, STYLE
 from kerbcast_tools.history import look_up
+from kerbcast_tools.phrases import in_local_time
 
 _GREYS = (("#888888", ":"), ("#888888", "--"), ("#555555", "-."))
 _SHOWN_DAYS = 4
@@ -49,6 +50,7 @@ class Chart(NamedTuple):
     caption: str
     image: str  # a data URI
     wide: bool
+    narrow_image: str = ""  # of a wide one, for a phone
 
 
 def _axes(label: str, wide: bool = False) -> Axes:
@@ -83,9 +85,10 @@ def _curve(axes: Axes, places: Any, forecast: Doubles2, actual: Doubles, level: 
     axes.margins(x=0)
 
 
-def _forecast(trial: Trial, name: str, label: str) -> Chart:
-    test, horizon, axes = trial.test, trial.task.horizons_s[-1], _axes(label, True)
-    times = np.arange(max(test.times[-1] - _SHOWN_DAYS * DAY_S, test.times[0]), test.times[-1] + 1, test.interval_s)
+def _forecast(trial: Trial, name: str, label: str, wide: bool) -> Chart:
+    test, horizon, axes = trial.test, trial.task.horizons_s[-1], _axes(label, wide)
+    shown_s = _SHOWN_DAYS * DAY_S // (1 if wide else 2)
+    times = np.arange(max(test.times[-1] - shown_s, test.times[0]), test.times[-1] + 1, test.interval_s)
     made = np.column_stack(
         [look_up(test.times + horizon, column, times) for column in trial.runs[name].forecasts[:, -1].T]
     )
@@ -94,7 +97,7 @@ def _forecast(trial: Trial, name: str, label: str) -> Chart:
         axes,
         f"Forecast {format_duration(horizon)} ahead",
         f"{name}, over the last days of the test, in local time.",
-        True,
+        wide,
     )
 
 
@@ -175,7 +178,7 @@ def draw(trial: Trial, summary: dict[str, Any]) -> list[Chart]:
         coverage.set_ylim(min(coverage.get_ylim()[0], task.level - 0.15), 1.005)
         coverage.yaxis.set_major_formatter(PercentFormatter(1, 0))
         return [
-            _forecast(trial, name, label),
+            _forecast(trial, name, label, True)._replace(narrow_image=_forecast(trial, name, label, False).image),
             _finish(errors, "Error by hour", "All horizons together. Lower is better."),
             _finish(coverage, "Calibration", "An honest band holds its promised share at every hour."),
             *_day(trial, name, label),
@@ -225,19 +228,23 @@ def render_for_notebook(summaries: list[dict[str, Any]]) -> str:
     return _template("notebook.html").render(verdict=in_plain_words(summaries), sections=sections, more=more)
 
 
-def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial]) -> str:
-
+def render(summaries: list[dict[str, Any]], trials: dict[SeriesId, Trial], timezone: str) -> str:
     sections = []
     for summary in summaries:
         series = SeriesId(summary["station"], summary["variable"])
         section: dict[str, Any] = {"title": str(series), "status": summary["status"]}
-        section["cautions"] = summary.get("cautions", [])
+        section["cautions"] = [in_local_time(each, timezone) for each in summary.get("cautions", [])]
         if summary["status"] == "ok":
-            section |= {"overall": overall_rows(summary), "footnote": footnote(summary), "details": _details(summary)}
+            section |= {"overall": overall_rows(summary), "details": _details(summary)}
+            section["footnote"] = in_local_time(footnote(summary), timezone)
             section["trips"], section["incidents"] = trips_table(summary), incidents_table(summary)
             section["warnings"] = bad_day_lines(summary) + ([weather_line(summary)] if summary["weather"] else [])
             section["charts"] = draw(trials[series], summary) if series in trials else []
         sections.append(section)
     return _template("report.html").render(
-        verdict=in_plain_words(summaries), sections=sections, version=__version__, charted=MAX_CHARTED
+        verdict=in_plain_words(summaries),
+        sections=sections,
+        version=__version__,
+        charted=MAX_CHARTED,
+        timezone=timezone,
     )

@@ -33,7 +33,7 @@ from kerbcast_tools.backtesting.scores import (
     winkler,
 )
 from kerbcast_tools.backtesting.trial import Run, Trial, left_out_in_words
-from kerbcast_tools.phrases import amount_in, listed, span
+from kerbcast_tools.phrases import amount_in, counted, listed, span
 from kerbcast_tools.tables import series_table
 from kerbcast_tools.terminal import figure
 from kerbcast_tools.train.day_curve import LEVEL as DAY_LEVEL
@@ -67,7 +67,31 @@ def in_plain_words(summaries: list[dict[str, Any]]) -> str:
     return (
         f"Kerbcast's short-term error was {_compared(scored, peer)}.{_ABOUT_LIGHTGBM * (peer == 'lightgbm')} "
         f"Up to {span(furthest_s)} ahead, Kerbcast was off on average by {_sizes(scored)}. "
-        f"Its {scored[0]['level'] * 100:g}% bands held {held:.0%} of readings."
+        f"Its {scored[0]['level'] * 100:g}% bands held {held:.0%} of readings.{_of_days_ahead(scored)} "
+        f"The model scored was {listed(sorted({each['reference'] for each in scored}))}."
+    )
+
+
+def _of_days_ahead(scored: list[dict[str, Any]]) -> str:
+    """The first model's outlooks against repeating last week, which is what a spreadsheet would do."""
+    ratios, held, furthest = [], [], 0
+    for summary in scored:
+        theirs = summary["models"].get("last-week", {}).get("by_days_ahead", [])
+        pairs = zip(_own(summary)["by_days_ahead"], theirs, strict=False)
+        if days := [(ours, other) for ours, other in pairs if ours["count"] and other["count"]]:
+            ours_mae, their_mae = (
+                fmean(each["mae"] for each in side) + _LEAST_ERROR for side in zip(*days, strict=True)
+            )
+            ratios.append(ours_mae / their_mae)
+            held.append(fmean(ours["coverage"] for ours, _ in days))
+            furthest = max(furthest, days[-1][0]["day"])
+    if not ratios:
+        return " The days ahead could not be scored."
+    gap = geometric_mean(ratios) - 1
+    than = f"{abs(gap):.0%} {'lower' if gap < 0 else 'higher'} than" if round(gap, 2) else "the same as"
+    return (
+        f" Up to {counted(furthest, 'day')} ahead, its error was {than} that of repeating last week, "
+        f"and its bands held {fmean(held):.0%}."
     )
 
 

@@ -40,6 +40,7 @@ class Backtest:
     ) -> None:
         from kerbcast_tools.backtesting.summary import in_plain_words
 
+        self._timezone = call.options.timezone
         self._returned, self._charted, self._rows = call.returned, charted, rows
         self.series = series
         """Every figure of each series, as ``kerbcast backtest --json`` prints them."""
@@ -66,7 +67,7 @@ class Backtest:
         """Write one HTML file with the verdict, the tables and the charts. It needs no network."""
         from kerbcast_tools.backtesting.report import render
 
-        write_atomically(Path(path), render(self.series, self._charted).encode())
+        write_atomically(Path(path), render(self.series, self._charted, self._timezone).encode())
 
     def __repr__(self) -> str:
         return self.verdict
