@@ -48,6 +48,7 @@ class Hints:
     missing_if: tuple[tuple[str, str], ...] = ()  # a header, and what it says where a row is no observation
     accept_dropped: bool = False
     only: tuple[str, ...] = ()  # the stations to read; empty for all
+    add_lanes: bool = False
 
     @classmethod
     def of(cls, checked: Mapping[str, Any]) -> "Hints":
@@ -102,6 +103,21 @@ TRACE_ROWS, TRACE_SHARE = 2, 0.01
 def is_a_trace(lost: int, rows: int) -> bool:
     """Whether so few of a file's or a series' rows were lost that a note is enough."""
     return lost <= max(TRACE_ROWS, TRACE_SHARE * rows)
+
+
+@dataclass
+class Remarks:
+    """What the reader has said of a file or a series, for those who see only the result."""
+
+    doubts: list[str] = field(default_factory=list)  # which could make the result wrong
+    notes: list[str] = field(default_factory=list)
+
+    def take(self, tally: "Tally", spelling: Spelling, heading: str = "") -> None:
+        """A doubt is whatever offers a remedy, or has lost more rows than a stray one or two."""
+        for reason, line in zip(tally.reasons, tally.lines(spelling), strict=True):
+            has_remedy = any(isinstance(part, Flag) for part in parts_of(reason))
+            is_doubt = has_remedy or tally.lost.get(worded(reason), 0) > TRACE_ROWS
+            (self.doubts if is_doubt else self.notes).append(heading + line)
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Reading a set of files, then handing out one series at a time, and saying what was understood or must be asked."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -16,10 +16,10 @@ from kerbcast.series import SeriesId
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.apply.regrid import NoValuesError
 from kerbcast_tools.ingest.apply.rows import TableReader
-from kerbcast_tools.ingest.apply.series import history_of
+from kerbcast_tools.ingest.apply.series import history_of, lanes_together
 from kerbcast_tools.ingest.apply.spool import Spool
 from kerbcast_tools.ingest.apply.time_column import UnsettledOrderError
-from kerbcast_tools.ingest.hints import FileError, Form, Hints, QuestionError, Tally
+from kerbcast_tools.ingest.hints import FileError, Form, Hints, QuestionError, Remarks, Tally
 from kerbcast_tools.ingest.infer.stations import FILE_NAME, site_of
 from kerbcast_tools.ingest.infer.whole import work_out
 from kerbcast_tools.ingest.layout import Layout
@@ -68,7 +68,7 @@ class HistoryReader:
     """Reads every file at once, then gives each series in turn. One that fails is reported, and the rest carry on.
 
     ``inputs`` are names of files, folders or globs, or else tables that are in memory. ``spelling`` is how its
-    messages name options.
+    messages name options. Lanes are not added up if one of them is among the stations that the user has ``named``.
     """
 
     def __init__(
@@ -79,12 +79,15 @@ class HistoryReader:
         skip: Path | None = None,
         spelling: Spelling = str,
         routes: Collection[str] = (),
+        named: Collection[str] = (),
     ) -> None:
         self.earlier_forms: Mapping[SeriesId, Form] = {}
         """For a caller to set, before it asks for histories: those of the series that have a bundle already."""
         self.kept: dict[SeriesId, list[Flag]] = {}
         """What each series that has been given out took from its earlier form."""
-        self._spelling = spelling
+        self.remarks: dict[SeriesId | None, Remarks] = {None: Remarks()}
+        """Of each series that has been given out, and under None of the files."""
+        self._spelling, self._whole_of = spelling, dict[str, str]()
         load_zone(hints.timezone)
         self._hints, self._say, self._spool = hints, say, Spool()
         self._orders: dict[tuple[str, ...], set[bool]] = {}
@@ -108,6 +111,10 @@ class HistoryReader:
             with self._reporting(table.name):
                 self._read(table, patient=False)
         self.every_series = self._spool.series()
+        self._lanes_of = self._group_lanes({*named, *hints.only}) if hints.add_lanes else {}
+        lanes = {lane for of_one in self._lanes_of.values() for lane in of_one}
+        if lanes:
+            self.every_series = sorted({*self.every_series, *self._lanes_of} - lanes)
         self.series = self._chosen(self.every_series, routes)
         """Those of the stations that were asked for."""
 
@@ -117,6 +124,14 @@ class HistoryReader:
                 with self._reporting(str(path)):
                     yield from unwrap(file_source(path))
         yield from (each for each in inputs if not isinstance(each, str))
+
+    def _group_lanes(self, named: set[str]) -> dict[SeriesId, list[SeriesId]]:
+        """The lanes of each series that has several."""
+        apart, found = {self._whole_of.get(name) for name in named}, defaultdict[SeriesId, list[SeriesId]](list)
+        for series in self.every_series:
+            if (whole := self._whole_of.get(series.station)) and whole not in apart:
+                found[series._replace(station=whole)].append(series)
+        return {whole: lanes for whole, lanes in found.items() if len(lanes) > 1}
 
     def _chosen(self, found: list[SeriesId], routes: Collection[str]) -> list[SeriesId]:
         """A name that was asked for is a failure if it is neither a station's nor one of ``routes``."""
@@ -197,6 +212,8 @@ class HistoryReader:
         )
         table.layout = replace(settled.over(table.layout), usually_day_first=None)
         self._say(f"{table.name}: {reader.rows:,} rows; {reader.describe(hints.timezone)}")
+        self._whole_of |= reader.lanes
+        self.remarks[None].take(reader.tally, self._spelling, f"{Path(table.name).name}: ")
         for line in reader.notes():
             self._say(f"    {line}")
         return True
@@ -221,7 +238,18 @@ class HistoryReader:
 
     def _history(self, series: SeriesId, tally: Tally) -> History:
         self.kept[series] = tally.kept
-        return history_of(series, self._spool, self._hints.timezone, tally, self.earlier_forms.get(series))
+
+        def read(each: SeriesId, noted: Tally) -> History:
+            return history_of(each, self._spool, self._hints.timezone, noted, self.earlier_forms.get(series))
+
+        if not (lanes := self._lanes_of.get(series)) or series in self._spool.series():  # the file has their total
+            return read(series, tally)
+        counts = self._lanes_of.get(series._replace(variable="flow"), []) if series.variable == "speed" else []
+        flows = [read(each, Tally()) for each in counts if each._replace(variable="speed") in lanes]
+        tally.add("lanes taken together", len(lanes), lanes[0].station)
+        unused = {each.series.station for each in flows if not each.values.any()}  # so it has no speeds to give
+        used = [read(each, tally) for each in lanes if each.station not in unused] or [read(lanes[0], tally)]
+        return lanes_together(series, used, [each for each in flows if each.series.station not in unused])
 
     def preview(self, chosen: Iterable[SeriesId]) -> Iterator[History]:
         """Some series, in silence. One that fails is passed over, and is reported when ``histories`` comes to it."""
@@ -246,6 +274,7 @@ class HistoryReader:
             self._say(f"  {series}: {interval}, {unit}, {span}, {history.missing_share:.1%} missing")
             for line in tally.lines(self._spelling):
                 self._say(f"    {line}")
+            self.remarks.setdefault(series, Remarks()).take(tally, self._spelling)
             stations[series.station] += 1
             yield history
         self._report(errors, stations)

@@ -79,6 +79,7 @@ class ReadOptions(TypedDict, total=False):
     interval: Annotated[
         Length | None, _reading("add up or average the readings over this long", check.interval_s, "LENGTH", "15m")
     ]
+    add_lanes: Annotated[bool | None, _reading("make one series of each station's lanes", check.switch)]
     variable: Annotated[
         str | Iterable[str] | None,
         _reading(

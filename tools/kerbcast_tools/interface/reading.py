@@ -1,7 +1,7 @@
 """Reading a history and its routes, which every function begins with."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Annotated, Any, TypeVar, Unpack
@@ -109,6 +109,8 @@ class OfficeCall:
         from kerbcast_tools.interface.frames import GivenHistory
 
         self.options, self.reporter = options, reporter
+        self.named_stations: Collection[str] = ()
+        """For a caller to set: those that its own options name."""
         self.history = GivenHistory(history, options["unit"], "variable" in options)
         if "timezone" not in options and "bundles" not in options:
             options.checked["timezone"] = self.history.timezone
@@ -142,7 +144,9 @@ class OfficeCall:
         reporter, hints = self.reporter, self.options.hints()
         given, kept = given_routes(self.options.checked.get("routes"), hints.timezone, reporter.say), routes_in(folder)
         index, plans = folder and folder / INDEX, {plan.name: plan for plan in (*kept, *given)}
-        with HistoryReader(self.history.inputs, hints, reporter.say, index, reporter.spelling, plans) as reader:
+        named = {*self.named_stations, *(section.station for plan in plans.values() for section in plan.sections)}
+        with HistoryReader(self.history.inputs, hints, reporter.say, index, reporter.spelling, plans, named) as reader:
+            self.remarks = reader.remarks
             self.history.note_stations(reader.tables)
             on_routes = {section.station for plan in plans.values() for section in plan.sections}
             needed = [*reader.series, *(each for each in reader.every_series if each.station in on_routes)]

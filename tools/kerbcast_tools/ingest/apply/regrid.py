@@ -154,7 +154,7 @@ def _sift(rows: SourcedRows, variable: str, step: int, unit: str) -> None:
     elif variable == "flow" and factor == 1 and looks_like_rates(rows.piece.values, step):
         rows.note(
             rows.piece.values >= 0,
-            ("kept as counts, though they look like hourly rates; if so add ", Flag("unit", ("flow", "veh/h"))),
+            ("flows kept as counts, though they look like hourly rates; if so add ", Flag("unit", ("flow", "veh/h"))),
         )
     if factor != 1:
         rows.piece = rows.piece._replace(values=rows.piece.values * factor)

@@ -29,7 +29,7 @@ from kerbcast_tools.ingest.apply.stray_rows import SecondTable, may_be_observati
 from kerbcast_tools.ingest.apply.time_column import MAX_VALUES, Distinct, TimeColumn
 from kerbcast_tools.ingest.apply.unused_columns import UnusedColumns
 from kerbcast_tools.ingest.hints import FileError, Hints, QuestionError, Tally
-from kerbcast_tools.ingest.infer.vocabulary import unit_of, variable_in_cell
+from kerbcast_tools.ingest.infer.vocabulary import names_lane, unit_of, variable_in_cell, without_lane
 from kerbcast_tools.ingest.layout import Rule
 from kerbcast_tools.ingest.numbers import Numbers
 from kerbcast_tools.ingest.open.table import LINE, SURPLUS, Table, is_written
@@ -81,6 +81,9 @@ class TableReader:
         self.numbers = Numbers(layout.decimal, table.separator, table.row_word)
         self.times = TimeColumn(table)
         self.rows, self.fed = 0, set[SeriesId]()
+        self.lanes: dict[str, str] = {}
+        """For each station that is one lane of a road, the name of all its lanes together."""
+        self._with_no_lane: dict[str, str] = {}  # each name that the station columns give, without its lane's column
         self._distinct = Distinct()
         self._labels: dict[tuple[str, str, str], int] = {}  # each station, variable and unit, numbered
         self._label_of = np.zeros(0, np.uint32)  # by distinct spelling
@@ -175,7 +178,15 @@ class TableReader:
                 part.removesuffix(mark) if index == half else part
                 for index, part in zip(self._stations, parts, strict=True)
             ]
-        return "-".join(filter(None, parts)) if self._stations else self._site or self.table.stem, variable, unit
+        name = "-".join(filter(None, parts)) if self._stations else self._site or self.table.stem
+        others = [part for i, part in zip(self._stations, parts, strict=False) if not names_lane(self.table.header[i])]
+        if len(others) < len(parts):
+            self._with_no_lane[name] = "-".join(filter(None, others)) or self._site or self.table.stem
+        return name, variable, unit
+
+    def _name(self, station: str, own_name: str) -> str:
+        """A column's own name stands alone, unless the rows, the titles or the user name a site too."""
+        return f"{station}-{own_name}" if own_name and (self._stations or self._site) else own_name or station
 
     def _values(self, frame: pl.DataFrame) -> dict[Cell, Doubles]:
         """Each cell's numbers, with IMPUTED or NOT_A_NUMBER where there is reason to drop one."""
@@ -227,8 +238,11 @@ class TableReader:
                     piece = Piece(
                         times[run], values[cells[0]][run], lines[run], values[weight][run] if weight else None
                     )
-                # A column's own name stands alone, unless the rows, the titles or the user name a site too.
-                name = f"{station}-{own_name}" if own_name and (self._stations or self._site) else own_name or station
+                name, whole = (
+                    self._name(each, own_name) for each in (station, self._with_no_lane.get(station, station))
+                )
+                if (whole := without_lane(whole) or self.table.stem) != name:
+                    self.lanes[name] = whole
                 if (variable or named) in self._variables:
                     yield (
                         SeriesId(name, variable or named),

@@ -22,6 +22,8 @@ Pieces = list[tuple[Origin, Piece]]
 _WITHIN_ANOTHER = "within the time of an earlier file"
 _MAY_BE_SHORT = "intervals may be short: traffic stopped dead for minutes, as it would if the device was off"
 
+_MOSTLY = 0.95  # of the intervals
+
 
 def _utc(origin: Origin, piece: Piece, timezone: str) -> Ints:
     """Outside FIRST_TIME to LAST_TIME where a stamp is absurd or does not exist."""
@@ -114,3 +116,30 @@ def history_of(series: SeriesId, spool: Spool, timezone: str, tally: Tally, earl
         return history
     tally.kept.append(Flag("unit", (series.variable, earlier.unit)))
     return replace(history, unit=earlier.unit)
+
+
+def lanes_together(whole: SeriesId, lanes: list[History], flows: list[History]) -> History:
+    """One series for a road, in the intervals that every lane has. ``flows`` are the same lanes' counts, if any.
+
+    Counts are added up, and anything else is averaged: a speed by its lane's count, so an empty lane needs none.
+    """
+    if len({(each.interval_s, each.unit) for each in lanes}) > 1:
+        raise KerbcastError(
+            "its lanes differ in their intervals or units; give ", Flag("interval"), " or ", Flag("unit")
+        )
+    times = np.unique(np.concatenate([each.times for each in lanes]))
+    values = np.array([each.at(times) for each in lanes])
+    if whole.variable == "flow":
+        total, is_complete = values.sum(axis=0), ~np.isnan(values).any(axis=0)
+        for lane in values if len(lanes) > 2 and is_complete.any() else ():  # one "lane" may be the others' total
+            if np.mean((2 * lane == total)[is_complete]) > _MOSTLY:
+                total = lane
+                break
+    else:
+        is_weighted = whole.variable == "speed" and len(flows) == len(lanes)
+        weights = np.array([each.at(times) for each in flows]) if is_weighted else np.ones(values.shape)
+        with np.errstate(invalid="ignore"):
+            total = np.where(weights == 0, 0, values * weights).sum(axis=0) / weights.sum(axis=0)
+    if not (is_read := ~np.isnan(total)).any():
+        raise KerbcastError("no interval has a reading from every one of its lanes")
+    return History(whole, lanes[0].unit, lanes[0].interval_s, times[is_read], total[is_read])

@@ -52,6 +52,7 @@ _DURATIONS = _set("duration interval intervall dauer durée duree duración dura
 _OF_A_DURATION = _set("count counting sample time length in s sec secs seconds ms min mins minutes")
 NAMING = _set("id name no nr number code ref key")
 WAYS = _set("direction dir richtung richting sens sentido approach lane channel fahrstreifen movement leg bound")
+_LANES = _set("lane fahrstreifen spur voie carril rijstrook corsia")
 DIRECTIONS = _set(
     "n s e w nb sb eb wb north south east west northbound southbound eastbound westbound in out inbound outbound "
     "lane channel direction ch a b ab ba"
@@ -156,6 +157,16 @@ def names_way(header: str) -> bool:
     """A direction or a lane, which parts one site into stations."""
     found = set(words(header))
     return bool(found & WAYS) and found <= WAYS | NAMING | {"of", "travel", "traffic"}
+
+
+def names_lane(header: str) -> bool:
+    found = set(words(header))
+    return bool(found & _LANES) and found <= _LANES | NAMING
+
+
+def without_lane(name: str) -> str:
+    """Such as "A40 north" for "A40 north lane 2". A name with no lane in it stays as it is."""
+    return re.sub(rf"(?i)(^|[ _,/-]+)({'|'.join(sorted(_LANES))})[ _-]*\d+$", "", name)
 
 
 def is_direction(header: str) -> bool:
