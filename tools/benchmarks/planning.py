@@ -34,7 +34,7 @@ def _figures(case: Case) -> list[float]:
             continue
         weeks = np.where(is_read, np.vstack([truth, forecaster.paths(_WEEK_S, _PATHS)]), 0.0)
         days = weeks[:, :in_a_day]
-        outcomes = np.column_stack([days.sum(axis=1), weeks.sum(axis=1), queues(days, capacity).max(axis=1)])
+        outcomes = np.column_stack([days.sum(axis=1), weeks.sum(axis=1), queues(days, capacity, capacity).max(axis=1)])
         real, (low, high) = outcomes[0], np.quantile(outcomes[1:], [0.1, 0.9], axis=0)
         hits.append((real <= high) & (real >= [low[0], low[1], 0]))
     return list(np.mean(hits, axis=0))

@@ -128,11 +128,13 @@ class Errors(NamedTuple):
     def quantiles(self, levels: Sequence[float] | Doubles, expected: Doubles) -> Doubles2:
         """At no lead, with a row for each level and a column for each expected reading."""
         by_load = np.array([np.interp(levels, _LEVELS, table) for table in self.tables])
-        return by_load.T @ _nearness(self.loads, expected)
+        table: Doubles2 = by_load.T @ _nearness(self.loads, expected)
+        return table
 
     def share_below(self, errors: Doubles, expected: Doubles) -> Doubles:
         """The inverse of ``quantiles``, for one error at each expected reading. It is found by halving."""
-        nearness, low, high = _nearness(self.loads, expected), np.zeros(len(errors), int), len(_LEVELS) - 1
+        nearness = _nearness(self.loads, expected)
+        low, high = np.zeros(len(errors), int), np.full(len(errors), len(_LEVELS) - 1)
         for _ in range(len(_LEVELS).bit_length()):
             middle = (low + high) // 2
             is_above = errors > (self.tables[:, middle] * nearness).sum(axis=0)
@@ -200,7 +202,8 @@ def past_errors(bank: Bank) -> Errors:
     runs /= 1 + growth * np.sqrt(lead_days)
     loads = np.zeros(1)
     if bank.variable.is_count and seen.any():
-        loads = np.unique(np.linspace(*np.quantile(centres[seen], [0.05, 0.95]), _LOADS))
+        quiet, busy = np.quantile(centres[seen], [0.05, 0.95])
+        loads = np.unique(np.linspace(quiet, busy, _LOADS))
     order, judged_days = runs[seen].argsort(), float(is_judged.sum() / bank.slots)
     # A reading that many origins have forecast is still only one reading.
     weights = _nearness(loads, centres[seen][order]) * judged_days / max(len(order), 1)

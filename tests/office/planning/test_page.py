@@ -9,7 +9,7 @@ import pytest
 import kerbcast_tools
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.series import SeriesId
-from kerbcast_tools.phrases import listed, percent, round_figure
+from kerbcast_tools.phrases import in_local_time, listed, percent, round_figure
 from tests.support import series
 from tests.support.browser import chromium
 
@@ -81,3 +81,42 @@ def test_both_pages_open_with_sentences_fit_a_phone_and_print(tmp_path):
             assert page.evaluate("document.documentElement.scrollWidth") <= 390 and wide["width"] > wide["height"]
             assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) in (2, 3)
             assert [url for url in requests if not url.startswith("data:")] == [page.url]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_doubts_about_the_file_reach_the_page_in_local_time(tmp_path):
+    history = series.history().between(series.CUT - 14 * DAY_S, series.CUT)
+    path = series.write_csv(tmp_path / "h.csv", replace(history, values=4 * history.values, unit=""))
+    kerbcast_tools.closures(path, timezone="UTC", capacity=100, report=tmp_path / "lane.html")
+    assert re.search("Take care.*look like hourly rates", (tmp_path / "lane.html").read_text())
+    quoted = "'2026-07-01T10:00:00Z'"
+    assert (
+        in_local_time(f"since 2026-07-01T10:00:00Z, {quoted}", "Europe/London")
+        == f"since Wed 1 Jul 2026, 11:00, {quoted}"
+    )
+
+
+PRINTED_WIDTH = 688  # of A4 within the pages' margins, in pixels
+OVERFLOWING = """() => [...document.querySelectorAll("body *")].filter((each) => each.checkVisibility() && (
+    each.getBoundingClientRect().right > innerWidth + 1 || each.matches("details:not([open])")
+)).map((each) => each.tagName)"""
+
+
+@pytest.mark.slow
+def test_nothing_is_cut_off_or_folded_away_in_print_and_a_phone_s_chart_can_be_read(tmp_path):
+    given, pages = files(tmp_path, series.CUT + 5 * HOUR_S, NAME), [tmp_path / f"{name}.html" for name in "abc"]
+    kerbcast_tools.forecast(**given, ahead="7d", report=pages[0])
+    kerbcast_tools.closures(**given, capacity=1200, at_least="6h", report=pages[1])
+    backtest = kerbcast_tools.backtest(given["history"], timezone="Europe/London", variable="flow", no_lightgbm=True)
+    backtest.write_report(pages[2])
+    assert re.search(
+        r"days ahead, its error was \d+% lower than that of repeating last week.*was auto", backtest.verdict
+    )
+    with chromium() as browser:
+        for path in pages:
+            page = browser.new_page(viewport={"width": 390, "height": 800})
+            page.goto(path.as_uri())
+            assert page.locator("img").first.bounding_box()["height"] > 180
+            page.emulate_media(media="print")
+            page.set_viewport_size({"width": PRINTED_WIDTH, "height": 1000})
+            assert page.evaluate(OVERFLOWING) == [] and not re.search(r"\d:\d\dZ", page.inner_text("body"))

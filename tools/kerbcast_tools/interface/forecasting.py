@@ -10,6 +10,7 @@ from kerbcast.errors import Flag, KerbcastError, UsageError, brief, worded
 from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW
+from kerbcast_tools.ingest.hints import Remarks
 from kerbcast_tools.interface import option_values as check
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument, Length
 from kerbcast_tools.interface.options import ModelOption, ModelOptions, Option, Options, WeatherOption, takes
@@ -27,6 +28,7 @@ _Result = TypeVar("_Result")
 PLOT_SUFFIXES = (".png", ".html")
 _SET_BY_A_BUNDLE = ("model", "holidays", "starter", "horizons", "level")
 
+_USUAL_DROP = 0.134  # Highway Capacity Manual, equation 10-9
 _LEAST_RISK, _MOST_RISK = 0.005, 0.5  # a smaller risk would rest on a handful of paths
 
 
@@ -115,6 +117,7 @@ def results_of(
     results = from_each_origin(call, doing, partial(run_job, request), is_wanted)
     caution_of_early_ends(results)
     for result in results:
+        result.cautions.extend(call.remarks.get(result.series, Remarks()).doubts)
         if result.of_weather:
             call.reporter.say(f"{result.series}: {result.of_weather}")
         for caution in result.cautions:
@@ -138,7 +141,9 @@ def write_page(call: OfficeCall, results: list["Result"], path: Path) -> None:
     from kerbcast_tools.planning.page import render
 
     hint = call.options.hint_of_regions()
-    write_atomically(path, render(results, ([worded(hint)] if hint else []) + call.reporter.failures).encode())
+    cautions = [*([worded(hint)] if hint else []), *call.reporter.failures, *call.remarks[None].doubts]
+    notes = {series: remarks.notes for series, remarks in call.remarks.items()}
+    write_atomically(path, render(results, cautions, notes).encode())
     call.reporter.say(f"wrote {path}")
 
 
@@ -225,6 +230,31 @@ class _ClosureOptions(_PlanningOptions, total=False):
     max_delay: Annotated[
         Length | None, Option("put up with a queue, if nobody waits longer than this", check.length_s, "LENGTH", "5m")
     ]
+    max_queue: Annotated[
+        str | None, Option("put up with a queue, if it is no longer than this", check.distance_km, "DISTANCE", "0.75mi")
+    ]
+    queue_lanes: Annotated[
+        int | None,
+        Option("the lanes that a queue stands in (else 2); the table then has its length and cost", check.count, "N"),
+    ]
+    capacity_drop: Annotated[
+        float,
+        Option(
+            "the share of the capacity that is lost once a queue has formed",
+            partial(check.number, low=0, high=0.5),
+            "SHARE",
+            default=_USUAL_DROP,
+        ),
+    ]
+    lorries: Annotated[
+        float | None,
+        Option(
+            "the share of lorries, each counted as two cars against the capacity",
+            partial(check.number, low=0, high=1),
+            "SHARE",
+            0.12,
+        ),
+    ]
     ahead: Annotated[Length, Option("how far to look, up to 14 days", check.length_s, "LENGTH", default="7d")]
 
 
@@ -251,7 +281,10 @@ def closures(
 
     Each row has ``station``, ``start``, ``end``, ``hours`` and the window's own ``risk``. Then come its longest
     ``queue`` in vehicles and the ``delay_min`` at its back, each also for the bad case, and the same four if the works
-    overrun by one hour or two. A station with no window has no rows, and gives a ``UserWarning`` that says what came
+    overrun by one hour or two. ``queue_lanes`` or ``max_queue`` adds ``queue_km`` and ``vehicle_hours`` in the same
+    way. Lanes are added up, unless ``capacity`` or ``only`` names one.
+
+    A station with no window has no rows, and gives a ``UserWarning`` that says what came
     nearest. The bad case is passed half as often as ``risk``. ``read`` explains ``history`` and ``progress``.
 
     Raises:
@@ -267,8 +300,13 @@ def closures(
         capacities, ahead_s, page = given["capacity"], given["ahead"], given["report"]
         if given["at_least"] > ahead_s:
             raise UsageError(Flag("at_least"), " is longer than ", Flag("ahead"), ", so no window could be found")
-        shared = Closure(0, given["at_least"], given["risk"], given["max_delay"] or 0)
+        terms = {"max_delay_s": given["max_delay"], "drop": given["capacity_drop"], "max_queue_km": given["max_queue"]}
+        terms |= {name: given[name] for name in ("queue_lanes", "lorries")}
+        shared = Closure(0, given["at_least"], given["risk"], **{name: each for name, each in terms.items() if each})
+        if "add_lanes" not in given:
+            given.checked["add_lanes"] = True
         call = OfficeCall(history, given, reporter)
+        call.named_stations = capacities.keys()
         call.check_outputs(given["output"], page)
         request = Request(ahead_s, closure_of=partial(_closure_of, shared, capacities))
         results = results_of(call, "planning", request, lambda series: series.variable == FLOW.name)
@@ -284,7 +322,7 @@ def closures(
                 reporter.say(f"{result.series}: {' '.join(of_windows(result, result.plan))}")
             elif result.plan:
                 reporter.caution(result.series, " ".join(of_no_window(result, result.plan)))
-        write_rows(call, rows := window_table(results))
+        write_rows(call, rows := window_table(results, bool(given["queue_lanes"] or given["max_queue"])))
         if page:
             write_page(call, results, page)
         return reporter.finished(call.returned(rows))

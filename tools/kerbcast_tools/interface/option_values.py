@@ -5,6 +5,7 @@ option was left out. Its ``UsageError`` is the rest of a sentence that begins wi
 """
 
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import timedelta
@@ -101,6 +102,15 @@ def number(value: Any, low: float, high: float) -> float | None:
         if low <= found <= high:
             return found
     raise UsageError(f"must be from {low:g} to {high:g}, not {brief(value)}")
+
+
+def distance_km(value: Any) -> float | None:
+    """A bare number is refused, as it could be in any unit."""
+    if (given := text(value)) is None:
+        return None
+    if not (found := re.fullmatch(r"(\d*\.?\d+) ?(km|m|mi|miles?|ft)", given.lower())) or not float(found[1]):
+        raise UsageError(f"must be a distance such as 800m, 1.2km or 0.75mi, not {brief(value)}")
+    return float(found[1]) * {"km": 1, "m": 0.001, "ft": 0.0003048}.get(found[2], 1.609344)
 
 
 def count(value: Any) -> int | None:

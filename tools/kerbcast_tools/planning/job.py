@@ -13,7 +13,7 @@ from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME, describe_duration
 from kerbcast.forecaster.output.outlook import Distribution, Outlook
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.kernels.layout import FIRST_REST_DAY
-from kerbcast.methods.days_ahead import MAX_DAYS_AHEAD
+from kerbcast.methods.days_ahead import ASSUMED_OF_COUNTS, MAX_DAYS_AHEAD
 from kerbcast.series import SeriesId
 from kerbcast_tools.history import History, Weather
 from kerbcast_tools.phrases import counted, listed, long_date, long_time
@@ -25,6 +25,11 @@ _PATHS = 500
 _MOST_MISSING = 0.1  # of a day that has begun, the share that may have gone unread; the usual readings stand in for it
 
 _BANDS_ARE_WIDE = "Those rows are guesses: their bands hold all that the road has read, and their column known is false"
+_TAILS_ARE_BORROWED = (
+    "its history is too short to show how wrong a forecast can be, so its bands and risks lean on what other roads "
+    "show. Leave a margin, above all if the days counted were not typical"
+)
+_DAYS_TO_SHOW_TAILS = 3 * ASSUMED_OF_COUNTS.days  # with fewer, the assumed errors make over a quarter of them
 
 _SHOWN_S = 7 * DAY_S
 _MOST_BEHIND_S = DAY_S  # files that were downloaded together end within this of each other
@@ -171,7 +176,10 @@ def run_job(request: Request, origin: Origin) -> Result:
     if effect:
         effect.learn()
     ahead_s = request.ahead_s
-    outlook = _distribution(forecaster, ahead_s, effect).outlook(request.quantiles)
+    outlook = (ahead := _distribution(forecaster, ahead_s, effect)).outlook(request.quantiles)
+    rests_on_tails = closure or request.wants_days or request.quantiles
+    if rests_on_tails and forecaster.task.variable.is_count and ahead.errors.judged_days < _DAYS_TO_SHOW_TAILS:
+        cautions.append(_TAILS_ARE_BORROWED)
     days, plan = [], None
     if request.wants_days:
         whole_days = _distribution(forecaster, to_end_of_day_s(forecaster, ahead_s), effect)

@@ -1,15 +1,15 @@
 """Filling the page's template."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jinja2
 
 from kerbcast import __version__
 from kerbcast.clock import HOUR_S
-from kerbcast.series import printable
-from kerbcast_tools.phrases import local, long_time, percent, rough, short_date, stretch, unit_of
+from kerbcast.series import SeriesId, printable
+from kerbcast_tools.phrases import in_local_time, local, long_time, percent, rough, short_date, stretch, unit_of
 from kerbcast_tools.planning import sentences
 from kerbcast_tools.planning.closures import Plan, Queue
 from kerbcast_tools.planning.job import Result
@@ -48,10 +48,11 @@ def _day_table(result: Result) -> Table:
 
 
 def _queue_in_words(queue: Queue) -> str:
-    def one(vehicles: float, minutes: float) -> str:
-        return f"{vehicles:,.0f} veh, {f'{minutes:,.0f}' if minutes >= 1 else '<1'} min" if vehicles >= 0.5 else "none"
+    def one(vehicles: float, minutes: float, km: float, lost: float) -> str:
+        wait = f"{minutes:,.0f}" if minutes else "<1"
+        return f"{wait} min, {vehicles:,.0f} veh\n{km:g} km, {lost:,.0f} veh-h" if vehicles else "none"
 
-    return f"{one(queue.likely, queue.likely_delay_min)}\nbad: {one(queue.bad, queue.bad_delay_min)}"
+    return f"{one(*queue[::2])}\nbad: {one(*queue[1::2])}"
 
 
 def _window_table(result: Result, plan: Plan) -> Table:
@@ -63,14 +64,15 @@ def _window_table(result: Result, plan: Plan) -> Table:
         rows.append(
             [
                 label,
-                f"{(window.end - window.start) / HOUR_S:.3g} hours",
+                f"{round((window.end - window.start) / HOUR_S, 2):g} hours",
                 percent(window.risk),
                 *map(_queue_in_words, window.queues),
             ]
         )
     note = (
-        "Each queue is the longest during the closure, in vehicles, with the wait at its back. The likely one comes "
-        f"first. The bad case is passed about once in {1 / plan.closure.bad_case:.0f} closures."
+        "Each cell has the longest wait, the longest queue in vehicles and in km, and the vehicle-hours lost. The "
+        f"likely case comes first. The bad case is passed about once in {1 / plan.closure.bad_case:.0f} closures. "
+        + sentences.of_model(plan.closure)
     )
     headings = ["Window", "Length", "Risk", "Queue if on time", "If 1 hour late", "If 2 hours late"]
     return Table(headings, rows, note)
@@ -80,23 +82,28 @@ def _chart(result: Result, inches: float, most_days: int) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(strips(result, inches, most_days)).decode()
 
 
-def _as_sentence(caution: str) -> str:
-    return printable(caution[:1].upper() + caution[1:].removesuffix(".") + ".")
+def _as_sentence(caution: str, zone: str) -> str:
+    return printable(in_local_time(caution[:1].upper() + caution[1:].removesuffix(".") + ".", zone))
 
 
-def _section(result: Result, is_charted: bool) -> dict[str, Any]:
+def _section(result: Result, is_charted: bool, notes: list[str]) -> dict[str, Any]:
+    zone = result.task.calendar.timezone
     return {
         "station": printable(result.series.station),
         "variable": result.series.variable.replace("_", " "),
         "sentences": sentences.of_series(result),
-        "cautions": list(map(_as_sentence, result.cautions)),
+        "cautions": [_as_sentence(each, zone) for each in result.cautions],
+        "notes": [_as_sentence(each, zone) for each in notes],
         "table": _window_table(result, result.plan) if result.plan else _day_table(result),
         "charts": is_charted and (_chart(result, *_WIDE), _chart(result, *_NARROW)),
     }
 
 
-def render(results: Sequence[Result], cautions: Sequence[str]) -> str:
-    """One HTML file that needs no network. ``cautions`` are those of the whole run."""
+def render(results: Sequence[Result], cautions: Sequence[str], notes: Mapping[SeriesId | None, list[str]]) -> str:
+    """One HTML file that needs no network. ``cautions`` are those of the whole run.
+
+    ``notes`` are the reader's, of each series, and under None of the files.
+    """
     zone = results[0].task.calendar.timezone
     start = min(int(each.outlook.times[0]) for each in results)
     end = max(int(each.outlook.times[-1]) + each.task.calendar.interval_s for each in results)
@@ -106,8 +113,9 @@ def render(results: Sequence[Result], cautions: Sequence[str]) -> str:
         title="When a lane can be closed" if results[0].plan else "Traffic forecast",
         period=f"From {long_time(start, zone)} to {long_time(end, zone)}. All times are on the {zone} clock.",
         overview=sentences.of_fleet(results) if len(results) > 1 else [],
-        cautions=list(map(printable, cautions)),
-        sections=[_section(result, i < MOST_CHARTED) for i, result in enumerate(results)],
+        cautions=[printable(in_local_time(each, zone)) for each in cautions],
+        notes=[printable(in_local_time(each, zone)) for each in notes[None]],
+        sections=[_section(result, i < MOST_CHARTED, notes.get(result.series, [])) for i, result in enumerate(results)],
         charted=MOST_CHARTED,
         version=__version__,
     )

@@ -21,7 +21,7 @@ from kerbcast_tools.phrases import (
     span,
     stretch,
 )
-from kerbcast_tools.planning.closures import Plan, Window
+from kerbcast_tools.planning.closures import Closure, Plan, Window
 from kerbcast_tools.planning.job import DayAhead, Result
 
 _LIKELY = 0.5  # the chance from which a jam is expected
@@ -71,6 +71,11 @@ def likely_jams(result: Result) -> list[tuple[int, int]]:
     return [(int(run[0]), int(run[-1]) + interval_s) for run in runs]
 
 
+def _highest_chance(result: Result) -> float:
+    outlook = result.outlook
+    return 0.0 if outlook.chance is None else float((outlook.chance * outlook.is_known).max())
+
+
 def _of_jams(result: Result) -> list[str]:
     outlook = result.outlook
     if outlook.limit is None or outlook.chance is None:
@@ -108,8 +113,29 @@ def _dates_in_words(dates: list[int]) -> str:
 
 def _terms(plan: Plan) -> str:
     closure = plan.closure
-    harm = f"a delay of over {span(closure.max_delay_s)}" if closure.max_delay_s else "a queue"
+    harms = [f"a delay of over {span(closure.max_delay_s)}"] if closure.max_delay_s else []
+    harms += [f"a queue of over {closure.max_queue_km:.3g} km"] if closure.max_queue_km else []
+    harm = " or ".join(harms) or "a queue"
     return f"of at least {span(closure.at_least_s)} with at most a {closure.risk * 100:g}% chance of {harm}"
+
+
+def _room(plan: Plan) -> str:
+    return f"With room for {plan.closure.capacity:,g} {_counted_as(plan)} an hour"
+
+
+def _counted_as(plan: Plan) -> str:
+    return "cars" if plan.closure.lorries else "vehicles"
+
+
+def of_model(closure: Closure) -> str:
+    """What the queues rest on."""
+    lorries = (
+        f" {closure.lorries * 100:g}% of vehicles are lorries, each counted as two cars." if closure.lorries else ""
+    )
+    return (
+        f"Once a queue has formed, {closure.discharge:,.0f} vehicles an hour leave it. "
+        f"It stands in {counted(closure.queue_lanes, 'lane')}, and nobody takes another road.{lorries}"
+    )
 
 
 def _best_windows(plan: Plan) -> list[Window]:
@@ -126,8 +152,7 @@ def of_windows(result: Result, plan: Plan) -> list[str]:
     best, *others = _best_windows(plan)
     late = best.queues[1]
     found = [
-        f"With room for {plan.closure.capacity:,g} vehicles an hour, there {'are' if others else 'is'} "
-        f"{counted(len(plan.windows), 'window')} {_terms(plan)}.",
+        f"{_room(plan)}, there {'are' if others else 'is'} {counted(len(plan.windows), 'window')} {_terms(plan)}.",
         f"{'The longest' if others else 'It'} is {_window_in_words(result, best)}.",
     ]
     if best.end > result.outlook.times[-1]:
@@ -138,7 +163,9 @@ def of_windows(result: Result, plan: Plan) -> list[str]:
         )
         found.append(
             f"If those works overrun by an hour, expect {likely}, and in a bad case a queue of "
-            f"{counted(round(late.bad), 'vehicle')} and a delay of {span(60 * late.bad_delay_min)}."
+            f"{counted(round(late.bad), 'vehicle')} ({late.bad_km:g} km), a delay of "
+            f"{span(60 * late.bad_delay_min) if late.bad_delay_min else 'under a minute'} "
+            f"and {counted(round(late.bad_vehicle_hours), 'vehicle-hour')} lost."
         )
     if others:
         found.append(f"Next best: {listed([_window_in_words(result, each) for each in others[: _MOST_NAMED - 1]])}.")
@@ -147,12 +174,12 @@ def of_windows(result: Result, plan: Plan) -> list[str]:
 
 def of_no_window(result: Result, plan: Plan) -> list[str]:
     """With what came nearest."""
-    found = [f"With room for {plan.closure.capacity:,g} vehicles an hour, there is no window {_terms(plan)}."]
+    found = [f"{_room(plan)}, there is no window {_terms(plan)}."]
     if miss := plan.near_miss:
         when = stretch(miss.start, miss.start + plan.closure.at_least_s, _zone(result))
         found.append(
             f"The quietest time is {when}. To have no queue, it would need room for about "
-            f"{math.ceil(miss.capacity / 10) * 10:,} vehicles an hour."
+            f"{math.ceil(miss.capacity / 10) * 10:,} {_counted_as(plan)} an hour."
         )
     return found
 
@@ -189,6 +216,9 @@ def of_fleet(results: Sequence[Result]) -> list[str]:
     ]
     if jammed := [f"{name} ({span(length_s)} in all)" for length_s, name in sorted(jams, reverse=True) if length_s]:
         found.append(f"Congestion is expected at {listed(jammed)}.")
-    elif jams:
+    at_risk = [(_highest_chance(each), names[each.series]) for each in results if not likely_jams(each)]
+    if possible := [f"{name} ({percent(most)})" for most, name in sorted(at_risk)[::-1] if most >= _WORTH_A_MENTION]:
+        found.append(f"Congestion is possible but not likely at {listed(possible)}.")
+    elif jams and not jammed:
         found.append("No congestion is expected.")
     return found + _of_named_days(results)

@@ -18,7 +18,8 @@ from kerbcast_tools.tables import instants, series_table
 
 _ROWS_AT_ONCE = 50_000
 _FIGURES = ("value", "lower", "upper", "usual")
-_OF_A_QUEUE = {"queue": 0, "bad_queue": 0, "delay_min": 1, "bad_delay_min": 1}  # each field's column, and its decimals
+_OF_A_QUEUE = ("queue", "bad_queue", "delay_min", "bad_delay_min")  # the columns of its first fields,
+_MORE_OF_A_QUEUE = ("queue_km", "bad_queue_km", "vehicle_hours", "bad_vehicle_hours")  # and of the others
 
 
 def outlook_table(results: Sequence[Result], quantiles: Sequence[float]) -> pl.DataFrame:
@@ -52,19 +53,26 @@ def day_table(results: Sequence[Result], quantiles: Sequence[float]) -> pl.DataF
     return _joined(tables)
 
 
-def window_table(results: Sequence[Result]) -> pl.DataFrame:
+def window_table(results: Sequence[Result], with_lengths: bool) -> pl.DataFrame:
     """A row for each station and window in which a lane can be closed."""
     windows = [(each, window) for each in results if each.plan for window in each.plan.windows]
     columns: dict[str, Any] = {"station": pl.Series([each.series.station for each, _ in windows], dtype=pl.String)}
     starts, ends = (np.array([getattr(window, edge) for _, window in windows], np.int64) for edge in ("start", "end"))
     columns |= {"start": instants(starts), "end": instants(ends), "hours": ((ends - starts) / HOUR_S).round(2)}
     columns["risk"] = np.array([window.risk for _, window in windows], float)
-    for i, hours in enumerate(OVERRUNS_H):
-        queues = np.array([window.queues[i] for _, window in windows], float).reshape(-1, len(_OF_A_QUEUE))
-        for (name, decimals), figures in zip(_OF_A_QUEUE.items(), queues.T, strict=True):
-            columns[f"over_{hours}h_{name}" if hours else name] = figures.round(decimals)
+    fields = (*_OF_A_QUEUE, *_MORE_OF_A_QUEUE)
+    queues = np.array([window.queues for _, window in windows], float).reshape(-1, len(OVERRUNS_H), len(fields))
+
+    def of_queues(names: tuple[str, ...]) -> dict[str, Doubles]:
+        return {
+            f"over_{hours}h_{name}" if hours else name: queues[:, i, fields.index(name)]
+            for i, hours in enumerate(OVERRUNS_H)
+            for name in names
+        }
+
     names = [each.names_between(window.start, window.end) or None for each, window in windows]
-    return pl.DataFrame(columns | {"named_day": pl.Series(names, dtype=pl.String)})
+    columns |= of_queues(_OF_A_QUEUE) | {"named_day": pl.Series(names, dtype=pl.String)}
+    return pl.DataFrame(columns | of_queues(_MORE_OF_A_QUEUE if with_lengths else ()))
 
 
 def _of_quantiles(levels: Sequence[float], by_row: Doubles2) -> dict[str, Doubles]:
