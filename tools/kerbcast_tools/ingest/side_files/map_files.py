@@ -45,7 +45,9 @@ def read_signs(path: Path, timezone: str) -> tuple[SignWording, ...]:
         table = table_under_header(str(path), text, ["sign", "route"])
         if not (table and (rows := table.under(("sign", "route", *_SIGN_LINES))[1])):
             raise FileError("has no rows under the header sign,route,line1,line2,line3")
-        if unused := list(table.others_than(("sign", "route", *_SIGN_LINES))):
+        others = table.others_than(("sign", "route", *_SIGN_LINES))
+        has_words = any(any(lines) for _, _, *lines in rows.values())
+        if unused := [each for each in others if "line" in each.lower() or not has_words]:  # a remark is passed over
             raise FileError(f"has the column {brief(unused[0])}; a sign's words go in line1, line2 and line3")
         for where, (name, route, *lines) in rows.items():
             if not (name and route):
