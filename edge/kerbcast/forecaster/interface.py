@@ -118,7 +118,7 @@ class Forecaster:
             raise ReadingError(f"a {series.series.variable} cannot be a duration, as {brief(value)} is", "value")
         return series.feed(sample)
 
-    def outlook(self, seconds: Duration, quantiles: Iterable[float] = ()) -> list[Message]:
+    def outlook(self, seconds: Duration, quantiles: Iterable[float] | float = ()) -> list[Message]:
         """A row for each interval in so long after the last reading, up to 14 days. It changes no message.
 
         ``seconds`` may also be a ``timedelta``, or text such as ``7d``. Each row has ``time``, ``value``, ``lower`` and
@@ -127,7 +127,8 @@ class Forecaster:
         False, if nothing has been read at that time of that sort of day. There are no rows before the first reading.
         A request out of range raises ``KerbcastError``.
         """
-        outlook = self._up_to_date().outlook(duration_s(seconds), list(quantiles))
+        levels = list(quantiles) if isinstance(quantiles, Iterable) else [quantiles]
+        outlook = self._up_to_date().outlook(duration_s(seconds), levels)
         columns = {"time": list(map(format_time, outlook.times.tolist()))}
         columns |= {name: column.tolist() for name, column in outlook.figures().items()}
         columns["quantiles"] = outlook.quantiles.tolist()

@@ -11,6 +11,7 @@ _OPTIONS = f"{_DETECTORS}.2.1.2"
 _VOLUME, _OCCUPANCY, _SPEED = (f"{_DETECTORS}.5.4.1.{column}" for column in (1, 2, 3))
 _COLLECTS_VOLUME, _COLLECTS_OCCUPANCY = 1, 2  # bits of the options
 _OVERFLOW, _FULLY_OCCUPIED, _FASTEST = 255, 200, 508
+_EACH_CYCLE = 65535  # as a period, this is no number of seconds: one closes with each cycle of the signals
 _FAULTS = {
     210: "has been on for too long",
     211: "has seen no vehicle for too long",
@@ -56,7 +57,8 @@ class SignalController:
     async def stated_length_s(self) -> int | None:
         """Some controllers of v03 state it in an object of that version, and leave the older one at 0."""
         older = (await self._agent.get([_PERIOD])).get(_PERIOD)
-        return older or (await self._agent.get([_V03_PERIOD])).get(_V03_PERIOD, older)
+        stated = older or (await self._agent.get([_V03_PERIOD])).get(_V03_PERIOD, older)
+        return None if stated == _EACH_CYCLE else stated
 
     async def periods(self, most: int) -> list[Period]:
         cells = [f"{column}.{detector}" for detector in self._detectors for column in self._columns]

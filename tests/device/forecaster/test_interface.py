@@ -62,6 +62,13 @@ def test_it_can_be_sent_to_another_process():
         assert pool.submit(methodcaller("feed", *last), subject).result() == subject.feed(*last)
 
 
+def test_one_quantile_needs_no_list_and_text_is_refused():
+    fed(subject := forecaster(), series.live(3))
+    assert subject.outlook("1h", 0.5) == subject.outlook("1h", [0.5])
+    with pytest.raises(KerbcastError, match="each above 0 and below 1"):
+        subject.outlook("1h", "0.5")
+
+
 def test_a_file_that_is_no_saved_forecaster_is_refused_by_name(tmp_path):
     forecaster().save(path := tmp_path / "saved")
     whole, newer = path.read_bytes(), io.BytesIO()

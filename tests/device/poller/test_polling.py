@@ -130,10 +130,11 @@ def once(device, tmp_path, objects):
     return kerbcast("poll", "--config", tmp_path / "box.toml", "--once")
 
 
-def test_the_period_of_a_v03_controller_is_read(new_device, tmp_path):
-    objects = {"1.0": 1, "5.1.0": 7, "5.2.0": 0, "5.5.0": 300, "5.4.1.1.1": 31, "5.4.1.2.1": 25}
+@pytest.mark.parametrize(("period", "is_seconds"), [(300, True), (65535, False)])
+def test_the_period_of_a_v03_controller_is_read(period, is_seconds, new_device, tmp_path):
+    objects = {"1.0": 1, "5.1.0": 7, "5.2.0": 0, "5.5.0": period, "5.4.1.1.1": 31, "5.4.1.2.1": 25}
     done = once(new_device("ntcip-1202"), tmp_path, {f"{DETECTORS}.{oid}": value for oid, value in objects.items()})
-    assert done.code == 0 and "stated length 300 s" in done.out
+    assert done.code == 0 and (f"stated length {period} s" in done.out) == is_seconds
 
 
 def test_a_v01_sensor_is_named_as_one(new_device, tmp_path):

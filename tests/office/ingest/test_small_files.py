@@ -84,10 +84,14 @@ def with_one_uid(text):
             ),
             {1: "Match", 9: "Late"},
         ),
+        (
+            re.sub(r"UID:.*\n", "", icalendar(MATCH, MATCH.replace("01", "04") + "\nSEQUENCE:1")),
+            {1: "Match", 4: "Match"},
+        ),
         (icalendar(MATCH) + icalendar("DTSTART;VALUE=DATE:20260302\nSUMMARY:Fair"), {1: "Match", 2: "Fair"}),
         (icalendar(MATCH, *["DTSTART:19900101T090000Z\nRRULE:FREQ=DAILY\nSTATUS:CANCELLED"] * 500), {1: "Match"}),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_calendars_as_real_programs_write_them(text, expected, tmp_path):
     assert days(written(tmp_path, text)) == [(*[f"2026-03-{day:02}"] * 2, name) for day, name in expected.items()]
@@ -118,6 +122,7 @@ def test_roads_may_be_on_one_long_line(tmp_path):
         ("", "is neither iCalendar nor"),
         (icalendar("DTSTART:soon\nSUMMARY:Match"), "Match"),
         (icalendar("DTSTART:20260101T000000Z\nRRULE:FREQ=SECONDLY\nSUMMARY:Tick"), "repeats within a day"),
+        (icalendar(f"{WEEKLY}9\nEXRULE:FREQ=MONTHLY;BYDAY=1SU"), "has an EXRULE"),
         (icalendar(f"{MATCH}\nDTEND:later"), "its DTEND cannot be read"),
         (icalendar(*[f"{MATCH}\nRRULE:FREQ=DAILY"] * 9), "has more than 5,000 events"),
         ("BEGIN:VCALENDAR\nBEGIN:VEVENT\n", "is not sound iCalendar"),

@@ -85,6 +85,26 @@ def test_a_layout_names_the_language_of_the_months(read, language, spelling):
     assert read(rows).code == 1 and "is not the code of a language" in read(rows, layout='language = "xx"').err
 
 
+@pytest.mark.parametrize(
+    ("language", "stamp", "month"),
+    [
+        (None, "3 septembre 2025 0{}:00", 9),
+        (None, "3. marraskuuta 2025 0{}:00", 11),
+        ("fi", "3. marraskuuta 2025 0{}:00", 11),
+        ("de", "Mo 3. Mrz 2025 0{}:00", 3),
+        ("ru", "3 фев 2025 0{}:00", 2),
+        ("tr", "3 MAYIS 2025 0{}:00", 5),
+        ("tr", "3 NİSAN 2025 0{}:00", 4),
+        ("es", "3 de abril de 2025 {}:00 p. m.", 4),
+    ],
+)
+def test_a_month_is_never_taken_for_one_that_begins_like_it(read, language, stamp, month):
+    rows = lines("time,flow", [stamp.format(hour) for hour in range(1, 9)], counts())
+    done = read(rows, **({"layout": f'language = "{language}"'} if language else {}))
+    hour = 16 if "p. m." in stamp else 4
+    assert f"2025-{month:02}-03T{hour:02}" in done.out
+
+
 def test_the_date_in_a_title_may_be_in_that_language(read):
     rows = ["Data: 17 de junho de 2025,", *lines("Hora,flow", [hour[11:] for hour in HOURS[:24]], counts())]
     assert read(rows, layout='language = "pt"').out == read(lines("time,flow", HOURS[:24], counts())).out

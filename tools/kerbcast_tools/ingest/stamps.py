@@ -4,6 +4,7 @@ Only a column's distinct values are parsed. The names of months in other languag
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -32,7 +33,9 @@ _ALONE = re.compile(rf"(?:1899-12-3. )?{_POINT}")
 
 
 def _plain(text: str) -> str:
-    return " ".join(normalize("NFKC", text).lower().split())
+    """Turkish has an i with a dot and one without, which its capitals do not keep apart in other alphabets."""
+    small = normalize("NFKC", text).lower().replace("\N{LATIN SMALL LETTER DOTLESS I}", "i")
+    return re.sub(r"\b([ap])\. m\b\.?", r"\1m", " ".join(small.replace("\N{COMBINING DOT ABOVE}", "").split()))
 
 
 def _months_by_name(language: str) -> dict[str, int]:
@@ -47,9 +50,40 @@ def _months_by_name(language: str) -> dict[str, int]:
 
 
 @cache
+def _months_in_any_language() -> dict[str, set[int]]:
+    from babel.localedata import locale_identifiers
+
+    found = defaultdict(set)
+    for language in (each for each in locale_identifiers() if "_" not in each):
+        for name, month in _months_by_name(language).items():
+            found[name].add(month)
+    return found
+
+
+def _month_of(word: str) -> int:
+    """Of a word that begins like an English or German month. It is 0 unless it names one month in all languages.
+
+    So "marraskuuta", the Finnish for November, is not March.
+    """
+    if (word := word.rstrip(".")) in _MONTH_NAMES or word.isdigit():
+        return _MONTHS.get(word[:3], 0)
+    months = _months_in_any_language().get(word, set())
+    return min(months) if len(months) == 1 else 0
+
+
+def _with_short_forms(months: dict[str, int]) -> dict[str, int]:
+    """Programs cut a month's name to three letters. That is understood where it fits only one month."""
+    meanings = defaultdict(set)
+    for name, month in months.items():
+        meanings[name[:3]].add(month)
+    return {"mrz": 3} | {short: min(each) for short, each in meanings.items() if len(each) == 1} | months
+
+
+@cache
 def translator(language: str) -> Callable[[str | None], str | None]:
     """It turns "la 31 touko 2025 08:00" into "31 may 2025 08:00", and leaves a cell that names no month as it is."""
     months = {name: month for name, month in _months_by_name(language).items() if not re.search(r"\d", name)}
+    months = _with_short_forms(months)
     names = "|".join(map(re.escape, sorted(months, key=len, reverse=True))) or "(?!)"
     last_month = re.compile(rf"(.*)(?<![^\W\d])({names})(?![^\W\d])\.?(.*)")  # a weekday may be spelt like a month
 
@@ -192,7 +226,8 @@ def parse_stamps(cells: pl.Series, rounding: float = 0.5) -> Parsed:
 
     month_text = found.select(pl.coalesce("m1", "m3", "m4", "m5")).to_series()
     month = month_text.cast(pl.Int64, strict=False)
-    month = month.fill_null(month_text.str.slice(0, 3).replace_strict(_MONTHS, default=0, return_dtype=pl.Int64))
+    named = {word: _month_of(word) for word in month_text.drop_nulls().unique()}
+    month = month.fill_null(month_text.replace_strict(named, default=0, return_dtype=pl.Int64))
     year, day, a, b = number("y1", "y2", "y3", "y4", "y5"), number("d1", "d3", "d4", "d5"), number("a"), number("b")
     year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
     hour, minute = number("h") + 12 * equals("word", "noon"), number("min")

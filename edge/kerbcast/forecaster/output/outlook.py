@@ -5,6 +5,7 @@ A ``day`` message is the same join for the rest of one day. The two agree, unles
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -112,7 +113,9 @@ def check_request(seconds: float, quantiles: Sequence[float]) -> None:
     """Raises ``UsageError`` for an outlook that cannot be given."""
     if not 0 < seconds <= MAX_DAYS_AHEAD * DAY_S:
         raise UsageError(f"an outlook reaches more than 0 seconds and at most {MAX_DAYS_AHEAD} days ahead")
-    if len(quantiles) > MAX_QUANTILES or not all(0 < level < 1 for level in quantiles):
+    if len(quantiles) > MAX_QUANTILES or not all(
+        isinstance(level, Real) and 0 < float(level) < 1 for level in quantiles
+    ):
         raise UsageError(f"an outlook has at most {MAX_QUANTILES} quantiles, each above 0 and below 1")
 
 

@@ -74,6 +74,8 @@ def _separate_events(calendar: Any) -> Iterator[list[Any]]:
     for event in calendar.walk("VEVENT"):
         _check(event)
         by_uid[str(event.get("UID", ""))].append(event)
+        if not event.get("UID"):  # nothing says that it is a revision of another
+            event.pop("SEQUENCE", None)
     for events in by_uid.values():
         changes = [event for event in events if "RECURRENCE-ID" in event]
         whole = sorted((event for event in events if "RECURRENCE-ID" not in event), key=_revision)
@@ -114,6 +116,8 @@ def _check(event: Any) -> None:
         event.pop(name or "", None)
     if "DTSTART" not in event:
         raise FileError(f"{_described(event)}: has no DTSTART")
+    if "EXRULE" in event:
+        raise FileError(f"{_described(event)}: has an EXRULE, which cannot be followed; list those dates in EXDATE")
     rules = event.get("RRULE", [])
     for rule in rules if isinstance(rules, list) else [rules]:
         starts_a_day = math.prod(len(rule.get(part, [0])) for part in ("BYHOUR", "BYMINUTE", "BYSECOND"))
