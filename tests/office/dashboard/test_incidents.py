@@ -223,14 +223,13 @@ def test_a_box_that_goes_off_in_a_jam_stays_on_top_with_how_it_was_last_seen(das
 def test_a_search_finds_a_route_with_its_stations_and_keeps_the_clock(dashboard, page):
     dashboard.crash.play(15)
     expect(page.locator("#stations tr")).to_have_count(8)
-    dated = page.locator("#dated").inner_text()
     for words, stations in [("nowhere", 0), ("ring", 8), ("nowhere", 0), ("slow", None)]:
         page.locator("#search").fill(words)
         expect(page.locator("[data-route=R]")).to_have_count(int(stations != 0))
         if stations:
             expect(page.locator("#stations tr")).to_have_count(stations)
             expect(page.locator("#route-lines path").first).to_be_attached()
-        assert page.locator("#dated").inner_text() == dated
+        expect(page.locator("#dated")).to_contain_text("21:15")  # in Tokyo
     assert (
         page.evaluate("document.querySelector('#map-card').compareDocumentPosition(document.querySelector('#list'))")
         & 4

@@ -15,6 +15,7 @@ from kerbcast_tools.dashboard.conditions import find_present
 from kerbcast_tools.dashboard.fleet import Search
 from kerbcast_tools.dashboard.history import describe_history
 from kerbcast_tools.dashboard.incoming import read_message
+from kerbcast_tools.dashboard.series import NO_JAM
 from kerbcast_tools.dashboard.traffic import describe_traffic
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.places import Network, Place, Position
@@ -91,7 +92,9 @@ def test_the_order_the_counts_and_the_words_agree_with_the_messages(seed, tmp_pa
                 assert (row["condition"], row["label"]) == ("stale", "No current forecast")
             else:
                 check_row(row, speed, flow, now - STEP - parse_time(speed["origin"]))
-        ranks = [LOST_IN_A_JAM if "last seen" in str(row) else RANKS.get(row["condition"], len(RANKS)) for row in rows]
+        in_a_jam = {name.station for name, each in board.series.items() if each.jam != NO_JAM}
+        lost = {row["station"] for row in rows if row["condition"] in ("faulty", "stale")} & in_a_jam
+        ranks = [LOST_IN_A_JAM if row["station"] in lost else RANKS.get(row["condition"], len(RANKS)) for row in rows]
         jammed = [row["forecast"]["observed"] for row in rows if row["condition"] == "now"]
         assert ranks == sorted(ranks) and jammed == sorted(jammed) and len(rows) == len(LOADS)
         assert [mark["condition"] for mark in view["marks"]] == conditions
