@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 from kerbcast.clock import HOUR_S
 from kerbcast.errors import UsageError
-from kerbcast_tools.ingest.side_files.small_table import text_of
 
 INCIDENTS, EQUIPMENT = SUBJECTS = ("incidents", "equipment")
 MAX_TARGETS = 50
@@ -77,6 +76,8 @@ def _target(where: str, line: str) -> Target:
 
 def read_targets(path: Path) -> tuple[Target, ...]:
     """One address a line, perhaps after ``incidents=`` or ``equipment=``. A line that begins with # is a comment."""
+    from kerbcast_tools.ingest.side_files.small_table import text_of  # only if there is a file: it takes 30 MB
+
     for name in ("apprise", "urllib3"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     with text_of(path, "UTC", _MAX_BYTES) as text:
