@@ -7,6 +7,7 @@ import random
 import shutil
 import sqlite3
 import subprocess
+import sys
 import time
 import urllib.request
 from contextlib import closing, suppress
@@ -56,6 +57,13 @@ def test_kills_lose_nothing_and_the_readings_are_ready_for_a_build(new_dashboard
     assert 'kerbcast_series_missed_messages{box="",station="S1",variable="flow"} 0.0' in dashboard.text("/metrics")
     (tmp_path / "readings.csv").write_text(text)
     assert kerbcast("build", tmp_path / "readings.csv", "-o", tmp_path, "--timezone", "UTC", "--jobs", 1).code == 0
+
+
+def test_the_dashboard_loads_no_large_library_that_it_does_not_need():
+    code = "import sys, kerbcast_tools.commands.dashboard, kerbcast_tools.dashboard.server; print(*sys.modules)"
+    assert not {"polars", "numba", "apprise"} & set(
+        subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    )
 
 
 def test_a_message_waits_at_the_broker_while_it_cannot_be_kept(new_dashboard, tmp_path):

@@ -76,7 +76,7 @@ def _target(where: str, line: str) -> Target:
 
 def read_targets(path: Path) -> tuple[Target, ...]:
     """One address a line, perhaps after ``incidents=`` or ``equipment=``. A line that begins with # is a comment."""
-    from kerbcast_tools.ingest.side_files.small_table import text_of  # only if there is a file: it takes 30 MB
+    from kerbcast_tools.ingest.side_files.small_table import text_of  # only if there is a file, as it loads polars
 
     for name in ("apprise", "urllib3"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)

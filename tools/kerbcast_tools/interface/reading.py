@@ -12,9 +12,6 @@ from kerbcast.errors import Flag, KerbcastError, UsageError, brief
 from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW, OCCUPANCY, SPEED, TRAVEL_TIME, VARIABLES
 from kerbcast_tools.history import History
-from kerbcast_tools.ingest.reader import HistoryReader
-from kerbcast_tools.ingest.side_files.route_file import RoutePlan, read_routes, routes_of_rows
-from kerbcast_tools.interface.frames import small_table
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument, is_frame, path_or_stream
 from kerbcast_tools.interface.options import Option, Options, ReadOptions, takes
 from kerbcast_tools.interface.reporter import Reporter
@@ -22,23 +19,28 @@ from kerbcast_tools.interface.reporter import Reporter
 if TYPE_CHECKING:
     import polars as pl
 
-    from kerbcast_tools.history import History
     from kerbcast_tools.ingest.reader import HistoryReader
+    from kerbcast_tools.ingest.side_files.route_file import RoutePlan
     from kerbcast_tools.train.kept_settings import Earlier
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
 
-def given_routes(given: Path | Frame | None, timezone: str, say: Callable[[str], None]) -> list[RoutePlan]:
+def given_routes(given: Path | Frame | None, timezone: str, say: Callable[[str], None]) -> list["RoutePlan"]:
     """From the keyword ``routes``. ``say`` is told what was not used."""
+    from kerbcast_tools.ingest.side_files.route_file import read_routes, routes_of_rows
+    from kerbcast_tools.interface.frames import small_table
+
     if is_frame(given):
         return routes_of_rows(small_table(given, "routes"), say)
     return read_routes(given, say, timezone) if given else []
 
 
-def routes_in(folder: Path | None) -> list[RoutePlan]:
+def routes_in(folder: Path | None) -> list["RoutePlan"]:
     """Those that the bundles in a folder are for."""
+    from kerbcast_tools.ingest.side_files.route_file import RoutePlan
+
     plans = []
     for path in sorted(folder.glob(f"*.{TRAVEL_TIME.name}.kcb")) if folder else ():
         with suppress(KerbcastError):
@@ -55,7 +57,7 @@ class Routes:
     """
 
     def __init__(
-        self, reader: HistoryReader, given: list[RoutePlan], kept: list[RoutePlan], only: tuple[str, ...]
+        self, reader: "HistoryReader", given: list["RoutePlan"], kept: list["RoutePlan"], only: tuple[str, ...]
     ) -> None:
         self._reader, self._found = reader, set(reader.every_series)
         plans = {plan.name: plan for plan in kept if self._is_in_history(plan)} | {plan.name: plan for plan in given}
@@ -64,11 +66,11 @@ class Routes:
             if plan.name in (only or [plan.name]):
                 self.stations_of(plan)
 
-    def _is_in_history(self, plan: RoutePlan) -> bool:
+    def _is_in_history(self, plan: "RoutePlan") -> bool:
         has_every_station = all(section.series in self._found for section in plan.sections)
         return has_every_station or SeriesId(plan.name, TRAVEL_TIME.name) in self._found
 
-    def stations_of(self, plan: RoutePlan) -> list[History]:
+    def stations_of(self, plan: "RoutePlan") -> list[History]:
         """The history of each section. Raises ``KerbcastError``, naming the line of the route's file."""
         histories = list(self._each_station(plan))
         for where, history in zip(plan.places, histories, strict=True):
@@ -87,7 +89,7 @@ class Routes:
         found = self._reader.preview(series for series in wanted if series in self._found)
         return [each for each in found if each.interval_s == stations[0].interval_s]
 
-    def _each_station(self, plan: RoutePlan) -> Iterator[History]:
+    def _each_station(self, plan: "RoutePlan") -> Iterator[History]:
         for where, section in zip(plan.places, plan.sections, strict=True):
             if section.station == plan.name:
                 raise KerbcastError(f"{where}: the route has the name of one of its stations; give it its own")
@@ -162,7 +164,7 @@ class OfficeCall:
             yield reader
         reporter.failures[:0] = reader.failures
 
-    def histories(self) -> Iterator["History"]:
+    def histories(self) -> Iterator[History]:
         """Within ``reading``: each station's series, and then each route's, which is made from its stations'."""
         plans = self._routes.plans if self.series else {}
         yield from self._reader.histories(each for each in self._reader.series if each not in plans)
