@@ -7,9 +7,13 @@ import numpy as np
 import pytest
 
 import kerbcast_tools
+from kerbcast.bundle.limit import BELOW, Limit
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
+from kerbcast.forecaster.output.outlook import Outlook
 from kerbcast.series import SeriesId
 from kerbcast_tools.phrases import in_local_time, listed, percent, round_figure
+from kerbcast_tools.planning.job import Result
+from kerbcast_tools.planning.sentences import of_fleet
 from tests.support import series
 from tests.support.browser import chromium
 
@@ -107,7 +111,7 @@ def test_nothing_is_cut_off_or_folded_away_in_print_and_a_phone_s_chart_can_be_r
     given, pages = files(tmp_path, series.CUT + 5 * HOUR_S, NAME), [tmp_path / f"{name}.html" for name in "abc"]
     kerbcast_tools.forecast(**given, ahead="7d", report=pages[0])
     kerbcast_tools.closures(**given, capacity=1200, at_least="6h", report=pages[1])
-    backtest = kerbcast_tools.backtest(given["history"], timezone="Europe/London", variable="flow", no_lightgbm=True)
+    backtest = kerbcast_tools.backtest(given["history"], timezone="Europe/London", variable="flow")
     backtest.write_report(pages[2])
     assert re.search(
         r"days ahead, its error was \d+% lower than that of repeating last week.*was auto", backtest.verdict
@@ -120,3 +124,16 @@ def test_nothing_is_cut_off_or_folded_away_in_print_and_a_phone_s_chart_can_be_r
             page.emulate_media(media="print")
             page.set_viewport_size({"width": PRINTED_WIDTH, "height": 1000})
             assert page.evaluate(OVERFLOWING) == [] and not re.search(r"\d:\d\dZ", page.inner_text("body"))
+
+
+def test_a_fleet_is_not_called_clear_while_one_station_may_jam():
+    task = series.machine(series.bundle("speed")).task
+
+    def overview(chance):
+        outlook = Outlook(
+            np.array([series.CUT]), *[np.ones(1)] * 5, np.ones(1, bool), np.array([chance]), Limit(BELOW, 60)
+        )
+        return of_fleet([Result(task, outlook, series.history("speed"), [], {}, "", [], None)] * 2)
+
+    assert overview(0.05) == ["No congestion is expected."]
+    assert overview(0.26) == ["Congestion is possible but not likely at S1 (26%) and S1 (26%)."]
