@@ -112,9 +112,9 @@ class HistoryReader:
                 self._read(table, patient=False)
         self.every_series = self._spool.series()
         self._lanes_of = self._group_lanes({*named, *hints.only}) if hints.add_lanes else {}
-        lanes = {lane for of_one in self._lanes_of.values() for lane in of_one}
-        if lanes:
-            self.every_series = sorted({*self.every_series, *self._lanes_of} - lanes)
+        in_files, lanes = set(self.every_series), {lane for of_one in self._lanes_of.values() for lane in of_one}
+        self.every_series = sorted({*in_files, *self._lanes_of} - lanes)
+        self._to_add_up = self._lanes_of.keys() - in_files  # a file may have their total already
         self.series = self._chosen(self.every_series, routes)
         """Those of the stations that were asked for."""
 
@@ -242,8 +242,9 @@ class HistoryReader:
         def read(each: SeriesId, noted: Tally) -> History:
             return history_of(each, self._spool, self._hints.timezone, noted, self.earlier_forms.get(series))
 
-        if not (lanes := self._lanes_of.get(series)) or series in self._spool.series():  # the file has their total
+        if series not in self._to_add_up:
             return read(series, tally)
+        lanes = self._lanes_of[series]
         counts = self._lanes_of.get(series._replace(variable="flow"), []) if series.variable == "speed" else []
         flows = [read(each, Tally()) for each in counts if each._replace(variable="speed") in lanes]
         tally.add("lanes taken together", len(lanes), lanes[0].station)

@@ -18,7 +18,7 @@ from kerbcast.bundle.limit import LARGEST_LIMIT, OFF, Limit
 from kerbcast.clock import MAX_HORIZON_S, MAX_HORIZONS, format_duration, load_zone, parse_interval
 from kerbcast.errors import UsageError, brief
 from kerbcast.forecaster.python_values import duration_s
-from kerbcast.variables import FLOW, VARIABLES
+from kerbcast.variables import FLOW, SPEED, VARIABLES
 from kerbcast_tools.ingest.wording import clean, name_of_id
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ def distance_km(value: Any) -> float | None:
         return None
     if not (found := re.fullmatch(r"(\d*\.?\d+) ?(km|m|mi|miles?|ft)", given.lower())) or not float(found[1]):
         raise UsageError(f"must be a distance such as 800m, 1.2km or 0.75mi, not {brief(value)}")
-    return float(found[1]) * {"km": 1, "m": 0.001, "ft": 0.0003048}.get(found[2], 1.609344)
+    return float(found[1]) * {"km": 1, "m": 0.001, "ft": 0.0003048}.get(found[2], SPEED.units["mph"])
 
 
 def count(value: Any) -> int | None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kerbcast.arrays import Doubles
 from kerbcast.bundle.limit import BELOW
 from kerbcast.clock import HOUR_S
 from kerbcast.series import printable
@@ -71,9 +72,10 @@ def likely_jams(result: Result) -> list[tuple[int, int]]:
     return [(int(run[0]), int(run[-1]) + interval_s) for run in runs]
 
 
-def _highest_chance(result: Result) -> float:
+def _known_chances(result: Result) -> Doubles:
+    """Of congestion in each interval. It is 0 where the forecast is a guess, or the series has no limit."""
     outlook = result.outlook
-    return 0.0 if outlook.chance is None else float((outlook.chance * outlook.is_known).max())
+    return np.zeros(len(outlook.times)) if outlook.chance is None else outlook.chance * outlook.is_known
 
 
 def _of_jams(result: Result) -> list[str]:
@@ -84,7 +86,7 @@ def _of_jams(result: Result) -> list[str]:
     if jams := likely_jams(result):
         when = listed([stretch(*jam, _zone(result)) for jam in jams])
         return [f"Congestion ({meaning}) is expected {'once' if len(jams) == 1 else f'{len(jams)} times'}: {when}."]
-    chances = outlook.chance * outlook.is_known
+    chances = _known_chances(result)
     if chances.max() < _WORTH_A_MENTION:
         return [f"No congestion ({meaning}) is expected."]
     start = int(outlook.times[chances.argmax()])
@@ -216,7 +218,7 @@ def of_fleet(results: Sequence[Result]) -> list[str]:
     ]
     if jammed := [f"{name} ({span(length_s)} in all)" for length_s, name in sorted(jams, reverse=True) if length_s]:
         found.append(f"Congestion is expected at {listed(jammed)}.")
-    at_risk = [(_highest_chance(each), names[each.series]) for each in results if not likely_jams(each)]
+    at_risk = [(_known_chances(each).max(), names[each.series]) for each in results if not likely_jams(each)]
     if possible := [f"{name} ({percent(most)})" for most, name in sorted(at_risk)[::-1] if most >= _WORTH_A_MENTION]:
         found.append(f"Congestion is possible but not likely at {listed(possible)}.")
     elif jams and not jammed:
