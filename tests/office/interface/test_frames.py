@@ -173,3 +173,12 @@ def test_what_could_be_read_comes_with_the_error():
     with pytest.raises(IncompleteError) as raised:
         read(pd.concat([two([1]), two([2]).assign(flow=-1)]), only=[1, 2])
     assert len(raised.value.failures) == 1 and set(raised.value.result["station"]) == {1}
+
+
+def test_naive_times_can_come_back_as_they_went_in():
+    given = pd.DataFrame(
+        {"unique_id": "A", "ds": pd.date_range("2026-07-01", periods=30, freq="h"), "y": np.arange(30) % 7}
+    )
+    back = read(given, timezone="Europe/London", variable="flow", naive_times=True)
+    joined = given.merge(back, left_on="ds", right_on="time")
+    assert len(joined) == 30 and (joined["y"] == joined["value"]).all()

@@ -17,6 +17,7 @@ from kerbcast.series import SeriesId
 from kerbcast_tools.demo.synthetic import START, Crash, with_dropout
 from kerbcast_tools.history import History
 from kerbcast_tools.ingest.side_files.route_file import read_routes
+from kerbcast_tools.ingest.side_files.small_table import table_under_header
 from kerbcast_tools.train.route import drive_s, route_history
 from tests.support import motorway, route, series
 from tests.support.command import kerbcast
@@ -179,3 +180,25 @@ def test_a_backtest_lists_the_incidents_that_a_history_would_have_raised(tmp_pat
         assert start + HOUR_S < parse_time(incident["ended"]) <= start + 3 * HOUR_S
     for text in (" ".join(kerbcast(*flags, *PLACE).out.split()), (tmp_path / "r.html").read_text()):
         assert "2 incidents would have been raised" in text and "2026-01-27 12:" in text and "M3 and M4" in text
+
+
+def test_a_route_at_a_longer_interval_averages_travel_times_and_not_speeds():
+    times = pd.date_range("2026-02-02", periods=8 * 288, freq="5min")
+    speeds = np.resize([15.0, 75.0], len(times)) + np.random.default_rng(0).normal(0, 0.3, len(times))
+    history = pd.DataFrame({"time": times, "station": "A", "speed (km/h)": speeds})
+    plan = pd.DataFrame({"route": ["R"], "station": ["A"], "length_km": [1.0]})
+    ahead = kerbcast_tools.forecast(history, timezone=ZONE, routes=plan, only="R", interval="10m", ahead="1h")
+    assert ahead["value"].to_numpy() == pytest.approx((240 + 48) / 2, rel=0.05)  # at the mean speed it would be 80
+
+
+def test_a_route_that_is_asked_for_alone_is_still_told_to_have_stopped_early(tmp_path):
+    stations = [each.between(0, END + 8 * DAY_S * (each is route.stations()[5])) for each in route.stations()]
+    plan = pd.DataFrame({"route": "R", "station": NAMES[:2], "length_km": 1.5})
+    history = series.write_csv(tmp_path / "h.csv", *stations)
+    with pytest.warns(UserWarning, match="R travel_time: its readings stop 8 days before"):
+        kerbcast_tools.forecast(history, timezone=ZONE, unit={"speed": "km/h"}, routes=plan, only="R", ahead="1h")
+
+
+def test_a_spreadsheet_s_empty_columns_are_not_kept():
+    text = "route,station,length_km" + "," * 16_000 + "\nR,A,1\n"
+    assert table_under_header("r.csv", text, ["route"]).rows == {2: ["R", "A", "1"]}

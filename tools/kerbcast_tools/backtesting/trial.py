@@ -206,6 +206,7 @@ def run_bundle(content: bytes, test: History, weather: Weather | None = None) ->
             _look_ahead(forecaster, effect, run)
         if row == shown:
             run.precedents = _precedents(forecaster, row)
+    run.cautions += effect.misdated() if effect else []
     return run
 
 

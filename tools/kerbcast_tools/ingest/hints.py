@@ -78,7 +78,7 @@ class QuestionError(FileError):
 
     def __init__(self, cause: Sentence, *remedies: Sentence, assume: dict[str, Any] | None = None) -> None:
         super().__init__(*parts_of(cause))
-        self._remedies, self._assume = remedies, assume or {}
+        self.remedies, self._assume = remedies, assume or {}
 
     def worded_for(self, hints: Hints, spelling: Spelling) -> str:
         """With the remedies that have not been tried already."""
@@ -88,7 +88,7 @@ class QuestionError(FileError):
             return bool(flags) and all(map(hints.has, flags))
 
         last_resort = "correct the layout" if hints.layout else ("describe the file in a ", Flag("layout"))
-        untried = [remedy for remedy in self._remedies if not was_tried(remedy)] or [last_resort]
+        untried = [remedy for remedy in self.remedies if not was_tried(remedy)] or [last_resort]
         return f"{worded(self.args, spelling)}; {'; or '.join(worded(remedy, spelling) for remedy in untried)}"
 
     def answered(self, hints: Hints) -> Hints:

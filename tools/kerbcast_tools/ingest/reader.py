@@ -8,8 +8,6 @@ from dataclasses import replace
 from difflib import get_close_matches
 from pathlib import Path
 
-import polars as pl
-
 from kerbcast.clock import format_duration, format_time, load_zone
 from kerbcast.errors import Flag, KerbcastError, Spelling, brief, worded
 from kerbcast.series import SeriesId
@@ -23,8 +21,8 @@ from kerbcast_tools.ingest.hints import FileError, Form, Hints, QuestionError, R
 from kerbcast_tools.ingest.infer.stations import FILE_NAME, site_of
 from kerbcast_tools.ingest.infer.whole import work_out
 from kerbcast_tools.ingest.layout import Layout
-from kerbcast_tools.ingest.open.formats import Rows, open_tables
-from kerbcast_tools.ingest.open.sources import DAMAGE, Source, file_source, find_files, unwrap
+from kerbcast_tools.ingest.open.formats import UNREADABLE_FILE, Rows, cause_of, open_tables
+from kerbcast_tools.ingest.open.sources import Source, file_source, find_files, unwrap
 from kerbcast_tools.ingest.open.table import Table
 from kerbcast_tools.ingest.wording import key
 
@@ -176,12 +174,8 @@ class HistoryReader:
             yield
         except FileError as error:
             self._fail(f"{name}: {self._worded(error)}")
-        except DAMAGE as error:
-            self._fail(f"{name}: is damaged or cut short ({error})")
-        except OSError as error:
-            self._fail(f"{name}: {error.strerror or error}")
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-            self._fail(f"{name}: is damaged, or a column has a type that cannot be read ({brief(str(error), 120)})")
+        except UNREADABLE_FILE as error:
+            self._fail(f"{name}: {cause_of(error)}")
 
     def _read(self, table: Table, patient: bool) -> bool:
         """If ``patient``, a table whose dates could go either way is left for later: a sibling may settle it."""
@@ -236,11 +230,11 @@ class HistoryReader:
                 )
                 return
 
-    def _history(self, series: SeriesId, tally: Tally) -> History:
+    def _history(self, series: SeriesId, tally: Tally, for_route: bool = False) -> History:
         self.kept[series] = tally.kept
 
         def read(each: SeriesId, noted: Tally) -> History:
-            return history_of(each, self._spool, self._hints.timezone, noted, self.earlier_forms.get(series))
+            return history_of(each, self._spool, self._hints.timezone, noted, self.earlier_forms.get(series), for_route)
 
         if series not in self._to_add_up:
             return read(series, tally)
@@ -252,11 +246,11 @@ class HistoryReader:
         used = [read(each, tally) for each in lanes if each.station not in unused] or [read(lanes[0], tally)]
         return lanes_together(series, used, [each for each in flows if each.series.station not in unused])
 
-    def preview(self, chosen: Iterable[SeriesId]) -> Iterator[History]:
+    def preview(self, chosen: Iterable[SeriesId], for_route: bool = False) -> Iterator[History]:
         """Some series, in silence. One that fails is passed over, and is reported when ``histories`` comes to it."""
         for series in chosen:
             with suppress(KerbcastError):
-                yield self._history(series, Tally())
+                yield self._history(series, Tally(), for_route)
 
     def histories(self, chosen: Iterable[SeriesId] | None = None) -> Iterator[History]:
         """Each series that can be read. Those that cannot are reported at the end, together if their cause is one."""

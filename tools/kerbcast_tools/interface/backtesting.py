@@ -15,7 +15,7 @@ from kerbcast.forecaster.python_values import stamp_of
 from kerbcast.series import SeriesId
 from kerbcast_tools.interface import option_values as check
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument
-from kerbcast_tools.interface.options import MODEL_HELP, ModelOptions, Option, Options, WeatherOption, takes
+from kerbcast_tools.interface.options import MODEL_HELP, ModelOptions, Option, Options, WeatherOptions, takes
 from kerbcast_tools.interface.reading import OfficeCall
 from kerbcast_tools.interface.reporter import Reporter
 
@@ -78,7 +78,7 @@ class Backtest:
         return render_for_notebook(self.series)
 
 
-class BacktestOptions(ModelOptions, total=False):
+class BacktestOptions(WeatherOptions, ModelOptions, total=False):
     """Those of ``backtest``."""
 
     model: Annotated[
@@ -95,7 +95,6 @@ class BacktestOptions(ModelOptions, total=False):
     no_lightgbm: Annotated[
         bool, Option("leave out that baseline, which takes most of the time", check.switch, default=False)
     ]
-    weather: WeatherOption
     output: Annotated[FilePath | None, Option("also write every forecast as a row of CSV", check.path, "FILE.csv")]
     report: Annotated[FilePath | None, Option("also write a report with charts", check.path, "FILE.html")]
     keep_rows: Annotated[
@@ -142,7 +141,7 @@ def _run_trials(call: OfficeCall, keeps_rows: bool) -> Backtest:
     starters, with_lightgbm = load_starters(options["starter"]), not options["no_lightgbm"]
     recipes = [options.recipe(model) for model in dict.fromkeys(options["model"] or ["auto"])]
     first_day, days = _first_day(options), options["test_days"]
-    weather = options.weather(reporter.say)
+    weather = options.weather(reporter)
     summaries, charted, rows = dict[SeriesId, dict[str, Any]](), {}, {}
     with call.reading():
         jobs = (

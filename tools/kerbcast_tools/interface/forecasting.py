@@ -13,7 +13,7 @@ from kerbcast.variables import FLOW
 from kerbcast_tools.ingest.hints import Remarks
 from kerbcast_tools.interface import option_values as check
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument, Length
-from kerbcast_tools.interface.options import ModelOption, ModelOptions, Option, Options, WeatherOption, takes
+from kerbcast_tools.interface.options import ModelOption, ModelOptions, Option, Options, WeatherOptions, takes
 from kerbcast_tools.interface.reading import OfficeCall
 from kerbcast_tools.interface.reporter import Reporter
 
@@ -39,8 +39,7 @@ class OriginOptions(ModelOptions, total=False):
     bundles: Annotated[FilePath | None, Option("use the bundles in this folder, and train nothing", check.path, "DIR")]
 
 
-class _PlanningOptions(OriginOptions, total=False):
-    weather: WeatherOption
+class _PlanningOptions(WeatherOptions, OriginOptions, total=False):
     output: Annotated[
         FilePath | IO[bytes] | None, Option("write the table here, as CSV", check.path_or_stream, "FILE.csv")
     ]
@@ -113,9 +112,9 @@ def results_of(
 
     check_request(request.ahead_s, request.quantiles)
     _settle_zone(call.options)
-    request = request._replace(weather=call.options.weather(call.reporter.say))
+    request = request._replace(weather=call.options.weather(call.reporter))
     results = from_each_origin(call, doing, partial(run_job, request), is_wanted)
-    caution_of_early_ends(results)
+    caution_of_early_ends(results, call.others_end)
     for result in results:
         result.cautions.extend(call.remarks.get(result.series, Remarks()).doubts)
         if result.of_weather:

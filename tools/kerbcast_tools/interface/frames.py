@@ -59,13 +59,10 @@ def _as_cells(column: pl.Series, seconds_per_unit: float = 1.0) -> pl.Series:
     return column.cast(pl.Int64) if is_whole else column
 
 
-def small_table(frame: Any, name: str, keeps_zone: bool = False) -> SmallTable:
-    """A frame in place of a small file, such as a calendar. Times lose their zone, unless it is to be kept."""
+def small_table(frame: Any, name: str) -> SmallTable:
+    """A frame in place of a small file, such as a calendar. Times lose their zone."""
     labels, _, columns = _columns_of(frame, name)
-    columns = [
-        each.dt.replace_time_zone(None) if each.dtype == pl.Datetime and not keeps_zone else _as_cells(each)
-        for each in columns
-    ]
+    columns = [each.dt.replace_time_zone(None) if each.dtype == pl.Datetime else _as_cells(each) for each in columns]
     texts = [each.cast(pl.String) if has_text(each.dtype) else [None] * len(each) for each in columns]
     rows = ([clean(cell or "") for cell in row] for row in zip(*texts, strict=True))
     return SmallTable(name, list(map(str, labels)), dict(enumerate(rows)), "row")
@@ -74,10 +71,10 @@ def small_table(frame: Any, name: str, keeps_zone: bool = False) -> SmallTable:
 class GivenHistory:
     """A function's ``history``, as the reader takes it. It also gives results the form that the history had."""
 
-    def __init__(self, history: Any, units: Mapping[str, str], has_variable: bool) -> None:
+    def __init__(self, history: Any, units: Mapping[str, str], has_variable: bool, name: str = "history") -> None:
         """``units`` are those that the caller gave, and ``has_variable`` says whether a variable was named."""
         is_one = is_frame(history) or isinstance(history, str | bytes | Mapping) or not isinstance(history, Iterable)
-        items = {"history": history} if is_one else {f"history[{i}]": each for i, each in enumerate(history)}
+        items = {name: history} if is_one else {f"{name}[{i}]": each for i, each in enumerate(history)}
         if not items:
             raise UsageError("history is an empty list")
         self._unit, self._has_variable = units.get(TRAVEL_TIME.name, "s"), has_variable
@@ -132,9 +129,10 @@ class GivenHistory:
         """As the history had it: the number 202 for the station "202", if its column held numbers."""
         return self._ids.get(station, station)
 
-    def returned(self, table: pl.DataFrame, timezone: str) -> Frame:
+    def returned(self, table: pl.DataFrame, timezone: str, is_naive: bool) -> Frame:
         """A result as the caller should get it: in the history's own library, with its ids, and in local time."""
-        table = table.with_columns(pl.col(pl.Datetime(time_zone="*")).dt.convert_time_zone(timezone))
+        times = pl.col(pl.Datetime(time_zone="*")).dt.convert_time_zone(timezone)
+        table = table.with_columns(times.dt.replace_time_zone(None) if is_naive else times)
         names = table["station"].unique(maintain_order=True).to_list()
         ids, kind = list(map(self.id_of, names)), self._kind_of_ids if self._ids.keys() >= set(names) else None
         rows = table["station"].replace_strict(names, range(len(names)), return_dtype=pl.Int64)

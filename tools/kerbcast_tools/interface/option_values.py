@@ -225,6 +225,16 @@ def columns(value: Any) -> dict[str, str]:
     return dict(_by_variable(value, "flow=Volume"))
 
 
+def weather_columns(value: Any) -> dict[str, str]:
+    """Headers, by what each holds."""
+    pairs = [(what.strip().lower(), header) for what, header in _pairs(value, str.partition)]
+    if not all(what and header for what, header in pairs):
+        raise UsageError("takes what a column is and its header, as in rain=RSK")
+    if len(dict(pairs)) < len(pairs):
+        raise UsageError("gives one name to two columns; give each its own, as in temperature=TX and frost=TN")
+    return dict(pairs)
+
+
 def units(value: Any) -> dict[str, str]:
     """By variable."""
     found = dict(_by_variable(value, "speed=mph"))

@@ -12,6 +12,7 @@ from datetime import tzinfo
 from difflib import get_close_matches
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypedDict, TypeVar, get_type_hints
 
 from kerbcast.bundle.limit import ABOVE, BELOW, Limit
@@ -25,6 +26,7 @@ from kerbcast_tools.train.recipe import MODELS, Recipe, parse_model
 if TYPE_CHECKING:
     from kerbcast.bundle.day_names import Event
     from kerbcast_tools.history import Weather
+    from kerbcast_tools.interface.reporter import Reporter
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 READING, UNUSUAL = "reading the files", "reading unusual files"
@@ -78,6 +80,10 @@ class ReadOptions(TypedDict, total=False):
     ]
     interval: Annotated[
         Length | None, _reading("add up or average the readings over this long", check.interval_s, "LENGTH", "15m")
+    ]
+    naive_times: Annotated[
+        bool | None,
+        _reading("return times with no zone, so that they join to such a frame", check.switch, has_flag=False),
     ]
     add_lanes: Annotated[bool | None, _reading("make one series of each station's lanes", check.switch)]
     variable: Annotated[
@@ -208,10 +214,26 @@ class ModelOptions(RecipeOptions, WorkerOptions, ReadOptions, total=False):
 
 
 ModelOption = Annotated[str | None, Option(MODEL_HELP, check.text, "NAME", "knn:k=20", otherwise="auto")]
-WeatherOption = Annotated[
-    FilePath | AnyFrame | None,
-    Option("a table such as time,rain,temperature, for the past and the days ahead", check.path_or_frame, "FILE"),
-]
+
+
+class WeatherOptions(TypedDict, total=False):
+    """Those of the functions that look days ahead."""
+
+    weather: Annotated[
+        FilePath | AnyFrame | None,
+        Option("a table such as time,rain,temperature, for the past and the days ahead", check.path_or_frame, "FILE"),
+    ]
+    weather_column: Annotated[
+        ByVariable | None,
+        Option(
+            "a column of that table to use, and what it is: rain, snow, time or any other name",
+            check.weather_columns,
+            "NAME=HEADER",
+            ("rain", "RSK"),
+            otherwise="those that are plainly weather",
+            repeats=True,
+        ),
+    ]
 
 
 def declared(kind: Any) -> dict[str, Option]:
@@ -295,18 +317,21 @@ class Options:
             return events_of_rows(small_table(given, "calendar"), self["day_first"])
         return read_calendar(given, self.timezone, self["day_first"])
 
-    def weather(self, say: Callable[[str], None]) -> "Weather | None":
-        """None if it was not given. ``say`` is told what was read."""
+    def weather(self, reporter: "Reporter") -> "Weather | None":
+        """None if it was not given. The reporter is told what was read."""
         if (given := self["weather"]) is None:
+            if self["weather_column"]:
+                raise UsageError(Flag("weather_column"), " has no effect without ", Flag("weather"))
             return None
-        from kerbcast_tools.ingest.side_files.weather_file import read_weather, weather_of_rows
-        from kerbcast_tools.interface.frames import small_table
+        from kerbcast_tools.ingest.side_files.weather_file import read_weather
+        from kerbcast_tools.interface.frames import GivenHistory
 
-        if check.is_frame(given):
-            return weather_of_rows(
-                small_table(given, "weather", keeps_zone=True), self.timezone, self["day_first"], say
-            )
-        return read_weather(given, self.timezone, self["day_first"], say)
+        table = GivenHistory(given, {}, has_variable=True, name="weather").inputs[0]
+        source = Path(table) if isinstance(table, str) else table
+        weather, cautions = read_weather(source, self.hints(), self["weather_column"], reporter.say)
+        for caution in cautions:
+            reporter.caution(None, caution)
+        return weather
 
     def hint_of_regions(self) -> Sentence | None:
         """A caution, if the holidays are those of a country that leaves many of them to its regions."""

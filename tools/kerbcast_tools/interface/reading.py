@@ -15,6 +15,7 @@ from kerbcast_tools.history import History
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument, is_frame, path_or_stream
 from kerbcast_tools.interface.options import Option, Options, ReadOptions, takes
 from kerbcast_tools.interface.reporter import Reporter
+from kerbcast_tools.phrases import local
 
 if TYPE_CHECKING:
     import polars as pl
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
+_MOST_COMPARED = 50  # of the series that were not asked for, to see whether those that were have stopped early
 
 
 def given_routes(given: Path | Frame | None, timezone: str, say: Callable[[str], None]) -> list["RoutePlan"]:
@@ -96,7 +98,7 @@ class Routes:
             choices = (SeriesId(section.station, name) for name in (section.variable, SPEED.name, TRAVEL_TIME.name))
             if (series := next((each for each in choices if each in self._found), None)) is None:
                 raise KerbcastError(f"{where}: the history has no speed or travel time for {brief(section.station)}")
-            if (history := next(self._reader.preview([series]), None)) is None:
+            if (history := next(self._reader.preview([series], for_route=True), None)) is None:
                 raise KerbcastError(f"{where}: {series} cannot be read; `kerbcast ingest` says why")
             if not (unit := history.unit or (section.unit if series == section.series else "")):
                 first, second, *_ = (Flag("unit", (series.variable, each)) for each in VARIABLES[series.variable].units)
@@ -161,11 +163,21 @@ class OfficeCall:
             self._reader, self._routes = reader, Routes(reader, given, kept, hints.only)
             self.series = sorted({*reader.series, *self._routes.plans}) if reader.every_series else []
             """Those that ``histories`` is to give."""
+            self.others_end = self._end_of_those_left_out()
+            """When the readings of the stations that were not asked for end; 0 if there are none."""
             yield reader
         reporter.failures[:0] = reader.failures
 
     def histories(self) -> Iterator[History]:
         """Within ``reading``: each station's series, and then each route's, which is made from its stations'."""
+        for count, history in enumerate(self._each_history()):
+            if not count and (place := self.options.checked.get("holidays")):
+                from kerbcast_tools.train.holiday_dates import holidays_in_words
+
+                self.reporter.say(holidays_in_words(place, local(int(history.times[-1]), self.options.timezone).year))
+            yield history
+
+    def _each_history(self) -> Iterator[History]:
         plans = self._routes.plans if self.series else {}
         yield from self._reader.histories(each for each in self._reader.series if each not in plans)
         for series, plan in plans.items():
@@ -183,6 +195,11 @@ class OfficeCall:
             also = "".join(f", {count} with {variable}" for variable, count in sorted(heard.items()))
             self.reporter.say(f"  {series}: a route of {length_km:.1f} km, from {len(plan.sections)} stations{also}")
             yield history
+
+    def _end_of_those_left_out(self) -> int:
+        left_out = [each for each in self._reader.every_series if each not in self._reader.series]
+        some = left_out[:: len(left_out) // _MOST_COMPARED + 1]
+        return max((int(each.times[-1]) + each.interval_s for each in self._reader.preview(some)), default=0)
 
     @property
     def cores(self) -> int:
@@ -202,7 +219,7 @@ class OfficeCall:
 
     def returned(self, table: "pl.DataFrame") -> Frame:
         """A result in the form that the history had."""
-        return self.history.returned(table, self.options.timezone)
+        return self.history.returned(table, self.options.timezone, bool(self.options["naive_times"]))
 
     def key_of(self, series: SeriesId) -> tuple[Any, str]:
         """A series' station, as the history had it, and its variable."""

@@ -16,7 +16,7 @@ from kerbcast.kernels.layout import FIRST_REST_DAY
 from kerbcast.methods.days_ahead import ASSUMED_OF_COUNTS, MAX_DAYS_AHEAD
 from kerbcast.series import SeriesId
 from kerbcast_tools.history import History, Weather
-from kerbcast_tools.phrases import counted, listed, long_date, long_time
+from kerbcast_tools.phrases import listed, long_date, long_time
 from kerbcast_tools.planning.closures import OVERRUN_S, PATHS, Closure, Plan, plan_closures
 from kerbcast_tools.planning.origin import Origin, in_unit_of
 from kerbcast_tools.train.weather_effect import WeatherEffect
@@ -188,8 +188,8 @@ def run_job(request: Request, origin: Origin) -> Result:
         further = _distribution(forecaster, min(ahead_s + OVERRUN_S, MAX_DAYS_AHEAD * DAY_S), effect)
         plan = plan_closures(closure, forecaster.task.calendar, further.times, further.paths(PATHS), further.is_known)
     recent = in_unit_of(forecaster, origin.history.between(int(outlook.times[0]) - _SHOWN_S, LAST_TIME))
-    cautions += cautions_of_unseen(forecaster, outlook)
-    of_weather = _weather_in_words(effect, outlook) if effect else ""
+    cautions += cautions_of_unseen(forecaster, outlook) + (effect.cautions(outlook.times) if effect else [])
+    of_weather = effect.in_words() if effect else ""
     return Result(forecaster.task, outlook, recent, cautions, named_days(forecaster, outlook), of_weather, days, plan)
 
 
@@ -198,18 +198,9 @@ def _distribution(forecaster: SeriesForecaster, ahead_s: int, effect: WeatherEff
     return replace(plain, factor=effect.factors(plain.times)) if effect else plain
 
 
-def _weather_in_words(effect: WeatherEffect, outlook: Outlook) -> str:
-    if effect.fit.weights is None or not (dates := effect.dates_without_weather(outlook.times)):
-        return effect.in_words()
-    return (
-        f"{effect.in_words()} The plain forecast stands on {counted(len(dates), 'day')} with no weather, "
-        f"from {long_date(dates[0])}."
-    )
-
-
-def caution_of_early_ends(results: list[Result]) -> None:
+def caution_of_early_ends(results: list[Result], others_end: int) -> None:
     """Add a caution to each series that stops well before the newest, as its forecast is for a time that has passed."""
-    newest = max((int(result.outlook.times[0]) for result in results), default=0)
+    newest = max([others_end, *(int(result.outlook.times[0]) for result in results)])
     for result in results:
         if (early_s := newest - (start := int(result.outlook.times[0]))) > _MOST_BEHIND_S:
             result.cautions.append(

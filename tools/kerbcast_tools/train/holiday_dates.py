@@ -1,5 +1,6 @@
 """A place's public holidays and working week, as they are baked into a bundle."""
 
+import warnings
 from collections import Counter
 from datetime import date, timedelta
 from functools import cache
@@ -10,6 +11,7 @@ import holidays
 from kerbcast.bundle.day_names import Event
 from kerbcast.clock import WESTERN_WEEKEND
 from kerbcast.errors import Flag, Sentence, UsageError, brief
+from kerbcast_tools.phrases import short_date
 
 YEARS_AHEAD = 10
 WORKED_DAY_NAME = "Working day in exchange for a holiday"
@@ -27,9 +29,10 @@ class WorkingYear(NamedTuple):
 
 def _days_off(country: str, region: str | None, years: range) -> holidays.HolidayBase:
     """In English, whatever the locale."""
-    plain = holidays.country_holidays(country)
-    categories = {plain.default_category, *{_DAYS_OFF_BY_CUSTOM} & set(plain.supported_categories)}
-    return holidays.country_holidays(country, region, years, language="en_US", categories=tuple(categories))
+    with warnings.catch_warnings(action="ignore"):  # of years that the package has only the fixed dates of
+        plain = holidays.country_holidays(country)
+        categories = {plain.default_category, *{_DAYS_OFF_BY_CUSTOM} & set(plain.supported_categories)}
+        return holidays.country_holidays(country, region, years, language="en_US", categories=tuple(categories))
 
 
 @cache
@@ -65,6 +68,13 @@ def working_year(place: str, first_year: int, last_day: date) -> WorkingYear:
         tuple(_on(day, WORKED_DAY_NAME) for day in sorted(found.weekend_workdays) if day.year in years),
         tuple(sorted(day.weekday() for day in week if found.is_weekend(day))),
     )
+
+
+def holidays_in_words(place: str, year: int) -> str:
+    """All of one year's, so that a reader sees which are missing, and which are no days off on their roads."""
+    days = working_year(place, year, date(year, 1, 1)).holidays
+    named = [f"{each.name} ({short_date(each.first)})" for each in days if date.fromordinal(each.first).year == year]
+    return f"holidays of {place} in {year}: {', '.join(named) or 'none'}; a calendar can name more days"
 
 
 def hint_of_regions(place: str) -> Sentence | None:

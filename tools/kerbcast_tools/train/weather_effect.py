@@ -17,7 +17,7 @@ from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.kernels.layout import DATE, FIRST_REST_DAY, KIND
 from kerbcast.methods import days_ahead
 from kerbcast_tools.history import Weather
-from kerbcast_tools.phrases import round_figure
+from kerbcast_tools.phrases import counted, long_date, round_figure
 from kerbcast_tools.train.features import fit_absolute
 
 FEWEST_DAYS = 42  # with both weather and readings
@@ -32,6 +32,7 @@ _FEWEST_CASES = 5
 _LARGEST_EFFECT = 1.5  # as a logarithm
 _TAKEN_OVER_S = 3 * HOUR_S  # before this, the last readings already show the weather
 _LEAST_TOLD = 0.02  # the smallest effect that is put in words
+_LEAST_STRENGTH, _MISDATED_BY = 4.0, 1.25  # chance does not give the first; the second allows for wet spells
 _ON_THE_DAY, _ON_A_DAY_OF_REST = range(2)  # the first two groups of terms; one for each of the two days before follows
 
 
@@ -95,11 +96,32 @@ class WeatherEffect:
         factors: Doubles = np.exp(effects[midnights.searchsorted(times, side="right") - 1] * taken_over)
         return factors
 
-    def dates_without_weather(self, times: Ints) -> list[int]:
-        """Of an outlook's days."""
-        date_of = self._bank.calendar.date
+    def cautions(self, times: Ints) -> list[str]:
+        """For an outlook's rows: each measure that matters and is missing on some of their days, or seems misdated."""
+        date_of, found = self._bank.calendar.date, []
         dates = np.arange(date_of(int(times[0])), date_of(int(times[-1])) + 1)
-        return list(dates[np.isnan(self._weather.on(dates)).all(axis=1)].tolist())
+        for column, measure in enumerate(self._weather.measures):
+            missing = dates[np.isnan(self._weather.on(dates)[:, column])]
+            if len(missing) and self.fit.weights is not None and self._effect_in_words(column):
+                found.append(
+                    f"the weather has no {measure.name} for {counted(len(missing), 'day')} ahead, from "
+                    f"{long_date(int(missing[0]))}, so the forecast does not allow for it then"
+                )
+        return found + self.misdated()
+
+    def misdated(self) -> list[str]:
+        """A caution for each amount that goes with the traffic of the day before or after, and not with its own."""
+        misses = {date: miss for date, miss in self._misses.items() if not np.isnan(miss)}
+        dates, found = np.array(list(misses), np.int64), []
+        for column in np.flatnonzero(self._is_amount).tolist() if self.fit.days >= FEWEST_DAYS else ():
+            amounts = (self._weather.on(dates + days_late)[:, column] for days_late in (-1, 0, 1))
+            early, own, late = (_strength(each, np.array(list(misses.values()))) for each in amounts)
+            if max(early, late) > max(_LEAST_STRENGTH, _MISDATED_BY * own):
+                found.append(
+                    f"each day's {self._weather.measures[column].name} goes best with the traffic of the day "
+                    f"{'before' if late > early else 'after'}, so check the weather's dates and their zone"
+                )
+        return found
 
     def in_words(self) -> str:
         """What was learned, or why the weather is not used."""
@@ -171,3 +193,11 @@ class WeatherEffect:
 
 def _regression(terms: Doubles2, misses: Doubles) -> Doubles:
     return fit_absolute(terms, misses, _PENALTY_DAYS, np.zeros(terms.shape[1]))
+
+
+def _strength(amounts: Doubles, misses: Doubles) -> float:
+    """How many standard errors their correlation is from none."""
+    amounts, misses = np.sqrt(amounts[is_known := ~np.isnan(amounts)]), misses[is_known]
+    if len(amounts) < FEWEST_DAYS or not (amounts.std() and misses.std()):
+        return 0.0
+    return float(abs(np.corrcoef(amounts, misses)[0, 1]) * np.sqrt(len(amounts)))

@@ -24,6 +24,15 @@ def _changes(timezone: str, era: int) -> tuple[tuple[int, int, int], ...]:
     return tuple(found)
 
 
+def to_walls(times: Ints, timezone: str) -> Ints:
+    """What the local clock shows at some times in UTC, as if that were UTC."""
+    eras = range(int(times.min()) // _ERA_S, int(times.max()) // _ERA_S + 1)
+    changes = [change for era in eras for change in _changes(timezone, era)]
+    offsets = np.array([Calendar(timezone, 60).offset(eras[0] * _ERA_S), *(after for _, _, after in changes)])
+    walls: Ints = times + offsets.take(np.searchsorted([at for at, _, _ in changes], times, side="right"))
+    return walls
+
+
 def to_utc(walls: Ints, values: Doubles, timezone: str) -> tuple[Ints, Ints]:
     """``walls`` are in the file's order. Returns UTC, NOWHERE in a skipped hour; and the rows of a repeated hour
     that the file gives only once, which are taken as its first pass."""

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Ints
+from kerbcast.bundle.route import CRAWL_KMH
 from kerbcast.clock import DAY_S, HOUR_S, INTERVALS_S, Calendar, format_duration
 from kerbcast.errors import Flag, KerbcastError, Sentence, brief
 from kerbcast.series import SeriesId
@@ -179,7 +180,7 @@ def _check_one_length(rows: SourcedRows, step: int) -> None:
         )
 
 
-def _gather(rows: SourcedRows, variable: str, step: int, calendar: Calendar) -> None:
+def _gather(rows: SourcedRows, variable: str, step: int, unit: str, calendar: Calendar) -> None:
     """Counts add up, and only whole intervals count. Speeds are weighted by flow where it is known."""
     times, values, lines, weights = rows.piece
     if step == calendar.interval_s or not len(times):
@@ -188,7 +189,10 @@ def _gather(rows: SourcedRows, variable: str, step: int, calendar: Calendar) -> 
     firsts = np.flatnonzero(np.append(True, starts[1:] != starts[:-1]))
     sizes, sums = np.diff(np.append(firsts, len(times))), np.add.reduceat(values, firsts)
     merged: Doubles = sums if variable == "flow" else sums / sizes
-    if weights is not None:
+    if variable == "speed" and rows.origin.averages_paces:
+        paces = 1 / np.maximum(values, CRAWL_KMH * SPEED.unit_factor("km/h", unit))
+        merged = np.where(sums > 0, sizes / np.add.reduceat(paces, firsts), 0)
+    elif weights is not None:
         weights = np.where(weights >= 0, weights, np.nan)
         total = np.add.reduceat(weights, firsts)
         merged = np.where(total > 0, np.add.reduceat(values * weights, firsts) / np.where(total > 0, total, 1), merged)
@@ -284,7 +288,7 @@ def _on_one_grid(
         alike.append(merge([rows], variable, "row", are_samples=not rhythm.step_s))
     merged = {step: merge(alike, variable, "file", are_samples=not step) for step, alike in by_step.items()}
     for step, rows in merged.items():
-        _gather(rows, variable, step, calendar)
+        _gather(rows, variable, step, unit, calendar)
     return merge(list(merged.values()), variable, "file").piece
 
 

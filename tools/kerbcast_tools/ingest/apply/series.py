@@ -105,9 +105,15 @@ def count_vehicles(series: SeriesId, pieces_of: Callable[[SeriesId], Pieces], ti
     )
 
 
-def history_of(series: SeriesId, spool: Spool, timezone: str, tally: Tally, earlier: Form | None = None) -> History:
-    """``earlier`` is the form of the series' bundle, which fills in what the files and the user leave unsaid."""
-    pieces = spool.pieces(series)
+def history_of(
+    series: SeriesId, spool: Spool, timezone: str, tally: Tally, earlier: Form | None = None, for_route: bool = False
+) -> History:
+    """``earlier`` is the form of the series' bundle, which fills in what the files and the user leave unsaid.
+
+    A speed that is ``for_route`` is the one that gives the mean of its rows' travel times, which stop-and-go traffic
+    makes far lower than their mean speed.
+    """
+    pieces = [(origin._replace(averages_paces=for_route), piece) for origin, piece in spool.pieces(series)]
     if any(origin.device is not None for origin, _ in pieces):
         history = count_vehicles(series, spool.pieces, timezone, tally)
     else:

@@ -33,6 +33,7 @@ class Origin(NamedTuple):
     may_lose_rows: bool = False  # however many
     stated_length: StatedLength | None = None
     row_word: str = "line"
+    averages_paces: bool = False  # whether speeds are gathered into the one that gives their mean travel time
 
     def at(self, line: int) -> str:
         """Where one of its rows is, for a message."""

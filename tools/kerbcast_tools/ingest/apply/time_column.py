@@ -104,8 +104,10 @@ def _which_stamp(table: Table, frame: pl.DataFrame, midnights: Ints) -> Question
 class TimeColumn:
     """Turns a table's time cells into seconds, settling what is ambiguous once for the whole table."""
 
-    def __init__(self, table: Table) -> None:
-        self._table, self._layout = table, table.layout
+    def __init__(self, table: Table, may_mix_zones: bool = False) -> None:
+        self._table, self._layout, self._may_mix_zones = table, table.layout, may_mix_zones
+        self.zoned_rows = np.zeros(0, bool)
+        """If zones may be mixed: which rows of the last block gave their offset, so that their seconds are UTC."""
         self._parts = {
             name: table.index(column) for name in TIME_PARTS if (column := getattr(table.layout, name)) is not None
         }
@@ -239,7 +241,9 @@ class TimeColumn:
             )
         if self.zoned is None and readable.any():
             self.zoned = bool(parsed.zoned[codes][readable[codes].argmax()])
-        if (mixed := readable & (parsed.zoned != self.zoned)).any():
+        if self._may_mix_zones:
+            self.zoned_rows = parsed.zoned[codes]
+        elif (mixed := readable & (parsed.zoned != self.zoned)).any():
             raise FileError(
                 f"{self._table.quote_cell(frame, mixed[codes], self.first)}: "
                 "some stamps have a UTC offset and some do not"

@@ -1,10 +1,12 @@
 """Working out which columns make the time, and whether each row is a whole day."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
-from kerbcast.clock import DAY_S, INTERVALS_S
-from kerbcast.errors import Flag, brief
+from kerbcast.clock import DAY_S, INTERVALS_S, load_zone
+from kerbcast.errors import Flag, KerbcastError, brief
 from kerbcast_tools.ingest.hints import Hints, QuestionError
 from kerbcast_tools.ingest.infer import vocabulary
 from kerbcast_tools.ingest.infer.vocabulary import words
@@ -27,7 +29,7 @@ _STARTS = frozenset({"start", "begin", "beginning", "starting", "from", "von", "
 _PART_NAMES = {
     "year": ("year", "yr", "yyyy", "yy", "y", "jahr", "année", "annee", "año", "anio", "jaar"),
     "month": ("month", "mon", "mo", "m", "monat", "mois", "mes", "maand", "mm"),
-    "day": ("mdate", "dayofmonth", "day", "dd", "d", "tag", "jour", "día", "dia", "dag", "date"),
+    "day": ("mdate", "dayofmonth", "day", "dd", "dy", "d", "tag", "jour", "día", "dia", "dag", "date"),
     "hour": ("hour", "hh", "hr", "h", "hourofday", "stunde", "heure", "hora", "uur", "time"),
     "minute": ("minute", "min", "mi", "mm", "minuto", "minuut"),
 }
@@ -44,6 +46,10 @@ _NAME_THE_TIME = "name it with ", Flag("time_column")
 _UTC = r"(?<![a-z])(?:utc|gmt|zulu)(?![a-z]) ?(?:([-+]) ?(\d\d?)(?::?(\d\d))?)?"
 _UTC_CELLS = {"utc", "gmt", "etc/utc", "+00:00"}
 _UTC_IN_TITLES = r"\b(?:times?|timestamps?|time ?zone)(?: are| is)?(?: given| shown)?(?: in)?[ :=,]+(?:utc|gmt)[ ,.]*$"
+_ZONE_NAME = r"UTC|GMT|[A-Z][a-z]+/[\w/+-]+"
+_DAYS_OF_A_MONTH = 31
+_MOSTLY_DISTINCT = 0.75  # of the rows, where two reports a day would give a half
+WRITTEN_MIDNIGHT = r"[ Tt](0?0:00(:00)?(\.0+)?([Zz]|[-+]\d\d:?\d\d)?|12:00(:00)? ?[Aa][Mm])$"
 
 
 def day_columns(table: Table) -> dict[int, int]:
@@ -66,9 +72,8 @@ def day_columns(table: Table) -> dict[int, int]:
 
 
 def _carries_time(table: Table, index: int) -> bool:
-    midnight = r"[ Tt](0?0:00(:00)?(\.0+)?([Zz]|[-+]\d\d:?\d\d)?|12:00(:00)? ?[Aa][Mm])$"
     return any(
-        (re.search(r"\d:\d\d", cell) and not re.search(midnight, cell))
+        (re.search(r"\d:\d\d", cell) and not re.search(WRITTEN_MIDNIGHT, cell))
         or re.fullmatch(r"\d{8}[T_ ]?(?!0+$)\d{2,6}Z?", cell)
         for cell in table.cells(index)
     )
@@ -235,7 +240,7 @@ def _check_year_is_last(table: Table, index: int) -> None:
         return
     dates = [found for text in texts_of(table, index, [index]) if (found := _SHORT_DATE.match(text))]
     first, middle, last = (len({date[group] for date in dates}) for group in (1, 3, 4))
-    if last > max(first, middle):
+    if max(first, middle) < last <= _DAYS_OF_A_MONTH:
         clock = " %H:%M" if dates[0][5] else ""
         year_first, year_last = (dates[0][2].join(order) + clock for order in (["%y", "%m", "%d"], ["%d", "%m", "%y"]))
         raise QuestionError(
@@ -252,12 +257,24 @@ def _a_column_says_utc(table: Table, layout: Layout) -> bool:
     return any(texts_of(table, index, times) <= _UTC_CELLS for index in likely)
 
 
+def _zone_in_titles(table: Table) -> str | None:
+    """One that stands beside the word timezone, or under it as in a small table of its own."""
+    for row, below in pairwise([*table.titles, []]):
+        for place, cell in enumerate(row):
+            if label := re.match(r"(?i)\W*time[ _]?zone\b[:= ]*", cell):
+                values = [cell[label.end() :], *row[place + 1 : place + 2], *below[place : place + 1]]
+                for name in (each for each in values if re.fullmatch(_ZONE_NAME, each)):
+                    with suppress(KerbcastError):
+                        load_zone(name)  # which refuses an unknown one
+                        return name
+    return "UTC" if re.search(_UTC_IN_TITLES, table.title_text, re.IGNORECASE | re.MULTILINE) else None
+
+
 def _stated_zone(table: Table, layout: Layout) -> str | None:
-    """Where the time's header, a title or a column says that it is UTC, or the header gives an offset from that."""
+    """Where a title names it, a column or the time's header says UTC, or that header gives an offset from UTC."""
     headers = " ".join(table.header[index] for index in table.indices(layout.time_columns))
     if (found := re.search(_UTC, vocabulary.spaced(headers))) is None:
-        in_titles = re.search(_UTC_IN_TITLES, table.title_text, re.IGNORECASE | re.MULTILINE)
-        return "UTC" if in_titles or _a_column_says_utc(table, layout) else None
+        return _zone_in_titles(table) or ("UTC" if _a_column_says_utc(table, layout) else None)
     sign, hours, minutes = found[1], int(found[2] or 0), int(found[3] or 0)
     if minutes or hours > 12:
         raise QuestionError(
@@ -308,3 +325,25 @@ def infer_time(table: Table, hints: Hints, layout: Layout, by_day: dict[int, int
     if layout.stamp is None and _stamps_are_ends(table, layout, finest, by_day) and not layout.ranges:
         layout = replace(layout, stamp="end")
     return layout
+
+
+def infer_dates_or_times(table: Table, hints: Hints) -> Layout:
+    """As ``infer_time``, for a table whose rows may be whole days, and in which an hour either way matters little.
+
+    The first date is the time if it tells the rows apart. So a later one, such as that of sunrise, is passed over.
+    """
+    layout, date_parts = table.layout, _date_parts(table)
+    dates = [table.index(hints.time_column, Flag("weather_column"))] if hints.time_column else []
+    dates = dates or _date_columns(table, bool(date_parts))
+    for parts in filter(None, [{"time": index} for index in dates[:1]] + [date_parts]):
+        stamps = [tuple(row[index] for index in parts.values()) for row in table.sample]
+        if len(set(stamps)) > _MOSTLY_DISTINCT * len(stamps):
+            layout, hints = _with_parts(table, layout, parts, rows_are_days=True), replace(hints, time_column=None)
+            break
+    try:
+        layout = infer_time(table, hints, layout, {})
+    except QuestionError as question:
+        if not (stamp := question.answered(hints).stamp):
+            raise
+        layout = infer_time(table, hints, replace(layout, stamp=stamp), {})
+    return replace(layout, stamp=layout.stamp or "start")

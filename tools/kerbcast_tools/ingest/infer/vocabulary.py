@@ -82,6 +82,33 @@ _UNITS = {
     "occupancy": {"%": r"%|pct|percent", "fraction": r"fraction|0-1"},
     "travel_time": {"s": r"\b(s|secs?|seconds)\b", "min": r"\b(mins?|minutes)\b"},
 }
+_WEATHER = {
+    "rain": _set(
+        "rain rainfall precipitation precip prcp niederschlag niederschlagshöhe niederschlagssumme regen neerslag "
+        "pluie précipitations précipitation precipitación precipitacion lluvia pioggia precipitazione chuva "
+        "precipitação nederbörd nederbördsmängd nedbør regn sade sademäärä opad srážky"
+    ),
+    "snow": _set("snow snowfall schnee neuschnee sneeuw neige nieve neve"),
+    "temperature": _set(
+        "temperature temp tmax tmin tavg tmean tempmax tempmin temperatur lufttemperatur température temperatura "
+        "temperatuur lämpötila"
+    ),
+    "wind": _set("wind windspeed wspd awnd gust gusts windgeschwindigkeit vent viento vento vind"),
+    "sunshine": _set("sun sunshine tsun sonnenschein sonnenscheindauer ensoleillement"),
+    "cloud": _set("cloud clouds cloudcover bewölkung"),
+    "humidity": _set("humidity luftfeuchte luftfeuchtigkeit humidité humedad"),
+    "pressure": _set("pressure luftdruck pression presión"),
+    "visibility": _set("visibility sichtweite"),
+}
+AMOUNTS = ("rain", "snow")
+"""The kinds of weather that add up over a day. The others are averaged."""
+_NO_MEASUREMENT = (
+    STATUS
+    | NAMING
+    | _set("codes type form attributes indicator ind qn probability prob chance direction dir bearing time period")
+    | _set("year month day weekday hour minute lat latitude lon longitude elevation soil sea dew")
+)
+_NO_AMOUNT = _set("depth ground grnd hours days duration rate intensity cover max maximum monthly")
 
 
 _KNOWN = frozenset().union(
@@ -175,6 +202,11 @@ def is_direction(header: str) -> bool:
     return bool(found) and found <= DIRECTIONS
 
 
+def has_direction(header: str) -> bool:
+    """A header such as Channel 1 or Bridge East. One letter may be a direction only by itself."""
+    return is_direction(header) or any(len(word) > 1 and word in DIRECTIONS | WAYS | _LANES for word in words(header))
+
+
 def unit_of(variable: str, header: str) -> str:
     text = unicodedata.normalize("NFKC", header).lower().replace("_", " ")
     return next((unit for unit, pattern in _UNITS[variable].items() if re.search(pattern, text)), "")
@@ -190,3 +222,20 @@ def variable_in_cell(text: str) -> str:
     """The variable that a cell names, with nothing else such as a unit; or else empty."""
     variable, names_nothing_else = variable_of(text) or ("", False)
     return variable if names_nothing_else and not unit_of(variable, text) else ""
+
+
+def weather_in(header: str) -> str:
+    """The kind of weather that a header plainly names, such as ``rain``; or else empty.
+
+    One that only tells about it, such as Precipitation type or Wind direction, names none.
+    """
+    found = set(words(header))
+    kind = next((kind for kind, names in _WEATHER.items() if names & found), "")
+    if kind in AMOUNTS:  # an amount may well be called Rain per day
+        return "" if found & (_NO_AMOUNT | _NO_MEASUREMENT - {"day", "hour"}) else kind
+    return "" if found & (_NO_MEASUREMENT - {"day"}) else kind
+
+
+def may_be_weather(header: str) -> bool:
+    """Whether a header that names no weather names nothing else either, such as a code, a place or the traffic."""
+    return not (has(header, _NO_MEASUREMENT | STATIONS | TOTALS) or variable_of(header))

@@ -17,7 +17,7 @@ from kerbcast_tools.ingest.open.delimited import delimited, locate_header
 from kerbcast_tools.ingest.open.header import SAMPLE_ROWS, Header
 from kerbcast_tools.ingest.open.json_lines import COLUMNS, holds_messages, json_lines, readings_in
 from kerbcast_tools.ingest.open.reshaping import reshaped
-from kerbcast_tools.ingest.open.sources import Decoder, Source, check_ratio
+from kerbcast_tools.ingest.open.sources import DAMAGE, Decoder, Source, check_ratio
 from kerbcast_tools.ingest.open.table import LINE, Table, as_text, has_text, no_table, numbered, padded, pick
 from kerbcast_tools.ingest.wording import clean
 
@@ -31,6 +31,19 @@ _NOT_READ = {
 """How texts that are no table begin."""
 _CSV = "which is not read; export it as CSV"
 _TYPED_BLOCK_CELLS = 4_000_000
+UNREADABLE_FILE = (*DAMAGE, OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
+"""What the libraries raise for a file that they cannot read."""
+
+
+def cause_of(error: BaseException) -> str:
+    """Of one of those. Of a ``FileError`` it is the first part, without the history's options that it may offer."""
+    if isinstance(error, FileError):
+        return str(error.args[0])
+    if isinstance(error, DAMAGE):
+        return f"is damaged or cut short ({error})"
+    if isinstance(error, OSError):
+        return error.strerror or str(error)
+    return f"is damaged, or a column has a type that cannot be read ({brief(str(error), 120)})"
 
 
 def _check_sheet_sizes(source: Source) -> None:

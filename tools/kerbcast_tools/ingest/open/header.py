@@ -12,7 +12,7 @@ _OUTER = 24
 _FARTHEST_DATA = 3  # rows that are not blank, from a header to its first row of data
 TIME_WORDS = frozenset(
     "time date datetime timestamp stamp ts day period interval start end begin epoch unix utc minutes hour "  # noqa: SIM905
-    "datum zeit uhrzeit zeitstempel heure fecha hora when at tijd tstamp".split()
+    "datum zeit uhrzeit zeitstempel heure fecha hora when at tijd tstamp yyyymmdd".split()
 )
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d")
 

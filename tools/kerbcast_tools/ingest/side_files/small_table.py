@@ -17,6 +17,7 @@ from kerbcast.clock import LAST_TIME
 from kerbcast.csv_files import RowError, find_header, with_decimal_point
 from kerbcast.errors import KerbcastError, brief
 from kerbcast_tools.ingest.hints import FileError, Hints
+from kerbcast_tools.ingest.open.formats import cause_of
 from kerbcast_tools.ingest.open.sources import Decoder
 from kerbcast_tools.ingest.stamps import UNREADABLE, parse_stamps
 from kerbcast_tools.ingest.wording import Row, clean, key
@@ -29,15 +30,10 @@ class SmallTable(NamedTuple):
     header: Row
     rows: dict[int, Row]  # by number
     row_word: str
-    separator: str = ","
-
-    def place_of(self, column: str) -> int | None:
-        """Which cell of a row holds a column, which is named as for ``has``."""
-        return _places(self.header, [column])[0]
 
     def has(self, column: str) -> bool:
         """``column`` is as ``key`` spells it. It may be several names, parted by ``|``."""
-        return self.place_of(column) is not None
+        return _places(self.header, [column]) != [None]
 
     def others_than(self, columns: Sequence[str]) -> dict[str, Row]:
         """The cells of every other column that has any, by its header. One of them may be a misspelt one of these."""
@@ -69,11 +65,8 @@ def text_of(path: Path, timezone: str, most_bytes: int, mended: Callable[[bytes]
             raise FileError(f"is over {most_bytes:,} bytes, which is the limit")
         blocks = Decoder(Hints(timezone)).blocks(io.BytesIO(mended(content)), longest_line=math.inf)
         yield b"".join(blocks).decode(errors="replace")
-    except OSError as error:
-        raise KerbcastError(f"{path}: {error.strerror}") from None
-    except FileError as error:
-        cause = error.args[0]  # what follows it may offer the option ``encoding``, which is only for the history
-        raise KerbcastError(f"{path}: {cause}") from None
+    except (OSError, FileError) as error:
+        raise KerbcastError(f"{path}: {cause_of(error)}") from None
 
 
 def table_under_header(name: str, text: str, needed: Sequence[str]) -> SmallTable | None:
@@ -82,13 +75,14 @@ def table_under_header(name: str, text: str, needed: Sequence[str]) -> SmallTabl
     header = find_header(lines, lambda row: sum(map(bool, row)) > 1 and None not in _places(row, needed))
     if header is None:
         return None
+    width = max(place for place, cell in enumerate(header.names) if cell) + 1  # a spreadsheet may add 16,000 blanks
     try:
-        rows = {header.line + line: list(map(clean, cells)) for line, cells in header.rows(lines[header.line :])}
+        numbered = header.rows(lines[header.line :])
+        rows = {header.line + line: list(map(clean, cells[:width])) for line, cells in numbered}
     except RowError as error:
         raise FileError(f"line {header.line + error.line}: {error}") from None
-    repeated_header = list(map(clean, header.names))
-    rows = {line: row for line, row in rows.items() if row != repeated_header}
-    return SmallTable(name, header.names, rows, "line", header.separator)
+    names = list(map(clean, header.names[:width]))
+    return SmallTable(name, names, {line: row for line, row in rows.items() if row != names}, "line")
 
 
 def number_in(cell: str, what: str) -> float:
