@@ -194,3 +194,20 @@ def test_a_unit_in_full_width_letters_is_the_same_unit(ingest):
     lines = table(on("2025-01-20", QUARTERS), map("{},{}".format, ORDINARY, units), "time,speed,unit")
     rows, said = ingest(lines)
     assert len(rows) == len(ORDINARY) and "15m, km/h" in said
+
+
+@pytest.mark.parametrize("header", ["MR,PW,LW,Total", "K1,K2,K3,Yhteensä"])
+def test_classes_that_add_up_to_another_column_are_its_parts(header, ingest):
+    cells = [f"{i % 2},{40 + i},{i % 4},{i % 2 + 40 + i + i % 4}" for i in range(10)]
+    lines = table(on("2025-01-20"), cells, f"time,{header}")
+    rows, said = ingest(lines, "--variable", "flow")
+    assert [row[3] for row in rows] == [int(each.split(",")[3]) for each in cells] and "columns not used" in said
+    assert {row[1] for row in ingest(lines, "--variable", "flow", "--wide")[0]} == set(header.split(",")[:3])
+
+
+def test_each_of_two_totals_stands_for_the_classes_beside_it(ingest):
+    cells = [f"{40 + i},{i % 3},{40 + i + i % 3},{70 - i},{i % 4},{70 - i + i % 4}" for i in range(10)]
+    rows, _ = ingest(
+        table(on("2025-01-20"), cells, "time,PW Bern,LW Bern,Bern,PW Thun,LW Thun,Thun"), "--variable", "flow"
+    )
+    assert {row[1] for row in rows} == {"Bern", "Thun"}

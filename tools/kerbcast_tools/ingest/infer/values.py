@@ -22,6 +22,8 @@ _BARE_VALUES = frozenset({"value", "values", "y", "wert"}) | vocabulary.TOTALS
 _MARKS = vocabulary.STATUS | vocabulary.IMPUTED | vocabulary.FAULTS | vocabulary.VALID | vocabulary.WORKING
 _COUNTER_FAULT_CODES = ("1", "2", "4")  # Eco-Counter's excluded, deleted and modified
 _FORECASTERS_TIME, _FORECASTERS_VALUE = "ds", "y"  # as in Nixtla and Prophet, whose other numbers are covariates
+_COUNTER_ID = r"\d{4}(?! ?[cm]m)"  # and not a class's length
+_UNEQUAL = 5  # times; cars outnumber the rarest class by more, and one station seldom outnumbers another so
 _FEWEST_ROWS = 8  # for a column to be judged by its numbers
 
 
@@ -166,7 +168,7 @@ def _numbers_the_rows(header: str) -> bool:
 
 
 def _not_series(table: Table, layout: Layout, numeric: list[int]) -> set[int]:
-    """Ids, row counters, constants, and totals of the other columns."""
+    """Ids, row counters and constants."""
     header, numbers = table.header, {i: _numbers(table, i) for i in numeric}
     found = {i for i in numeric if _numbers_the_rows(header[i])}
     if len(table.sample) < _FEWEST_ROWS:
@@ -176,14 +178,44 @@ def _not_series(table: Table, layout: Layout, numeric: list[int]) -> set[int]:
         seen = survey(table, steady, table.indices(layout.time_columns), [])
         constants = {i for i in steady if len(seen.columns[i].values) == 1}
         found |= constants if len(constants) < len(numeric) else set()
-    rest = [i for i in numeric if i not in found]
-    whole = np.nansum([numbers[i] for i in rest], axis=0)
-    for i in rest if len(rest) > 2 else ():
-        is_sum = whole.any() and np.allclose(2 * np.nan_to_num(numbers[i]), whole)
-        # A counter with an id of its own stays, though its two directions are listed beside it.
-        if set(words(header[i])) <= vocabulary.TOTALS or (is_sum and not re.search(r"\d{4}", header[i])):
-            found.add(i)
     return found
+
+
+def _parts_of_totals(table: Table, columns: list[int]) -> dict[int, list[int]]:
+    """Each column that is the sum of all the others, or of a run of those beside it, with those parts."""
+    if len(table.sample) < _FEWEST_ROWS:
+        return {}
+    numbers, found = np.nan_to_num([_numbers(table, i) for i in columns]), {}
+    sums, whole = numbers.sum(axis=1), numbers.sum(axis=0)
+    for place, index in enumerate(columns if len(columns) > 2 else ()):
+        for side in (np.arange(place - 1, -1, -1), np.arange(place + 1, len(columns))):
+            run = side[: np.searchsorted(sums[side].cumsum(), sums[place] + 0.5)]
+            if np.count_nonzero(sums[run]) > 1 and np.allclose(numbers[run].sum(axis=0), numbers[place]):
+                found[index] = [columns[each] for each in run]
+        is_sum_of_all = whole.any() and np.allclose(2 * numbers[place], whole)
+        if is_sum_of_all or (set(words(table.header[index])) <= vocabulary.TOTALS and index not in found):
+            found[index] = [other for other in columns if other != index]
+    return found
+
+
+def _are_places(table: Table, parts: list[int]) -> bool:
+    """Whether a total's parts are directions, lanes or counters. Classes are told by their very unequal sizes."""
+    headers, sums = [table.header[i] for i in parts], [np.nansum(_numbers(table, i)) for i in parts]
+    if all(map(vocabulary.has_direction, headers)) or all(re.search(_COUNTER_ID, each) for each in headers):
+        return True
+    names_classes = any(vocabulary.has(each, vocabulary.VEHICLE_TRAITS) for each in headers)
+    return not names_classes and bool(max(sums) <= _UNEQUAL * min(filter(None, sums), default=0))
+
+
+def _totals_or_parts(table: Table, columns: list[int], are_stations: bool) -> tuple[list[int], list[int]]:
+    """The columns to read, and the totals among them. A total stands for its parts, unless those are places."""
+    totals, left_out = _parts_of_totals(table, columns), set[int]()
+    for total, parts in totals.items():
+        if not (are_stations or _are_places(table, parts)):
+            left_out.update(part for part in parts if total not in totals.get(part, ()))
+        elif not re.search(_COUNTER_ID, table.header[total]):  # a counter stays, though its directions are beside it
+            left_out.add(total)
+    return [i for i in columns if i not in left_out], [i for i in totals if i not in left_out]
 
 
 def _come_in_kinds(headers: list[str]) -> bool:
@@ -221,16 +253,16 @@ def unnamed_values(table: Table, hints: Hints, layout: Layout, free: list[int]) 
     """No header names a variable: either one column holds the values, or each column is a station."""
     header, numeric = table.header, [i for i in free if _is_numeric(table, layout, i)]
     variable, left_out = only_variable(table, hints, layout, numeric), _not_series(table, layout, numeric)
-    kept = [i for i in numeric if i not in left_out]
+    kept, totals = _totals_or_parts(table, [i for i in numeric if i not in left_out], hints.wide)
     is_one_station = bool(layout.station_columns) or layout.header_line == 0
     if not hints.wide:
         if layout.time == _FORECASTERS_TIME and _FORECASTERS_VALUE in header:
             return [Value(_FORECASTERS_VALUE, variable)]
-        if len(kept) == 1 and _is_the_one_value(header[kept[0]], is_one_station):
+        if len(kept) == 1 and (totals or _is_the_one_value(header[kept[0]], is_one_station)):
             return [Value(table.name_of(kept[0]), variable)]
     if kept and (hints.wide or _are_stations([header[i] for i in kept], is_one_station)):
         return [Value(table.name_of(i), variable, station=header[i]) for i in kept]
-    raise _none_is_named(table, variable, kept, sorted(left_out))
+    raise _none_is_named(table, variable, kept, [i for i in numeric if i not in kept])
 
 
 def _none_is_named(table: Table, variable: str, kept: list[int], left_out: list[int]) -> QuestionError:
