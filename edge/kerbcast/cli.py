@@ -18,7 +18,7 @@ from difflib import get_close_matches
 from importlib import import_module
 from types import ModuleType
 
-from kerbcast.errors import KerbcastError, UsageError, brief
+from kerbcast.errors import KerbcastError, UsageError, brief, hide_library_warnings
 from kerbcast.series import printable
 from kerbcast.version import __version__
 
@@ -140,6 +140,7 @@ def main(argv: list[str] | None = None) -> int:
         _spare_collections()
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     logging.getLogger("kerbcast").setLevel(logging.INFO)
+    hide_library_warnings()
     try:
         commands = _commands(argv[0] if argv else "")
         parser = _parser(commands)

@@ -5,7 +5,9 @@ Python caller is told ``add unit={"speed": "mph"}``.
 """
 
 import json
+import os
 import shlex
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -73,6 +75,20 @@ class ReadingError(KerbcastError):
         self.cause = cause
         self.station: str | None = None
         """Whose message it was, if that could be read."""
+
+
+class WriteError(KerbcastError, OSError):
+    """A file that a Python caller asked for could not be written."""
+
+
+class NoFolderError(WriteError, FileNotFoundError):
+    """Its folder does not exist."""
+
+
+def hide_library_warnings() -> None:
+    """For a process of Kerbcast's own. A library's warning is for developers, who see it with KERBCAST_DEBUG=1."""
+    if not os.environ.get("KERBCAST_DEBUG"):
+        warnings.showwarning = lambda *_, **__: None
 
 
 def brief(value: object, limit: int = 60) -> str:

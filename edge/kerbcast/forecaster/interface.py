@@ -17,7 +17,7 @@ from kerbcast.arrays import Doubles2
 from kerbcast.bundle import Bundle, archive, bundle_bytes, load_bundle, read_bundle
 from kerbcast.bundle.archive import Part, Parts
 from kerbcast.clock import format_time
-from kerbcast.errors import BundleError, KerbcastError, ReadingError, UsageError, brief
+from kerbcast.errors import BundleError, KerbcastError, NoFolderError, ReadingError, UsageError, WriteError, brief
 from kerbcast.files import write_atomically
 from kerbcast.forecaster import series_forecaster
 from kerbcast.forecaster.detector.reading_log import ROW, UNIT_CODES, ReadingLog
@@ -178,7 +178,12 @@ class Forecaster:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file with the bundle and all that has been learned since. Nothing in it is pickled."""
-        write_atomically(Path(path), pack(self._bundle, self._series, is_compressed=True))
+        try:
+            write_atomically(Path(path), pack(self._bundle, self._series, is_compressed=True))
+        except FileNotFoundError:
+            raise NoFolderError(f"{Path(path).parent}: no such folder for {Path(path).name}") from None
+        except OSError as error:
+            raise WriteError(f"{path}: {error.strerror}") from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

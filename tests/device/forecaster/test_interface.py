@@ -174,3 +174,9 @@ def test_a_released_saved_forecaster_opens_whole(sample):
     for ours, theirs in zip(found["forecasts"], forecast["forecasts"], strict=True):
         assert ours.pop("time") == theirs.pop("time")
         assert ours == pytest.approx(theirs, rel=1e-3)
+
+
+def test_saving_into_a_missing_folder_names_the_folder(tmp_path):
+    with pytest.raises(KerbcastError, match="nowhere: no such folder") as caught:
+        Forecaster(read_bundle(series.bundle(), "")).save(tmp_path / "nowhere" / "saved")
+    assert isinstance(caught.value, FileNotFoundError)

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -212,3 +213,20 @@ def test_an_edit_to_any_code_that_the_trainer_uses_changes_its_digest(edited, tm
     assert workers.source_digest.__wrapped__() == installed
     (tmp_path / edited).write_text((tmp_path / edited).read_text() + "\n")
     assert workers.source_digest.__wrapped__() != installed
+
+
+def test_the_holidays_are_listed_and_their_package_s_warning_is_not_shown(tmp_path):
+    history = series.write_csv(tmp_path / "h.csv", series.history(days=9))
+    with warnings.catch_warnings(action="error"):
+        said = kerbcast("build", history, "--timezone", "UTC", "--holidays", "IN", "-o", tmp_path / "b").err
+    assert "holidays of IN in 2026: " in said and "Republic Day (Mon 26 Jan)" in said and "error:" not in said
+
+
+def test_ctrl_c_while_workers_start_prints_no_traceback(tmp_path):
+    script = (
+        "import os, signal, time; from kerbcast_tools.train.workers import _Pool\n"
+        "signal.signal(signal.SIGINT, lambda *_: None); future = _Pool(1).submit(time.sleep, 60)\n"
+        "while not future.done(): time.sleep(0.02); os.killpg(0, signal.SIGINT)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, start_new_session=True)
+    assert done.returncode == 0 and "KeyboardInterrupt" not in done.stderr

@@ -22,7 +22,7 @@ from threadpoolctl import ThreadpoolController
 
 import kerbcast
 from kerbcast import __version__
-from kerbcast.errors import KerbcastError, brief
+from kerbcast.errors import KerbcastError, brief, hide_library_warnings
 from kerbcast.kernels.catalogue import fill_cache_once
 
 _lock = threading.Lock()
@@ -94,6 +94,8 @@ def _attempt(function: Callable[[_Job], _Result], job: _Job, version: str) -> _R
 
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    _hold_interrupts(False)
+    hide_library_warnings()
 
     def die_with_parent() -> None:
         parent = multiprocessing.parent_process()
@@ -104,8 +106,23 @@ def _start_worker() -> None:
     threading.Thread(target=die_with_parent, daemon=True).start()
 
 
-def _pool(size: int) -> Executor:
-    return ProcessPoolExecutor(size, multiprocessing.get_context("spawn"), _start_worker)
+def _hold_interrupts(holds: bool) -> None:
+    if os.name == "posix":
+        signal.pthread_sigmask(signal.SIG_BLOCK if holds else signal.SIG_UNBLOCK, [signal.SIGINT])
+
+
+class _Pool(ProcessPoolExecutor):
+    """Local workers. Each starts with Ctrl-C held back, which in the midst of its imports would print a traceback."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size, multiprocessing.get_context("spawn"), _start_worker)
+
+    def submit(self, function: Callable[..., _Result], /, *arguments: Any, **keywords: Any) -> Future[_Result]:
+        _hold_interrupts(True)
+        try:
+            return super().submit(function, *arguments, **keywords)
+        finally:
+            _hold_interrupts(False)
 
 
 def _cluster(address: str, stack: ExitStack) -> tuple[Executor, Callable[[], int]]:
@@ -136,7 +153,7 @@ def run_jobs(
     if not scheduler:
         fill_cache_once()  # here, and not in every worker at the same time
     with ExitStack() as stack:
-        executor, size = _cluster(scheduler, stack) if scheduler else (_pool(cores), lambda: cores)
+        executor, size = _cluster(scheduler, stack) if scheduler else (_Pool(cores), lambda: cores)
         if not scheduler:
             stack.callback(lambda: executor.shutdown(wait=not running, cancel_futures=True))
         while True:
@@ -145,7 +162,7 @@ def run_jobs(
                 try:
                     running[executor.submit(_attempt, function, job, _version())] = job
                 except BrokenExecutor:
-                    executor = _pool(cores)
+                    executor = _Pool(cores)
                     running[executor.submit(_attempt, function, job, _version())] = job
             if not running:
                 return
@@ -160,7 +177,7 @@ def _outcome(future: Future[Any], function: Callable[[_Job], _Result], job: _Job
             return future.result()
         except BrokenExecutor:
             # One dead process breaks the whole pool. Alone, each job shows whether it was the cause.
-            with _pool(1) as alone:
+            with _Pool(1) as alone:
                 return alone.submit(_attempt, function, job, _version()).result()
     except Exception as error:
         if os.environ.get("KERBCAST_DEBUG") and not isinstance(error, BrokenExecutor):

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta, tzinfo
@@ -148,7 +149,7 @@ def _days_of(event: Any, zone: tzinfo) -> Event:
 
 def read_calendar(path: Path, timezone: str, day_first: bool | None = None) -> tuple[Event, ...]:
     """In order of date. Raises ``KerbcastError`` with the file, the line or event, and the cause."""
-    with text_of(path, timezone, MAX_BYTES, _unfolded) as text:
+    with text_of(path, timezone, MAX_BYTES, _unfolded) as text, warnings.catch_warnings(action="ignore"):
         if text.lstrip().upper().startswith("BEGIN:VCALENDAR"):
             found = icalendar_events(text.lstrip(), timezone)
         else:
