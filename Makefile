@@ -6,7 +6,7 @@ export ORT_DISABLE_TELEMETRY := 1
 # each process that a test starts would compile numpy, numba and the rest again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install dev test test-quick lint bench wheelhouse image constraints test-long test-integration rehearsal
+.PHONY: demo install dev test test-quick lint bench wheelhouse image constraints test-long test-integration test-lowest rehearsal
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-tools
@@ -30,8 +30,18 @@ test-long: dev
 		$(BIN)/pytest -n auto -k 'test_simulation or no_heartbeat or kills_and_broker or any_jam' $(ARGS)
 
 # RabbitMQ, NATS, podman and Home Assistant. docs/development.md lists the Debian packages that they need.
-test-integration: dev .venv/home-assistant/bin/hass
+test-integration: dev .venv/home-assistant/bin/hass test-lowest
 	$(BIN)/pytest -m long $(ARGS)
+
+# The guides, with each package at the lowest version that pyproject.toml allows.
+test-lowest: .venv/lowest/bin/kerbcast
+	PYTHONPATH=tools .venv/lowest/bin/pytest -o cache_dir=.venv/lowest/cache tests/project/test_guides.py
+
+.venv/lowest/bin/kerbcast: pyproject.toml | $(BIN)/pip
+	$(PYTHON) -m venv --clear .venv/lowest
+	grep -oE '"[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | grep -v hatchling >.venv/lowest/bounds.txt
+	.venv/lowest/bin/pip install --quiet --disable-pip-version-check --constraint .venv/lowest/bounds.txt \
+		--editable '.[tools,compile]' hypothesis jsonschema pandas pytest
 
 .venv/home-assistant/bin/hass: tests/support/home-assistant.txt | $(BIN)/pip
 	$(PYTHON) -m venv .venv/home-assistant

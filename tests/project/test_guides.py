@@ -26,9 +26,9 @@ def commands_of(text):
 
 
 def is_shown(shown, printed):
-    """Three dots stand for anything. A figure with decimals may differ by 3 %, as it can on another processor."""
+    """Three dots stand for anything. A decimal, a total or a bad case may differ by 3 %, as with other libraries."""
     shown, printed = (" ".join(text.replace("─", "").split()) for text in (shown, printed))
-    figure = r"\d+\.\d+"
+    figure = r"\d+\.\d+|(?<= / )\d+|(?<=,)\d{5}"
     parts = (f"({figure})".join(map(re.escape, re.split(figure, part.strip()))) for part in shown.split("..."))
     found = re.fullmatch(".*?".join(parts), printed)
     expected = [float(each) for part in shown.split("...") for each in re.findall(figure, part)]
