@@ -1,6 +1,7 @@
 """Make a bundle for each series in history files. A bundle is the small file that a box forecasts from.
 
 Example: kerbcast build counts.csv -o bundles --timezone Europe/London --holidays GB-ENG
+Example: kerbcast build readings.csv -o bundles --extend
 
 A bundle that is already in the folder keeps its settings, unless a flag changes them. A series is skipped if nothing
 about it has changed, so an interrupted build resumes.
@@ -10,23 +11,32 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kerbcast_tools import build
 from kerbcast_tools.commands import flags
 from kerbcast_tools.interface.building import BuildOptions
+from kerbcast_tools.phrases import listed
 
-_TABLE_ROWS, _NAMED = 60, 5
+if TYPE_CHECKING:
+    from kerbcast_tools.train.fleet import Outcome
+
+_TABLE_ROWS = 60
+_MOST_MISSING = 0.3  # of a history; the days that a model was scored on may then be few, or unlike the rest
+_SAME_WITHIN = 0.02  # of the error; a week of forecasts cannot tell two bundles apart more finely
 _GOOD_RATIO = 0.85  # of the error of repeating the last reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_history(parser)
-    flags.add_options(parser, BuildOptions, required=("output", "timezone"))
+    flags.add_options(parser, BuildOptions, required=("output",))
 
 
 def _verdict(rows: list[dict[str, Any]]) -> Iterator[str]:
     """Whether the models are good, going by the days that each was scored on and had not seen."""
+    if patchy := [f"{row['station']} {row['variable']}" for row in rows if row["missing_share"] > _MOST_MISSING]:
+        yield f"Not judged, as over {_MOST_MISSING:.0%} of the history is missing: {listed(patchy)}. Is a file lost?"
+    rows = [row for row in rows if row["missing_share"] <= _MOST_MISSING]
     scored = [row for row in rows if row["validation_mae"] is not None and row["naive_mae"]]
     ratios = {f"{row['station']} {row['variable']}": row["validation_mae"] / row["naive_mae"] for row in scored}
     if not ratios:
@@ -42,10 +52,27 @@ def _verdict(rows: list[dict[str, Any]]) -> Iterator[str]:
         f"{'lower' if ratio < 1 else 'higher'} than that of repeating the last reading."
     )
     if poor:
-        names = ", ".join(poor[:_NAMED]) + (f" and {len(poor) - _NAMED:,} more" if len(poor) > _NAMED else "")
-        yield f"No better than repeating the last reading: {names}. Look for faults with `kerbcast backtest`."
+        yield f"No better than repeating the last reading: {listed(poor)}. Look for faults with `kerbcast backtest`."
     if unscored := len(rows) - len(scored):
         yield f"{unscored:,} more series could not be judged, for lack of history or of any change in the readings."
+
+
+def _against_earlier(outcomes: list["Outcome"]) -> Iterator[str]:
+    """Whether the bundles are better than those that they have replaced."""
+    if not (compared := {str(each.series): each.comparison for each in outcomes if each.comparison}):
+        return
+    days = max(each.days for each in compared.values())
+    yield f"Against the bundles that were replaced, on up to {days} recent days that neither was trained on:"
+    better = [
+        f"{name} ({1 - each.ratio:.0%} less error)" for name, each in compared.items() if each.ratio < 1 - _SAME_WITHIN
+    ]
+    worse = [
+        f"{name} ({each.ratio - 1:.0%} more error)" for name, each in compared.items() if each.ratio > 1 + _SAME_WITHIN
+    ]
+    same = [name for name, each in compared.items() if abs(each.ratio - 1) <= _SAME_WITHIN]
+    for verdict, names in (("better", better), ("worse", worse), ("much the same", same)):
+        if names:
+            yield f"  {verdict}: {listed(names)}"
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -69,11 +96,11 @@ def run(arguments: argparse.Namespace) -> int:
         ]
         if row
         else [str(series), *[""] * 5, "FAILED"]
-        for series, row, note, _ in outcomes[:_TABLE_ROWS]
+        for series, row, note, *_ in outcomes[:_TABLE_ROWS]
     ]
     headings = ("series", "days", "missing", "validation MAE", "naive MAE", "size", "")
     terminal.console(True).print("", terminal.table(headings, rows, left=(0, 6)))
-    for line in [*_verdict([outcome.row for outcome in outcomes if outcome.row]), *kept]:
+    for line in [*_verdict([outcome.row for outcome in outcomes if outcome.row]), *_against_earlier(outcomes), *kept]:
         flags.say(line)
     flags.say(f"{len(bundles):,} of {len(outcomes):,} series are in {folder}; {folder / INDEX} lists them")
     return code

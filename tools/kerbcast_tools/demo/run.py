@@ -113,7 +113,7 @@ def _build(scene: Scene, recipe: Recipe, live_days: int, folder: Path, say: Call
     built = set()
     with terminal.progress_bar() as bar:
         outcomes = build_fleet((make_job(h.between(0, cuts[h.series]), recipe) for h in histories), folder, 1)
-        for series, row, note, _ in bar.track(outcomes, len(histories), description="building"):
+        for series, row, note, *_ in bar.track(outcomes, len(histories), description="building"):
             if row:
                 say(f"  {series}: {row['days']:.0f} days in {row['bytes'] / 1000:.0f} kB")
                 built.add(series)

@@ -63,6 +63,11 @@ class Hints:
         return flag.name in names - _WORTH_ASKING_AGAIN
 
 
+def flag_for(field_name: str) -> Flag:
+    """The option that fills a field of ``Hints``."""
+    return Flag(_KEYWORDS.get(field_name, field_name))
+
+
 class Form(NamedTuple):
     """The interval and the unit that a series' bundle has."""
 

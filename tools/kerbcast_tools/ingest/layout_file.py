@@ -113,22 +113,25 @@ def _check_time(layout: Layout) -> None:
 
 def read_layout(path: Path) -> Layout:
     with in_file(path):
-        layout = typed(_as_text(read_toml(path)), Layout)
-        _check_patterns(layout)
-        _check_time(layout)
-        if layout.separator not in (None, "spaces") and len(str(layout.separator).encode()) != 1:
-            raise WrongKeyError("separator", 'must be one ASCII character, or "spaces"')
-        for number, value in enumerate(layout.values or (), 1):
-            with in_table(f"values[{number}]"):
-                _check_value(value)
-            if not (value.variable or layout.variable or layout.variable_column):
-                raise WrongKeyError("values", "must each have a variable")
-        try:
-            return (
-                replace(layout, date=date.fromisoformat(layout.date).isoformat()) if layout.date is not None else layout
-            )
-        except ValueError:
-            raise WrongKeyError("date", 'must be a date, such as "2026-03-02"') from None
+        return layout_of(read_toml(path))
+
+
+def layout_of(values: dict[str, Any]) -> Layout:
+    """From the keys of its TOML. Raises ``WrongKeyError``."""
+    layout = typed(_as_text(values), Layout)
+    _check_patterns(layout)
+    _check_time(layout)
+    if layout.separator not in (None, "spaces") and len(str(layout.separator).encode()) != 1:
+        raise WrongKeyError("separator", 'must be one ASCII character, or "spaces"')
+    for number, value in enumerate(layout.values or (), 1):
+        with in_table(f"values[{number}]"):
+            _check_value(value)
+        if not (value.variable or layout.variable or layout.variable_column):
+            raise WrongKeyError("values", "must each have a variable")
+    try:
+        return replace(layout, date=date.fromisoformat(layout.date).isoformat()) if layout.date is not None else layout
+    except ValueError:
+        raise WrongKeyError("date", 'must be a date, such as "2026-03-02"') from None
 
 
 @cache

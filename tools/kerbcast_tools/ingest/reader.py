@@ -17,13 +17,14 @@ from kerbcast_tools.ingest.apply.rows import TableReader
 from kerbcast_tools.ingest.apply.series import history_of, lanes_together
 from kerbcast_tools.ingest.apply.spool import Spool
 from kerbcast_tools.ingest.apply.time_column import UnsettledOrderError
-from kerbcast_tools.ingest.hints import FileError, Form, Hints, QuestionError, Remarks, Tally
+from kerbcast_tools.ingest.hints import FileError, Form, Hints, QuestionError, Remarks, Tally, flag_for
 from kerbcast_tools.ingest.infer.stations import FILE_NAME, site_of
 from kerbcast_tools.ingest.infer.whole import work_out
 from kerbcast_tools.ingest.layout import Layout
 from kerbcast_tools.ingest.open.formats import UNREADABLE_FILE, Rows, cause_of, open_tables
 from kerbcast_tools.ingest.open.sources import Source, file_source, find_files, unwrap
 from kerbcast_tools.ingest.open.table import Table
+from kerbcast_tools.ingest.remembered import Remembered
 from kerbcast_tools.ingest.wording import key
 
 _MOST_TRIALS, _SERIES_TRIED = 8, 3
@@ -78,7 +79,15 @@ class HistoryReader:
         spelling: Spelling = str,
         routes: Collection[str] = (),
         named: Collection[str] = (),
+        remembered: Remembered | None = None,
     ) -> None:
+        self.complete: Callable[[History], History] = lambda history: history
+        """For a caller to set: it is applied to each series as it is given out, to add readings from elsewhere."""
+        self.refused: list[str] = []
+        """The stem of each file that could not be read."""
+        self.named_for_files: set[SeriesId] = set()
+        """The series that have the name of a file, and so are fed by no file of another name."""
+        self._remembered, self._adds_lanes = remembered or Remembered(), bool(hints.add_lanes)
         self.earlier_forms: Mapping[SeriesId, Form] = {}
         """For a caller to set, before it asks for histories: those of the series that have a bundle already."""
         self.kept: dict[SeriesId, list[Flag]] = {}
@@ -98,18 +107,22 @@ class HistoryReader:
         self.failed_series: dict[SeriesId, str] = {}
         unsettled = []
         for source in self._sources(inputs, skip):
-            with self._reporting(source.name):
-                for table in open_tables(source, hints):
-                    with self._reporting(table.name):
+            with self._reporting(source.name, source.stem):
+                own_hints, recalled = self._remembered.hints_for(source, hints)
+                if recalled:
+                    flags = ", ".join(spelling(flag_for(name)) for name in recalled)
+                    say(f"{source.name}: read with the {flags} that an earlier build was given for such a file")
+                for table in open_tables(source, own_hints):
+                    with self._reporting(table.name, table.stem):
                         if len(self.tables) < _KEPT_TABLES:
                             self.tables.append(table)
-                        if not self._read(table, patient=True):
-                            unsettled.append(table)
-        for table in unsettled:
-            with self._reporting(table.name):
-                self._read(table, patient=False)
+                        if not self._read(table, own_hints, patient=True):
+                            unsettled.append((table, own_hints))
+        for table, own_hints in unsettled:
+            with self._reporting(table.name, table.stem):
+                self._read(table, own_hints, patient=False)
         self.every_series = self._spool.series()
-        self._lanes_of = self._group_lanes({*named, *hints.only}) if hints.add_lanes else {}
+        self._lanes_of = self._group_lanes({*named, *hints.only}) if self._adds_lanes else {}
         in_files, lanes = set(self.every_series), {lane for of_one in self._lanes_of.values() for lane in of_one}
         self.every_series = sorted({*in_files, *self._lanes_of} - lanes)
         self._to_add_up = self._lanes_of.keys() - in_files  # a file may have their total already
@@ -119,7 +132,7 @@ class HistoryReader:
     def _sources(self, inputs: Sequence[str | Source | Rows], skip: Path | None) -> Iterator[Source | Rows]:
         for path in find_files([each for each in inputs if isinstance(each, str)]):
             if not (skip and path.resolve() == skip.resolve()):
-                with self._reporting(str(path)):
+                with self._reporting(str(path), path.stem):
                     yield from unwrap(file_source(path))
         yield from (each for each in inputs if not isinstance(each, str))
 
@@ -169,23 +182,22 @@ class HistoryReader:
         return error.worded_for(self._hints, self._spelling)
 
     @contextmanager
-    def _reporting(self, name: str) -> Iterator[None]:
+    def _reporting(self, name: str, stem: str) -> Iterator[None]:
         try:
             yield
-        except FileError as error:
-            self._fail(f"{name}: {self._worded(error)}")
-        except UNREADABLE_FILE as error:
-            self._fail(f"{name}: {cause_of(error)}")
+        except (FileError, *UNREADABLE_FILE) as error:
+            self._fail(f"{name}: {self._worded(error) if isinstance(error, FileError) else cause_of(error)}")
+            self.refused.append(stem)
 
-    def _read(self, table: Table, patient: bool) -> bool:
+    def _read(self, table: Table, hints: Hints, patient: bool) -> bool:
         """If ``patient``, a table whose dates could go either way is left for later: a sibling may settle it."""
-        hints, mark, opened = self._hints, self._spool.mark(), replace(table)
+        mark, opened = self._spool.mark(), replace(table)
         proven = self._orders.setdefault(tuple(map(key, table.header)), set())
         try:
             work_out(table, hints)
             reader = TableReader(table, hints)
             reader.read(self._spool, next(iter(proven)) if len(proven) == 1 and not patient else None)
-            questions = [*self._other_sites(table, reader), *reader.questions()]
+            questions = [*self._other_sites(table, reader, hints), *reader.questions()]
         except QuestionError as question:
             questions = [question]
         except BaseException:
@@ -198,7 +210,11 @@ class HistoryReader:
                 return False
             for text in dict.fromkeys(map(self._worded, with_further_questions(opened, hints, questions))):
                 self._fail(f"{table.name}: {text}")
+            self.refused.append(table.stem)
             return True
+        self._remembered.note(opened, hints)
+        self._adds_lanes |= bool(hints.add_lanes)
+        self.named_for_files.update(series for series in reader.fed if series.station == table.stem)
         if reader.times.day_first is not None:
             proven.add(reader.times.day_first)
         settled = Layout(
@@ -212,9 +228,9 @@ class HistoryReader:
             self._say(f"    {line}")
         return True
 
-    def _other_sites(self, table: Table, reader: TableReader) -> Iterator[QuestionError]:
+    def _other_sites(self, table: Table, reader: TableReader, hints: Hints) -> Iterator[QuestionError]:
         """If it would feed a series that a file of another site has fed."""
-        site, hints = site_of(table, table.layout, reader.unused), self._hints
+        site = site_of(table, table.layout, reader.unused)
         if hints.layout or hints.station_columns:
             site.pop(FILE_NAME, None)
         for series in sorted(reader.fed) if site else ():
@@ -250,7 +266,7 @@ class HistoryReader:
         """Some series, in silence. One that fails is passed over, and is reported when ``histories`` comes to it."""
         for series in chosen:
             with suppress(KerbcastError):
-                yield self._history(series, Tally(), for_route)
+                yield self.complete(self._history(series, Tally(), for_route))
 
     def histories(self, chosen: Iterable[SeriesId] | None = None) -> Iterator[History]:
         """Each series that can be read. Those that cannot are reported at the end, together if their cause is one."""
@@ -258,7 +274,7 @@ class HistoryReader:
         for series in self.series if chosen is None else chosen:
             tally = Tally()
             try:
-                history = self._history(series, tally)
+                history = self.complete(self._history(series, tally))
             except KerbcastError as error:
                 notes = tally.lines(self._spelling)[:2] if type(error) is KerbcastError else []
                 is_empty = isinstance(error, NoValuesError)

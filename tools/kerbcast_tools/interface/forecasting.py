@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Annotated, Literal, TypeVar, Unpack
 
-from kerbcast.bundle import bundle_bytes, load_bundle
+from kerbcast.bundle import bundle_bytes
 from kerbcast.errors import Flag, KerbcastError, UsageError, brief, worded
 from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId
@@ -14,7 +14,7 @@ from kerbcast_tools.ingest.hints import Remarks
 from kerbcast_tools.interface import option_values as check
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument, Length
 from kerbcast_tools.interface.options import ModelOption, ModelOptions, Option, Options, WeatherOptions, takes
-from kerbcast_tools.interface.reading import OfficeCall
+from kerbcast_tools.interface.reading import OfficeCall, zone_of_bundles
 from kerbcast_tools.interface.reporter import Reporter
 
 if TYPE_CHECKING:
@@ -202,18 +202,7 @@ def _settle_zone(options: Options) -> None:
     if folder := options["bundles"]:
         if not folder.is_dir():
             raise KerbcastError(f"{folder}: no such folder")
-        options.checked["timezone"] = options["timezone"] or _zone_of_bundles(folder)
-
-
-def _zone_of_bundles(folder: Path) -> str:
-    """That of the first sound bundle. One for another zone is refused when its turn comes."""
-    error = KerbcastError(f"{folder}: holds no bundle")
-    for path in sorted(folder.glob("*.kcb")):
-        try:
-            return load_bundle(path).task.calendar.timezone
-        except KerbcastError as unsound:
-            error = unsound
-    raise error
+        options.checked["timezone"] = options["timezone"] or zone_of_bundles(folder)
 
 
 class _ClosureOptions(_PlanningOptions, total=False):

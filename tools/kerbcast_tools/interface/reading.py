@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from kerbcast_tools.ingest.reader import HistoryReader
+    from kerbcast_tools.ingest.remembered import Remembered
     from kerbcast_tools.ingest.side_files.route_file import RoutePlan
     from kerbcast_tools.train.kept_settings import Earlier
 
@@ -49,6 +50,17 @@ def routes_in(folder: Path | None) -> list["RoutePlan"]:
             if route := (task := load_bundle(path).task).route:
                 plans.append(RoutePlan(task.series.station, route.sections, (str(path),) * len(route.sections)))
     return plans
+
+
+def zone_of_bundles(folder: Path) -> str:
+    """That of the first sound bundle. One for another zone is refused when its turn comes."""
+    error = KerbcastError(f"{folder}: holds no bundle")
+    for path in sorted(folder.glob("*.kcb")):
+        try:
+            return load_bundle(path).task.calendar.timezone
+        except KerbcastError as unsound:
+            error = unsound
+    raise error
 
 
 class Routes:
@@ -134,7 +146,9 @@ class OfficeCall:
                 raise UsageError(f"{target} is one of the files to be read")
 
     @contextmanager
-    def reading(self, folder: Path | None = None, keeps_units: bool = False) -> Iterator["HistoryReader"]:
+    def reading(
+        self, folder: Path | None = None, keeps_units: bool = False, remembered: "Remembered | None" = None
+    ) -> Iterator["HistoryReader"]:
         """Read the history. What could not be read counts among the reporter's failures once the block ends.
 
         ``folder`` holds earlier bundles. Their routes and intervals are kept, and with ``keeps_units`` so are their
@@ -149,7 +163,9 @@ class OfficeCall:
         given, kept = given_routes(self.options.checked.get("routes"), hints.timezone, reporter.say), routes_in(folder)
         index, plans = folder and folder / INDEX, {plan.name: plan for plan in (*kept, *given)}
         named = {*self.named_stations, *(section.station for plan in plans.values() for section in plan.sections)}
-        with HistoryReader(self.history.inputs, hints, reporter.say, index, reporter.spelling, plans, named) as reader:
+        with HistoryReader(
+            self.history.inputs, hints, reporter.say, index, reporter.spelling, plans, named, remembered
+        ) as reader:
             self.remarks = reader.remarks
             self.history.note_stations(reader.tables)
             on_routes = {section.station for plan in plans.values() for section in plan.sections}

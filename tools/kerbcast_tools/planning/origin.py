@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 from kerbcast.bundle import read_bundle
 from kerbcast.bundle.day_names import DayNames, Event
 from kerbcast.bundle.limit import Limit
-from kerbcast.clock import LAST_TIME, describe_duration, format_duration, format_time
+from kerbcast.clock import describe_duration, format_duration, format_time
 from kerbcast.errors import KerbcastError
-from kerbcast.forecaster.detector.reading_log import UNIT_CODES, Reading, ReadingLog
 from kerbcast.forecaster.output.publisher import WARMING_UP_DAYS
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast_tools.history import History
 from kerbcast_tools.phrases import doubts_in_words, doubts_of
+from kerbcast_tools.train.rebuilding import catch_up
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.route import with_travel_times
 
@@ -87,10 +87,7 @@ def _brought_up_to_date(source: Loading, history: History) -> SeriesForecaster:
     forecaster.model.limits.override = source.limit
     if source.calendar is not None:
         learned.bank.rename_days(DayNames.of(source.calendar, task.names.holidays() if task.names else []))
-    log, newer = ReadingLog(), history.between(learned.history_end + 1, LAST_TIME)
-    unit = UNIT_CODES.index(history.unit) if history.unit in UNIT_CODES else 0
-    log.add_many(Reading(time, value, history.interval_s, unit=unit) for time, value in newer.readings())
-    forecaster.start_from_log(log)
+    catch_up(forecaster, history)
     return forecaster
 
 

@@ -13,6 +13,7 @@ from kerbcast.errors import BundleError, KerbcastError, Sentence, worded
 from kerbcast.files import write_atomically
 from kerbcast.series import SeriesId
 from kerbcast_tools.history import History
+from kerbcast_tools.train.rebuilding import Comparison, compare, start_of_comparison
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import Starter, packaged_starters
 from kerbcast_tools.train.workers import builder_digest, run_jobs
@@ -32,6 +33,7 @@ class Job(NamedTuple):
     recipe: Recipe
     stamp: str
     starter: Starter
+    earlier: bytes = b""  # the bundle that it is to replace, if there is one
 
 
 class Outcome(NamedTuple):
@@ -41,12 +43,20 @@ class Outcome(NamedTuple):
     row: dict[str, Any] | None  # its line of the index
     note: Sentence  # what went wrong, or was kept out, or that nothing had changed
     content: bytes = b""  # of its bundle, if that was written to no folder
+    comparison: Comparison | None = None  # with the bundle that it has replaced
 
 
-def build_job(job: Job) -> bytes:
+def build_job(job: Job) -> tuple[bytes, Comparison | None]:
+    """To compare it fairly with the earlier bundle, a second one is built without the last days."""
     from kerbcast_tools.train.assemble import train_bundle  # only where the work is done: it takes a second
 
-    return train_bundle(*job)
+    history, recipe, stamp, starter, earlier_content = job
+    content, name = train_bundle(history, recipe, stamp, starter), history.series.file_name
+    with suppress(KerbcastError):  # the earlier bundle does not run, or the shorter history is too short
+        if earlier_content and (start := start_of_comparison(earlier := read_bundle(earlier_content, name), history)):
+            trial = read_bundle(train_bundle(history.between(0, start), recipe, starter=starter), name)
+            return content, compare(earlier, trial, history, start)
+    return content, None
 
 
 def _row(bundle: Bundle, file: str) -> dict[str, Any]:
@@ -94,19 +104,20 @@ def build_fleet(
         if isinstance(result, KerbcastError):
             yield Outcome(series, None, result.args)
             continue
+        content, comparison = result
         if folder:
             try:
-                write_atomically(folder / series.file_name, result)
+                write_atomically(folder / series.file_name, content)
             except OSError as error:
                 yield Outcome(series, None, f"{folder / series.file_name}: {error.strerror}")
                 continue
-        row = _row(read_bundle(result, series.file_name), series.file_name)
+        row = _row(read_bundle(content, series.file_name), series.file_name)
         kept_out = ", ".join(
             f"{count:,} {cause.replace('_', ' ')}" for cause, count in row["kept_out"].items() if count
         )
         changes = ", ".join(f"x{change['ratio']:.2f} on {change['since'][:10]}" for change in row.get("changes", []))
         notes = (kept_out and f"kept out: {kept_out}", changes and f"changes of regime: {changes}")
-        yield Outcome(series, row, "; ".join(filter(None, notes)), b"" if folder else result)
+        yield Outcome(series, row, "; ".join(filter(None, notes)), b"" if folder else content, comparison)
     yield from unchanged
 
 
@@ -125,7 +136,7 @@ def write_index(folder: Path, outcomes: list[Outcome]) -> None:
     known = {outcome.row["file"]: outcome.row for outcome in outcomes if outcome.row}
     found = (known.get(path.name) or index_row(path) for path in folder.glob("*.kcb"))
     rows = {SeriesId(row["station"], row["variable"]): row for row in found if row}
-    for series, row, note, _ in outcomes:
+    for series, row, note, *_ in outcomes:
         if row is None:
             rows[series] = rows.get(series, series._asdict()) | {"error": worded(note)}
     cells = (map(row.get, _COLUMNS) for _, row in sorted(rows.items()))

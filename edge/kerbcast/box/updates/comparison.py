@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kerbcast.arrays import Ints
 from kerbcast.clock import DAY_S, describe_duration, format_duration, format_time
 from kerbcast.forecaster.detector.reading_log import UNIT_CODES, ReadingLog, Rows, on_grid
 from kerbcast.forecaster.model.learned import Learned
@@ -11,6 +12,7 @@ from kerbcast.forecaster.watch.level import level_ratio, wrong_unit
 
 _RECENT_S = 7 * DAY_S
 _FEWEST_VEHICLES = 100
+_MUCH_SHORTER = 0.9
 _STRAY_SHARE = 0.5  # of a usual day's readings; fewer than that in a day are not the history going on
 
 
@@ -41,6 +43,20 @@ def unit_change(running: Learned, fresh: Learned) -> list[str]:
     return []
 
 
+def shorter_history(running: Learned, fresh: Learned) -> list[str]:
+    """A bundle that was built from the newest files alone has lost the earlier ones' days."""
+    before, after = (len(_history_times(each)) * each.bank.calendar.interval_s / DAY_S for each in (running, fresh))
+    if after < _MUCH_SHORTER * before - 1:
+        return [f"the bundle has {after:.0f} days of history, and the one before had {before:.0f}; build with --extend"]
+    return []
+
+
+def _history_times(state: Learned) -> Ints:
+    """Those of its bundle's readings that it still holds."""
+    times, values = state.bank.readings_from(state.bank.margin)
+    return times[~np.isnan(values) & (times <= state.history_end)]
+
+
 def _level_over_readings(fresh: Learned, rows: Rows, own_s: int) -> float | None:
     """The bundle's profile over the readings of length ``own_s``; None unless that is plainly not 1."""
     bank, variable = fresh.bank, fresh.variable
@@ -66,10 +82,7 @@ def is_plainly_older(fresh: Learned, running: Learned) -> bool:
 
 def _solid_end(state: Learned) -> int:
     """The last time in a bundle's history that ends a day with about as many readings as its days usually have."""
-    bank = state.bank
-    times, values = bank.readings_from(bank.margin)
-    times = times[~np.isnan(values) & (times <= state.history_end)]
-    if not len(times):
+    if not len(times := _history_times(state)):
         return 0
     in_last_day = np.arange(1, len(times) + 1) - np.searchsorted(times, times - DAY_S, side="right")
     return int(times[in_last_day >= _STRAY_SHARE * np.median(in_last_day)][-1])

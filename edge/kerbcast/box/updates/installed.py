@@ -15,7 +15,7 @@ from urllib.parse import unquote
 from kerbcast.box.bundle_folder import scan_bundles
 from kerbcast.box.faults import Faults
 from kerbcast.box.state.side_files import read_side_file, write_side_file
-from kerbcast.box.updates.comparison import disagreements, is_plainly_older, unit_change
+from kerbcast.box.updates.comparison import disagreements, is_plainly_older, shorter_history, unit_change
 from kerbcast.bundle import Bundle, bundle_bytes, load_bundle, read_bundle
 from kerbcast.errors import BundleError, KerbcastError
 from kerbcast.files import write_atomically
@@ -211,6 +211,7 @@ class InstalledBundles:
             if order.action != ROLLBACK and is_plainly_older(successor.model, running.model):
                 raise BundleError("the bundle's history ends before the running one's; use --rollback to go back")
             warnings = warnings_about(successor, running)
+            warnings += shorter_history(running.model, successor.model) if order.action != ROLLBACK else []
             successor.take_over(running, commit=record)
         else:
             record()
