@@ -150,6 +150,9 @@ class Box(Program):
     def until_fault(self, text):
         return self.until(lambda status: any(text in fault for fault in status["faults"]))
 
+    def until_warning(self, text):
+        return self.until(lambda status: any(text in warning for warning in status["warnings"]))
+
     def until_seq(self, seq):
         return self.until(lambda status: status["series"][0]["seq"] >= seq)
 

@@ -1,6 +1,7 @@
 """The box's one or two connections: its sessions and subscriptions, its last will, and its name at the centre."""
 
 import hashlib
+import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,7 @@ from kerbcast.series import SeriesId
 BROKER, UPLINK = "broker", "uplink"
 _MAX_WILL_BYTES = 65_535
 _FORMER_NAMES = 5
+_WILL_SETTLES_S = 2.0  # orders come in runs, and one new connection should do for them all
 _CONTEST_S = 120.0  # how long another client with this one's id is reported after it was last suspected
 
 
@@ -60,6 +62,7 @@ class Brokers:
             self._connections[BROKER] = Connection(BROKER, config.broker, (), deliver)
         self._published: dict[int, str] = {}  # the topic of each status or clearance that awaits its answer
         self._respelled = False
+        self._will_changed_at: float | None = None  # if the broker still holds an earlier one
         self._expiring: dict[str, float] = {}  # faults that only time clears
         self.last_error: str | None = None
         self.configure(config)
@@ -141,8 +144,16 @@ class Brokers:
             self._add_optional(UPLINK, birth_topic(config.home_assistant))
         if config.controllers:
             self._add_optional(BROKER if config.uplink else UPLINK, config.topics.poller(config.box))
+        if uplink.will and uplink.will != self._will():
+            self._will_changed_at = time.monotonic()
         uplink.will = self._will()
         self._file.save()
+
+    def renew_will(self, now: float) -> None:
+        """A broker takes a last will only with a new connection. So one is made once the series have changed."""
+        if self.uplink and self._will_changed_at is not None and now - self._will_changed_at > _WILL_SETTLES_S:
+            self._will_changed_at = None
+            self._connections[UPLINK].reconnect()
 
     def _add_optional(self, role: str, topic: str) -> None:
         """What it retains is wanted at each connection."""
@@ -171,7 +182,7 @@ class Brokers:
         if problem:
             self.last_error = problem
             self._faults.report(event.role, problem)
-        else:
+        elif isinstance(event, Up):
             self._faults.clear(event.role)
             log.info("connected to %s", self._connections[event.role].endpoint)
         if event.role == UPLINK:

@@ -7,6 +7,7 @@ from collections import Counter
 from contextlib import suppress
 from typing import Any
 
+from kerbcast.clock import DAY_S
 from kerbcast.errors import ReadingError
 from kerbcast.series import printable
 
@@ -25,6 +26,20 @@ class Faults:
 
     def __init__(self) -> None:
         self.current: dict[str, str] = {}
+        self._noted_at: dict[str, float] = {}  # by text
+
+    def note(self, text: str) -> None:
+        """Something that is over, and so needs no mending. The status has it among its warnings for a day."""
+        if text not in self.recent_notes():
+            log.warning("%s", printable(text))
+        self._noted_at[text] = time.monotonic()
+
+    def recent_notes(self) -> list[str]:
+        return [text for text, at in self._noted_at.items() if time.monotonic() - at < DAY_S]
+
+    def has_any(self, group: str) -> bool:
+        """Of a group that ``replace_all`` was given."""
+        return any(subject.startswith(f"{group}: ") for subject in self.current)
 
     def report(self, subject: str, text: str) -> None:
         if self.current.get(subject) != text:

@@ -21,7 +21,7 @@ from kerbcast.box.state.journal_events import GraceEnded, JournalEvent, Refused,
 from kerbcast.box.state.side_files import IdKey
 from kerbcast.clock import DAY_S, HOUR_S, format_time
 from kerbcast.errors import ReadingError, brief
-from kerbcast.forecaster.diagnosis import diagnose
+from kerbcast.forecaster.diagnosis import SEE_REFUSAL, as_arguments, diagnose
 from kerbcast.forecaster.intake.account import OLD, Outcome
 from kerbcast.forecaster.intake.reading import Parsed, Sample, parse_json, parse_reading
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
@@ -253,7 +253,7 @@ class Readings:
             feed.useless += old
             feed.why = (
                 f"they are stamped before its newest interval, {format_time(forecaster.time)}; set the detector's "
-                "clock, or run `kerbcast reset` if that interval is the wrong one"
+                f"clock, or if that interval is wrong, run `sudo kerbcast reset {as_arguments(forecaster.series)}`"
             )
         vehicles = forecaster.detector.intake.vehicles
         if vehicles.newest != feed.device_time and (due_in_s := vehicles.due_in_s) is not None:
@@ -331,14 +331,16 @@ class Readings:
         """Those of the box as a whole."""
         found, feeds = list(self._mismatches), self._feeds
         if not feeds:
-            found.append("no series is served; add a bundle to the folder and reload, or use `kerbcast deploy --add`")
+            found.append(
+                "no series is served; add a bundle to the folder and reload, or deploy one with --add and --box"
+            )
         refused = Counter(filter(None, self._recent))
         if refused.total() >= _UNANSWERED and 2 * refused.total() > len(self._recent):
             cause = refused.most_common(1)[0][0]
             hint = (
                 "check the detector's clock, and its lanes"
                 if cause == "old"
-                else "see last_refusal, and correct the sender or its [[input]]"
+                else f"{SEE_REFUSAL}, and correct the sender or its [[input]]"
             )
             found.append(f"most recent readings are {'ignored' if cause == 'old' else 'refused'} ({cause}); {hint}")
         unheard = [source.topic for source in self.config.inputs if source.topic not in self._heard]

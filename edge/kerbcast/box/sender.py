@@ -1,6 +1,8 @@
 """Publishing the outbox: in order, a few at a time, paced, and each message kept until the broker accepts it."""
 
-from kerbcast.box.faults import Faults
+from collections.abc import Callable, Iterable
+
+from kerbcast.box.faults import Faults, log
 from kerbcast.box.state.store import BEFORE_ALL, OutboxMessage, Store
 from kerbcast.mqtt.events import Answered, Up
 
@@ -13,10 +15,15 @@ class OutboxSender:
     """Tracks which of the store's messages are in flight, and which the broker will not take.
 
     A topic that it denies is held whole, to keep its order. A message that is too large is passed over alone. Both stay
-    in the outbox, and are reported.
+    in the outbox, and are reported. But what it denies of a series that has been taken off the box is dropped: that
+    series' topics are now another box's, or nobody's.
     """
 
     def __init__(self, store: Store, messages_per_s: int, faults: Faults, retain: bool = True) -> None:
+        self.may_publish: Callable[[Iterable[str], float], bool] = lambda topics, now: True
+        """For the owner to set. It is asked before each batch."""
+        self.is_given_up: Callable[[str], bool] = lambda topic: False
+        """For the owner to set: whether a topic is of a series that the box no longer serves."""
         self._store, self.rate, self._faults, self._retain = store, messages_per_s, faults, retain
         self.up: Up | None = None
         self._in_flight: dict[int, OutboxMessage] = {}
@@ -54,25 +61,32 @@ class OutboxSender:
             if self._strikes >= _STRIKES or self._refused_bytes:
                 self._refused_bytes = (len(largest.payload) + self._largest_taken) // 2 + 1, now + _SUSPECT_RETRY_S
 
-    def answered(self, answer: Answered, now: float) -> None:
+    def answered(self, answer: Answered, now: float) -> str | None:
+        """Returns the message's topic, if the broker has taken it."""
         queued = self._in_flight.pop(answer.mid, None) if self.up and answer.client is self.up.client else None
         if queued is None:
-            return
-        if not answer.refusal:
+            return None
+        if not answer.refusal or self.is_given_up(queued.topic):
             self._store.delivered(queued)
-            self._largest_taken = max(self._largest_taken, len(queued.payload))
+            if not answer.refusal:
+                self._largest_taken = max(self._largest_taken, len(queued.payload))
+            else:
+                log.warning("dropped a message for %s, which is denied and no longer served", queued.topic)
             self._denied.discard(queued.topic)
             if not self._denied:
                 self._faults.clear("denied")
                 self._retry_s = _RETRY_S[0]
-            return
+            return None if answer.refusal else queued.topic
         if not self._held:
             self._retry_at, self._retry_s = now + self._retry_s, min(self._retry_s * 2, _RETRY_S[1])
         self._held.add(queued.topic)
         self._denied.add(queued.topic)
         self._faults.report(
-            "denied", f"the broker denied publishing to {min(self._denied)} ({answer.refusal}); it stays queued"
+            "denied",
+            f"the broker denied publishing to {min(self._denied)} ({answer.refusal}); it stays queued until the "
+            "broker's ACL gives this box that station",
         )
+        return None
 
     def send(self, now: float) -> None:
         if self.up is None:
@@ -83,6 +97,9 @@ class OutboxSender:
         self._filled_at = now
         room = self.up.limits.window - len(self._in_flight)
         batch = self._store.waiting(self._cursor, self._held, room) if room > 0 else []
+        if batch and not self.may_publish((queued.topic for queued in batch), now):
+            self.paced = True
+            return
         self.paced = len(batch) > self._tokens
         for queued in batch[: int(self._tokens)]:
             self._cursor = queued.id

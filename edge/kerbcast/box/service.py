@@ -89,6 +89,7 @@ class Service:
         self._brokers = Brokers(config, self._remembered, self._heading, series, topics, legacy, self.inbox.put, faults)
         self._sender = OutboxSender(self._store, config.messages_per_s, faults)
         self._catching_up, self._poller = CatchingUp(self._brokers, journal), PollerWatch(time.monotonic())
+        self._sender.may_publish, self._sender.is_given_up = self._catching_up.may_publish, self._is_given_up
         self._announcer = home_assistant.Announcer(config.state, self._store.post, journal.commit, faults)
         folder, installed = config.state / "downloads", self._served.installed
         self._updates = UpdateReceiver(
@@ -98,8 +99,13 @@ class Service:
         self._series_changed(new)
         self._updates.resume()
 
+    def _is_given_up(self, topic: str) -> bool:
+        topics = self._config.topics
+        served = tuple(topics.output(series, "") for series in self._journal.forecasters)
+        return topic.startswith(f"{topics.prefix}/stations/") and not topic.startswith(served)
+
     def _order_obeyed(self, series: SeriesId, added_or_removed: bool) -> None:
-        if added_or_removed:
+        if added_or_removed or self._faults.has_any("bundle"):  # the order may have mended one
             self._load_bundles()
         else:
             self._readings.series_changed()
@@ -177,6 +183,8 @@ class Service:
             if now >= next_tick:
                 next_tick = now + _TICK_S
                 self._brokers.expire_faults(now)
+                if self._sender.idle and not self._updates.waiting:
+                    self._brokers.renew_will(now)
                 self._publish_status(now)
                 operating_system.notify("WATCHDOG=1")
                 journal.do_overdue_work()
@@ -201,7 +209,8 @@ class Service:
                 self._refusals.add(item.topic, ReadingError(f"internal error: {error!r}", "internal"))
                 self._faults.report("internal", f"a message caused an internal error ({type(error).__name__})")
         elif isinstance(item, Answered):
-            self._sender.answered(item, time.monotonic())
+            if topic := self._sender.answered(item, time.monotonic()):
+                self._catching_up.note_published(topic)
             self._brokers.answered(item)
         elif isinstance(item, Subscribed):
             self._catching_up.answered(item, time.monotonic())
@@ -285,7 +294,8 @@ class Service:
     def _warnings(self) -> list[str]:
         of_poller = self._poller.warnings if self._config.controllers else []
         of_dates = outlived_bundles(self._journal.forecasters.values())
-        return list(map(printable, [*self._brokers.warnings, *self._catching_up.warnings, *of_poller, *of_dates]))
+        of_links = [*self._brokers.warnings, *self._catching_up.warnings]
+        return list(map(printable, [*of_links, *self._faults.recent_notes(), *of_poller, *of_dates]))
 
     def _refused(self) -> dict[str, int]:
         return dict(self._refusals.counts) | ({"rate": self.inbox.overflowed} if self.inbox.overflowed else {})

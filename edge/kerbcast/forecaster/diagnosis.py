@@ -1,5 +1,7 @@
 """What is wrong with a series, in words that name the cause and the remedy."""
 
+import shlex
+
 from kerbcast.clock import format_time
 from kerbcast.forecaster.intake import account
 from kerbcast.forecaster.intake.part_counts import REMEDIES
@@ -9,6 +11,7 @@ from kerbcast.forecaster.watch.health import OUT_OF_RANGE, SILENT, STUCK, ZEROS
 from kerbcast.route.halts import FAILED
 from kerbcast.route.road import Road
 from kerbcast.series import SeriesId
+from kerbcast.variables import SPEED
 
 IN_DOUBT = "in doubt"
 _NAMED_STATIONS = 5
@@ -30,11 +33,19 @@ _LOSS_REMEDIES = {
     account.INCOMPLETE: "too few of each interval's lanes or spans come; check the link, interval_s and lanes",
 }
 _DOUBT_REMEDY = (
-    "Check the detector. The doubt ends when its readings are usual again; if the road has changed for good, run "
-    "`kerbcast accept`"
+    "Check the detector. The doubt ends when its readings are usual again; if the road has changed for good, deploy "
+    "its bundle with --accept, or on the box run `sudo kerbcast accept {}`"
 )
-_REFUSED = "some of its messages are refused ({}); see last_refusal, and correct the sender or its [[input]]"
+SEE_REFUSAL = "see the last refusal"
+"""The words in whose place the dashboard quotes it."""
+_REFUSED = f"some of its messages are refused ({{}}); {SEE_REFUSAL}, and correct the sender or its [[input]]"
+UNTIMED = "its vehicles come with no speed; give the camera a speed zone, or stop serving this station's speed"
 _EXPLAINED_ELSEWHERE = (account.PART_COUNT, account.DISCARDED)
+
+
+def as_arguments(series: SeriesId) -> str:
+    """What names it to ``kerbcast accept`` and ``kerbcast reset``."""
+    return f"{shlex.quote(series.station)} --variable {series.variable}"
 
 
 def _listed(feeds: list[SeriesId], own: list[SeriesId]) -> str:
@@ -80,11 +91,14 @@ def diagnose(forecaster: SeriesForecaster) -> list[str]:
     """The series' problems, the likeliest root of the others first."""
     problems = []
     if episode := forecaster.model.doubt.episode:
-        problems.append(f"{IN_DOUBT} since {format_time(episode.since)}: {episode.finding.text} {_DOUBT_REMEDY}")
+        remedy = _DOUBT_REMEDY.format(as_arguments(forecaster.series))
+        problems.append(f"{IN_DOUBT} since {format_time(episode.since)}: {episode.finding.text} {remedy}")
     losses = [cause for cause in forecaster.detector.account.lasting_losses() if cause not in _EXPLAINED_ELSEWHERE]
     problems += [f"it is losing readings: {_LOSS_REMEDIES.get(cause, _REFUSED.format(cause))}" for cause in losses]
     if cause := forecaster.detector.part_counts.cause:
         problems.append(REMEDIES[cause])
+    elif forecaster.series.variable == SPEED.name and forecaster.detector.intake.vehicles.are_untimed:
+        problems.append(UNTIMED)
     elif unheard := _unheard_stations(forecaster):
         problems.append(
             f"no forecast has come from {unheard}; check each one's box, and that the broker's ACL lets this box read "

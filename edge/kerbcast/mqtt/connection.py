@@ -67,12 +67,15 @@ class Connection:
         self.stopping, self.ended = threading.Event(), threading.Event()
         self.will_limits = Limits(0)
         """What refusals have shown that the broker accepts of a will, which is sent before it can say."""
+        self._is_reconnecting = False
         self._thread = threading.Thread(target=self._keep_up, name=f"link to {endpoint}", daemon=True)
 
     def start(self) -> None:
         self._thread.start()
 
     def reconnect(self) -> None:
+        """At once, and with no will published. Its ``Down`` has no error."""
+        self._is_reconnecting = True
         self.ended.set()
 
     def stop(self) -> None:
@@ -89,6 +92,10 @@ class Connection:
             error = attempt.run(patience_s)
             if self.stopping.is_set():
                 return
+            if self._is_reconnecting:
+                self._is_reconnecting = False
+                self.deliver(Down(self.role, ""))
+                continue
             unanswered = unanswered + 1 if attempt.opened and not attempt.answered else 0
             if self._soften_will(attempt.reason):
                 continue

@@ -186,6 +186,7 @@ class Status(Struct, tag_field="kind", tag="status"):
     connected: bool | None = None
     version: str | None = None
     last_connection_error: str | None = None
+    last_refusal: str | None = None
     uptime_s: Number = 0.0
     faults: _Texts = ()
     warnings: _Texts = ()

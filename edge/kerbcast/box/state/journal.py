@@ -34,7 +34,11 @@ SNAPSHOT_EVERY = 384  # inputs; a restart replays at most about this many, howev
 _STAGGER = 64  # each series waits up to so many inputs more, so that they do not all take their snapshots at once
 _VEHICLE_WORK, REPORT_WORK = 1 / 16, 1 / 48  # each is quick to replay, so it counts as this share of an input
 _IDS_SAVED_S = 1800  # the journal must not keep vehicles' ids for longer than this, so a snapshot then replaces it
-_LOST = "saved state was missing or behind what had been published; seq skipped ahead"
+_LOST = (
+    "saved state was missing or behind what had been published; seq skipped ahead. That is as it should be after a new "
+    "box or card, or a moved station, and a bundle built with --extend gives it back its readings. Otherwise, check "
+    "that the state folder is on a disk that keeps it"
+)
 
 
 def _work_of(event: JournalEvent) -> float:
@@ -133,7 +137,7 @@ class Journal:
         """If messages were published that the state no longer knows of, move ``seq`` past them."""
         if (seq := self._marks.after_loss(forecaster.series.path, forecaster.writer.seq, damaged)) is not None:
             if not damaged:
-                self._faults.report("lost state", _LOST)
+                self._faults.note(_LOST)
             forecaster.skip_seq(seq - forecaster.writer.seq)
             self.replace(forecaster)
 
@@ -155,7 +159,7 @@ class Journal:
         )
         forecaster.skip_seq(skip)
         self.replace(forecaster)
-        self._faults.report("lost state", _LOST)
+        self._faults.note(_LOST)
 
     def replace(self, forecaster: SeriesForecaster) -> None:
         """Run this forecaster for its series, and take a snapshot, since the journal does not say how it came about."""

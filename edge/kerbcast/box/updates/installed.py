@@ -24,6 +24,10 @@ from kerbcast.mqtt.orders import ACCEPT, ADD, INSTALL, REMOVE, RESET, ROLLBACK, 
 from kerbcast.series import SeriesId
 
 REMOVED = "removed"
+_REMEDY = (
+    "deploy that series' bundle from the office, with --add and --box if it is no longer served; or replace the file "
+    "and run: systemctl reload kerbcast"
+)
 _FOLDER = "folder"  # state versions 1 and 2 wrote this in place of the id of the folder's bundle
 
 
@@ -118,13 +122,17 @@ class InstalledBundles:
             series = bundle.task.series
             sound_files.add(Path(bundle.name))
             chosen[series] = self._choose_beside(bundle, running.get(series), problems)
+        superseded = []  # damaged files, whose series an order has since given a bundle or removed
         for path, entry in self._entries.items():
             station, _, variable = path.partition("/")
             file = self._file_of(series := SeriesId(unquote(station), variable))
             was_added_by_order, has_damaged_file = not entry.over, file.exists() and file not in sound_files
+            if was_added_by_order and has_damaged_file:
+                superseded.append(f"{file}: ")
             if series not in chosen and (was_added_by_order or has_damaged_file):
                 chosen[series] = self._first_sound(series, running.get(series), problems)
-        self._faults.replace_all("bundle", [f"refused {problem}" for problem in problems])
+        standing = (problem for problem in problems if not problem.startswith(tuple(superseded)))
+        self._faults.replace_all("bundle", [f"refused {problem}; {_REMEDY}" for problem in standing])
         with suppress(OSError):  # the store reports a disk in trouble
             self._save(self._entries)
         return {series: forecaster for series, forecaster in chosen.items() if forecaster}
@@ -196,6 +204,8 @@ class InstalledBundles:
             return Obeyed(running, [])
         if in_folder := self._in_folder(series):  # a file that was copied there before this order must not undo it
             entry = replace(entry, over=in_folder.id)
+        elif self._file_of(series).exists() and order.action != ROLLBACK:  # it is damaged, and counts no more
+            entry = replace(entry, over="")
         if order.action == REMOVE:
             self._record(series, replace(entry, current=REMOVED, previous=""))
             return Obeyed(None, [])

@@ -42,6 +42,7 @@ _LONGEST_RED_S = 180  # a signal may hold up the busiest road for this long
 _MOST_PAUSED = 0.05  # if traffic stopped dead for more than this share of an interval, its count may be short
 # An id that comes back later may be a parked car. With so many, and this share of all, the device is reusing its ids.
 _FEWEST_RETURNS, _TRACE = 2, 0.02
+_FEWEST_UNTIMED = 3  # one or two may have turned off before a camera's speed zone
 _KEPT_BINS = 16  # closed intervals that late vehicles can still correct
 _TIME_OF = attrgetter("time")
 
@@ -280,6 +281,12 @@ class VehicleCounter:
     def _waiting(self) -> list[int]:
         """The starts of the intervals that have a count to give, up to the device's time."""
         return sorted(at for at, each in self._bins.items() if at <= self.newest and each.has_news(at))
+
+    @property
+    def are_untimed(self) -> bool:
+        """Whether vehicles have been counted of late, and not one of them had a speed."""
+        bins = self._bins.values()
+        return sum(each.vehicles for each in bins) >= _FEWEST_UNTIMED and not any(each.speeds for each in bins)
 
     @property
     def uncounted(self) -> int:

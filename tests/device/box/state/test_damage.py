@@ -133,7 +133,7 @@ def test_a_restart_on_a_full_disk_keeps_what_was_saved_and_repeats_no_seq(real_b
     client.expect(50)
     box.kill()
     box.command = ["prlimit", "--fsize=4096", *box.command]
-    assert box.start().until_fault("seq skipped ahead")["series"][0]["origin"] >= "2026-02-09T04:45:00Z"
+    assert box.start().until_warning("seq skipped ahead")["series"][0]["origin"] >= "2026-02-09T04:45:00Z"
     client.feed(readings[40:])
     assert client.forecast_from(readings[40][0])["seq"] > 50 and len(client.messages()) > 50
 
