@@ -1,4 +1,4 @@
-"""A file of recorded readings, as ``kerbcast replay`` takes it: JSON with one on each line, or plain CSV.
+"""Recorded readings, as ``kerbcast replay`` takes them: JSON with one on each line, plain CSV, or messages.
 
 The CSV has the columns ``time,station,flow`` (or any of the other variables), or ``time,station,variable,value``.
 Agencies' own forms are for ``kerbcast ingest``, which prints the second. It may also have the column ``unit``, as
@@ -18,10 +18,15 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
+from paho.mqtt.client import topic_matches_sub
+
+from kerbcast.box.config.mapping import FrigateStats, Input
+from kerbcast.clock import parse_instant
 from kerbcast.csv_files import SEPARATORS, Header, RowError, find_header, with_decimal_point
 from kerbcast.errors import KerbcastError, ReadingError, brief
 from kerbcast.files import codec_named
-from kerbcast.forecaster.intake.reading import MAX_PAYLOAD_BYTES, Parsed, parse_fields, parse_reading
+from kerbcast.forecaster.intake.reading import MAX_PAYLOAD_BYTES, Parsed, parse_fields, parse_json, parse_reading
+from kerbcast.mqtt.topics import Topics
 from kerbcast.series import from_spreadsheet_text
 from kerbcast.variables import VARIABLES
 
@@ -59,6 +64,38 @@ def recorded_readings(name: str, encoding: str | None, only_station: str | None)
         )
 
 
+def saved_messages(name: str, encoding: str | None, inputs: list[Input], topics: Topics) -> Iterator[Recorded]:
+    """A file of MQTT messages, one on each line, mapped as a box with these inputs would map them."""
+    lines = ((number, line.strip()) for number, line in enumerate(_lines(name, encoding), 1) if line.strip())
+    return _parsed(lines, partial(_parse_message, inputs, topics))
+
+
+def _split_message(line: str, inputs: list[Input]) -> tuple[str, bytes, float | None]:
+    """Its topic, its payload and when it came, as ``mosquitto_sub`` prints them with -v, with -F %j, or bare."""
+    if not line.startswith(("{", "[")):
+        found = re.fullmatch(r"(.*?) ([{\[].*)", line)
+        topic, payload = found.groups() if found else line.partition(" ")[::2]
+        return topic, payload.encode(), None
+    if isinstance(whole := parse_json(line), dict) and whole.keys() >= {"topic", "payload", "tst"}:
+        payload = whole["payload"] if isinstance(whole["payload"], str) else json.dumps(whole["payload"])
+        time = whole["tst"].replace("Z+", "+").replace("Z-", "-") if isinstance(whole["tst"], str) else whole["tst"]
+        return str(whole["topic"]), payload.encode(), parse_instant(time)[0]
+    if len({each.topic for each in inputs if not isinstance(each, FrigateStats)}) != 1 or inputs[0].station_level:
+        raise ReadingError("the line does not give its topic; save the messages with: mosquitto_sub -F %j")
+    return inputs[0].topic, line.encode(), None
+
+
+def _parse_message(inputs: list[Input], topics: Topics, line: str) -> Parsed:
+    """Empty if it is on no topic that a box would hear."""
+    topic, payload, received = _split_message(line, inputs)
+    if sources := [each for each in inputs if topic == each.topic or topic_matches_sub(each.topic, topic)]:
+        if received is None and any(each.needs_box_clock(payload) for each in sources):
+            raise ReadingError("it has no time of its own; save the messages with: mosquitto_sub -F %j", "time")
+        return [entry for each in sources for entry in each.parse(topic, payload, received)]
+    station = topics.station_of(topic)
+    return [] if station is None else parse_reading(payload, station, received, topic.rpartition("/")[2])
+
+
 def in_order_of_time(name: str, encoding: str | None, only_station: str | None) -> Iterator[Recorded]:
     """As ``recorded_readings``. A file that has one series after another is dealt out by time, as routes need."""
     if name == STANDARD_INPUT or not Path(name).is_file():
@@ -81,7 +118,7 @@ def _parsed(lines: Iterator[tuple[int, str]], parse: Callable[[str], Parsed]) ->
             found: Parsed | ReadingError = parse(line)
         except ReadingError as error:
             found = error
-        if not isinstance(found, ReadingError) and "\N{REPLACEMENT CHARACTER}" in found[0][0].station:
+        if found and not isinstance(found, ReadingError) and "\N{REPLACEMENT CHARACTER}" in found[0][0].station:
             found = ReadingError("the station's name cannot be read; name the file's encoding with --encoding")
         yield number, found
 

@@ -86,3 +86,33 @@ def test_replay_and_ingest_read_back_any_name_that_export_writes(station, tmp_pa
     messages = map(json.loads, kerbcast("replay", "--bundles", tmp_path, path).out.splitlines())
     assert [each["station"] for each in series.of_kind(messages, "forecast")] == [station] * 8
     assert kerbcast_tools.read(path, timezone="UTC")["station"].unique().to_list() == [station]
+
+
+def frigate_messages(fps):
+    """Three hours in which a car passes in every fifth quarter, with Frigate's statistics every minute."""
+    for at in range(series.CUT, series.CUT + 3 * 3600 + 120, 60):
+        cameras = {"S1": {"camera_fps": fps, "detection_enabled": True}, "yard": {"camera_fps": 5}}
+        yield "frigate/stats", {"cameras": cameras, "service": {"last_updated": at}}, at
+        if (at - series.CUT) % 4500 == 420:
+            car = {"id": str(at), "camera": "S1", "label": "car", "false_positive": False, "position_changes": 1}
+            yield "frigate/events", {"after": car | {"start_time": at - 3, "frame_time": at}}, at
+
+
+@pytest.mark.parametrize("with_times", [False, True])
+@pytest.mark.parametrize(("fps", "counts"), [(5.1, [1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, 0]), (0, [])])
+def test_saved_messages_go_through_a_mapping_and_a_working_camera_s_empty_intervals_are_0(
+    fps, counts, with_times, tmp_path
+):
+    (tmp_path / "S1.flow.kcb").write_bytes(series.bundle())
+    (tmp_path / "box.toml").write_text('bundles = "."\n[[input]]\ntopic = "frigate/events"\npreset = "frigate"')
+    lines = [
+        json.dumps({"tst": format_time(at) + "+0000", "topic": topic, "payload": json.dumps(message)})
+        if with_times
+        else f"{topic} {json.dumps(message)}"
+        for topic, message, at in frigate_messages(fps)
+    ]
+    (tmp_path / "saved").write_text("\n".join([*lines, "frigate/available online"]))
+    done = kerbcast("replay", "--config", tmp_path / "box.toml", tmp_path / "saved")
+    forecasts = series.of_kind(map(json.loads, done.out.splitlines()), "forecast")
+    assert [each["observed"] for each in forecasts if fps or each["observed"] == 0] == counts
+    assert "1 messages gave no reading" in done.err

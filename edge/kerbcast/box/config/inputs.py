@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, field
 
-from kerbcast.box.config.mapping import BOX, CLOCKS, DETECTOR, Input, ValueSource
+from kerbcast.box.config.mapping import BOX, CLOCKS, DETECTOR, EITHER, FrigateStats, Input, ValueSource
 from kerbcast.clock import HOUR_S
 from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, MEASURES, TOTAL, VEHICLE, Sample
 from kerbcast.toml_file import Table, Text, WrongKeyError, one_of, typed
@@ -222,3 +222,14 @@ def read_input(given: dict[str, Any]) -> Input:
         speed_unit_field=table.speed_unit_field,
         sent_field=table.sent_field,
     )
+
+
+def signs_of_life(events: Input) -> list[Input]:
+    """The input that a preset brings with it: for Frigate's ``events``, its ``stats`` beside them."""
+    if events.preset != "frigate" or not events.topic.endswith("/events"):
+        return []
+    own: dict[str, Any] = {"topic": events.topic.removesuffix("events") + "stats"}
+    own |= {"common": Sample(0, None, measure=HEARTBEAT)}
+    own |= {"filters": {path: wanted for path, wanted in events.filters.items() if path == "after.camera"}}
+    own |= {"start_field": "time", "clock": EITHER, "id_field": "", "sent_field": ""}
+    return [FrigateStats(**vars(events) | own)]

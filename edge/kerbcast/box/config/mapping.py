@@ -20,6 +20,7 @@ from kerbcast.forecaster.intake.reading import (
     to_samples,
     value_or_refusal,
 )
+from kerbcast.forecaster.intake.vehicles import LATE_S
 from kerbcast.series import SeriesId
 
 ABSENT = object()
@@ -279,3 +280,39 @@ class Input:
         if self.common.span_s and all(intervals_s[series] % self.common.span_s for series in reached):
             return f"its interval_s of {self.common.span_s} does not divide the interval of {reached[0]}"
         return None
+
+
+@dataclass(frozen=True)
+class FrigateStats(Input):
+    """Frigate's statistics, which come every minute, as a heartbeat of each camera that it is watching.
+
+    A camera whose stream has stopped, or whose detection is off, gives none, so its intervals are missing and not 0.
+    """
+
+    def _records(self, payload: bytes) -> list[Any]:
+        """In the form of its events, so that the events' own station and filters apply."""
+        stats = parse_json(payload)
+        cameras = found if isinstance(found := find(stats, "cameras"), dict) else {}
+        time = find(stats, "service.last_updated")
+        records = {name: {"after": {"camera": name}, "time": time} for name in list(cameras)[:MAX_RECORDS]}
+        is_watched = {
+            name: passes(cameras[name], _WATCHING) and find(cameras[name], "detection_enabled") not in (False, 0)
+            for name, record in records.items()
+            if passes(record, self.filters)
+        }
+        watched = [records[name] for name in is_watched if is_watched[name]]
+        if self.station_field:
+            return watched
+        return watched[:1] if all(is_watched.values()) else []  # its cameras are one station
+
+    def _events(self, topic: str, record: Any, received: float | None, key: str) -> Parsed:
+        """An event comes some seconds after its start, so a beat vouches only for what lies that far back."""
+        beats = super()._events(topic, record, received, key)
+        return [(name, each._replace(time=each.time - LATE_S)) for name, each in beats if isinstance(each, Sample)]
+
+    def mismatch(self, intervals_s: dict[SeriesId, int]) -> str | None:
+        """Any is reported of the input for the events."""
+        return None
+
+
+_WATCHING = {"camera_fps": {"above": 0}}

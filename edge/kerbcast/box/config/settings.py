@@ -5,7 +5,7 @@ import socket
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from msgspec import Meta, field
 
@@ -142,9 +142,30 @@ def _endpoint(name: str, table: BrokerTable, path: Path | None) -> Endpoint:
         return read_endpoint(table, path)
 
 
-def _input(number: int, given: dict[str, Any]) -> Input:
-    with in_table(f"input[{number}]"):
-        return inputs.read_input(given)
+def _inputs(values: dict[str, Any]) -> list[Input]:
+    """Those of the file, and then those that their presets bring."""
+    found = []
+    for number, given in enumerate(values.get("input", []), 1):
+        with in_table(f"input[{number}]"):
+            found.append(inputs.read_input(given))
+    return found + [each for source in found for each in inputs.signs_of_life(source)]
+
+
+class Mapping(NamedTuple):
+    """What a replay takes from the box's file. It needs no broker, and none of the files that those name."""
+
+    bundles: Path | None
+    topics: Topics
+    inputs: list[Input]
+    limits: dict[SeriesId, Limit]
+
+
+def read_mapping(path: Path) -> Mapping:
+    file, values = read_keys(path, "bundles", "prefix", "input", "warning"), read_toml(path)
+    with in_file(path):
+        return Mapping(
+            path_beside(path, file.bundles), Topics(file.prefix), _inputs(values), _read_limits(file.warning)
+        )
 
 
 def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
@@ -168,7 +189,7 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
             Topics(file.prefix),
             _endpoint("broker", file.broker, path),
             _endpoint("uplink", file.uplink, path) if file.uplink else None,
-            [_input(number, given) for number, given in enumerate(values.get("input", []), 1)],
+            _inputs(values),
             _read_limits(file.warning),
             controllers.read_controllers(file.controller, path),
             _discovery_prefix(file.home_assistant),
