@@ -1,4 +1,4 @@
-"""The dashboard with a large synthetic fleet and a month of its history: bursts, page loads and memory. Linux only."""
+"""The dashboard with a large synthetic fleet and 400 days of its history: bursts, page loads and memory. Linux only."""
 
 import argparse
 import json
@@ -29,7 +29,9 @@ from kerbcast.series import SeriesId
 from kerbcast_tools.commands.flags import positive
 from kerbcast_tools.dashboard.archive import Archive
 from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.fleet import Viewing
 from kerbcast_tools.dashboard.incoming import read_message
+from kerbcast_tools.dashboard.scores import TREND
 from kerbcast_tools.dashboard.server import HISTORY_FILE
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.fleet.session import Session
@@ -37,6 +39,8 @@ from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
 
 TOPICS = Topics()
+_A_DAY = 96  # intervals
+_TABLES = ("forecasts", "old_readings", "scores", "days", "months")
 _LAST_CHART = "#past .scatterlayer"
 
 
@@ -49,16 +53,26 @@ def _intervals(days: int) -> list[list[Message]]:
 
 
 def _fill(folder: Path, intervals: list[list[Message]], count: int) -> None:
-    """One series is taken in as usual, and then copied."""
+    """One series is taken in as usual, over as many days as end now, and then copied."""
     board, first = Board(Archive(folder / HISTORY_FILE)), SeriesId("s0", "flow")
-    for message in (message for messages in intervals for message in messages):
-        board.take(read_message(TOPICS.output(first, message["kind"]), encode(message).encode(), TOPICS), time.time())
-    copy = "INSERT INTO forecasts SELECT ?, origin, seq, received, standing, observed, reason, points FROM forecasts"
+    for number, messages in enumerate(intervals, 1):
+        at = time.time() - (len(intervals) - number) * DAY_S / _A_DAY
+        for message in messages:
+            board.take(read_message(TOPICS.output(first, message["kind"]), encode(message).encode(), TOPICS), at)
+        if not number % _A_DAY:
+            board.score(first, synthetic.TIMEZONE)
+            board.expire(first, at - Viewing.keep_days * DAY_S, at)
+    db, trend = board.archive.db, board.archive.get(TREND, 1)
     for number in range(2, count + 1):
         board.archive.put("series", number, vars(board.series[first]) | {"number": number, "station": f"s{number - 1}"})
-        board.archive.db.execute(copy + " WHERE series = 1", (number,))
+        board.archive.put(TREND, number, [number, *trend[1:]])
+        for table in _TABLES:
+            columns = ", ".join(column[1] for column in db.execute(f"PRAGMA table_info({table})") if column[0])
+            db.execute(f"INSERT INTO {table} SELECT ?, {columns} FROM {table} WHERE series = 1", (number,))
         board.commit()
-    board.archive.db.close()
+    sizes = dict(db.execute("SELECT name, sum(pgsize) FROM dbstat GROUP BY name"))
+    print("MB in each table:", *(f"{table} {sizes[table] / 1e6:,.0f}" for table in _TABLES))
+    db.close()
 
 
 def _get(url: str) -> str:
@@ -93,6 +107,7 @@ def _page_loads(url: str) -> Iterator[str]:
         for path, ready in (
             ("/", "#stations a"),
             ("/equipment", "#series a"),
+            ("/scores", "#series a"),
             ("/series?station=s1&variable=flow", "#scores td.number"),
         ):
             page = browser.new_page()  # with an empty cache
@@ -110,10 +125,10 @@ def _page_loads(url: str) -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("--series", 2000), ("--days", 30), ("--bursts", 24)):
+    for name, default in (("--series", 2000), ("--days", 400), ("--bursts", 24)):
         parser.add_argument(name, type=positive, default=default)
     arguments, address = parser.parse_args(), f"127.0.0.1:{reserved_port()}"
-    intervals, kept, url = _intervals(arguments.days), arguments.days * 96, f"http://{address}"
+    intervals, kept, url = _intervals(arguments.days), arguments.days * _A_DAY, f"http://{address}"
     with tempfile.TemporaryDirectory() as name, Mosquitto(Path(name) / "broker") as broker:
         _fill(Path(name), intervals[:kept], arguments.series)
         print(f"{arguments.series:,} series: {(Path(name) / HISTORY_FILE).stat().st_size / 1e6:,.0f} MB on disk")

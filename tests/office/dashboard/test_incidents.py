@@ -198,7 +198,7 @@ def test_a_record_outlasts_the_messages(dashboard):
     dashboard.stop()
     board = Board(Archive(dashboard.folder / "data" / "history.sqlite"))
     for name in list(board.kept):
-        board.expire(name, 2**40)
+        board.expire(name, 2**40, 2**40)
     board.commit()
     board.archive.db.close()
     kept = dashboard.start().json(address)

@@ -39,8 +39,8 @@ def play(dashboard, readings, variable="flow"):
     dashboard.until("/readings.csv", format_time(readings[-1][0]))
 
 
-def run_remedy(text, broker):
-    return kerbcast(*shlex.split(text.partition("run: kerbcast ")[2]), "--broker", broker.url)
+def run_remedy(text):
+    return kerbcast(*shlex.split(text.partition("run: kerbcast ")[2]))
 
 
 def test_offline_goes_with_a_restart_and_keeps_its_age_through_the_dashboard_s(dashboard, real_broker, new_box):
@@ -70,7 +70,7 @@ def test_a_box_is_retired_by_one_command_while_the_dashboard_is_down_and_can_com
     dashboard.stop()
     with closing(sqlite3.connect(dashboard.folder / "data" / "history.sqlite")) as db, db:
         db.execute("DELETE FROM latest WHERE kind = 'session'")  # as if its session at the broker had expired
-    assert run_remedy(text, real_broker).err == "retired the box box, S1 flow\n"
+    assert run_remedy(text).err == "retired the box box, S1 flow\n"
     for _ in range(2):
         assert '"total":0' in dashboard.start().until("/api/fleet", '"series":{"total":0')
         assert "kerbcast_series_stale{" not in dashboard.text("/metrics")
@@ -89,7 +89,7 @@ def test_a_series_that_no_box_serves_is_retired_by_the_command_that_the_page_giv
     dashboard.until("/readings.csv", "it's gone")
     next(box.bundles.glob("it*")).unlink()
     box.reload()
-    assert run_remedy(raised(dashboard, "stale", "kerbcast retire --station"), real_broker).code == 0
+    assert run_remedy(raised(dashboard, "stale", "kerbcast retire --station")).code == 0
     dashboard.until("/api/fleet", '"series":{"total":1')
 
 
@@ -165,3 +165,41 @@ def test_poor_accuracy_is_a_problem_until_it_has_a_new_bundle(dashboard, real_br
     box.until(lambda status: status["series"][1]["bundle"] != read_bundle(series.bundle("speed"), "").id)
     play(dashboard, free.between(CUT + DAY_S, CUT + 2 * DAY_S).readings(), "speed")
     gone(dashboard, "accuracy")
+
+
+def test_a_series_that_a_reload_added_is_retired_with_its_box(dashboard, real_broker, new_box):
+    box = new_box(real_broker.url).start()
+    box.install(series.renamed(series.bundle(), "S2"))
+    box.reload()
+    wait_for(lambda: box.log.count("connected to") == 2)
+    box.kill()
+    assert (
+        run_remedy(raised(dashboard, "offline", "kerbcast retire box")).err == "retired the box box, S1 flow, S2 flow\n"
+    )
+
+
+def test_a_damaged_bundle_is_mended_from_the_office(dashboard, real_broker, new_box, office):
+    box = new_box(real_broker.url, office.trust)
+    (box.bundles / "S1.flow.kcb").write_bytes(series.bundle()[:-100])
+    box.start()
+    raised(dashboard, "fault", "with --add and --box")
+    assert office.deploy(series.bundle(), "--add", "--box", "box").code == 0
+    gone(dashboard, "fault")
+
+
+def test_the_page_quotes_the_refusal_that_a_fault_points_to(dashboard, real_broker, new_box):
+    new_box(real_broker.url).start()
+    dashboard.client.publish(Topics().reading("S1"), *['{"time": "noon", "flow": 1}'] * 4)
+    assert "'noon'" in raised(dashboard, "fault", "the last was")
+
+
+def test_a_camera_with_no_speed_zone_is_shown_by_its_counts(dashboard, real_broker, new_box):
+    box = new_box(real_broker.url)
+    kerbcast("new", "S1", "-o", box.bundles, "--variable", "speed", "--interval", "15m", "--timezone", "UTC")
+    box.start()
+    now = int(time.time())
+    dashboard.client.publish(Topics().vehicle("S1"), *(json.dumps({"time": at}) for at in range(now - 3600, now, 20)))
+    raised(dashboard, "fault", "speed zone")
+    assert "ACL" not in json.dumps(box.status()["faults"]) + dashboard.text("/api/fleet")
+    (row,) = wait_for(lambda: [each for each in dashboard.json("/api/traffic")["rows"] if each["forecast"]])
+    assert row["variable"] == "flow" and row["label"] != "No current forecast"

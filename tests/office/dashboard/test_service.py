@@ -28,6 +28,7 @@ from kerbcast_tools.dashboard.archive import Archive, forecasts_of
 from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.fleet import Viewing, box_problems, series_problems
 from kerbcast_tools.dashboard.incoming import SkippedError, read_message
+from kerbcast_tools.dashboard.scorecard import scores_table
 from kerbcast_tools.ingest.hints import Hints
 from kerbcast_tools.ingest.reader import HistoryReader
 from tests.support import series
@@ -125,16 +126,19 @@ def test_a_backlog_of_any_length_reaches_the_dashboard(missed, tmp_path):
     assert archive.readings_of(board.archive.db, 1) == readings
 
 
-@pytest.mark.parametrize("sample", ["dashboard-1", "dashboard-2", "dashboard-3"])
+@pytest.mark.parametrize("sample", ["dashboard-1", "dashboard-2", "dashboard-3", "dashboard-4"])
 def test_a_released_history_opens_whole(sample, tmp_path):
     shutil.copy(Path(__file__).parents[2] / "released" / sample / "history.sqlite", tmp_path)
     board = Board(Archive(tmp_path / "history.sqlite"))
     assert archive.readings_of(board.archive.db, board.series[S1].number) == series.live(12)
-    assert [problem.kind for problem in box_problems(board.boxes["b1"], 0)] == []
-    assert [each.is_blocked for each in board.incidents.every_ongoing()] == [True] * (sample == "dashboard-3")
+    assert [problem.kind for problem in box_problems(board.boxes["b1"], 0, Viewing())] == []
+    assert [each.is_blocked for each in board.incidents.every_ongoing()] == [True] * (sample >= "dashboard-3")
     for message in series.feed(series.machine(), series.live(13)):
         board.take(read_message(Topics().output(S1, message["kind"]), json.dumps(message).encode(), Topics()), 0)
     assert archive.readings_of(board.archive.db, board.series[S1].number) == series.live(13)
+    board.score(S1, "UTC")
+    board.commit()
+    assert "S1,flow,2026-02-09,900,12," in "".join(scores_table(board.archive, [board.series[S1]], range(2**32)))
 
 
 def test_bad_messages_are_counted_and_names_stay_text(new_dashboard):
@@ -183,9 +187,9 @@ def test_forecasts_grow_stale_and_old_messages_go(tmp_path):
     assert [each.kind for each in series_problems(board.series[S1], board, now + 3 * series.STEP, Viewing())] == [
         "stale"
     ]
-    board.expire(S1, now - 4 * series.STEP)
+    board.expire(S1, now - 4 * series.STEP, now)
     assert len(forecasts_of(board.archive.db, 1)) == 5
-    board.expire(S1, now + 1)
+    board.expire(S1, now + 1, now)
     assert not board.series and not forecasts_of(board.archive.db, 1)
 
 

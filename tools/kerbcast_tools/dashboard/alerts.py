@@ -100,7 +100,7 @@ class Alerts:
             yield "dashboard", f"The dashboard can see no incident and no box: {board.trouble['broker']}"
             return
         for name, status in board.boxes.items():
-            for kind, text in box_problems(status, now):
+            for kind, text in box_problems(status, now, self._viewing):
                 if kind in _NEEDS_SOMEONE:
                     yield f"{kind} box {name}", f"Box {name}: {text}"
         for series in (each for each in board.series.values() if each.station not in board.incidents.stations):

@@ -1,5 +1,6 @@
 """The messages that the dashboard has received, in SQLite."""
 
+import math
 import os
 import sqlite3
 import struct
@@ -14,8 +15,9 @@ from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import BELIEVED, Message, taken_back_from
 from kerbcast.forecaster.watch.health import OK
+from kerbcast_tools.dashboard import old_readings
 
-VERSION = 3  # earlier ones had fewer tables, and fewer fields in ``latest``. Both are added as it is opened.
+VERSION = 4  # earlier ones had fewer tables, columns, and fields in ``latest``. All are added as it is opened.
 AROUND_AN_INCIDENT_S = HOUR_S
 """So much of a route's intervals, on either side of an incident, is kept with it for good."""
 WITHDRAWN, DOUBTED, SOUND = range(3)
@@ -25,7 +27,7 @@ _SCHEMA = """
 CREATE TABLE IF NOT EXISTS latest (kind TEXT, name TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, name));
 CREATE TABLE IF NOT EXISTS forecasts (
     series INTEGER, origin INTEGER, seq INTEGER, received INTEGER NOT NULL, standing INTEGER NOT NULL, observed REAL,
-    reason TEXT, points BLOB NOT NULL, PRIMARY KEY (series, origin, seq)
+    reason TEXT, points BLOB NOT NULL, usual REAL, PRIMARY KEY (series, origin, seq)
 ) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS earlier (
     series INTEGER, origin INTEGER, seq INTEGER, received INTEGER NOT NULL, standing INTEGER NOT NULL,
@@ -46,10 +48,25 @@ CREATE INDEX IF NOT EXISTS incidents_by_time ON incidents (since);
 CREATE TABLE IF NOT EXISTS alerts (
     number INTEGER PRIMARY KEY AUTOINCREMENT, target TEXT NOT NULL, made INTEGER NOT NULL, body TEXT NOT NULL
 );
+CREATE TABLE IF NOT EXISTS days (
+    series INTEGER, date INTEGER, messages INTEGER NOT NULL, intervals INTEGER NOT NULL, sound INTEGER NOT NULL,
+    level REAL, PRIMARY KEY (series, date)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS scores (
+    series INTEGER, date INTEGER, horizon_s INTEGER, forecasts INTEGER NOT NULL, error REAL NOT NULL,
+    last_error REAL NOT NULL, usual_error REAL, hits INTEGER NOT NULL, PRIMARY KEY (series, date, horizon_s)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS months (
+    series INTEGER, month TEXT, horizon_s INTEGER, is_nearest INTEGER NOT NULL, forecasts INTEGER NOT NULL,
+    error REAL NOT NULL, last_error REAL NOT NULL, usual_error REAL, hits INTEGER NOT NULL,
+    PRIMARY KEY (series, month, horizon_s)
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS months_of_the_fleet
+    ON months (month, forecasts, error, last_error, usual_error, hits, is_nearest) WHERE is_nearest;
 """
 _KEPT_OF_A_ROAD = ("sign", "speeds_kmh", "usual_counts", "estimated", "incidents")
-Row = tuple[int, int, int, float | None, str | None, bytes]
-"""A forecast: origin, seq, standing, observed, reason, and float32 rows of horizon, value, lower and upper."""
+Row = tuple[int, int, int, float | None, str | None, bytes, float | None]
+"""A forecast: origin, seq, standing, observed, reason, float32 rows of horizon, value, lower and upper, and usual."""
 
 
 def as_json(value: object) -> str:
@@ -73,7 +90,9 @@ class Archive:
             db.executescript(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 64000000;"
             )
-            db.executescript(f"{_SCHEMA} PRAGMA user_version = {VERSION};")
+            db.executescript(f"{_SCHEMA} {old_readings.SCHEMA} PRAGMA user_version = {VERSION};")
+            if not db.execute("SELECT 1 FROM pragma_table_info('forecasts') WHERE name = 'usual'").fetchone():
+                db.execute("ALTER TABLE forecasts ADD COLUMN usual REAL")
             if not self.get("session", ""):
                 self.put("session", "", f"kerbcast-page-{os.urandom(4).hex()}")
             db.commit()
@@ -103,8 +122,15 @@ class Archive:
         key = (series, message["origin"], message["seq"], int(now))
         if message["kind"] == "forecast":
             standing = SOUND if message["reason"] in BELIEVED else DOUBTED
-            row = (*key, standing, message["observed"], message["reason"], pack(message["points"]))
-            added = self.db.execute("INSERT OR IGNORE INTO forecasts VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+            row = (
+                *key,
+                standing,
+                message["observed"],
+                message["reason"],
+                pack(message["points"]),
+                message.get("usual"),
+            )
+            added = self.db.execute("INSERT OR IGNORE INTO forecasts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
             if earlier := [(series, time, *key[2:], standing, value) for time, value in message["earlier"]]:
                 self.db.executemany("INSERT OR IGNORE INTO earlier VALUES (?, ?, ?, ?, ?, ?)", earlier)
             if added.rowcount and was_overtaken:
@@ -144,11 +170,22 @@ class Archive:
                     f"UPDATE {table} SET standing = min(standing, ?) WHERE series = ? AND origin >= ? AND seq < ?",
                     (standing, series, first, before),
                 )
+            if changes_timeline:
+                old_readings.withdraw_from(self.db, series, first)
 
-    def prune(self, series: int, before: float) -> None:
-        """By when messages came, since a detector's clock may be wrong."""
+    def prune(self, series: int, before: float, now: float) -> None:
+        """By when messages came, since a detector's clock may be wrong. Their readings are kept for longer."""
+        old_readings.add(self.db, series, readings_of(self.db, series, received_before=before), before)
+        old_readings.prune(self.db, series, now)
         for table in (*_READINGS, "notices"):
             self.db.execute(f"DELETE FROM {table} WHERE series = ? AND received < ?", (series, before))
+
+    def has_more_of(self, series: int) -> bool:
+        """Whether it has scores or readings that outlast its messages."""
+        query = (
+            "SELECT 1 FROM scores WHERE series = :series UNION ALL SELECT 1 FROM old_readings WHERE series = :series"
+        )
+        return self.db.execute(query, {"series": series}).fetchone() is not None
 
     def add_road(self, route: str, forecast: Message, now: float) -> None:
         """What a route said of its road in one interval. A later word on the same interval replaces it."""
@@ -186,24 +223,24 @@ def latest(db: sqlite3.Connection, kind: str, name: object) -> Any:
     return row and msgspec.json.decode(row[0])
 
 
-def forecasts_of(db: sqlite3.Connection, series: int) -> list[Row]:
+def forecasts_of(db: sqlite3.Connection, series: int, first: int = 0) -> list[Row]:
     """Oldest first. Of an origin that was sent again, the last message stands."""
     query = (
-        "SELECT origin, max(seq), standing, observed, reason, points FROM forecasts "
-        "WHERE series = ? AND standing > ? GROUP BY origin ORDER BY origin"
+        "SELECT origin, max(seq), standing, observed, reason, points, usual FROM forecasts "
+        "WHERE series = ? AND origin >= ? AND standing > ? GROUP BY origin ORDER BY origin"
     )
-    return db.execute(query, (series, WITHDRAWN)).fetchall()
+    return db.execute(query, (series, first, WITHDRAWN)).fetchall()
 
 
-def readings_of(db: sqlite3.Connection, series: int) -> list[tuple[int, float]]:
-    """Oldest first: all that the detector measured, and has not been withdrawn. The last word on each time stands."""
+def readings_of(db: sqlite3.Connection, series: int, received_before: float = math.inf) -> list[tuple[int, float]]:
+    """Oldest first: all that its messages say was measured, and has not been withdrawn. The last word stands."""
     query = """
         SELECT origin, max(seq), observed FROM (
-            SELECT series, origin, seq, standing, observed FROM forecasts WHERE reason IS NOT 'silent'
-            UNION ALL SELECT series, origin, seq, standing, observed FROM earlier
-        ) WHERE series = :series AND standing > :withdrawn GROUP BY origin ORDER BY origin
+            SELECT series, origin, seq, received, standing, observed FROM forecasts WHERE reason IS NOT 'silent'
+            UNION ALL SELECT series, origin, seq, received, standing, observed FROM earlier
+        ) WHERE series = :series AND standing > :withdrawn AND received < :before GROUP BY origin ORDER BY origin
     """
-    found = db.execute(query, {"series": series, "withdrawn": WITHDRAWN})
+    found = db.execute(query, {"series": series, "withdrawn": WITHDRAWN, "before": received_before})
     return [(origin, observed) for origin, _, observed in found if observed is not None]
 
 

@@ -10,6 +10,7 @@ from kerbcast.series import SeriesId
 from kerbcast_tools.dashboard.archive import Archive
 from kerbcast_tools.dashboard.incidents import Incident, Incidents
 from kerbcast_tools.dashboard.incoming import SkippedError
+from kerbcast_tools.dashboard.scores import TREND, score_days
 from kerbcast_tools.dashboard.series import Series
 from kerbcast_tools.fleet.retiring import RETIRED
 
@@ -94,6 +95,8 @@ class Board:
         if not self.archive.add(series.number, message, now, was_overtaken=seq < series.seq):
             return False
         self._bring_back(series)
+        if message["kind"] != "day":
+            series.note_change(min(message[key] for key in ("origin", "since") if key in message))
         is_newest_of_its_kind = series.take_seq(message, now, retained)
         if message["kind"] == "forecast" and is_newest_of_its_kind:
             series.unit, series.interval_s = message["unit"], message["interval_s"]
@@ -170,16 +173,25 @@ class Board:
         self.boxes.pop(name, None)
         self.archive.forget("box", name)
 
-    def expire(self, name: SeriesId, before: float) -> None:
-        """Drop a series' old messages, and the series too if nothing has named it since."""
+    def score(self, name: SeriesId, timezone: str) -> None:
+        """Bring a series' scores up to date. ``timezone`` is for one whose box has given none."""
+        if (series := self.kept[name]).unscored_from is not None:
+            score_days(self.archive, series, series.unscored_from, series.timezone or timezone)
+            series.unscored_from = None
+            self._changed.add(name)
+
+    def expire(self, name: SeriesId, before: float, now: float) -> None:
+        """Drop a series' old messages. If nothing has named it since, it is shown no more, but can be downloaded."""
         series = self.kept[name]
-        self.archive.prune(series.number, before)
+        self.archive.prune(series.number, before, now)
         if series.is_route:
             self.archive.prune_roads(series.station, before)
         if series.heard_at < before:
-            if series.is_route:
-                self.incidents.give_up(series.station)
-            del self.kept[name]
-            self.series.pop(name, None)
-            for kind in ("series", "day"):
-                self.archive.forget(kind, series.number)
+            if name in self.series:
+                self._retire(series)
+            self.archive.forget("day", series.number)
+            if not self.archive.has_more_of(series.number):
+                del self.kept[name]
+                self.archive.db.execute("DELETE FROM days WHERE series = ?", (series.number,))
+                for kind in ("series", TREND):
+                    self.archive.forget(kind, series.number)

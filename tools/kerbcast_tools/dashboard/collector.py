@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from urllib.parse import unquote
 
-from kerbcast.clock import HOUR_S
+from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.mqtt.connection import Connection, Subscription
 from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.events import SESSION_S, Down, Event, Received, Up, short_session
@@ -16,11 +16,13 @@ from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools.dashboard.alerts import Alerts
 from kerbcast_tools.dashboard.board import Board
+from kerbcast_tools.dashboard.fleet import Viewing
 from kerbcast_tools.dashboard.incoming import MAX_BYTES, SkippedError, filters, read_message
 from kerbcast_tools.fleet.retiring import notice_topic
 
 _BATCH = 500
-_EXPIRED_AT_ONCE = 20  # series
+_EXPIRED_AT_ONCE, _SCORED_AT_ONCE = 20, 5  # series
+_ROUND_S_A_SERIES = 0.5  # scoring one takes about a hundredth of that
 _CONNECTING_S = 2  # that a box may run for before it publishes its status
 _NO_RETAINED = (
     "The broker gave the dashboard no retained messages, as RabbitMQ and AWS IoT do not, so a box or series that has "
@@ -32,14 +34,15 @@ log = logging.getLogger("kerbcast")
 class Collector:
     """Runs in its own thread for the length of a ``with`` block."""
 
-    def __init__(self, endpoint: Endpoint, topics: Topics, board: Board, keep_s: float, alerts: Alerts) -> None:
-        self._topics, self._board, self._keep_s, self._alerts = topics, board, keep_s, alerts
+    def __init__(self, endpoint: Endpoint, topics: Topics, board: Board, viewing: Viewing, alerts: Alerts) -> None:
+        self._topics, self._board, self._viewing, self._alerts = topics, board, viewing, alerts
         self._events: queue.Queue[Event] = queue.Queue(2 * _BATCH)
         session = endpoint.client_id or board.archive.get("session", "")
         wanted = [*map(Subscription, filters(topics)), Subscription(notice_topic(topics, None), optional=True)]
         self._connection = Connection("page", endpoint, wanted, self._deliver, session)
         self._stopping, self._thread = threading.Event(), threading.Thread(target=self._work, daemon=True)
         self._to_expire, self._expire_at = list[SeriesId](), 0.0
+        self._to_score, self._score_at = list[SeriesId](), 0.0
         self._fresh_since: float | None = None  # when the session began, if the broker had none to resume
         self._has_seen_retained = False
 
@@ -86,6 +89,8 @@ class Collector:
                     board.archive.db.rollback()
                     board.load()
                 outcomes = Counter(filter(None, map(self._take, batch)))
+                if len(batch) < _BATCH:
+                    self._score()
                 self._expire()
                 self._alerts.decide()
                 board.commit()
@@ -147,11 +152,22 @@ class Collector:
         if was_running and not self._has_seen_retained:
             self._note_caveat("retained", _NO_RETAINED)
 
+    def _score(self) -> None:
+        """Each series that has news, a few at a time. A larger fleet waits longer between rounds."""
+        board = self._board
+        if not self._to_score and time.monotonic() >= self._score_at:
+            self._to_score = [name for name, series in board.kept.items() if series.unscored_from is not None]
+            self._score_at = time.monotonic() + _ROUND_S_A_SERIES * len(self._to_score)
+        for name in board.kept.keys() & self._to_score[-_SCORED_AT_ONCE:]:
+            board.score(name, self._viewing.timezone)
+        del self._to_score[-_SCORED_AT_ONCE:]
+
     def _expire(self) -> None:
         """Every series once an hour, a few at a time."""
         if not self._to_expire and time.monotonic() >= self._expire_at:
             self._to_expire, self._expire_at = list(self._board.kept), time.monotonic() + HOUR_S
         for name in self._to_expire[-_EXPIRED_AT_ONCE:]:
             if name in self._board.kept:
-                self._board.expire(name, time.time() - self._keep_s)
+                self._board.score(name, self._viewing.timezone)
+                self._board.expire(name, time.time() - self._viewing.keep_days * DAY_S, time.time())
         del self._to_expire[-_EXPIRED_AT_ONCE:]

@@ -21,6 +21,7 @@ from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.conditions import CONDITIONS, STALE, Present, Seen, see, sign_until
 from kerbcast_tools.dashboard.incidents import Incident
 from kerbcast_tools.dashboard.routes import lines_of, routes_on
+from kerbcast_tools.dashboard.scorecard import Scores
 from kerbcast_tools.dashboard.series import Series
 from kerbcast_tools.dashboard.traffic import lead_of
 from kerbcast_tools.places import TIME_ON_A_SIGN, Network, Position, SignWording
@@ -260,7 +261,9 @@ PARAMETERS: dict[str, dict[str, Any]] = {
     "to": {"description": "Only those that began before this time.", "schema": {"type": "string"}},
     "limit": {"schema": {"type": "integer", "minimum": 1, "maximum": MOST_INCIDENTS, "default": USUAL_INCIDENTS}},
 }
-"""Those of the feed of incidents. The other feeds take none."""
+"""Those of the feed of incidents."""
+SERIES_PARAMETERS = ("station", "variable")
+"""Those of the feed of scores, each of which may be given several times. The other feeds take none."""
 
 
 def _route_schemas() -> dict[str, Any]:
@@ -284,7 +287,7 @@ def _route_schemas() -> dict[str, Any]:
 def description() -> dict[str, Any]:
     """OpenAPI 3.1."""
     _, schemas = msgspec.json.schema_components(
-        [Stations, Incidents, FeatureCollection], ref_template="#/components/schemas/{name}"
+        [Stations, Incidents, FeatureCollection, Scores], ref_template="#/components/schemas/{name}"
     )
 
     def path(summary: str, schema: str | None, media_type: str = "application/json", **more: Any) -> dict[str, Any]:
@@ -302,6 +305,8 @@ def description() -> dict[str, Any]:
         }
 
     parameters = [{"name": name, "in": "query"} | each for name, each in PARAMETERS.items()]
+    some_texts = {"type": "array", "items": {"type": "string"}}
+    of_series = [{"name": name, "in": "query", "schema": some_texts} for name in SERIES_PARAMETERS]
     return {
         "openapi": "3.1.0",
         "info": {
@@ -314,6 +319,7 @@ def description() -> dict[str, Any]:
             f"{PREFIX}routes": path("Each route, with the fields of its newest forecast message", "Routes"),
             f"{PREFIX}stations": path("Each station, with its readings and forecasts", "Stations"),
             f"{PREFIX}incidents": path("Incidents, present and past", "Incidents", parameters=parameters),
+            f"{PREFIX}scores": path("Each series' errors by month, and any advice", "Scores", parameters=of_series),
             f"{PREFIX}map.geojson": path(
                 "Stations, sections of routes and incidents", "FeatureCollection", "application/geo+json"
             ),

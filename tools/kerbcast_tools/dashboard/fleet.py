@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from kerbcast.box.status import OUTBOX_FULL, outbox_state
 from kerbcast.bundle.limit import ABOVE, BELOW
 from kerbcast.clock import DAY_S, HOUR_S, describe_duration
-from kerbcast.forecaster.diagnosis import IN_DOUBT, STATE_REMEDIES
+from kerbcast.forecaster.diagnosis import IN_DOUBT, SEE_REFUSAL, STATE_REMEDIES, UNTIMED
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT
 from kerbcast.variables import VARIABLES
@@ -74,6 +74,14 @@ class Viewing:
     replaying: bool = False  # the readings' times are not the present
     network: Network = field(default_factory=Network)
     signs: tuple[SignWording, ...] | None = None  # for the feed of signs; None gives each route one
+    broker_flags: str = ""  # with which a command in a remedy reaches the broker
+
+
+def _with_refusal(text: str, status: Message) -> str:
+    """A box points to its last refusal, which the page has no other place for. Older boxes name it as a field."""
+    if refusal := status.get("last_refusal"):
+        return text.replace("see last_refusal", SEE_REFUSAL).replace(SEE_REFUSAL, f"the last was {refusal}")
+    return text
 
 
 def _has_lost_its_own_broker(status: Message) -> bool:
@@ -94,10 +102,11 @@ def _outbox_problems(status: Message, now: float) -> Iterator[Problem]:
         yield Problem("note", f"its full outbox dropped {status['dropped_lately']:,} messages lately; {remedy}")
 
 
-def box_problems(status: Message, now: float) -> Iterator[Problem]:
+def box_problems(status: Message, now: float, viewing: Viewing) -> Iterator[Problem]:
     if not status["online"]:
         since, box = describe_duration(max(now - status["heard_at"], 1)), shlex.quote(status["box"])
-        remedy = f"check its power, its uplink and its service, or if it has gone for good run: kerbcast retire {box}"
+        retire = f"kerbcast retire {box} {viewing.broker_flags}"
+        remedy = f"check its power, its uplink and its service, or if it has gone for good run: {retire}"
         yield Problem("offline", f"offline for at least {since}; {remedy}")
         return
     faults, cause = status["faults"], status["last_connection_error"]
@@ -109,7 +118,7 @@ def box_problems(status: Message, now: float) -> Iterator[Problem]:
         ]
     elif not status["ok"] and not faults:
         faults = ["it reports a fault, but the broker had no room for the cause; on the box, run: kerbcast status"]
-    yield from (Problem("fault", fault) for fault in faults)
+    yield from (Problem("fault", _with_refusal(fault, status)) for fault in faults)
     yield from _outbox_problems(status, now)
     yield from (Problem("note", warning) for warning in status["warnings"])
 
@@ -125,6 +134,7 @@ def is_overdue(series: Series, now: float) -> bool:
 def _timeliness(series: Series, now: float, viewing: Viewing) -> Iterator[Problem]:
     retire = f"kerbcast retire --station {shlex.quote(series.station)} --variable {series.variable} --force"
     unserved = f"no box says that it serves it; give it to one, or if it has gone for good run: {retire}"
+    unserved += f" {viewing.broker_flags}"
     if series.was_dropped:
         yield Problem("stale", unserved)
     elif not series.forecast:
@@ -159,7 +169,11 @@ def series_problems(series: Series, board: Board, now: float, viewing: Viewing) 
         yield Problem("offline", f"its box, {series.box}, gets no readings, as the box's own broker is down")
         return
     # The detector's own messages are newer than its box's last status.
-    faults = [text for text in series.problems if text not in STATE_REMEDIES.values()]
+    status = board.boxes.get(series.box, {})
+    faults = [_with_refusal(text, status) for text in series.problems if text not in STATE_REMEDIES.values()]
+    if UNTIMED in faults:  # which is also why it is silent, and has no forecast
+        yield Problem("fault", UNTIMED)
+        return
     if series.forecast.get("reason") == "suspect" and not any(text.startswith(IN_DOUBT) for text in faults):
         faults.append(f"{IN_DOUBT}: {series.doubt or 'its readings are unlike its history'}")
     yield from (Problem("fault", text) for text in [STATE_REMEDIES.get(series.detector), *faults] if text)
@@ -192,7 +206,9 @@ def describe_series(series: Series, board: Board, now: float, viewing: Viewing) 
 
 def count_troubled(board: Board, now: float, viewing: Viewing) -> int:
     """The boxes and series that need attention. An offline box counts once, and an incident is not the equipment's."""
-    boxes = sum(any(kind != "note" for kind, _ in box_problems(status, now)) for status in board.boxes.values())
+    boxes = sum(
+        any(kind != "note" for kind, _ in box_problems(status, now, viewing)) for status in board.boxes.values()
+    )
     problems = (series_problems(series, board, now, viewing) for series in board.series.values())
     boxes += len(board.alert_faults)
     return boxes + sum(any(kind not in ("note", "offline", "incident") for kind, _ in each) for each in problems)
@@ -220,7 +236,7 @@ def describe_fleet(
     series = [describe_series(each, board, now, viewing) for each in board.series.values()]
     boxes: list[dict[str, Any]] = [
         {key: status[key] for key in ("box", "version", "depth", "series")}
-        | {"problems": list(box_problems(status, now))}
+        | {"problems": list(box_problems(status, now, viewing))}
         for status in board.boxes.values()
     ]
     if board.alert_faults:

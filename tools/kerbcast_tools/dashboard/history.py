@@ -9,19 +9,20 @@ from urllib.parse import quote
 
 import numpy as np
 
-from kerbcast.arrays import Doubles, Doubles2, Ints
+from kerbcast.arrays import Doubles2, Ints
 from kerbcast.clock import LAST_TIME, format_time
 from kerbcast.csv_files import ReadingsCsv, csv_lines, encoding_mark
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import OK
 from kerbcast.series import encode_name
-from kerbcast_tools.dashboard.archive import SOUND, Archive, Row, forecasts_of, latest, notices_of, readings_of
+from kerbcast_tools.dashboard import old_readings
+from kerbcast_tools.dashboard.archive import Archive, Row, forecasts_of, latest, notices_of, readings_of
+from kerbcast_tools.dashboard.scorecard import scores_table
+from kerbcast_tools.dashboard.scores import Points
 from kerbcast_tools.dashboard.series import Series
-from kerbcast_tools.fleet.live_score import Score
 
 ALL_TIMES = range(LAST_TIME)
 _NOTICES = 30
-_ROUNDING = 1e-3  # the archive keeps a band as float32, which must not put a reading on its edge outside it
 _LONGEST_NAME = 80  # characters of a station's name, in a file's
 
 
@@ -47,32 +48,20 @@ def _spells(notices: list[Message], end: int) -> list[dict[str, Any]]:
     ]
 
 
-def _scores(origins: Ints, sound: Doubles, owners: Ints, points: Doubles2) -> Iterator[dict[str, float]]:
-    targets = origins[owners] + points[:, 0].astype(np.int64)
-    at = np.searchsorted(origins, targets).clip(max=len(origins) - 1)
-    actual, naive = np.where(origins[at] == targets, sound[at], np.nan), sound[owners]
-    for horizon in np.unique(points[:, 0]):
-        if (rows := (points[:, 0] == horizon) & ~np.isnan(actual + naive)).any():
-            _, value, lower, upper = points[rows].T
-            each = Score.of(actual[rows], value, lower - _ROUNDING, upper + _ROUNDING, naive[rows])
-            score = Score(int(rows.sum()), *map(np.sum, each[1:]))
-            yield {
-                "mae": score.mae,
-                "naive": score.naive_mae,
-                "horizon_s": horizon,
-                "count": score.forecasts,
-                "coverage": score.coverage,
-            }
+def _scores(points: Points) -> Iterator[dict[str, float]]:
+    _, horizons_s, terms = points.scored()
+    for horizon_s in np.unique(horizons_s).tolist():
+        is_own = horizons_s == horizon_s
+        _, mae, naive, _, coverage = terms[is_own].mean(axis=0).tolist()
+        yield {"mae": mae, "naive": naive, "horizon_s": horizon_s, "count": int(is_own.sum()), "coverage": coverage}
 
 
 def describe_history(db: sqlite3.Connection, series: Series, horizon_s: int) -> dict[str, Any] | None:
     """``past`` holds the forecasts of one horizon, at their targets' times: the nearest, if ``horizon_s`` is none."""
     if not (rows := forecasts_of(db, series.number)):
         return None
-    origins, observed = np.array([row[0] for row in rows]), np.array([row[3] for row in rows], np.float64)
-    sound = np.where([row[2] == SOUND for row in rows], observed, np.nan)
-    points = np.frombuffer(b"".join(row[5] for row in rows), "<f4").reshape(-1, 4).astype(np.float64)
-    owners = np.repeat(np.arange(len(rows)), [len(row[5]) // 16 for row in rows])
+    made = Points.of(rows)
+    origins, owners, points = made.origins, made.owners, made.rows
     horizons = np.unique(points[:, 0]).tolist()
     horizon_s = horizon_s if horizon_s in horizons else int(horizons[0])
     chosen, now = points[:, 0] == horizon_s, series.forecast["origin"]
@@ -93,7 +82,7 @@ def describe_history(db: sqlite3.Connection, series: Series, horizon_s: int) -> 
     view |= {"times": axis.tolist(), "horizons": horizons, "horizon_s": horizon_s, "day_level": day["level"]}
     newest_first = sorted(notices, key=lambda notice: notice["since"])[: -_NOTICES - 1 : -1]
     view |= {"spells": _spells(notices, now + series.interval_s), "notices": newest_first}
-    return view | {"scores": list(_scores(origins, sound, owners, points))}
+    return view | {"scores": list(_scores(made))}
 
 
 def readings(archive: Archive, chosen: list[Series], times: range = ALL_TIMES) -> Iterator[str]:
@@ -102,9 +91,8 @@ def readings(archive: Archive, chosen: list[Series], times: range = ALL_TIMES) -
     yield table.header()
     with archive.reading() as db:
         for series in chosen:
-            yield table.rows(
-                series.name, series.unit, (each for each in readings_of(db, series.number) if each[0] in times)
-            )
+            read = old_readings.between(db, series.number, times) | dict(readings_of(db, series.number))
+            yield table.rows(series.name, series.unit, (each for each in sorted(read.items()) if each[0] in times))
 
 
 def forecasts(archive: Archive, chosen: list[Series], times: range = ALL_TIMES) -> Iterator[str]:
@@ -118,13 +106,13 @@ def forecasts(archive: Archive, chosen: list[Series], times: range = ALL_TIMES) 
 
 
 def _forecast_rows(series: Series, kept: Iterable[Row]) -> Iterator[tuple[object, ...]]:
-    for origin, seq, _, _, reason, points in kept:
+    for origin, seq, _, _, reason, points, _ in kept:
         for horizon, *figures in struct.iter_unpack("<4f", points):
             times = format_time(origin), format_time(origin + int(horizon)), int(horizon)
             yield *series.name, seq, *times, *figures, reason, series.unit
 
 
-TABLES = {"readings": readings, "forecasts": forecasts}
+TABLES = {"readings": readings, "forecasts": forecasts, "scores": scores_table}
 
 
 def disposition(table: str, chosen: list[Series]) -> str:

@@ -150,7 +150,8 @@ def _entry(found: published.SeriesStatus) -> Message:
 def _status(found: published.Status, topic: str, topics: Topics) -> Message:
     _need(topic.replace("%2E", ".") == topics.status(found.box).replace("%2E", "."))
     message: Message = {
-        key: _text(getattr(found, key)) for key in ("box", "boot_id", "version", "last_connection_error")
+        key: _text(getattr(found, key))
+        for key in ("box", "boot_id", "version", "last_connection_error", "last_refusal")
     }
     message |= {
         key: list(map(_text, getattr(found, key)[:_MOST_KEPT])) for key in ("faults", "warnings", "former_names")

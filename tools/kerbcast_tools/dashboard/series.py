@@ -55,6 +55,12 @@ class Series:
     was_dropped: bool = False  # by its box, and nothing has been heard of it since
     is_retired: bool = False
     as_published: str = ""  # a route's newest forecast message, as JSON
+    bundle_since: int = 0  # the origin of that bundle's first forecast
+    began_empty: bool = False  # whether that bundle has been warming up, and so had under a week of history
+    unscored_from: int | None = 0  # the earliest time whose reading has changed since its days were scored
+
+    def note_change(self, time: int) -> None:
+        self.unscored_from = time if self.unscored_from is None else min(time, self.unscored_from)
 
     @property
     def name(self) -> SeriesId:
@@ -97,6 +103,9 @@ class Series:
         self.as_published = message.get("as_published", "")
         if self.bundle and message["bundle"] != self.bundle:  # a new bundle is not blamed for the old one's errors
             self.sums, self.coming = list(Score()), []
+        if message["bundle"] != self.bundle:
+            self.bundle_since, self.began_empty = message["origin"], False
+        self.began_empty |= message["reason"] == "warming_up"
         self.bundle, before = message["bundle"], self.jam or (JAM if self._is_warning else NO_JAM)
         origin, observed = message["origin"], message["observed"] if message["reason"] in BELIEVED else None
         for target, *forecast in self.coming:

@@ -18,7 +18,6 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from kerbcast.clock import DAY_S
 from kerbcast.errors import KerbcastError
 from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.topics import Topics
@@ -134,7 +133,7 @@ def serving(
             reached_as = socket.gethostname() if ipaddress.ip_address(host).is_unspecified else host
             alerting = replace(alerting, address=_address(reached_as, port))
         alerts = Alerts(board, viewing, alerting)
-        stack.enter_context(Collector(endpoint, topics, board, viewing.keep_days * DAY_S, alerts))
+        stack.enter_context(Collector(endpoint, topics, board, viewing, alerts))
         app = guarded(Pages(board, viewing).app(), access)
         config = uvicorn.Config(app, lifespan="off", ws="none", log_level="critical", timeout_graceful_shutdown=2)
         server = uvicorn.Server(config)

@@ -59,6 +59,7 @@ def lead_of(station: list[Seen]) -> Seen:
     def can_tell_a_jam(seen: Seen) -> bool:
         return "warning" in seen.series.forecast or not VARIABLES[seen.series.variable].follows_demand
 
+    station = [seen for seen in station if seen.series.forecast] or station  # such as the speed of a plain counter
     speaking = [seen for seen in station if can_tell_a_jam(seen)] or station
     warning = [seen for seen in speaking if seen.condition in _WARNINGS]
     of_speed = [seen for seen in speaking if not VARIABLES[seen.series.variable].follows_demand]

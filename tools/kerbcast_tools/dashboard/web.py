@@ -26,7 +26,7 @@ from kerbcast.errors import brief
 from kerbcast.forecaster.output.messages import encode
 from kerbcast.series import SeriesId
 from kerbcast.variables import TRAVEL_TIME, VARIABLES
-from kerbcast_tools.dashboard import feeds
+from kerbcast_tools.dashboard import feeds, old_readings
 from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.conditions import Present, describe_traffic_of, find_present, see
 from kerbcast_tools.dashboard.fleet import Search, Viewing, count_troubled, describe_fleet, describe_series
@@ -42,6 +42,8 @@ from kerbcast_tools.dashboard.routes import (
     stations_of,
     with_routes_places,
 )
+from kerbcast_tools.dashboard.scorecard import describe_scorecard, scores_feed
+from kerbcast_tools.dashboard.series import Series
 from kerbcast_tools.dashboard.traffic import describe_traffic, urgency, words_of
 from kerbcast_tools.places import Network
 
@@ -131,6 +133,9 @@ class Pages:
             Route(f"{feeds.PREFIX}map.geojson", partial(self._feed, feeds.map_of, "application/geo+json")),
             Route(f"{feeds.PREFIX}openapi.json", partial(self._feed, lambda *_: feeds.description(), _JSON)),
             Route(feeds.IRIS, self._iris),
+            Route("/scores", lambda _: FileResponse(_STATIC / "scores.html")),
+            Route("/api/scorecard", self._scorecard),
+            Route(f"{feeds.PREFIX}scores", self._scores_feed),
             Route("/api/fleet", self._fleet),
             Route("/api/series", self._series),
             Route("/metrics", self._metrics),
@@ -150,6 +155,7 @@ class Pages:
             "caveats": list(self._board.caveats.values()),
             "skipped": skipped,
             "keep_days": self._viewing.keep_days,
+            "readings_days": max(old_readings.KEPT_DAYS, self._viewing.keep_days),
             "troubled": self._troubled,
             "box_count": len(self._board.boxes),
         }
@@ -249,17 +255,35 @@ class Pages:
     def _metrics(self, _: Request) -> Response:
         return Response(generate_latest(BoardMetrics(self._board, self._viewing)), media_type=CONTENT_TYPE_LATEST)
 
-    def _table(self, request: Request) -> Response:
-        query = _Query(request, "station", "variable", "from", "to")
-        stations, variables = map(request.query_params.getlist, ("station", "variable"))
+    def _scorecard(self, request: Request) -> Response:
+        search, limit = Search(request.query_params.get("search", "")), _whole(request, "limit", 50)
+        with self._board.lock:
+            view, every = self._heading(), list(self._board.series.values())
+        with self._board.archive.reading() as db:
+            return _as_feed(view | describe_scorecard(db, every, self._viewing.network, search, limit))
+
+    def _scores_feed(self, request: Request) -> Response:
+        _Query(request, *feeds.SERIES_PARAMETERS)
+        chosen = self._asked_series(request)
+        with self._board.lock:
+            every = list(self._board.series.values())
+        with self._board.archive.reading() as db:
+            return _as_feed(scores_feed(db, every, chosen, self._viewing.network))
+
+    def _asked_series(self, request: Request) -> list[Series]:
+        """Retired ones too."""
+        stations, variables = map(request.query_params.getlist, feeds.SERIES_PARAMETERS)
         if unknown := [name for name in variables if name not in VARIABLES]:
             raise HTTPException(400, f"variable must be one of {', '.join(VARIABLES)}, not {brief(unknown[0])}")
         with self._board.lock:
-            chosen = [
+            return [
                 series
                 for (station, variable), series in sorted(self._board.kept.items())
                 if station in (stations or [station]) and variable in (variables or [variable])
             ]
+
+    def _table(self, request: Request) -> Response:
+        query, chosen = _Query(request, *feeds.SERIES_PARAMETERS, "from", "to"), self._asked_series(request)
         table = Path(request.url.path).stem
         headers = {"Content-Disposition": disposition(table, chosen)}
         rows = TABLES[table](self._board.archive, chosen, query.times())

@@ -113,7 +113,7 @@ function makeHeader() {
   const download = (id, label) => element("a", { id, class: "download", href: `${id}.csv`, download: "", title: `Download the ${id} as CSV` }, `↓ ${label}.csv`);
   document.querySelector("header").append(
     element("a", { class: "brand", href: "./" }, "Kerbcast"),
-    element("nav", { class: "tabs" }, tab("./", "Traffic"), tab("incidents", "Incidents"), tab("equipment", "Equipment", element("b", { id: "troubled" }))),
+    element("nav", { class: "tabs" }, tab("./", "Traffic"), tab("incidents", "Incidents"), tab("scores", "Scores"), tab("equipment", "Equipment", element("b", { id: "troubled" }))),
     element("span", { id: "live", role: "status" }, "connecting"),
     element("nav", { class: "files" }, download("readings", "readings"), download("forecasts", "forecasts"), element("a", { href: "metrics" }, "Metrics")),
   );
@@ -135,8 +135,8 @@ function showTrouble(trouble) {
   document.body.classList.toggle("lost", trouble.length > 0);
 }
 
-// Fetches `address()` every second, and hands the answer to `show`. Returns a function that does so at once.
-export function follow(address, show) {
+// Fetches `address()` every so often, and hands the answer to `show`. Returns a function that does so at once.
+export function follow(address, show, everyMs = POLL_MS) {
   let timer, latest, hasShown;
   async function update() {
     clearTimeout(timer);
@@ -145,12 +145,12 @@ export function follow(address, show) {
       .then((response) => (response.ok ? response.json() : null))
       .catch(() => null);
     if (turn !== latest) return;
-    timer = setTimeout(update, POLL_MS);
+    timer = setTimeout(update, everyMs);
     showTrouble(view ? view.trouble : ["the dashboard's server does not answer"]);
     showTroubled(view);
     if (!view) return;
     const skipped = view.skipped ? ` Messages skipped as malformed or too large: ${view.skipped}.` : "";
-    byId("footer").textContent = `Messages are kept for ${view.keep_days} days.${skipped}`;
+    byId("footer").textContent = `Messages are kept for ${view.keep_days} days, and readings for ${view.readings_days}.${skipped}`;
     byId("caveats").hidden = !view.caveats.length;
     byId("caveats").textContent = view.caveats.join(" ");
     await show(view);
