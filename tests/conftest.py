@@ -17,6 +17,7 @@ from tests.support import series  # noqa: E402
 from tests.support.box import Box, Client, EmbeddedBroker  # noqa: E402
 from tests.support.office import Office  # noqa: E402
 from tests.support.once import locked  # noqa: E402
+from tests.support.site import RunningSite  # noqa: E402
 
 # tests/released is never edited, and knows the support package by its first name.
 sys.modules |= {f"tests.rig{name}": import_module(f"tests.support{name}") for name in ("", ".box", ".command")}
@@ -100,3 +101,8 @@ def new_box(tmp_path, closing, ahead):
 @pytest.fixture
 def office(tmp_path, real_broker, new_client):
     return Office(tmp_path, real_broker, new_client(real_broker))
+
+
+@pytest.fixture
+def running_site(tmp_path, new_mosquitto, new_client, closing, ahead):
+    return RunningSite(tmp_path, new_mosquitto, new_client, closing, ahead)

@@ -25,7 +25,17 @@ from kerbcast.version import __version__
 GROUPS = {
     "To try it": ("demo", "sample"),
     "For traffic engineers and planners, from files": ("forecast", "closures", "backtest", "explain", "ingest"),
-    "For the office that looks after boxes": ("build", "new", "inspect", "replay", "starter", "keygen", "deploy"),
+    "For the office that looks after boxes": (
+        "build",
+        "new",
+        "inspect",
+        "replay",
+        "starter",
+        "keygen",
+        "provision",
+        "limit",
+        "deploy",
+    ),
     "For the control room": ("dashboard", "alerts", "watch", "retire"),
     "For field technicians, on a box": ("run", "status", "poll", "accept", "reset", "export", "compile"),
 }

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import onnx
 
-from benchmarks.certificates import certify
 from benchmarks.in_process import payloads
 from benchmarks.mosquitto import Mosquitto
 from benchmarks.ports import reserved_port
@@ -23,6 +22,7 @@ from kerbcast.clock import DAY_S
 from kerbcast.methods.trees import graph_of
 from kerbcast.mqtt.endpoint import Endpoint
 from kerbcast.mqtt.topics import Topics
+from kerbcast_tools.fleet.certificates import Authority
 from kerbcast_tools.fleet.session import Session
 from kerbcast_tools.history import History
 
@@ -109,7 +109,7 @@ def box(folder: Path, content: bytes, compiled: Path, count: int = 1, tls: bool 
     filters = [TOPICS.output(None, "forecast"), TOPICS.status(None)]
     settings, environment, uplink = "allow_anonymous true", {"KERBCAST_COMPILED": str(compiled)}, ""
     if tls:
-        certify(folder, "broker", certify(folder, "ca"))
+        Authority(folder).certify(folder / "broker.crt", "broker", "127.0.0.1")
         port, environment["SSL_CERT_FILE"] = reserved_port(), str(folder / "ca.crt")
         settings += f"\nlistener {port} 127.0.0.1\ncertfile {folder}/broker.crt\nkeyfile {folder}/broker.key"
         uplink = f"mqtts://127.0.0.1:{port}"

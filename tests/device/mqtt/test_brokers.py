@@ -2,8 +2,8 @@ import shutil
 
 import pytest
 
-from benchmarks.certificates import certify
 from benchmarks.ports import reserved_port
+from kerbcast_tools.fleet.certificates import Authority
 from tests.support import series
 from tests.support.box import wait_for
 from tests.support.series import of_kind
@@ -48,7 +48,7 @@ def test_a_broker_s_limits_on_qos_and_retain_are_honoured(
 
 @pytest.mark.parametrize("scheme", ["ws", "wss"])
 def test_websockets_work(new_mosquitto, new_box, new_client, tmp_path, scheme):
-    certify(tmp_path, "server", certify(tmp_path, "ca"))
+    Authority(tmp_path).certify(tmp_path / "server.crt", "server", "127.0.0.1")
     port, tls = reserved_port(), f"certfile {tmp_path}/server.crt\nkeyfile {tmp_path}/server.key" * (scheme == "wss")
     broker = new_mosquitto(
         settings=f"allow_anonymous true\nlistener {port} 127.0.0.1\nsocket_domain ipv4\nprotocol websockets\n{tls}"
@@ -126,4 +126,4 @@ def test_after_losing_its_state_a_box_goes_on_from_its_retained_seq(
     series.check_contract(messages)
     assert [m["observed"] for m in of_kind(messages, "forecast")] == [value for _, value in readings]
     assert [event["event"] for event in series.events(messages)] == ["state_lost"]
-    assert (box.until_fault("seq skipped ahead")["state_id"] == first_id) == (loss == "old copy")
+    assert (box.until_warning("seq skipped ahead")["state_id"] == first_id) == (loss == "old copy")

@@ -3,17 +3,18 @@ import subprocess
 
 import pytest
 
-from benchmarks.certificates import certify
+from kerbcast_tools.fleet.certificates import Authority
 from tests.support import series
 from tests.support.series import CUT
 
 
 @pytest.fixture
 def tls_broker(tmp_path, new_mosquitto):
-    authority = certify(tmp_path, "ca")
-    certify(tmp_path, "other-ca")
+    authority = Authority(tmp_path)
+    (tmp_path / "other").mkdir()
+    Authority(tmp_path / "other").path.rename(tmp_path / "other-ca.crt")
     for name in ("server", "client"):
-        certify(tmp_path, name, authority)
+        authority.certify(tmp_path / f"{name}.crt", name, "" if name == "client" else "127.0.0.1")
     files = f"cafile {tmp_path}/ca.crt\ncertfile {tmp_path}/server.crt\nkeyfile {tmp_path}/server.key"
     broker = new_mosquitto(settings=f"{files}\nrequire_certificate true\nuse_identity_as_username true")
     broker.start()

@@ -40,7 +40,7 @@ def test_forecasts_flow_and_seq_goes_on_after_lost_state(other, new_box, new_cli
     box.stop()
     shutil.rmtree(box.state)
     client.feed(readings[8:])  # they wait in its session, so it has forecasts to send as soon as it connects
-    box.start().until_fault("seq skipped ahead")
+    box.start().until_warning("seq skipped ahead")
     assert client.forecast_from(readings[-1][0])["seq"] > expected[-1]["seq"] + 3
     wait_for(lambda: series.events(client.messages()))  # which also checks that no seq has had two messages
 

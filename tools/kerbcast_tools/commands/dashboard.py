@@ -135,7 +135,13 @@ def run(arguments: argparse.Namespace) -> int:
     public = _web_address("--public-url", arguments.public_url) if arguments.public_url else None
     hosts = host, socket.gethostname(), *arguments.allow_host, *([str(public.hostname)] if public else [])
     access = Access(password, hosts, tuple(map(_origin, arguments.allow_origin)))
-    viewing = Viewing(arguments.timezone, arguments.keep_days, network=_network(arguments), signs=_signs(arguments))
+    viewing = Viewing(
+        arguments.timezone,
+        arguments.keep_days,
+        network=_network(arguments),
+        signs=_signs(arguments),
+        broker_flags=flags.for_retiring(arguments),
+    )
     alerting, stopped = _alerting(arguments, public), threading.Event()
     with serving(endpoint, topics, data, listen(host, port), viewing, access, alerting) as address:
         for number in (signal.SIGINT, signal.SIGTERM):

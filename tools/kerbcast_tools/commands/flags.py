@@ -13,7 +13,7 @@ from kerbcast.errors import Flag, UsageError, brief
 from kerbcast.mqtt.endpoint import BrokerTable, Endpoint, read_endpoint
 from kerbcast.mqtt.topics import DEFAULT_PREFIX
 from kerbcast.series import printable
-from kerbcast.toml_file import in_file, in_table, typed
+from kerbcast.toml_file import in_file, in_table, read_toml, typed
 from kerbcast_tools.interface.option_values import switch
 from kerbcast_tools.interface.options import UNUSUAL, ModelOptions, Option, Options, declared
 from kerbcast_tools.interface.reporter import IncompleteError, Reporter
@@ -106,7 +106,8 @@ def positive(text: str) -> int:
 
 def add_broker_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reaching the broker").add_argument
-    add("--broker", required=True, metavar="URL", help="mqtt://HOST:PORT or ws://HOST:PORT/PATH; mqtts and wss use TLS")
+    add("--site", type=Path, metavar="DIR", help="the folder from `kerbcast provision`, in place of the other flags")
+    add("--broker", metavar="URL", help="mqtt://HOST:PORT or ws://HOST:PORT/PATH; mqtts and wss use TLS")
     add("--prefix", default=DEFAULT_PREFIX, help="first levels of every topic (default: %(default)s)")
     add("--username", metavar="NAME")
     add("--client-id", metavar="ID", help="for a broker that prescribes one")
@@ -119,10 +120,33 @@ def add_broker_flags(parser: argparse.ArgumentParser) -> None:
         add(f"--{name}-file", type=Path, metavar="FILE", help=f"the file that {text}")
 
 
-def read_broker(arguments: argparse.Namespace) -> Endpoint:
+def _of_site(site: Path, user: str) -> dict[str, str]:
+    from kerbcast_tools.fleet.site import CENTRE_FILE, OFFICE
+
+    files = {"ca_file": "ca.crt", "cert_file": f"{user}.crt", "key_file": f"{user}.key"}
+    return read_toml(site / OFFICE / CENTRE_FILE) | {key: str(site / OFFICE / name) for key, name in files.items()}
+
+
+def read_broker(arguments: argparse.Namespace, user: str = "office") -> Endpoint:
+    """``user`` is whose certificate is taken from ``--site``."""
+    if not (arguments.broker or arguments.site):
+        raise UsageError("give --broker, such as mqtt://127.0.0.1:1883, or --site")
     given = {key: str(value) for key, value in _given(arguments, BrokerTable.__struct_fields__).items()}
+    given |= {"url": arguments.broker} if arguments.broker else {}
     with in_file(None), in_table("broker"):
-        return read_endpoint(typed(given | {"url": arguments.broker}, BrokerTable), None)
+        return read_endpoint(
+            typed((_of_site(arguments.site, user) if arguments.site else {}) | given, BrokerTable), None
+        )
+
+
+def for_retiring(arguments: argparse.Namespace) -> str:
+    """The flags with which ``kerbcast retire`` reaches the same broker, as the administrator if that has files here."""
+    given = _given(arguments, ("site", "broker", "username", "password_file", "ca_file", "cert_file", "key_file"))
+    if arguments.cert_file and (theirs := arguments.cert_file.with_name("administrator.crt")).exists():
+        given |= {"cert_file": theirs, "key_file": theirs.with_suffix(".key")}
+    given |= {"prefix": arguments.prefix} if arguments.prefix != DEFAULT_PREFIX else {}
+    values = {name: str(value.absolute() if isinstance(value, Path) else value) for name, value in given.items()}
+    return " ".join(str(Flag(name, value)) for name, value in values.items())
 
 
 def read_address(text: str) -> tuple[str, int]:

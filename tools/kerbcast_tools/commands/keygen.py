@@ -18,21 +18,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
-    from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+    from kerbcast_tools.fleet.certificates import new_signing_key
 
-    from kerbcast.mqtt.orders import format_public_key
-
-    key, path = Ed25519PrivateKey.generate(), arguments.output
+    (content, public), path = new_signing_key(), arguments.output
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     except FileExistsError:
         raise KerbcastError(f"{path} exists, and boxes may trust it; name another file with -o") from None
-    public = format_public_key(key.public_key().public_bytes_raw())
     with os.fdopen(descriptor, "wb") as file:
-        file.write(
-            f"Public key: {public}\n".encode() + key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-        )
+        file.write(content)
     say(f"Keep {path} in the office. Put this line in trusted_keys, under [updates], on each box:")
     print(public)
     return 0

@@ -28,10 +28,11 @@ def run(arguments: argparse.Namespace) -> int:
     from kerbcast.mqtt.topics import Topics
     from kerbcast_tools.fleet.retiring import retire_box, retire_station
     from kerbcast_tools.fleet.session import Session
+    from kerbcast_tools.fleet.site import ADMINISTRATOR
 
     if arguments.variable and not arguments.station:
         raise UsageError("--variable goes with --station; a box is retired with all of its series")
-    endpoint, topics = flags.read_broker(arguments), Topics(arguments.prefix)
+    endpoint, topics = flags.read_broker(arguments, ADMINISTRATOR), Topics(arguments.prefix)
     with Session(endpoint, []) as session:
         if arguments.station:
             gone = retire_station(session, topics, arguments.station, arguments.variable, arguments.force)

@@ -16,6 +16,7 @@ _END = synthetic.START + _DAYS * DAY_S
 _RUSH_S = 8 * HOUR_S  # of the Monday after that, by when a queue is growing
 _ROUTE, _SECTIONS, _SECTION_KM, _SPEED_LIMIT_KMH = "north-road", ("N1", "N2", "N3", "N4", "N5"), 2.0, 100
 _RADAR_FROM, _RADAR_S, _RADAR_GAP_S = _END + 6 * HOUR_S, 3 * HOUR_S + 120, 12.0
+_PLACES = ("mill", "school", "bridge", "farm", "bypass")  # of those stations
 _BOX_SETTINGS = """\
 box = "trial"
 bundles = "box-bundles"
@@ -66,11 +67,13 @@ def sample_files() -> list[SampleFile]:
     speeds = _table("time,station,speed (km/h)", (each.between(0, _END) for each in corridor))
     rush = _table("time,station,speed", (each.between(_END, _END + _RUSH_S) for each in corridor))
     sections = "".join(f"{_ROUTE},{station},{_SECTION_KM:g},{_SPEED_LIMIT_KMH}\n" for station in _SECTIONS)
+    stations = "".join(f"{name},North Road at the {_PLACES[i]},kerb-{i // 2 + 1}\n" for i, name in enumerate(_SECTIONS))
     return [
         SampleFile("synthetic-counts.csv", "eight weeks of counts at one station", counts),
         SampleFile("synthetic-speeds.csv", "eight weeks of speeds at five stations along a road", speeds),
         SampleFile("synthetic-monday.csv", "those stations on the next morning, until 08:00", rush),
         SampleFile("synthetic-route.csv", "that road", f"route,station,length_km,speed_limit_kmh\n{sections}"),
+        SampleFile("synthetic-stations.csv", "the boxes that serve its stations", f"station,name,box\n{stations}"),
         SampleFile("synthetic-radar.jsonl", "three hours of vehicles, as a radar reports them", _radar_reports()),
         SampleFile("box.toml", "the settings of a box for that radar", _BOX_SETTINGS),
     ]

@@ -94,14 +94,18 @@ class Delivery:
     warnings: list[str] = field(default_factory=list)  # from the box
 
 
-def load_signer(path: Path) -> Callable[[bytes], bytes]:
+def load_signing_key(path: Path) -> Ed25519PrivateKey:
     try:
         key = load_pem_private_key(path.read_bytes(), None)
     except (ValueError, TypeError, UnsupportedAlgorithm):
         key = None
     if not isinstance(key, Ed25519PrivateKey):
         raise KerbcastError(f"{path}: is not a key made by `kerbcast keygen`")
-    return key.sign
+    return key
+
+
+def load_signer(path: Path) -> Callable[[bytes], bytes]:
+    return load_signing_key(path).sign
 
 
 class Deployment:
@@ -185,19 +189,16 @@ class Deployment:
         if delivery.outcome == REFUSED and outstanding.obeyed_serial >= order.serial:
             self._outranked.append((order, delivery))
 
-    def boxes_serving(self, series: SeriesId) -> list[str]:
-        def serves(status: dict[str, Any]) -> bool:
-            listed = status.get("series")
-            return isinstance(listed, list) and any(
-                isinstance(entry, dict) and (entry.get("station"), entry.get("variable")) == series for entry in listed
-            )
+    def running(self) -> dict[str, dict[SeriesId, str]]:
+        """By box, each series that it serves, with its bundle's id. A last will gives no ids."""
+
+        def served(status: dict[str, Any]) -> dict[SeriesId, str]:
+            listed = status["series"] if isinstance(status.get("series"), list) else []
+            entries = (entry for entry in listed if isinstance(entry, dict))
+            return {SeriesId(str(e.get("station")), str(e.get("variable"))): str(e.get("bundle", "")) for e in entries}
 
         gone = {name for status in self._statuses.values() for name in map(str, status.get("former_names") or ())}
-        return sorted(
-            box
-            for box, status in self._statuses.items()
-            if serves(status) and (status.get("online") or box not in gone)
-        )
+        return {box: served(each) for box, each in self._statuses.items() if each.get("online") or box not in gone}
 
     def send(self, orders: list[Order]) -> None:
         """Retained, so that a box that is offline gets them when it returns, behind any that still wait for it."""
@@ -205,7 +206,8 @@ class Deployment:
             topics = self._topics_of(order.box)
             self._order_topics[topics.answer(order.box, order.series)] = topic = topics.update(order.box, order.series)
             self._outstanding[topic] = Outstanding()
-        unlisted = [order for order in orders if order.box not in self.boxes_serving(order.series)]
+        running = self.running()
+        unlisted = [order for order in orders if order.series not in running.get(order.box, ())]
         self._indexes = {self._topics_of(order.box).order_index(order.box): [] for order in unlisted}
         if orders:
             self._session.subscribe([*self._order_topics, *self._outstanding, *self._indexes])

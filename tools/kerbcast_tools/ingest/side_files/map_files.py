@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ def read_stations(path: Path, timezone: str) -> dict[str, Place]:
     with text_of(path, timezone, MAX_STATIONS_BYTES) as text:
         table = table_under_header(str(path), text, ["station"])
         has, rows = table.under(("station", "name", *POSITION_COLUMNS)) if table else ([], {})
-        if not (rows and any(has[1:])):
+        if not (table and rows and (any(has[1:]) or table.has("box"))):
             raise FileError("has no rows under the header station,name,latitude,longitude")
         for where, (station, name, latitude, longitude) in rows.items():
             if not station or len(name) > _LONGEST_NAME:
@@ -36,6 +37,23 @@ def read_stations(path: Path, timezone: str) -> dict[str, Place]:
             if places.setdefault(station, place) != place:
                 raise FileError(f"{where}: {brief(station)} is listed again, with another name or position")
     return places
+
+
+def read_boxes(path: Path) -> dict[str, str]:
+    """From the same table: each station's box, which is empty if none is to serve it."""
+    boxes, spellings = dict[str, str](), dict[str, str]()
+    with text_of(path, "UTC", MAX_STATIONS_BYTES) as text:
+        table = table_under_header(str(path), text, ["station", "box"])
+        for where, (station, box) in table.under(("station", "box"))[1].items() if table else ():
+            if not (station and re.fullmatch(r"([A-Za-z0-9][A-Za-z0-9._-]{0,63})?", box)):
+                raise FileError(f"{where}: needs a station, and a box named by up to 64 letters, digits, ., _ and -")
+            if boxes.setdefault(station, box) != box:
+                raise FileError(f"{where}: {brief(station)} is listed again, with another box")
+            if spellings.setdefault(box.lower(), box) != box:
+                raise FileError(f"{where}: {box} is spelt {spellings[box.lower()]} above")
+        if not any(boxes.values()):
+            raise FileError("names no box under the header station,box")
+    return boxes
 
 
 def read_signs(path: Path, timezone: str) -> tuple[SignWording, ...]:
