@@ -6,7 +6,7 @@ export ORT_DISABLE_TELEMETRY := 1
 # each process that a test starts would compile numpy, numba and the rest again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install dev test test-quick lint bench wheelhouse image constraints test-long test-integration test-lowest rehearsal
+.PHONY: demo install dev test test-quick lint bench wheelhouse services image constraints test-long test-integration test-lowest rehearsal
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-tools
@@ -72,6 +72,12 @@ wheelhouse: | $(BIN)/pip
 	$(BIN)/pip download --quiet --only-binary :all: --constraint constraints.txt --dest wheelhouse --python-version $(BOX_PYTHON) \
 		--platform manylinux2014_$(BOX_ARCH) $$(seq -f '--platform manylinux_2_%g_$(BOX_ARCH)' 17 $(BOX_GLIBC)) \
 		"$$(echo wheelhouse/kerbcast-*.whl)[$(BOX_EXTRAS)]"
+
+# The broker, the service and the page on this computer, as services. Run it with sudo.
+services:
+	$(MAKE) wheelhouse BOX_EXTRAS=compile,tools BOX_ARCH=$$(uname -m) BOX_GLIBC=$$(getconf GNU_LIBC_VERSION | cut -d. -f2) \
+		BOX_PYTHON=$$($(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
+	PYTHON=$(PYTHON) firmware_config/install.sh --page wheelhouse
 
 # A container image. TARGET is box or dashboard, and ARCH amd64 or arm64.
 ARCH ?= $(if $(filter file,$(origin BOX_ARCH)),$(shell uname -m),$(BOX_ARCH))

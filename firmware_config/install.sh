@@ -1,7 +1,10 @@
 #!/bin/sh
 # Installs or upgrades Kerbcast on a box, with no network. Safe to run again: it keeps settings, bundles and state.
 #
-#   sudo firmware_config/install.sh WHEELHOUSE
+#   sudo firmware_config/install.sh [--page] WHEELHOUSE [FOLDER]
+#
+# FOLDER is the box's own from `kerbcast provision`, whose settings, certificate and bundles it then installs. --page
+# adds the dashboard as a service, for a computer that is both box and centre.
 #
 # PYTHON names the interpreter. DESTDIR stages the files under a folder instead, as for an image, and leaves users
 # and systemd alone.
@@ -12,7 +15,11 @@ fail() {
     exit "${2:-1}"
 }
 
-[ $# -eq 1 ] || fail "usage: install.sh WHEELHOUSE" 2
+page=
+[ "${1:-}" != --page ] || { page=yes && shift; }
+[ $# -eq 1 ] || [ $# -eq 2 ] || fail "usage: install.sh [--page] WHEELHOUSE [FOLDER]" 2
+folder=${2:-}
+[ -z "$folder" ] || [ -f "$folder/box.key" ] || fail "$folder is not a box's folder from \`kerbcast provision\`"
 here=$(cd "$(dirname "$0")" && pwd)
 wheelhouse=$1
 root=${DESTDIR:-}
@@ -23,8 +30,15 @@ umask 022
 set -- "$wheelhouse"/kerbcast-*.whl
 [ $# -eq 1 ] && [ -f "$1" ] || fail "$wheelhouse must hold one kerbcast wheel; \`make wheelhouse\` makes it"
 wheel=$1
+has_wheel() {
+    ls "$wheelhouse/$1"-*.whl >/dev/null 2>&1
+}
 extras=compile
-! ls "$wheelhouse"/pysnmp-*.whl >/dev/null 2>&1 || extras=compile,ntcip
+! has_wheel pysnmp || extras=$extras,ntcip
+! has_wheel starlette || extras=$extras,dashboard
+! has_wheel lightgbm || extras=$extras,tools
+[ ! -e "$root/etc/systemd/system/kerbcast-page.service" ] || page=yes
+[ -z "$page" ] || has_wheel starlette || fail "$wheelhouse lacks the page; make it with BOX_EXTRAS=compile,dashboard"
 [ -n "$root" ] || [ "$(id -u)" -eq 0 ] || fail "run it as root"
 "$python" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11) or sys.maxsize < 2**32)' 2>/dev/null ||
     fail "it needs a 64-bit Python 3.11 or later, with venv (on Debian: apt install python3-venv)"
@@ -58,7 +72,14 @@ mkdir -p "$root/usr/local/bin" "$root/etc/kerbcast/bundles" "$root/var/lib/kerbc
 printf '#!/bin/sh\nexec /opt/kerbcast/current/bin/python -m kerbcast "$@"\n' >"$root/usr/local/bin/kerbcast"
 chmod 755 "$root/usr/local/bin/kerbcast"
 install -m 644 "$here/kerbcast.service" "$here/kerbcast-poll.service" "$root/etc/systemd/system/"
+[ -z "$page" ] || install -m 644 "$here/kerbcast-page.service" "$root/etc/systemd/system/"
 
+if [ -n "$folder" ]; then
+    install -m 644 --backup=simple --compare "$folder/kerbcast.toml" "$root/etc/kerbcast/"
+    install -m 644 "$folder/ca.crt" "$folder/box.crt" "$root/etc/kerbcast/"
+    install -m 640 "$folder/box.key" "$root/etc/kerbcast/"
+    find "$folder/bundles" -name '*.kcb' -exec install -m 644 -t "$root/etc/kerbcast/bundles" {} +
+fi
 [ -e "$root/etc/kerbcast/kerbcast.toml" ] || install -m 644 "$here/kerbcast.toml" "$root/etc/kerbcast/"
 new_broker=$("$here/configure-mosquitto.sh" "$root/etc/mosquitto")
 
@@ -69,6 +90,7 @@ fi
 
 id kerbcast >/dev/null 2>&1 || useradd --system --user-group --home-dir /var/lib/kerbcast --shell /usr/sbin/nologin kerbcast
 chown kerbcast:kerbcast /var/lib/kerbcast
+[ -z "$folder" ] || chgrp kerbcast /etc/kerbcast/box.key
 if [ ! -d /run/systemd/system ]; then
     echo "Installed. systemd is not running, so the service was neither enabled nor started."
     exit 0
@@ -77,7 +99,14 @@ systemctl daemon-reload
 systemctl enable --quiet kerbcast
 systemctl try-restart kerbcast-poll
 [ -z "$new_broker" ] || systemctl try-restart mosquitto
-if ls /etc/kerbcast/bundles/*.kcb >/dev/null 2>&1; then
+if [ -n "$page" ]; then
+    systemctl enable --quiet --now mosquitto || fail "the page needs a broker (on Debian: apt install mosquitto)"
+    systemctl enable --quiet kerbcast-page
+    systemctl restart kerbcast-page
+    echo "The page is at http://127.0.0.1:8080"
+fi
+sync
+if [ -n "$folder" ] || ls /etc/kerbcast/bundles/*.kcb >/dev/null 2>&1; then
     systemctl restart kerbcast || fail "the service did not start; see: journalctl -u kerbcast"
     find "$home/releases" -mindepth 1 -maxdepth 1 ! -name "$name" -exec rm -r {} +
     echo "Installed and running. See: kerbcast status"

@@ -8,9 +8,9 @@ import sys
 
 import pytest
 
-from benchmarks.certificates import certify
 from kerbcast.box.config.settings import OUTBOX_MESSAGES, read_config
 from kerbcast_tools.demo.synthetic import Crash
+from kerbcast_tools.fleet.certificates import Authority
 from tests.support import motorway, route, series
 from tests.support.box import wait_for
 from tests.support.command import kerbcast
@@ -29,7 +29,7 @@ def test_systemd_accepts_the_unit(tmp_path, name):
 
 
 def test_the_device_file_is_valid_with_its_examples_on_and_states_the_true_defaults(tmp_path):
-    certify(tmp_path, "box", certify(tmp_path, "ca"))
+    Authority(tmp_path).certify(tmp_path / "box.crt", "box")
     (tmp_path / "uplink-password").write_text("secret")
     text = (FIRMWARE / "kerbcast.toml").read_text().replace('"/etc/kerbcast', f'"{tmp_path}')
     (tmp_path / "plain.toml").write_text(text)
@@ -59,7 +59,7 @@ def test_the_shipped_brokers_carry_forecasts_and_updates_and_hold_a_box_to_its_s
 
     box.stop()
     shutil.rmtree(box.state)
-    box.start().until_fault("seq skipped ahead")
+    box.start().until_warning("seq skipped ahead")
     detector.feed(series.live(2)[1:], "kerbcast/v1/stations/S61/reading")
     assert subscriber.expect(2, "S61")[1]["seq"] == 2
 

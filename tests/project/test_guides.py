@@ -1,6 +1,8 @@
 """Each guide's commands are run as written, on the sample files, and must print what the guide shows."""
 
+import csv
 import doctest
+import json
 import os
 import re
 import shutil
@@ -11,9 +13,11 @@ from pathlib import Path
 import pytest
 
 from benchmarks.ports import reserved_port
+from kerbcast.mqtt.topics import Topics
 from tests.support.box import PATIENCE_S, wait_for
 from tests.support.command import kerbcast
 from tests.support.program import Program
+from tests.support.shipped import FIRMWARE
 
 GUIDES = Path(__file__).parents[2] / "docs" / "guides"
 WAITS_FOR_A_SERVICE = ("kerbcast status", "curl")
@@ -46,25 +50,84 @@ def samples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path / "samples")
 
 
-@pytest.mark.skipif(not (shutil.which("mosquitto_pub") and shutil.which("curl")), reason="needs mosquitto_pub and curl")
-@pytest.mark.parametrize("guide", ["next-week", "lane-closure", "sign", "raspberry-pi"])
-def test_a_guide_s_commands_print_what_it_shows(guide, samples, real_broker, ahead, closing, tmp_path):
-    text, page_port = (GUIDES / f"{guide}.md").read_text(), reserved_port()
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    settings = {"env": ahead | {"PATH": path, "KERBCAST_BROKER": real_broker.url}, "stderr": subprocess.STDOUT}
-    steps = commands_of(text)
-    assert len(steps) >= 2
-    for command, shown in steps:
-        command = command.replace(":1883", f":{real_broker.port}").replace(":8080", f":{page_port}")
-        command = re.sub(r"mosquitto_[ps]ub", rf"\g<0> -h 127.0.0.1 -p {real_broker.port}", command)
+class Reader:
+    """Types a guide's commands. Each pair of ``instead`` is a text in them, and what stands for it on this machine."""
+
+    def __init__(self, broker, environment, closing, folder):
+        path, self.page_port = f"{Path(sys.executable).parent}:{os.environ['PATH']}", reserved_port()
+        self.settings = {"env": environment | {"PATH": path}, "stderr": subprocess.STDOUT}
+        self.instead = {":1883": f":{broker.port}", ":8080": f":{self.page_port}"}
+        self.instead |= {name: f"{name} -h 127.0.0.1 -p {broker.port}" for name in ("mosquitto_pub", "mosquitto_sub")}
+        self._closing, self._folder = closing, folder
+
+    def type(self, command, shown=""):
+        for text, here in self.instead.items():
+            command, shown = command.replace(text, here), shown.replace(text, here) if text.startswith("/") else shown
         if command.endswith("&"):
-            service = closing(Program(tmp_path / f"{command.split()[1]}.log"))
+            service = self._closing(Program(self._folder / f"{command.split()[1]}.log"))
             with service.log_file.open("w") as log:
-                service.process = subprocess.Popen(["bash", "-c", f"exec {command[:-1]}"], stdout=log, **settings)
+                service.process = subprocess.Popen(["bash", "-c", f"exec {command[:-1]}"], stdout=log, **self.settings)
         else:
-            check(command, shown, settings)
+            check(command, shown, self.settings)
+
+
+@pytest.fixture
+def reader(samples, real_broker, ahead, closing, tmp_path):
+    if not (shutil.which("mosquitto_pub") and shutil.which("curl")):
+        pytest.skip("needs mosquitto_pub and curl")
+    return Reader(real_broker, ahead, closing, tmp_path)
+
+
+def steps_of(guide):
+    return commands_of((GUIDES / f"{guide}.md").read_text())
+
+
+@pytest.mark.parametrize("guide", ["next-week", "lane-closure", "sign"])
+def test_a_guide_s_commands_print_what_it_shows(guide, reader, real_broker):
+    reader.settings["env"]["KERBCAST_BROKER"] = real_broker.url
+    steps = steps_of(guide)
+    assert len(steps) >= 2
+    for step in steps:
+        reader.type(*step)
     for written in re.findall(r"(?:-o|--plot|--report) ([\w-]+\.\w+)", "\n".join(command for command, _ in steps)):
         assert Path(written).stat().st_size > 1000
+
+
+def test_the_pi_guide_takes_six_commands_to_a_page_of_the_radar_s_speeds(reader, real_broker, tmp_path):
+    """The test does what the installer and systemd would. The rehearsal has the real ones."""
+    installing = re.findall(r"^```sh\n(.*?)^```", (GUIDES / "raspberry-pi.md").read_text(), re.MULTILINE | re.DOTALL)
+    steps = steps_of("raspberry-pi")
+    assert len("".join(installing).splitlines()) + len(steps) <= 6
+    (etc := tmp_path / "etc").mkdir()
+    (etc / "kerbcast.toml").write_text((FIRMWARE / "kerbcast.toml").read_text().replace("/etc/kerbcast", str(etc)))
+    run, page = (
+        re.search(r"ExecStart=\S+ -m ([^$\n]*)", (FIRMWARE / f"{unit}.service").read_text())[1]
+        for unit in ("kerbcast", "kerbcast-page")
+    )
+    reader.instead |= {"sudo ": "", "systemctl restart kerbcast": f"{run} &", "/etc/kerbcast": str(etc)}
+    reader.instead |= {"/var/lib": str(tmp_path)}
+    reader.settings["env"] |= {"KERBCAST_BROKER": real_broker.url, "KERBCAST_STATE": str(tmp_path / "state")}
+    for step in [(f"{page} --listen 127.0.0.1:8080 &", ""), *steps]:
+        reader.type(*step)
+    reader.type("mosquitto_pub -q 1 -t radar/mill-lane -l < synthetic-radar.jsonl")
+    reader.type(
+        "curl -s http://127.0.0.1:8080/readings.csv | tail -1", "2026-03-02T08:55:00Z,mill-lane,speed,19.1,km/h"
+    )
+
+
+def test_the_fleet_guide_goes_from_a_table_to_a_refresh(reader, running_site):
+    """The test does the steps that need root, and plays the detectors."""
+    reader.instead["centre.example.org"] = running_site.address
+    for command, shown in steps_of("fleet"):
+        if command.startswith("kerbcast dashboard"):
+            running_site.start(Path("site").absolute())
+        if command.startswith("curl"):
+            running_site.install_acl()
+            boxes = dict(line.split(",")[::2] for line in Path("synthetic-stations.csv").read_text().splitlines())
+            for row in csv.DictReader(Path("synthetic-monday.csv").read_text().splitlines()):
+                running_site.detectors[boxes[row["station"]]].publish(Topics().reading(row["station"]), json.dumps(row))
+            reader.type("curl -s http://127.0.0.1:8080/readings.csv | grep -c T07:45", "5")
+        reader.type(command, shown)
 
 
 def check(command, shown, settings):

@@ -75,6 +75,14 @@ def test_the_install_script_works_offline_and_twice_and_the_box_runs(
     run(source / "firmware_config" / "install.sh", wheels, env=environment)
     assert settings.read_text() == "# edited" and len(list(root.glob("opt/kerbcast/releases/*"))) == 1
     assert (root / "etc" / "mosquitto" / "conf.d" / "kerbcast.conf").exists()
+    (tmp_path / "s.csv").write_text("station,box\nS1,one\n")
+    (tmp_path / "S1.kcb").write_bytes(series.bundle())
+    kerbcast(
+        "provision", tmp_path / "s.csv", "--bundles", tmp_path, "--centre", "c.example.org", "-o", tmp_path / "site"
+    )
+    run(source / "firmware_config" / "install.sh", wheels, tmp_path / "site" / "one", env=environment)
+    assert kerbcast("run", "--config", settings, "--check").code == 0
+    assert settings.with_name("kerbcast.toml~").read_text() == "# edited"
 
     python, box = root / "opt" / "kerbcast" / "current" / "bin" / "python", new_box(broker.url)
     probe = "import kerbcast.compiler.extension as b, importlib.util as u\n"

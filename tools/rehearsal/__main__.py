@@ -23,6 +23,7 @@ from kerbcast.mqtt.topics import Topics
 from kerbcast_tools.commands.flags import say
 from kerbcast_tools.demo import synthetic
 from kerbcast_tools.fleet.session import Session
+from kerbcast_tools.fleet.site import CENTRE, OFFICE, Site, built_in
 from kerbcast_tools.train.assemble import train_bundle
 from kerbcast_tools.train.recipe import Recipe, parse_model
 from rehearsal.agent import UPLINK_PORT
@@ -31,22 +32,17 @@ from rehearsal.image import make_disk, run
 from rehearsal.machine import Machine, qemu_command
 
 ROOT = Path(__file__).parents[2]
-STATION, BOX = "S61", "kerb-0017"  # those of the shipped ACL
+STATION, BOX = "S61", "kerb-0017"
 _HISTORY_DAYS, _LIVE_DAYS = 35, 120
 _READING_EVERY_S = 0.5
 _BROKER_WINDOW_S = 1.0  # Mosquitto acknowledges a reading before it has saved it
+_PAGE_PATIENCE_S = 300
 _LIFE_S = (1.0, 15.0)  # from when the box's broker answers, or in every other life from when the service calls home
-_UPLINK = f"""
-[uplink]
-url = "mqtts://127.0.0.1:{UPLINK_PORT}"
-ca_file = "/etc/kerbcast/ca.crt"
-cert_file = "/etc/kerbcast/box.crt"
-key_file = "/etc/kerbcast/box.key"
-"""
 
 
-def _wheelhouse(folder: Path, architecture: str) -> Path:
-    run("make", "wheelhouse", f"BIN={Path(sys.executable).parent}", f"BOX_ARCH={architecture}", cwd=ROOT)
+def _wheelhouse(folder: Path, architecture: str, extras: str = "compile") -> Path:
+    settings = f"BIN={Path(sys.executable).parent}", f"BOX_ARCH={architecture}", f"BOX_EXTRAS={extras}"
+    run("make", "wheelhouse", *settings, cwd=ROOT)
     return Path(shutil.move(ROOT / "wheelhouse", folder))
 
 
@@ -56,22 +52,18 @@ def _prepare_kit(kit: Path) -> list[str]:
     history, cut = synthetic.station(STATION, days=_HISTORY_DAYS + _LIVE_DAYS), synthetic.START + _HISTORY_DAYS * DAY_S
     content = train_bundle(history.between(0, cut), Recipe(synthetic.TIMEZONE, parse_model("auto")))
     (kit / history.series.file_name).write_bytes(content)
-    for names in (("centre", "127.0.0.1"), (BOX,), ("office",)):
-        run(ROOT / "firmware_config/make-certificate.sh", *names, cwd=kit)
-    for suffix in ("crt", "key"):
-        shutil.copy(kit / f"{BOX}.{suffix}", kit / f"box.{suffix}")
-    (kit / "uplink.toml").write_text(_UPLINK)
+    Site(kit.parent / "site").provision({STATION: BOX}, built_in([kit]), f"mqtts://127.0.0.1:{UPLINK_PORT}")
+    shutil.copytree(kit.parent / "site" / BOX, kit / "box")
     readings = history.between(cut, LAST_TIME).readings()
     return [json.dumps({"station": STATION, "time": format_time(at), "flow": flow}) for at, flow in readings]
 
 
-def _centre(folder: Path, kit: Path) -> tuple[Mosquitto, Endpoint]:
-    broker, shipped = Mosquitto(folder / "centre"), ROOT / "firmware_config"
-    text = (shipped / "mosquitto-centre.conf").read_text().replace("/etc/mosquitto/certs", str(kit))
-    text = text.replace("/etc/mosquitto/kerbcast.acl", str(shipped / "mosquitto-centre.acl"))
+def _centre(folder: Path) -> tuple[Mosquitto, Endpoint]:
+    broker, centre, office = Mosquitto(folder / "centre"), folder / "site" / CENTRE, folder / "site" / OFFICE
+    text = (centre / "conf.d" / "kerbcast.conf").read_text().replace("/etc/mosquitto", str(centre))
     broker.configure(re.sub(r"(?m)^listener .*", f"listener {broker.port} 127.0.0.1", text))
-    tls = ssl.create_default_context(cafile=kit / "ca.crt")
-    tls.load_cert_chain(kit / "office.crt", kit / "office.key")
+    tls = ssl.create_default_context(cafile=office / "ca.crt")
+    tls.load_cert_chain(office / "office.crt", office / "office.key")
     return broker, Endpoint("127.0.0.1", broker.port, tls)
 
 
@@ -90,7 +82,7 @@ def _feed(machine: Machine, readings: list[str], first: int, seconds: float, onc
 
 
 def _cut_power(folder: Path, kit: Path, readings: list[str], arguments: argparse.Namespace) -> bool:
-    wheels = _wheelhouse(kit / "wheelhouse", "x86_64")
+    wheels = _wheelhouse(kit / "wheelhouse", "x86_64", "compile,dashboard")
     if not arguments.kvm:  # compiling is too slow under emulation, so do as for a box with no compiler
         run("env", f"KERBCAST_COMPILED={wheels}", sys.executable, "-m", "kerbcast", "compile", "--portable")
     command = qemu_command(folder, *make_disk(arguments.cache, kit, folder / "disk"), arguments.kvm)
@@ -99,7 +91,7 @@ def _cut_power(folder: Path, kit: Path, readings: list[str], arguments: argparse
     if "INSTALLED" not in (console := (folder / "console.log").read_text(errors="replace")):
         raise KerbcastError(f"the install failed: {console[-3000:]}")
     dice, before_cut, received = random.Random(arguments.seed), dict[int, float](), list[dict[str, Any]]()
-    broker, endpoint = _centre(folder, kit)
+    broker, endpoint = _centre(folder)
     with broker, Session(endpoint, [Topics().output(None, "+")]) as session:
 
         def forecast_from(number: int) -> bool:
@@ -116,13 +108,37 @@ def _cut_power(folder: Path, kit: Path, readings: list[str], arguments: argparse
                     time.sleep(2)
                     machine.tell("status")
                     machine.wait_until(lambda m=machine: m.status, "its status")  # type: ignore[misc]
+                    status, machine.status = json.loads(machine.status), ""
+                    machine.tell("alone")
+                    machine.wait_until(lambda m=machine: m.status, "dropping its uplink")  # type: ignore[misc]
                 cut_at = time.monotonic()
             finally:
                 machine.cut_power()
             before_cut |= {number: cut_at - at for number, at in machine.acknowledged.items()}
             forecast_from(0)
             say(f"life {life + 1}: {len(before_cut)} readings acknowledged, {len(received)} messages at the centre")
-    return _report(readings, before_cut, received, json.loads(machine.status))
+    return _report(readings, before_cut, received, status) & _page_comes_back(command, readings, len(before_cut) + 1)
+
+
+def _page_comes_back(command: list[str], readings: list[str], first: int) -> bool:
+    """Two lives with no centre. In the second, the box's own page must show the readings of both."""
+    times: list[str] = []
+    for _ in range(2):
+        machine = Machine(command, centre_port=0)
+        try:
+            _feed(machine, readings, first + len(times), _LIFE_S[1], once_serving=False)
+            machine.wait_until(lambda m=machine: len(m.acknowledged) > 1, "taking a reading")  # type: ignore[misc]
+            time.sleep(_READING_EVERY_S)
+            times += [json.loads(readings[number])["time"] for number in sorted(machine.acknowledged)]
+            deadline = time.monotonic() + _PAGE_PATIENCE_S
+            while times[-1] not in machine.page and time.monotonic() < deadline:
+                machine.tell("page")
+                time.sleep(1)
+        finally:
+            machine.cut_power()
+    shown = sum(each in machine.page for each in times)
+    print(f"alone, after a power cut: its page shows {shown} of the {len(times)} readings from before and after")
+    return shown == len(times)
 
 
 def _report(

@@ -9,6 +9,7 @@ import subprocess
 import threading
 from contextlib import suppress
 from pathlib import Path
+from urllib.request import urlopen
 
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
@@ -18,7 +19,7 @@ _PORT = Path("/dev/virtio-ports/host")
 
 
 class Agent:
-    """Obeys ``publish NUMBER TOPIC PAYLOAD``, ``data HEX``, ``close`` and ``status``."""
+    """Obeys ``publish NUMBER TOPIC PAYLOAD``, ``data HEX``, ``close``, ``status``, ``alone`` and ``page``."""
 
     def __init__(self) -> None:
         self._port, self._lock = _PORT.open("r+b", buffering=0), threading.Lock()
@@ -57,6 +58,12 @@ class Agent:
             elif word == "status":
                 shown = subprocess.run(["kerbcast", "status", "--json"], capture_output=True, text=True)
                 self._say("status " + " ".join(shown.stdout.split()))
+            elif word == "alone":  # from now on it has no centre, as in the guide to a Raspberry Pi
+                subprocess.run("sed -i '/^uplink/d' /etc/kerbcast/kerbcast.toml && sync", shell=True)
+                self._say("status alone")
+            elif word == "page":
+                with suppress(OSError), urlopen("http://127.0.0.1:8080/readings.csv") as readings:
+                    self._say("page " + " ".join(readings.read().decode().split()))
             elif self._uplink:
                 with suppress(OSError):
                     self._uplink.sendall(bytes.fromhex(rest[0])) if word == "data" else self._uplink.shutdown(

@@ -12,13 +12,7 @@ _SOURCES = (Path("/etc/apt/sources.list.d/debian.sources"), Path("/etc/apt/sourc
 _UNIT = "[Unit]\nAfter={after}\nConditionPathExists={condition}\n[Service]\nExecStart={command}\n{more}\n"
 _INSTALL = """#!/bin/sh -ex
 cd /root/kit
-firmware_config/install.sh wheelhouse
-cp *.kcb /etc/kerbcast/bundles/
-install -m 640 -g kerbcast ca.crt box.crt box.key /etc/kerbcast/
-sed -i 's/^#box = /box = /' /etc/kerbcast/kerbcast.toml
-cat uplink.toml >>/etc/kerbcast/kerbcast.toml
-kerbcast run --config /etc/kerbcast/kerbcast.toml --check
-systemctl start kerbcast
+firmware_config/install.sh --page wheelhouse box
 sleep 10
 echo INSTALLED
 """

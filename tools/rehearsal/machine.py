@@ -33,6 +33,8 @@ class Machine:
             self._process = subprocess.Popen([*command, *port], pass_fds=[theirs.fileno()])
         self._uplink: socket.socket | None = None
         self.ready, self.serving, self.status = False, False, ""
+        self.page = ""
+        """The readings that its own dashboard last gave."""
         self.acknowledged: dict[int, float] = {}
         """When each reading was acknowledged, by its number."""
         self._listener = threading.Thread(target=self._listen, daemon=True)
@@ -59,6 +61,8 @@ class Machine:
                     self.acknowledged[int(rest)] = time.monotonic()
                 elif word == "status":
                     self.status = rest
+                elif word == "page":
+                    self.page = rest
                 elif word == "open":
                     self._hang_up()
                     self.serving = True
