@@ -115,7 +115,7 @@ def test_the_scorecard_names_the_causes_and_three_commands_refresh_the_new_stati
 
 def test_scores_outlast_their_messages_and_agree_with_a_backtest(board, tmp_path):
     play(board, messages("steady"), time.time())
-    kept = table(scores_table(board.archive, list(board.kept.values()), history.ALL_TIMES))
+    kept = table(scores_table(board.archive, list(board.kept.values())))
     path = series.write_csv(tmp_path / "h.csv", whole("steady"))
     tested = kerbcast_tools.backtest(
         path, timezone=ZONE, test_from=format_time(CUT)[:10], test_days=91, no_lightgbm=True
@@ -141,7 +141,7 @@ def test_readings_are_kept_for_400_days_even_of_a_series_that_has_gone(board):
 def test_a_stuck_detector_s_readings_are_not_scored_and_it_is_blamed(board):
     readings = [(at, value if i < 96 else 77.0) for i, (at, value) in enumerate(series.live(3 * 96))]
     play(board, series.feed(series.machine(), readings), time.time())
-    days = table(scores_table(board.archive, list(board.kept.values()), history.ALL_TIMES))
+    days = table(scores_table(board.archive, list(board.kept.values())))
     assert set(days["date"]) == {format_time(CUT)[:10]}
     assert findings_of(board.archive.db, board.series.values())[1].cause == "detector"
 

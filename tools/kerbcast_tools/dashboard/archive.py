@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from kerbcast.clock import DAY_S, HOUR_S
+from kerbcast.clock import DAY_S, HOUR_S, LAST_TIME
 from kerbcast.errors import KerbcastError
 from kerbcast.forecaster.output.messages import BELIEVED, Message, taken_back_from
 from kerbcast.forecaster.watch.health import OK
@@ -20,6 +20,7 @@ from kerbcast_tools.dashboard import old_readings
 VERSION = 4  # earlier ones had fewer tables, columns, and fields in ``latest``. All are added as it is opened.
 AROUND_AN_INCIDENT_S = HOUR_S
 """So much of a route's intervals, on either side of an incident, is kept with it for good."""
+ALL_TIMES = range(LAST_TIME)
 WITHDRAWN, DOUBTED, SOUND = range(3)
 """A reading's standing: it is of a timeline that was given up; or its box doubts it; or its box believes it."""
 _READINGS = ("forecasts", "earlier")  # the tables that hold readings

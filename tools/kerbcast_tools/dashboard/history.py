@@ -10,18 +10,17 @@ from urllib.parse import quote
 import numpy as np
 
 from kerbcast.arrays import Doubles2, Ints
-from kerbcast.clock import LAST_TIME, format_time
+from kerbcast.clock import format_time
 from kerbcast.csv_files import ReadingsCsv, csv_lines, encoding_mark
 from kerbcast.forecaster.output.messages import Message
 from kerbcast.forecaster.watch.health import OK
 from kerbcast.series import encode_name
 from kerbcast_tools.dashboard import old_readings
-from kerbcast_tools.dashboard.archive import Archive, Row, forecasts_of, latest, notices_of, readings_of
+from kerbcast_tools.dashboard.archive import ALL_TIMES, Archive, Row, forecasts_of, latest, notices_of, readings_of
 from kerbcast_tools.dashboard.scorecard import scores_table
 from kerbcast_tools.dashboard.scores import Points
 from kerbcast_tools.dashboard.series import Series
 
-ALL_TIMES = range(LAST_TIME)
 _NOTICES = 30
 _LONGEST_NAME = 80  # characters of a station's name, in a file's
 

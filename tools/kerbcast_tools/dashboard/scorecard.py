@@ -14,7 +14,7 @@ from msgspec import Meta, Struct
 from kerbcast.clock import DAY_S, UNIX_EPOCH_DATE
 from kerbcast.csv_files import csv_lines, encoding_mark
 from kerbcast.variables import VARIABLES
-from kerbcast_tools.dashboard.archive import Archive
+from kerbcast_tools.dashboard.archive import ALL_TIMES, Archive
 from kerbcast_tools.dashboard.fleet import Search
 from kerbcast_tools.dashboard.scores import RECENT_DAYS, TREND, Trend
 from kerbcast_tools.dashboard.series import Series
@@ -194,7 +194,7 @@ def describe_scorecard(
     return view | {"causes": {cause: causes[cause] for cause in CAUSES}}
 
 
-def scores_table(archive: Archive, chosen: list[Series], times: range) -> Iterator[str]:
+def scores_table(archive: Archive, chosen: list[Series], times: range = ALL_TIMES) -> Iterator[str]:
     """As CSV, with a row for each local day and horizon. A day is in ``times`` if its date's midnight in UTC is."""
     mark = encoding_mark(series.name for series in chosen)
     yield f"{mark}station,variable,date,horizon_s,forecasts,mae,last_reading_mae,usual_mae,coverage,unit\n"

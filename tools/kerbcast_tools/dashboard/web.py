@@ -27,10 +27,11 @@ from kerbcast.forecaster.output.messages import encode
 from kerbcast.series import SeriesId
 from kerbcast.variables import TRAVEL_TIME, VARIABLES
 from kerbcast_tools.dashboard import feeds, old_readings
+from kerbcast_tools.dashboard.archive import ALL_TIMES
 from kerbcast_tools.dashboard.board import Board
 from kerbcast_tools.dashboard.conditions import Present, describe_traffic_of, find_present, see
 from kerbcast_tools.dashboard.fleet import Search, Viewing, count_troubled, describe_fleet, describe_series
-from kerbcast_tools.dashboard.history import ALL_TIMES, TABLES, describe_history, disposition
+from kerbcast_tools.dashboard.history import TABLES, describe_history, disposition
 from kerbcast_tools.dashboard.incident_views import as_csv, describe_incident, describe_record, state_of
 from kerbcast_tools.dashboard.incidents import Incident, incident_named, incidents_between
 from kerbcast_tools.dashboard.metrics import OUTCOMES, BoardMetrics
