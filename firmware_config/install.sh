@@ -75,7 +75,12 @@ install -m 644 "$here/kerbcast.service" "$here/kerbcast-poll.service" "$root/etc
 [ -z "$page" ] || install -m 644 "$here/kerbcast-page.service" "$root/etc/systemd/system/"
 
 if [ -n "$folder" ]; then
-    install -m 644 --backup=simple --compare "$folder/kerbcast.toml" "$root/etc/kerbcast/"
+    settings=$root/etc/kerbcast/kerbcast.toml
+    if [ -e "$settings" ] && ! cmp -s "$folder/kerbcast.toml" "$settings"; then
+        cp -p "$settings" "$settings~"
+        echo "the settings from before are kept in $settings~"
+    fi
+    install -m 644 "$folder/kerbcast.toml" "$settings"
     install -m 644 "$folder/ca.crt" "$folder/box.crt" "$root/etc/kerbcast/"
     install -m 640 "$folder/box.key" "$root/etc/kerbcast/"
     find "$folder/bundles" -name '*.kcb' -exec install -m 644 -t "$root/etc/kerbcast/bundles" {} +
