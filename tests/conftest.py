@@ -25,7 +25,7 @@ sys.modules |= {f"tests.rig{name}": import_module(f"tests.support{name}") for na
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
-_WARM = "from kerbcast.kernels.catalogue import fill_cache; fill_cache()"
+_WARM = "from kerbcast.kernels.catalogue import fill_cache_once; fill_cache_once(True)"
 _COMPILE = [sys.executable, "-m", "kerbcast", "compile"]
 
 

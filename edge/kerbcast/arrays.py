@@ -2,7 +2,7 @@
 
 Sharing scratch space saves memory. It is safe only because a kernel holds Python's global lock from start to end, and
 nothing reads scratch space after the call that wrote it. A result that is needed later goes in an array of the series'
-own.
+own. The few kernels that let go of the lock are given a copy.
 """
 
 import threading

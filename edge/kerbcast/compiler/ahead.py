@@ -7,18 +7,27 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from numba import types
+
 from kerbcast.compiler import extension, jit
 from kerbcast.compiler.extension import processor
-from kerbcast.compiler.registry import Function, export_name
+from kerbcast.compiler.registry import UNLOCKED, Function, export_name
 from kerbcast.errors import KerbcastError
 from kerbcast.files import write_atomically
+
+_UNLOCK = types.ExternalFunction("PyEval_SaveThread", types.voidptr())
+_LOCK = types.ExternalFunction("PyEval_RestoreThread", types.void(types.voidptr))
 
 
 def _entry(kernel: Function) -> Callable[..., Any]:
     """pycc takes no options, so it exports a function that calls the kernel as the JIT compiles it."""
     names = ", ".join(list(kernel.__annotations__)[:-1])
-    scope = {"compiled": jit.dispatcher(kernel), "__name__": __name__}
-    exec(f"def {export_name(kernel)}({names}): return compiled({names})", scope)
+    scope = {"compiled": jit.dispatcher(kernel), "unlock": _UNLOCK, "lock": _LOCK, "__name__": __name__}
+    call = f"compiled({names})"
+    body = (
+        f"thread = unlock(); result = {call}; lock(thread); return result" if kernel in UNLOCKED else f"return {call}"
+    )
+    exec(f"def {export_name(kernel)}({names}): {body}", scope)
     entry: Callable[..., Any] = scope[export_name(kernel)]
     return entry
 

@@ -1,4 +1,4 @@
-"""The two decorators that kernels use. A kernel runs from the module compiled ahead, or else by the JIT."""
+"""The decorators that kernels use. A kernel runs from the module compiled ahead, or else by the JIT."""
 
 import threading
 from collections.abc import Callable
@@ -47,6 +47,12 @@ def kernel(function: Callable[_P, _R]) -> Kernel[_P, _R]:
     """Mark a function that Python calls. Its annotations give its numba signature."""
     registry.ENTRY_POINTS.append(function)
     return Kernel(function)
+
+
+def unlocked_kernel(function: Callable[_P, _R]) -> Kernel[_P, _R]:
+    """Mark a long kernel of training. Other threads run meanwhile, so it must be given no shared scratch space."""
+    registry.UNLOCKED.append(function)
+    return kernel(function)
 
 
 def inner(function: Callable[_P, _R]) -> Callable[_P, _R]:

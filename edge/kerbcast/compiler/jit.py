@@ -6,7 +6,6 @@ fixed, on the benchmark's synthetic year.
 """
 
 import typing
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -14,14 +13,11 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, register_jitable, type_callable
+from numba.extending import lower_builtin, type_callable
 
-from kerbcast.compiler.registry import INNER, Function
+from kerbcast.compiler.linking import OPTIONS, make_callable
+from kerbcast.compiler.registry import INNER, UNLOCKED, Function
 from kerbcast.compiler.simd import RUN_WIDTH, VECTOR_WIDTH, vector_dot, weighted_gaps
-
-# Without numba's reference-counting runtime, a kernel that tries to allocate does not compile.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_registered: set[Callable[..., Any]] = set()
 
 
 def _unpack(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -115,12 +111,10 @@ def _spare_the_compiler(compiled: Any) -> None:
 def dispatcher(kernel: Function, cache: bool = False) -> Any:
     """Compile a kernel for its one signature. With ``cache``, numba reads and writes its own cache folder."""
     for function in INNER:
-        if function not in _registered:
-            register_jitable(**_OPTIONS)(function)
-            _registered.add(function)
+        make_callable(function)
     if numba.config.DISABLE_JIT:
         return kernel
-    compiled = numba.njit(cache=cache, **_OPTIONS)(kernel)
+    compiled = numba.njit(cache=cache, nogil=kernel in UNLOCKED, **OPTIONS)(kernel)
     _spare_the_compiler(compiled)
     compiled.compile(signature(kernel))
     compiled.disable_compile()

@@ -7,6 +7,8 @@ Function = Callable[..., Any]
 
 ENTRY_POINTS: list[Function] = []
 """The kernels that Python calls."""
+UNLOCKED: list[Function] = []
+"""Those of them that only training calls. They let go of Python's global lock while they run."""
 INNER: list[Function] = []
 """The functions that only kernels call."""
 faults: list[str] = []

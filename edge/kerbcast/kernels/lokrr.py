@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles3, Floats2, Floats3, Ints, Ints2, Positions2
-from kerbcast.compiler.binding import inner, kernel
+from kerbcast.compiler.binding import inner, kernel, unlocked_kernel
 from kerbcast.kernels.algebra import centre, cholesky, decay, dot, gram, key_distance, make_key, select, solve
 from kerbcast.kernels.layout import (
     EXPECTED,
@@ -294,7 +294,7 @@ class Trial(NamedTuple):
     multiples: Doubles
 
 
-@kernel
+@unlocked_kernel
 def try_grid(
     view: View, trial: Trial, window: int, design: Design, kernels: Kernels, work: Work, errors: Doubles3
 ) -> None:

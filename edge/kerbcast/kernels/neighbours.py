@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kerbcast.arrays import Columns, Doubles, Doubles2, Doubles4, Floats2, Ints, Ints2
-from kerbcast.compiler.binding import inner, kernel
+from kerbcast.compiler.binding import inner, kernel, unlocked_kernel
 from kerbcast.compiler.simd import RUN_WIDTH, weighted_gaps
 from kerbcast.kernels.algebra import (
     key_distance,
@@ -227,20 +227,16 @@ class Grid(NamedTuple):
     radii: Ints  # rising; or ANY_TIME alone
 
 
-@kernel
+@unlocked_kernel
 def try_grid(
     view: View, origins: Ints, search: Search, voting: VoteSettings, grid: Grid, work: Work, errors: Doubles4
 ) -> None:
-    """The absolute error of each origin, L, K and R, summed over horizons. One set of distances serves all K and R."""
-    widest = grid.radii[len(grid.radii) - 1]
+    """The absolute error of each origin, L, K and R, summed over horizons. One set of distances serves all K."""
     for n in range(len(origins)):
         origin = origins[n]
-        slot = slot_of(view, day_of(view.days, origin), origin)
         for a in range(len(grid.lags)):
-            count = _gather(view, origin, grid.lags[a], widest, search, work)
-            for c in range(len(grid.radii) - 1, -1, -1):
-                if grid.radii[c] < widest:
-                    count = _narrow(view, work.keys, count, slot, grid.radii[c])
+            for c in range(len(grid.radii)):
+                count = _gather(view, origin, grid.lags[a], grid.radii[c], search, work)
                 most = min(grid.counts[len(grid.counts) - 1], max(int(count * search.share), 1))
                 most = _nearest_first(work.keys, count, most, work)
                 for b in range(len(grid.counts)):
@@ -251,14 +247,3 @@ def try_grid(
                         guess = _vote_on_horizon(view, work.keys, used, h, voting, work)
                         total += abs(guess - view.tracks[FILLED, origin + view.steps[h]])
                     errors[n, a, b, c] = total
-
-
-@inner
-def _narrow(view: View, keys: Ints, count: int, slot: int, radius: int) -> int:
-    kept = 0
-    for k in range(count):
-        position = key_position(keys[k])
-        apart = abs(slot_of(view, day_of(view.days, position), position) - slot)
-        keys[kept] = keys[k]
-        kept += min(apart, view.slots - apart) <= radius
-    return kept

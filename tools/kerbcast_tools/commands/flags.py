@@ -3,13 +3,13 @@
 import argparse
 import inspect
 import ipaddress
-import os
 import sys
 from collections.abc import Callable, Collection, Container
 from pathlib import Path
 from typing import Any, TypeVar
 
 from kerbcast.errors import Flag, UsageError, brief
+from kerbcast.kernels.catalogue import usable_cores
 from kerbcast.mqtt.endpoint import BrokerTable, Endpoint, read_endpoint
 from kerbcast.mqtt.topics import DEFAULT_PREFIX
 from kerbcast.series import printable
@@ -73,7 +73,7 @@ def _form_of(name: str, option: Option) -> dict[str, Any]:
     if option.choices:
         form |= {"choices": option.choices, "type": str.lower}
     if name == "jobs":
-        form["default"] = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        form["default"] = usable_cores()
     return form
 
 

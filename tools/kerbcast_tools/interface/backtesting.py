@@ -12,6 +12,7 @@ from kerbcast.clock import DAY_S, LAST_TIME, Calendar
 from kerbcast.errors import Flag, KerbcastError, ReadingError, UsageError, brief
 from kerbcast.files import write_atomically
 from kerbcast.forecaster.python_values import stamp_of
+from kerbcast.kernels.catalogue import begin_filling_cache
 from kerbcast.series import SeriesId
 from kerbcast_tools.interface import option_values as check
 from kerbcast_tools.interface.option_values import FilePath, Frame, HistoryArgument
@@ -143,6 +144,7 @@ def _run_trials(call: OfficeCall, keeps_rows: bool) -> Backtest:
     first_day, days = _first_day(options), options["test_days"]
     weather = options.weather(reporter)
     summaries, charted, rows = dict[SeriesId, dict[str, Any]](), {}, {}
+    begin_filling_cache(for_training=True)
     with call.reading():
         jobs = (
             Job(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 from kerbcast.bundle import Bundle, load_bundle, read_bundle
 from kerbcast.errors import BundleError, Flag, UsageError
+from kerbcast.kernels.catalogue import begin_filling_cache
 from kerbcast.series import SeriesId
 from kerbcast_tools.interface import option_values as check
 from kerbcast_tools.interface.option_values import FilePath, HistoryArgument
@@ -93,6 +94,7 @@ def build(history: HistoryArgument, *, progress: bool | Reporter = False, **opti
         if folder and not given["timezone"] and any(folder.glob("*.kcb")):
             given.checked["timezone"] = zone_of_bundles(folder)
         recipe, remembered = given.recipe(given["model"]), Remembered(folder)
+        begin_filling_cache(for_training=True)
         with call.reading(folder, keeps_units=True, remembered=remembered) as reader:
             if given["extend"]:
                 reader.complete = partial(_with_own_history, folder)

@@ -8,6 +8,7 @@ from typing import IO, TYPE_CHECKING, Annotated, Literal, TypeVar, Unpack
 from kerbcast.bundle import bundle_bytes
 from kerbcast.errors import Flag, KerbcastError, UsageError, brief, worded
 from kerbcast.files import write_atomically
+from kerbcast.kernels.catalogue import begin_filling_cache
 from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW
 from kerbcast_tools.ingest.hints import Remarks
@@ -155,6 +156,7 @@ def from_each_origin(
     """Give ``function`` each series' history, and the way to its bundle. The results are in order of series."""
     from kerbcast_tools.planning.origin import Origin
 
+    begin_filling_cache(for_training=call.options["bundles"] is None)
     source_for, results = _source_of_bundles(call.options), {}
 
     def origins() -> Iterator[Origin]:

@@ -28,6 +28,7 @@ from kerbcast.forecaster.watch.doubt import JUDGED_EVERY_S, Doubt
 from kerbcast.forecaster.watch.long_memory import REMEMBERED_DAYS
 from kerbcast.forecaster.watch.opening import count_trial_readings
 from kerbcast.kernels import layout
+from kerbcast.kernels.catalogue import fill_cache_once
 from kerbcast.kernels.layout import PLAIN
 from kerbcast.methods.stack import Stack
 from kerbcast.series import MAX_NAME_BYTES, encode_name
@@ -106,6 +107,7 @@ def train_bundle(history: History, recipe: Recipe, stamp: str = "", starter: Sta
 
     ``starter`` is for this variable; the default is the packaged one.
     """
+    fill_cache_once(for_training=not is_young(history))
     task, model, route_parts = make_task(history, recipe), recipe.model, dict[str, Part]()
     if history.along:
         history, route_parts = train_route(history, task.calendar)

@@ -1,5 +1,6 @@
 """Training LOKRR: w, sigma and lambda for each slot and horizon (Haworth et al., section 2.6)."""
 
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -39,6 +40,7 @@ def _choose(
     choices: Floats2 = part.arrays["choices"].copy()
     if not len(training.tuning):
         return choices
+    own_scratch = deepcopy(member.work)
     stride = max(min(bank.slots // 48, pooling), 1)
     tried = np.arange(0, bank.slots, stride)
     errors = np.zeros((len(tried), len(WINDOWS), len(QUANTILES), len(multiples), choices.shape[1] - 2))
@@ -52,7 +54,7 @@ def _choose(
             )
             found = np.zeros_like(row)
             for out, window in zip(found, WINDOWS, strict=True):
-                lokrr.try_grid(bank.view, trial, window, member.design, member.kernels, member.work, out)
+                lokrr.try_grid(bank.view, trial, window, member.design, member.kernels, own_scratch, out)
             if found.all():  # else some window had too few rows, and would win by default
                 row += found
     errors /= np.maximum(errors.mean(axis=(1, 2, 3), keepdims=True), 1e-12)

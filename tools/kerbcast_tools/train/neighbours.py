@@ -1,6 +1,7 @@
 """Training the neighbour methods: L, K and R for each hour of the day, loess, and fitted rank weights."""
 
 import math
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -89,7 +90,8 @@ def _tune_hourly(
     widest = np.tile([values[-1] for values in grid], (24, 1))
     member = Neighbours(_with(part, hourly=widest), training.bank)
     errors = np.zeros((len(origins), *map(len, grid)))
-    neighbours.try_grid(training.bank.view, origins, member.search, member.voting, grid, member.work, errors)
+    own_scratch = deepcopy(member.work)
+    neighbours.try_grid(training.bank.view, origins, member.search, member.voting, grid, own_scratch, errors)
     hours = training.bank.slots_of(origins) * 24 // training.bank.slots
     chosen = choose_hourly(errors, hours)
     if all_day:

@@ -1,7 +1,7 @@
 """Running one function over many series, so that it gives the same result here, on local cores or on a Dask cluster.
 
-Training uses one thread, since sums that are split across threads would differ with the machine. A digest of the code
-and its libraries tells whether a worker, or an earlier build, would make the same bundle.
+Each step of training uses one thread, since sums that are split across threads would differ with the machine. A digest
+of the code and its libraries tells whether a worker, or an earlier build, would make the same bundle.
 """
 
 import hashlib
@@ -9,8 +9,16 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib.metadata import version
@@ -23,7 +31,7 @@ from threadpoolctl import ThreadpoolController
 import kerbcast
 from kerbcast import __version__
 from kerbcast.errors import KerbcastError, brief, hide_library_warnings
-from kerbcast.kernels.catalogue import fill_cache_once
+from kerbcast.kernels.catalogue import fill_cache_once, usable_cores
 
 _lock = threading.Lock()
 _limits = ExitStack()
@@ -53,6 +61,17 @@ def one_thread() -> Iterator[None]:
             _holders -= 1
             if not _holders:
                 _limits.close()
+
+
+def side_by_side(steps: Sequence[Callable[[], _Result]]) -> list[_Result]:
+    """The results of independent steps of one series' training, each on a thread of its own if there are cores for it.
+
+    A step's own sums stay on one thread, so the results are the same however many cores there are.
+    """
+    if len(steps) < 2 or usable_cores() < 2 or multiprocessing.parent_process():  # other workers have the other cores
+        return [step() for step in steps]
+    with ThreadPoolExecutor(len(steps)) as pool:
+        return list(pool.map(lambda step: step(), steps))
 
 
 @cache
@@ -151,7 +170,7 @@ def run_jobs(
         return
     waiting = chain([first], waiting)
     if not scheduler:
-        fill_cache_once()  # here, and not in every worker at the same time
+        fill_cache_once(for_training=True)  # here, and not in every worker at the same time
     with ExitStack() as stack:
         executor, size = _cluster(scheduler, stack) if scheduler else (_Pool(cores), lambda: cores)
         if not scheduler:
