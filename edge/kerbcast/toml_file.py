@@ -10,8 +10,9 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass
 from difflib import get_close_matches
+from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args, get_type_hints
+from typing import Annotated, Any, TypeVar, cast, get_args, get_type_hints
 
 import msgspec
 from msgspec import Meta
@@ -77,9 +78,15 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise UsageError(f"{path}: {error}") from None
 
 
+@cache
+def _described(kind: Any) -> tuple[dict[str, Any], tuple[types.Field, ...]]:
+    """A kind of table's annotations, and its fields."""
+    return get_type_hints(kind, include_extras=True), getattr(types.type_info(kind), "fields", ())
+
+
 def typed(values: dict[str, Any], kind: type[_Table]) -> _Table:
     """Raises ``WrongKeyError``. Each key is tried alone first, so that it can say what the wrong one should be."""
-    annotations = get_type_hints(kind, include_extras=True)
+    annotations, fields = _described(cast(type, kind))
     for key, value in values.items():
         if key not in annotations:
             near = get_close_matches(key, annotations, 1)
@@ -87,7 +94,7 @@ def typed(values: dict[str, Any], kind: type[_Table]) -> _Table:
                 key, f"is not a key; did you mean {near[0]}?" if near else f"is not one of {', '.join(annotations)}"
             )
         _check(key, value, annotations[key])
-    for field in getattr(types.type_info(kind), "fields", ()):
+    for field in fields:
         if field.required and field.name not in values:
             raise WrongKeyError(field.name, f"is not set; it must be {_in_words(field.type)}")
     return msgspec.convert(values, kind)

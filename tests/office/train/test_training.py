@@ -1,16 +1,26 @@
+import subprocess
+import sys
+
 import lightgbm
 import numpy as np
 import pytest
+from scipy.interpolate import BSpline
+from scipy.optimize import nnls
 
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, parse_time
 from kerbcast.errors import KerbcastError
 from kerbcast.kernels.stack import POINT
 from kerbcast.methods.trees import Trees
-from kerbcast_tools.train import day_curve, features, onnx_export, trees
-from kerbcast_tools.train.blend import fit_blend
+from kerbcast.variables import VARIABLES
+from kerbcast_tools.train import day_curve, features, onnx_export, trees, workers
+from kerbcast_tools.train.assemble import train_bundle
+from kerbcast_tools.train.blend import fit_blend, non_negative_fit
+from kerbcast_tools.train.boosting import _COMMON, boost
 from kerbcast_tools.train.neighbours import choose_hourly
+from kerbcast_tools.train.recipe import Recipe, parse_model
 from kerbcast_tools.train.sarima import forecast_weights
+from kerbcast_tools.train.starter_file import packaged_starters, read_starters, write_starters
 from tests.support import series
 from tests.support.training_set import training_set_of
 
@@ -25,13 +35,16 @@ def test_an_hour_departs_from_the_all_day_choice_only_on_strong_evidence():
     assert (chosen_at_eight(5), chosen_at_eight(200)) == ([0, 0], [1, 0])
 
 
+def target_of(x):
+    return np.nan_to_num(x[:, 0], nan=4) + x[:, 1] ** 2
+
+
 @pytest.fixture(scope="module")
 def booster():
     random = np.random.default_rng(0)
     x = random.normal(size=(2000, 3)).astype(np.float32)
     x[::7, 0] = np.nan
-    y = np.nan_to_num(x[:, 0], nan=4) + x[:, 1] ** 2
-    return lightgbm.train({"objective": "l1", "verbose": -1, "num_threads": 1}, lightgbm.Dataset(x, y), 30), x
+    return boost(x, target_of(x), np.abs(x[:, 2]), 30, objective="l1"), x
 
 
 def test_the_tree_kernel_gives_lightgbm_s_answers(booster):
@@ -126,3 +139,50 @@ def test_the_seasonal_arima_carries_the_week_forward():
     scores = np.tile(week, 16) + np.random.default_rng(0).normal(0, 1, 112)
     weights = forecast_weights(scores)
     assert weights @ scores[::-1][: len(weights)] == pytest.approx(week[0], abs=1)
+
+
+def test_the_c_interface_grows_the_trees_of_lightgbm_s_own_package(booster):
+    model, x = booster
+    settings = _COMMON | {"objective": "l1"}
+    examples = lightgbm.Dataset(x, target_of(x), weight=np.abs(x[:, 2]), params=settings)
+    theirs = lightgbm.train(settings, examples, 30, keep_training_booster=True)
+    assert model.roots() == [tree["tree_structure"] for tree in theirs.dump_model()["tree_info"]]
+    assert model.count() == 30 and (model.predict(x) == theirs.predict(x)).all()
+    with pytest.raises(KerbcastError, match=r"LightGBM failed: .*objective"):
+        boost(x, x[:, 1], None, 1, objective="nonsense")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_non_negative_fit_is_scipy_s(seed):
+    random = np.random.default_rng(seed)
+    x = random.random((300, 4)) * [1, 1, 1, seed % 4]  # some have a column of zeros
+    y = x @ random.normal(size=4) + random.normal(size=300)
+    assert non_negative_fit(x, y) == pytest.approx(nnls(x, y)[0], abs=1e-9)
+
+
+@pytest.mark.parametrize(("slots", "count"), [(24, 18), (96, 32), (1440, 32)])
+def test_the_splines_are_scipy_s(slots, count):
+    knots = np.concatenate([[0] * 3, np.linspace(0, 1, count - 2), [1] * 3])
+    theirs = np.linalg.qr(BSpline.design_matrix(np.linspace(0, 1, slots), knots, 3).toarray())[0]
+    assert day_curve.spline_basis(slots, count) == pytest.approx(theirs, abs=1e-9)
+
+
+def test_a_bundle_is_the_same_on_one_core_and_on_many(monkeypatch):
+    bundles = []
+    for cores in (1, 8):
+        monkeypatch.setattr(workers, "usable_cores", lambda cores=cores: cores)
+        bundles.append(train_bundle(series.history().between(0, series.CUT), Recipe("UTC", parse_model("auto"))))
+    assert bundles[0] == bundles[1]
+
+
+def test_the_packaged_starters_pass_the_checks_of_a_user_s_file():
+    assert read_starters(write_starters(packaged_starters()), "packaged").keys() == VARIABLES.keys()
+
+
+@pytest.mark.slow
+def test_a_forecast_imports_no_library_that_auto_does_not_need(tmp_path, ahead):
+    series.write_csv(tmp_path / "h.csv", series.history(days=21))
+    script = "import sys, kerbcast_tools; kerbcast_tools.forecast('h.csv', timezone='UTC'); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=ahead, capture_output=True, text=True)
+    loaded = set(done.stdout.split())
+    assert "polars" in loaded and not loaded & {"lightgbm", "scipy", "pandas", "sklearn", "statsmodels"}

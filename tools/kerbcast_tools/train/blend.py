@@ -1,12 +1,12 @@
 """Fitting the blend of the members, and the scale of its error."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 
-from kerbcast.arrays import Doubles2, Floats3
+from kerbcast.arrays import Doubles, Doubles2, Floats3
 from kerbcast.kernels import stack
 from kerbcast_tools.train.training_set import Trained, TrainingSet
 
@@ -87,5 +87,18 @@ def _spreads(sizes: NDArray[np.floating], misses: NDArray[np.float64], floor: fl
     x, y, prior = sizes[whole].astype(np.float64), misses[whole], weights
     for _ in range(3):
         scale = x @ weights + floor
-        weights = 0.9 * nnls(x / scale[:, None], np.minimum(y / scale, 10))[0] + 0.1 * prior
+        weights = 0.9 * non_negative_fit(x / scale[:, None], np.minimum(y / scale, 10)) + 0.1 * prior
     return weights
+
+
+def non_negative_fit(x: Doubles2, y: Doubles) -> Doubles:
+    """Least squares with no weight below 0, for a handful of columns: the best plain fit on any subset of them.
+
+    SciPy has this too, but importing it takes a tenth of the time of a whole forecast.
+    """
+    products, with_y = x.T @ x, x.T @ y
+    subsets = np.array(list(product((0, 1), repeat=len(with_y))))
+    fits = subsets * (np.linalg.pinv(products * subsets[:, None] * subsets[:, :, None], hermitian=True) @ with_y)
+    allowed = fits[(fits >= 0).all(axis=1)]
+    best: Doubles = allowed[np.argmax(allowed @ with_y)]  # the more of y it explains, the less is left
+    return best

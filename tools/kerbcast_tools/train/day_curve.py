@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bundle.archive import Part
@@ -25,7 +24,13 @@ def spline_basis(slots: int, count: int) -> Doubles2:
     """Orthonormal columns that span ``count`` cubic B-splines, or as many as the day's slots allow."""
     count = min(count, slots * 3 // 4)
     knots = np.concatenate([[0] * 3, np.linspace(0, 1, count - 2), [1] * 3])
-    return np.linalg.qr(BSpline.design_matrix(np.linspace(0, 1, slots), knots, 3).toarray())[0]
+    places = np.linspace(0, np.nextafter(1, 0), slots)[:, None]
+    splines = ((knots[:-1] <= places) & (places < knots[1:])).astype(np.float64)
+    for degree in (1, 2, 3):  # Cox and de Boor: each spline is a blend of two of one degree less
+        widths = knots[degree:] - knots[:-degree]
+        rising = (places - knots[:-degree]) / np.where(widths > 0, widths, 1)
+        splines = (rising * splines)[:, :-1] + ((1 - rising) * splines)[:, 1:]
+    return np.linalg.qr(splines)[0]
 
 
 def principal_components(rows: Doubles2, basis: Doubles2, variance: float, most: int) -> Doubles2:

@@ -8,7 +8,6 @@ onnx.proto.
 from collections import defaultdict
 from typing import Any
 
-import lightgbm
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,6 +15,7 @@ from kerbcast.arrays import Floats2
 from kerbcast.bundle.onnx_guard import FLOAT, UINT8, read_attributes
 from kerbcast.errors import KerbcastError
 from kerbcast.methods.trees import Trees, check_against_onnxruntime
+from kerbcast_tools.train.boosting import Booster
 
 _IR_VERSION = 10  # pinned, as the newest is refused by older runtimes
 _ML_DOMAIN = "ai.onnx.ml"
@@ -81,10 +81,10 @@ class _Ensemble:
         self._gappy = gappy
         self.lists: dict[str, list[Any]] = defaultdict(list)
 
-    def add_boosters(self, boosters: dict[int, list[lightgbm.Booster]]) -> None:
+    def add_boosters(self, boosters: dict[int, list[Booster]]) -> None:
         for output, stages in boosters.items():
-            for tree in (tree for booster in stages for tree in booster.dump_model()["tree_info"]):
-                self.add_tree(tree["tree_structure"], output)
+            for root in (root for booster in stages for root in booster.roots()):
+                self.add_tree(root, output)
 
     def graph(self, columns: int, outputs: int) -> bytes:
         attributes: dict[str, Attribute] = {**self.lists, "n_targets": outputs}
@@ -119,9 +119,7 @@ class _Ensemble:
         return index
 
 
-def export(
-    boosters: dict[int, list[lightgbm.Booster]], outputs: int, sample: Floats2, gappy: range, onto: bytes = b""
-) -> bytes:
+def export(boosters: dict[int, list[Booster]], outputs: int, sample: Floats2, gappy: range, onto: bytes = b"") -> bytes:
     """``boosters`` by the output that each adds to, after the trees of the graph ``onto``.
 
     Only the ``gappy`` columns may hold NaN: onnxruntime is quicker through a split that has no rule for it. Raises if
@@ -156,10 +154,10 @@ def _awkward(sample: Floats2, columns: Any, splits: Any, gappy: range) -> Floats
     return np.vstack([rows, on, past, np.where(gaps, np.float32(np.nan), rows)])
 
 
-def _check_parity(graph: bytes, boosters: dict[int, list[lightgbm.Booster]], outputs: int, rows: Floats2) -> None:
+def _check_parity(graph: bytes, boosters: dict[int, list[Booster]], outputs: int, rows: Floats2) -> None:
     ours = Trees(graph, np.ascontiguousarray(rows, np.float32), outputs).run()
     for output, stages in boosters.items():
-        theirs = np.sum([np.asarray(booster.predict(rows, num_threads=1)) for booster in stages], axis=0)
+        theirs = np.sum([booster.predict(rows) for booster in stages], axis=0)
         gap = float(np.abs(ours[:, output] - theirs).max())
         if not gap <= 1e-4 * (1 + np.abs(theirs).max()):
             raise KerbcastError(f"the trees differ by {gap:g} between LightGBM and Kerbcast's kernel; upgrade LightGBM")

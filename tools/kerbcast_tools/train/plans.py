@@ -5,6 +5,7 @@ That untuned form of ``auto`` is called *young*. Starters are trained on it too.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from kerbcast_tools.train.profile import screen, young_bank_part
 from kerbcast_tools.train.recipe import Model
 from kerbcast_tools.train.starter_file import Starter
 from kerbcast_tools.train.training_set import Trained, TrainingSet
+from kerbcast_tools.train.workers import side_by_side
 
 YOUNG_DAYS = 14
 """With fewer days of readings than this, a bundle takes the starter's settings and trees, and fits none of its own."""
@@ -77,19 +79,19 @@ class Plan:
 
 def _auto(training: TrainingSet, model: Model) -> Plan:
     without = model.options["without"]
-    members = [features.train_stack_window(training)]
+    steps: list[Callable[[], Trained]] = [partial(features.train_stack_window, training)]
     vote, regression = "neighbours" not in without, "local-regression" not in without
     if vote or regression:
-        members.append(neighbours.train_for_stack(training, vote, regression))
+        steps.append(partial(neighbours.train_for_stack, training, vote, regression))
     if "lokrr" not in without:
-        members.append(lokrr.train_for_stack(training))
+        steps.append(partial(lokrr.train_for_stack, training))
     if "ridge" not in without:
-        members.append(features.train_ridge(training))
+        steps.append(partial(features.train_ridge, training))
     if model.options["matrix_profile"]:
-        members.append(features.train_matrix_profile(training, training.bank.slots // 8, 3, True))
+        steps.append(partial(features.train_matrix_profile, training, training.bank.slots // 8, 3, True))
     point, band = "trees" not in without, "band-trees" not in without and model.options["intervals"] == "calibrated"
     return Plan(
-        members,
+        side_by_side(steps),
         lambda rows, used: trees.train_stack_trees(training, rows, used, point, band, model.takes_starter),
         follows=True,
     )

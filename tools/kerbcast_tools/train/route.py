@@ -25,8 +25,8 @@ from kerbcast.series import SeriesId
 from kerbcast.variables import FLOW, OCCUPANCY, SPEED, TRAVEL_TIME
 from kerbcast_tools.history import History, SectionReadings, look_up
 from kerbcast_tools.train import onnx_export
+from kerbcast_tools.train.boosting import boost
 from kerbcast_tools.train.profile import young_bank_part
-from kerbcast_tools.train.trees import boost
 
 _FURTHER_HORIZONS_S = (5400,)  # a trip that leaves in an hour is driven after that
 _HALF_AND_HALF = np.array([0.0, 0.5, 0.5])  # a stand-in with nothing to go on: the mean of its neighbours' slowdowns

@@ -99,7 +99,7 @@ def trained_model(training: TrainingSet, recipe: Recipe, starter: Starter | None
         outputs = len(training.bank.steps) if plan.direct else 3
         gappy = range(len(members[0].roles), len(used) - 2)  # any member may sit out, but the first and the blend
         graph = np.frombuffer(onnx_export.export(forest.boosters, outputs, rows.table[rows.usable], gappy), np.uint8)
-        counts = {str(output): sum(b.num_trees() for b in boosters) for output, boosters in forest.boosters.items()}
+        counts = {str(output): sum(b.count() for b in boosters) for output, boosters in forest.boosters.items()}
         parts["trees"] = Part({"direct": plan.direct, "counts": counts}, {"graph": graph, "offsets": forest.offsets})
     if starter:
         # The starter's share falls as the series' own trees get more to learn from.

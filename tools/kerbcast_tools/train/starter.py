@@ -28,6 +28,7 @@ from kerbcast.variables import VARIABLES
 from kerbcast_tools.history import History
 from kerbcast_tools.train import onnx_export
 from kerbcast_tools.train.assemble import make_task
+from kerbcast_tools.train.boosting import boost
 from kerbcast_tools.train.plans import YOUNG_DAYS, is_young
 from kerbcast_tools.train.recipe import Recipe
 from kerbcast_tools.train.starter_file import (
@@ -41,7 +42,6 @@ from kerbcast_tools.train.starter_file import (
     write_starters,
 )
 from kerbcast_tools.train.starter_rows import MATURE_DAYS, Job, Lesson, prepare_lesson
-from kerbcast_tools.train.trees import boost, predict
 from kerbcast_tools.train.workers import one_thread
 
 Runner = Callable[[Callable[[Job], Lesson], Iterable[Job]], Iterable[tuple[Job, Lesson | KerbcastError]]]
@@ -159,10 +159,10 @@ def _grow(lessons: list[Lesson], weights: Starter, onto: bytes, rounds: dict[int
     errors, costs = np.concatenate([(lesson.errors, lesson.costs) for lesson in lessons], axis=1)
     sums = Trees(onto, x, 3).run().astype(np.float64) if onto else np.zeros((len(x), 3))
     boosters = {POINT: boost(x, errors - sums[:, POINT], costs, rounds[POINT], **_POINT)}
-    errors = errors - sums[:, POINT] - predict(boosters[POINT], x)
+    errors = errors - sums[:, POINT] - boosters[POINT].predict(x)
     for side, sign in ((LOWER, -1), (UPPER, 1)) if LOWER in rounds else ():
         boosters[side] = boost(x, sign * errors - sums[:, side], np.sqrt(costs), rounds[side], **_BAND)
-        sums[:, side] += predict(boosters[side], x)
+        sums[:, side] += boosters[side].predict(x)
     graph = onnx_export.export({output: [booster] for output, booster in boosters.items()}, 3, x, GAPPY, onto)
     reaches = np.abs(errors) / np.maximum(np.where(errors < 0, sums[:, LOWER], sums[:, UPPER]), NARROWEST)
     arrays = {name: weights.part.arrays[name] for name in ("cells", "ridge", "spreads")}

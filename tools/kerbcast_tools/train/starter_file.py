@@ -99,7 +99,9 @@ def read_starters(content: bytes, name: str) -> Starters:
 
 @cache
 def packaged_starters() -> Starters:
-    return read_starters(resources.files(__package__).joinpath(FILE_NAME).read_bytes(), "the packaged starter")
+    """Only their checksums are checked here. A starter's trees are read and tried when a series first uses them."""
+    parts, _ = archive.unpack(FORMAT, VERSION, resources.files(__package__).joinpath(FILE_NAME).read_bytes())
+    return {variable: Starter(part) for variable, part in parts.items()}
 
 
 def load_starters(path: Path | None) -> Starters:

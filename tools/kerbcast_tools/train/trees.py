@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
-import lightgbm
 import numpy as np
 from numpy.typing import NDArray
 
-from kerbcast.arrays import Doubles, Doubles2, Floats2, Floats3
+from kerbcast.arrays import Doubles2, Floats3
 from kerbcast.kernels import layout
 from kerbcast.kernels.stack import LOWER, NARROWEST, POINT, UPPER
 from kerbcast_tools.train.blend import Rows
+from kerbcast_tools.train.boosting import Booster, Examples, boost
 from kerbcast_tools.train.training_set import TrainingSet, spread_out
+from kerbcast_tools.train.workers import side_by_side
 
 Mask = NDArray[np.bool_]
 _FEWEST_ROWS = 1000
@@ -20,8 +21,6 @@ _HALF_LIFE_DAYS = 120
 _ROWS = 50_000
 _POINT_ROUNDS, _LATER_ROUNDS, _BAND_ROUNDS = 36, 12, 20
 _STACK = {"learning_rate": 0.16, "feature_fraction": 0.5}
-_COMMON = {"num_threads": 1, "deterministic": True, "force_col_wise": True, "verbose": -1, "max_bin": 63, "seed": 0}
-_COMMON |= {"bin_construct_sample_cnt": 10_000}
 
 
 @dataclass
@@ -30,7 +29,7 @@ class Forest:
 
     offsets: Doubles2
     corrections: Doubles2  # of the blend, in scales; on the holdout, by trees that never saw it
-    boosters: dict[int, list[lightgbm.Booster]] = field(default_factory=dict)
+    boosters: dict[int, list[Booster]] = field(default_factory=dict)
     stretch: float = 1.0  # what the half-widths are multiplied by, until the tracker knows better
 
 
@@ -56,15 +55,6 @@ def thin(mask: Mask, most: int) -> Mask:
     return thinned.reshape(mask.shape)
 
 
-def boost(x: Floats2, y: Doubles, weights: Doubles | None, rounds: int, **settings: Any) -> lightgbm.Booster:
-    settings = _COMMON | settings
-    return lightgbm.train(settings, lightgbm.Dataset(x, y, weight=weights, params=settings), rounds)
-
-
-def predict(booster: lightgbm.Booster, x: Floats2) -> Doubles:
-    return np.asarray(booster.predict(x, num_threads=1))
-
-
 def importance(training: TrainingSet, rows: Rows, half_life_days: float = _HALF_LIFE_DAYS) -> Doubles2:
     """What an error of one scale costs in the reading's own units, with older rows counting for less."""
     cost = rows.scale
@@ -84,11 +74,15 @@ def train_stack_trees(
         return forest
     x = np.where(features, rows.table, np.float32(0))
     cost = importance(training, rows)
-    if point:
-        _add_point_trees(forest, rows, x, cost)
+    steps = [partial(_add_point_trees, forest, rows, x, cost)] if point else []
+    if band and about_blend:  # then no set of trees waits for another
+        steps += [partial(_add_band_trees, forest, rows, rows.errors, x, cost, tail)]
+    side_by_side(steps)
+    if band and not about_blend:
+        _add_band_trees(forest, rows, rows.errors - forest.corrections, x, cost, tail)
+    if point and not band:
         forest.offsets = plain_offsets(rows, forest.corrections, tail)
-    if band:
-        _add_band_trees(forest, rows, rows.errors - (0.0 if about_blend else forest.corrections), x, cost, tail)
+    forest.boosters = dict(sorted(forest.boosters.items()))  # whichever set was done first
     return forest
 
 
@@ -102,7 +96,7 @@ def _add_point_trees(forest: Forest, rows: Rows, x: Floats3, cost: Doubles2) -> 
     share = (early.sum() / _ROWS) ** 0.5
     first = boost(x[early], errors[early], cost[early], math.ceil(share * _POINT_ROUNDS), **settings)
     wanted = every | rows.held
-    forest.corrections[wanted] = predict(first, x[wanted])
+    forest.corrections[wanted] = first.predict(x[wanted])
     rest = (errors - forest.corrections)[every]
     forest.boosters[POINT] = [first, boost(x[every], rest, cost[every], math.ceil(share * _LATER_ROUNDS), **settings)]
 
@@ -112,10 +106,9 @@ def _add_band_trees(forest: Forest, rows: Rows, errors: Doubles2, x: Floats3, co
     every = thin(rows.usable, _ROWS)
     settings["learning_rate"] = 0.3 * (every.sum() / _ROWS) ** 0.5  # with few rows, the tails are easily overfitted
     forest.stretch = 1 + 7 / float(rows.usable[:, 0].sum()) ** 0.5  # fitted tails fall short, more so on few rows
-    binned = lightgbm.Dataset(x[every], weight=np.sqrt(cost[every]), params=_COMMON | settings)  # both sides share it
+    examples = Examples(x[every], np.sqrt(cost[every]), **settings)
     for side, sign in ((LOWER, -1), (UPPER, 1)):
-        binned.set_label(sign * errors[every])
-        forest.boosters[side] = [lightgbm.train(_COMMON | settings, binned, _BAND_ROUNDS)]
+        forest.boosters[side] = [Booster(examples, sign * errors[every], _BAND_ROUNDS)]
         forest.offsets[:, side] = 0.0
 
 
@@ -129,7 +122,7 @@ def train_direct_trees(training: TrainingSet, rows: Rows, features: Mask, rounds
     for h in range(rows.usable.shape[1]):
         x, y = np.where(features, rows.table[:, h], np.float32(0)), rows.targets[:, h]
         trial = boost(x[rows.early[:, h]], y[rows.early[:, h]], None, rounds, **settings)
-        forest.corrections[:, h] = (predict(trial, x) - rows.base[:, h]) / rows.scale[:, h]
+        forest.corrections[:, h] = (trial.predict(x) - rows.base[:, h]) / rows.scale[:, h]
         forest.boosters[h] = [boost(x[rows.usable[:, h]], y[rows.usable[:, h]], None, rounds, **settings)]
     forest.offsets = plain_offsets(rows, forest.corrections, tail)
     return forest
