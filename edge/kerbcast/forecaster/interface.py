@@ -32,9 +32,9 @@ FORMAT, VERSION = "kerbcast forecaster", 1
 MAX_BYTES = archive.MAX_UNPACKED_BYTES  # a year's log of one-minute readings is 11 MB
 
 
-def pack(bundle: Bundle, forecaster: SeriesForecaster, is_compressed: bool) -> bytes:
-    """``forecaster`` runs this bundle."""
-    contents = {"bundle": bundle.content, "snapshot": forecaster.snapshot(), "log": forecaster.log.rows().tobytes()}
+def pack(bundle: bytes, forecaster: SeriesForecaster, is_compressed: bool) -> bytes:
+    """``forecaster`` runs the bundle that has this content."""
+    contents = {"bundle": bundle, "snapshot": forecaster.snapshot(), "log": forecaster.log.rows().tobytes()}
     arrays = {name: np.frombuffer(content, np.uint8) for name, content in contents.items()}
     return archive.pack(FORMAT, VERSION, Parts(forecaster=Part({}, arrays)), is_compressed)
 
@@ -92,7 +92,7 @@ class Forecaster:
         self._run(bundle, SeriesForecaster(bundle))
 
     def _run(self, bundle: Bundle, series: SeriesForecaster) -> None:
-        self._bundle, self._series = bundle, series
+        self._bundle, self._series = bundle.content, series  # unpacked, it would take half as much memory again
         series.detector.timeline.trusts_stamps = True
 
     def __repr__(self) -> str:
