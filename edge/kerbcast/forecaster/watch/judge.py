@@ -216,11 +216,9 @@ class Judge:
         plain = self._least(misfits(means, usual))
         if plain < ORDINARY_MISFIT or not may_step:
             return plain
-        stepped = [
-            np.hstack([misfits(means[:step], usual[:, :step]), misfits(means[step:], usual[:, step:])])
-            for step in range(1, 24)
-        ]
-        return min(plain, _STEP_COST * self._least(np.vstack(stepped)))
+        is_before_step = _HOURS[1:, None, None] > _HOURS  # by step, choice of types and hour
+        before, after = (misfits(np.where(side, means, np.nan), usual) for side in (is_before_step, ~is_before_step))
+        return min(plain, _STEP_COST * self._least(np.where(is_before_step, before, after)))
 
     def _was_usual_for_hours(self, day: Hours) -> bool:
         """Whether _USUAL_HOURS in a row read as usual. They may wrap round, from the day's end to its start."""
