@@ -101,10 +101,12 @@ def _as_feed(feed: object, media_type: str = _JSON) -> Response:
     return Response(encode(msgspec.to_builtins(feed)), media_type=media_type)
 
 
-def _chart_library(_: Request) -> Response:
-    """It is large, so a browser may keep it for a day."""
-    path = str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js"))
-    return FileResponse(path, headers={"Cache-Control": f"max-age={DAY_S}"})
+async def _chart_library(request: Request) -> Response:
+    """It is large. A browser keeps it, with the code that it has compiled, and asks once a day if it has changed."""
+    folder = StaticFiles(directory=str(distribution("plotly").locate_file("plotly/package_data")))
+    response = await folder.get_response("plotly.min.js", request.scope)
+    response.headers["Cache-Control"] = f"max-age={DAY_S}"
+    return response
 
 
 class Pages:
