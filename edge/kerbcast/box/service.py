@@ -7,13 +7,12 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from kerbcast.box import home_assistant, operating_system
 from kerbcast.box.brokers import UPLINK, Brokers
 from kerbcast.box.catching_up import CatchingUp
-from kerbcast.box.config.settings import Config, limit_for
+from kerbcast.box.config.settings import Config
 from kerbcast.box.faults import Faults, PollerWatch, Refusals, log
 from kerbcast.box.local_socket import Json, LocalServer
 from kerbcast.box.readings import Readings
@@ -73,7 +72,7 @@ class Service:
 
     def _open(self) -> None:
         config, journal, faults = self._config, self._journal, self._faults
-        journal.override_limits(partial(limit_for, config.limits))
+        journal.prefer(config.preferences)
         legacy, new = self._store.version == 1, self._served.load()
         if not new and not config.trusted_keys:  # with a key, a series can be added from the office
             raise KerbcastError(
@@ -155,7 +154,7 @@ class Service:
             self._store.max_messages, self._sender.rate = config.max_messages, config.messages_per_s
             self._updates.keys, self._schedule.every_s = config.trusted_keys, config.status_every_s
             self._served.installed.folder = config.bundles
-            self._journal.override_limits(partial(limit_for, config.limits))
+            self._journal.prefer(config.preferences)
             self._remembered.identity.bundles = str(config.bundles.resolve())
         self._load_bundles()
 

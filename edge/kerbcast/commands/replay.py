@@ -66,7 +66,7 @@ class _Replay:
 
 def run(arguments: argparse.Namespace) -> int:
     from kerbcast.box.bundle_folder import load_forecasters
-    from kerbcast.box.config.settings import limit_for, read_mapping
+    from kerbcast.box.config.settings import read_mapping
     from kerbcast.box.faults import Refusals, log
     from kerbcast.box.recording import STANDARD_INPUT, in_order_of_time, recorded_readings, saved_messages
     from kerbcast.box.routing import charge_station, serve
@@ -83,8 +83,8 @@ def run(arguments: argparse.Namespace) -> int:
         log.warning("%s is on the route %s, but has no bundle here", missing, replay.routes[missing][0])
     if mapping:
         recorded = saved_messages(arguments.readings, arguments.encoding, mapping.inputs, mapping.topics)
-        for series, forecaster in forecasters.items():
-            forecaster.model.limits.override = limit_for(mapping.limits, series)
+        for forecaster in forecasters.values():
+            mapping.preferences.apply_to(forecaster)
     else:
         read = in_order_of_time if replay.routes else recorded_readings
         recorded = read(arguments.readings, arguments.encoding, min(stations) if len(stations) == 1 else None)

@@ -226,3 +226,19 @@ def test_another_user_can_neither_take_the_local_socket_s_name_nor_answer_on_it(
             assert {fetch_status(box.state)["box"] for _ in range(10)} == {"box"}
         finally:
             impostor.kill()
+
+
+def test_a_metered_box_sends_what_its_replay_prints_through_a_kill(new_box, real_broker, new_client, tmp_path):
+    box, client, readings = new_box(real_broker.url), new_client(real_broker), series.live(60)
+    box.config.write_text("metered = true\n" + box.config.read_text())
+    (tmp_path / "saved").write_text("".join(f"{READING} {series.payload(*each)}\n" for each in readings))
+    printed = kerbcast("replay", "--config", box.config, tmp_path / "saved").out
+    expected = list(map(json.loads, printed.splitlines()))
+    assert len(series.of_kind(expected, "day")) == 1 and type(expected[0]["usual"]) is int
+    box.start()
+    client.feed(readings[:30])
+    client.expect(30)
+    box.kill()
+    box.start()
+    client.feed(readings[30:])
+    assert client.expect(len(expected)) == expected

@@ -12,6 +12,7 @@ import pytest
 
 from benchmarks.ports import reserved_port
 from kerbcast.clock import HOUR_S, format_time, parse_time
+from kerbcast.forecaster.output.thrift import Thrift
 from kerbcast.mqtt.topics import Topics
 from kerbcast.series import SeriesId
 from kerbcast_tools.demo.synthetic import Crash
@@ -112,13 +113,16 @@ class Recording:
     """
 
     def __init__(self, dashboard):
-        self._dashboard, self._sent_until, self.shift_s = dashboard, 0, 0
+        self._dashboard, self._sent_until, self.shift_s, self.thrift = dashboard, 0, 0, Thrift()
 
     @staticmethod
     @cache
-    def _messages():
+    def _messages(thrift):
         crashes = Crash(NOON, 1200, 4, 0.2), Crash(NOON + 1200, 1200, 4, 0.0)
-        (rig := motorway.Rig()).play(motorway.readings(NOON - 1200, NOON + 2 * HOUR_S, crashes))
+        rig = motorway.Rig()
+        for each in (rig.route, *rig.stations.values()):
+            each.publisher.thrift = thrift
+        rig.play(motorway.readings(NOON - 1200, NOON + 2 * HOUR_S, crashes))
         return rig.of_stations + rig.messages
 
     def set_clock(self, minutes):
@@ -146,7 +150,7 @@ class Recording:
         """Send all up to the interval that starts so long after noon, and wait for the route's forecast of it."""
         first, self._sent_until = 0 if again else self._sent_until, NOON + 60 * minutes
         self.send_status()
-        due = [each for each in self._messages() if "origin" in each]
+        due = [each for each in self._messages(self.thrift) if "origin" in each]
         due = [self._shifted(each) for each in due if first < parse_time(each["origin"]) <= self._sent_until]
         self._dashboard.send(due)
         newest = [each for each in due if each["kind"] == "forecast"][-1]

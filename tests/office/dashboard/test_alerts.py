@@ -11,6 +11,7 @@ import pytest
 from aiosmtpd.controller import Controller
 
 from benchmarks.ports import reserved_port
+from kerbcast.forecaster.output.thrift import Thrift
 from tests.support.box import wait_for
 from tests.support.command import kerbcast
 
@@ -89,9 +90,11 @@ def titles(target, count):
     return [title for title, _ in target.got]
 
 
-def test_a_crash_gives_three_messages_through_a_restart(alerting, hook, mailbox):
+@pytest.mark.parametrize("thrift", [Thrift(), Thrift(12, True)], ids=["default", "metered"])
+def test_a_crash_gives_three_messages_through_a_restart(thrift, alerting, hook, mailbox):
     dashboard = alerting(hook.address, mailbox.address, flags=("--public-url", "https://traffic.example.org/kc"))
     crash = dashboard.crash.set_clock(15)
+    crash.thrift = thrift
     (incident,) = crash.play(15)["incidents"]
     assert titles(hook, 1) == titles(mailbox, 1) == [f"Incident: {WHERE}"]
     dashboard.stop()

@@ -41,6 +41,7 @@ def add_setting_flags(parser: argparse.ArgumentParser, keys: set[str] | None = N
     if keys is None:
         add("--trusted-key", action="append", metavar="KEY", help="as `kerbcast keygen` prints it (repeatable)")
         add("--home-assistant", action="store_const", const="true", help="announce the series to Home Assistant")
+        add("--metered", action="store_const", const="true", help="send about half as much, for a mobile link")
 
 
 def given(key: str, flags: dict[str, Any]) -> Any:
@@ -69,7 +70,8 @@ def lay_over(values: dict[str, Any], flags: dict[str, Any]) -> None:
             set_in("uplink" if "uplink" in values else "broker", key, text)
     if keys := given("trusted_key", flags):
         set_in("updates", "trusted_keys", re.findall(r"[^,\s]+", keys) if isinstance(keys, str) else keys)
-    if switch := given("home_assistant", flags):
-        if switch.lower() not in _SWITCH:
-            raise UsageError(f"KERBCAST_HOME_ASSISTANT must be true or false, not {brief(switch)}")
-        values["home_assistant"] = _SWITCH[switch.lower()]
+    for key in ("home_assistant", "metered"):
+        if switch := given(key, flags):
+            if switch.lower() not in _SWITCH:
+                raise UsageError(f"KERBCAST_{key.upper()} must be true or false, not {brief(switch)}")
+            values[key] = _SWITCH[switch.lower()]

@@ -5,7 +5,7 @@ import socket
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta, field
 
@@ -14,6 +14,7 @@ from kerbcast.box.config import controllers, inputs, overrides
 from kerbcast.box.config.mapping import Input
 from kerbcast.bundle.limit import LARGEST_LIMIT, OFF, SIDES, Limit
 from kerbcast.errors import brief
+from kerbcast.forecaster.output.thrift import Thrift
 from kerbcast.methods.trees import KERNEL, RUNNERS
 from kerbcast.mqtt.endpoint import BrokerTable, Endpoint, read_endpoint
 from kerbcast.mqtt.orders import parse_public_key
@@ -23,9 +24,19 @@ from kerbcast.series import SeriesId
 from kerbcast.toml_file import Table, Text, WrongKeyError, in_file, in_table, one_of, path_beside, read_toml, typed
 from kerbcast.variables import VARIABLES
 
+if TYPE_CHECKING:
+    from kerbcast.forecaster.series_forecaster import SeriesForecaster
+
 EVERY_STATION = ""
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
+_FULL, _AS_DETECTOR = "full", "detector"
+METERED: dict[str, dict[str, Any]] = {
+    "messages": {"day_every_hours": 12, "decimals": _AS_DETECTOR},
+    "health": {"status_every_s": 3600},
+    "uplink": {"keepalive_s": 360},  # longer than five minutes, so that such forecasts need no pings between them
+}
+"""What ``metered = true`` sets, where the file does not."""
 _Limit = Annotated[float, Meta(gt=0, le=LARGEST_LIMIT)]
 
 
@@ -50,6 +61,14 @@ class HealthTable(Table):
     clock: Annotated[str, one_of(operating_system.SETTINGS)] = operating_system.AUTO
 
 
+class MessagesTable(Table):
+    day_every_hours: Annotated[Literal[1, 2, 3, 4, 6, 8, 12, 24], Meta(description="a divisor of 24, such as 6")] = 1
+    decimals: Annotated[str, one_of((_FULL, _AS_DETECTOR))] = _FULL
+
+    def thrift(self) -> Thrift:
+        return Thrift(self.day_every_hours, self.decimals == _AS_DETECTOR)
+
+
 class UpdatesTable(Table):
     trusted_keys: tuple[Text, ...] = ()
 
@@ -62,11 +81,13 @@ class BoxFile(Table):
     state: Text = ""
     prefix: Text = DEFAULT_PREFIX
     home_assistant: bool | Text = False
+    metered: bool = False
     trees: Annotated[str, one_of(RUNNERS)] = KERNEL
     broker: BrokerTable | None = None
     uplink: BrokerTable | None = None
     outbox: OutboxTable = field(default_factory=OutboxTable)
     health: HealthTable = field(default_factory=HealthTable)
+    messages: MessagesTable = field(default_factory=MessagesTable)
     updates: UpdatesTable = field(default_factory=UpdatesTable)
     input: tuple[inputs.InputTable, ...] = ()
     warning: tuple[WarningTable, ...] = ()
@@ -86,8 +107,31 @@ def _read_limits(tables: Iterable[WarningTable]) -> dict[SeriesId, Limit]:
     return limits
 
 
-def limit_for(limits: dict[SeriesId, Limit], series: SeriesId) -> Limit | None:
-    return limits.get(series) or limits.get(SeriesId(EVERY_STATION, series.variable))
+class Preferences(NamedTuple):
+    """The box's own settings for its series, which no bundle or saved state holds."""
+
+    limits: dict[SeriesId, Limit]
+    thrift: Thrift
+
+    def limit_for(self, series: SeriesId) -> Limit | None:
+        return self.limits.get(series) or self.limits.get(SeriesId(EVERY_STATION, series.variable))
+
+    def apply_to(self, forecaster: "SeriesForecaster") -> None:
+        forecaster.model.limits.override, forecaster.publisher.thrift = self.limit_for(forecaster.series), self.thrift
+
+
+def _preferences(file: BoxFile) -> Preferences:
+    return Preferences(_read_limits(file.warning), file.messages.thrift())
+
+
+def _with_metered_defaults(values: dict[str, Any]) -> dict[str, Any]:
+    """A box with no uplink sends through its broker. A table that is of the wrong kind is left to be refused."""
+    for name, defaults in METERED.items() if values.get("metered") is True else ():
+        if name == "uplink" and name not in values:
+            name = "broker"
+        if isinstance(table := values.get(name, None if name == "broker" else {}), dict):
+            values = values | {name: defaults | table}
+    return values
 
 
 @dataclass(frozen=True)
@@ -101,7 +145,7 @@ class Config:
     broker: Endpoint
     uplink: Endpoint | None
     inputs: list[Input]
-    limits: dict[SeriesId, Limit]
+    preferences: Preferences
     controllers: list[controllers.Controller]
     home_assistant: str  # the prefix of its discovery topics; empty if nothing is announced
     trusted_keys: list[bytes]
@@ -116,10 +160,13 @@ class Config:
 
 def read_keys(path: Path | None, *wanted: str) -> BoxFile:
     """Some keys of the box's file, if there is one. So a command still works while another table is being mended."""
-    values = read_toml(path) if path else {}
-    unwanted = set(BoxFile.__struct_fields__) - set(wanted)
     with in_file(path):
-        return typed({key: value for key, value in values.items() if key not in unwanted}, BoxFile)
+        return _typed_keys(read_toml(path) if path else {}, *wanted)
+
+
+def _typed_keys(values: dict[str, Any], *wanted: str) -> BoxFile:
+    unwanted = set(BoxFile.__struct_fields__) - set(wanted)
+    return typed({key: value for key, value in values.items() if key not in unwanted}, BoxFile)
 
 
 def _discovery_prefix(setting: bool | str) -> str:
@@ -157,21 +204,21 @@ class Mapping(NamedTuple):
     bundles: Path | None
     topics: Topics
     inputs: list[Input]
-    limits: dict[SeriesId, Limit]
+    preferences: Preferences
 
 
 def read_mapping(path: Path) -> Mapping:
-    file, values = read_keys(path, "bundles", "prefix", "input", "warning"), read_toml(path)
+    values = _with_metered_defaults(read_toml(path))
     with in_file(path):
-        return Mapping(
-            path_beside(path, file.bundles), Topics(file.prefix), _inputs(values), _read_limits(file.warning)
-        )
+        file = _typed_keys(values, "bundles", "prefix", "input", "warning", "metered", "messages")
+        return Mapping(path_beside(path, file.bundles), Topics(file.prefix), _inputs(values), _preferences(file))
 
 
 def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
     """``flags`` may hold any of the settings of ``overrides.py``; None is unset."""
     values = read_toml(path) if path else {}
     overrides.lay_over(values, flags)
+    values = _with_metered_defaults(values)
     with in_file(path):
         file = typed(values, BoxFile)
         bundles = overrides.given_path("bundles", flags) or path_beside(path, file.bundles)
@@ -190,7 +237,7 @@ def read_config(path: Path | None, flags: dict[str, Any]) -> Config:
             _endpoint("broker", file.broker, path),
             _endpoint("uplink", file.uplink, path) if file.uplink else None,
             _inputs(values),
-            _read_limits(file.warning),
+            _preferences(file),
             controllers.read_controllers(file.controller, path),
             _discovery_prefix(file.home_assistant),
             _trusted_keys(file.updates),
@@ -211,5 +258,5 @@ def input_problems(config: Config, intervals_s: dict[SeriesId, int]) -> list[str
     served = {series.station for series in intervals_s}
     unserved = (station for each in config.controllers for station in each.stations if station not in served)
     problems += [f"a [[controller]] has the station {brief(station)}, which no bundle is for" for station in unserved]
-    unmatched = (series for series in config.limits if series.station and series not in intervals_s)
+    unmatched = (series for series in config.preferences.limits if series.station and series not in intervals_s)
     return problems + [f"a [[warning]] is for {series}, which is not served" for series in unmatched]

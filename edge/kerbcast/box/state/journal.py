@@ -13,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from kerbcast.box.config.settings import Preferences
 from kerbcast.box.faults import Faults
 from kerbcast.box.operating_system import give_back_heap
 from kerbcast.box.state import journal_events
@@ -21,11 +22,11 @@ from kerbcast.box.state.log_days import SeriesShelf
 from kerbcast.box.state.migration import fill_log_from_bank, open_snapshot
 from kerbcast.box.state.side_files import SeqMarks
 from kerbcast.box.state.store import VERSION, Store
-from kerbcast.bundle.limit import Limit
 from kerbcast.errors import BundleError
 from kerbcast.forecaster.detector.reading_log import ReadingLog
 from kerbcast.forecaster.intake.reading import EVENTS, Sample
 from kerbcast.forecaster.output.messages import Message, encode, payload_of
+from kerbcast.forecaster.output.thrift import Thrift
 from kerbcast.forecaster.series_forecaster import SeriesForecaster
 from kerbcast.route.report import Report
 from kerbcast.series import SeriesId
@@ -60,20 +61,20 @@ class Journal:
         self._days_due: dict[SeriesId, None] = {}
         self.failed: dict[SeriesId, None] = {}
         """The series whose work raised an exception, and so may have been left half done."""
-        self._limit_for: Callable[[SeriesId], Limit | None] = lambda _: None
+        self._preferences = Preferences({}, Thrift())
         self._has_new_seqs = False  # which the marks in ``seq.json`` may not cover yet
         self._trim_due = False  # freed memory should go back to the system: after a snapshot, and once an hour
 
-    def override_limits(self, limit_for: Callable[[SeriesId], Limit | None]) -> None:
+    def prefer(self, preferences: Preferences) -> None:
         """For the forecasters that are running, and for any that come."""
-        self._limit_for = limit_for
-        for series, forecaster in self.forecasters.items():
-            forecaster.model.limits.override = limit_for(series)
+        self._preferences = preferences
+        for forecaster in self.forecasters.values():
+            preferences.apply_to(forecaster)
 
     def adopt(self, forecaster: SeriesForecaster) -> bool:
         """Bring a new forecaster up to its saved state. False if that is damaged: then use another forecaster."""
         series, log = forecaster.series, self._saved_log(forecaster.series)
-        forecaster.model.limits.override = self._limit_for(series)
+        self._preferences.apply_to(forecaster)
         try:
             if snapshot := self._store.saved_snapshot(series.path):
                 forecaster.restore(open_snapshot(snapshot, log, forecaster.model.history_end), log)
@@ -166,7 +167,7 @@ class Journal:
         if running := self.forecasters.get(forecaster.series):
             self._post(running)  # handing its state over may have had it write a day message
         self.forecasters[forecaster.series] = forecaster
-        forecaster.model.limits.override = self._limit_for(forecaster.series)
+        self._preferences.apply_to(forecaster)
         self.failed.pop(forecaster.series, None)
         self._snapshot(forecaster)
 

@@ -71,7 +71,7 @@ class MessageWriter:
         rows: Doubles2,
         usual: list[float],
         notes: Message,
-    ) -> None:
+    ) -> Message:
         """``rows`` are the value, lower and upper bound for each horizon, and ``usual`` is for the origin and then
         for each horizon. ``notes`` are further fields."""
         message = self._begin("forecast", origin)
@@ -87,13 +87,16 @@ class MessageWriter:
                 {"horizon_s": ahead, "time": time, "value": value, "lower": lower, "upper": upper, "usual": normal}
             )
         message.update(notes)
+        return message
 
-    def day(self, origin: int, level: float, curves: Doubles2, usual: list[float]) -> None:
+    def day(self, origin: int, level: float, curves: Doubles2, usual: list[float]) -> Message:
         """``curves`` has a row each of values, lower and upper bounds."""
         values, lower, upper = curves.tolist()
         start = format_time(origin + self._interval_s)
         lines = {"values": values, "lower": lower, "upper": upper, "usual": usual}
-        self._begin("day", origin).update(start=start, level=level, **lines)
+        message = self._begin("day", origin)
+        message.update(start=start, level=level, **lines)
+        return message
 
     def detector(self, origin: int, state: str, previous: str, facts: Message) -> None:
         """``facts`` has ``since``, and the fields of an event if it is about one."""

@@ -16,6 +16,7 @@ from kerbcast.forecaster.model.model import Model, News
 from kerbcast.forecaster.output import messages
 from kerbcast.forecaster.output.messages import Message, MessageWriter, as_observed
 from kerbcast.forecaster.output.outlook import rest_of_day
+from kerbcast.forecaster.output.thrift import Thrift, detector_decimals, round_day, round_forecast
 from kerbcast.forecaster.output.warning import NOW, Warner
 from kerbcast.forecaster.watch.doubt import Episode
 from kerbcast.forecaster.watch.health import FAULTS, INCIDENT, OK, SILENT, STUCK, ZEROS
@@ -89,9 +90,12 @@ class Publisher:
     sign: Sign = field(default_factory=Sign)  # if the series is a route
 
     def __post_init__(self, model: Model, road: Road | None) -> None:
-        self._road = road
+        self._road, bank = road, model.bank
         self._model, self._interval_s = model, model.task.calendar.interval_s
         self.writer, self.warner = MessageWriter(model.task, model.bundle_id), Warner(model)
+        self.thrift = Thrift()
+        """The box's own setting, which is not saved."""
+        self._decimals = detector_decimals(bank.values[bank.margin : bank.head + 1], model.variable.is_count)
         self._usual_steps = np.array([0, *model.task.steps])
         self.day_rows: Doubles2 | None = None
         """The newest forecast's rows, while a ``day`` message has yet to follow it."""
@@ -151,11 +155,21 @@ class Publisher:
                 self.events += road.take_events(notes["incidents"])
                 if warning and reason in (INCOMPLETE, BLOCKED) and warning["state"] != NOW:
                     warning["known"] = False  # a queue may lie in the part that is not known
-            self.writer.forecast(model.time, observed, reason, rows, usual, notes)
-            is_new_hour = not 0 <= model.time + self._interval_s - self.day_hour < HOUR_S
-            self.day_rows = rows if is_new_hour and model.knows_a_day() else None
+            message = self.writer.forecast(model.time, observed, reason, rows, usual, notes)
+            if self.thrift.rounds_as_detector:
+                round_forecast(message, self._decimals)
+            self.day_rows = rows if self._is_day_due() and model.knows_a_day() else None
         if self.events or state != self.state or model.doubt.episode is not self.announced_doubt:
             self.announce(state)
+
+    def _is_day_due(self) -> bool:
+        """Whether a new period has begun since the last ``day`` message. Periods are counted from local midnight."""
+        bank, hours = self._model.bank, self.thrift.day_every_hours
+        since_s = self._model.time + self._interval_s - self.day_hour
+        if 0 <= since_s < HOUR_S:
+            return False
+        hours_into_period = bank.slot_of(bank.head + 1) * 24 // bank.slots % hours
+        return not 0 <= since_s < (hours_into_period + 1) * HOUR_S
 
     def _reason_for_care(self) -> str | None:
         """Why a forecast is degraded, though its own reading is sound."""
@@ -173,7 +187,10 @@ class Publisher:
         if near is not None:
             self.day_rows, self.day_hour = None, self._hour_ahead()
             curves = rest_of_day(model, near, reaches_zero=(state or self.state) == ZEROS)
-            self.writer.day(model.time, model.day.level, curves, model.usual(np.arange(1, curves.shape[1] + 1)))
+            usual = model.usual(np.arange(1, curves.shape[1] + 1))
+            message = self.writer.day(model.time, model.day.level, curves, usual)
+            if self.thrift.rounds_as_detector:
+                round_day(message, self._decimals)
 
     def _hour_ahead(self) -> int:
         """When the local hour of the next interval began."""

@@ -38,6 +38,7 @@ def test_check_validates_without_touching_the_state(config, tmp_path):
         (BASE + "[updates]\ntrusted_keys = ['abc']", "updates.trusted_keys must list public keys"),
         (BASE + "[[input]]\ntopic = 'a'\nstation = 'S1'\nflow_field = 'n'", "input[1].start_field or end_field"),
         (BASE + "[[input]]\ntopic = 'a/#/b'\npreset = 'fiware'", "input[1].topic must be an MQTT topic filter"),
+        (BASE + "[messages]\nday_every_hours = 5", "messages.day_every_hours must be a divisor of 24"),
         (BASE + "oops", "line 5"),
         ('state = "state"', "bundles is not set"),
     ],
@@ -145,3 +146,15 @@ def test_the_environment_stands_in_for_a_file_and_a_flag_goes_before_it(monkeypa
     assert "state in s" in kerbcast("status", "--alive").err
     monkeypatch.setenv("KERBCAST_HOME_ASSISTANT", "perhaps")
     assert "KERBCAST_HOME_ASSISTANT must be true or false" in kerbcast("run", "--check").err
+
+
+def test_metered_changes_only_what_the_file_leaves_unset(config):
+    def pace(text, **flags):
+        found = read_config(config(text), flags)
+        keepalives = [each.keepalive_s for each in (found.broker, found.uplink) if each]
+        return *found.preferences.thrift, found.status_every_s, keepalives
+
+    assert pace(BASE) == (1, False, 300, [60])
+    assert pace(BASE, metered="true") == (12, True, 3600, [360])
+    own = "[uplink]\nurl = 'mqtt://127.0.0.1:2'\n[messages]\nday_every_hours = 6"
+    assert pace("metered = true\n" + BASE + own) == (6, True, 3600, [60, 360])
