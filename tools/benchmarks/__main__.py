@@ -1,4 +1,4 @@
-"""Kerbcast beside LightGBM, mlforecast and River's SNARIMAX, in one run, on one core. Linux only."""
+"""Kerbcast beside LightGBM, mlforecast and River, in one run, on one core unless it says otherwise. Linux only."""
 
 import argparse
 import os
@@ -94,7 +94,7 @@ def _measure(arguments: argparse.Namespace, folder: Path) -> None:
     arguments.timezone, arguments.holidays = synthetic.TIMEZONE, ""
     history = synthetic.station("synthetic", days=KEEP_DAYS + _LIVE_DAYS)  # so that the bank evicts once, as on a box
     content, (past, live) = _race(history, flags.options_of(arguments).recipe("auto"), fits), _halves(history)
-    rows = week_ahead.rows(folder, past, content, live, peers.import_cost()[0])
+    rows = list(week_ahead.rows(folder, past, content, live, peers.import_cost()[0], arguments.cores))
     terminal.console(False).print(terminal.table(("from a file to a week's forecast", ""), rows), "")
     terminal.console(False).print(
         terminal.table((f"CPU of a route of {route.STATIONS} stations", ""), route.rows()), ""
@@ -117,11 +117,12 @@ def main() -> None:
     parser.add_argument("history", nargs="*", metavar="FILE", help="its first series is run beside a synthetic year")
     parser.add_argument("--series", type=flags.positive, default=100, help="for the many-series runs (default: 100)")
     parser.add_argument("--quick", action="store_true", help="leave out the service over MQTT")
-    parser.add_argument("--long", action="store_true", help="add the JIT's memory, disk writes, and a year of readings")
+    parser.add_argument("--long", action="store_true", help="add the JIT's memory, and a year of readings")
     flags.add_options(parser, RecipeOptions)
     flags.add_options(parser, ReadOptions)
     arguments = parser.parse_args()
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # inherited by the service, the broker and the peers
+    arguments.cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(arguments.cores)})  # inherited by the service, the broker and the peers
     with tempfile.TemporaryDirectory() as name:
         (Path(name) / "compiled").mkdir()
         for path in extension.compiled_path().parent.glob(f"{extension.COMPILED_NAME}.*"):  # it may spare compiling

@@ -42,6 +42,11 @@ class Mosquitto:
             time.sleep(0.01)
         raise RuntimeError(f"Mosquitto did not start: {log.read_text()}")
 
+    @property
+    def pid(self) -> int:
+        assert self._process
+        return self._process.pid
+
     def stop(self) -> None:
         if self._process:
             self._process.terminate()

@@ -79,14 +79,16 @@ class Box:
         return self._field("status", "VmRSS") * 1.024 / 1000
 
     @property
-    def written(self) -> int:
-        """Bytes passed to write calls, which leaves out sockets and the file system's own journal."""
-        return self._field("io", "wchar")
-
-    @property
     def cpu_s(self) -> float:
         user, system = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def tls_listener(folder: Path) -> tuple[str, int]:
+    """Mosquitto's settings for one, and its port. Its authority's certificate is ``ca.crt`` in the folder."""
+    Authority(folder).certify(folder / "broker.crt", "broker", "127.0.0.1")
+    port = reserved_port()
+    return f"listener {port} 127.0.0.1\ncertfile {folder}/broker.crt\nkeyfile {folder}/broker.key", port
 
 
 @contextmanager
@@ -109,9 +111,8 @@ def box(folder: Path, content: bytes, compiled: Path, count: int = 1, tls: bool 
     filters = [TOPICS.output(None, "forecast"), TOPICS.status(None)]
     settings, environment, uplink = "allow_anonymous true", {"KERBCAST_COMPILED": str(compiled)}, ""
     if tls:
-        Authority(folder).certify(folder / "broker.crt", "broker", "127.0.0.1")
-        port, environment["SSL_CERT_FILE"] = reserved_port(), str(folder / "ca.crt")
-        settings += f"\nlistener {port} 127.0.0.1\ncertfile {folder}/broker.crt\nkeyfile {folder}/broker.key"
+        (listener, port), environment["SSL_CERT_FILE"] = tls_listener(folder), str(folder / "ca.crt")
+        settings += f"\n{listener}"
         uplink = f"mqtts://127.0.0.1:{port}"
     with (
         Mosquitto(folder / "broker", settings) as broker,
@@ -140,18 +141,6 @@ def serve(subject: Box, live: History, readings: int, pause_s: float = _PAUSE_S)
             time.sleep(pause_s)
             spans.append(subject.exchange([text]))
         return np.array(spans), subject.resident_mb
-
-
-def bytes_a_day(subject: Box, live: History) -> float:
-    """With readings that come one at a time, over enough of them to take in snapshots and checkpoints."""
-    texts = payloads(live)[:1200]
-    with subject.running():
-        subject.expect("status")
-        before = subject.written
-        for text in texts:
-            time.sleep(_PAUSE_S)
-            subject.exchange([text])
-        return (subject.written - before) / len(texts) * DAY_S / live.interval_s
 
 
 def a_year(subject: Box, past: History, live: History) -> list[tuple[float, float, float]]:

@@ -72,8 +72,6 @@ def _eviction_steps(content: bytes, live: History) -> list[float]:
 
 
 def over_time(folder: Path, content: bytes, past: History, live: History) -> Iterator[Row]:
-    with over_mqtt.box(folder / "writes", content, folder / "compiled") as box:
-        yield "written a day, one series", f"{over_mqtt.bytes_a_day(box, live) / 1e6:.2f} MB"
     with over_mqtt.box(folder / "year", content, folder / "compiled") as box:
         resident, state, cpu = np.array(over_mqtt.a_year(box, past, live)).T
     yield "a year: memory in months 2 and 13", f"{resident[1]:.1f}, {resident[-1]:.1f} MB"

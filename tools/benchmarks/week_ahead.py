@@ -3,10 +3,13 @@
 Run as a module, it is the mlforecast side: python -m benchmarks.week_ahead HISTORY.csv OUT.csv
 """
 
+import os
 import subprocess
 import sys
 import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import median
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -27,27 +30,26 @@ def _mlforecast(history: str, out: str) -> None:
 
     frame = pd.read_csv(history).rename(columns={"station": "unique_id", "time": "ds", "flow": "y"})
     frame["ds"] = pd.to_datetime(frame["ds"], utc=True).dt.tz_convert(_ZONE)
+    cores = len(os.sched_getaffinity(0))
     model = MLForecast(
-        [lightgbm.LGBMRegressor(objective="l1", n_estimators=_TREES, learning_rate=0.05, n_jobs=1, verbose=-1)],
+        [lightgbm.LGBMRegressor(objective="l1", n_estimators=_TREES, learning_rate=0.05, n_jobs=cores, verbose=-1)],
         freq="15min",
         lags=[*range(1, 13), _DAY, _WEEK],
         lag_transforms={_WEEK: [SeasonalRollingMean(_WEEK, 4, 1)]},
         date_features=["hour", "minute", "dayofweek"],
     )
-    started = time.perf_counter()
-    forecast = model.fit(frame).predict(_WEEK)
-    print(time.perf_counter() - started)
-    forecast.to_csv(out, index=False)
+    model.fit(frame).predict(_WEEK).to_csv(out, index=False)
 
 
-def _timed(*arguments: object) -> tuple[float, str]:
-    """The median seconds of a Python process, and what that run printed."""
-    runs = []
-    for _ in range(_RUNS):
+def _timed(cores: set[int], *commands: Sequence[object]) -> list[float]:
+    """The median seconds of each of some Python processes, which take turns on these cores."""
+    spans = [list[float]() for _ in commands]
+    for command, own in [*zip(commands, spans, strict=True)] * _RUNS:
         started = time.perf_counter()
-        done = subprocess.run([sys.executable, "-m", *map(str, arguments)], capture_output=True, check=True, text=True)
-        runs.append((time.perf_counter() - started, done.stdout))
-    return sorted(runs)[_RUNS // 2]
+        pinned = ["taskset", "--cpu-list", ",".join(map(str, cores)), sys.executable, "-m", *map(str, command)]
+        subprocess.run(pinned, capture_output=True, check=True)
+        own.append(time.perf_counter() - started)
+    return list(map(median, spans))
 
 
 def _write(path: Path, *histories: "History") -> Path:
@@ -58,19 +60,20 @@ def _write(path: Path, *histories: "History") -> Path:
     return path
 
 
-def rows(folder: Path, past: "History", bundle: bytes, live: "History", import_s: float) -> list[tuple[str, str]]:
+def rows(
+    folder: Path, past: "History", bundle: bytes, live: "History", import_s: float, every_core: set[int]
+) -> Iterator[tuple[str, str]]:
     """``bundle`` was built on ``past``, and ``import_s`` is how long importing mlforecast takes."""
     (bundles := folder / "week").mkdir()
     (bundles / past.series.file_name).write_bytes(bundle)
     year, longer = _write(folder / "year.csv", past), _write(folder / "longer.csv", past, live)
     command = ("kerbcast", "forecast", "--timezone", _ZONE, "--ahead", "7d", "-o", folder / "out.csv")
-    peer_s, printed = _timed(__name__, year, folder / "peer.csv")
-    trained_s, loaded_s = _timed(*command, year)[0], _timed(*command, longer, "--bundles", bundles)[0]
-    return [
-        ("mlforecast", f"{peer_s:.2f} s, of which fit and predict {float(printed):.2f} s"),
-        ("kerbcast forecast", f"{trained_s:.2f} s, {trained_s / peer_s:.2f} times that process"),
-        ("with --bundles, two weeks on", f"{loaded_s:.2f} s, {loaded_s / import_s:.2f} times importing mlforecast"),
-    ]
+    one_core = {max(every_core)}
+    for cores in (every_core, one_core) if every_core != one_core else (one_core,):
+        peer_s, our_s = _timed(cores, (__name__, year, folder / "peer.csv"), (*command, year))
+        yield f"cores for each: {len(cores)}", f"{our_s:.2f} s, {our_s / peer_s:.2f} times mlforecast's {peer_s:.2f} s"
+    (loaded_s,) = _timed(one_core, (*command, longer, "--bundles", bundles))
+    yield "with --bundles, two weeks on", f"{loaded_s:.2f} s, {loaded_s / import_s:.2f} times importing mlforecast"
 
 
 if __name__ == "__main__":
