@@ -95,8 +95,10 @@ image:
 	ENGINE=$(ENGINE) BASE=$(BASE) IMAGE=$(IMAGE) TARGET=$(TARGET) EXTRAS=$($(TARGET)_extras) MACHINE=$(machine) \
 		PYTHON=$(BIN)/python BUILD_FLAGS='$(BUILD_FLAGS)' container/build.sh
 
+# The pins must suit the box's Python, which may be older than this one.
 constraints: | $(BIN)/pip
 	$(BIN)/pip install --quiet --dry-run --ignore-installed --report - hatchling '.[compile,ntcip,dashboard]' \
+		--python-version $(BOX_PYTHON) --only-binary :all: --target wheelhouse \
 		| $(BIN)/python tools/pin_versions.py >constraints.txt
 
 $(BIN)/pip:

@@ -39,7 +39,7 @@ def source(tmp_path):
     return tmp_path / "source"
 
 
-def wheelhouse(source, architecture):
+def wheelhouse(source, architecture, *settings):
     version = "{}.{}".format(*sys.version_info)
     run(
         "make",
@@ -47,6 +47,7 @@ def wheelhouse(source, architecture):
         f"BIN={Path(sys.executable).parent}",
         f"BOX_ARCH={architecture}",
         f"BOX_PYTHON={version}",
+        *settings,
         cwd=source,
     )
     return source / "wheelhouse"
@@ -59,6 +60,11 @@ def test_the_device_s_dependencies_resolve_to_aarch64_wheels(source):
     assert packages >= DEVICE and not packages & {"scipy", "pandas", "polars", "lightgbm", "pysnmp"}
     pins = (ROOT / "constraints.txt").read_text().replace("-", "_").split()
     assert {"==".join(name.split("-")[:2]) for name in names} - set(pins) == {f"kerbcast=={__version__}"}
+
+
+def test_the_pins_of_a_box_s_extras_suit_every_release_of_its_python(source):
+    wheels = wheelhouse(source, "aarch64", "BOX_EXTRAS=compile,ntcip,dashboard")
+    assert {"pysnmp", "starlette"} <= {path.name.partition("-")[0] for path in wheels.iterdir()}
 
 
 def test_the_install_script_works_offline_and_twice_and_the_box_runs(
