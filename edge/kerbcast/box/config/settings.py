@@ -5,13 +5,14 @@ import socket
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta, field
 
 from kerbcast.box import home_assistant, operating_system
 from kerbcast.box.config import controllers, inputs, overrides
 from kerbcast.box.config.mapping import Input
+from kerbcast.box.preferences import EVERY_STATION, Preferences
 from kerbcast.bundle.limit import LARGEST_LIMIT, OFF, SIDES, Limit
 from kerbcast.errors import brief
 from kerbcast.forecaster.output.thrift import Thrift
@@ -23,11 +24,6 @@ from kerbcast.route.corridor import DEFAULT_GRACE_S
 from kerbcast.series import SeriesId
 from kerbcast.toml_file import Table, Text, WrongKeyError, in_file, in_table, one_of, path_beside, read_toml, typed
 from kerbcast.variables import VARIABLES
-
-if TYPE_CHECKING:
-    from kerbcast.forecaster.series_forecaster import SeriesForecaster
-
-EVERY_STATION = ""
 
 OUTBOX_MESSAGES = 1_100_000  # seven days of 100 series at the shortest interval
 _FULL, _AS_DETECTOR = "full", "detector"
@@ -105,19 +101,6 @@ def _read_limits(tables: Iterable[WarningTable]) -> dict[SeriesId, Limit]:
             raise WrongKeyError(f"warning[{number}]", "needs exactly one of below, above, and off = true")
         limits[series] = Limit(OFF) if table.off else Limit(sides[0], getattr(table, sides[0]))
     return limits
-
-
-class Preferences(NamedTuple):
-    """The box's own settings for its series, which no bundle or saved state holds."""
-
-    limits: dict[SeriesId, Limit]
-    thrift: Thrift
-
-    def limit_for(self, series: SeriesId) -> Limit | None:
-        return self.limits.get(series) or self.limits.get(SeriesId(EVERY_STATION, series.variable))
-
-    def apply_to(self, forecaster: "SeriesForecaster") -> None:
-        forecaster.model.limits.override, forecaster.publisher.thrift = self.limit_for(forecaster.series), self.thrift
 
 
 def _preferences(file: BoxFile) -> Preferences:

@@ -13,9 +13,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from kerbcast.box.config.settings import Preferences
 from kerbcast.box.faults import Faults
 from kerbcast.box.operating_system import give_back_heap
+from kerbcast.box.preferences import Preferences
 from kerbcast.box.state import journal_events
 from kerbcast.box.state.journal_events import DayPosted, JournalEvent
 from kerbcast.box.state.log_days import SeriesShelf
