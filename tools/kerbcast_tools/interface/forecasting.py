@@ -167,6 +167,7 @@ def from_each_origin(
                 call.reporter.fail(history.series, error.args)
 
     with call.reading(call.options["bundles"]):
+        call.others_end = call.end_of_those_left_out()
         for origin, result in call.run_each(doing, function, origins()):
             if isinstance(result, KerbcastError):
                 call.reporter.fail(origin.history.series, result.args)

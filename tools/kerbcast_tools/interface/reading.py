@@ -127,6 +127,8 @@ class OfficeCall:
         self.options, self.reporter = options, reporter
         self.named_stations: Collection[str] = ()
         """For a caller to set: those that its own options name."""
+        self.others_end = 0
+        """For a caller to set, from ``end_of_those_left_out``, if it is needed once the reading is over."""
         self.history = GivenHistory(history, options["unit"], "variable" in options)
         if "timezone" not in options and "bundles" not in options:
             options.checked["timezone"] = self.history.timezone
@@ -179,8 +181,6 @@ class OfficeCall:
             self._reader, self._routes = reader, Routes(reader, given, kept, hints.only)
             self.series = sorted({*reader.series, *self._routes.plans}) if reader.every_series else []
             """Those that ``histories`` is to give."""
-            self.others_end = self._end_of_those_left_out()
-            """When the readings of the stations that were not asked for end; 0 if there are none."""
             yield reader
         reporter.failures[:0] = reader.failures
 
@@ -212,8 +212,10 @@ class OfficeCall:
             self.reporter.say(f"  {series}: a route of {length_km:.1f} km, from {len(plan.sections)} stations{also}")
             yield history
 
-    def _end_of_those_left_out(self) -> int:
-        left_out = [each for each in self._reader.every_series if each not in self._reader.series]
+    def end_of_those_left_out(self) -> int:
+        """Within ``reading``: when the readings of the stations that were not asked for end; 0 if there are none."""
+        asked_for = set(self._reader.series)
+        left_out = [each for each in self._reader.every_series if each not in asked_for]
         some = left_out[:: len(left_out) // _MOST_COMPARED + 1]
         return max((int(each.times[-1]) + each.interval_s for each in self._reader.preview(some)), default=0)
 
