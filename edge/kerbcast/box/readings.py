@@ -42,7 +42,10 @@ _BATCH_LEEWAY = 1.1  # times the usual pause between batches
 
 @dataclass
 class Batches:
-    """Times are by the box's monotonic clock."""
+    """Learns that a detector uploads in batches as its normal way, so that the pauses between them are no silence.
+
+    Times are by the box's monotonic clock.
+    """
 
     interval_s: int
     _pauses_s: list[float] = field(default_factory=list)

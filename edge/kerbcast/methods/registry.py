@@ -8,7 +8,6 @@ from kerbcast.arrays import Columns, Ints
 from kerbcast.bank.bank import Bank
 from kerbcast.bundle.archive import Part
 from kerbcast.kernels import layout
-from kerbcast.kernels import layout as kernels
 from kerbcast.methods.day_curve import CurveReader
 from kerbcast.methods.lokrr import Lokrr
 from kerbcast.methods.matrix_profile import MatrixProfile
@@ -37,10 +36,10 @@ class Window(Member):
     def __init__(self, part: Part, bank: Bank) -> None:
         self._bank = bank
         self.features = read_features(part, bank)
-        self.width = len(self.features) + kernels.CALENDAR_COLUMNS
+        self.width = len(self.features) + layout.CALENDAR_COLUMNS
 
     def write(self, origins: Ints, out: Columns) -> None:
-        kernels.window(self._bank.view, origins, self.features, out)
+        layout.window(self._bank.view, origins, self.features, out)
 
 
 MEMBERS: dict[str, Callable[[Part, Bank], Member]] = {
