@@ -29,6 +29,7 @@ Indices: TypeAlias = Annotated[NDArray[np.uint32], "uint32[::1]"]
 Indices2: TypeAlias = Annotated[NDArray[np.uint32], "uint32[:, ::1]"]
 Positions2: TypeAlias = Annotated[NDArray[np.int32], "int32[:, ::1]"]
 
+_CACHE_LINE_BYTES = 64
 _arrays: "WeakValueDictionary[tuple[object, ...], NDArray[Any]]" = WeakValueDictionary()
 
 
@@ -36,5 +37,11 @@ def scratch(use: str, shape: int | tuple[int, ...], dtype: type = np.float64) ->
     """``use`` keeps apart arrays that one kernel needs at the same time."""
     key = (threading.get_ident(), use, shape, dtype)
     if (array := _arrays.get(key)) is None:
-        array = _arrays[key] = np.zeros(shape, dtype)
+        array = _arrays[key] = _aligned_zeros(shape, dtype)
     return array
+
+
+def _aligned_zeros(shape: int | tuple[int, ...], dtype: type) -> NDArray[Any]:
+    """It begins at a cache line. A vector instruction that straddles two lines takes up to twice as long."""
+    room = np.zeros(np.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE_BYTES, np.uint8)
+    return np.ndarray(shape, dtype, room, offset=-room.ctypes.data % _CACHE_LINE_BYTES)
