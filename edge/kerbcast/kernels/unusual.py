@@ -1,10 +1,10 @@
-"""How unusual readings are: how far a stretch lies from the profile, and how rare a zero or a repeat is."""
+"""How unusual readings are: how far hours and days lie from the usual, and how rare a zero or a repeat is."""
 
 import math
 
-from kerbcast.arrays import Doubles, Doubles2
+from kerbcast.arrays import Doubles, Doubles2, Ints2
 from kerbcast.compiler.binding import inner, kernel
-from kerbcast.kernels.layout import FIRST_REST_DAY, KIND, VALUE, View, day_of, position_of, slot_of
+from kerbcast.kernels.layout import FIRST_REST_DAY, KIND, START, TIME, VALUE, View, day_of, position_of, slot_of
 
 _RATIO, _WEIGHT = range(2)  # rows of the scratch space
 
@@ -52,6 +52,48 @@ def by_window(
             work[_RATIO, hour] = math.log((work[_RATIO, hour] + cushion) / (work[_WEIGHT, hour] + cushion))
             work[_WEIGHT, hour] = work[_WEIGHT, hour] + cushion if weighted else 1.0
         out[window] = _weighted_median(work)
+
+
+@kernel
+def place_hours(view: View, first: int, interval_s: int, out: Ints2) -> None:
+    """For each hour (columns) from a position on: its start, its hour of the local day, and its row of the day table."""
+    per_hour = view.slots // 24
+    for hour in range(out.shape[1]):
+        position = first + hour * per_hour
+        day = day_of(view.days, position)
+        out[0, hour] = view.days[day, TIME] + (position - view.days[day, START]) * interval_s
+        out[1, hour], out[2, hour] = slot_of(view, day, position) // per_hour, day
+
+
+@kernel
+def mean_by_hour(readings: Doubles2, out: Doubles) -> None:
+    """``readings`` has a row for each hour. A mean is NaN unless at least half of its hour is there."""
+    for hour in range(len(readings)):
+        total, count = 0.0, 0
+        for value in readings[hour]:
+            if not math.isnan(value):
+                total, count = total + value, count + 1
+        out[hour] = total / count if 2 * count >= readings.shape[1] else math.nan
+
+
+@kernel
+def summed_misfits(days: Doubles2, usual: Doubles2, out: Doubles2) -> None:
+    """For each day (rows) and each usual day (columns): the distance between their square roots, summed over the hours.
+
+    A count's square root has the same noise at any level. The usual day is first scaled to the day's own level, and
+    hours that the day lacks are left out.
+    """
+    for i in range(len(days)):
+        for j in range(len(usual)):
+            ours = theirs = distance = 0.0
+            for hour in range(days.shape[1]):
+                if not math.isnan(days[i, hour]):
+                    ours, theirs = ours + math.sqrt(days[i, hour]), theirs + math.sqrt(usual[j, hour])
+            scale = ours / max(theirs, 1e-9)
+            for hour in range(days.shape[1]):
+                if not math.isnan(days[i, hour]):
+                    distance += abs(math.sqrt(days[i, hour]) - scale * math.sqrt(usual[j, hour]))
+            out[i, j] = distance / max(scale, 1.0)
 
 
 @kernel

@@ -10,8 +10,8 @@ from kerbcast.clock import DAY_S, HOUR_S, parse_time
 from kerbcast.forecaster.diagnosis import diagnose
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.watch.judge import TIMING, Judge
-from kerbcast.forecaster.watch.level import Hours
-from kerbcast.forecaster.watch.long_memory import LongMemory
+from kerbcast.forecaster.watch.level import Hours, quantile_of
+from kerbcast.forecaster.watch.long_memory import LongMemory, mean_misfits
 from kerbcast.variables import FLOW, SPEED
 from tests.support import series
 from tests.support.series import CUT, STEP, banked, events, feed, hand_over, live, machine, of_kind
@@ -194,3 +194,18 @@ def test_a_day_of_zeros_which_fits_any_timing_is_no_evidence_of_a_wrong_clock():
 
     assert finding(np.roll(usual[:24], 1)).test == TIMING
     assert getattr(finding(np.zeros(24)), "test", None) != TIMING
+
+
+def test_a_day_s_misfit_is_of_its_shape_alone_and_leaves_out_the_hours_that_it_lacks():
+    usual = np.array([100 + 90 * np.sin(np.arange(24) * np.pi / 12), np.full(24, 100.0)])
+    quiet = np.where(np.arange(24) % 5 == 0, np.nan, usual[0] / 4)
+    roots = np.sqrt(quiet[~np.isnan(quiet)])
+    assert mean_misfits(quiet, usual) == pytest.approx([0, np.abs(roots - roots.mean()).mean()], abs=1e-9)
+    assert mean_misfits(np.full(24, np.nan), usual).tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 0.75, 1])
+def test_a_quantile_leaves_out_what_is_missing(share):
+    values = np.array([7, np.nan, 1, 4, np.nan, 2.5])
+    assert quantile_of(values, share) == pytest.approx(np.nanquantile(values, share))
+    assert np.isnan([quantile_of(values[:0], share), quantile_of(values[1:2], share)]).all()

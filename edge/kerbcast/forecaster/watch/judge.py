@@ -23,10 +23,10 @@ from kerbcast.forecaster.watch.level import (
     causes_of_level,
     is_slower,
     level_ratio,
+    present,
     quantile_of,
-    sum_of,
 )
-from kerbcast.forecaster.watch.long_memory import FEWEST_HOURS, LongMemory, mean_of, misfits, roughness
+from kerbcast.forecaster.watch.long_memory import FEWEST_HOURS, LongMemory, mean_misfits, misfits, roughness
 from kerbcast.variables import OCCUPANCY, Variable
 
 LEVEL, SHAPE, TIMING, NOISE, REPEATS = "level", "shape", "timing", "noise", "repeats"
@@ -51,6 +51,7 @@ _SHIFT_HARM = 1.2  # and does not make their typical hour fit this many times wo
 _REPEAT_HOURS = 8  # that equal those of the day before, and have at least as many different values
 _REPEATED = 0.95  # of their readings
 _HOURS = np.arange(24)
+_STRETCHES = (_HOURS[:, None] + np.arange(_DEAD_HOURS)) % 24  # the hours of each, wrapping round
 _PAIRS_OF_TYPES = np.array(list(product(DAY_TYPES, repeat=2)))
 
 
@@ -86,11 +87,12 @@ class Judge:
         found = self.level_now()
         if found or not self.days:
             return found
-        fits_well = self._misfit_as_stamped(self.days[0]) <= _SHIFT_MISFIT
+        misfit_today = self._misfit_as_stamped(self.days[0])
+        fits_well = misfit_today <= _SHIFT_MISFIT
         return (
             self._level_of_days(1 if has_lasted else 2)
             or self._repeats()
-            or (None if fits_well else self._timing())
+            or (None if fits_well else self._timing(misfit_today))
             or self._noise()
             or (None if fits_well and self.variable.is_count else self._shape())
             or self._dim_hours()
@@ -98,10 +100,10 @@ class Judge:
 
     def _is_nearly_empty(self) -> bool:
         """Whether so little passes, usually and lately, that chance alone makes one day unlike another."""
-        usual, lately = self.memory.usual, self.hours.last(24).means
+        usual, lately = self.memory.usual, self.hours.means[-24:]
         if not self.variable.is_count:
             return bool(not np.median(usual) and 2 * np.count_nonzero(lately > 0) < len(lately))
-        usual_day, last_day = self._per_hour * usual.sum(axis=1).max(), self._per_hour * sum_of(lately)
+        usual_day, last_day = self._per_hour * max(map(sum, usual.tolist())), self._per_hour * sum(present(lately))
         return bool(usual_day < _FEWEST_VEHICLES and last_day < self._limits.highest * _FEWEST_VEHICLES)
 
     def ratio(self, hours: Hours) -> float:
@@ -114,7 +116,7 @@ class Judge:
         if variable.follows_demand:
             free: Doubles | float = memory.for_hours(hours)
         else:
-            free = float(quantile_of(memory.usual.ravel(), variable.free_quantile))
+            free = quantile_of(memory.usual.ravel(), variable.free_quantile)
         return bool((~np.isnan(hours.means) & ~is_slower(hours.means, free, FREE_SHARE, variable)).any())
 
     def _is_queue_over_the_detector(self, hours: Hours) -> bool:
@@ -130,14 +132,15 @@ class Judge:
     def level_now(self) -> Finding | None:
         """A level that a few hours are enough to show: far above the peak, or nearly dead."""
         limits, memory = self._limits, self.memory
-        recent = self.hours.last(limits.hours_now)
-        is_far_above = recent.seen == limits.hours_now and recent.means.min() > limits.over_peak_now * memory.peak
-        if is_far_above and not self._is_queue_over_the_detector(recent):
-            return self._level_finding(recent, self._hours_beyond(limits.over_peak, limits.hours_now))
+        means = present(self.hours.means[-limits.hours_now :])
+        if len(means) == limits.hours_now and min(means) > limits.over_peak_now * memory.peak:
+            recent = self.hours.last(limits.hours_now)
+            if not self._is_queue_over_the_detector(recent):
+                return self._level_finding(recent, self._hours_beyond(limits.over_peak, limits.hours_now))
         recent = self.hours.last(_DEAD_HOURS)
-        if self.variable.is_count and recent.seen >= _DEAD_HOURS - 1:
-            quietest = memory.usual[:, recent.of_day[~np.isnan(recent.means)]].sum(axis=1).min()
-            is_nearly_dead = sum_of(recent.means) < _NEARLY_DEAD * quietest
+        if self.variable.is_count and len(means := present(recent.means)) >= _DEAD_HOURS - 1:
+            quietest = min(map(sum, memory.usual.take(recent.of_day[~np.isnan(recent.means)], axis=1).tolist()))
+            is_nearly_dead = sum(means) < _NEARLY_DEAD * quietest
             if is_nearly_dead and quietest * self._per_hour >= _DEAD_VEHICLES:
                 return self._level_finding(recent, self._hours_beyond(1 / 2, _DEAD_HOURS))
         return None
@@ -200,9 +203,8 @@ class Judge:
         found: Doubles2 = self.memory.usual[_PAIRS_OF_TYPES[:, is_later_date.astype(np.int64)], day.of_day]
         return found
 
-    def _least(self, by_choice: Doubles2) -> float:
-        """The mean misfit of the row that fits best, in times the usual misfit."""
-        return float(mean_of(by_choice).min()) / max(self.memory.misfit, 1e-6)
+    def _in_usual_misfits(self, misfit: float) -> float:
+        return misfit / max(self.memory.misfit, 1e-6)
 
     def misfit(self, day: Hours, may_step: bool = False) -> float:
         """How far a day is from its usual shape, in times the usual misfit.
@@ -213,18 +215,18 @@ class Judge:
         if not self.variable.follows_demand:
             return 0.0
         usual, means = self._usual_days(day), np.where(self._slowed_hours(day), np.nan, day.means)
-        plain = self._least(misfits(means, usual))
+        plain = self._in_usual_misfits(min(mean_misfits(means, usual).tolist()))
         if plain < ORDINARY_MISFIT or not may_step:
             return plain
-        is_before_step = _HOURS[1:, None, None] > _HOURS  # by step, choice of types and hour
+        is_before_step = _HOURS[1:, None] > _HOURS  # by step and hour
         before, after = (misfits(np.where(side, means, np.nan), usual) for side in (is_before_step, ~is_before_step))
-        return min(plain, _STEP_COST * self._least(np.where(is_before_step, before, after)))
+        return min(plain, _STEP_COST * self._in_usual_misfits(float((before + after).min()) / len(present(means))))
 
     def _was_usual_for_hours(self, day: Hours) -> bool:
         """Whether _USUAL_HOURS in a row read as usual. They may wrap round, from the day's end to its start."""
         gaps = np.abs(np.sqrt(day.means) - np.sqrt(self.memory.for_hours(day)))
-        stretches = (_HOURS[:, None] + np.arange(_USUAL_HOURS)) % 24
-        return self._least(gaps[stretches]) < _ODD_MISFIT
+        stretches = map(present, gaps[(_HOURS[:, None] + np.arange(_USUAL_HOURS)) % 24])
+        return self._in_usual_misfits(min(sum(each) / max(len(each), 1) for each in stretches)) < _ODD_MISFIT
 
     def shares_seen(self, day: Hours) -> Doubles:
         """For each stretch of _DEAD_HOURS in a day, its count over the least that any type of day has then.
@@ -233,14 +235,11 @@ class Judge:
         """
         if not self.variable.is_count:
             return np.ones(1)
-        stretches = (_HOURS[:, None] + np.arange(_DEAD_HOURS)) % 24
-        seen, due = (
-            day.means[stretches].sum(axis=1),
-            self.memory.usual[:, day.of_day[stretches]].sum(axis=2).min(axis=0),
-        )
-        due *= min(float(quantile_of(day.means / np.maximum(self.memory.for_hours(day), 1e-9), 0.75)), 1.0)
+        seen = day.means[_STRETCHES].sum(axis=1)
+        due = self.memory.usual.take(day.of_day[_STRETCHES], axis=1).sum(axis=2).min(axis=0)
+        due *= min(quantile_of(day.means / np.maximum(self.memory.for_hours(day), 1e-9), 0.75), 1.0)
         is_telling = (due * self._per_hour >= _DEAD_VEHICLES) & ~np.isnan(seen)
-        return np.where(is_telling, seen / np.maximum(due, 1e-9), 1.0)
+        return np.divide(seen, due, np.ones(24), where=is_telling)
 
     def _dim_hours(self) -> Finding | None:
         """A fault at quiet hours barely moves a day's misfit, but it comes back at the same time."""
@@ -268,12 +267,12 @@ class Judge:
         return Finding(SHAPE, lasted, today, f"its day has lost its usual shape: {causes}?")
 
     def _misfit_as_stamped(self, day: Hours) -> float:
-        return self._least(misfits(day.means, self._usual_days(day)))
+        return self._in_usual_misfits(min(mean_misfits(day.means, self._usual_days(day)).tolist()))
 
     def misfit_by_shift(self, day: Hours) -> Doubles:
         """For stamps that are 0 to 23 hours ahead. The index wraps, so that -1 is an hour behind."""
         of_day = (day.of_day - _HOURS[:, None]) % 24
-        return mean_of(misfits(day.means, self.memory.usual[day.day_types, of_day])) / max(self.memory.misfit, 1e-6)
+        return mean_misfits(day.means, self.memory.usual[day.day_types, of_day]) / max(self.memory.misfit, 1e-6)
 
     def _typical_gap(self, days: int, shift: int) -> float:
         """How far the last days' median hour lies from the usual, if their stamps are so many hours ahead.
@@ -283,36 +282,36 @@ class Judge:
         """
         hours = self.hours.last(24 * days)
         gaps = np.sqrt(hours.means) - np.sqrt(self.memory.usual[hours.day_types, (hours.of_day - shift) % 24])
-        return float(quantile_of(np.abs(gaps - quantile_of(gaps, 0.5)), 0.5))
+        return quantile_of(np.abs(gaps - quantile_of(gaps, 0.5)), 0.5)
 
-    def _timing(self) -> Finding | None:
+    def _timing(self, misfit_today: float) -> Finding | None:
         """The same shift must help on each day. Two days will do if it helps each by much, and else three."""
-        as_stamped, by_shift = [], []
-        for day in self.days:
-            as_stamped.append(self._misfit_as_stamped(day))
+        as_stamped = [misfit_today]
+        for count in range(2, len(self.days) + 1):
+            as_stamped.append(self._misfit_as_stamped(self.days[count - 1]))
             no_shift_can_help = as_stamped[-1] == 0  # as on a day of zeros
-            if no_shift_can_help or sum(as_stamped) <= _SHIFT_MISFIT * len(as_stamped):
+            if no_shift_can_help or sum(as_stamped) <= _SHIFT_MISFIT * count:
                 return None
-            by_shift.append(self.misfit_by_shift(day))
-            shift = int(np.sum(by_shift, axis=0).argmin())
-            gains = np.array(by_shift)[:, shift] / as_stamped
-            fits_once_shifted = np.mean(by_shift, axis=0)[shift] < ORDINARY_MISFIT
-            is_proven = gains.max() < _SHIFT_GAIN if len(gains) == 2 else gains.mean() < _SHIFT_GAIN and gains.max() < 1
-            if shift and len(gains) > 1 and fits_once_shifted and is_proven:
-                if self._typical_gap(len(gains), shift) > _SHIFT_HARM * self._typical_gap(len(gains), 0):
+            by_shift = np.array([self.misfit_by_shift(day) for day in self.days[:count]])
+            shift = int(by_shift.sum(axis=0).argmin())
+            gains = by_shift[:, shift] / as_stamped
+            fits_once_shifted = by_shift[:, shift].mean() < ORDINARY_MISFIT
+            is_proven = gains.max() < _SHIFT_GAIN if count == 2 else gains.mean() < _SHIFT_GAIN and gains.max() < 1
+            if shift and fits_once_shifted and is_proven:
+                if self._typical_gap(count, shift) > _SHIFT_HARM * self._typical_gap(count, 0):
                     return None
                 shift -= 24 * (shift > 12)
                 way = f"{abs(shift)} h {'later' if shift > 0 else 'earlier'}"
                 text = f"its day runs {way} than its history: a wrong clock, time zone or summer time?"
-                return Finding(TIMING, 24 * len(gains) + 24, shift, text)
+                return Finding(TIMING, 24 * count + 24, shift, text)
         return None
 
     def roughness(self, day: Hours) -> float:
         """Over the usual; 1 where that is too little to measure. Stop-and-go hours are taken to be of the usual."""
         if not (usual := self.memory.roughness) > 1e-6:
             return 1.0
-        is_slowed = np.repeat(self._slowed_hours(day), self._per_hour)
-        found = float(roughness(day.readings.ravel(), self.variable, is_slowed, usual)) / usual
+        is_slowed = self._slowed_hours(day).repeat(self._per_hour)
+        found = roughness(day.readings.ravel(), self.variable, is_slowed, usual) / usual
         return 1.0 if math.isnan(found) else found
 
     def _noise(self) -> Finding | None:

@@ -5,8 +5,8 @@ this measure of level.
 """
 
 import math
-from itertools import permutations
-from typing import Any, NamedTuple
+from itertools import filterfalse, permutations
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from kerbcast.arrays import Doubles, Doubles2, Ints
 from kerbcast.bank.bank import Bank
 from kerbcast.clock import HOUR_S
 from kerbcast.kernels.layout import FIRST_REST_DAY, KIND
+from kerbcast.kernels.unusual import mean_by_hour, place_hours
 from kerbcast.variables import Variable
 
 WORKING_DAY, SATURDAY, SUNDAY = DAY_TYPES = range(3)  # a holiday counts as a Sunday
@@ -46,12 +47,13 @@ class Hours(NamedTuple):
     @property
     def seen(self) -> int:
         """How many of them have a mean."""
-        return int(np.count_nonzero(~np.isnan(self.means)))
+        return len(present(self.means))
 
     def last(self, count: int, before: int = 0) -> "Hours":
         """So many hours, which end ``before`` hours ago."""
         chosen = slice(max(len(self.means) - before - count, 0), max(len(self.means) - before, 0))
-        return Hours._make([array[chosen] for array in self])
+        readings, means, starts, of_day, kinds = self
+        return Hours(readings[chosen], means[chosen], starts[chosen], of_day[chosen], kinds[chosen])
 
 
 def hours_until(bank: Bank, position: int, count: int, kept_out: dict[int, float] | None = None) -> Hours:
@@ -66,30 +68,27 @@ def hours_until(bank: Bank, position: int, count: int, kept_out: dict[int, float
     for time, value in (kept_out or {}).items():
         if first <= (at := bank.position_at(time) or 0) < stop:
             values[at - first] = value
-    readings, firsts = values.reshape(count, per_hour), np.arange(first, stop, per_hour)
-    days = bank.days_of(firsts)
+    readings, means, places = values.reshape(count, per_hour), np.empty(count), np.empty((3, count), np.int64)
+    place_hours(bank.view, first, bank.calendar.interval_s, places)
+    starts, of_day, days = places
     readings[bank.is_event_day[days]] = np.nan  # a match or a fair is meant to look unlike the station
-    there = ~np.isnan(readings)
-    counts = there.sum(axis=1)
-    means = np.where(2 * counts >= per_hour, np.where(there, readings, 0).sum(axis=1) / np.maximum(counts, 1), np.nan)
-    return Hours(readings, means, bank.times_of(firsts), bank.slots_of(firsts) // per_hour, bank.days[days, KIND])
+    mean_by_hour(readings, means)
+    return Hours(readings, means, starts, of_day, bank.days[:, KIND][days])
 
 
-def quantile_of(values: Doubles | Doubles2, share: float) -> Doubles:
-    """Down the first axis, leaving out NaN; NaN where there is nothing else. It is much quicker than numpy's own."""
-    if not len(values):
-        return np.full(values.shape[1:], np.nan)
-    ordered, count = np.sort(values, axis=0), np.add.reduce(~np.isnan(values))
-    place = share * np.maximum(count - 1, 0)
-    columns = () if values.ndim == 1 else (np.arange(values.shape[1]),)
-    low, high = ordered[place.astype(np.int64), *columns], ordered[np.ceil(place).astype(np.int64), *columns]
-    found: Doubles = low + (high - low) * (place % 1)
-    return found
+def present(values: Doubles) -> list[float]:
+    """Those that are not NaN. For as few values as a day's hours, Python's own sums are quicker than numpy's."""
+    return list(filterfalse(math.isnan, values.tolist()))
 
 
-def sum_of(values: Doubles | Doubles2, axis: int | None = None, keepdims: bool = False) -> Any:
-    """``np.nansum`` without its copies and checks, which cost more than adding up a day's hours."""
-    return values.sum(axis, where=~np.isnan(values), keepdims=keepdims)
+def quantile_of(values: Doubles, share: float) -> float:
+    """It leaves out NaN, and is NaN if there is nothing else. It is much quicker than numpy's own."""
+    ordered = np.sort(values)
+    if not (count := int(ordered.searchsorted(np.nan))):
+        return math.nan
+    place = share * (count - 1)
+    low, high = ordered.item(math.floor(place)), ordered.item(math.ceil(place))
+    return low + (high - low) * (place % 1)
 
 
 def level_ratio(read: Doubles, usual: Doubles, variable: Variable) -> float:
@@ -98,12 +97,12 @@ def level_ratio(read: Doubles, usual: Doubles, variable: Variable) -> float:
     A count or an occupancy is compared by its total. A speed or a travel time is compared at free flow, since a jam
     says nothing about its detector's scale.
     """
-    present = ~np.isnan(read)
-    if not present.any():
+    is_there = ~np.isnan(read)
+    read, usual = read[is_there], usual[is_there]
+    if not len(read):
         return np.nan
-    pair = read[present], usual[present]
     ours, theirs = (
-        each.sum() if variable.follows_demand else quantile_of(each, variable.free_quantile) for each in pair
+        each.sum() if variable.follows_demand else quantile_of(each, variable.free_quantile) for each in (read, usual)
     )
     return float((ours + _CUSHION) / (theirs + _CUSHION))
 

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kerbcast.arrays import Doubles, Doubles2
-from kerbcast.forecaster.watch.level import DAY_TYPES, SATURDAY, SUNDAY, Hours, level_ratio, quantile_of, sum_of
+from kerbcast.forecaster.watch.level import DAY_TYPES, SATURDAY, SUNDAY, Hours, level_ratio, present, quantile_of
+from kerbcast.kernels.unusual import summed_misfits
 from kerbcast.variables import Variable
 
 REMEMBERED_DAYS = 84
@@ -17,28 +18,26 @@ _MEASURED_DAYS = 28  # the latest so many show how much days usually differ from
 _PEAK = 0.999
 
 
-def misfits(means: Doubles | Doubles2, usual: Doubles | Doubles2) -> Doubles2:
-    """Each hour's distance between square roots, once the usual day has been scaled to the same level.
+def misfits(days: Doubles2, usual: Doubles2) -> Doubles2:
+    """For each day (rows) and each usual day (columns): how far its hours lie from that shape, in all.
 
-    Hours are the last axis. A count's square root has the same noise at any level.
+    Both have a row of hourly means for each day. ``kernels/unusual.py`` gives the measure.
     """
-    ours = np.sqrt(means)
-    theirs = np.where(~np.isnan(ours), np.sqrt(usual), np.nan)
-    scale = sum_of(ours, axis=-1, keepdims=True) / np.maximum(sum_of(theirs, axis=-1, keepdims=True), 1e-9)
-    found: Doubles2 = np.abs(ours - scale * theirs) / np.maximum(scale, 1)
+    found = np.empty((len(days), len(usual)))
+    summed_misfits(np.ascontiguousarray(days), np.ascontiguousarray(usual), found)
     return found
 
 
-def mean_of(values: Doubles | Doubles2) -> Doubles:
-    """Along the last axis, leaving out NaN."""
-    found: Doubles = sum_of(values, axis=-1) / np.maximum((~np.isnan(values)).sum(axis=-1), 1)
+def mean_misfits(means: Doubles, usual: Doubles2) -> Doubles:
+    """For each usual day: how far the mean hour of one day lies from that shape."""
+    found: Doubles = misfits(means[None], usual)[0] / max(len(present(means)), 1)
     return found
 
 
 def roughness(
-    readings: Doubles | Doubles2, variable: Variable, left_out: NDArray[np.bool_] | None = None, stand_in: float = 0.0
-) -> Doubles:
-    """The typical second difference of the square roots, along the last axis.
+    readings: Doubles, variable: Variable, left_out: NDArray[np.bool_] | None = None, stand_in: float = 0.0
+) -> float:
+    """The typical second difference of the square roots.
 
     The difference at each reading that is ``left_out`` is taken to be ``stand_in``.
     """
@@ -46,7 +45,11 @@ def roughness(
     if left_out is not None:
         differences[left_out[1:-1]] = stand_in
     # Half of a count's readings may be an empty night's, and a quarter of another variable's may be a jam's.
-    return quantile_of(differences.T, 0.75 if variable.is_count else 0.5)
+    return quantile_of(differences, 0.75 if variable.is_count else 0.5)
+
+
+def _median_day(days: Doubles2) -> list[float]:
+    return [quantile_of(hour, 0.5) for hour in days.T]
 
 
 @dataclass
@@ -55,7 +58,7 @@ class LongMemory:
 
     usual: Doubles2  # by day type and hour: the median reading
     peak: float  # the 99.9th percentile of the readings
-    misfit: float  # a usual day's mean of ``misfits``
+    misfit: float  # a usual day's ``mean_misfits``, against the type that it fits best
     scatter: float  # how far a usual day's level lies from its type's, as a logarithm
     roughness: float  # a usual day's value of ``roughness``
 
@@ -68,15 +71,16 @@ class LongMemory:
         if len(rows) < FEWEST_DAYS:
             return None
         days, types = hours.means[rows], hours.day_types[rows[:, 0]]
-        usual = np.array([quantile_of(days[types == each][-_ALIKE_DAYS:], 0.5) for each in DAY_TYPES])
-        for stand_in in (usual[[SATURDAY, SUNDAY, SATURDAY]], quantile_of(days, 0.5), 0.0):
-            usual = np.where(~np.isnan(usual), usual, stand_in)
+        usual = np.array([_median_day(days[types == each][-_ALIKE_DAYS:]) for each in DAY_TYPES])
+        if np.isnan(usual).any():
+            for stand_in in (usual[[SATURDAY, SUNDAY, SATURDAY]], _median_day(days), 0.0):
+                usual = np.where(~np.isnan(usual), usual, stand_in)
         recent, own = days[-_MEASURED_DAYS:], usual[types[-_MEASURED_DAYS:]]
-        best_misfits = mean_of(misfits(recent[:, None], usual)).min(axis=1)
+        best_misfits = misfits(recent, usual).min(axis=1) / np.isfinite(recent).sum(axis=1)
         ratios = [level_ratio(day, its_usual, variable) for day, its_usual in zip(recent, own, strict=True)]
-        rough = roughness(hours.readings[rows[-_MEASURED_DAYS:]].reshape(len(recent), -1), variable)
-        peak = float(quantile_of(hours.readings[rows].ravel(), _PEAK))
-        typical = (float(quantile_of(each, 0.5)) for each in (best_misfits, np.abs(np.log(ratios)), rough))
+        rough = [roughness(day.ravel(), variable) for day in hours.readings[rows[-_MEASURED_DAYS:]]]
+        peak = quantile_of(hours.readings[rows].ravel(), _PEAK)
+        typical = (quantile_of(np.asarray(each), 0.5) for each in (best_misfits, np.abs(np.log(ratios)), rough))
         return cls(usual, peak, *typical)
 
     def for_hours(self, hours: Hours) -> Doubles:
