@@ -22,11 +22,13 @@ from kerbcast.kernels.layout import (
     day_of,
     position_of,
     slot_of,
+    to_working,
 )
-from kerbcast.kernels.stack import POINT, Adjustment, as_read, possible
+from kerbcast.kernels.stack import LOWER, POINT, UPPER, Adjustment, as_read, possible
 
 CLIP = 3.0  # spreads; an incident says little about the next day
-CENTRE, SIZE, SLOT = range(3)  # rows of what ``rest_of_day`` writes
+SIZE, SLOT = 3, 4  # rows that ``rest_of_day`` writes, after the three lines
+REST_ROWS = 5
 
 _LEAST_WIDTH = 1e-9
 
@@ -41,6 +43,8 @@ class Curve(NamedTuple):
     stiffness: Doubles  # for each component: the noise's variance over its score's
     carry: Doubles  # of the last hour's misfit, by lead
     narrowing: Doubles  # of the band, by lead, once the day has begun
+    band: Doubles2  # by slot, how far the band reaches below and above, in sizes of the error
+    stretch: Doubles  # the factor on each of those two, which misses have taught
     scores: Doubles  # the day's forecast scores, and then the mean of the evening before it
     work: Doubles2  # a row for each component and one more, as long as the longest day
     square: Doubles2  # two rows for each component and one more, by components
@@ -106,8 +110,8 @@ def _revise(view: View, day: int, first: int, curve: Curve, scores: Doubles) -> 
 def rest_of_day(view: View, day: int, first: int, curve: Curve, rest: Doubles2) -> None:
     """Forecast from position ``first`` to the end of its day, knowing only what came before.
 
-    ``rest`` has a column for each of those intervals. Its rows get the CENTRE and the SIZE of its error, in working
-    units, and the SLOT.
+    ``rest`` has a column for each of those intervals. Its rows get the three lines, the SIZE of the error, and the
+    SLOT.
     """
     start, hour, scores = view.days[day, START], view.slots // 24, curve.square[2 * len(curve.components)]
     known = _revise(view, day, first, curve, scores)
@@ -119,9 +123,20 @@ def rest_of_day(view: View, day: int, first: int, curve: Curve, rest: Doubles2) 
         slot, lead = slot_of(view, day, first + i), min(i, view.slots - 1)
         base = view.tracks[EXPECTED, first + i] if curve.residual else 0.0
         unit = view.tracks[SPREAD, first + i] if curve.residual else 1.0
-        rest[CENTRE, i] = base + unit * (_value(curve, scores, slot) + curve.carry[lead] * misfit)
+        rest[POINT, i] = base + unit * (_value(curve, scores, slot) + curve.carry[lead] * misfit)
         rest[SIZE, i] = unit * (curve.narrowing[lead] if known else 1.0)
         rest[SLOT, i] = slot
+        for side in range(2):
+            rest[LOWER + side, i] = curve.stretch[side] * curve.band[side, slot] * rest[SIZE, i]
+
+
+@kernel
+def from_readings(rows: Doubles2, units: int, widening: float, lines: Doubles2) -> None:
+    """``rows`` hold each horizon's value, lower and upper bound. ``widening`` is a factor on both widths."""
+    for h in range(lines.shape[1]):
+        centre = lines[POINT, h] = to_working(rows[h, POINT], units)
+        for side in range(LOWER, UPPER + 1):
+            lines[side, h] = abs(to_working(rows[h, side], units) - centre) * widening
 
 
 @kernel

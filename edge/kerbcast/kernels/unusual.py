@@ -56,7 +56,7 @@ def by_window(
 
 @kernel
 def place_hours(view: View, first: int, interval_s: int, out: Ints2) -> None:
-    """For each hour (columns) from a position on: its start, its hour of the local day, and its row of the day table."""
+    """For each hour (columns) from a position on: its start, its hour of the day, and its row of the day table."""
     per_hour = view.slots // 24
     for hour in range(out.shape[1]):
         position = first + hour * per_hour

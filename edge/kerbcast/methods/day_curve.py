@@ -11,8 +11,9 @@ from kerbcast.arrays import Columns, Doubles, Doubles2, Ints, scratch
 from kerbcast.bank.bank import Bank
 from kerbcast.bundle.archive import Part
 from kerbcast.kernels import day_curve
-from kerbcast.kernels.day_curve import CLIP
+from kerbcast.kernels.day_curve import CLIP, REST_ROWS, SIZE, SLOT
 from kerbcast.kernels.layout import DATE, EXPECTED, FILLED, LENGTH, SPREAD, START
+from kerbcast.kernels.stack import POINT
 from kerbcast.methods.member import Member
 
 MAX_COMPONENTS = 32
@@ -40,6 +41,7 @@ class DayCurve:
         self.level = part.number("level", 0.5, 0.999)
         components = part.array("components", np.float64, (range(1, MAX_COMPONENTS + 1), slots), -1, 1)
         count, longest = len(components), 2 * slots
+        self.stretch = np.ones(2)
         self._curve = day_curve.Curve(
             part.flag("residual"),
             part.array("mean", np.float64, (slots,)),
@@ -48,36 +50,36 @@ class DayCurve:
             part.array("stiffness", np.float64, (count,), 1e-6),
             part.array("carry", np.float64, (slots,), 0, 1),
             part.array("narrowing", np.float64, (slots,), 0, 10),
+            part.array("band", np.float64, (2, slots), 0),
+            self.stretch,
             np.zeros(count + 1),
             scratch("day", (count + 1, longest)),
             np.zeros((2 * count + 1, count)),
         )
-        self._band = part.array("band", np.float64, (2, slots), 0)
-        self.stretch = np.ones(2)
         self._scored = (-1, -1)  # the date and the bank's revision that the curve's scores are for
         bank.memory.keep(SPREAD, self._curve.lags.shape[1])
+
+    def _rest_of_day(self, first: int) -> Doubles2:
+        bank = self._bank
+        day = bank.day_of(first)
+        if (key := (bank.days.item(day, DATE), bank.revision)) != self._scored:
+            self._scored = key
+            day_curve.forecast_scores(bank.view, day, self._curve)
+        rest = np.empty((REST_ROWS, bank.last_of(day) + 1 - first))
+        day_curve.rest_of_day(bank.view, day, first, self._curve, rest)
+        return rest
 
     def parts(self, first: int) -> tuple[Doubles, Doubles, Ints]:
         """From position ``first`` to the end of its day, knowing only what came before.
 
         Returns the curve in working units, the size of its error, and each position's slot.
         """
-        bank = self._bank
-        day = bank.day_of(first)
-        if (key := (bank.days.item(day, DATE), bank.revision)) != self._scored:
-            self._scored = key
-            day_curve.forecast_scores(bank.view, day, self._curve)
-        rest = np.empty((3, bank.last_of(day) + 1 - first))
-        day_curve.rest_of_day(bank.view, day, first, self._curve, rest)
-        values, sizes, slots = rest
-        return values, sizes, slots.astype(np.int64)
+        rest = self._rest_of_day(first)
+        return rest[POINT], rest[SIZE], rest[SLOT].astype(np.int64)
 
     def lines(self, first: int) -> Doubles2:
         """From position ``first`` to the end of its day: the curve, and its band's width below and above it."""
-        centre, sizes, slots = self.parts(first)
-        lines = np.empty((3, len(centre)))
-        lines[0], lines[1:] = centre, self.stretch[:, None] * self._band.take(slots, axis=1) * sizes
-        return lines
+        return self._rest_of_day(first)[:SIZE]
 
     def learn(self, day: int) -> None:
         """Move each tail of the band towards its share of misses, given a day that has ended."""

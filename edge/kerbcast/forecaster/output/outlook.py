@@ -193,8 +193,7 @@ def rest_of_day(model: Model, near: Doubles2, reaches_zero: bool) -> Doubles2:
     bank, adjust = model.bank, _adjustment_for(model, near)
     lines = model.day.lines(bank.head + 1)
     within_day = slice(bank.steps.searchsorted(lines.shape[1], side="right"))
-    known = _as_lines(bank, near[within_day])
-    known[LOWER:] *= band_in_scales(model.day.level) / band_in_scales(model.task.level)
+    known = _as_lines(bank, near[within_day], band_in_scales(model.day.level) / band_in_scales(model.task.level))
     _join(bank, lines, bank.steps[within_day], known, adjust)
     offsets: Doubles2 = lines * _AS_OFFSETS
     line_kernels.to_readings(lines[POINT], offsets, bank.units, adjust, _DAY_DECIMALS)
@@ -208,10 +207,10 @@ def _adjustment_for(model: Model, near: Doubles2) -> Adjustment:
     return allowing(model.extremes.adjustment(), to_base(model.bank.regimes.current, near[0]).item(POINT))
 
 
-def _as_lines(bank: Bank, near: Doubles2) -> Doubles2:
+def _as_lines(bank: Bank, near: Doubles2, widening: float = 1.0) -> Doubles2:
     """From a short-term forecast's value, lower and upper bound for each horizon."""
-    lines = bank.to_working(to_base(bank.regimes.current, near)).T.copy()
-    lines[LOWER:] = np.abs(lines[LOWER:] - lines[POINT])
+    lines = np.empty((3, len(near)))
+    line_kernels.from_readings(to_base(bank.regimes.current, near), bank.units, widening, lines)
     return lines
 
 

@@ -239,7 +239,8 @@ class Judge:
         due = self.memory.usual.take(day.of_day[_STRETCHES], axis=1).sum(axis=2).min(axis=0)
         due *= min(quantile_of(day.means / np.maximum(self.memory.for_hours(day), 1e-9), 0.75), 1.0)
         is_telling = (due * self._per_hour >= _DEAD_VEHICLES) & ~np.isnan(seen)
-        return np.divide(seen, due, np.ones(24), where=is_telling)
+        shares: Doubles = np.divide(seen, due, np.ones(24), where=is_telling)
+        return shares
 
     def _dim_hours(self) -> Finding | None:
         """A fault at quiet hours barely moves a day's misfit, but it comes back at the same time."""
