@@ -11,6 +11,8 @@ from types import UnionType
 from typing import Any, get_args, get_origin
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import astuple
 
 
 def _saved_fields(kind: Any) -> dict[str, tuple[str, Any]]:
@@ -21,13 +23,15 @@ def _saved_fields(kind: Any) -> dict[str, tuple[str, Any]]:
 def _plain(value: Any) -> Any:
     if isinstance(value, Enum):
         return value.name
+    if isinstance(value, Struct):
+        return astuple(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return {key: getattr(value, name) for key, (name, _) in _saved_fields(type(value)).items()}
 
 
 def as_json(value: object) -> bytes:
-    """A dataclass becomes an object, a named tuple a list, and a member of an enum its name."""
+    """A dataclass becomes an object, a named tuple or a struct a list, and a member of an enum its name."""
     return json.dumps(value, default=_plain, separators=(",", ":")).encode()
 
 
@@ -61,7 +65,7 @@ def rebuilt(kind: Any, state: Any) -> Any:
     if isinstance(state, dict) and is_dataclass(kind):
         saved = _saved_fields(kind).items()
         return kind(**{name: rebuilt(own, state[key]) for key, (name, own) in saved if key in state})  # type: ignore[operator]
-    if hasattr(kind, "_fields"):
+    if hasattr(kind, "_fields") or hasattr(kind, "__struct_fields__"):
         return kind(*map(rebuilt, kind.__annotations__.values(), state))
     if hasattr(kind, "__metadata__"):  # one of the array types
         return np.array(state, np.float64)

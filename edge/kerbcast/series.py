@@ -4,6 +4,8 @@ import math
 import re
 from typing import NamedTuple
 
+from msgspec import Struct
+
 MAX_NAME_BYTES = 200  # once encoded, so that a bundle's file name fits any file system
 ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "'", '"')
 
@@ -56,8 +58,8 @@ class SeriesId(NamedTuple):
         return f"{printable(self.station)} {self.variable}"
 
 
-class Interval(NamedTuple):
-    """One interval as the detector gave it."""
+class Interval(Struct, frozen=True):
+    """One interval as the detector gave it. Saved state holds its fields in this order."""
 
     time: int
     value: float  # NaN where missing

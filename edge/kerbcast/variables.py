@@ -1,5 +1,6 @@
 """The four variables that Kerbcast forecasts, and all that differs between them."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from kerbcast.clock import DAY_S, HOUR_S
@@ -19,7 +20,8 @@ class LevelLimits(NamedTuple):
     lowest: float  # and the least
 
 
-class Variable(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Variable:
     """One kind of reading. ``VARIABLES`` has all four."""
 
     name: str

@@ -6,6 +6,8 @@ samples, the sensor may spoil them, and the link may delay or repeat them.
 
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.forecaster.intake.reading import COUNT, HEARTBEAT, TOTAL, VEHICLE, Sample
 from tests.support.series import STEP
@@ -120,7 +122,7 @@ class ModelDetector:
 
     def _spoil(self, samples, fault):
         def all_read(value):
-            return [sample._replace(value=value) for sample in samples]
+            return [replace(sample, value=value) for sample in samples]
 
         match fault.name:
             case "outage":
@@ -132,16 +134,16 @@ class ModelDetector:
             case "total glitch":
                 return all_read(0.0)
             case "total freeze":
-                return [sample._replace(value=self._frozen[int(sample.lane or 0)]) for sample in samples]
+                return [replace(sample, value=self._frozen[int(sample.lane or 0)]) for sample in samples]
             case "dead lane":
                 lane, value = fault.setting
                 kept = [sample for sample in samples if sample.lane != lane or value != "absent"]
-                return [sample._replace(value=value) if sample.lane == lane else sample for sample in kept]
+                return [replace(sample, value=value) if sample.lane == lane else sample for sample in kept]
             case "unsized samples":
                 parts = enumerate(split(self.value, (0.4, 0.35, 0.25)))
-                return [samples[0]._replace(time=samples[0].time + 300 * i, value=float(part)) for i, part in parts]
+                return [replace(samples[0], time=samples[0].time + 300 * i, value=float(part)) for i, part in parts]
             case "unnamed lanes":
-                return [samples[0]._replace(value=float(part)) for part in split(self.value, SHARES)]
+                return [replace(samples[0], value=float(part)) for part in split(self.value, SHARES)]
         return samples
 
     def _carry(self, samples, number, fault, sent_before):

@@ -9,6 +9,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
 from paho.mqtt.client import topic_matches_sub
 
 from kerbcast.box.config.mapping import Input
@@ -203,8 +204,8 @@ class Readings:
     def _as_journalled(self, sample: Sample) -> Sample:
         """With what only this box knows: the secret for ids, and whether its clock is good."""
         if sample.key:
-            sample = sample._replace(key=self._id_key.digest(sample.key))
-        return sample._replace(clock_is_good=True) if self._system_clock.is_good(self.config.clock) else sample
+            sample = replace(sample, key=self._id_key.digest(sample.key))
+        return replace(sample, clock_is_good=True) if self._system_clock.is_good(self.config.clock) else sample
 
     def _station_of(self, topic: str) -> str | None:
         """As far as the topic tells."""

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from kerbcast.box.faults import Refusals
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake.account import Outcome
@@ -87,7 +89,7 @@ def _with_occupancy(
             continue
         if other.value is not None and 0 <= other.value <= OCCUPANCY.most:
             covered = is_covered(other.value, other.unit or bundle_unit)
-            return speed._replace(value=0.0 if covered else speed.value, is_covered=covered)
+            return replace(speed, value=0.0 if covered else speed.value, is_covered=covered)
     return speed
 
 

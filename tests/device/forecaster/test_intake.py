@@ -1,8 +1,7 @@
-import math
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from kerbcast import saving
 from kerbcast.bundle import Task
@@ -21,9 +20,9 @@ def closed(samples, variable="flow", unit="", zone="UTC"):
         intake = Intake(task)
         if saved:
             saving.load(intake, saved)
-        found += intake.add(sample._replace(time=CUT + sample.time))
+        found += intake.add(replace(sample, time=CUT + sample.time))
         saved = saving.state_of(intake)
-    return [(time - CUT, None if math.isnan(value) else value, whole) for time, value, whole, *_ in found]
+    return [(each.time - CUT, None if each.is_missing else each.value, each.whole) for each in found]
 
 
 @given(st.permutations([Sample(30 * i, i + lane, 30, str(lane), 2) for i in range(10) for lane in (0, 1)]))

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from kerbcast.bundle import read_bundle
 from kerbcast.clock import DAY_S, HOUR_S, parse_time
@@ -109,7 +110,7 @@ class Simulation:
         burst, before = self.detector.play(number, faults), self.progress()
         self.clock += STEP
         for count, sample in enumerate(burst):
-            self.give("take", sample._replace(received=self.clock + count / 100) if self.live else sample)
+            self.give("take", structs.replace(sample, received=self.clock + count / 100) if self.live else sample)
             if self.dice.random() < 0.04 / len(burst):
                 self.restarted = self.taken_over(self.restarted)
         if self.live and self.steady.detector.timeline.wait_s:

@@ -4,6 +4,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from msgspec.structs import replace
+
 from kerbcast.clock import FIRST_SET_TIME, HOUR_S, INTERVALS_S, parse_instant, parse_stamp
 from kerbcast.errors import ReadingError, brief
 from kerbcast.forecaster.intake.counted import WINDOW_S
@@ -204,27 +206,27 @@ class Input:
         speed = found if isinstance(found, float) else None  # a vehicle with a bad speed still counts
         stated = find(record, self.speed_unit_field) if self.speed_unit_field and speed is not None else ABSENT
         converted, unit = (speed, source.unit) if stated in (ABSENT, None) else in_known_unit(speed or 0.0, stated)
-        common = self.common._replace(received=received, unit=unit, key=key)
+        common = replace(self.common, received=received, unit=unit, key=key)
         if self.id_field:
-            common = common._replace(key=key_of(need(record, self.id_field), b"", 0))
+            common = replace(common, key=key_of(need(record, self.id_field), b"", 0))
         elif common.same_within_s:  # a radar has no ids, and tells the two directions by the speed's sign
-            common = common._replace(key="away" if (speed or 0) < 0 else "towards")
+            common = replace(common, key="away" if (speed or 0) < 0 else "towards")
         sent = find(record, self.sent_field) if self.sent_field else ABSENT
         sent_at = (parse_instant(sent)[0], instant[1]) if sent not in (ABSENT, None) else instant
         is_parked = sent_at[0] - instant[0] > WINDOW_S  # the device has been following it for that long
         lacks_radar_speed = common.same_within_s and not self.id_field and speed is None
         if is_parked or lacks_radar_speed or not passes(record, self.filters):
             instant, converted = sent_at if is_parked else instant, None
-            common = common._replace(measure=SIGN_OF_LIFE, key="")
+            common = replace(common, measure=SIGN_OF_LIFE, key="")
         size = abs(converted) if isinstance(converted, float) else None
         flow, timed = to_events(self._station(topic, record), instant, size, common)
         return [flow, (timed[0], converted) if isinstance(converted, ReadingError) else timed]
 
     def _timed(self, record: Any, received: float | None) -> Sample:
         """``common``, with the record's time and span."""
-        common = self.common._replace(received=received)
+        common = replace(self.common, received=received)
         if not self._has_own_time(record):
-            return common._replace(time=round(received or 0), ends=True)
+            return replace(common, time=round(received or 0), ends=True)
         start, end = (find(record, path) if path else None for path in (self.start_field, self.end_field))
         if isinstance(start, str) and start.count("/") == 1:  # an ISO 8601 interval
             start, end = start.split("/")
@@ -233,8 +235,8 @@ class Input:
             stamps = [parse_stamp(need(record, path)) for path in (self.start_field, self.end_field) if path]
         (time, local), ends = stamps[0], start is None or start is ABSENT
         is_sliding = ends and self.preset == "digitraffic"
-        common = common._replace(
-            time=time, local=local and not self.is_utc, ends=ends, polled=common.polled or is_sliding
+        common = replace(
+            common, time=time, local=local and not self.is_utc, ends=ends, polled=common.polled or is_sliding
         )
         if len(stamps) < 2 or common.span_s:
             return common
@@ -245,16 +247,16 @@ class Input:
             raise ReadingError(f"{self.start_field} and {self.end_field} are {span} s apart", "interval")
         # An end may be stamped with its last second, or a little late.
         usual = min(_USUAL_SPANS_S, key=lambda size: abs(size - span))
-        return common._replace(span_s=usual if abs(usual - span) <= min(_SPAN_JITTER_S, usual / 10) else span)
+        return replace(common, span_s=usual if abs(usual - span) <= min(_SPAN_JITTER_S, usual / 10) else span)
 
     def _samples(self, topic: str, record: Any, received: float | None) -> Parsed:
         station, common = self._station(topic, record), self._timed(record, received)
         if self.lane_field:
-            common = common._replace(lane=parse_name(self.lane_field, need(record, self.lane_field)))
+            common = replace(common, lane=parse_name(self.lane_field, need(record, self.lane_field)))
         elif not common.lane and isinstance(
             lane := find(record, _UNDECLARED_LANE_FIELDS.get(self.preset, "")), int | str
         ):
-            common = common._replace(lane=str(lane)[:200])
+            common = replace(common, lane=str(lane)[:200])
         values: dict[str, Value] = {
             variable: source.read(record) for variable, source in self.values.items() if self._has(source, record)
         }
@@ -308,7 +310,7 @@ class FrigateStats(Input):
     def _events(self, topic: str, record: Any, received: float | None, key: str) -> Parsed:
         """An event comes some seconds after its start, so a beat vouches only for what lies that far back."""
         beats = super()._events(topic, record, received, key)
-        return [(name, each._replace(time=each.time - LATE_S)) for name, each in beats if isinstance(each, Sample)]
+        return [(name, replace(each, time=each.time - LATE_S)) for name, each in beats if isinstance(each, Sample)]
 
     def mismatch(self, intervals_s: dict[SeriesId, int]) -> str | None:
         """Any is reported of the input for the events."""

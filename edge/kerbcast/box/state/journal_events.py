@@ -4,6 +4,8 @@ import json
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from msgspec.structs import astuple
+
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.reading import Sample
 from kerbcast.forecaster.output.messages import encode
@@ -53,7 +55,7 @@ _NAMES = {kind: name for name, kind in _BY_NAME.items()}
 
 def as_text(event: JournalEvent) -> str:
     """Such as ``{"silence":[2]}``."""
-    return encode({_NAMES[type(event)]: event})
+    return encode({_NAMES[type(event)]: astuple(event) if isinstance(event, Sample) else event})
 
 
 def from_text(text: str) -> JournalEvent:

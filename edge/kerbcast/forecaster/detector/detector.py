@@ -16,6 +16,8 @@ from contextlib import suppress
 from dataclasses import InitVar, dataclass, field
 from typing import Any
 
+from msgspec.structs import replace
+
 from kerbcast import saving
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import ReadingError
@@ -211,7 +213,7 @@ class Detector:
         if has_stopped is None:
             before = self.timeline.reading_before(interval.time, max(JUST_BEFORE_S, span_s))
             has_stopped = is_standstill(before, self._model.slow_below(), interval.vehicles * HOUR_S / span_s)
-        return interval if has_stopped else interval._replace(value=math.nan, empty=True, gave_zero=True)
+        return interval if has_stopped else replace(interval, value=math.nan, empty=True, gave_zero=True)
 
     def _move_on(self, intervals: list[Interval], true_time: float | None = None) -> None:
         """``true_time`` is when the last of the intervals arrived, if the box's clock is known to be good."""

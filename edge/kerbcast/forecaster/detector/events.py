@@ -1,6 +1,8 @@
 """All that passes between a detector and its model: what the detector tells, and the little that it asks."""
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+from msgspec import Struct
 
 from kerbcast.arrays import Doubles, Ints
 from kerbcast.bundle import Task
@@ -10,7 +12,7 @@ BEFORE_SILENCE = 0
 """The mark of the moment at which a silence began. Each jump in the stamps has a mark of its own, from 1 up."""
 
 
-class Appended(NamedTuple):
+class Appended(Struct, frozen=True):
     """The series has moved on to a new interval, which is now the last in the log."""
 
     interval: Interval
@@ -19,14 +21,14 @@ class Appended(NamedTuple):
     true_time: float | None  # when it arrived, if the box's clock is known to be good
 
 
-class Overdue(NamedTuple):
+class Overdue(Struct, frozen=True):
     """No reading has come for so many intervals."""
 
     intervals: int
     time: int | None  # the last of those intervals; None if no reading has yet told what time it is
 
 
-class Revised(NamedTuple):
+class Revised(Struct, frozen=True):
     """The log has changed from ``since`` on, and the series now ends at ``until``."""
 
     since: int
@@ -34,25 +36,25 @@ class Revised(NamedTuple):
     last_changed: int  # the newest interval whose reading is new, or has moved
 
 
-class Withdrawn(NamedTuple):
+class Withdrawn(Struct, frozen=True):
     """The newest reading was only a part of its interval's count, and has been taken out of the log."""
 
 
-class Marked(NamedTuple):
+class Marked(Struct, frozen=True):
     """The series may be wound back to this moment, so the model should note what it has learned by now."""
 
     mark: int
     still_needed: frozenset[int]  # of the earlier marks
 
 
-class WoundBack(NamedTuple):
+class WoundBack(Struct, frozen=True):
     """All that came after a time is to be forgotten."""
 
     time: int
     mark: int | None = None  # of the moment to return to, if one was marked
 
 
-class ClockCorrected(NamedTuple):
+class ClockCorrected(Struct, frozen=True):
     """The series has changed to another timeline. The log and the model have been put right already."""
 
     since: int  # the stamp at which the abandoned timeline began, or from which it was displaced

@@ -27,6 +27,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import InitVar, dataclass, field
 from enum import Enum, auto
 
+from msgspec.structs import replace
+
 from kerbcast.clock import DAY_S, LAST_TIME, format_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.detector.events import (
@@ -249,7 +251,7 @@ class Timeline:
             self._account.drop(OLD, first.inputs + interval.inputs)
             self.held[-1] = Interval(first.time, math.nan, whole=False, extra=interval.value)
         else:
-            self.held[-1] = interval._replace(inputs=first.inputs + interval.inputs)
+            self.held[-1] = replace(interval, inputs=first.inputs + interval.inputs)
 
     def _is_repeat(self, interval: Interval, match: _Match) -> bool:
         if interval.is_missing:  # it says nothing new, unless its stamp shows where a jump is undone
@@ -294,7 +296,7 @@ class Timeline:
         for late in held:
             if self._match(late) in (_Match.NOTHING_THERE, _Match.ESTIMATE_THERE):
                 self._account.take(late)
-                useful.append(late._replace(corrects=True))
+                useful.append(replace(late, corrects=True))
             else:
                 self._account.drop(OLD, late.inputs)
         self._revise([late for late in useful if not late.is_missing])
@@ -307,7 +309,7 @@ class Timeline:
         elif not self.earliest < interval.time <= self.newest:
             self._account.drop(OLD, interval.inputs)
         elif estimate:
-            better = interval._replace(corrects=False, inputs=estimate.inputs + interval.inputs)
+            better = replace(interval, corrects=False, inputs=estimate.inputs + interval.inputs)
             self.held = [better if held is estimate else held for held in self.held]
         elif interval.recounts or not self._has_whole_reading(interval.time):
             self._account.take(interval)

@@ -20,6 +20,8 @@ import math
 from collections.abc import Callable
 from dataclasses import InitVar, dataclass, field
 
+from msgspec.structs import replace
+
 from kerbcast.bundle import Task
 from kerbcast.clock import DAY_S, HOUR_S
 from kerbcast.errors import ReadingError, brief
@@ -143,7 +145,7 @@ class Gatherer:
         lane.reached, lane.absent = time, False
         if parts.closed:
             self._lag_s = min(max(self._lag_s, front - time), _LONGEST_LAG_S)
-            return [self._close(start)._replace(corrects=True)] if self._has_every_part(parts) else []
+            return [replace(self._close(start), corrects=True)] if self._has_every_part(parts) else []
         if time > front:
             self._give_up_on_trailing_lanes(time, in_its_own_time)
         finished_until = start if self._has_awaited_parts(parts) else 0
@@ -214,10 +216,10 @@ class Gatherer:
             interval = self._add_up(start, parts)
         else:
             interval = combining.average(start, parts, self._lanes, self._declared_lanes, self._spans, self._is_speed)
-        interval, parts.inputs = interval._replace(inputs=parts.inputs), 0
+        interval, parts.inputs = replace(interval, inputs=parts.inputs), 0
         if 0 <= start - self.extra_lane_in <= self._interval_s:  # that lane may come after the rest, so expect it again
             value = math.nan if self._adds_up else interval.value
-            interval = interval._replace(value=value, whole=False, loss=EXTRA_LANE)
+            interval = replace(interval, value=value, whole=False, loss=EXTRA_LANE)
         if parts.closed or self._has_every_part(parts):
             del self._parts[start]
         parts.closed = True

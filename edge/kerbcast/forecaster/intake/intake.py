@@ -12,10 +12,13 @@ The intake gives an interval for whatever time its samples are stamped with. Whe
 a clock has gone back, is for the timeline to decide.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import InitVar, dataclass, field
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from kerbcast import saving
 from kerbcast.bundle import Task
@@ -43,8 +46,8 @@ class Terms(NamedTuple):
         return (self.interval_s, self.phase_s) == (task.calendar.interval_s, task.calendar.phase_s)
 
     def applied_to(self, task: Task) -> Task:
-        calendar = replace(task.calendar, interval_s=self.interval_s, phase_s=self.phase_s)
-        return replace(task, calendar=calendar, unit=self.unit)
+        calendar = dataclasses.replace(task.calendar, interval_s=self.interval_s, phase_s=self.phase_s)
+        return dataclasses.replace(task, calendar=calendar, unit=self.unit)
 
 
 @dataclass
@@ -97,9 +100,9 @@ class Intake:
         if total is None or not (ends := last.at_ends(time, total, self._calendar)):
             self._account.repeat()  # the total at its interval's end covers it
             return []
-        on_grid, closed = sample._replace(span_s=self._interval_s, local=False, polled=False), []
+        on_grid, closed = replace(sample, span_s=self._interval_s, local=False, polled=False), []
         for end, value in ends:  # the one input is put down to the last of them
-            closed += self._add_span(on_grid._replace(time=end, value=value), inputs=int(end == ends[-1][0]))
+            closed += self._add_span(replace(on_grid, time=end, value=value), inputs=int(end == ends[-1][0]))
         return closed
 
     def _add_span(self, sample: Sample, inputs: int = 1) -> list[Interval]:
@@ -116,7 +119,7 @@ class Intake:
             self.gatherer.admit_lane(sample, time)
         self.grid.accept(sample, start, span, time, offset_s)
         if sample.weight_is_rate and sample.weight:
-            sample = sample._replace(weight=sample.weight * span / HOUR_S)
+            sample = replace(sample, weight=sample.weight * span / HOUR_S)
         covers_interval = span == self._interval_s and sample.lanes == 1
         if sample.measure == TOTAL and value is not None:
             rise = self._rise_of(sample.lane, time, value, span)
@@ -125,7 +128,7 @@ class Intake:
             whole = Interval(time, or_nan(value), source=sample.lane, inputs=1, vehicles=sample.weight or 0.0)
             if sample.weight == 0 and not value:  # no vehicles, so no speed: ``standstill.py`` says what that means
                 is_covered = False if value is None else sample.is_covered
-                whole = whole._replace(value=0.0, is_covered=is_covered)
+                whole = replace(whole, value=0.0, is_covered=is_covered)
             return [whole]
         return self.gatherer.add(sample, time, value, estimated=False)
 
@@ -194,13 +197,13 @@ class Intake:
         estimated = is_shared or not rise.sure
         if covers_interval:
             closed = [Interval(start, or_nan(count), not estimated, source=sample.lane) for start in starts]
-            closed[-1] = closed[-1]._replace(inputs=inputs)
+            closed[-1] = replace(closed[-1], inputs=inputs)
         else:
             add = self.gatherer.add
             closed = [
                 each for start in starts for each in add(sample, start, count, estimated, inputs * (start == time))
             ]
-        return [each._replace(corrects=True) if is_shared and each.time < newest else each for each in closed]
+        return [replace(each, corrects=True) if is_shared and each.time < newest else each for each in closed]
 
     def _count_event(self, sample: Sample) -> list[Count]:
         counter, time = self.vehicles, sample.time

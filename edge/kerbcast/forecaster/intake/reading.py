@@ -4,7 +4,10 @@ import hashlib
 import json
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
 
 from kerbcast.clock import HOUR_S, parse_instant, parse_stamp
 from kerbcast.errors import ReadingError, brief
@@ -19,11 +22,10 @@ VEHICLE, HEARTBEAT, SIGN_OF_LIFE = EVENTS = ("vehicle", "heartbeat", "sign")  # 
 _USUAL_KEYS = frozenset(("station", "time", "kind", "id", "interval_s", "lane", "lanes", *VARIABLES))
 _NUMBER_TYPES = (float, int, str)
 _series = lru_cache(maxsize=1024)(SeriesId)
-_decode_start = json.JSONDecoder().raw_decode
 
 
-class Sample(NamedTuple):
-    """One value of one series, for all or part of an interval."""
+class Sample(msgspec.Struct, frozen=True):
+    """One value of one series, for all or part of an interval. The journal saves its fields in this order."""
 
     time: int
     value: float | None  # None where the detector says it has no value
@@ -60,11 +62,16 @@ def parse_json(payload: bytes | str) -> Any:
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise ReadingError(f"the message is past the limit of {MAX_PAYLOAD_BYTES:,} bytes", "size")
     try:
+        return msgspec.json.decode(payload)
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        return _parse_loose_json(payload)
+
+
+def _parse_loose_json(payload: bytes | str) -> Any:
+    """Python's own reader is slower, but takes more: NaN, a byte order mark, and UTF-16."""
+    try:
         # Firmware written in C often sends its string's terminator too.
-        text = (payload if isinstance(payload, str) else _text_of(payload)).rstrip("\0\r\n")
-        if text[:1] == "{" and (found := _decode_start(text))[1] == len(text):  # spares two searches for white space
-            return found[0]
-        return json.loads(text)
+        return json.loads((payload if isinstance(payload, str) else _text_of(payload)).rstrip("\0\r\n"))
     except json.JSONDecodeError as error:
         raise ReadingError(f"not JSON ({error.msg.lower()} at character {error.pos + 1})") from None
     except (ValueError, RecursionError):
@@ -112,15 +119,15 @@ def to_samples(
     """One sample a variable. A speed carries the flow that came with it, as its weight."""
     samples: Parsed = []
     for variable, value in values.items():
-        sample = value if isinstance(value, ReadingError) else Sample._make((common.time, value, *common[2:]))
+        sample = value if isinstance(value, ReadingError) else replace(common, value=value)
         if variable != "flow" and isinstance(sample, Sample):
             flow = values.get("flow")
             if variable == "speed" and isinstance(flow, float) and flow >= 0 and common.measure != TOTAL:
-                sample = sample._replace(weight=flow, weight_is_rate=common.measure == RATE)
+                sample = replace(sample, weight=flow, weight_is_rate=common.measure == RATE)
             if common.measure != COUNT:  # only a flow can be a rate or a total
-                sample = sample._replace(measure=COUNT)
+                sample = replace(sample, measure=COUNT)
             if unit := units.get(variable):
-                sample = sample._replace(unit=unit)
+                sample = replace(sample, unit=unit)
         samples.append((_series(station, variable), sample))
     return samples
 
@@ -141,8 +148,8 @@ def key_of(name: object, payload: bytes | str, packet: int) -> str:
 def to_events(station: str, instant: tuple[float, bool], speed: float | ReadingError | None, common: Sample) -> Parsed:
     """A vehicle or a heartbeat feeds its station's flow and its speed. A vehicle with a bad speed still counts."""
     seconds, local = instant
-    event = common._replace(time=int(seconds), fraction_s=seconds % 1, local=local)
-    with_speed = event._replace(value=None if isinstance(speed, ReadingError) else speed)
+    event = replace(common, time=int(seconds), fraction_s=seconds % 1, local=local)
+    with_speed = replace(event, value=None if isinstance(speed, ReadingError) else speed)
     return [(SeriesId(station, "flow"), event), (SeriesId(station, "speed"), with_speed)]
 
 
@@ -200,7 +207,7 @@ def _samples_of(
     if fields.get("lane") is not None:
         if not (lanes := _whole(fields, "lanes", MAX_LANES)):
             raise ReadingError("a reading of one lane must also say how many lanes there are, in lanes")
-        common = common._replace(lane=parse_name("lane", fields["lane"]), lanes=lanes)
+        common = replace(common, lane=parse_name("lane", fields["lane"]), lanes=lanes)
     return to_samples(station, values, common, _stated_units(fields) if "units" in fields else {})
 
 

@@ -11,7 +11,7 @@ SAMPLE = Sample(1_770_595_200, 23.0, 30, "north", 2, unit="mph", received=1.5)
 @pytest.mark.parametrize(
     ("event", "up_to_version_3"),
     [
-        (SAMPLE, list(SAMPLE)),
+        (SAMPLE, [1_770_595_200, 23.0, 30, "north", 2, None, "count", False, "mph", False, False, 1.5]),
         (Sample(5, None), [5, None, 0, "", 1, None, "count", False, "", False]),  # saved before it had more fields
         (Refused("value", True), ["value", True]),
         (Silence(2), 2),
