@@ -126,27 +126,33 @@ def select(keys: Ints, count: int, wanted: int) -> None:
 
 
 @inner
+def _count_below(keys: Ints, count: int, key: int) -> int:
+    below = 0
+    for j in range(count):
+        below += keys[j] < key
+    return below
+
+
+@inner
 def sort_keys(keys: Ints, count: int, spare: Ints) -> None:
     """Sort a few distinct keys by counting those below each."""
     for i in range(count):
-        rank = 0
-        for j in range(count):
-            rank += keys[j] < keys[i]
-        spare[rank] = keys[i]
+        spare[_count_below(keys, count, keys[i])] = keys[i]
     for i in range(count):
         keys[i] = spare[i]
 
 
 @inner
-def rank_values(values: Floats, count: int, ranks: Ints, ordered: Floats) -> None:
-    """Each value's rank, with ties in their given order, and the values in rising order."""
+def rank_values(values: Floats, count: int, ranks: Ints, ordered: Floats, keys: Ints) -> None:
+    """Each value's rank, with ties in their given order, and the values in rising order. None may be negative.
+
+    ``keys`` is space to work in.
+    """
     for i in range(count):
-        value = values[i]
-        rank = 0
-        for j in range(count):
-            rank += (values[j] < value) | ((values[j] == value) & (j < i))
-        ranks[i] = rank
-        ordered[rank] = value
+        keys[i] = make_key(values[i], count - i)
+    for i in range(count):
+        rank = ranks[i] = _count_below(keys, count, keys[i])
+        ordered[rank] = values[i]
 
 
 @inner

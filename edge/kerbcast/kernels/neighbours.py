@@ -180,12 +180,11 @@ def _nearest_first(keys: Ints, count: int, wanted: int, work: Work) -> int:
 @inner
 def _vote_on_horizon(view: View, keys: Ints, count: int, h: int, voting: VoteSettings, work: Work) -> float:
     """Leaves the continuations in ``work.values[_BY_SIZE]``, in rising order."""
+    values, ordered, ranks = work.values[_BY_DISTANCE], work.values[_BY_SIZE], work.order[_BY_SIZE]
     for k in range(count):
-        work.values[_BY_DISTANCE, k] = view.tracks[FILLED, key_position(keys[k]) + view.steps[h]]
-    rank_values(work.values[_BY_DISTANCE], count, work.order[_BY_SIZE], work.values[_BY_SIZE])
-    return vote(
-        voting, h, work.values[_BY_DISTANCE], work.order[_BY_SIZE], work.values[_BY_SIZE], work.rows[_WEIGHTS], count
-    )
+        values[k] = view.tracks[FILLED, key_position(keys[k]) + view.steps[h]]
+    rank_values(values, count, ranks, ordered, work.order[_BY_DISTANCE])
+    return vote(voting, h, values, ranks, ordered, work.rows[_WEIGHTS], count)
 
 
 @kernel

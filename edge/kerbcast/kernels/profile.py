@@ -127,9 +127,9 @@ def _trimmed_mean(values: Floats2, weights: Floats2, count: int, trim: float, wo
         for j in range(i):  # each pair is compared once; of two equal values, the earlier counts as the lower
             other, weight, under_other = values[j], weights[j], below[j]
             for s in range(slots):
-                is_lower = other[s] <= own[s]
-                under_own[s] += weight[s] if is_lower else zero
-                under_other[s] += zero if is_lower else own_weight[s]
+                is_lower, of_other, of_own = other[s] <= own[s], weight[s], own_weight[s]
+                under_own[s] += of_other if is_lower else zero
+                under_other[s] += zero if is_lower else of_own
     for i in range(count):
         for s in range(slots):
             out[s] += values[i, s] * max(min(below[i, s] + weights[i, s], high) - max(below[i, s], low), zero)

@@ -38,8 +38,8 @@ class Forest(NamedTuple):
 
 
 @kernel
-def run(forest: Forest, rows: Floats2, work: Indices2, out: Floats2) -> None:
-    """Write each row's sums to ``out``. ``work`` has two rows, each with an entry for each tree."""
+def run(forest: Forest, rows: Floats2, added: Floats2, work: Indices2, out: Floats2) -> None:
+    """Write each row's sums, plus ``added``, to ``out``. ``work`` has two rows, each with an entry for each tree."""
     links, splits, walking, leaves = forest.links, np.uint32(len(forest.links)), work[0], work[1]
     for r in range(len(rows)):
         row, count, finished = rows[r], len(walking), 0
@@ -59,6 +59,8 @@ def run(forest: Forest, rows: Floats2, work: Indices2, out: Floats2) -> None:
             out[r, output] = 0
         for node in leaves:
             out[r, forest.outputs[(node - splits) & INDEX]] += forest.weights[(node - splits) & INDEX]
+        for output in range(out.shape[1]):
+            out[r, output] += added[r, output]
 
 
 class Experience(NamedTuple):

@@ -103,7 +103,8 @@ class Stack:
         horizons = len(self._bank.steps)
         self._direct = part.flag("direct")  # a set of trees for each horizon gives the forecast itself
         self._added = part.array("offsets", np.float32, (horizons, 3))
-        self._trees = Trees(graph_of(part), self._rows, horizons if self._direct else 3)
+        outputs, added = (horizons, None) if self._direct else (3, self._added)
+        self._trees = Trees(graph_of(part), self._rows, outputs, added)
 
     def forecast(
         self,
@@ -153,7 +154,7 @@ class Stack:
             offsets = self._added.copy()
             offsets[:, POINT] = (self._trees.run().diagonal() - rows[:, stack.BASE]) / rows[:, stack.SCALE]
         else:
-            offsets = self._trees.run() + self._added
+            offsets = self._trees.run()
         if self.starter:
             self.starter.mix_into(offsets, self._origin)
         if self._band_column >= 0 and not np.isnan(rows[0, self._band_column]):

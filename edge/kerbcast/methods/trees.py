@@ -73,9 +73,12 @@ _loaded: "WeakValueDictionary[tuple[bytes, int, int, str], _Loaded]" = WeakValue
 
 
 class Trees:
-    """One checked tree ensemble, bound to the table of rows that it reads. That table must be contiguous."""
+    """One checked tree ensemble, bound to the table of rows that it reads. That table must be contiguous.
 
-    def __init__(self, graph: bytes, rows: Floats2, outputs: int) -> None:
+    ``added`` has a constant for each row and output, which is added to the trees' sum.
+    """
+
+    def __init__(self, graph: bytes, rows: Floats2, outputs: int, added: Floats2 | None = None) -> None:
         key = hashlib.sha256(graph).digest(), rows.shape[1], outputs, runner
         if (loaded := _loaded.get(key)) is None:
             loaded = _loaded[key] = _Loaded(_as_forest(read_trees(graph, rows.shape[1], outputs)))
@@ -87,12 +90,13 @@ class Trees:
         self.shape = rows.shape[1], outputs
         self._work = np.zeros((2, len(loaded.forest.roots)), np.uint32)
         self._out = np.zeros((len(rows), outputs), np.float32)
+        self._added = np.zeros_like(self._out) if added is None else added
 
     def run(self) -> Floats2:
         """The trees' sums for what the rows hold now. The array may be reused by the next call."""
         if self._loaded.session:
-            return self._loaded.session.run(self._rows)
-        trees.run(self._loaded.forest, self._rows, self._work, self._out)
+            return self._loaded.session.run(self._rows) + self._added
+        trees.run(self._loaded.forest, self._rows, self._added, self._work, self._out)
         return self._out
 
 
