@@ -159,7 +159,7 @@ class Timeline:
 
     def is_backlog(self, time: int) -> bool:
         """Whether an interval that moves the series on is known to be too old to forecast from."""
-        return self.phase is Phase.CATCHING_UP and time <= self._missed_until
+        return time <= self._missed_until and self.phase is Phase.CATCHING_UP
 
     @property
     def wait_s(self) -> float | None:
@@ -173,19 +173,26 @@ class Timeline:
         if interval.time <= self.newest:
             return self._take_from_behind(interval)
         reckoned = self.newest + self.silent_intervals * self.interval_s
-        ends_silence = self.phase is Phase.SILENT
-        self.take_held_as_late()
-        self.end_silence()
-        if ends_silence and received is not None and not self._arrivals.bear_out(interval.time):
-            self.phase, self._missed_until = Phase.CATCHING_UP, reckoned - _RECKONING_INTERVALS * self.interval_s
-        elif self.phase is Phase.CATCHING_UP and not self._arrivals.are_hurried():
-            self.phase = Phase.FOLLOWING
-        if not self.is_backlog(interval.time):
-            self.phase = Phase.FOLLOWING
+        if self.phase is not Phase.FOLLOWING:
+            self._choose_phase(interval.time, reckoned, is_timed=received is not None)
+        elif self.held:
+            self.take_held_as_late()
         if interval.time > self.newest + self.interval_s:
             self._jump_forward(interval.time, reckoned)
         self.newest, self.silent_intervals = interval.time, 0
         return [interval]
+
+    def _choose_phase(self, time: int, reckoned: int, is_timed: bool) -> None:
+        """A newer reading has come during a silence or a backlog. ``is_timed`` says that its arrival was noted."""
+        ends_silence = self.phase is Phase.SILENT
+        self.take_held_as_late()
+        self.end_silence()
+        if ends_silence and is_timed and not self._arrivals.bear_out(time):
+            self.phase, self._missed_until = Phase.CATCHING_UP, reckoned - _RECKONING_INTERVALS * self.interval_s
+        elif not self._arrivals.are_hurried():
+            self.phase = Phase.FOLLOWING
+        if not self.is_backlog(time):
+            self.phase = Phase.FOLLOWING
 
     def record(self, interval: Interval) -> None:
         """Record an interval that the series is moving on by."""

@@ -61,6 +61,8 @@ class DetectorHealth:
 
     def watch(self, bank: Bank, position: int, excess: float) -> None:
         """An incident begins outside the band. Bands follow it, so it ends only back near the profile."""
+        if not (excess or self.outside or self.incident):
+            return
         needed = max(_INCIDENT_S // bank.calendar.interval_s, 2)
         side = int(excess > _INCIDENT_EXCESS) - int(excess < -_INCIDENT_EXCESS)
         if side and abs(bank.tracks[RESIDUAL, position]) < _LEAST_FLOORS * bank.profile.floor:

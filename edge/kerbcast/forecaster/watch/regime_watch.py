@@ -156,15 +156,16 @@ class RegimeWatch:
 
     def _readings(self, first: int, last: int) -> _Readings:
         bank = self._bank
-        positions = np.arange(max(first, bank.warm), last + 1)
-        values = bank.values[positions].astype(np.float64)
-        if len(positions) and len(set(self._too_high.values())) > 4:  # a few values over and over are a fault
+        first = max(first, bank.warm)
+        values = bank.values[first : max(first, last + 1)].astype(np.float64)
+        if len(set(self._too_high.values())) > 4:  # a few values over and over are a fault
             for time, value in self._too_high.items():
-                if positions[0] <= (position := bank.position_at(time) or 0) <= last:
-                    values[position - positions[0]] = bank.as_stored(time, value)
-        kinds = bank.days[bank.days_of(positions), KIND]
-        expected = bank.from_working(bank.tracks[EXPECTED, positions])
-        return _Readings(positions, values, expected, kinds).where(~np.isnan(values))
+                if first <= (position := bank.position_at(time) or 0) <= last:
+                    values[position - first] = bank.as_stored(time, value)
+        (seen,) = np.isfinite(values).nonzero()
+        positions = first + seen
+        expected = bank.from_working(bank.tracks[EXPECTED][positions])
+        return _Readings(positions, values[seen], expected, bank.days[:, KIND][bank.days_of(positions)])
 
     def _deviations(self, readings: _Readings, most: int) -> Doubles:
         """For each window, newest first, the median over its hours of log(reading / profile)."""
