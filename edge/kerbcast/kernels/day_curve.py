@@ -31,6 +31,8 @@ SIZE, SLOT = 3, 4  # rows that ``rest_of_day`` writes, after the three lines
 REST_ROWS = 5
 
 _LEAST_WIDTH = 1e-9
+_HANDOVER_S = (7200, 10_800, 10_800)
+"""Where one forecast ends, its gap to the next falls to 1/e in this time: for the centre, and each side of the band."""
 
 
 class Curve(NamedTuple):
@@ -140,23 +142,23 @@ def from_readings(rows: Doubles2, units: int, widening: float, lines: Doubles2) 
 
 
 @kernel
-def join(lines: Doubles2, steps: Ints, known: Doubles2, fading: Doubles, units: int, adjust: Adjustment) -> None:
+def join(lines: Doubles2, steps: Ints, known: Doubles2, interval_s: int, units: int, adjust: Adjustment) -> None:
     """Bend the lines so that they pass through a better forecast, which is ``known`` at some rising ``steps``.
 
     The centre is moved and the widths are scaled. The correction runs straight from one step to the next. After the
-    last it falls to 1/e in ``fading`` intervals, which has an entry for each row of ``known``.
+    last it fades.
     """
     for i in range(lines.shape[1]):
         lines[POINT, i] = possible(lines[POINT, i], units, adjust)
     for row in range(len(known)):
-        line, start, before = lines[row], 0, 0.0
+        line, start, before, fading = lines[row], 0, 0.0, _HANDOVER_S[row] / interval_s
         for k in range(len(steps)):
             own = line[steps[k] - 1]
             gap = known[row, k] - own if row == POINT else known[row, k] / max(own, _LEAST_WIDTH) - 1
             before = before if k else gap
             for i in range(start, len(line) if k == len(steps) - 1 else steps[k]):
                 past = i + 1 - steps[k]
-                correction = gap * math.exp(-past / fading[row]) if past > 0 else gap
+                correction = gap * math.exp(-past / fading) if past > 0 else gap
                 correction += (gap - before) * min(past, 0) / (steps[k] - start)
                 line[i] = line[i] + correction if row == POINT else line[i] * (1 + correction)
             start, before = steps[k], gap
@@ -169,3 +171,13 @@ def to_readings(centre: Doubles, offsets: Doubles2, units: int, adjust: Adjustme
     for row in range(len(offsets)):
         for i in range(len(centre)):
             offsets[row, i] = np.rint(scale * as_read(centre[i], offsets[row, i], units, adjust)) / scale
+
+
+@kernel
+def to_bounds(lines: Doubles2, units: int, adjust: Adjustment, decimals: int) -> None:
+    """Replace three lines by the value, lower and upper bound that the detector would read."""
+    scale = 10.0**decimals
+    for i in range(lines.shape[1]):
+        centre, offsets = lines[POINT, i], (0.0, -lines[LOWER, i], lines[UPPER, i])
+        for row in range(3):
+            lines[row, i] = np.rint(scale * as_read(centre, offsets[row], units, adjust)) / scale

@@ -4,7 +4,20 @@ import math
 
 from kerbcast.arrays import Doubles, Doubles2, Ints2
 from kerbcast.compiler.binding import inner, kernel
-from kerbcast.kernels.layout import FIRST_REST_DAY, KIND, START, TIME, VALUE, View, day_of, position_of, slot_of
+from kerbcast.kernels.layout import (
+    EXPECTED,
+    FIRST_REST_DAY,
+    KIND,
+    LENGTH,
+    START,
+    TIME,
+    VALUE,
+    View,
+    day_of,
+    from_working,
+    position_of,
+    slot_of,
+)
 
 _RATIO, _WEIGHT = range(2)  # rows of the scratch space
 
@@ -27,6 +40,23 @@ def _weighted_median(work: Doubles2) -> float:
         if below >= total / 2:
             median = min(median, ratio)
     return median
+
+
+@kernel
+def pair_with_profile(view: View, first: int, units: int, values: Doubles, expected: Doubles, places: Ints2) -> int:
+    """Move the ``values`` that are not missing to the front, and count them. They come in from position ``first`` on.
+
+    ``expected`` gets what the profile has for each, and the two rows of ``places`` its position and its kind of day.
+    """
+    count, day = 0, day_of(view.days, first)
+    for position in range(first, first + len(values)):
+        day += position == view.days[day, START] + view.days[day, LENGTH]
+        if not math.isnan(values[position - first]):
+            values[count] = values[position - first]
+            expected[count] = from_working(1.0 * view.tracks[EXPECTED, position], units)
+            places[0, count], places[1, count] = position, view.days[day, KIND]
+            count += 1
+    return count
 
 
 @kernel

@@ -3,6 +3,7 @@
 A ``day`` message is the same join for the rest of one day. The two agree, unless the road is growing.
 """
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -17,7 +18,7 @@ from kerbcast.bank.levels import allowing
 from kerbcast.bank.profiles import DayTable, in_working_units
 from kerbcast.bank.regimes import from_base, to_base
 from kerbcast.bundle.limit import BELOW, Limit
-from kerbcast.clock import DAY_S, HOUR_S
+from kerbcast.clock import DAY_S
 from kerbcast.errors import UsageError
 from kerbcast.forecaster.model.model import Model
 from kerbcast.forecaster.output.warning import band_in_scales
@@ -31,10 +32,7 @@ MAX_PATH_VALUES = 25_000_000  # paths times intervals; so many take about a giga
 DECIMALS = 3
 
 MAX_QUANTILES = 99
-_HANDOVER_S = np.array([2, 3, 3]) * HOUR_S
-"""Where one forecast ends, its gap to the next falls to 1/e in this time: for the centre, and each side of the band."""
 _DAY_DECIMALS = 2
-_AS_OFFSETS = np.array([[0.0], [-1.0], [1.0]])  # turns three lines into their distances from the centre
 
 
 class Outlook(NamedTuple):
@@ -192,14 +190,13 @@ def rest_of_day(model: Model, near: Doubles2, reaches_zero: bool) -> Doubles2:
     """
     bank, adjust = model.bank, _adjustment_for(model, near)
     lines = model.day.lines(bank.head + 1)
-    within_day = slice(bank.steps.searchsorted(lines.shape[1], side="right"))
+    within_day = slice(bisect_right(model.task.horizons_s, lines.shape[1] * bank.calendar.interval_s))
     known = _as_lines(bank, near[within_day], band_in_scales(model.day.level) / band_in_scales(model.task.level))
     _join(bank, lines, bank.steps[within_day], known, adjust)
-    offsets: Doubles2 = lines * _AS_OFFSETS
-    line_kernels.to_readings(lines[POINT], offsets, bank.units, adjust, _DAY_DECIMALS)
+    line_kernels.to_bounds(lines, bank.units, adjust, _DAY_DECIMALS)
     if reaches_zero:
-        offsets[LOWER] = 0
-    return offsets
+        lines[LOWER] = 0
+    return lines
 
 
 def _adjustment_for(model: Model, near: Doubles2) -> Adjustment:
@@ -215,7 +212,7 @@ def _as_lines(bank: Bank, near: Doubles2, widening: float = 1.0) -> Doubles2:
 
 
 def _join(bank: Bank, lines: Doubles2, steps: Ints, known: Doubles2, adjust: Adjustment) -> None:
-    line_kernels.join(lines, steps, known, _HANDOVER_S / bank.calendar.interval_s, bank.units, adjust)
+    line_kernels.join(lines, steps, known, bank.calendar.interval_s, bank.units, adjust)
 
 
 def _profile_at(bank: Bank, times: Ints, known_days: int) -> tuple[Doubles2, Targets]:

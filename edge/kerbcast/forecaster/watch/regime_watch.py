@@ -26,7 +26,7 @@ from kerbcast.bank.regimes import IDENTITY, MAX_ERAS, Era, Regimes, from_base, t
 from kerbcast.clock import DAY_S, HOLIDAY, HOUR_S, LAST_TIME
 from kerbcast.forecaster.watch.level import FREE_SHARE, is_slower
 from kerbcast.kernels.layout import EXPECTED, FIRST_REST_DAY, KIND, SPREAD
-from kerbcast.kernels.unusual import by_window
+from kerbcast.kernels.unusual import by_window, pair_with_profile
 from kerbcast.standstill import free_flow_of
 from kerbcast.variables import JAM_SHARE
 
@@ -162,10 +162,9 @@ class RegimeWatch:
             for time, value in self._too_high.items():
                 if first <= (position := bank.position_at(time) or 0) <= last:
                     values[position - first] = bank.as_stored(time, value)
-        (seen,) = np.isfinite(values).nonzero()
-        positions = first + seen
-        expected = bank.from_working(bank.tracks[EXPECTED][positions])
-        return _Readings(positions, values[seen], expected, bank.days[:, KIND][bank.days_of(positions)])
+        expected, places = np.empty(len(values)), np.empty((2, len(values)), np.int64)
+        count = pair_with_profile(bank.view, first, bank.units, values, expected, places)
+        return _Readings(places[0, :count], values[:count], expected[:count], places[1, :count])
 
     def _deviations(self, readings: _Readings, most: int) -> Doubles:
         """For each window, newest first, the median over its hours of log(reading / profile)."""
