@@ -33,7 +33,7 @@ class Extremes:
     def __init__(self, bank: Bank) -> None:
         self._bank = bank
         self._top = float(bank.variable.physical_limit(bank.calendar.interval_s))
-        self._followed = (-1, -1, -1)  # the bank's revision, evicted positions and head
+        self._past, self._head = (-1, -1), -1  # the bank's revision and evicted positions, and its head, as last seen
         self._lowest, self._highest, self._count = math.inf, -math.inf, 0
         self._limits = Adjustment(1.0, False, bank.regimes.current)
 
@@ -43,12 +43,12 @@ class Extremes:
         A band may allow for a record, where a forecast of a record jam would only be a guess.
         """
         bank = self._bank
-        if self._limits.knots is not bank.regimes.current:
-            self._followed = (-1, -1, -1)
-        if (now := (bank.revision, bank.dropped, bank.head)) == self._followed:
+        past = bank.revision, bank.dropped
+        is_same_past = past == self._past and self._limits.knots is bank.regimes.current
+        if is_same_past and bank.head == self._head:
             return self._limits
-        is_next = self._followed == (bank.revision, bank.dropped, bank.head - 1)
-        self._followed = now
+        is_next = is_same_past and bank.head == self._head + 1
+        self._past, self._head = past, bank.head
         if not is_next:
             values = bank.values[bank.margin : bank.head + 1]
             self._lowest = float(np.fmin.reduce(values, initial=math.inf))
@@ -56,11 +56,10 @@ class Extremes:
             self._count = len(values) - int(np.isnan(values).sum())
         elif not math.isnan(value := bank.values.item(bank.head)):
             self._count += 1
-            is_no_record = (
-                max(self._lowest, self._limits.least_value) <= value <= min(self._highest, self._limits.most_value)
-            )
+            limits = self._limits
+            is_no_record = self._lowest <= value <= self._highest and limits.least_value <= value <= limits.most_value
             if is_no_record and self._count > _SETTLED_DAYS * bank.slots:
-                return self._limits
+                return limits
             self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
         self._limits = Adjustment(1.0, False, bank.regimes.current, *(self._with_room() if self._count else ()))
         return self._limits

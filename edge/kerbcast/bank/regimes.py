@@ -7,6 +7,7 @@ bands all carry over at once, and nothing has to be unlearned when the change en
 
 from bisect import bisect_right
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ class Regimes:
 
     eras: tuple[Era, ...] = ()
 
-    @property
+    @cached_property
     def current(self) -> Doubles2:
         return self.eras[-1].knots if self.eras else IDENTITY
 

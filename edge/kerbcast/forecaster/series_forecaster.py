@@ -112,12 +112,14 @@ class SeriesForecaster:
     def prepare(self) -> None:
         """Do all the deferred work: the ``day`` message if one is due, and the learning for the next forecast."""
         while self._deferred:
-            self.prepare_a_little()
+            step = self._deferred.pop(0)
+            while step():
+                pass
 
     def _defer(self, with_review: bool = False) -> None:
         model = self.model
         learning = (self._review, model.prepare) if with_review else (model.prepare,)
-        self._deferred = [self.write_day, model.bank.make_some_room, *learning]
+        self._deferred = [self.publisher.write_day, model.bank.make_some_room, *learning]
 
     def _review(self) -> None:
         self.publisher.queue_news(self.model.review())

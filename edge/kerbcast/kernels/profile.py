@@ -67,9 +67,9 @@ def _has_readings(view: View, day: int) -> bool:
 def _choose_peers(
     view: View, day: int, settings: ProfileSettings, standing: Doubles, peers: Ints, weights: Floats
 ) -> int:
-    count, recency = 0, 1.0
+    count, recency, affinity = 0, 1.0, settings.affinity[view.days[day, KIND]]
     for other in range(day - 1, -1, -1):
-        weight = max(recency * standing[other] * settings.affinity[view.days[day, KIND], view.days[other, KIND]], 1e-12)
+        weight = max(recency * standing[other] * affinity[view.days[other, KIND]], 1e-12)
         recency *= settings.memory
         if (count == PEERS and weight <= weights[count - 1]) or not _has_readings(view, other):
             continue

@@ -127,6 +127,24 @@ def summed_misfits(days: Doubles2, usual: Doubles2, out: Doubles2) -> None:
 
 
 @kernel
+def shares_of_least(day: Doubles, usual: Doubles2, level: float, hours: int, fewest: float, out: Doubles) -> None:
+    """For so many hours from each hour on, wrapping round: the day's sum over ``level`` times the least usual day's.
+
+    It is 1 where an hour is missing, or less than ``fewest`` was due.
+    """
+    for first in range(len(day)):
+        seen, due = 0.0, math.inf
+        for hour in range(first, first + hours):
+            seen += day[hour % len(day)]
+        for row in usual:
+            total = 0.0
+            for hour in range(first, first + hours):
+                total += row[hour % len(day)]
+            due = min(due, total)
+        out[first] = seen / (due * level) if due * level >= fewest and not math.isnan(seen) else 1.0
+
+
+@kernel
 def surprise(view: View, position: int, zero: bool, gaps_are_zeros: bool) -> float:
     """In nats, from the same time on recent days; working days and days of rest are judged apart.
 

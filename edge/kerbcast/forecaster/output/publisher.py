@@ -108,8 +108,8 @@ class Publisher:
 
     def queue_news(self, news: list[News]) -> None:
         """Queue an event for each finding of a review. They are published after the next forecast."""
-        self.events += map(messages.review_event, news)
         if news:
+            self.events += map(messages.review_event, news)
             self.announced_doubt = self._model.doubt.episode
 
     def publish_interval(self, event: Appended, fault: str | None, clock_offset_s: int | None) -> None:

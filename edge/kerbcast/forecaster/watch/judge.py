@@ -27,6 +27,7 @@ from kerbcast.forecaster.watch.level import (
     quantile_of,
 )
 from kerbcast.forecaster.watch.long_memory import FEWEST_HOURS, LongMemory, mean_misfits, misfits, roughness
+from kerbcast.kernels.unusual import shares_of_least
 from kerbcast.variables import OCCUPANCY, Variable
 
 LEVEL, SHAPE, TIMING, NOISE, REPEATS = "level", "shape", "timing", "noise", "repeats"
@@ -51,7 +52,6 @@ _SHIFT_HARM = 1.2  # and does not make their typical hour fit this many times wo
 _REPEAT_HOURS = 8  # that equal those of the day before, and have at least as many different values
 _REPEATED = 0.95  # of their readings
 _HOURS = np.arange(24)
-_STRETCHES = (_HOURS[:, None] + np.arange(_DEAD_HOURS)) % 24  # the hours of each, wrapping round
 _PAIRS_OF_TYPES = np.array(list(product(DAY_TYPES, repeat=2)))
 
 
@@ -173,10 +173,11 @@ class Judge:
 
     def share_repeated(self, hours: int) -> float:
         """Of the last hours' readings, those that equal the one of a day before; NaN if too many are missing."""
-        today, yesterday = (self.hours.last(hours, before).readings.ravel() for before in (0, 24))
-        both = np.isfinite(today + yesterday) if len(today) == len(yesterday) else np.zeros(0, bool)
-        count = np.count_nonzero(both)
-        return np.count_nonzero(today == yesterday) / count if 2 * count > len(today) else math.nan
+        readings = self.hours.readings
+        if len(readings) < 24 + hours:
+            return math.nan
+        differences = present((readings[-hours:] - readings[-24 - hours : -24]).ravel())
+        return differences.count(0) / len(differences) if 2 * len(differences) > hours * self._per_hour else math.nan
 
     def _repeats(self) -> Finding | None:
         if not self.share_repeated(_REPEAT_HOURS) >= _REPEATED:
@@ -235,11 +236,9 @@ class Judge:
         """
         if not self.variable.is_count:
             return np.ones(1)
-        seen = day.means[_STRETCHES].sum(axis=1)
-        due = self.memory.usual.take(day.of_day[_STRETCHES], axis=1).sum(axis=2).min(axis=0)
-        due *= min(quantile_of(day.means / np.maximum(self.memory.for_hours(day), 1e-9), 0.75), 1.0)
-        is_telling = (due * self._per_hour >= _DEAD_VEHICLES) & ~np.isnan(seen)
-        shares: Doubles = np.divide(seen, due, np.ones(24), where=is_telling)
+        level = min(quantile_of(day.means / np.maximum(self.memory.for_hours(day), 1e-9), 0.75), 1.0)
+        usual, shares = self.memory.usual.take(day.of_day, axis=1), np.empty(24)
+        shares_of_least(day.means, usual, level, _DEAD_HOURS, _DEAD_VEHICLES / self._per_hour, shares)
         return shares
 
     def _dim_hours(self) -> Finding | None:
@@ -311,7 +310,7 @@ class Judge:
         """Over the usual; 1 where that is too little to measure. Stop-and-go hours are taken to be of the usual."""
         if not (usual := self.memory.roughness) > 1e-6:
             return 1.0
-        is_slowed = self._slowed_hours(day).repeat(self._per_hour)
+        is_slowed = self._slowed_hours(day).repeat(self._per_hour) if self.variable.jam_side else None
         found = roughness(day.readings.ravel(), self.variable, is_slowed, usual) / usual
         return 1.0 if math.isnan(found) else found
 

@@ -41,7 +41,9 @@ def roughness(
 
     The difference at each reading that is ``left_out`` is taken to be ``stand_in``.
     """
-    differences = np.abs(np.diff(np.sqrt(readings), 2))
+    roots = np.sqrt(readings)
+    steps = roots[1:] - roots[:-1]
+    differences = np.abs(steps[1:] - steps[:-1])
     if left_out is not None:
         differences[left_out[1:-1]] = stand_in
     # Half of a count's readings may be an empty night's, and a quarter of another variable's may be a jam's.
