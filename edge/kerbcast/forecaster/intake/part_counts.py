@@ -75,12 +75,14 @@ class PartCounts:
     def _begin(self, interval: Interval, value: float) -> None:
         if self.parts < 2:
             self.streak, self.firsts, self.totals, self.expectations = 0, 0.0, 0.0, 0.0
-        stood_alone = bool(self.cause) and self.parts < 2
-        self.clean = self.clean + 1 if stood_alone else 0
-        has_count = self.first >= 0 and not self.crowded
-        self.alone = [*self.alone, [self.time, self.first]] if stood_alone and has_count else []
-        if self.clean >= _CLEAN_INTERVALS:
-            self.cause = ""
+        if self.cause and self.parts < 2:  # the last interval's count stood alone
+            has_count = self.first >= 0 and not self.crowded
+            self.alone = [*self.alone, [self.time, self.first]] if has_count else []
+            self.clean += 1
+            if self.clean >= _CLEAN_INTERVALS:
+                self.cause = ""
+        else:
+            self.clean, self.alone = 0, []
         self.time, self.parts, self.first, self.source = interval.time, 1, value, interval.source
         self.crowded = interval.crowded
 
