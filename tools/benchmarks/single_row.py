@@ -1,13 +1,13 @@
 """LightGBM's fastest way to predict one row, which its C interface has and its Python package does not offer."""
 
 import ctypes
-from importlib import resources
 
 import lightgbm
 
 from kerbcast.arrays import Doubles
+from kerbcast_tools.train.boosting import lightgbm_library
 
-_LIBRARY = ctypes.CDLL(str(resources.files("lightgbm") / "lib" / "lib_lightgbm.so"))
+_LIBRARY = lightgbm_library()
 _NORMAL_PREDICTION, _FLOAT64, _EVERY_TREE = 0, 1, (0, -1)
 
 

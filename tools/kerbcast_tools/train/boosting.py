@@ -29,7 +29,7 @@ _USUAL_DUMP_BYTES = 2**20
 
 
 @cache
-def _library() -> ctypes.CDLL:
+def lightgbm_library() -> ctypes.CDLL:
     """A wheel has it inside the package, and conda among the system's libraries."""
     package = find_spec("lightgbm")
     if not (package and package.origin):
@@ -41,8 +41,8 @@ def _library() -> ctypes.CDLL:
 
 
 def _call(name: str, *arguments: Any) -> None:
-    if getattr(_library(), f"LGBM_{name}")(*arguments):
-        raise KerbcastError(f"LightGBM failed: {_library().LGBM_GetLastError().decode().strip()}")
+    if getattr(lightgbm_library(), f"LGBM_{name}")(*arguments):
+        raise KerbcastError(f"LightGBM failed: {lightgbm_library().LGBM_GetLastError().decode().strip()}")
 
 
 def _table(x: Floats2) -> tuple[Any, ...]:
