@@ -7,7 +7,6 @@ set in ``__post_init__``. So to save one more thing, add a field with a default:
 import json
 from dataclasses import fields, is_dataclass
 from enum import Enum
-from functools import cache
 from types import UnionType
 from typing import Any, get_args, get_origin
 
@@ -16,7 +15,6 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 
-@cache
 def _saved_fields(kind: Any) -> dict[str, tuple[str, Any]]:
     """By its key in JSON, which has no leading underscore: each field's name and type."""
     return {field.name.lstrip("_"): (field.name, field.type) for field in fields(kind)}
