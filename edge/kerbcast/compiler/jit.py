@@ -1,8 +1,7 @@
 """Compiling a kernel with numba, with the signature that its annotations give, and its sums as vector instructions.
 
 Without fastmath, LLVM may not reorder a sum to vectorise it. So the sums of ``simd.py`` have twins here, in LLVM's own
-terms. That saves a sixth of a reading's CPU: 181 µs against 218 for the best plain numba loops that keep the order
-fixed, on the benchmark's synthetic year.
+terms. That saves over a tenth of a reading's CPU, against the best plain numba loops that keep the order fixed.
 """
 
 import typing
