@@ -1,5 +1,6 @@
 import gzip
 import json
+import math
 import random
 from contextlib import suppress
 
@@ -80,3 +81,11 @@ def test_replay_names_a_bad_line_and_serves_the_next(tmp_path, encoding):
 def test_a_bad_value_or_a_trailing_nul_does_not_cost_the_other_variables(bad):
     (_, flow), (_, speed) = parse_reading(series.payload(CUT, 412, speed=bad).encode() + b"\0", "S1")
     assert flow.value == 412 and speed.cause == "value"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("speed", [math.nan, math.inf, "\ud800"])
+def test_a_message_that_is_not_strict_json_still_gives_its_sound_variables(encoding, speed):
+    payload = json.dumps({"time": CUT, "flow": 412, "speed": speed}).encode(encoding)
+    (_, flow), (_, refused) = parse_reading(payload, "S1")
+    assert (flow.time, flow.value, refused.cause) == (CUT, 412, "value")
