@@ -170,7 +170,7 @@ def _saved(path, kind):
         for field in dataclasses.fields(kind):
             yield f"saved {path}.{field.name.lstrip('_')}"
             yield from _saved(f"{path}.{field.name.lstrip('_')}", field.type)
-    elif hasattr(kind, "_fields"):
+    elif hasattr(kind, "_fields") or hasattr(kind, "__struct_fields__"):
         for place, (name, own) in enumerate(kind.__annotations__.items()):
             yield f"saved {path}[{place}] is {name}"
             yield from _saved(f"{path}[{place}]", own)
