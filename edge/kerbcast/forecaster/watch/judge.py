@@ -237,7 +237,7 @@ class Judge:
         if not self.variable.is_count:
             return np.ones(1)
         level = min(quantile_of(day.means / np.maximum(self.memory.for_hours(day), 1e-9), 0.75), 1.0)
-        usual, shares = self.memory.usual.take(day.of_day, axis=1), np.empty(24)
+        usual, shares = self.memory.usual.take(day.of_day, axis=1), np.empty_like(day.means)
         shares_of_least(day.means, usual, level, _DEAD_HOURS, _DEAD_VEHICLES / self._per_hour, shares)
         return shares
 
