@@ -186,7 +186,9 @@ class Readings:
         if parsed is None:
             return
         forecasters, causes = self._journal.forecasters, []
-        parsed = [(series, self._as_journalled(each) if isinstance(each, Sample) else each) for series, each in parsed]
+        parsed = [
+            (series, self._as_journalled(each, event) if isinstance(each, Sample) else each) for series, each in parsed
+        ]
         for forecaster, sample, outcome, refusal in serve(
             forecasters, parsed, event.topic, self._refusals, self._journal.catching_defects
         ):
@@ -201,10 +203,10 @@ class Readings:
         if causes or (parsed and not all(feed.fed for feed in self._feeds.values())):
             self._recent.append("no_bundle" if not causes else causes[0] if all(causes) else "")
 
-    def _as_journalled(self, sample: Sample) -> Sample:
-        """With what only this box knows: the secret for ids, and whether its clock is good."""
+    def _as_journalled(self, sample: Sample, event: Received) -> Sample:
+        """With what only this box knows: the secret for ids, how a vehicle came, and whether its clock is good."""
         if sample.key:
-            sample = replace(sample, key=self._id_key.digest(sample.key))
+            sample = replace(sample, key=self._id_key.digest(sample.key), is_resent=event.is_resent)
         return replace(sample, clock_is_good=True) if self._system_clock.is_good(self.config.clock) else sample
 
     def _station_of(self, topic: str) -> str | None:

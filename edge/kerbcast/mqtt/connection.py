@@ -246,7 +246,7 @@ class _Attempt:
 
     def _on_message(self, client: paho.Client, _: Any, message: paho.MQTTMessage) -> None:
         facts = (message.topic, bytes(message.payload), message.mid, message.qos, bool(message.retain), time.time())
-        self._owner.deliver(Received(self._owner.role, client, *facts))
+        self._owner.deliver(Received(self._owner.role, client, *facts, is_resent=bool(message.dup)))
 
     def _on_publish(self, client: paho.Client, _: Any, mid: int, reason: Any, __: Any) -> None:
         self._owner.deliver(Answered(client, mid, str(reason) if reason.is_failure else ""))

@@ -64,6 +64,7 @@ class Received(NamedTuple):
     qos: int
     retained: bool = False  # it was published before the subscription was made
     at: float | None = None  # the box's clock when it came
+    is_resent: bool = False  # the broker has sent it before, and heard no acknowledgement
 
     def acknowledge(self) -> None:
         """On the connection that brought it. If that has gone, the broker sends it again."""

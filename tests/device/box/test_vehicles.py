@@ -11,7 +11,9 @@ from kerbcast.box.config.settings import read_config
 from kerbcast.clock import Calendar, format_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.vehicles import Count, VehicleCounter
+from kerbcast.mqtt.events import Received
 from tests.support import series
+from tests.support.box import in_process, wait_for
 from tests.support.command import kerbcast
 from tests.support.series import CUT, STEP
 
@@ -41,6 +43,23 @@ def test_the_box_counts_as_the_office_does_through_repeats_and_a_kill(real_broke
     box.stop()
     kept = b"".join(path.read_bytes() for path in box.state.rglob("*") if path.is_file())
     assert b"PLATE" not in kept + json.dumps(client.received).encode() + box.log.encode()
+
+
+def test_vehicles_that_the_broker_sends_again_cost_no_count_however_many_they_are(
+    real_broker, new_box, new_client, monkeypatch
+):
+    sent = [json.dumps({"time": CUT + at, "id": at}) for at in range(5, 6 * STEP, 10)]
+    box, client = new_box(real_broker.url), new_client(real_broker)
+    monkeypatch.setattr(Received, "acknowledge", lambda _: None)  # as if it died with its answers still unsent
+    with in_process(box):
+        wait_for(lambda: client.of_kind("status"))
+        client.publish(VEHICLE, *sent[:320])
+        client.forecast_from(CUT + 2 * STEP)
+    client.publish(VEHICLE, *sent[320:], json.dumps({"kind": "heartbeat", "time": CUT + 6 * STEP}))
+    box.start()
+    client.forecast_from(CUT + 5 * STEP)
+    assert list(observed(client).values()) == [90] * 6
+    assert box.status()["series"][0]["inputs"]["dropped"] == {}
 
 
 def test_a_quiet_road_is_0_and_a_dead_camera_is_missing(real_broker, new_box, new_client):

@@ -47,6 +47,7 @@ class Sample(msgspec.Struct, frozen=True):
     clock_is_good: bool = False  # whether ``received`` is known to be right
     weight_is_rate: bool = False  # whether ``weight`` is in vehicles an hour, and not a count over the span
     is_covered: bool | None = None  # for a speed with no vehicles: whether some stood over the detector, if it tells
+    is_resent: bool = False  # the broker has sent it before, so it may have been taken already
 
 
 Parsed = list[tuple[SeriesId, Sample | ReadingError]]
