@@ -25,7 +25,6 @@ from kerbcast.bundle import Task
 from kerbcast.clock import HOUR_S, format_duration, format_time
 from kerbcast.errors import ReadingError
 from kerbcast.forecaster.intake.account import Account
-from kerbcast.forecaster.intake.counted import WINDOW_S
 from kerbcast.forecaster.intake.gathering import Gatherer
 from kerbcast.forecaster.intake.grid import JITTER_S, StampGrid
 from kerbcast.forecaster.intake.reading import COUNT, EVENTS, HEARTBEAT, MAX_LANES, RATE, TOTAL, VEHICLE, Sample
@@ -213,12 +212,11 @@ class Intake:
         instant = time + sample.fraction_s
         if sample.measure == HEARTBEAT:
             return counter.heartbeat(instant, sample.received)
-        # A broker sends in order, so this one came before the newest did. Only its id has been forgotten since.
-        was_counted = sample.is_resent and instant < counter.newest - WINDOW_S
-        if sample.measure != VEHICLE or was_counted:
+        if sample.measure != VEHICLE:
             return counter.sign_of_life(instant, sample.received)
         speed = or_nan(sample.value) * SPEED.unit_factor(sample.unit, self.task.unit)
-        return counter.vehicle(instant, speed, sample.key, sample.same_within_s or math.inf, sample.received)
+        same_within_s = sample.same_within_s or math.inf
+        return counter.vehicle(instant, speed, sample.key, same_within_s, sample.received, sample.is_resent)
 
     def _as_interval(self, count: Count) -> Interval:
         """A count is scaled up for the time that the device was dead, if that was little."""

@@ -85,17 +85,30 @@ class VehicleCounter:
         self._account, self._calendar, self._interval_s = account or Account(), calendar, calendar.interval_s
 
     def vehicle(
-        self, time: float, speed: float, key: str = "", same_within_s: float = math.inf, received: float | None = None
+        self,
+        time: float,
+        speed: float,
+        key: str = "",
+        same_within_s: float = math.inf,
+        received: float | None = None,
+        is_resent: bool = False,
     ) -> list[Count]:
         """Reports with the same ``key`` count as one vehicle.
 
         A camera's estimate improves as it follows a vehicle, so the last speed stands. For a radar, ``same_within_s``
         is given: a key is a new vehicle after a longer pause than that, and the fastest speed stands, because a vehicle
         reads slower as it passes at an angle.
+
+        A broker sends in order. So if an old report ``is_resent``, it came before the newest did. It is a repeat
+        whose id has been forgotten since.
         """
+        is_old = time < self.newest - WINDOW_S
+        if is_old and is_resent:
+            self._account.repeat()
+            return []
         speed = speed if 0 < speed <= SPEED.physical_limit(0) else 0.0
         report = self.ids.note(key, time, self.newest or time, same_within_s) if key else Report.NEW
-        if time < self.newest - WINDOW_S:
+        if is_old:
             if report is not Report.NEW:
                 self._account.repeat()
             return self._take_old(time, speed) if report is Report.NEW else []
