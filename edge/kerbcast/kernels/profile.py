@@ -126,7 +126,7 @@ def _trimmed_mean(values: Floats2, weights: Floats2, count: int, trim: float, wo
             under_own[s] = 0
         for j in range(i):  # each pair is compared once; of two equal values, the earlier counts as the lower
             other, weight, under_other = values[j], weights[j], below[j]
-            for s in range(slots):
+            for s in range(slots):  # both weights are read whichever is used, which makes quicker vector code
                 is_lower, of_other, of_own = other[s] <= own[s], weight[s], own_weight[s]
                 under_own[s] += of_other if is_lower else zero
                 under_other[s] += zero if is_lower else of_own
